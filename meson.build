@@ -1,0 +1,36 @@
+project(
+  'statera', 'c', 'cython',
+  meson_version: '>=1.1',
+  default_options: ['buildtype=release', 'c_std=gnu11'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+
+checked = get_option('checked') ? 'True' : 'False'
+cython_args = [
+  '-Xlanguage_level=3', '-Xcdivision=True', '-Xwraparound=False',
+  '-Xboundscheck=' + checked, '-Xinitializedcheck=' + checked,
+]
+# -fopenmp-simd honours "omp simd" pragmas without linking an OpenMP runtime.
+c_args = cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd')
+
+# Every cython_ext/NAME.pyx becomes statera._kernels.NAME.
+kernels = run_command(
+  py, '-c', 'import pathlib; print(*sorted(p.stem for p in pathlib.Path("cython_ext").glob("*.pyx")))',
+  check: true,
+).stdout().split()
+
+foreach name : kernels
+  py.extension_module(
+    name, 'cython_ext' / name + '.pyx',
+    cython_args: cython_args,
+    c_args: c_args,
+    include_directories: 'cython_ext',
+    dependencies: cc.find_library('m', required: false),
+    subdir: 'statera/_kernels',
+    install: true,
+  )
+endforeach
+
+install_subdir('pkg/statera', install_dir: py.get_install_dir())

@@ -1,0 +1,1 @@
+"""What every method shares: input checks, errors, results, seeds and the parallel map."""

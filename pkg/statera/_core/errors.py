@@ -1,0 +1,54 @@
+"""The library's errors and warnings."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class StateraError(Exception):
+    """Base of every error that statera raises."""
+
+
+class InputError(StateraError, ValueError):
+    """The data or an argument cannot be used; the message says what to change."""
+
+
+class TooLargeError(InputError):
+    """The request is beyond a documented limit or the machine's memory."""
+
+
+class RError(StateraError):
+    """R ran and stopped with an error."""
+
+
+class RUnavailableError(RError):
+    """R, rpy2 or an R package is missing; the message says how to get it."""
+
+
+class StateraWarning(UserWarning):
+    """Base of every warning that statera gives."""
+
+
+class DataWarning(StateraWarning):
+    """Part of the input was left out, or limits what the result means."""
+
+
+class ConvergenceWarning(StateraWarning):
+    """An optimiser stopped short of an optimum."""
+
+
+def warn(message: str, category: type[StateraWarning] = DataWarning) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("statera."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(labels: Iterable[object], most: int = 5) -> str:
+    """The first few labels, quoted, for a message."""
+    items = list(labels)
+    shown = ", ".join(repr(str(x)) if isinstance(x, str) else str(x) for x in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

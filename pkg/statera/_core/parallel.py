@@ -1,0 +1,55 @@
+"""The one parallel map behind every bootstrap, calibration and per-group job."""
+
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from tqdm.auto import tqdm
+
+from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError
+
+Out = TypeVar("Out")
+
+_QUIET_SECONDS = 2.0
+
+
+def progress_bar(total: int, label: str, progress: bool | None) -> Any:
+    """True always shows the bar, False never; None shows it on a terminal after two seconds."""
+    disable = None if progress is None else not progress
+    delay = _QUIET_SECONDS if progress is None else 0
+    return tqdm(total=total, desc=label, disable=disable, delay=delay, leave=False)
+
+
+def _run_task(function: Callable[[Any, Any], Out], shared: Any, task: Any) -> Out:
+    with one_blas_thread():
+        return function(shared, task)
+
+
+def parallel_map(
+    function: Callable[[Any, Any], Out],
+    shared: Any,
+    tasks: Iterable[Any],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    label: str = "",
+    threads: bool = False,
+) -> list[Out]:
+    """`[function(shared, task) for task in tasks]`, on the active joblib backend.
+
+    `function` must be importable and return its result, as it may run in another process.
+    Large inputs belong in `shared`. `threads` asks for threads where the user chose no backend:
+    right for kernels that release the GIL. `n_jobs=None` follows `joblib.parallel_config`.
+    """
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a non-zero whole number (-1: all cores), not {n_jobs!r}.")
+    todo = list(tasks)
+    runner = Parallel(n_jobs=n_jobs, prefer="threads" if threads else None, return_as="generator")
+    results = []
+    with progress_bar(len(todo), label, progress) as bar:
+        for result in runner(delayed(_run_task)(function, shared, task) for task in todo):
+            results.append(result)
+            bar.update()
+    return results

@@ -1,0 +1,1 @@
+"""Compiled inner loops, built from cython_ext/. They know arrays only."""

@@ -1,0 +1,1 @@
+"""Validation against R, benchmarks and reproductions of the papers."""

@@ -1,0 +1,1 @@
+"""Timings beside peers, each a ratio from one run."""
