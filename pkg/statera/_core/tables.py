@@ -110,7 +110,7 @@ def as_numbers(values: Any, name: str, allow_missing: bool = True) -> FloatArray
         plain = isinstance(values.dtype, np.dtype)
         values = values.to_numpy() if plain else values.to_numpy(np.float64, na_value=np.nan)
     elif isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = np.asarray(values)
     except ValueError:
