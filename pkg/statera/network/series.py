@@ -1,0 +1,110 @@
+"""A time-by-node series beside its network, and the labels of its forecasts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from statera._core.errors import InputError, listing
+from statera._core.tables import as_panel, match_labels
+from statera._core.types import FloatArray
+from statera.network.graph import Network
+
+
+class NetworkSeries(NamedTuple):
+    """`values` is a private C-ordered T x N copy; its columns are `network.nodes`, in order."""
+
+    values: FloatArray
+    times: pd.Index
+    network: Network
+
+
+class ForecastInterval(NamedTuple):
+    """The bounds of a prediction interval, each a steps x N DataFrame."""
+
+    lower: pd.DataFrame
+    upper: pd.DataFrame
+
+
+def as_network(net: Any) -> Network:
+    """A Network as it is, or one made from a symmetric matrix."""
+    if isinstance(net, Network):
+        return net
+    if not (sparse.issparse(net) or isinstance(net, np.ndarray | pd.DataFrame | list)):
+        raise InputError(
+            f"net must be a Network or a symmetric matrix, not {type(net).__name__}. "
+            "See Network.from_edges and Network.from_networkx."
+        )
+    if isinstance(net, pd.DataFrame) and {"from", "to"} <= set(net.columns):
+        raise InputError("net is a table of links; pass Network.from_edges(net) instead.")
+    network = Network.from_adjacency(net)
+    if network.directed:
+        raise InputError(
+            "net is a matrix that is not symmetric, so its direction is ambiguous. Use "
+            "Network.from_adjacency (entry [a, b] means a influences b) or Network.from_weights "
+            "(row i holds who influences i)."
+        )
+    return network
+
+
+def in_time_order(values: FloatArray, times: pd.Index, name: str) -> tuple[FloatArray, pd.Index]:
+    """A copy of the rows, sorted if they are labelled by dates or periods."""
+    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        if times.hasnans:
+            raise InputError(f"The index of {name} has a missing time.")
+        if times.has_duplicates:
+            repeated = listing(times[times.duplicated()].unique())
+            raise InputError(f"{name} has several rows for the same time: {repeated}.")
+        if not times.is_monotonic_increasing:
+            order = times.argsort()
+            return values[order], times[order]
+    return values.copy(), times
+
+
+def check_series(y: Any, net: Any, *, name: str = "y", allow_missing: bool = True) -> NetworkSeries:
+    """Check a T x N series against a Network or a symmetric matrix, and match their labels.
+
+    The series keeps its column order, and the returned network is reordered to follow it. Where
+    only one of the two has labels, they are matched by position and both take those labels.
+    """
+    network = as_network(net)
+    values, times, columns, labelled = as_panel(y, name, allow_missing)
+    columns, n = columns.to_flat_index(), network.n_nodes
+    by_row = labelled and network.labelled and len(times) == n and times.isin(network.nodes).all()
+    if (len(times) == n != len(columns)) or (by_row and not columns.isin(network.nodes).any()):
+        raise InputError(
+            f"{name} looks transposed: it has {len(times):,} rows and {len(columns):,} columns, "
+            f"and the network has {n:,} nodes. Give it one row per time and one column per node."
+        )
+    if labelled and network.labelled:
+        match_labels(columns, network.nodes, name, "the network")
+    if len(columns) != n:
+        raise InputError(f"{name} has {len(columns):,} columns, but the network has {n:,} nodes.")
+    if labelled and not columns.equals(network.nodes):
+        same_labels = network.labelled or columns.isin(network.nodes).all()
+        network = network.reorder(columns) if same_labels else network.relabel(columns)
+    return NetworkSeries(*in_time_order(values, times, name), network)
+
+
+def forecast_index(times: pd.Index, steps: int) -> pd.Index:
+    """Labels of the next `steps` times.
+
+    Evenly spaced dates, periods and whole numbers are continued. Any other index gives the steps
+    ahead, counted from 1, under the name "step".
+    """
+    if isinstance(times, pd.DatetimeIndex):
+        frequency = times.freq or pd.DatetimeIndex(times, freq="infer").freq
+        if frequency is None and len(times) > 1 and (np.diff(times.asi8, 2) == 0).all():
+            frequency = times[1] - times[0]
+        if frequency is not None:
+            dates = pd.date_range(times[-1], periods=steps + 1, freq=frequency, unit=times.unit)
+            return dates[1:].rename(times.name)
+    elif isinstance(times, pd.PeriodIndex):
+        return pd.period_range(times[-1] + 1, periods=steps, name=times.name)
+    elif pd.api.types.is_integer_dtype(times.dtype) and not times.hasnans:
+        gaps = np.unique(np.diff(times.to_numpy(np.int64))) if len(times) > 1 else np.ones(1)
+        if len(gaps) == 1 and gaps[0] > 0:
+            gap, last = int(gaps[0]), int(times[-1])
+            return pd.RangeIndex(last + gap, last + gap * (steps + 1), gap, name=times.name)
+    return pd.RangeIndex(1, steps + 1, name="step")
