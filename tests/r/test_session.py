@@ -24,7 +24,11 @@ def test_missing_values_of_every_type_reach_r_as_na():
             "real number": [0.5, np.nan, 2.0],
         }
     )
-    seen = call("list(na = is.na(d), type = sapply(d, class), back = d)", d=frame).value
+    seen = call(
+        "list(na = is.na(d), type = sapply(d, class), back = d, text = as.character(d$level))",
+        d=frame,
+    ).value
+    assert list(seen["text"]) == ["10", None, "2"]
     np.testing.assert_array_equal(seen["na"], frame.isna())
     assert list(seen["type"]) == ["integer", "logical", "character", "factor", "numeric"]
     pd.testing.assert_frame_equal(seen["back"].isna(), frame.isna())

@@ -31,10 +31,11 @@ class Row(NamedTuple):
 
 
 def weigh(
-    quantity: str, ours: Any, r: Any, *, atol: float = 0.0, rtol: float = 0.0, proof: str = ""
+    quantity: str, ours: Any, r: Any, *, atol: Any = 0.0, rtol: float = 0.0, proof: str = ""
 ) -> Row:
     """Compare two numbers, or two arrays by their worst entry. NaN matches only NaN.
 
+    `atol` may hold one value per entry, in row-major order.
     Pass `proof` only when it was established in this run: it turns a miss into "R differs".
     """
     a, b = (np.atleast_1d(np.squeeze(np.asarray(x, dtype=float))) for x in (ours, r))

@@ -47,8 +47,7 @@ def _vector(values: Any) -> Any:
             _doubles(np.where(factor.codes < 0, np.nan, factor.codes + 1.0))
         )
         vector.do_slot_assign("levels", _text(factor.categories))
-        vector.do_slot_assign("class", _text(["ordered", "factor"][not factor.ordered :]))
-        return vector
+        return _base("class<-")(vector, _text(["ordered", "factor"][not factor.ordered :]))
     kind = values.dtype.kind
     if kind not in "biuf":
         return _text(values)

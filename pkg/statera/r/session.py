@@ -92,7 +92,11 @@ def run_code(
 
 
 def run_script(
-    script: str, function: str, arguments: Mapping[str, Any], packages: Sequence[str] = ()
+    script: str | Sequence[str],
+    function: str,
+    arguments: Mapping[str, Any],
+    packages: Sequence[str] = (),
 ) -> RRun:
-    """Call a function of scripts/`script`.R."""
-    return run_code(_source(script), function, arguments, packages)
+    """Call a function of scripts/`script`.R; several scripts are run as one."""
+    names = [script] if isinstance(script, str) else script
+    return run_code("\n".join(map(_source, names)), function, arguments, packages)
