@@ -1,0 +1,258 @@
+"""Cholesky factor, solves and selected inverse of H = I + A'WA, for crossed and nested effects.
+
+Row i of A has its non-zeros in the increasing columns `columns[i]`. The factor's leading columns
+are sparse: column j holds `rows[starts[j]:starts[j + 1]]`, diagonal first. From the first column
+that fills in, the rest is one dense column-major block for LAPACK. One array holds both parts.
+"""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport NAN, log, sqrt
+from libc.stdint cimport int32_t, int64_t
+from libc.stdlib cimport qsort
+from scipy.linalg.cython_blas cimport dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+
+
+cdef int ascending(const void* a, const void* b) noexcept nogil:
+    return (<const int32_t*>a)[0] - (<const int32_t*>b)[0]
+
+
+def analyse(const int64_t[::1] pointers, const int32_t[::1] neighbours, Py_ssize_t most_entries):
+    """`starts` and `rows` of the sparse columns, from the pattern of H in compressed form.
+
+    The sparse part ends at the first column that is a quarter full, or at `most_entries`.
+    """
+    cdef Py_ssize_t size = pointers.shape[0] - 1, j, k, child, used = 0, count
+    cdef int64_t[::1] starts = np.zeros(size + 1, dtype=np.int64)
+    cdef int32_t[::1] rows = np.empty(neighbours.shape[0] + size, dtype=np.int32)
+    cdef int64_t[::1] seen = np.full(size, -1, dtype=np.int64)
+    cdef int64_t[::1] first_child = np.full(size, -1, dtype=np.int64)
+    cdef int64_t[::1] sibling = np.full(size, -1, dtype=np.int64)
+    for j in range(size):
+        PyErr_CheckSignals()
+        if used + size > rows.shape[0]:
+            rows = np.resize(rows, 2 * rows.shape[0])
+        rows[used], count = j, 1
+        for k in range(pointers[j], pointers[j + 1]):
+            if neighbours[k] > j:
+                seen[neighbours[k]], rows[used + count] = j, neighbours[k]
+                count += 1
+        child = first_child[j]
+        while child >= 0:  # a column inherits the pattern of its children in the elimination tree
+            for k in range(starts[child] + 2, starts[child + 1]):
+                if seen[rows[k]] != j:
+                    seen[rows[k]], rows[used + count] = j, rows[k]
+                    count += 1
+            child = sibling[child]
+        if (count > 32 and 4 * count > size - j) or used > most_entries:
+            return np.array(starts[:j + 1]), np.array(rows[:used])
+        qsort(&rows[used], count, sizeof(int32_t), ascending)
+        if count > 1:
+            sibling[j] = first_child[rows[used + 1]]
+            first_child[rows[used + 1]] = j
+        used += count
+        starts[j + 1] = used
+    return np.array(starts), np.array(rows[:used])
+
+
+cdef inline Py_ssize_t search(
+    const int32_t[::1] rows, Py_ssize_t low, Py_ssize_t high, int32_t row
+) noexcept nogil:
+    """The position of `row`, which is present, in rows[low:high]."""
+    cdef Py_ssize_t middle
+    while rows[low] != row:
+        middle = (low + high) // 2
+        if rows[middle] <= row:
+            low = middle
+        else:
+            high = middle
+        if rows[low] != row:
+            low += 1
+    return low
+
+
+cdef class Factor:
+    """The factor of H for one sparsity pattern. It is not for use from two threads at once."""
+
+    cdef const int64_t[::1] starts
+    cdef const int32_t[::1] rows
+    cdef int64_t[:, ::1] places  # where each pair of a row's non-zeros is stored
+    cdef double[::1] values, inverse, scratch
+    cdef Py_ssize_t split, dense_start
+    cdef int dense
+
+    def __init__(
+        self, const int32_t[:, ::1] columns, const int64_t[::1] starts, const int32_t[::1] rows,
+        Py_ssize_t size,
+    ):
+        cdef Py_ssize_t i, r, c, pair, width = columns.shape[1]
+        self.starts, self.rows = starts, rows
+        self.split, self.dense_start = starts.shape[0] - 1, rows.shape[0]
+        self.dense = size - self.split
+        self.values = np.empty(self.dense_start + <Py_ssize_t>self.dense * self.dense)
+        self.inverse = np.empty(self.values.shape[0])
+        self.scratch = np.empty(size)
+        self.places = np.empty((columns.shape[0], width * (width + 1) // 2), dtype=np.int64)
+        with nogil:
+            for i in range(columns.shape[0]):
+                pair = 0
+                for c in range(width):
+                    for r in range(c, width):
+                        self.places[i, pair] = self.place(columns[i, r], columns[i, c])
+                        pair += 1
+
+    cdef inline Py_ssize_t dense_column(self, Py_ssize_t column) noexcept nogil:
+        """Entry (row, column) of the dense block is stored at this offset plus row."""
+        return self.dense_start + (column - self.split) * self.dense - self.split
+
+    cdef inline Py_ssize_t place(self, int32_t row, int32_t column) noexcept nogil:
+        if column >= self.split:
+            return self.dense_column(column) + row
+        return search(self.rows, self.starts[column], self.starts[column + 1], row)
+
+    def factorise(self, const double[:, ::1] a, const double[::1] weights):
+        """Factor H, and return log det H, or NaN if H is not positive definite."""
+        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
+        cdef double log_determinant
+        with nogil:
+            self.values[:] = 0
+            for i in range(a.shape[0]):
+                pair = 0
+                for c in range(width):
+                    for r in range(c, width):
+                        self.values[self.places[i, pair]] += weights[i] * a[i, r] * a[i, c]
+                        pair += 1
+            for c in range(self.split + self.dense):
+                self.values[self.place(c, c)] += 1
+            log_determinant = self.eliminate()
+        return log_determinant
+
+    cdef double eliminate(self) noexcept nogil:
+        cdef const int32_t[::1] rows = self.rows
+        cdef double* values = &self.values[0]
+        cdef Py_ssize_t j, k, m, end, target, last
+        cdef double pivot, entry
+        cdef long double total = 0
+        cdef int failed = 0
+        for j in range(self.split):
+            pivot, end = values[self.starts[j]], self.starts[j + 1]
+            if not pivot > 0:
+                return NAN
+            total += log(pivot)
+            pivot = 1 / sqrt(pivot)
+            for k in range(self.starts[j], end):
+                values[k] *= pivot
+            for k in range(self.starts[j] + 1, end):
+                entry = values[k]
+                if rows[k] >= self.split:
+                    target = self.dense_column(rows[k])
+                    for m in range(k, end):
+                        values[target + rows[m]] -= entry * values[m]
+                else:
+                    target, last = self.starts[rows[k]], self.starts[rows[k] + 1]
+                    for m in range(k, end):
+                        target = search(rows, target, last, rows[m])
+                        values[target] -= entry * values[m]
+                        target += 1
+        if self.dense:
+            dpotrf("L", &self.dense, values + self.dense_start, &self.dense, &failed)
+            if failed:
+                return NAN
+            for j in range(self.split, self.split + self.dense):
+                total += 2 * log(values[self.dense_column(j) + j])
+        return <double>total
+
+    def solve(self, double[:, ::1] x):
+        """x becomes H^-1 x."""
+        cdef Py_ssize_t j, k, c
+        cdef int count = x.shape[1], size = self.dense
+        cdef double one = 1
+        cdef double* block
+        with nogil:
+            for j in range(self.split):
+                for c in range(count):
+                    x[j, c] /= self.values[self.starts[j]]
+                for k in range(self.starts[j] + 1, self.starts[j + 1]):
+                    for c in range(count):
+                        x[self.rows[k], c] -= self.values[k] * x[j, c]
+            if size and count:  # BLAS sees x transposed, so the factor acts from the right
+                block = &self.values[self.dense_start]
+                dtrsm("R", "L", "T", "N", &count, &size, &one, block, &size,
+                      &x[self.split, 0], &count)
+                dtrsm("R", "L", "N", "N", &count, &size, &one, block, &size,
+                      &x[self.split, 0], &count)
+            for j in range(self.split - 1, -1, -1):
+                for k in range(self.starts[j] + 1, self.starts[j + 1]):
+                    for c in range(count):
+                        x[j, c] -= self.values[k] * x[self.rows[k], c]
+                for c in range(count):
+                    x[j, c] /= self.values[self.starts[j]]
+
+    def invert(self):
+        """The entries of H^-1 on the factor's pattern, by Takahashi's recurrence."""
+        cdef const int32_t[::1] rows = self.rows
+        cdef double* values = &self.values[0]
+        cdef double* inverse = &self.inverse[0]
+        cdef double* sums = &self.scratch[0]
+        cdef Py_ssize_t j, k, m, first, end, source, last
+        cdef double entry, total
+        cdef int failed = 0
+        with nogil:
+            if self.dense:
+                self.inverse[self.dense_start:] = self.values[self.dense_start:]
+                dpotri("L", &self.dense, inverse + self.dense_start, &self.dense, &failed)
+            for j in range(self.split - 1, -1, -1):
+                first, end = self.starts[j], self.starts[j + 1]
+                for k in range(first + 1, end):
+                    sums[k - first] = 0
+                for k in range(first + 1, end):
+                    source = self.place(rows[k], rows[k])
+                    total = inverse[source] * values[k]
+                    if rows[k] >= self.split:
+                        source -= rows[k]
+                        for m in range(k + 1, end):
+                            entry = inverse[source + rows[m]]
+                            total += entry * values[m]
+                            sums[m - first] += entry * values[k]
+                    else:
+                        last = self.starts[rows[k] + 1]
+                        for m in range(k + 1, end):
+                            source = search(rows, source + 1, last, rows[m])
+                            total += inverse[source] * values[m]
+                            sums[m - first] += inverse[source] * values[k]
+                    sums[k - first] += total
+                total = 1 / values[first]
+                for k in range(first + 1, end):
+                    inverse[k] = -sums[k - first] / values[first]
+                    total -= inverse[k] * values[k]
+                inverse[first] = total / values[first]
+
+    def inverse_rows(self, const double[:, ::1] a, double[:, ::1] out):
+        """Row i of `out` takes H^-1 a_i at that row's own columns. Call `invert` first."""
+        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
+        cdef double entry
+        with nogil:
+            for i in range(a.shape[0]):
+                pair = 0
+                for c in range(width):
+                    out[i, c] = 0
+                for c in range(width):
+                    out[i, c] += self.inverse[self.places[i, pair]] * a[i, c]
+                    pair += 1
+                    for r in range(c + 1, width):
+                        entry = self.inverse[self.places[i, pair]]
+                        out[i, r] += entry * a[i, c]
+                        out[i, c] += entry * a[i, r]
+                        pair += 1
+
+    def inverse_blocks(self, const int32_t[::1] firsts, double[:, :, ::1] out):
+        """The diagonal blocks of H^-1 that start at the given columns. Call `invert` first."""
+        cdef Py_ssize_t j, r, c
+        with nogil:
+            for j in range(firsts.shape[0]):
+                for c in range(out.shape[1]):
+                    for r in range(c, out.shape[1]):
+                        out[j, r, c] = self.inverse[self.place(firsts[j] + r, firsts[j] + c)]
+                        out[j, c, r] = out[j, r, c]

@@ -1,0 +1,3 @@
+from statera._core.types import IntArray
+
+def order_by_group(codes: IntArray, n_groups: int) -> tuple[IntArray, IntArray]: ...

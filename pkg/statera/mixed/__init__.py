@@ -1,0 +1,18 @@
+"""Generalised linear mixed models, with lme4's formulas and names."""
+
+from statera.mixed.api import glmer, lmer
+from statera.mixed.formula.syntax import FormulaError
+from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.lrtest import LRTest, anova, lr_test
+from statera.mixed.results import MixedResult
+
+__all__ = [
+    "FormulaError",
+    "GlmerResult",
+    "LRTest",
+    "MixedResult",
+    "anova",
+    "glmer",
+    "lmer",
+    "lr_test",
+]

@@ -1,0 +1,1 @@
+"""lme4-style formulas: text to a tree, the tree to terms, terms and data to matrices."""

@@ -1,0 +1,183 @@
+"""Data columns as the two things a formula knows: numbers and factors."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError
+from statera._core.tables import as_frame, as_numbers, get_column
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.mixed.formula.syntax import number_text
+
+_LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%€]?\s*")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """One column, or several with the suffixes that R appends to their names. NaN is missing."""
+
+    values: FloatArray
+    suffixes: tuple[str, ...] = ("",)
+    exact: Any = None  # the column itself, where float64 would blur its values as labels
+
+    @property
+    def missing(self) -> BoolArray:
+        gaps = np.isnan(self.values)
+        return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+
+    def take(self, rows: IntArray) -> "Numbers":
+        exact = None if self.exact is None else self.exact.take(rows)
+        return Numbers(self.values[rows], self.suffixes, exact)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Codes into `levels`; -1 is missing. `kind` is "factor", "ordered", "text", "logical" or
+    "date"; only the first two were declared categorical by the user."""
+
+    codes: IntArray
+    levels: list[Any]
+    kind: str = "factor"
+
+    @property
+    def missing(self) -> BoolArray:
+        return self.codes < 0
+
+    def take(self, rows: IntArray) -> "Factor":
+        return replace(self, codes=self.codes[rows])
+
+    def reordered(self, order: Any) -> "Factor":
+        """Only the levels at these positions, in this order."""
+        recode = np.full(len(self.levels) + 1, -1)
+        recode[order] = np.arange(len(order))
+        return Factor(recode[self.codes], [self.levels[i] for i in order], self.kind)
+
+    def without_unused(self) -> "Factor":
+        used = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        return self if used.all() else self.reordered(np.flatnonzero(used))
+
+
+Variable = Numbers | Factor
+
+
+def level_text(level: object) -> str:
+    """A level as R writes it in a coefficient's name."""
+    if isinstance(level, bool | np.bool_):
+        return "TRUE" if level else "FALSE"
+    if isinstance(level, float) or (isinstance(level, int) and level % 100_000 == 0):
+        return number_text(level) if abs(level) < 1e15 else str(level)
+    if isinstance(level, pd.Timestamp):
+        return str(level).removesuffix(" 00:00:00")
+    return str(level)
+
+
+def _dictionary_key(text: str) -> tuple[str, str]:
+    """R's order in an English locale: accents and case only break ties, lower case first."""
+    if text.isascii():
+        return text.lower(), text.swapcase()
+    letters = unicodedata.normalize("NFD", text)
+    return "".join(c for c in letters if not unicodedata.combining(c)).casefold(), text.swapcase()
+
+
+def as_factor(variable: Variable) -> Factor:
+    """R's factor(): numbers become levels in increasing order."""
+    if isinstance(variable, Factor):
+        return variable if variable.kind == "ordered" else replace(variable, kind="factor")
+    if variable.values.ndim > 1:
+        raise InputError("A term with several columns cannot be a factor.")
+    if variable.exact is not None:
+        codes, uniques = pd.factorize(variable.exact, sort=True)
+        whole = uniques.dtype.kind in "iu"
+        levels = [int(x) if whole else float(str(x)) for x in uniques.to_numpy()]
+    else:
+        codes, uniques = pd.factorize(variable.values, sort=True)
+        levels = uniques.tolist()
+    if all(float(x).is_integer() for x in levels):
+        levels = [int(x) for x in levels]
+    return Factor(codes.astype(np.int64, copy=False), levels)
+
+
+def numeric_text(factor: Factor) -> str | None:
+    """An example, if this text column is mostly numbers."""
+    if factor.kind != "text":
+        return None
+    numbers = [x for x in factor.levels if len(x) < 60 and _LOOKS_NUMERIC.fullmatch(x)]
+    return max(numbers, key=lambda x: "," in x) if 2 * len(numbers) > len(factor.levels) else None
+
+
+def _from_labels(column: pd.Series, name: str) -> Variable:
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError:
+        raise InputError(f"Column {name!r} must hold numbers or labels.") from None
+    levels, codes = uniques.tolist(), codes.astype(np.int64, copy=False)
+    if levels and all(isinstance(level, str) for level in levels):
+        order = sorted(range(len(levels)), key=lambda i: _dictionary_key(levels[i]))
+        return Factor(codes, levels, "text").reordered(order)
+    if levels and all(isinstance(level, bool | np.bool_) for level in levels):
+        return Factor(np.append(levels, -1).astype(np.int64)[codes], [False, True], "logical")
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(uniques) in ("date", "period"):
+        return Factor(codes, levels, "date").reordered(uniques.argsort())
+    return Numbers(as_numbers(column, f"Column {name!r}"))
+
+
+def read_column(column: pd.Series, name: str) -> Variable:
+    """Numbers or a factor, by the column's type."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        values = column.array
+        kind = "ordered" if values.ordered else "factor"
+        return Factor(values.codes.astype(np.int64), values.categories.tolist(), kind)
+    if column.dtype.kind not in "iufc":
+        return _from_labels(column, name)
+    numbers = as_numbers(column, f"Column {name!r}")
+    single = column.dtype.kind == "f" and column.dtype.itemsize < 8
+    blurred = single or (column.dtype.kind != "f" and (np.abs(numbers) >= 2**53).any())
+    return Numbers(numbers, exact=column.array if blurred else None)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns that a model reads, with the index of their rows."""
+
+    variables: dict[str, Variable]
+    index: pd.Index
+
+    def take(self, rows: IntArray) -> "Columns":
+        return Columns({k: v.take(rows) for k, v in self.variables.items()}, self.index[rows])
+
+    def complete_rows(self) -> IntArray:
+        missing = np.zeros(len(self.index), dtype=bool)
+        for variable in self.variables.values():
+            missing |= variable.missing
+        return np.flatnonzero(~missing)
+
+
+def copy_columns(data: Any, names: Iterable[str], label: str = "data") -> dict[str, pd.Series]:
+    """The named columns, copied so that later edits to `data` cannot reach a fit.
+
+    `pi` is the constant unless a column has that name.
+    """
+    frame = as_frame(data, label)
+    if len(frame) == 0:
+        raise InputError(f"{label} has no rows.")
+    columns = {}
+    for name in names:
+        if name == "pi" and name not in frame.columns:
+            columns[name] = pd.Series(np.pi, frame.index)
+        else:
+            columns[name] = get_column(frame, name, label).copy()
+    return columns
+
+
+def read_columns(raw: dict[str, pd.Series], index: pd.Index | None = None) -> Columns:
+    """Check and convert copied columns; `index` is needed only if there may be none."""
+    if index is None:
+        if not raw:
+            raise InputError("The formula uses no column of the data.")
+        index = next(iter(raw.values())).index
+    return Columns({name: read_column(column, name) for name, column in raw.items()}, index)

@@ -1,0 +1,278 @@
+"""Model matrices with R's columns, names and order, for the fitting data and for new rows."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError, TooLargeError, listing
+from statera._core.memory import require_memory
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.mixed.formula.columns import (
+    Columns,
+    Factor,
+    Numbers,
+    Variable,
+    as_factor,
+    level_text,
+    numeric_text,
+)
+from statera.mixed.formula.functions import (
+    MOST_DEGREE,
+    Evaluator,
+    orthogonal_polynomials,
+    orthogonal_recurrence,
+)
+from statera.mixed.formula.syntax import column_names
+from statera.mixed.formula.terms import Bar, Formula, TermList
+
+MOST_FIXED_COLUMNS = 2_000
+MOST_RANDOM_COLUMNS = 30
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor with the columns of all its random terms.
+
+    Effects are correlated within a block of columns and independent between blocks.
+    In new data, code -1 marks a level that the fit has not seen.
+    """
+
+    name: str
+    codes: IntArray
+    levels: list[Any]
+    z: FloatArray
+    columns: list[str]
+    blocks: list[slice]
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """The fixed-effects matrix, the offset and the groupings, in the formula's order."""
+
+    x: FloatArray
+    columns: list[str]
+    offset: FloatArray
+    groupings: list[Grouping]
+
+    def take(self, rows: IntArray) -> "Matrices":
+        groupings = [replace(g, codes=g.codes[rows], z=g.z[rows]) for g in self.groupings]
+        return Matrices(self.x[rows], self.columns, self.offset[rows], groupings)
+
+    def keep_columns(self, kept: IntArray) -> "Matrices":
+        if len(kept) == len(self.columns):
+            return self
+        return replace(self, x=self.x[:, kept], columns=[self.columns[k] for k in kept])
+
+
+def _contrast_flags(terms: TermList, factors: set[str]) -> list[list[bool]]:
+    """R's rule: a factor loses its first level if the rest of its term is in an earlier one."""
+    sets = [frozenset(term) for term in terms.terms]
+    flags = [
+        [len(term) == 1 or any(sets[t] - {label} <= s for s in sets[:t]) for label in term]
+        for t, term in enumerate(terms.terms)
+    ]
+    if not terms.intercept:  # the first factor stands in for the intercept
+        for term, row in zip(terms.terms, flags, strict=True):
+            for k, label in enumerate(term):
+                if label in factors:
+                    row[k] = False
+                    return flags
+    return flags
+
+
+def _coded(variable: Variable, contrast: bool) -> tuple[np.ndarray, list[str]]:
+    """A variable's columns, as rows of the result, and their suffixes."""
+    if isinstance(variable, Numbers):
+        return np.atleast_2d(variable.values.T), list(variable.suffixes)
+    count = len(variable.levels)
+    if contrast and variable.kind == "ordered":
+        scores = np.arange(count, dtype=np.float64)
+        if count > MOST_DEGREE + 1:
+            raise TooLargeError(
+                f"An ordered factor may have {MOST_DEGREE + 1} levels, not {count}."
+            )
+        table = orthogonal_polynomials(scores, orthogonal_recurrence(scores, count - 1))
+        names = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, count))]
+        return table.T[:, variable.codes], names[: count - 1]
+    kept = np.arange(int(contrast), count)
+    return kept[:, None] == variable.codes, [level_text(variable.levels[k]) for k in kept]
+
+
+def model_matrix(
+    terms: TermList, variables: dict[str, Variable], n_rows: int, limit: int
+) -> tuple[FloatArray, list[str]]:
+    """R's model.matrix with its default contrasts, in column-major order."""
+    factors = {label for label, v in variables.items() if isinstance(v, Factor)}
+    flags = _contrast_flags(terms, factors)
+    coded = [
+        [(label, variables[label], flag) for label, flag in zip(term, row, strict=True)]
+        for term, row in zip(terms.terms, flags, strict=True)
+    ]
+    widths = [
+        math.prod(len(v.levels) - f if isinstance(v, Factor) else len(v.suffixes) for _, v, f in c)
+        for c in coded
+    ]
+    total = terms.intercept + sum(widths)
+    if total > limit:
+        widest = ":".join(terms.terms[widths.index(max(widths))])
+        raise TooLargeError(
+            f"The terms make {total:,} columns ({widest} alone {max(widths):,}); the limit is "
+            f"{limit:,}. A factor with many levels belongs after a bar, as in (1 | g)."
+        )
+    require_memory(32.0 * n_rows * total, "The model matrix", "Use fewer terms or rows.")
+    matrix = np.empty((total, n_rows))
+    names = ["(Intercept)"] if terms.intercept else []
+    matrix[: len(names)] = 1
+    for term in coded:
+        block, parts = None, [""]
+        for label, variable, flag in term:
+            rows, suffixes = _coded(variable, flag)
+            block = rows if block is None else (rows[:, None] * block).reshape(-1, n_rows)
+            parts = [f"{part}:{label}{suffix}" for suffix in suffixes for part in parts]
+        matrix[len(names) : len(names) + len(parts)] = block
+        names += [part[1:] for part in parts]
+    return matrix.T, names
+
+
+def _interaction(parts: list[Factor]) -> Factor:
+    combined = parts[0].without_unused()
+    for part in parts[1:]:
+        width, names = len(part.levels), [level_text(level) for level in part.levels]
+        codes, pairs = pd.factorize(combined.codes * width + part.codes, sort=True)
+        outer = [level_text(level) for level in combined.levels]
+        levels = [f"{outer[pair // width]}:{names[pair % width]}" for pair in pairs.tolist()]
+        combined = Factor(codes.astype(np.int64, copy=False), levels)
+    return combined
+
+
+def level_positions(known: list[Any], factor: Factor, label: str) -> IntArray:
+    """Where each row's level stands in `known`, or -1."""
+    place = {level_text(level): k for k, level in enumerate(known)}
+    if len(place) < len(known):
+        raise InputError(f"Different levels of {label} are written alike; rename them.")
+    return np.array([place.get(level_text(level), -1) for level in factor.levels])[factor.codes]
+
+
+@dataclass
+class Design:
+    """A formula with what it learnt from the fitting data: levels, centres and polynomials."""
+
+    formula: Formula
+    learnt: dict[str, Any] = field(default_factory=dict)
+    factors: dict[str, Factor | None] = field(default_factory=dict)
+    group_levels: dict[str, list[Any]] = field(default_factory=dict)
+
+    def labels(self, with_groups: bool = True) -> list[str]:
+        """The variables behind the fixed part, and behind the random terms if asked."""
+        labels = [label for term in self.formula.fixed.terms for label in term]
+        labels += self.formula.offsets
+        for bar in self.formula.bars if with_groups else ():
+            labels += [*bar.group, *(label for term in bar.effects.terms for label in term)]
+        return list(dict.fromkeys(labels))
+
+    def column_names(self, with_groups: bool = True) -> list[str]:
+        """The data columns behind those variables."""
+        trees = (self.formula.variables[label] for label in self.labels(with_groups))
+        return list(dict.fromkeys(name for tree in trees for name in column_names(tree)))
+
+    def evaluate(self, columns: Columns, with_groups: bool = True) -> Columns:
+        """Every variable of the right-hand side, on all rows."""
+        evaluator, trees = Evaluator(columns, self.learnt), self.formula.variables
+        values = {
+            label: Numbers(evaluator.numbers(trees[label]))
+            if label in self.formula.offsets
+            else evaluator.variable(trees[label])
+            for label in self.labels(with_groups)
+        }
+        return Columns(values, columns.index)
+
+    def group_factor(self, values: Columns, group: tuple[str, ...]) -> Factor:
+        """A grouping factor of complete rows, without unused levels."""
+        return _interaction([as_factor(values.variables[label]) for label in group])
+
+    def matrices(self, values: Columns, with_groups: bool = True) -> Matrices:
+        """From complete rows of evaluated variables. The first call fixes the levels."""
+        n_rows = len(values.index)
+        x, names = self._matrix(self.formula.fixed, values, MOST_FIXED_COLUMNS)
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"Two coefficients would be named {twice!r}; rename a column.")
+        offset = np.zeros(n_rows)
+        for label in self.formula.offsets:
+            offset += values.variables[label].values  # type: ignore[union-attr]
+        shared: dict[frozenset[str], list[Bar]] = {}
+        for bar in self.formula.bars if with_groups else ():
+            shared.setdefault(frozenset(bar.group), []).append(bar)
+        return Matrices(x, names, offset, [self._grouping(b, values) for b in shared.values()])
+
+    def _matrix(self, terms: TermList, values: Columns, limit: int) -> tuple[FloatArray, list[str]]:
+        labels = dict.fromkeys(label for term in terms.terms for label in term)
+        variables = {label: self._covariate(label, values.variables[label]) for label in labels}
+        return model_matrix(terms, variables, len(values.index), limit)
+
+    def _covariate(self, label: str, variable: Variable) -> Variable:
+        if label not in self.factors:
+            self.factors[label] = None
+            if isinstance(variable, Factor):
+                variable = _checked_factor(label, variable)
+                self.factors[label] = replace(variable, codes=variable.codes[:0].copy())
+            return variable
+        known = self.factors[label]
+        if known is None:
+            if isinstance(variable, Factor):
+                raise InputError(f"{label} held numbers in the fit, but holds labels here.")
+            return variable
+        factor = as_factor(variable)
+        codes = level_positions(known.levels, factor, label)
+        if (codes < 0).any():
+            unseen = [factor.levels[k] for k in np.unique(factor.codes[codes < 0])]
+            raise InputError(f"{label} has level(s) {listing(unseen)}, which the fit has not seen.")
+        return replace(known, codes=codes)
+
+    def _grouping(self, bars: list[Bar], values: Columns) -> Grouping:
+        name = self.formula.group_name(bars[0])
+        factor = self.group_factor(values, bars[0].group)
+        levels = self.group_levels.setdefault(name, factor.levels)
+        codes = factor.codes if levels is factor.levels else level_positions(levels, factor, name)
+        parts, columns, blocks = [], [], []  # type: ignore[var-annotated]
+        for bar in bars:
+            z, names = self._matrix(bar.effects, values, MOST_RANDOM_COLUMNS)
+            first, size = len(columns), 1 if bar.independent else len(names)
+            blocks += [slice(k, k + size) for k in range(first, first + len(names), size)]
+            parts.append(z)
+            columns += names
+        if len(set(columns)) < len(columns):
+            twice = next(column for column in columns if columns.count(column) > 1)
+            raise InputError(
+                f"{name} has two random effects for {twice}, which cannot be told apart. "
+                "Write (0 + x | g) for a slope without an intercept."
+            )
+        if len(columns) > MOST_RANDOM_COLUMNS:
+            raise TooLargeError(f"{name} has more than {MOST_RANDOM_COLUMNS} random effects.")
+        return Grouping(name, codes, levels, np.hstack(parts), columns, blocks)
+
+
+def _checked_factor(label: str, factor: Factor) -> Factor:
+    if factor.kind == "logical":
+        return factor
+    if (example := numeric_text(factor)) is not None:
+        raise InputError(
+            f"{label} holds numbers as text, such as {example!r}. Convert it with "
+            f"pandas.to_numeric, or write factor({label}) if they are categories."
+        )
+    if factor.kind == "date":
+        raise InputError(f"{label} holds dates. Turn them into numbers, or write factor({label}).")
+    factor = factor.without_unused()
+    if len(factor.levels) < 2:
+        raise InputError(f"{label} has the one level {listing(factor.levels)}; remove the term.")
+    return factor
+
+
+def spread(values: FloatArray, complete: BoolArray | IntArray, n_rows: int) -> FloatArray:
+    """Results for the complete rows, put back among all rows with NaN elsewhere."""
+    out = np.full(n_rows, np.nan)
+    out[complete] = values
+    return out

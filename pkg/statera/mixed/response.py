@@ -1,0 +1,122 @@
+"""The response of a mixed model: its checks, and the likelihood's terms without the predictor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from statera._core.errors import InputError, listing
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.mixed.families import Family
+from statera.mixed.formula.columns import Factor, Variable, numeric_text
+
+_LARGEST_TABULATED_COUNT = 2_000
+
+
+@dataclass(frozen=True)
+class Response:
+    """For the binomial, `y` is a share of `trials`, and `weights` includes the trials."""
+
+    family: Family
+    y: FloatArray
+    weights: FloatArray
+    trials: FloatArray | None = None
+
+    def take(self, rows: IntArray) -> "Response":
+        trials = None if self.trials is None else self.trials[rows]
+        return replace(self, y=self.y[rows], weights=self.weights[rows], trials=trials)
+
+    def normaliser(self) -> Callable[[float], tuple[float, float]]:
+        """What the kernels leave out of the log-likelihood, and its derivative, by scale."""
+        y, w, name = self.y, self.weights, self.family.name
+        constant, total = 0.0, float(w.sum())
+        if self.trials is not None and self.trials.max() > 1:
+            n = self.trials
+            constant = -(w / n) @ (np.log1p(n) + special.betaln(n * y + 1, n * (1 - y) + 1))
+        elif name in ("poisson", "negative_binomial"):
+            constant = -w @ special.gammaln(y + 1)
+        if name == "negative_binomial":
+            return _negative_binomial_normaliser(y, w, constant)
+        if name == "gamma":
+            logs = float(w @ np.log(y))
+            return lambda shape: (
+                total * (shape * np.log(shape) - special.gammaln(shape)) + (shape - 1) * logs,
+                total * (np.log(shape) + 1 - special.digamma(shape)) + logs,
+            )
+        if name == "gaussian":
+            constant = 0.5 * np.log(w / (2 * np.pi)).sum()
+            return lambda tau: (constant + 0.5 * len(y) * np.log(tau), 0.5 * len(y) / tau)
+        return lambda _: (constant, 0.0)
+
+
+def _negative_binomial_normaliser(
+    y: FloatArray, w: FloatArray, constant: float
+) -> Callable[[float], tuple[float, float]]:
+    """Sum over rows of sum_{k < y} log(1 + alpha k), which stays exact as alpha goes to 0."""
+    cut = _LARGEST_TABULATED_COUNT
+    beyond = np.cumsum(np.bincount(np.minimum(y, cut).astype(np.int64), w)[::-1])[::-1][1:]
+    k = np.arange(len(beyond))
+    large, large_weights = y[y > cut], w[y > cut]
+
+    def primitive(x: FloatArray, alpha: float) -> FloatArray:
+        """Euler-Maclaurin sum of log(1 + alpha k) up to x, and its derivative, for x >= cut."""
+        t = alpha * x
+        log, safe = np.log1p(t), np.maximum(t, 1e-4)
+        mean = np.where(t < 1e-4, t * (1 / 2 - t * (1 / 6 - t / 12)), (1 + 1 / safe) * log - 1)
+        slope = np.where(t < 1e-4, 1 / 2 - t * (1 / 3 - t / 4), (t - log) / safe**2)
+        value = x * mean - log / 2 + alpha / (12 * (1 + t))
+        return np.array([value, x * x * slope - x / (2 * (1 + t)) + 1 / (12 * (1 + t) ** 2)])
+
+    def normaliser(alpha: float) -> tuple[float, float]:
+        sums = np.array([constant + beyond @ np.log1p(alpha * k), beyond @ (k / (1 + alpha * k))])
+        if len(large):
+            sums += (primitive(large, alpha) - primitive(np.full(1, cut), alpha)) @ large_weights
+        return sums[0], sums[1]
+
+    return normaliser
+
+
+def _refuse(bad: BoolArray, values: FloatArray, rule: str) -> None:
+    if bad.any():
+        raise InputError(f"{rule}, but {bad.sum():,} row(s) are not, such as {values[bad][0]:g}.")
+
+
+def _counts(values: FloatArray, what: str) -> FloatArray:
+    whole = np.rint(values)
+    bad = (whole < 0) | (np.abs(values - whole) > 1e-6 * np.maximum(whole, 1))
+    _refuse(bad, values, f"{what} must be whole numbers of 0 or more")
+    return whole
+
+
+def _successes(variable: Variable, label: str) -> FloatArray:
+    if not isinstance(variable, Factor):
+        rule = f"With family='binomial', {label} must be between 0 and 1 (or use cbind())"
+        _refuse((variable.values < 0) | (variable.values > 1), variable.values, rule)
+        return variable.values
+    factor = variable if variable.kind == "logical" else variable.without_unused()
+    if len(factor.levels) > 2:
+        example = numeric_text(factor)
+        held = f"numbers as text, such as {example!r}" if example else listing(factor.levels)
+        raise InputError(f"A binomial response has two levels, but {label} holds {held}.")
+    return factor.codes.astype(np.float64)  # as in R, the second level is the success
+
+
+def make_response(
+    family: Family, parts: list[Variable], weights: FloatArray, label: str
+) -> Response:
+    """Check complete rows of a response, or of the two parts of cbind(), against the family."""
+    if family.name != "binomial":
+        y = parts[0].values  # type: ignore[union-attr]
+        if family.name == "gamma":
+            _refuse(y <= 0, y, f"With family='gamma', {label} must be positive")
+        elif family.name != "gaussian":
+            y = _counts(y, f"With family={family.name!r}, the values of {label}")
+        return Response(family, y, weights)
+    if len(parts) == 2:
+        won, lost = (_counts(p.values, f"The columns of {label}") for p in parts)  # type: ignore[union-attr]
+        return Response(family, won / (won + lost), weights * (won + lost), won + lost)
+    trials = _counts(weights, "Binomial weights are numbers of trials, and")
+    won = _successes(parts[0], label) * trials
+    rule = f"A proportion needs its number of trials in weights=: {label} times the weights"
+    return Response(family, _counts(won, rule) / trials, trials, trials)

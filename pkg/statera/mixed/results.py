@@ -1,0 +1,183 @@
+"""What the results of glmer and of tail regression share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.arguments import check_choice, check_flag
+from statera._core.errors import InputError, listing
+from statera._core.results import RegressionResult, wald_interval
+from statera._core.tables import as_frame
+from statera._core.types import IntArray
+from statera.mixed.conditional import Conditional
+from statera.mixed.engine.fit import Estimate
+from statera.mixed.formula.columns import Columns, copy_columns, read_columns
+from statera.mixed.formula.design import Grouping, Matrices
+from statera.mixed.model import Model
+
+
+class MixedResult(RegressionResult):
+    """A fitted mixed model.
+
+    Attributes
+    ----------
+    params : Series
+        Fixed effects, under R's names.
+    cov_re : dict of DataFrame
+        Covariance matrix of the random effects, by grouping factor.
+    random_effects : dict of DataFrame
+        Conditional modes, one row per level, by grouping factor.
+    singular : bool
+        Whether a variance is zero or a correlation is 1 or -1.
+    nAGQ : int
+        Quadrature nodes per random effect; 1 is Laplace's approximation.
+    n_parameters : int
+        Fixed effects, covariance parameters and the scale, as AIC and BIC count them.
+    optimiser : dict
+        Likelihood evaluations, and the distance left to the optimum in standard errors.
+    seconds : float
+        Time that the fit took.
+    """
+
+    def __init__(
+        self, model: Model, estimate: Estimate, notes: list[str], raw: dict[str, pd.Series]
+    ) -> None:
+        self._model, self._estimate, self._notes, self._raw = model, estimate, notes, raw
+        self.formula = model.design.formula.text
+        self.params = pd.Series(estimate.beta, pd.Index(model.matrices.columns, dtype=object))
+        self.llf, self.nobs = estimate.llf, len(model.response.y)
+        self.converged, self.singular = estimate.converged, estimate.singular
+        self.nAGQ, self.n_parameters = estimate.points, estimate.n_parameters
+        self.optimiser = {
+            "evaluations": estimate.evaluations,
+            "distance": float(np.sqrt(abs(estimate.decrement))),
+        }
+        self.cov_re, self.random_effects = {}, {}
+        for k, g in self._by_size():
+            loading, columns = estimate.loadings[k], pd.Index(g.columns, dtype=object)
+            self.cov_re[g.name] = pd.DataFrame(loading @ loading.T, columns, columns)
+            effects, levels = estimate.modes[k] @ loading.T + 0.0, pd.Index(g.levels, name=g.name)
+            self.random_effects[g.name] = pd.DataFrame(effects, levels, columns)
+        self.seconds = 0.0
+
+    def _by_size(self) -> list[tuple[int, Grouping]]:
+        """The groupings in lme4's order: most levels first."""
+        return sorted(enumerate(self._model.matrices.groupings), key=lambda x: -len(x[1].levels))
+
+    def _conditional(self) -> Conditional:
+        return Conditional(self._estimate, self._model.response, self._model.matrices)
+
+    def _grouping_name(self, group: str | None) -> str:
+        return (
+            next(iter(self.cov_re)) if group is None else check_choice(group, "group", self.cov_re)
+        )
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self.nobs) * self.n_parameters - 2 * self.llf)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Covariance of the fixed effects, from the observed information."""
+        return pd.DataFrame(
+            self._estimate.cov_beta, self.params.index, self.params.index, copy=True
+        )
+
+    @property
+    def random_effects_cov(self) -> dict[str, np.ndarray]:
+        """Conditional covariance of each level's effects (levels x effects x effects)."""
+        blocks = self._conditional().effect_covariances()
+        return {g.name: blocks[k] for k, g in self._by_size()}
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """Conditional standard deviations, laid out as `random_effects`."""
+        return {
+            name: pd.DataFrame(
+                np.sqrt(np.einsum("jaa->ja", blocks)), *self.random_effects[name].axes
+            )
+            for name, blocks in self.random_effects_cov.items()
+        }
+
+    def random_effects_interval(
+        self, group: str | None = None, effect: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """One random effect by level, with its conditional interval; by default the first."""
+        name = self._grouping_name(group)
+        modes = self.random_effects[name]
+        column = (
+            modes.columns[0] if effect is None else check_choice(effect, "effect", modes.columns)
+        )
+        interval = wald_interval(modes[column], self.random_effects_sd[name][column], alpha)
+        return pd.concat([modes[column], interval], axis=1)
+
+    def variance_components(self) -> pd.DataFrame:
+        """Variances and covariances (`vcov`), with deviations and correlations (`sdcor`):
+        R's as.data.frame(VarCorr(fit))."""
+        rows = []
+        for _, g in self._by_size():
+            cov = self.cov_re[g.name].to_numpy()
+            sd = np.sqrt(cov.diagonal())
+            for block in g.blocks:
+                effects = range(block.start, block.stop)
+                rows += [(g.name, g.columns[a], "", cov[a, a], sd[a]) for a in effects]
+                for a, b in ((a, b) for a in effects for b in effects if a < b):
+                    correlation = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
+                    rows.append((g.name, g.columns[a], g.columns[b], cov[a, b], correlation))
+        return pd.DataFrame(rows, columns=["group", "effect", "with", "vcov", "sdcor"])
+
+    def _random_table(self) -> pd.DataFrame:
+        """Variances, deviations and correlations in the layout of lme4's summary."""
+        rows: dict[tuple[str, str], dict[str, Any]] = {}
+        for group, effect, other, vcov, sdcor in self.variance_components().itertuples(index=False):
+            if other:
+                rows[group, other]["Corr"] += f" {sdcor:5.2f}"
+            else:
+                rows[group, effect] = {"Variance": vcov, "Std.Dev.": sdcor, "Corr": ""}
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        return table if table["Corr"].any() else table.drop(columns="Corr")
+
+    def _method(self) -> str:
+        return "Laplace" if self.nAGQ == 1 else f"adaptive Gauss-Hermite, {self.nAGQ} nodes"
+
+    def _fit_facts(self) -> dict[str, object]:
+        groups = "; ".join(f"{g.name}: {len(g.levels):,}" for _, g in self._by_size())
+        criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
+        return {"Groups": groups, **criteria, "Converged": self.converged}
+
+    def _new_rows(
+        self, data: Any, with_groups: bool, allow_new_levels: bool
+    ) -> tuple[Matrices, Columns, IntArray]:
+        """Matrices for the complete rows of new data, all its variables, and those rows."""
+        design, frame = self._model.design, as_frame(data, "newdata")
+        raw = copy_columns(frame, design.column_names(with_groups), "newdata")
+        values = design.evaluate(read_columns(raw, frame.index), with_groups)
+        complete = values.complete_rows()
+        if len(complete) == 0:
+            raise InputError("Every row of newdata has a missing value.")
+        matrices = design.matrices(values.take(complete), with_groups)
+        for g in [] if check_flag(allow_new_levels, "allow_new_levels") else matrices.groupings:
+            if (g.codes < 0).any():
+                raise InputError(
+                    f"{g.name} has groups that the fit has not seen, at index "
+                    f"{listing(frame.index[complete[g.codes < 0]])}. "
+                    "Pass allow_new_levels=True to give them a random effect of zero."
+                )
+        return matrices.keep_columns(self._estimate.kept), values, complete
+
+    def plot_effects(
+        self,
+        ax: Any = None,
+        *,
+        group: str | None = None,
+        effect: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Caterpillar plot: one random effect by level, sorted, with conditional intervals."""
+        from statera.mixed.plots import caterpillar
+
+        return caterpillar(self.random_effects_interval(group, effect, alpha), ax, 0.0)

@@ -1,0 +1,87 @@
+"""Formulas and their data on the way to R, and R's names on the way back."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera.mixed.formula.columns import Factor, level_text, read_column
+from statera.mixed.formula.syntax import Node, deparse, is_plain_name
+from statera.mixed.formula.terms import Formula
+
+_ALIAS = re.compile(r"statera_\d+_")
+
+
+class FormulaInR:
+    """lme4 pastes column names into formulas, so any unusual one travels under an alias."""
+
+    def __init__(self, formula: Formula, raw: dict[str, pd.Series]) -> None:
+        self.formula, self.raw = formula, raw
+        self.aliases = {
+            name: f"statera_{k}_"
+            for k, name in enumerate(raw)
+            if not (name.isascii() and is_plain_name(name) and name[0] != ".")
+            or _ALIAS.search(name)
+        }
+
+    def tree(self, node: Node) -> dict[str, Any]:
+        """A node as nested lists; R's operators take two arguments at a time."""
+        if node.kind == "operator" and len(node.arguments) > 2:
+            half = len(node.arguments) - 1 if len(node.arguments) < 30 else len(node.arguments) // 2
+            parts = node.arguments[:half], node.arguments[half:]
+            pair = (p[0] if len(p) == 1 else node._replace(arguments=p) for p in parts)
+            node = node._replace(arguments=tuple(pair))
+        return {
+            "kind": node.kind,
+            "value": self.aliases.get(node.value, node.value)
+            if node.kind == "name"
+            else node.value,
+            "arguments": [self.tree(argument) for argument in node.arguments],
+            "keywords": np.array(node.keywords, dtype=object),
+        }
+
+    def data(self) -> pd.DataFrame:
+        """The raw columns. Text goes as a factor, as R's order of levels depends on locale."""
+        columns: dict[str, Any] = {}
+        for name, column in self.raw.items():
+            found = read_column(column, name)
+            if not isinstance(found, Factor):
+                values = found.values
+            elif found.kind == "logical":
+                values = pd.arrays.BooleanArray(found.codes > 0, found.missing)
+            else:
+                levels = [level_text(level) for level in found.levels]
+                values = pd.Categorical.from_codes(found.codes, levels, found.kind == "ordered")
+            columns[self.aliases.get(name, name)] = values
+        return pd.DataFrame(columns)
+
+    def arguments(self) -> dict[str, Any]:
+        formula = self.formula
+        return {
+            "left": self.tree(formula.response),
+            "right": self.tree(formula.right),
+            "data": self.data(),
+        }
+
+    def from_r(self, name: str, quoted: bool = True) -> str:
+        """A name from R, with the columns' own names in it."""
+        own = {
+            alias: deparse(Node("name", n, 0)) if quoted else n for n, alias in self.aliases.items()
+        }
+        return _ALIAS.sub(lambda found: own.get(found[0], found[0]), name)
+
+    def to_r(self, names: list[str]) -> np.ndarray:
+        """Coefficient names as R will write them."""
+        aliases = {deparse(Node("name", name, 0)): alias for name, alias in self.aliases.items()}
+        if not aliases:
+            return np.array(names, dtype=object)
+        pattern = r"(?<![\w.])(?:" + "|".join(map(re.escape, sorted(aliases, key=len)[::-1])) + ")"
+        return np.array(
+            [re.sub(pattern, lambda f: aliases[f[0]], name) for name in names], dtype=object
+        )
+
+    def group_in_r(self, name: str) -> str:
+        """A grouping factor's name as R writes it, without parentheses."""
+        bar = next(bar for bar in self.formula.bars if self.formula.group_name(bar) == name)
+        return re.sub("[()]", "", ":".join(self.to_r(list(bar.group))))

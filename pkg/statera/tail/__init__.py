@@ -1,0 +1,21 @@
+"""Tail-index regression with mixed effects (Momoki and Yoshida), and its comparators."""
+
+from statera.mixed import anova, lr_test
+from statera.tail.api import direct_estimates, fixed_effects, hill, tail_regression
+from statera.tail.comparator_results import GroupwiseResult
+from statera.tail.cross_validation import CrossValidation
+from statera.tail.results import TailResult
+from statera.tail.simulate import simulate_tail
+
+__all__ = [
+    "CrossValidation",
+    "GroupwiseResult",
+    "TailResult",
+    "anova",
+    "direct_estimates",
+    "fixed_effects",
+    "hill",
+    "lr_test",
+    "simulate_tail",
+    "tail_regression",
+]

@@ -1,0 +1,85 @@
+"""Tail regression against lme4, and its comparators against glm."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import statera as st
+from r_compare.cases import Case
+from r_compare.data import read_external
+from statera.r import Comparison
+from statera.tail import simulate_tail
+
+CRYPTO_FORMULA = "loss ~ factor(year) + factor(month) + factor(weekday) + (1 | coin)"
+
+
+@cache
+def crypto() -> pd.DataFrame:
+    """Daily losses between consecutive days, for coins with at least 364 of them."""
+    data = read_external("crypto_yahoo_close.csv.gz", parse_dates=["date"])
+    data = data[data["close"] > 0].sort_values(["coin", "date"])
+    before = data.groupby("coin")[["date", "close"]].shift()
+    data["loss"] = -np.log(data["close"] / before["close"])
+    data = data[data["date"] - before["date"] == pd.Timedelta(days=1)]
+    data = data[data.groupby("coin")["loss"].transform("size") >= 364]
+    dates = data["date"].dt
+    return data.assign(year=dates.year, month=dates.month, weekday=dates.weekday)
+
+
+@cache
+def stocks() -> pd.DataFrame:
+    data = st.datasets.load_stock_returns().query("volatility > 0")
+    return data.assign(year=data["date"].dt.year, weekday=data["date"].dt.weekday)
+
+
+def _claims() -> pd.DataFrame:
+    return read_external("us_auto_claims.csv.gz")
+
+
+def _slopes() -> pd.DataFrame:
+    return simulate_tail(30, 40, variance=[[0.2, 0.05], [0.05, 0.1]], seed=1)
+
+
+def _case(name: str, fit: object, slow: bool = False) -> Case:
+    def run() -> Comparison:
+        return fit().compare_r()  # type: ignore[operator]
+
+    return Case(f"tail-{name}", run, ("lme4",), slow=slow)
+
+
+_VOLATILITY = "loss ~ log(volatility) + (1 | stock)"
+_fit = st.tail_regression
+
+CASES = [
+    _case("stocks", lambda: _fit(_VOLATILITY, stocks(), quantile=0.99)),
+    _case("stocks-auto", lambda: _fit(_VOLATILITY, stocks(), candidates=(10, 40))),
+    _case(
+        "stocks-auto-pooled",
+        lambda: _fit("loss ~ factor(weekday) + (1 | stock)", stocks(), candidates=(10, 60)),
+    ),
+    _case(
+        "stocks-lower-crossed",
+        lambda: _fit(
+            "ret ~ scale(volatility) + (1 | stock) + (1 | year)", stocks(), top=80, tail="lower"
+        ),
+    ),
+    _case("claims", lambda: _fit("paid_usd ~ (1 | state)", _claims(), quantile=0.8)),
+    _case("claims-ties", lambda: _fit("paid_usd ~ (1 | state)", _claims(), threshold=1000)),
+    _case("slopes-laplace", lambda: _fit("y ~ x + (x | group)", _slopes(), threshold=1, nAGQ=1)),
+    _case("slopes-quadrature", lambda: _fit("y ~ x + (x | group)", _slopes(), threshold=1)),
+    _case(
+        "slopes-independent",
+        lambda: _fit("y ~ offset(0.2 * x) + (x || group)", _slopes(), threshold=1),
+    ),
+    _case(
+        "zero-variance",
+        lambda: _fit("y ~ x + (1 | group)", simulate_tail(30, 20, variance=0, seed=3), threshold=1),
+    ),
+    _case("direct", lambda: st.tail.direct_estimates(_VOLATILITY, stocks(), top=100)),
+    _case("fixed", lambda: st.tail.fixed_effects(_VOLATILITY, stocks(), top=100)),
+    _case(
+        "fixed-slopes",
+        lambda: st.tail.fixed_effects("y ~ x + I(x^2) + (x | group)", _slopes(), quantile=0.2),
+    ),
+]
