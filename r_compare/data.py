@@ -19,5 +19,5 @@ def external_path(name: str) -> Path:
 
 
 def read_external(name: str, **options: object) -> pd.DataFrame:
-    """A CSV file below STATERA_DATA, at full precision."""
-    return pd.read_csv(external_path(name), float_precision="round_trip", **options)
+    """A CSV file below STATERA_DATA."""
+    return pd.read_csv(external_path(name), **options)

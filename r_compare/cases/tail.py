@@ -24,13 +24,13 @@ def crypto() -> pd.DataFrame:
     data = data[data["date"] - before["date"] == pd.Timedelta(days=1)]
     data = data[data.groupby("coin")["loss"].transform("size") >= 364]
     dates = data["date"].dt
-    return data.assign(year=dates.year, month=dates.month, weekday=dates.weekday)
+    return data.assign(year=dates.year, month=dates.month, weekday=dates.day_of_week)
 
 
 @cache
 def stocks() -> pd.DataFrame:
     data = st.datasets.load_stock_returns().query("volatility > 0")
-    return data.assign(year=data["date"].dt.year, weekday=data["date"].dt.weekday)
+    return data.assign(year=data["date"].dt.year, weekday=data["date"].dt.day_of_week)
 
 
 def _claims() -> pd.DataFrame:

@@ -53,6 +53,15 @@ class Family:
         return self.link == "identity"
 
     @property
+    def is_discrete(self) -> bool:
+        return self.name in ("binomial", "poisson", "negative_binomial")
+
+    @property
+    def is_unitless(self) -> bool:
+        """Whether differences in the linear predictor are free of the response's units."""
+        return self.link not in ("identity", "inverse")
+
+    @property
     def is_bounded(self) -> bool:
         """Whether some values of the linear predictor give no valid mean."""
         return self.link == "inverse" or (self.name, self.link) == ("binomial", "log")

@@ -11,7 +11,6 @@ from statera.mixed.engine.fit import estimate, make_likelihood
 from statera.mixed.engine.optimise import Search
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.start import fit_plain
-from statera.mixed.engine.system import System
 from statera.mixed.model import Model
 from statera.mixed.rank import independent_columns
 from statera.mixed.results import MixedResult
@@ -54,16 +53,16 @@ def _ml_value(fit: MixedResult) -> float:
 def _value_without_groups(model: Model) -> float:
     problem = Problem(model.response, model.matrices)
     with np.errstate(all="ignore"):
-        plain, start, p = fit_plain(problem, exact=True), np.zeros(problem.size), problem.n_fixed
+        plain, start, p = fit_plain(problem), np.zeros(problem.size), problem.n_fixed
         start[:p], n, precision = plain.beta, len(plain.score), 1.0
         if problem.family.name in ("gamma", "gaussian"):
-            precision = n / (plain.score**2 / plain.weight).sum()
+            precision = n / plain.squares
         if problem.family.has_scale:
             start[-1] = problem.family.scale_parameter(precision)
         free = np.setdiff1d(problem.free_entries(), problem.variance_entries())
         guess = np.eye(len(free)) * 2 / n
         guess[:p, :p] = np.linalg.inv((problem.x.T * plain.weight * precision) @ problem.x)
-        likelihood = make_likelihood(problem, System(problem.groupings), 1)
+        likelihood = make_likelihood(problem, 1)
         return Search(likelihood, start, np.eye(problem.size)[:, free], guess).maximise().value
 
 

@@ -18,7 +18,6 @@ from statera.mixed.engine.fit import Estimate, estimate, make_likelihood
 from statera.mixed.engine.optimise import Search
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.start import rough_information
-from statera.mixed.engine.system import System
 from statera.mixed.model import Model
 from statera.mixed.quantities import Quantity
 from statera.mixed.rank import triangular_factor
@@ -33,11 +32,10 @@ class _Profile:
 
     def __init__(self, model: Model, fit: Estimate, quantity: Quantity) -> None:
         self.problem = problem = Problem(model.response, model.matrices)
-        system = System(problem.groupings)
-        self.likelihood, self.quantity = make_likelihood(problem, system, fit.points), quantity
+        self.likelihood, self.quantity = make_likelihood(problem, fit.points), quantity
         self.best = problem.to_point(fit.beta, fit.loadings, fit.scale)
         weights = np.abs(Conditional(fit, model.response, model.matrices).weights[problem.order])
-        self.information = rough_information(problem, system, self.best, weights)
+        self.information = rough_information(problem, self.best, weights)
         self.spreads = np.sqrt(np.linalg.inv(self.information).diagonal())
         self.free = np.eye(problem.size)[:, problem.free_entries()]
         if quantity.kind in ("sd", "cor"):

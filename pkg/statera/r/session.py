@@ -1,5 +1,6 @@
 """Starting R and running the project's R scripts, from any thread."""
 
+import os
 import threading
 import time
 import warnings
@@ -42,6 +43,7 @@ def _source(script: str) -> str:
 
 @cache
 def _runner() -> Any:
+    library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # rpy2 reports every variable that R's start-up sets
@@ -50,6 +52,10 @@ def _runner() -> Any:
             rinterface.initr()
     except Exception as error:  # a missing or mismatched R surfaces as many different types
         raise RUnavailableError(f"R could not be started ({error}). {HOW_TO_GET_R}") from error
+    finally:  # with R's library path, a worker process can load the wrong libpython
+        os.environ["LD_LIBRARY_PATH"] = library_path or ""
+        if library_path is None:
+            del os.environ["LD_LIBRARY_PATH"]
     evaluate, parse = rinterface.baseenv["eval"], rinterface.baseenv["parse"]
     return evaluate(parse(text=_source("runner")), rinterface.baseenv)
 

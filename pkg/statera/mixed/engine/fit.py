@@ -13,7 +13,6 @@ from statera.mixed.engine.optimise import Likelihood, Optimum, Search
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES, Quadrature
 from statera.mixed.engine.start import Plain, fit_plain, rough_information, starting_point
-from statera.mixed.engine.system import System
 
 # Nodes per effect, by the number of effects: each rung is checked against the next.
 _LADDERS = {1: (11, 21, 41, 81, 161), 2: (5, 9, 15, 25, 41, 71), 3: (5, 7, 11, 17, 25, 35)}
@@ -62,10 +61,10 @@ def check_points(problem: Problem, points: int) -> None:
         )
 
 
-def make_likelihood(problem: Problem, system: System, points: int) -> Likelihood:
+def make_likelihood(problem: Problem, points: int) -> Likelihood:
     """The fastest exact form of the likelihood in all parameters."""
     if len(problem.groupings) > 1:
-        return Laplace(problem, system)
+        return Laplace(problem)
     return (Collapsed if can_collapse(problem) else Quadrature)(problem, points)
 
 
@@ -76,20 +75,20 @@ def estimate(problem: Problem, points: int | None, reml: bool = False) -> Estima
         ladder = _LADDERS.get(len(problem.groupings[0].columns), ladder)
     check_points(problem, ladder[0])
     with np.errstate(all="ignore"):  # trial points may overflow; the search rejects them
-        system, plain = System(problem.groupings), fit_plain(problem)
+        plain = fit_plain(problem)
         start = starting_point(problem, plain)
         if problem.family.is_linear:
-            return _estimate_linear(problem, system, plain, start, reml)
-        return _estimate_general(problem, system, plain, start, ladder)
+            return _estimate_linear(problem, plain, start, reml)
+        return _estimate_general(problem, plain, start, ladder)
 
 
 def _feasible_search(
-    problem: Problem, system: System, likelihood: Likelihood, plain: Plain, start: FloatArray
+    problem: Problem, likelihood: Likelihood, plain: Plain, start: FloatArray
 ) -> Search:
     free, p = problem.free_entries(), problem.n_fixed
     precision = problem.scale(start)[0] if problem.family.name in ("gamma", "gaussian") else 1
     for _ in range(12):
-        information = rough_information(problem, system, start, plain.weight * precision)
+        information = rough_information(problem, start, plain.weight * precision)
         guess = np.asarray(np.linalg.inv(information[np.ix_(free, free)]), np.float64)
         search = Search(likelihood, start.copy(), np.eye(problem.size)[:, free], guess)
         if search.value > -np.inf:
@@ -103,13 +102,13 @@ def _feasible_search(
 
 
 def _estimate_general(
-    problem: Problem, system: System, plain: Plain, start: FloatArray, ladder: tuple[int, ...]
+    problem: Problem, plain: Plain, start: FloatArray, ladder: tuple[int, ...]
 ) -> Estimate:
-    likelihood = make_likelihood(problem, system, ladder[0])
-    search = _feasible_search(problem, system, likelihood, plain, start)
+    likelihood = make_likelihood(problem, ladder[0])
+    search = _feasible_search(problem, likelihood, plain, start)
     optimum, points, error = search.maximise(), ladder[0], np.nan
     for finer in ladder[1:] if optimum.converged else ():
-        candidate = make_likelihood(problem, system, finer)
+        candidate = make_likelihood(problem, finer)
         search = Search(candidate, optimum.point, search.basis, optimum.covariance)
         error = float(np.abs(optimum.covariance @ search.gradient).max())
         if error < _LADDER_TOLERANCE and abs(search.value - optimum.value) < 1e-3:
@@ -124,15 +123,13 @@ def _estimate_general(
     return _in_data_units(problem, *fit, optimum, plain, points, error)
 
 
-def _estimate_linear(
-    problem: Problem, system: System, plain: Plain, start: FloatArray, reml: bool
-) -> Estimate:
+def _estimate_linear(problem: Problem, plain: Plain, start: FloatArray, reml: bool) -> Estimate:
     free, p = problem.variance_entries(), problem.n_fixed
-    if plain.score @ (plain.score / plain.weight) < 1e-26 * (plain.weight @ problem.response.y**2):
+    if plain.squares < 1e-26 * (plain.weight @ problem.response.y**2):
         raise InputError("The fixed effects reproduce the response exactly; nothing is random.")
     start[free] *= np.sqrt(problem.scale(start)[0])
-    information = rough_information(problem, system, start, plain.weight, with_beta=False)
-    likelihood = Linear(problem, system, reml, start)
+    information = rough_information(problem, start, plain.weight, with_beta=False)
+    likelihood = Linear(problem, reml, start)
     basis, guess = np.eye(problem.size)[:, free], np.diag(1 / information.diagonal()[free])
     search = Search(likelihood, start, basis, guess)
     if search.value == -np.inf:
@@ -210,7 +207,7 @@ def _in_data_units(
         quadrature_error=quadrature_error,
         singular=any((loading.diagonal() == 0).any() for loading, _, _ in parts),
         runaway=runaway,
-        converged=optimum.converged and plain.runaway is None,
+        converged=optimum.converged and plain.runaway is None and not plain.at_edge,
         decrement=optimum.decrement,
         evaluations=optimum.evaluations,
     )

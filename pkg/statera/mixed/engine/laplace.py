@@ -4,15 +4,14 @@ import numpy as np
 
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.system import System
 
 
 class Laplace:
     """log L = l(mode) - |mode|^2 / 2 - log det H / 2. docs/glmer.md derives the gradient."""
 
-    def __init__(self, problem: Problem, system: System) -> None:
-        self.problem, self.system = problem, system
-        self.mode = np.zeros(system.size)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.system = problem, problem.system
+        self.mode = np.zeros(self.system.size)
         self.terms = np.empty((6 if problem.family.has_scale else 4, len(problem.offset)))
         family = problem.family
         self.expected_weights = family.name == "binomial" and family.link != "logit"

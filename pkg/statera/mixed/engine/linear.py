@@ -5,7 +5,6 @@ from scipy import sparse
 
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.system import System
 
 
 class Linear:
@@ -14,8 +13,9 @@ class Linear:
     After `evaluate`, `beta`, `variance` and `precision` (X'V^-1 X times the variance) are set.
     """
 
-    def __init__(self, problem: Problem, system: System, reml: bool, start: FloatArray) -> None:
-        self.problem, self.system, self.reml = problem, system, reml
+    def __init__(self, problem: Problem, reml: bool, start: FloatArray) -> None:
+        self.problem, self.reml = problem, reml
+        self.system = system = problem.system
         self.weights = problem.response.weights
         self.dof = len(self.weights) - reml * problem.n_fixed
         # Working with least-squares residuals keeps a large mean out of the cross-products.

@@ -1,6 +1,7 @@
 """A model in the engine's own coordinates: rows sorted by group, columns orthonormal."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from statera._core.errors import InputError, listing
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import mixed_density
 from statera._kernels.mixed_groups import order_by_group
+from statera.mixed.engine.system import System
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.rank import independent_columns
 from statera.mixed.response import Response
@@ -58,6 +60,11 @@ class Problem:
         """Take a response in the data's row order."""
         self.response = response.take(self.order)
         self.normaliser = self.response.normaliser()
+
+    @cached_property
+    def system(self) -> System:
+        """Built on first use, as the simplest models do without it."""
+        return System(self.groupings)
 
     def loadings(self, point: FloatArray) -> list[FloatArray]:
         """Views into the point."""

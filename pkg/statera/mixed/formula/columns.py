@@ -84,12 +84,26 @@ def _dictionary_key(text: str) -> tuple[str, str]:
     return "".join(c for c in letters if not unicodedata.combining(c)).casefold(), text.swapcase()
 
 
+def _by_counting(values: FloatArray) -> Factor | None:
+    """Whole numbers in a short range need no hashing, and are the usual group labels."""
+    if len(values) == 0 or not (low := values.min()) > values.max() - 4 * len(values):
+        return None
+    shifted = (values - low).astype(np.int64)
+    if not low.is_integer() or (shifted != values - low).any():
+        return None
+    used = np.bincount(shifted) > 0
+    levels = [int(low) + step for step in np.flatnonzero(used).tolist()]
+    return Factor(shifted if used.all() else (used.cumsum() - 1)[shifted], levels)
+
+
 def as_factor(variable: Variable) -> Factor:
     """R's factor(): numbers become levels in increasing order."""
     if isinstance(variable, Factor):
         return variable if variable.kind == "ordered" else replace(variable, kind="factor")
     if variable.values.ndim > 1:
         raise InputError("A term with several columns cannot be a factor.")
+    if variable.exact is None and (counted := _by_counting(variable.values)) is not None:
+        return counted
     if variable.exact is not None:
         codes, uniques = pd.factorize(variable.exact, sort=True)
         whole = uniques.dtype.kind in "iu"

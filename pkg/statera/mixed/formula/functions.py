@@ -55,6 +55,12 @@ _OPTION_KINDS = {
 }
 
 
+def _literal(node: Node) -> float | bool | str:
+    if node.kind == "flag":
+        return node.value == "TRUE"
+    return float(node.value) if node.kind == "number" else node.value
+
+
 def _options(call: Node, text: str = "") -> dict[str, Any]:
     """The literal arguments after the first, by parameter name."""
     parameters = PARAMETERS[call.value]
@@ -67,20 +73,12 @@ def _options(call: Node, text: str = "") -> dict[str, Any]:
         if node.kind not in _OPTION_KINDS.get(name, ()):
             wanted = " or ".join(_OPTION_KINDS[name]).replace("flag", "TRUE, FALSE")
             raise formula_error(text, node.at, f"{name} must be written out: {wanted}")
-        options[name] = (
-            float(node.value)
-            if node.kind == "number"
-            else node.value == "TRUE"
-            if node.kind == "flag"
-            else node.value
-        )
+        options[name] = _literal(node)
     return options
 
 
 def check_calls(node: Node, text: str, outermost: bool = True) -> None:
     """Refuse any function, argument or operator that is not on the lists above."""
-    if outermost and not column_names(node):
-        raise formula_error(text, node.at, "This needs a column of the data")
     if node.kind == "call":
         if node.value not in PARAMETERS:
             problem = f"{node.value}() is not allowed here; use one of {', '.join(PARAMETERS)}"
@@ -94,6 +92,8 @@ def check_calls(node: Node, text: str, outermost: bool = True) -> None:
             raise formula_error(text, node.at, f"{node.value!r} has no meaning in arithmetic")
         for argument in node.arguments:
             check_calls(argument, text, False)
+    if outermost and not column_names(node):
+        raise formula_error(text, node.at, "This needs a column of the data")
 
 
 def orthogonal_recurrence(x: FloatArray, degree: int) -> FloatArray:
@@ -131,8 +131,7 @@ class Evaluator:
         if node.kind == "text":
             return Factor(np.zeros(len(self.columns.index), dtype=np.int64), [node.value])
         if node.kind in ("number", "flag"):
-            value = float(node.value) if node.kind == "number" else float(node.value == "TRUE")
-            return Numbers(np.full(len(self.columns.index), value))
+            return Numbers(np.full(len(self.columns.index), float(_literal(node))))
         if node.is_operator("(") or (node.kind == "call" and node.value == "I"):
             return self.variable(node.arguments[0])
         if node.is_operator(*COMPARISONS):
