@@ -1,10 +1,12 @@
 """The one parallel map behind every bootstrap, calibration and per-group job."""
 
+import pickle
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from tqdm.auto import tqdm
 
 from statera._core.blas import one_blas_thread
@@ -27,6 +29,20 @@ def _run_task(function: Callable[[Any, Any], Out], shared: Any, task: Any) -> Ou
         return function(shared, task)
 
 
+def _place_on_cluster(shared: Any) -> Any:
+    """On Dask, a future that each worker fetches once.
+
+    It is a task rather than scattered data, because Dask can rerun a task whose worker died.
+    """
+    backend = get_active_backend()[0]
+    if type(backend).__name__ != "DaskDistributedBackend":
+        return shared
+    import dask
+
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+        return backend.client.submit(pickle.loads, pickle.dumps(shared), pure=False)
+
+
 def parallel_map(
     function: Callable[[Any, Any], Out],
     shared: Any,
@@ -46,10 +62,19 @@ def parallel_map(
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a non-zero whole number (-1: all cores), not {n_jobs!r}.")
     todo = list(tasks)
-    runner = Parallel(n_jobs=n_jobs, prefer="threads" if threads else None, return_as="generator")
+    runner = None
+    if n_jobs != 1 and len(todo) > 1:
+        prefer = "threads" if threads else None
+        # Copy-on-write maps, as a kernel may ask for a writable view of an input.
+        runner = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", mmap_mode="c")
+    if runner is None or effective_n_jobs(runner.n_jobs) == 1:
+        outcomes = (_run_task(function, shared, task) for task in todo)
+    else:
+        shared = _place_on_cluster(shared)
+        outcomes = runner(delayed(_run_task)(function, shared, task) for task in todo)
     results = []
     with progress_bar(len(todo), label, progress) as bar:
-        for result in runner(delayed(_run_task)(function, shared, task) for task in todo):
+        for result in outcomes:
             results.append(result)
             bar.update()
     return results
