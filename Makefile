@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+RUN := $(VENV)/bin/python
+SOURCES := pyproject.toml meson.build $(shell find pkg cython_ext -type f -not -name '*.pyc')
+
+.PHONY: demo test lint validate bench papers docs check-install check-versions check-sanitised
+
+demo: $(VENV)/.installed
+	$(RUN) tools/demo.py
+
+test: $(VENV)/.test
+	$(RUN) -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/.lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(VENV)/bin/cython-lint cython_ext/*.pyx cython_ext/*.pxd
+
+validate: $(VENV)/.installed
+	$(RUN) -m r_compare.validate
+
+bench: $(VENV)/.bench
+	$(RUN) -m r_compare.run_all benchmarks --write $(ARGS)
+
+papers: $(VENV)/.installed
+	$(RUN) -m r_compare.run_all papers --write
+
+docs: $(VENV)/.installed
+	$(RUN) tools/api_reference.py
+
+check-install check-versions check-sanitised:
+	PYTHON=$(PYTHON) bash tools/$@.sh
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+
+# The package goes in as a built wheel, so the tests see what users get.
+$(VENV)/.installed: $(SOURCES) | $(RUN)
+	rm -rf dist
+	$(RUN) -m pip wheel --quiet --no-deps --wheel-dir dist .
+	$(RUN) -m pip install --quiet --force-reinstall --no-deps dist/*.whl
+	$(RUN) -m pip install --quiet dist/*.whl
+	@if command -v R >/dev/null; then \
+	  $(RUN) -m pip install --quiet "$$(echo dist/*.whl)[r]" || echo "rpy2 did not install; going on without R."; \
+	fi
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+	$(RUN) -m pip install --quiet "$$(echo dist/*.whl)[$*]"
+	touch $@
