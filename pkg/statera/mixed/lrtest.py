@@ -85,7 +85,9 @@ def _check_nested(small: MixedResult, large: MixedResult) -> None:
         )
     accurate = all(f._estimate.quadrature_error < 1e-4 for f in (small, large))
     if small.nAGQ != large.nAGQ and not accurate:
-        raise InputError("The fits use different nAGQ; refit them with the same.")
+        raise InputError(
+            f"The fits use nAGQ={small.nAGQ} and nAGQ={large.nAGQ}; refit them with the same value."
+        )
     nested = _covariance_entries(small) <= _covariance_entries(large)
     if np.array_equal(a.response.y, b.response.y):
         both = np.column_stack([b.matrices.x, a.matrices.x, a.matrices.offset - b.matrices.offset])
