@@ -71,11 +71,6 @@ cdef double find_mode(Group* g, double* u) except? 0 nogil:
     cdef double[MOST * MOST] factor
     cdef Py_ssize_t i, k, _iteration, _halving, q = g.q
     cdef double value = log_integrand(g, u), reached = 0, decrement, length
-    if value < -50 * g.n - 50 and dot(u, u, q) > 0:  # a stale warm start can be far worse than none
-        memset(trial, 0, q * sizeof(double))
-        if log_integrand(g, trial) > value:
-            memset(u, 0, q * sizeof(double))
-        value = log_integrand(g, u)
     if value == -INFINITY:
         return value
     for _iteration in range(200):

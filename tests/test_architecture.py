@@ -36,11 +36,12 @@ def violations(package, source):
     for module, context in imports(ast.parse(source)):
         top, _, rest = module.partition(".")
         target = rest.partition(".")[0]
-        if top == "rpy2" and package != "r":
+        allowed = ALLOWED[package] | {
+            package,
+            "r" if context in ("typing", "compare_r") else package,
+        }
+        if (top == "rpy2" and package != "r") or (top == "statera" and target not in allowed):
             yield module
-        elif top == "statera" and target not in ALLOWED[package] | {package}:
-            if not (target == "r" and context in ("typing", "compare_r")):
-                yield module
 
 
 def test_imports_point_one_way():

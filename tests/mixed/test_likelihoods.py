@@ -70,6 +70,15 @@ def test_quadrature_equals_direct_integration(family, link):
     assert Quadrature(problem, 41).evaluate(point)[0] == pytest.approx(exact, abs=1e-8)
 
 
+@pytest.mark.parametrize("make", [Laplace, lambda problem: Quadrature(problem, 3)])
+def test_a_far_trial_point_does_not_spoil_the_next(make):
+    problem, point = setting("y ~ x + (x | g)", "poisson")
+    likelihood, far = make(problem), point.copy()
+    far[0] -= 600
+    assert np.isfinite(likelihood.evaluate(far)[0])
+    assert likelihood.evaluate(point)[0] == pytest.approx(make(problem).evaluate(point)[0])
+
+
 def test_collapsed_groups_give_the_same_likelihood_and_its_hessian():
     problem, point = setting("y ~ x + f + (1 | g)", "poisson")
     collapsed = Collapsed(problem, 3)

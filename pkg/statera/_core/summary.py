@@ -16,7 +16,8 @@ def _show(value: object) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        return f"{value:,.2f}" if 1e3 <= abs(float(value)) < 1e12 else f"{value:.5g}"
+        large = 1e3 <= abs(float(value)) < 1e12
+        return f"{value:,.2f}".removesuffix(".00") if large else f"{value:.5g}"
     return str(value)
 
 

@@ -86,5 +86,5 @@ def cross_validation_plot(table: pd.DataFrame, ax: Any) -> Any:
         ylabel="Discrepancy of the comparator",
         aspect="equal",
     )
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower right")
     return ax

@@ -24,13 +24,10 @@ class Laplace:
         value, by_scale = self.problem.density(eta + self.system.matrix @ u, scale, self.terms)
         return value - 0.5 * float(u @ u), by_scale
 
-    def _find_mode(self, eta: FloatArray, scale: float) -> tuple[float, float]:
-        system, u = self.system, self.mode
+    def _find_mode(self, eta: FloatArray, scale: float, u: FloatArray) -> tuple[float, float]:
+        system = self.system
         score, weight = self.terms[:2]
         value = self._penalised(eta, u, scale)[0]
-        if value == -np.inf:
-            u = np.zeros_like(u)
-            value = self._penalised(eta, u, scale)[0]
         for _ in range(200 if value > -np.inf else 0):
             if np.isnan(system.factorise(weight)) and np.isnan(system.factorise(weight.clip(0))):
                 break
@@ -56,7 +53,10 @@ class Laplace:
         gradient = np.zeros(problem.size)
         scale, scale_slope = problem.scale(point)
         system.load(problem.loadings(point))
-        value, by_scale = self._find_mode(problem.fixed_predictor(point), scale)
+        eta = problem.fixed_predictor(point)
+        value, by_scale = self._find_mode(eta, scale, self.mode)
+        if value == -np.inf:  # the last point's mode can be a hopeless start
+            value, by_scale = self._find_mode(eta, scale, np.zeros(system.size))
         score, weight, curvature, curvature_slope = self.terms[:4]
         log_determinant = system.factorise(curvature) if value > -np.inf else np.nan
         if np.isnan(log_determinant):

@@ -35,13 +35,14 @@ class GroupIntegrals:
         self, eta: FloatArray, loading: FloatArray, scale: float
     ) -> tuple[float, FloatArray, FloatArray, float]:
         """The summed log-integrals, and their derivatives by eta, loading and scale."""
-        by_eta, by_loading, modes = np.zeros_like(eta), np.empty_like(loading), self.modes.copy()
-        data = self.y, self.w, eta, self.z, self.starts
-        value, by_scale = integrate(
-            self.code, scale, *data, loading, *self.rule, modes, by_eta, by_loading
-        )
-        if value > -np.inf:
-            self.modes = modes
+        by_eta, by_loading = np.zeros_like(eta), np.empty_like(loading)
+        inputs = self.code, scale, self.y, self.w, eta, self.z, self.starts, loading, *self.rule
+        for carried in (1, 0):  # the last point's modes can be a hopeless start
+            modes = carried * self.modes
+            value, by_scale = integrate(*inputs, modes, by_eta, by_loading)
+            if value > -np.inf:
+                self.modes = modes
+                break
         return value, by_eta, by_loading, by_scale
 
 
