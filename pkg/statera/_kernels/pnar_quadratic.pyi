@@ -1,0 +1,16 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from statera._core.types import FloatArray
+
+class ActiveSet:
+    def __init__(
+        self,
+        x: FloatArray,
+        gradient: FloatArray,
+        hessian: FloatArray,
+        budgeted: NDArray[np.uint8],
+        non_negative: bool,
+        spent: bool,
+    ) -> None: ...
+    def run(self, changes: int) -> bool: ...

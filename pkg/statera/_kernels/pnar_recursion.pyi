@@ -1,0 +1,14 @@
+from statera._core.types import FloatArray, IntArray
+
+class Recursion:
+    def __init__(
+        self,
+        starts: IntArray,
+        neighbours: IntArray,
+        weights: FloatArray,
+        base: FloatArray,
+        slopes: FloatArray,
+        lags: FloatArray,
+        predictor: FloatArray,
+    ) -> None: ...
+    def record(self, own: FloatArray) -> None: ...

@@ -1,0 +1,124 @@
+"""Plots of PNAR fits, tests and order selection."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from statera._core.arguments import check_int
+from statera._core.errors import InputError, listing
+from statera._core.plotting import (
+    ACCENT_COLOUR,
+    BAND_COLOUR,
+    DATA_COLOUR,
+    GUIDE_COLOUR,
+    get_axes,
+    plain,
+)
+from statera.network.poisson.diagnostics import residual_correlations
+
+if TYPE_CHECKING:
+    from statera.network.poisson.linearity_result import LinearityTest
+    from statera.network.poisson.results import PnarResult
+
+
+def fitted(fit: "PnarResult", node: Any, ax: Any) -> Any:
+    """Observed and fitted counts over time."""
+    means = fit.fittedvalues
+    counts = fit._frame(fit._data.counts[fit._skip :]).where(means.notna())
+    if node is not None:
+        if not isinstance(node, Hashable) or node not in means.columns:
+            raise InputError(f"There is no node {node!r}. The nodes are {listing(means.columns)}.")
+        means, counts = means[[node]], counts[[node]]
+    times = means.index.to_timestamp() if isinstance(means.index, pd.PeriodIndex) else means.index
+    if times.dtype.kind not in "iufM":
+        times = pd.RangeIndex(fit._skip, fit._skip + len(times))
+    ax = get_axes(ax, (7.5, 3.8))
+    ax.plot(times, counts.sum(axis=1, min_count=1), ".", color=DATA_COLOUR, ms=4, label="observed")
+    ax.plot(times, means.sum(axis=1, min_count=1), color=ACCENT_COLOUR, lw=1.1, label="fitted")
+    where = "all nodes" if node is None else plain(node)
+    ax.set(xlabel=plain(times.name or "Time"), ylabel="Count", title=f"PNAR({fit.p}), {where}")
+    ax.legend(frameon=False)
+    return ax
+
+
+def residuals(fit: "PnarResult", max_lag: int | None, ax: Any) -> Any:
+    """Residual correlations by lag."""
+    pearson = fit.resid_pearson.to_numpy()
+    most = min(len(pearson) - 1, 1000)
+    max_lag = min(12, most) if max_lag is None else check_int(max_lag, "max_lag", 1, limit=most)
+    table = residual_correlations(pearson, fit.network.weights(), max_lag)
+    ax = get_axes(ax)
+    ax.bar(table.index[1:] - 0.2, table["own"].iloc[1:], 0.4, color=DATA_COLOUR, label="own")
+    ax.bar(table.index + 0.2, table["neighbours"], 0.4, color=ACCENT_COLOUR, label="neighbours")
+    ax.axhline(0, color=GUIDE_COLOUR, lw=0.8)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Lag", ylabel="Correlation", title="Pearson residuals against earlier ones")
+    ax.legend(frameon=False)
+    return ax
+
+
+def pit(density: pd.Series, ax: Any) -> Any:
+    """The PIT histogram against the flat one of a true model."""
+    ax = get_axes(ax)
+    ax.bar(density.index, density, 1 / len(density), color=BAND_COLOUR, edgecolor=DATA_COLOUR)
+    ax.axhline(1, color=ACCENT_COLOUR, ls="--", label="Poisson counts")
+    ax.set(xlabel="Probability integral transform", ylabel="Density", title="Calibration")
+    ax.set(xlim=(0, 1), ylim=(0, 1.2 * density.max()))
+    ax.legend(frameon=False, loc="upper center")
+    return ax
+
+
+def _title(test: "LinearityTest") -> str:
+    pvalue = "" if np.isnan(test.pvalue) else f", p = {test.pvalue:.3g}"
+    return f"Linearity against {test.alternative}{pvalue}"
+
+
+def profile(test: "LinearityTest", ax: Any) -> Any:
+    """LM over gamma."""
+    assert test.gamma_range is not None
+    ax = get_axes(ax)
+    gammas = np.append(test.profile.index, test.gamma_range[1])
+    values = np.append(test.profile, test.profile.iloc[-1])
+    style = "steps-post" if test.alternative == "threshold" else "default"
+    ax.plot(gammas, values, color=DATA_COLOUR, drawstyle=style, label="LM")
+    ax.plot(test.gamma, test.statistic, "o", color=ACCENT_COLOUR, label="supremum")
+    if len(test.replicates):
+        critical = np.quantile(test.replicates, 0.95)
+        ax.axhline(critical, color=GUIDE_COLOUR, ls="--", label="5% critical value")
+    ax.set(xlabel=r"$\gamma$", ylabel="Score statistic", title=_title(test))
+    ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
+    ax.legend(frameon=False, ncols=3, loc="upper center")
+    return ax
+
+
+def chi_square(test: "LinearityTest", ax: Any) -> Any:
+    """The statistic on the upper tail of its null distribution."""
+    ax = get_axes(ax)
+    values = np.linspace(0, max(8.0, 1.2 * test.statistic), 200)
+    ax.semilogy(values, special.chdtrc(test.df, values), color=DATA_COLOUR, label="chi-square")
+    ax.axvline(test.statistic, color=ACCENT_COLOUR, label="observed")
+    ax.axhline(0.05, color=GUIDE_COLOUR, ls="--", label="5%")
+    ax.set(xlabel="Score statistic", ylabel="Chance of a larger one", title=_title(test))
+    ax.legend(frameon=False)
+    return ax
+
+
+def criteria(table: pd.DataFrame, chosen: str, p: int, ax: Any) -> Any:
+    """Criteria by order. The scale is linear near the minimum and logarithmic beyond."""
+    ax = get_axes(ax)
+    excess = table - table.min()
+    ax.plot(excess[chosen], "o-", color=DATA_COLOUR, label=chosen.upper(), zorder=3)
+    for name, style in zip(table.columns.drop(chosen), ("--", ":"), strict=True):
+        ax.plot(excess[name], style, color=GUIDE_COLOUR, label=name.upper())
+    ax.plot(p, excess.loc[p, chosen], "o", ms=12, mfc="none", mec=ACCENT_COLOUR, mew=1.5)
+    ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(-1.5, 1.5 * max(10, excess.max().max()))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Order p", ylabel="Excess over the least value")
+    ax.set_title(f"{chosen.upper()} chooses p = {p}")
+    ax.legend(frameon=False)
+    return ax
