@@ -1,0 +1,89 @@
+"""Size and power of PNAR's linearity tests, by simulation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from r_compare.figures import publish
+from statera._core.parallel import parallel_map
+from statera._core.seeds import spawn_seeds
+from statera.network import Network
+from statera.network.poisson import (
+    Copula,
+    InterceptDrift,
+    SmoothTransition,
+    Threshold,
+    pnar,
+    simulate_pnar,
+)
+
+TESTS = ["Drift", "Smooth, Davies", "Smooth, bootstrap", "Threshold, bootstrap"]
+GAUSSIAN = Copula("gaussian", 0.5, structure="toeplitz")
+
+
+class Setting(NamedTuple):
+    """A model to simulate from; the tests use its order, and that order as their delay."""
+
+    truth: str
+    params: list[float]
+    n_nodes: int = 50
+    n_times: int = 200
+    copula: Copula = GAUSSIAN
+    nonlinear: Any = None
+
+
+NULLS = [
+    Setting("(0.5, 0.3, 0.2)", [0.5, 0.3, 0.2]),
+    Setting("(0.5, 0.3, 0.2)", [0.5, 0.3, 0.2], copula=Copula("clayton", 1)),
+    Setting(
+        "(0.3, 0.2, 0.1, 0.2, 0.2)", [0.3, 0.2, 0.1, 0.2, 0.2], 100, 72, Copula("t", 0.3, dof=5)
+    ),
+    Setting("(0.5, 0.3, 0, 0.2, 0), on a bound", [0.5, 0.3, 0, 0.2, 0]),
+]
+ALTERNATIVES = [
+    Setting("Drift, gamma = 1", [1.0, 0.3, 0.2], nonlinear=InterceptDrift(1.0)),
+    Setting(
+        "Smooth, gamma = 0.3, a = 0.3", [0.5, 0.3, 0.2], nonlinear=SmoothTransition(0.3, [0.3])
+    ),
+    Setting(
+        "Threshold, gamma = 1, a = (0.1, 0.1, 0.1)",
+        [0.5, 0.3, 0.2],
+        nonlinear=Threshold(1.0, [0.1, 0.1, 0.1]),
+    ),
+]
+
+
+def block_network(n_nodes: int, seed: Any) -> Network:
+    """The graph of R's adja(N, K = 2, alpha = 0.5)."""
+    return Network.random_blocks(n_nodes, 2, 0.5 * n_nodes**-0.3, 0.5 / n_nodes, seed=seed)
+
+
+def _pvalues(setting: Setting, seed: np.random.SeedSequence) -> list[float]:
+    rng, p = np.random.default_rng(seed), len(setting.params) // 2
+    net = block_network(setting.n_nodes, rng)
+    options = {"copula": setting.copula, "nonlinear": setting.nonlinear, "seed": rng}
+    fit = pnar(simulate_pnar(net, setting.params, setting.n_times, **options), net, p)
+    smooth = fit.test_smooth_transition(p, seed=rng)
+    drift, threshold = fit.test_intercept_drift(p), fit.test_threshold(p, seed=rng)
+    return [drift.pvalue, smooth.davies_bound, smooth.pvalue, threshold.pvalue]
+
+
+def rejections(settings: list[Setting], n_sim: int, seed: int) -> pd.DataFrame:
+    """Per cent of `n_sim` series in which each test rejects at 5%."""
+    rows = []
+    for setting, stream in zip(settings, spawn_seeds(seed, len(settings)), strict=True):
+        pvalues = np.array(parallel_map(_pvalues, setting, stream.spawn(n_sim)))
+        size = {"N": setting.n_nodes, "T": setting.n_times, "Copula": setting.copula.family}
+        rates = dict(zip(TESTS, 100 * (pvalues <= 0.05).mean(axis=0), strict=True))
+        rows.append({"Truth": setting.truth} | size | rates)
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    publish("pnar-size", rejections(NULLS, 1000, seed=1))
+    publish("pnar-power", rejections(ALTERNATIVES, 300, seed=2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import statera as st
+from r_compare.cases.pnar import districts, weighted
+from statera.network.poisson import pnar
+
+pytestmark = pytest.mark.live_r("PNAR")
+
+
+def test_r_alone_takes_the_native_arguments():
+    y, net, z = weighted()
+    ours, theirs = pnar(y, net, 2, "log", z, False), st.r.pnar(y, net, 2, "log", z, False)
+    pd.testing.assert_series_equal(theirs.params, ours.params, atol=1e-6, check_index_type=False)
+    assert_allclose([theirs.llf, theirs.qic, *theirs.bse], [ours.llf, ours.qic, *ours.bse], 1e-6)
+    assert "R's PNAR" in repr(theirs)
+    with pytest.raises(st.InputError, match="missing"):
+        st.r.pnar(y.mask(y == 3), net)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_an_altered_estimate_disagrees(gaps):
+    y, net, z = weighted()
+    fit = pnar(y.mask(y == 9) if gaps else y, net, 1, covariates=z)
+    assert fit.compare_r().verdict == "agrees"
+    fit.params.iloc[1] += 1e-4
+    assert fit.compare_r().verdict == "disagrees"
+
+
+def test_beating_r_does_not_excuse_a_wrong_estimate():
+    y, net, population = districts()
+    fit = pnar(y, net, 2, "log", population)
+    assert fit.compare_r().verdict == "R differs"
+    fit.params.iloc[0] += 1e-3
+    assert "R differs" not in set(fit.compare_r().table["verdict"])
+
+
+@pytest.mark.parametrize("shift", [-0.01, 0.01])
+def test_an_altered_statistic_disagrees(shift):
+    y, net, _ = weighted()
+    fit = pnar(y[:40], net)
+    smooth = fit.test_smooth_transition(n_grid=10, seed=0)
+    for test in (fit.test_intercept_drift(), smooth, fit.test_threshold(seed=0)):
+        test.statistic += shift
+        assert not test.compare_r().ok
+
+
+def test_names_stay_text():
+    y, net, z = weighted()
+    names = [f'`{i}"); stop("é' for i in range(15)]
+    covariates = pd.Series(z, names, name="`); q()")
+    fit = pnar(pd.DataFrame(np.asarray(y), columns=names), net.relabel(names), 1, "log", covariates)
+    assert fit.compare_r().ok
