@@ -1,0 +1,5 @@
+from statera._core.types import FloatArray, IntArray
+
+def extend_partitions(
+    costs: FloatArray, first_end: int, best: FloatArray, last: IntArray
+) -> None: ...

@@ -1,0 +1,17 @@
+"""Change points in spatio-temporal records, by composite likelihood."""
+
+from statera.changepoint.detect import changepoints
+from statera.changepoint.models import Model
+from statera.changepoint.results import ChangePoints
+from statera.changepoint.seasonal import fourier_terms, standardise_seasons
+from statera.changepoint.simulate import grid_coords, simulate_field
+
+__all__ = [
+    "ChangePoints",
+    "Model",
+    "changepoints",
+    "fourier_terms",
+    "grid_coords",
+    "simulate_field",
+    "standardise_seasons",
+]

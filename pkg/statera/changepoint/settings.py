@@ -1,0 +1,137 @@
+"""The choices that define the criterion, and whether a record can support them."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from statera._core.arguments import check_float, check_int
+from statera._core.errors import InputError, listing, warn
+from statera._core.types import IntArray
+from statera.changepoint.geometry import default_distance, find_neighbours
+from statera.changepoint.inputs import Record
+from statera.changepoint.means import build_design
+from statera.changepoint.models import Candidate
+from statera.changepoint.pairs import PairSet, build_pairs
+
+MOST_LAG = 100
+INFILL_NEIGHBOURS = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every option of a fit, with defaults worked out. `searched` is False for given positions."""
+
+    candidates: list[Candidate]
+    metric: str
+    max_lag: int
+    max_distance: float
+    distance_is_default: bool
+    n_neighbours: int | None
+    same_time_pairs: str
+    min_length: int
+    max_changes: int
+    penalty: str
+    level: float
+    n_boot: int
+    search: str
+    step: int
+    searched: bool
+
+
+def pairs_of(record: Record, settings: Settings) -> PairSet:
+    """The pairs among the sites used."""
+    neighbours = find_neighbours(
+        record.coords[record.used], settings.metric, settings.max_distance, settings.n_neighbours
+    )
+    smooth = any(each.fixed.get("nu", np.inf) > 0.5 for each in settings.candidates)
+    return build_pairs(
+        neighbours, len(record.used), settings.max_lag, settings.same_time_pairs, smooth
+    )
+
+
+def choose_distance(
+    record: Record, metric: str, candidates: list[Candidate], n_neighbours: int | None
+) -> float:
+    """Half the sites get four neighbours; twelve if smoothness is to be estimated."""
+    rank = 12 if any("nu" not in each.fixed for each in candidates) else 4
+    return default_distance(record.coords[record.used], metric, max(rank, n_neighbours or 0))
+
+
+def shortest_segment(max_lag: int) -> int:
+    """Room for both edges' corrections (equation 7), and a row between them."""
+    return 2 * max_lag + 1
+
+
+def read_min_length(value: object, n_times: int, max_lag: int, needs_two: bool) -> int:
+    """A count of rows, from a count or a share of the record."""
+    least, share = shortest_segment(max_lag), check_float(value, "min_length", 0)
+    if n_times < least * (1 + needs_two):
+        raise InputError(
+            f"The record is too short: with max_lag={max_lag} a segment needs {least} rows, and y "
+            f"has {n_times} in all."
+        )
+    if not needs_two:
+        return least
+    if isinstance(value, Integral) or (share > 1 and share.is_integer()):
+        rows = int(share)
+    elif share < 1:
+        rows = math.ceil(share * n_times - 1e-9)
+    else:
+        raise InputError(f"min_length must be a count of rows or a share below 1, not {value}.")
+    if rows < least:
+        raise InputError(
+            f"min_length={value} allows segments of {rows} of the {n_times} rows, which is too "
+            f"short: with max_lag={max_lag} a segment needs {least}. Raise min_length."
+        )
+    if 2 * rows > n_times:
+        raise InputError(
+            f"The record is too short for a change: y has {n_times:,} rows, and two segments need "
+            f"{2 * rows:,}. Lower min_length."
+        )
+    return rows
+
+
+def read_positions(positions: object, n_times: int, max_lag: int) -> IntArray:
+    """Changes that the user states."""
+    listed = np.atleast_1d(np.asarray(positions, dtype=object)).tolist()
+    rows = np.array([check_int(row, "Each of positions", 1, n_times) for row in listed], np.int64)
+    if np.diff(rows, prepend=0, append=n_times).min() < shortest_segment(max_lag):
+        raise InputError(
+            f"positions must rise, and leave at least {shortest_segment(max_lag)} of the "
+            f"{n_times:,} rows in every segment."
+        )
+    return rows
+
+
+def check_identified(record: Record, pairs: PairSet, candidate: Candidate) -> None:
+    """Refuse a model with more to estimate than the pairs or the covariates can tell apart."""
+    free = set(candidate.free_names)
+    lags = len(free.intersection(candidate.ar_names)) or int(bool(free & {"a", "c"}))
+    if pairs.max_lag < lags:
+        raise InputError(
+            f"The model {candidate.name!r} needs max_lag of at least {lags}, not {pairs.max_lag}."
+        )
+    if len(pairs.nodes) < 3 and "nu" in free and free & {"rho", "b"}:
+        raise InputError(
+            "All pairs within max_distance are the same distance apart, so the smoothness nu "
+            "cannot be told from the range. Raise max_distance, or give nu a value."
+        )
+    if len(candidate.mean_names) > (candidate.mean == "constant"):
+        design = build_design(record, candidate, 0, len(record.values))
+        if aliased := [n for n, x in zip(design.names, design.origin, strict=True) if np.isnan(x)]:
+            raise InputError(
+                f"The covariate {listing(aliased)} is constant, or a combination of the others. "
+                "Remove it."
+            )
+
+
+def warn_of_isolated_sites(record: Record, pairs: PairSet) -> None:
+    """A few sites without neighbours are normal; a majority suggests the wrong unit."""
+    alone = int(np.sum(pairs.uses == 2 * pairs.max_lag))
+    if 2 * alone > len(record.used):
+        warn(
+            f"{alone:,} of {len(record.used):,} sites have no neighbour within max_distance, so "
+            "few inform the spatial correlation."
+        )

@@ -1,0 +1,112 @@
+"""The result object, parallel runs, interruption and the real records."""
+
+import _thread
+import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import statera as st
+from r_compare.papers._changepoint_data import colorado, midwest
+from statera.changepoint import Model, grid_coords, likelihood, simulate_field
+
+COORDS, BASE = grid_coords(4), {"phi": 0.3, "rho": 1.0}
+Y = simulate_field([200, 250], COORDS, [BASE, BASE | {"mu": 0.5}], seed=1)
+
+
+def outcome(n_jobs=None):
+    fit = st.changepoints(Y, COORDS, seed=1, n_jobs=n_jobs)
+    intervals = fit.conf_int(n_sim=100, n_jobs=n_jobs)
+    return fit.segments.to_dict(), fit.step_pvalues.tolist(), intervals.to_dict()
+
+
+def test_cores_backends_and_threads_give_the_same_numbers():
+    serial = outcome()
+    assert outcome(2) == serial
+    with joblib.parallel_config(backend="loky"):
+        assert outcome(2) == serial
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(outcome, [None, None])) == [serial, serial]
+
+
+def test_pickles_keep_everything_and_own_their_data():
+    y = Y[150:250].copy()
+    fit = st.changepoints(y, COORDS, penalty="mdl")
+    y[:] = 0
+    back = pickle.loads(pickle.dumps(fit))
+    assert repr(back) == repr(fit) and back._record.values.any()
+    assert back.conf_int(n_sim=50).equals(fit.conf_int(n_sim=50))
+    assert np.isnan(back.pvalue) and back.seconds > 0
+
+
+def test_summary_shows_what_mdl_would_choose_and_escapes_names():
+    y = simulate_field(100, COORDS, {"phi": 0.1, "rho": 5}, seed=1)
+    fit = st.changepoints(y, COORDS, Model(name="<b>"), seed=1)
+    assert fit.positions.size == 0 < fit.mdl_positions.size
+    assert f'"mdl" would choose  {len(fit.mdl_positions)}, after row' in repr(fit)
+    assert "&lt;b&gt;" in fit._repr_html_()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(100),
+        pd.period_range("2000-01", periods=100, freq="M"),
+        pd.date_range("2000-01-01", periods=100, tz="Asia/Tokyo"),
+        pd.Index([f"$week {i}" for i in range(100)]),
+    ],
+)
+def test_plot_draws_series_means_changes_and_intervals(index):
+    fit = st.changepoints(pd.DataFrame(Y[150:250], index), COORDS, positions=[50])
+    ax = fit.plot()
+    ax.figure.canvas.draw()
+    series, before, after, _ = ax.lines
+    np.testing.assert_allclose(series.get_ydata(), Y[150:250].mean(axis=1))
+    levels = [before.get_ydata()[0], after.get_ydata()[0]]
+    assert levels == pytest.approx(fit.segments["mu"].tolist())
+    assert len(ax.patches) == 1 and fit.plot(ax, alpha=None) is ax
+
+
+def test_no_change_has_an_empty_interval_table():
+    fit = st.changepoints(Y[:100], COORDS, max_changes=0)
+    assert fit.conf_int().shape == (0, 4) and len(fit.plot().lines) == 2
+
+
+def test_a_fit_cut_short_warns(monkeypatch):
+    monkeypatch.setattr(likelihood, "_FINAL_STEPS", 1)
+    with pytest.warns(st.ConvergenceWarning, match="stopped short"):
+        assert not st.changepoints(Y, COORDS, positions=[]).converged
+
+
+def test_progress_bar(capsys):
+    st.changepoints(Y[:100], COORDS, penalty="mdl", progress=True)
+    assert "Segments" in capsys.readouterr().err
+
+
+def test_ctrl_c_stops_a_long_search():
+    y = simulate_field(5000, COORDS, BASE, seed=2)  # minutes of work
+    timer, began = threading.Timer(0.7, _thread.interrupt_main), time.process_time()
+    timer.start()
+    with pytest.raises(KeyboardInterrupt):
+        st.changepoints(y, COORDS, "matern", min_length=20)
+    assert time.process_time() - began < 1.7
+
+
+def test_the_papers_precipitation_case():
+    fit = st.changepoints(**midwest(), penalty="mdl")
+    assert fit.positions.tolist() == [150, 327]
+    assert fit.times.astype(str).tolist() == ["1953-06", "1968-03"]
+    assert (fit.segments["cl"] >= [-2_182_892, -2_546_291, -5_689_234]).all()
+    assert st.changepoints(**midwest(), positions=[]).segments.loc[0, "cl"] >= -10_437_714
+
+
+@pytest.mark.filterwarnings("ignore::statera.DataWarning")
+def test_colorado_runs_with_its_gaps():
+    fit = st.changepoints(**colorado(), seed=1)
+    assert fit.converged and fit.nobs < 0.65 * 576 * 376
+    assert fit.segments["rho"].between(30, 300).all()

@@ -1,0 +1,52 @@
+"""The change-point bridge must notice a wrong fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import statera as st
+from statera.changepoint import grid_coords, simulate_field
+
+pytestmark = pytest.mark.live_r("mvtnorm")
+
+COORDS = grid_coords(2)[:3]
+Y = simulate_field([12, 12], COORDS, [{"rho": 1.5}, {"rho": 1.5, "mu": 3}], seed=1)
+QUICK = {"ar_order": 0, "max_lag": 0, "penalty": "mdl", "min_length": 11}
+
+
+def failures(fit):
+    table = fit.compare_r().table
+    return table.loc[table["verdict"] == "disagrees", "quantity"].tolist()
+
+
+def test_an_altered_estimate_fails():
+    fit = st.changepoints(Y, COORDS, **QUICK)
+    assert failures(fit) == []
+    fit.segments.loc[1, "rho"] *= 1.01
+    assert "segment 1: cl at our estimates" in failures(fit)
+
+
+def test_a_true_likelihood_short_of_the_optimum_fails():
+    fit = st.changepoints(Y, COORDS, fixed={"rho": 0.4}, positions=[], **QUICK)
+    del fit._settings.candidates[0].fixed["rho"]
+    found = failures(fit)
+    assert (
+        "segment 0: highest cl R finds" in found and "segment 0: cl at our estimates" not in found
+    )
+
+
+def test_a_wrong_position_fails():
+    right = st.changepoints(Y, COORDS, **QUICK)
+    fit = st.changepoints(Y, COORDS, positions=right.positions + 1, **QUICK)
+    fit._settings = right._settings
+    assert failures(fit) == ["least criterion", "positions"]
+
+
+def test_names_stay_text_and_r_leaves_out_the_same_sites():
+    names = ['a"); stop("', "`b`", "c'", "é d"]
+    y = pd.DataFrame(np.column_stack([Y, np.ones(24)]), columns=names)
+    coords = pd.DataFrame(grid_coords(2) + [-100, 40], names, ["lon", "lat"])
+    covariates = pd.DataFrame({'`x`"); q()': [1, 3, 2, 9]}, names)
+    with pytest.warns(st.DataWarning):
+        fit = st.changepoints(y, coords, covariates=covariates, metric="geodesic", **QUICK)
+    assert failures(fit) == []
