@@ -1,12 +1,14 @@
 """PNAR's quasi-likelihood and its derivatives, in one pass and without a design matrix."""
 
 from pnar_simd cimport (
-    add_scaled, add_two_scaled, cross_tile, dot, identity_link, log_link, log_one_plus, widen
+    add_scaled, add_two_scaled, cross_tile, dot, identity_link, log_link, log_one_plus, weigh,
+    widen,
 )
 
 
 cpdef enum Loss:
-    IDENTITY, LOG, SQUARES  # the two links, and least squares at zero: X'y and X'X
+    IDENTITY, LOG  # the two links
+    SQUARES, WEIGHTED_SQUARES  # X'Wy and X'WX, with weights 1 or one over the linear mean
 
 
 cdef enum:
@@ -83,8 +85,10 @@ def accumulate(
                         add_scaled(n, params[j], x[j], eta)
                     if loss == LOG:
                         total += log_link(n, y, keep, eta, slope, curvature)
-                    else:
+                    elif loss == IDENTITY:
                         total += identity_link(n, y, keep, eta, slope, curvature)
+                    else:
+                        weigh(n, y, keep, eta, slope, curvature)
                 for j in range(m):
                     scores[t, j] += dot(n, y if loss == SQUARES else &slope[0], x[j])
                 _add_cross_products(

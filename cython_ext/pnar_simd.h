@@ -134,6 +134,16 @@ PNAR_LOOP double pnar_identity_link(ptrdiff_t n, const double *y, const double *
     return total;
 }
 
+/* The terms of X'Wy and X'WX, for weights 1 / eta. */
+PNAR_LOOP void pnar_weigh(ptrdiff_t n, const double *y, const double *used, const double *eta,
+                          double *weighted, double *weights) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        weights[i] = used[i] / eta[i];
+        weighted[i] = y[i] * weights[i];
+    }
+}
+
 PNAR_LOOP double pnar_log_link(ptrdiff_t n, const double *y, const double *used,
                                const double *eta, double *slope, double *curvature) {
     double total = 0, *r = slope, *power = curvature;

@@ -15,6 +15,10 @@ cdef extern from "pnar_simd.h" nogil:
         Py_ssize_t n, const double *y, const double *used, const double *eta,
         double *slope, double *curvature,
     )
+    void weigh "pnar_weigh"(
+        Py_ssize_t n, const double *y, const double *used, const double *eta,
+        double *weighted, double *weights,
+    )
     double log_link "pnar_log_link"(
         Py_ssize_t n, const double *y, const double *used, const double *eta,
         double *slope, double *curvature,

@@ -12,6 +12,7 @@ from statera.network import Network
 from statera.network.poisson import (
     Copula,
     InterceptDrift,
+    PnarResult,
     SmoothTransition,
     Threshold,
     pnar,
@@ -42,14 +43,19 @@ NULLS = [
     Setting("(0.5, 0.3, 0, 0.2, 0), on a bound", [0.5, 0.3, 0, 0.2, 0]),
 ]
 ALTERNATIVES = [
+    Setting("Drift, gamma = 0.3", [1.0, 0.3, 0.2], nonlinear=InterceptDrift(0.3)),
     Setting("Drift, gamma = 1", [1.0, 0.3, 0.2], nonlinear=InterceptDrift(1.0)),
-    Setting(
-        "Smooth, gamma = 0.3, a = 0.3", [0.5, 0.3, 0.2], nonlinear=SmoothTransition(0.3, [0.3])
+    *(
+        Setting(
+            f"Smooth, gamma = 0.3, a = {a}", [0.5, 0.3, 0.2], nonlinear=SmoothTransition(0.3, [a])
+        )
+        for a in (0.1, 0.3)
     ),
-    Setting(
-        "Threshold, gamma = 1, a = (0.1, 0.1, 0.1)",
-        [0.5, 0.3, 0.2],
-        nonlinear=Threshold(1.0, [0.1, 0.1, 0.1]),
+    *(
+        Setting(
+            f"Threshold, gamma = 1, each a = {a}", [0.5, 0.3, 0.2], nonlinear=Threshold(1, [a] * 3)
+        )
+        for a in (0.03, 0.1)
     ),
 ]
 
@@ -59,11 +65,22 @@ def block_network(n_nodes: int, seed: Any) -> Network:
     return Network.random_blocks(n_nodes, 2, 0.5 * n_nodes**-0.3, 0.5 / n_nodes, seed=seed)
 
 
-def _pvalues(setting: Setting, seed: np.random.SeedSequence) -> list[float]:
-    rng, p = np.random.default_rng(seed), len(setting.params) // 2
+def _fit(setting: Setting, rng: np.random.Generator) -> PnarResult:
     net = block_network(setting.n_nodes, rng)
     options = {"copula": setting.copula, "nonlinear": setting.nonlinear, "seed": rng}
-    fit = pnar(simulate_pnar(net, setting.params, setting.n_times, **options), net, p)
+    y = simulate_pnar(net, setting.params, setting.n_times, **options)
+    return pnar(y, net, len(setting.params) // 2)
+
+
+def _drift_pvalue(setting: Setting, seed: np.random.SeedSequence) -> float:
+    fit = _fit(setting, np.random.default_rng(seed))
+    return fit.test_intercept_drift(fit.p).pvalue
+
+
+def _pvalues(setting: Setting, seed: np.random.SeedSequence) -> list[float]:
+    rng = np.random.default_rng(seed)
+    fit = _fit(setting, rng)
+    p = fit.p
     smooth = fit.test_smooth_transition(p, seed=rng)
     drift, threshold = fit.test_intercept_drift(p), fit.test_threshold(p, seed=rng)
     return [drift.pvalue, smooth.davies_bound, smooth.pvalue, threshold.pvalue]
@@ -80,9 +97,18 @@ def rejections(settings: list[Setting], n_sim: int, seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def short_drift_size(n_sim: int = 4000) -> pd.DataFrame:
+    """The drift test's size on the short series, more precisely."""
+    pvalues = np.array(parallel_map(_drift_pvalue, NULLS[2], spawn_seeds(3, n_sim)))
+    rate = (pvalues <= 0.05).mean()
+    error = np.sqrt(rate * (1 - rate) / n_sim)
+    return pd.DataFrame([{"Series": n_sim, "Drift": 100 * rate, "Simulation error": 100 * error}])
+
+
 def main() -> None:
     publish("pnar-size", rejections(NULLS, 1000, seed=1))
-    publish("pnar-power", rejections(ALTERNATIVES, 300, seed=2))
+    publish("pnar-drift-size", short_drift_size())
+    publish("pnar-power", rejections(ALTERNATIVES, 200, seed=2))
 
 
 if __name__ == "__main__":

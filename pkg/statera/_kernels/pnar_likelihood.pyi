@@ -9,6 +9,7 @@ class Loss(IntEnum):
     IDENTITY = 0
     LOG = 1
     SQUARES = 2
+    WEIGHTED_SQUARES = 3
 
 def log_counts(counts: FloatArray, out: FloatArray) -> None: ...
 def accumulate(

@@ -1,5 +1,9 @@
 from statera._core.types import FloatArray, IntArray
 
+def network_sums(
+    starts: IntArray, neighbours: IntArray, weights: FloatArray, values: FloatArray, out: FloatArray
+) -> None: ...
+
 class Recursion:
     def __init__(
         self,

@@ -9,6 +9,7 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import BoolArray, FloatArray
 from statera._kernels.pnar_likelihood import Loss, accumulate, log_counts
+from statera._kernels.pnar_recursion import network_sums
 from statera.network.poisson.inputs import CountData
 
 _TERMS_PER_CALL = 5e7  # keeps each kernel call short enough for Ctrl-C
@@ -33,12 +34,20 @@ def network_means(weights: sparse.csr_array, values: FloatArray) -> FloatArray:
     """Each node's weighted mean of its observed neighbours; NaN if all of them are missing."""
     missing = np.isnan(values)
     if not missing.any():
-        return np.ascontiguousarray((weights @ values.T).T)
-    sums = weights @ np.where(missing, 0.0, values).T
-    shares = weights @ (~missing).T.astype(float)
-    shares[np.diff(weights.indptr) == 0] = 1.0
+        return _weighted_sums(weights, np.ascontiguousarray(values))
+    sums = _weighted_sums(weights, np.ascontiguousarray(np.where(missing, 0.0, values)))
+    shares = _weighted_sums(weights, (~missing).astype(float, order="C"))
+    shares[:, np.diff(weights.indptr) == 0] = 1.0
     with np.errstate(invalid="ignore"):
-        return np.ascontiguousarray((sums / shares).T)
+        return sums / shares
+
+
+def _weighted_sums(weights: sparse.csr_array, values: FloatArray) -> FloatArray:
+    links = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+    out, step = np.empty(values.shape), max(4, int(_TERMS_PER_CALL / (weights.nnz + 1)))
+    for start in range(0, len(values), step):
+        network_sums(*links, values[start : start + step], out[start : start + step])
+    return out
 
 
 class Design:
@@ -99,9 +108,10 @@ class Design:
         """The sum of y log(mean) - mean, with its derivatives."""
         return self._accumulate(params, Loss.LOG if self.logarithmic else Loss.IDENTITY)
 
-    def moments(self) -> tuple[FloatArray, FloatArray]:
-        """X'X and X'y."""
-        _, scores, gram = self._accumulate(np.zeros(len(self.names)), Loss.SQUARES)
+    def moments(self, guess: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """X'WX and X'Wy. W is one over the linear mean at `guess`; for the log link it is 1."""
+        loss = Loss.SQUARES if self.logarithmic else Loss.WEIGHTED_SQUARES
+        _, scores, gram = self._accumulate(guess, loss)
         return gram, scores.sum(axis=0)
 
     def _accumulate(self, params: FloatArray, loss: Loss) -> Evaluation:

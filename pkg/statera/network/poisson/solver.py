@@ -39,14 +39,17 @@ def flat_directions(matrix: FloatArray) -> FloatArray:
     return vectors[:, values < _LEAST_EIGENVALUE * len(matrix)]
 
 
-def _check_estimable(design: Design, gram: FloatArray) -> None:
-    if design.nobs <= len(gram):
+def _check_sample(design: Design) -> None:
+    if design.nobs <= len(design.names):
         raise InputError(
             f"Only {design.nobs} counts are observed together with their lags, too few for "
-            f"{len(gram)} coefficients. Lower p, or supply more data."
+            f"{len(design.names)} coefficients. Lower p, or supply more data."
         )
     if design.total == 0:
         raise InputError("The counts to be fitted (those with all lags observed) are all zero.")
+
+
+def _check_rank(design: Design, gram: FloatArray) -> None:
     involved = np.abs(flat_directions(gram)).sum(axis=1) > 1e-4
     if involved.any():
         raise InputError(
@@ -56,26 +59,34 @@ def _check_estimable(design: Design, gram: FloatArray) -> None:
         )
 
 
-def _start(
-    design: Design, region: Region, gram: FloatArray, cross: FloatArray
-) -> tuple[FloatArray, Evaluation]:
-    """One Newton step from a constant mean, where the moments give every derivative."""
-    level, constant = design.total / design.nobs, np.zeros(len(gram))
-    gradient = cross - level * gram[0]
+def _guess(design: Design) -> FloatArray:
+    """A constant mean for the log link; for the linear model, middling dynamics."""
+    level, guess = design.total / design.nobs, np.zeros(len(design.names))
     if design.logarithmic:
-        constant[0] = np.log(level)
-        target = region.maximise(constant, gradient, level * gram)
-        llf = design.total * (constant[0] - 1)
-        found = _search_line(design, constant, llf, target, gradient @ (target - constant))
-        return found or (constant, design.evaluate(constant))
-    constant[0] = level
-    params = 0.98 * region.maximise(constant, gradient, gram) + 0.02 * constant  # all means > 0
+        guess[0] = np.log(level)
+    else:
+        guess[0], guess[1 : 2 * design.p + 1] = level / 2, 0.25 / design.p
+    return guess
+
+
+def _start(
+    design: Design, region: Region, guess: FloatArray, gram: FloatArray, cross: FloatArray
+) -> tuple[FloatArray, Evaluation]:
+    """One step of Fisher scoring from the guess, where the moments give every derivative."""
+    if design.logarithmic:
+        level = design.total / design.nobs
+        gradient, llf = cross - level * gram[0], design.total * (guess[0] - 1)
+        target = region.maximise(guess, gradient, level * gram)
+        found = _search_line(design, guess, llf, target, gradient @ (target - guess))
+        return found or (guess, design.evaluate(guess))
+    target = region.maximise(guess, cross - gram @ guess, gram)
+    params = 0.99 * target + 0.01 * guess  # every mean is then positive
     return params, design.evaluate(params)
 
 
-def _rescale(design: Design, region: Region, params: FloatArray, gram: FloatArray) -> FloatArray:
+def _rescale(design: Design, region: Region, params: FloatArray, sums: FloatArray) -> FloatArray:
     """The best multiple of a linear model makes its means sum to the counts; it costs no pass."""
-    fitted = params @ gram[0]
+    fitted = params @ sums
     if not 0.9 < fitted / design.total < 1.1 or region.on_budget(params):
         return params
     scaled = params * (design.total / fitted)
@@ -99,9 +110,15 @@ def _search_line(
 
 def solve(design: Design, region: Region) -> Solution:
     """Maximise the quasi-likelihood, and check the result."""
-    gram, cross = design.moments()
-    _check_estimable(design, gram)
-    params, at = _start(design, region, gram, cross)
+    _check_sample(design)
+    guess = _guess(design)
+    gram, cross = design.moments(guess)
+    _check_rank(design, gram)
+    # The size of the terms that each score sums. For the linear model it is the regressor's sum.
+    sizes = (
+        design.total * np.sqrt(np.diag(gram) / design.nobs) if design.logarithmic else gram @ guess
+    )
+    params, at = _start(design, region, guess, gram, cross)
     iterations = 1
     while iterations < MOST_ITERATIONS:
         gradient = at.scores.sum(axis=0)
@@ -109,17 +126,17 @@ def solve(design: Design, region: Region) -> Solution:
         step = target - params
         # A millionth of a standard error, or what rounding allows for very large counts.
         settled = step @ at.information @ step <= 1e-12 + 1e-22 * design.total
-        if settled and _optimality(design, region, params, at, gram) <= _MOST_VIOLATION:
+        if settled and _optimality(region, params, at, sizes) <= _MOST_VIOLATION:
             break
         if not design.logarithmic:
-            scaled = _rescale(design, region, target, gram)
+            scaled = _rescale(design, region, target, sizes)
             target = scaled if gradient @ (scaled - params) >= 0.5 * gradient @ step else target
         found = _search_line(design, params, at.llf, target, gradient @ (target - params))
         if found is None:
             break
         (params, at), iterations = found, iterations + 1
 
-    optimality, failure = _optimality(design, region, params, at, gram), ""
+    optimality, failure = _optimality(region, params, at, sizes), ""
     if design.logarithmic and _runs_away(design, region, at, gram):
         failure = "the maximum is at infinity, as a regressor singles out counts that are all zero"
     elif not optimality <= _MOST_VIOLATION:
@@ -127,13 +144,8 @@ def solve(design: Design, region: Region) -> Solution:
     return Solution(params, at, iterations, optimality, failure)
 
 
-def _optimality(
-    design: Design, region: Region, params: FloatArray, at: Evaluation, gram: FloatArray
-) -> float:
-    """Each score is measured against the size of the terms that it sums."""
-    level = design.total / design.nobs if design.logarithmic else 1.0
-    size = level * np.sqrt(design.nobs * np.diag(gram))
-    return float((region.violation(params, at.scores.sum(axis=0)) / size).max())
+def _optimality(region: Region, params: FloatArray, at: Evaluation, sizes: FloatArray) -> float:
+    return float((region.violation(params, at.scores.sum(axis=0)) / sizes).max())
 
 
 def _runs_away(design: Design, region: Region, at: Evaluation, gram: FloatArray) -> bool:
