@@ -12,7 +12,7 @@ cpdef enum Loss:
 
 
 cdef enum:
-    BLOCK = 320  # observations worked on at once, so that they stay in the first-level cache
+    BLOCK = 640  # observations worked on at once, so that they stay in cache
     MOST_COEFFICIENTS = 512
 
 

@@ -57,11 +57,10 @@ def beside_r() -> pd.DataFrame:
     (y, net), rows = crime(), []
     data = {"y": y.to_numpy(float), "W": net.weights().toarray()}
     for name, link in (("Linear", "identity"), ("Log-linear", "log")):
-        native, in_r = (
-            partial(pnar, y, net, 2, link),
-            partial(_in_r, "fit", log=link == "log", **data),
-        )
-        rows.append(_alternate(f"{name} fit", native, in_r, rounds=15))
+        in_r = partial(_in_r, "fit", log=link == "log", **data)
+        for form, counts in (("R's matrix", np.ascontiguousarray(data["y"])), ("a DataFrame", y)):
+            native = partial(pnar, counts, net, 2, link)
+            rows.append(_alternate(f"{name} fit, from {form}", native, in_r, rounds=15))
     fit = pnar(y, net, 2)
     for name, test in (("Smooth", fit.test_smooth_transition), ("Threshold", fit.test_threshold)):
         b, smooth = fit.params.to_numpy(), name == "Smooth"

@@ -48,7 +48,7 @@ def test_every_reference_case():
 
 
 @pytest.mark.parametrize("link", ["identity", "log"])
-@pytest.mark.parametrize("n", [5, 333])
+@pytest.mark.parametrize("n", [5, 661])
 def test_kernel_matches_the_formulas_and_their_derivatives(link, n, monkeypatch):
     monkeypatch.setattr(design, "_TERMS_PER_CALL", 1000)
     rng = np.random.default_rng(n)

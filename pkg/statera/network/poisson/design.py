@@ -71,8 +71,9 @@ class Design:
             log_counts(data.counts, own)
         network = network_means(data.network.weights(), own)
         self.response = data.counts[skip:]
-        self.used: BoolArray = ~np.isnan(self.response)
-        if np.isnan(own).any():
+        missing = np.isnan(own)
+        self.used: BoolArray = ~missing[skip:]
+        if missing.any():
             known = ~np.isnan(own + network)
             for lag in range(1, skip + 1):
                 self.used &= known[skip - lag : -lag]
