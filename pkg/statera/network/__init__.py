@@ -1,6 +1,41 @@
-"""Time series on networks."""
+"""Time series on networks. Models for counts are in `statera.network.poisson`."""
 
+from statera.network.gaussian.autocorrelation import NetworkACF, nacf, pnacf
+from statera.network.gaussian.diagnostics import (
+    plot_cross_correlation,
+    plot_local_relevance,
+    plot_node_relevance,
+    plot_r_corbit,
+)
+from statera.network.gaussian.dynamics import Stationarity
+from statera.network.gaussian.fit import gnar, gnar_design
+from statera.network.gaussian.relevance import cross_correlation, local_relevance, node_relevance
+from statera.network.gaussian.result import GNARResult
+from statera.network.gaussian.rolling import RollingForecast
+from statera.network.gaussian.selection import GNARSelection, select_gnar
+from statera.network.gaussian.simulate import simulate_gnar
 from statera.network.graph import Network
 from statera.network.series import ForecastInterval
 
-__all__ = ["ForecastInterval", "Network"]
+__all__ = [
+    "ForecastInterval",
+    "GNARResult",
+    "GNARSelection",
+    "Network",
+    "NetworkACF",
+    "RollingForecast",
+    "Stationarity",
+    "cross_correlation",
+    "gnar",
+    "gnar_design",
+    "local_relevance",
+    "nacf",
+    "node_relevance",
+    "plot_cross_correlation",
+    "plot_local_relevance",
+    "plot_node_relevance",
+    "plot_r_corbit",
+    "pnacf",
+    "select_gnar",
+    "simulate_gnar",
+]

@@ -234,3 +234,22 @@ class Network(Reported):
             lengths = self._distances.data
             facts["Distances"] = f"{lengths.min():.4g} to {lengths.max():.4g}"
         return Summary("Network", facts)
+
+    def plot(
+        self, ax: Any = None, *, coords: Any = None, values: Any = None, labels: bool | None = None
+    ) -> Any:
+        """Draw the network, and return the axes.
+
+        Parameters
+        ----------
+        coords : DataFrame or array, optional
+            Two columns, one row per node. Without it, up to 2,000 nodes are laid out so that
+            distances on the page follow the hops between them.
+        values : Series or list, optional
+            A number for each node, shown as its colour.
+        labels : bool, optional
+            Whether to write the nodes' labels; by default up to 40 nodes.
+        """
+        from statera.network import plots
+
+        return plots.draw_network(self, ax, coords, values, labels)

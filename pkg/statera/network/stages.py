@@ -71,3 +71,8 @@ def shares(distances: sparse.csr_array) -> sparse.csr_array:
     weights = distances.copy()
     weights.data = inverse / np.bincount(rows, inverse)[rows]
     return weights
+
+
+def stage_weights(links: sparse.csr_array, depth: int) -> list[sparse.csr_array]:
+    """The weight matrices of stages 1 to `depth`."""
+    return [shares(distances) for distances in stage_distances(links, depth)]

@@ -1,0 +1,1 @@
+"""Generalised network autoregression (GNAR) and network autocorrelation."""

@@ -1,0 +1,120 @@
+"""Pooled least squares from one small triangular factor per node; no design is stacked."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from statera._core.errors import InputError
+from statera._core.memory import require_memory
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._kernels import gnar_regression
+from statera.network.gaussian.model import Model
+
+TOLERANCE = 1e-7  # lm's: a column that keeps less of its length is collinear
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A square root of the cross-product of [local terms, shared terms, response].
+
+    `head` (N x L x K+1) has each node's rows for its L local terms. `tail` (groups x S+1 x S+1)
+    is what remains of the S shared terms and the response. `counts` is the rows used per node.
+    """
+
+    head: FloatArray
+    tail: FloatArray
+    counts: IntArray
+
+    def subset(self, n_local: int, shared: list[int]) -> Self:
+        """The factor, on the same rows, of the first `n_local` local terms and some shared ones."""
+        local = self.head.shape[1]
+        kept = np.array([*shared, self.head.shape[2] - 1])
+        rows = self.tail[:, :, kept - local]
+        if n_local < local:  # local terms imply one group
+            rows = np.hstack([rows, self.head[:, n_local:, kept].reshape(1, -1, len(kept))])
+        head = self.head[:, :n_local][:, :, [*range(n_local), *kept]]
+        return type(self)(head, np.linalg.qr(rows, mode="r"), self.counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Coefficients, N x K, and the blocks of the inverse cross-product.
+
+    With local terms X and shared terms Z at a node, `local_inverse` is inv(X'X) and `gain` is
+    inv(X'X) X'Z. `shared_inverse` is, by group, the inverse cross-product of Z - X gain.
+    Terms that are `aliased` with earlier ones have zeros throughout.
+    """
+
+    coefficients: FloatArray
+    aliased: BoolArray
+    local_inverse: FloatArray
+    gain: FloatArray
+    shared_inverse: FloatArray
+    rss: float
+    rank: int
+    counts: IntArray
+
+    @property
+    def df_resid(self) -> int:
+        """Rows used, less the coefficients estimated."""
+        return int(self.counts.sum()) - self.rank
+
+
+def factorise(model: Model, terms: IntArray | None = None) -> Factor:
+    """One pass over the data."""
+    columns = np.vstack([model.terms if terms is None else terms, [0, 0]]).astype(np.int64)
+    (n, n_times), width, local = model.series.shape, len(columns), model.n_local
+    shared, codes, start = width - local, model.codes, model.start
+    needed = 32.0 * (n * (local + 1) * width + model.n_groups * shared**2)
+    require_memory(needed, "This model", "Use fewer lags, stages or groups.")
+    head, tail = np.empty((n, local, width)), np.zeros((model.n_groups, shared, shared))
+    counts, work = np.empty(n, dtype=np.int64), np.empty((width, n_times))
+    for nodes, channels in model.blocks():
+        out = np.zeros((channels.shape[1], width, width))
+        gnar_regression.triangles(
+            channels, columns, start, model.gaps, local, TOLERANCE, work, out, counts[nodes]
+        )
+        if not np.isfinite(out).all():
+            raise InputError("The values are too large to square; rescale y or exog.")
+        head[nodes] = out[:, :local]
+        for group in np.unique(codes[nodes]):
+            rows = out[codes[nodes] == group, local:, local:].reshape(-1, shared)
+            tail[group] = np.linalg.qr(np.vstack([tail[group], rows]), mode="r")
+    return Factor(head, tail, counts)
+
+
+def _solve_shared(
+    triangle: FloatArray, squares: FloatArray
+) -> tuple[FloatArray, FloatArray, BoolArray, float]:
+    """Coefficients, inverse cross-product, aliased terms and residual sum of squares."""
+    size = len(triangle) - 1
+    kept = np.arange(size)
+    while (weak := np.diag(triangle)[:-1] ** 2 <= TOLERANCE**2 * squares[kept]).any():
+        kept = np.delete(kept, weak.argmax())
+        triangle = np.linalg.qr(np.delete(triangle, weak.argmax(), axis=1), mode="r")
+    root = np.zeros((size, len(kept)))
+    root[kept] = np.linalg.inv(triangle[:-1, :-1])
+    return root @ triangle[:-1, -1], root @ root.T, ~root.any(axis=1), triangle[-1, -1] ** 2
+
+
+def solve(factor: Factor, codes: IntArray) -> Solution:
+    """Shared coefficients first, then each node's own by back-substitution."""
+    head, local = factor.head, factor.head.shape[1]
+    squares = (factor.tail**2).sum(axis=1) + (head[:, :, local:] ** 2).sum(axis=(0, 1))
+    parts = zip(*map(_solve_shared, factor.tail, squares), strict=True)
+    shared, shared_inverse, shared_aliased, rss = map(np.array, parts)
+    aliased = np.diagonal(head, axis1=1, axis2=2) == 0
+    root = np.linalg.inv(head[:, :, :local] + aliased[:, None] * np.eye(local)) * ~aliased[:, None]
+    reduced = root @ head[:, :, local:]
+    gain = reduced[:, :, :-1]
+    return Solution(
+        coefficients=np.hstack([reduced[:, :, -1] - gain @ shared[0], shared[codes]]),
+        aliased=np.hstack([aliased, shared_aliased[codes]]),
+        local_inverse=root @ root.transpose(0, 2, 1),
+        gain=gain,
+        shared_inverse=shared_inverse,
+        rss=float(rss.sum()),
+        rank=int((~aliased).sum() + (~shared_aliased).sum()),
+        counts=factor.counts,
+    )

@@ -1,0 +1,118 @@
+"""Plots of GNAR fits, order searches and node relevance."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from statera._core.errors import InputError, listing
+from statera._core.plotting import (
+    ACCENT_COLOUR,
+    BAND_COLOUR,
+    DATA_COLOUR,
+    GUIDE_COLOUR,
+    get_axes,
+    plain,
+)
+
+if TYPE_CHECKING:
+    from statera.network.gaussian.result import GNARResult
+
+_MOST_TICKS = 40
+
+
+def coefficients(fit: "GNARResult", ax: Any) -> Any:
+    """Estimates with intervals; per-node alphas share one row for each lag."""
+    rows = fit.params.index.str.replace(r"^(alpha\d+)node\d+$", r"\1, by node", regex=True)
+    codes, names = pd.factorize(rows)
+    pooled = rows == fit.params.index
+    ax = get_axes(ax, (6.4, min(1.6 + 0.32 * len(names), 14)))
+    bounds = fit.conf_int()[pooled]
+    ax.axvline(0, color=GUIDE_COLOUR, lw=0.8)
+    ax.hlines(codes[pooled], bounds["lower"], bounds["upper"], color=DATA_COLOUR)
+    ax.plot(fit.params[pooled], codes[pooled], "o", color=DATA_COLOUR, ms=5)
+    ax.plot(fit.params[~pooled], codes[~pooled], "|", color=DATA_COLOUR, ms=10, alpha=0.6)
+    ax.set_yticks(range(len(names)), map(plain, names))
+    ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="Estimate and 95% interval")
+    return ax
+
+
+def forecast(fit: "GNARResult", node: Any, steps: int, alpha: float, exog: Any, ax: Any) -> Any:
+    """One node's history and forecast, against the steps from the last observation."""
+    nodes = fit.network.nodes
+    if not pd.api.types.is_hashable(node) or node not in nodes:
+        raise InputError(f"The network has no node {node!r}. It has {listing(nodes)}.")
+    at = nodes.get_loc(node)
+    lower, upper = (f.iloc[:, at] for f in fit.forecast_interval(steps, alpha, exog=exog))
+    past, ahead = fit._model.series[at, -max(4 * steps, 30) :], np.arange(1, steps + 1)
+    ax = get_axes(ax)
+    ax.plot(np.arange(1 - len(past), 1), past, ".-", color=DATA_COLOUR, lw=1, label="Observed")
+    band = f"{100 * (1 - alpha):g}% interval"
+    ax.fill_between(ahead, lower, upper, color=BAND_COLOUR, lw=2, label=band)
+    ax.plot(ahead, (lower + upper) / 2, ".-", color=ACCENT_COLOUR, label="Forecast")
+    ax.set(xlabel="Steps from the last observation", ylabel=plain(node))
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def selection(table: pd.DataFrame, criterion: str, ax: Any) -> Any:
+    """Every candidate, with the best for each number of lags labelled by its stages."""
+    ax = get_axes(ax)
+    best = table.drop_duplicates("lags").sort_values("lags")
+    ax.plot(table["lags"], table[criterion], "_", color=GUIDE_COLOUR, ms=12, alpha=0.5)
+    ax.plot(best["lags"], best[criterion], "o-", color=DATA_COLOUR)
+    ax.plot(table["lags"].iloc[0], table[criterion].iloc[0], "o", color=ACCENT_COLOUR, ms=9)
+    for stages, lags, value in best[["stages", "lags", criterion]].itertuples(index=False):
+        label = ",".join(map(str, stages))
+        ax.annotate(label, (lags, value), (0, -15), textcoords="offset points", ha="center")
+    ax.margins(0.12)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Lags (the best stages are labelled)", ylabel=criterion.upper())
+    return ax
+
+
+def rolling(table: pd.DataFrame, ax: Any) -> Any:
+    """Error by step, beside that of the naive forecast."""
+    ax = get_axes(ax)
+    ax.plot(table.index, table["rmse"], "o-", color=DATA_COLOUR, label="GNAR")
+    ax.plot(table.index, table["rmse_naive"], "o--", color=GUIDE_COLOUR, label="Last value")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="Steps ahead", ylabel="Root mean squared error")
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    ax.legend(frameon=False)
+    return ax
+
+
+def heat_map(table: pd.DataFrame, ax: Any, label: str, across: str, signed: bool = False) -> Any:
+    """A node-by-node table with a blank diagonal."""
+    ax = get_axes(ax, (6.0, 5.0))
+    values = np.where(np.eye(len(table), dtype=bool), np.nan, table.to_numpy())
+    top = np.nan_to_num(np.abs(values)).max() or 1.0
+    scale = {"cmap": "RdBu_r", "vmin": -top} if signed else {"cmap": "viridis", "vmin": 0}
+    image = ax.imshow(values, vmax=top, interpolation="nearest", **scale)
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.85)
+    ticks = np.arange(0, len(table), -(-len(table) // _MOST_TICKS))
+    names = [plain(name) for name in table.index[ticks]]
+    ax.set_xticks(ticks, names, rotation=90, fontsize=8)
+    ax.set_yticks(ticks, names, fontsize=8)
+    ax.set(xlabel=across, ylabel="Node")
+    return ax
+
+
+def active_nodes(table: pd.DataFrame, ax: Any) -> Any:
+    """Each neighbour's share in the effects on each node."""
+    return heat_map(table, ax, "Share of the neighbour effects", "Influencing node")
+
+
+def node_relevance(values: pd.Series, ax: Any) -> Any:
+    """Nodes in order of relevance."""
+    ranked, ranks = values.sort_values(kind="stable"), np.arange(1, len(values) + 1)
+    named = len(values) <= _MOST_TICKS
+    ax = get_axes(ax, (6.4, 1.6 + 0.22 * len(values) if named else 4.2))
+    ax.plot(ranked.to_numpy(), ranks, "o" if named else ".", color=DATA_COLOUR)
+    if named:
+        ax.hlines(ranks, 0, ranked.to_numpy(), color=BAND_COLOUR)
+        ax.set_yticks(ranks, map(plain, ranked.index))
+    ax.set(xlim=(0, 1.04), xlabel="Relevance", ylabel="" if named else "Rank of node")
+    return ax

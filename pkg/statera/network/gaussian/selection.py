@@ -1,0 +1,211 @@
+"""Choosing the lags and stages of a GNAR model."""
+
+import itertools
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from statera._core.arguments import check_choice, check_int
+from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError, TooLargeError
+from statera._core.memory import require_memory
+from statera._core.parallel import parallel_map
+from statera._core.results import Result
+from statera._core.summary import Summary
+from statera._core.types import FloatArray
+from statera.network.gaussian import criteria, inputs
+from statera.network.gaussian.identification import checked_solution
+from statera.network.gaussian.least_squares import Factor, factorise, solve
+from statera.network.gaussian.model import Model
+from statera.network.gaussian.result import GNARResult
+from statera.network.matching import as_list
+from statera.network.stages import MOST_STAGES
+
+if TYPE_CHECKING:
+    from statera.r.comparison import Comparison
+
+MOST_CANDIDATES = 20_000
+_PER_TASK = 32
+
+
+class _Search(NamedTuple):
+    """The largest model and its factor; for the full covariance, its columns and response too."""
+
+    model: Model
+    factor: Factor
+    columns: FloatArray | None
+
+
+def _score(search: _Search, candidates: Sequence[tuple[int, ...]]) -> list[tuple[int, float]]:
+    """The number of coefficients and the log determinant of each candidate."""
+    model, terms, depth = search.model, search.model.terms.tolist(), len(search.model.weights)
+    (n, n_times), scores = model.series.shape, []
+    for stages in candidates:
+        kept = [
+            k
+            for k, (channel, lag) in enumerate(terms)
+            if channel > depth or (lag <= len(stages) and channel <= stages[lag - 1])
+        ]
+        local = 0 if model.global_alpha else len(stages)
+        solution = solve(search.factor.subset(local, kept[local:]), model.codes)
+        if search.columns is None:
+            variance = solution.rss / solution.counts.sum()
+            log_det = n * np.log(variance) if variance > 0 else np.nan
+        else:
+            weights = np.zeros((n, 1, len(terms) + 1))
+            weights[:, 0, kept], weights[:, 0, -1] = -solution.coefficients, 1
+            log_det = criteria.log_determinant((weights @ search.columns)[:, 0], n_times)
+        scores.append((solution.rank, log_det))
+    return scores
+
+
+class GNARSelection(Result):
+    """Candidate orders, ranked on one common sample.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row per candidate, best first: `stages`, `lags`, `n_params`, `aic` and `bic`.
+    stages : tuple
+        The best candidate.
+    best : GNARResult
+        That model, refitted on all the rows that it can use.
+    criterion, covariance : str
+        What ranked the candidates.
+    """
+
+    seconds = 0.0
+
+    def __init__(self, model: Model, table: pd.DataFrame, criterion: str, covariance: str) -> None:
+        self._model, self.criterion, self.covariance = model, criterion, covariance
+        self.table = table.sort_values(criterion, kind="stable", ignore_index=True)
+        self.stages = self.table["stages"].iloc[0]
+        chosen = replace(model, stages=self.stages, weights=model.weights[: max(self.stages)])
+        began, solution = time.perf_counter(), checked_solution(chosen, factorise(chosen), "raise")
+        self.best = GNARResult(chosen, solution, "classical", "raise")
+        self.best.seconds = time.perf_counter() - began
+
+    def summary(self) -> Summary:
+        """The chosen order and the ten best candidates."""
+        facts = {
+            "Chosen stages": list(self.stages),
+            "Criterion": f"{self.criterion.upper()}, {self.covariance} residual covariance",
+            "Candidates": len(self.table),
+            "Common times": len(self._model.times) - self._model.start,
+        }
+        top = self.table.head(10).assign(
+            above_best=lambda t: t[self.criterion] - t[self.criterion].min()
+        )
+        return Summary("GNAR order selection", facts, {"Best candidates": top})
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each candidate's criterion against its lags, and return the axes."""
+        from statera.network.gaussian import plots
+
+        return plots.selection(self.table, self.criterion, ax)
+
+    def compare_r(self) -> "Comparison":
+        """Recompute the criteria of the best and worst candidates from R's design matrix."""
+        from statera.r.gnar_bridge import compare_selection
+
+        return compare_selection(self)
+
+
+def _candidates(max_lag: int, max_stage: int, given: Any) -> list[tuple[int, ...]]:
+    if given is not None:
+        listed = as_list(given, "candidates", "one list of stages for each model")
+        check_int(len(listed), "The number of candidates", minimum=1, limit=MOST_CANDIDATES)
+        return list(dict.fromkeys(map(inputs.check_stages, listed)))
+    lags = range(1, check_int(max_lag, "max_lag", minimum=1, limit=inputs.MOST_TERMS) + 1)
+    depths = range(check_int(max_stage, "max_stage", limit=MOST_STAGES) + 1)
+    if sum(len(depths) ** p for p in lags) > MOST_CANDIDATES:
+        raise TooLargeError(
+            f"max_lag={max_lag} and max_stage={max_stage} give more than the limit of "
+            f"{MOST_CANDIDATES:,} models. Lower them, or list the models in candidates=."
+        )
+    return [stages for p in lags for stages in itertools.product(depths, repeat=p)]
+
+
+def select_gnar(
+    y: Any,
+    net: Any,
+    max_lag: int = 3,
+    max_stage: int = 2,
+    *,
+    candidates: Sequence[Sequence[int]] | None = None,
+    criterion: str = "bic",
+    covariance: str = "auto",
+    global_alpha: bool = True,
+    groups: Any = None,
+    exog: Any = None,
+    exog_lags: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> GNARSelection:
+    """Rank GNAR models by an information criterion, all on the rows that the largest can use.
+
+    Every candidate's coefficients come from one factorisation of the largest model.
+
+    Parameters
+    ----------
+    y, net, global_alpha, groups, exog, exog_lags
+        As in `gnar`.
+    max_lag, max_stage : int
+        Try 1 to `max_lag` lags, with every stage from 0 to `max_stage` at each lag.
+    candidates : list of lists, optional
+        The stages of the models to try instead.
+    criterion : {"bic", "aic"}
+    covariance : {"auto", "full", "pooled"}
+        "full" is the GNAR package's criterion, with the log determinant of the residual
+        covariance. "pooled" takes one variance and no correlation, and works for any N.
+        "auto" is "full" unless that covariance is singular, as with more nodes than times.
+    n_jobs, progress
+        Workers, and whether to show a progress bar.
+
+    Returns
+    -------
+    GNARSelection
+    """
+    began = time.perf_counter()
+    check_choice(criterion, "criterion", ("bic", "aic"))
+    check_choice(covariance, "covariance", ("auto", "full", "pooled"))
+    orders = _candidates(max_lag, max_stage, candidates)
+    largest = [max(depths) for depths in itertools.zip_longest(*orders, fillvalue=0)]
+    model = inputs.build_model(y, net, largest, global_alpha, groups, exog, exog_lags)
+    n, n_times = model.series.shape
+    with one_blas_thread():
+        factor = factorise(model)
+        solution = checked_solution(model, factor, "raise")
+        full = covariance != "pooled" and n <= n_times - model.start
+        if full:
+            residuals = model.residuals(solution.coefficients)
+            full = not np.isnan(criteria.log_determinant(residuals, n_times))
+    if covariance == "full" and not full:
+        raise InputError(criteria.why_singular(n, n_times - model.start))
+    columns = None
+    if full:
+        terms = np.vstack([model.terms, [0, 0]])
+        require_memory(24.0 * n * n_times * len(terms), "This search", 'Use covariance="pooled".')
+        columns = model.columns(model.channels(slice(0, n)), terms)
+        columns = np.where(np.isnan(residuals)[:, None], 0.0, columns)
+    tasks = [orders[first : first + _PER_TASK] for first in range(0, len(orders), _PER_TASK)]
+    search = _Search(model, factor, columns)
+    parts = parallel_map(
+        _score, search, tasks, n_jobs=n_jobs, progress=progress, label="Models", threads=True
+    )
+    sizes, log_dets = np.array(list(itertools.chain(*parts))).T
+    table = {
+        "stages": pd.Series(orders, dtype=object),
+        "lags": list(map(len, orders)),
+        "n_params": sizes.astype(np.int64),
+        "aic": log_dets + 2 * sizes / n_times,
+        "bic": log_dets + np.log(n_times) * sizes / n_times,
+    }
+    with one_blas_thread():
+        result = GNARSelection(model, pd.DataFrame(table), criterion, "full" if full else "pooled")
+    result.seconds = time.perf_counter() - began
+    return result

@@ -1,0 +1,141 @@
+"""Simulating GNAR and GNARX processes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.arguments import check_int
+from statera._core.errors import InputError, warn
+from statera._core.seeds import Seed, make_rng
+from statera._core.tables import as_numbers
+from statera._core.types import FloatArray
+from statera.network.gaussian import inputs
+from statera.network.gaussian.dynamics import Dynamics, lag_matrix
+from statera.network.graph import Network
+from statera.network.matching import as_list, per_node
+from statera.network.series import as_network
+from statera.network.stages import stage_weights
+
+BURN_IN = 50
+
+
+def _node_values(value: Any, network: Network, name: str) -> FloatArray:
+    """A number, or one for each node, as N numbers."""
+    if pd.api.types.is_list_like(value):
+        value = per_node(value, network, name)
+    numbers = as_numbers(value, name, allow_missing=False)
+    if numbers.ndim > 1:
+        raise InputError(f"{name} must be a number, or one number for each node.")
+    return np.broadcast_to(numbers, network.n_nodes)
+
+
+def _columns(values: Sequence[Any], network: Network, name: str) -> FloatArray:
+    columns = [_node_values(value, network, f"An entry of {name}") for value in values]
+    return np.array(columns).reshape(len(columns), network.n_nodes).T
+
+
+def _nested(values: Any, name: str, outer: str, inner: str) -> list[list[Any]]:
+    rows = as_list(values, name, f"one list for each {outer}")
+    return [as_list(row, f"Each entry of {name}", inner) for row in rows]
+
+
+def check_scale(sigma: Any, network: Network) -> FloatArray:
+    """The noise's standard deviation at each node."""
+    scale = _node_values(sigma, network, "sigma")
+    if (scale < 0).any():
+        raise InputError("sigma must not be negative.")
+    return scale
+
+
+def fresh_path(
+    dynamics: Dynamics,
+    exog: Sequence[FloatArray],
+    n_times: int,
+    scale: FloatArray,
+    burn_in: int,
+    rng: np.random.Generator,
+) -> FloatArray:
+    """A time-by-node path started from noise; exogenous series are zero during the burn-in."""
+    forcing = dynamics.forcing(exog, burn_in + n_times)
+    first = scale * rng.standard_normal((len(dynamics.matrices), len(scale)))
+    forcing += scale * rng.standard_normal(forcing.shape)
+    return dynamics.run(first, forcing)[burn_in:]
+
+
+def simulate_gnar(
+    net: Any,
+    n_times: int,
+    alphas: Sequence[Any] = (0.2,),
+    betas: Sequence[Sequence[Any]] = ((0.5,),),
+    *,
+    sigma: Any = 1.0,
+    exog: Any = None,
+    lambdas: Sequence[Sequence[Any]] = (),
+    burn_in: int = BURN_IN,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate a GNAR process with independent normal noise; warn if it is not stationary.
+
+    Any coefficient, and `sigma`, may be one number or one for each node, which gives per-node
+    and grouped models.
+
+    Parameters
+    ----------
+    net : Network or symmetric matrix
+    n_times : int
+        Rows to return.
+    alphas : list
+        The coefficient of each own lag.
+    betas : list of lists
+        For each lag, the coefficient of each stage; an empty list for none.
+    sigma : float or one per node
+        Standard deviation of the noise.
+    exog : optional
+        Exogenous series with `n_times` rows, as in `gnar`.
+    lambdas : list of lists
+        For each exogenous series, its coefficients from lag 0 on.
+    burn_in : int
+        Rows drawn first and discarded.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        Times by nodes, with the index of the first exogenous series if it has one.
+    """
+    network = as_network(net)
+    n_times = check_int(n_times, "n_times", minimum=1, limit=inputs.MOST_STEPS)
+    burn_in = check_int(burn_in, "burn_in", limit=inputs.MOST_STEPS)
+    own = as_list(alphas, "alphas", "one entry for each lag")
+    stagewise = _nested(betas, "betas", "lag", "one coefficient for each stage")
+    if len(own) != len(stagewise):
+        raise InputError(f"alphas has {len(own)} lag(s), but betas has {len(stagewise)}.")
+    depth = max(inputs.check_stages([len(row) for row in stagewise]))
+    weights = stage_weights(network.distances(), depth)
+    inputs.check_depth(weights, " in betas")
+    named = inputs.split_exog(exog)
+    loadings = _nested(lambdas, "lambdas", "exogenous series", "coefficients from lag 0 on")
+    if len(named) != len(loadings):
+        raise InputError(f"exog has {len(named)} series, but lambdas has {len(loadings)}.")
+    first = next(iter(named.values()), None)
+    times = pd.RangeIndex(n_times)
+    if isinstance(first, pd.DataFrame | pd.Series) and len(first) == n_times:
+        dated = isinstance(first.index, pd.DatetimeIndex | pd.PeriodIndex)
+        times = first.index.sort_values() if dated else first.index
+    extra = [inputs.align_exog(x, f"exog {key!r}", network, times) for key, x in named.items()]
+    if any(np.isnan(x).any() for x in extra):
+        raise InputError("exog has missing values; a simulation needs all of them.")
+    dynamics = Dynamics(
+        [
+            lag_matrix(_columns([alpha, *row], network, "alphas or betas"), weights)
+            for alpha, row in zip(own, stagewise, strict=True)
+        ],
+        [_columns(row, network, "lambdas") for row in loadings],
+    )
+    if dynamics.bound > 1 - 1e-9 and not (check := dynamics.stationarity()).stationary:
+        warn(f"The process is not stationary: its spectral radius is {check.radius:.4g}.")
+    scale = check_scale(sigma, network)
+    path = fresh_path(dynamics, extra, n_times, scale, burn_in, make_rng(seed))
+    return pd.DataFrame(path, times, network.nodes, copy=False)

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import statera as st
+from r_compare.cases.gnar import irish_wind
+from statera.network import nacf, select_gnar
+
+pytestmark = pytest.mark.live_r("GNAR")
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": list("aabbaabbaabb")}])
+def test_an_altered_estimate_disagrees_even_where_r_is_at_fault(options):
+    fit = st.gnar(*irish_wind(), [1], **options)
+    fit.params.iloc[1] += 1e-6
+    table = fit.compare_r().table
+    assert table["quantity"][table["verdict"] == "disagrees"].str.startswith("coefficients").any()
+
+
+def test_altered_autocorrelations_and_criteria_disagree():
+    y, net = irish_wind()
+    acf, search = nacf(y[:60].mask(y[:60] > 2), net, 2), select_gnar(y, net, 1, 1)
+    acf.acf.iloc[1, 0] += 1e-6
+    search.table.loc[0, "bic"] += 1e-5
+    assert not acf.compare_r().ok
+    assert not search.compare_r().ok
+
+
+def test_missing_values_agree_with_r_where_its_faults_do_not_bite():
+    y, net = irish_wind()
+    y = y[:100].copy()
+    y.iloc[:, 3] = np.nan  # one pattern throughout, so stale weights are the right ones
+    assert nacf(y - y.mean(), net, 1, 2).compare_r().ok
+    ours = nacf(y, net, 1, 2).compare_r().table
+    np.testing.assert_allclose(ours["ours"], ours["r"], rtol=0.02)
+
+
+def test_r_alone_takes_the_native_signature():
+    y, net = irish_wind()
+    arguments = y.iloc[:, ::-1], net, [2, 1], False
+    ours, theirs = st.gnar(*arguments), st.r.gnar(*arguments)
+    pd.testing.assert_series_equal(ours.params, theirs.params, rtol=1e-8, check_index_type=False)
+    pd.testing.assert_frame_equal(ours.resid, theirs.resid, atol=1e-9)
+    assert theirs.bic == pytest.approx(ours.bic)
+    assert theirs.versions["GNAR"] in repr(theirs)
+
+
+def test_quotes_and_backticks_stay_text():
+    y, net = irish_wind()
+    labels = ['a"); stop("ran', "`b` 'é' <i>"]
+    fit = st.gnar(y, net, [1], groups=labels * 6)
+    comparison = fit.compare_r()
+    assert comparison.ok
+    assert labels[0] not in comparison.r_code
+    assert "<i>" not in fit._repr_html_()
