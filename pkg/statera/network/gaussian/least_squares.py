@@ -14,6 +14,10 @@ from statera.network.gaussian.model import Model
 TOLERANCE = 1e-7  # lm's: a column that keeps less of its length is collinear
 
 
+def _triangle(rows: FloatArray) -> FloatArray:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 @dataclass(frozen=True, eq=False)
 class Factor:
     """A square root of the cross-product of [local terms, shared terms, response].
@@ -34,7 +38,7 @@ class Factor:
         if n_local < local:  # local terms imply one group
             rows = np.hstack([rows, self.head[:, n_local:, kept].reshape(1, -1, len(kept))])
         head = self.head[:, :n_local][:, :, [*range(n_local), *kept]]
-        return type(self)(head, np.linalg.qr(rows, mode="r"), self.counts)
+        return type(self)(head, _triangle(rows), self.counts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +84,7 @@ def factorise(model: Model, terms: IntArray | None = None) -> Factor:
         head[nodes] = out[:, :local]
         for group in np.unique(codes[nodes]):
             rows = out[codes[nodes] == group, local:, local:].reshape(-1, shared)
-            tail[group] = np.linalg.qr(np.vstack([tail[group], rows]), mode="r")
+            tail[group] = _triangle(np.vstack([tail[group], rows]))
     return Factor(head, tail, counts)
 
 
@@ -92,10 +96,15 @@ def _solve_shared(
     kept = np.arange(size)
     while (weak := np.diag(triangle)[:-1] ** 2 <= TOLERANCE**2 * squares[kept]).any():
         kept = np.delete(kept, weak.argmax())
-        triangle = np.linalg.qr(np.delete(triangle, weak.argmax(), axis=1), mode="r")
+        triangle = _triangle(np.delete(triangle, weak.argmax(), axis=1))
     root = np.zeros((size, len(kept)))
     root[kept] = np.linalg.inv(triangle[:-1, :-1])
-    return root @ triangle[:-1, -1], root @ root.T, ~root.any(axis=1), triangle[-1, -1] ** 2
+    return (
+        root @ triangle[:-1, -1],
+        root @ root.T,
+        ~np.isin(np.arange(size), kept),
+        triangle[-1, -1] ** 2,
+    )
 
 
 def solve(factor: Factor, codes: IntArray) -> Solution:
