@@ -26,13 +26,14 @@ def test_altered_autocorrelations_and_criteria_disagree():
     assert not search.compare_r().ok
 
 
-def test_missing_values_agree_with_r_where_its_faults_do_not_bite():
+def test_a_node_never_seen_defeats_r_but_not_its_corrected_nacf():
     y, net = irish_wind()
     y = y[:100].copy()
-    y.iloc[:, 3] = np.nan  # one pattern throughout, so stale weights are the right ones
-    assert nacf(y - y.mean(), net, 1, 2).compare_r().ok
-    ours = nacf(y, net, 1, 2).compare_r().table
-    np.testing.assert_allclose(ours["ours"], ours["r"], rtol=0.02)
+    y.iloc[:, 3] = np.nan
+    comparison = nacf(y, net, 1, 2).compare_r()
+    assert comparison.verdict == "R differs"
+    assert comparison.table["r"].isna().all()
+    assert comparison.table["ours"].notna().all()
 
 
 def test_r_alone_takes_the_native_signature():
