@@ -56,6 +56,13 @@ def cell(_: None, task: tuple[Any, ...]) -> tuple[dict[str, Any], dict[str, Any]
     return row, shared
 
 
+def look_closer(tasks: list[tuple[Any, ...]]) -> None:
+    """The cells where the calibration trails most, continued to more runs."""
+    longer = [(*task[:3], max(task[3], runs(200))) for task in tasks]
+    rows = [row for row, _ in parallel_map(cell, None, longer, n_jobs=2)]
+    publish("changepoint-table-1-closer", pd.DataFrame(rows))
+
+
 def main() -> None:
     tasks = [
         (setting, side, paper, runs(200 if setting[0] == 100 else 50))
@@ -65,6 +72,12 @@ def main() -> None:
     rows, misses = zip(*parallel_map(cell, None, tasks, n_jobs=2), strict=True)
     publish("changepoint-table-1", pd.DataFrame(rows))
     publish("changepoint-table-1-misses", pd.DataFrame([miss for miss in misses if miss]))
+    short = [
+        task
+        for task, row in zip(tasks, rows, strict=True)
+        if float(row["Gain in exactly one"] or 0) < -3
+    ]
+    look_closer(short)
 
 
 if __name__ == "__main__":

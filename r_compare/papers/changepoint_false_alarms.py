@@ -8,7 +8,7 @@ from r_compare.figures import publish
 from r_compare.papers._changepoint_runs import percent, records, runs, shares, slashed
 from statera.changepoint import grid_coords
 
-SETTINGS = ((-0.5, 0.6), (0.8, 0.6), (-0.5, 1.6), (0.1, 3), (-0.5, 3), (0.8, 3))
+SETTINGS = ((-0.5, 0.6), (0.8, 0.6), (-0.5, 1.6), (0.1, 3), (-0.5, 3))
 STRONG = {"phi": 0.1, "rho": 3}
 CHANGES = {
     "φ to 0.4": [STRONG, STRONG | {"phi": 0.4}],

@@ -44,7 +44,7 @@ FOUR_REGIMES = [
 def table_2() -> None:
     rows = []
     for (d_phi, d_rho, side), paper in TABLE_2.items():
-        coords, count = grid_coords(side), runs(200)
+        coords, count = grid_coords(side), runs(100)
         data = records("table 2", count, 200, coords, shifted(d_phi, d_rho))
         fits = [st.changepoints(y, coords, penalty="mdl", seed=s, **OPTIONS) for y, s in data]
         fits = [fit for fit in fits if len(fit.positions) == 1]

@@ -15,6 +15,7 @@ from statera.changepoint import ChangePoints
 def describe(name: str, fit: ChangePoints) -> dict[str, str]:
     changes = "; ".join(f"{row} ({t})" for row, t in zip(fit.positions, fit.times, strict=True))
     pvalue = "" if np.isnan(fit.pvalue) else f"{fit.pvalue:.3f}"
+    pvalue = pvalue.replace("0.000", "< 0.001")
     return {"Analysis": name, "Changes after row": changes or "none", "p-value": pvalue}
 
 

@@ -56,6 +56,7 @@ def test_summary_shows_what_mdl_would_choose_and_escapes_names():
     "index",
     [
         pd.RangeIndex(100),
+        pd.MultiIndex.from_product([range(2000, 2025), range(4)]),
         pd.period_range("2000-01", periods=100, freq="M"),
         pd.date_range("2000-01-01", periods=100, tz="Asia/Tokyo"),
         pd.Index([f"$week {i}" for i in range(100)]),
@@ -63,6 +64,7 @@ def test_summary_shows_what_mdl_would_choose_and_escapes_names():
 )
 def test_plot_draws_series_means_changes_and_intervals(index):
     fit = st.changepoints(pd.DataFrame(Y[150:250], index), COORDS, positions=[50])
+    assert "1, after row 50" in repr(fit)
     ax = fit.plot()
     ax.figure.canvas.draw()
     series, before, after, _ = ax.lines

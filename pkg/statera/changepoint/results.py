@@ -174,7 +174,8 @@ class ChangePoints(Result):
         times = self._record.times
         text = [f"{row:,}" for row in positions]
         if not times.equals(pd.RangeIndex(len(times))):
-            labels = times[positions - 1].to_flat_index().astype(str)
+            labels = times[positions - 1]
+            labels = labels if isinstance(labels, pd.MultiIndex) else labels.astype(str)
             text = [f"{row} ({label})" for row, label in zip(text, labels, strict=True)]
         return f"{len(positions)}, after row{'s' * (len(positions) > 1)} " + "; ".join(text)
 

@@ -210,7 +210,7 @@ def change_pvalue(
         _replicates,
         null,
         zip(spawn_seeds(rng, len(counts)), counts, strict=True),
-        n_jobs=n_jobs if len(counts) > 1 else 1,
+        n_jobs=n_jobs,
         progress=progress,
         label="Calibration",
         threads=True,

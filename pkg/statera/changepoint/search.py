@@ -146,9 +146,8 @@ class Search:
         rows, columns = ([slice(i, i + side) for i in range(0, n, side)] for n in wave.wanted.shape)
         places = [(r, c) for r in rows for c in columns if wave.wanted[r, c].any()]
         tiles = [Tile(wave.starts[c], wave.ends[r], wave.wanted[r, c].copy()) for r, c in places]
-        n_jobs = self.n_jobs if len(tiles) > 1 else 1
         results = parallel_map(
-            _tile_costs, self.costs, tiles, n_jobs=n_jobs, progress=False, threads=True
+            _tile_costs, self.costs, tiles, n_jobs=self.n_jobs, progress=False, threads=True
         )
         costs = np.full(wave.wanted.shape, np.inf)
         for place, (tile_costs, unconverged) in zip(places, results, strict=True):
