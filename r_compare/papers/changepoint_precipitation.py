@@ -36,18 +36,17 @@ def analyses(case: dict[str, Any]) -> None:
         'Colorado, "calibrated"': st.changepoints(**colorado(), n_boot=9999, seed=1),
     }
     publish("changepoint-precipitation", pd.DataFrame([describe(*item) for item in fits.items()]))
+    likelihoods(case, mdl.positions.tolist())
 
-    whole = st.changepoints(**case, max_changes=0)
-    segments = pd.concat([mdl.segments, whole.segments], ignore_index=True)
-    intervals = [
-        f"{row.lower} to {row.upper}" for row in mdl.conf_int(0.01, n_sim=2000).itertuples()
-    ]
+
+def likelihoods(case: dict[str, Any], positions: list[int]) -> None:
+    fits = [st.changepoints(**case, positions=each) for each in (positions, [])]
+    segments = pd.concat([fit.segments for fit in fits], ignore_index=True)
     table = {
         "Rows": [f"{row.start + 1} to {row.end}" for row in segments.itertuples()],
         "cl": [f"{cl:,.1f}" for cl in segments["cl"]],
         "Range, km": segments["range"],
         "σ²": segments["sigma2"],
-        "99% interval for the last row": intervals + [""] * 2,
     }
     publish("changepoint-precipitation-segments", pd.DataFrame(table))
 
