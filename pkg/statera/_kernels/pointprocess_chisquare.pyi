@@ -1,0 +1,3 @@
+from statera._core.types import FloatArray
+
+def sum_logs(weights: FloatArray, real: FloatArray, imag: FloatArray, out: FloatArray) -> None: ...

@@ -1,0 +1,17 @@
+"""Autocorrelograms of point-process time series (Gervini, 2025)."""
+
+from statera.pointprocess.api import count_acf, point_acf
+from statera.pointprocess.cross import CrossCorrelogram
+from statera.pointprocess.grouped import GroupedCorrelograms
+from statera.pointprocess.results import Correlogram
+from statera.pointprocess.simulate import CoxSeries, simulate_cox
+
+__all__ = [
+    "Correlogram",
+    "CoxSeries",
+    "CrossCorrelogram",
+    "GroupedCorrelograms",
+    "count_acf",
+    "point_acf",
+    "simulate_cox",
+]

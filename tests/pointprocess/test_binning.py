@@ -1,0 +1,209 @@
+"""From events to counts, against pandas, with the calendar's traps."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as some
+
+import statera as st
+from r_compare.cases.pointprocess import HOUSTON, bikes, burglaries, houston
+
+
+def events(days=30, seed=0, start="2021-03-01"):
+    rng = np.random.default_rng(seed)
+    day = np.repeat(np.arange(days), rng.poisson(150 * rng.lognormal(0, 0.7, days)) + 5)
+    time = pd.Timestamp(start) + pd.to_timedelta(
+        86400 * day + rng.integers(86400, size=len(day)), "s"
+    )
+    place = {axis: rng.integers(0, 13, len(day)) / 4 for axis in "xy"}
+    return pd.DataFrame({"time": time, **place, "site": rng.choice(["a", "é b"], len(day))})
+
+
+def with_times(*times):
+    return pd.concat(
+        [events()[["time"]], pd.DataFrame({"time": pd.to_datetime(times, format="ISO8601")})]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:A zero lagged product", "ignore:The bound exceeds")
+@given(
+    seed=some.integers(0, 999),
+    bins=some.tuples(some.sampled_from([1, 2, 7]), some.integers(1, 3), some.integers(1, 2)),
+)
+def test_counts_equal_a_plain_tabulation(seed, bins):
+    table = events(seed=seed)
+    fit = st.point_acf(
+        table, coords=["x", "y"], window=("08:00", "22:00"), region=(0, 3, 1, 2), bins=bins
+    )
+    day = (table["time"] - pd.Timestamp("2021-03-01")).dt.days
+    second = (table["time"] - table["time"].dt.normalize()).dt.total_seconds()
+    limits = [(0, 30), (8 * 3600, 22 * 3600), (0, 3), (1, 2)]
+    expected = np.histogramdd(
+        np.c_[day + 0.5, second + 0.01, table[["x", "y"]]], (30, *bins), limits
+    )[0]
+    np.testing.assert_array_equal(fit.counts, expected.reshape(30, -1))
+    assert sum(fit.dropped.values()) == len(table) - expected.sum()
+
+
+@given(seed=some.integers(0, 999), unit=some.sampled_from(["s", "ms", "us", "ns"]))
+def test_row_order_containers_zones_and_units_do_not_matter(seed, unit):
+    table = events(seed=seed, start="2021-06-01")
+    before, expected = table.copy(), st.point_acf(table, coords=["x", "y"], bins=(2, 2, 2)).acf
+    pd.testing.assert_frame_equal(table, before)
+    shuffled = table.sample(frac=1, random_state=seed).assign(
+        time=lambda d: d["time"].dt.as_unit(unit)
+    )
+    for other in (
+        shuffled.assign(x=lambda d: 1024 * d["x"] - 7).astype({"y": "Float32"}),
+        shuffled.assign(time=lambda d: d["time"].dt.tz_localize("Asia/Kolkata")),
+        shuffled.assign(time=lambda d: d["time"].astype(str)),
+        shuffled.assign(time=lambda d: d["time"].dt.strftime("%d/%m/%Y %H:%M:%S")),
+        pl.DataFrame(
+            {
+                name: table[name].to_numpy().astype("M8[us]" if name == "time" else float)
+                for name in ("time", "x", "y")
+            }
+        ),
+    ):
+        pd.testing.assert_series_equal(
+            st.point_acf(other, coords=["x", "y"], bins=(2, 2, 2)).acf, expected
+        )
+
+
+@pytest.mark.parametrize(
+    ("period", "rule"), [("h", "h"), ("6h", "6h"), ("W", "W-MON"), ("M", "MS")]
+)
+def test_periods_follow_the_calendar(period, rule):
+    table = events(20 if "h" in period else 400, start="2021-03-04")
+    expected = table.resample(rule, on="time", closed="left", label="left").size()
+    counts = st.point_acf(table, period=period, bins=1, max_lag=2).counts
+    assert list(counts.index) == list(expected.index) and list(counts.iloc[:, 0]) == list(expected)
+
+
+def test_the_series_runs_from_first_to_last_event_unless_told():
+    table = events()
+    assert list(st.point_acf(table).counts.index[[0, -1]].day) == [1, 30]
+    fit = st.point_acf(table, start="2021-02-27", end="2021-03-20")
+    assert len(fit.counts) == 22 and not fit.counts[:2].any(axis=None)
+    assert fit.dropped == {"outside start and end": (table["time"] >= "2021-03-21").sum()}
+
+
+def test_an_empty_period_is_zeros_and_an_unobserved_one_keeps_the_calendar():
+    table = events()
+    quiet = table[table["time"].dt.day != 10]
+    zeros, gap = st.point_acf(quiet), st.point_acf(table, unobserved=["2021-03-10"])
+    assert zeros.nobs == 30 and not zeros.counts.loc["2021-03-10"].any()
+    with_nan = zeros.counts.astype(float)
+    with_nan.loc["2021-03-10"] = np.nan
+    pd.testing.assert_series_equal(gap.acf, st.count_acf(with_nan).acf)
+    closed_up = st.count_acf(with_nan.dropna().to_numpy())
+    assert gap.nobs == 29 and abs(gap.acf[1] - closed_up.acf[1]) > 1e-4 < abs(
+        gap.acf[1] - zeros.acf[1]
+    )
+
+
+def test_bins_are_half_open_and_a_window_may_cross_midnight():
+    options = {"window": ("22:00", "02:00"), "bins": 2, "start": "2021-03-01", "end": "2021-03-29"}
+    added = with_times(
+        "2021-03-05 22:00", "2021-03-06 00:00", "2021-03-06 01:59:59", "2021-03-06 02:00"
+    )
+    change = st.point_acf(added, **options).counts - st.point_acf(events(), **options).counts
+    assert list(change.loc["2021-03-05"]) == [1, 2] and change.sum().sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("start", "day", "hours"), [("2021-03-15", "2021-03-28", 3), ("2021-10-15", "2021-10-31", 5)]
+)
+def test_days_of_23_and_25_hours_use_the_local_clock(start, day, hours):
+    minutes = pd.date_range(start, periods=30 * 1440, freq="min", tz="Europe/Oslo")
+    time = minutes.repeat(1 + 3 * (minutes.day % 3 == 0))
+    counts = st.point_acf(time, bins=6).counts
+    assert list(counts.loc[day]) == [60 * hours] + [240] * 5
+    pd.testing.assert_frame_equal(
+        st.point_acf(time.tz_convert("UTC"), bins=6, tz="Europe/Oslo").counts, counts
+    )
+
+
+def test_rounded_times_warn_only_if_they_do_not_divide_the_bins():
+    table = events().assign(time=lambda d: d["time"].dt.floor("h"))
+    with pytest.warns(st.DataWarning, match="fall unevenly"):
+        st.point_acf(table, bins=5)
+    assert not st.point_acf(table, bins=6).notes
+
+
+def test_stray_and_missing_coordinates_warn():
+    table = events()
+    table.loc[0, "x"], table.loc[1, "y"] = 500, np.nan
+    with (
+        pytest.warns(st.DataWarning) as caught,
+        pytest.raises(st.InputError, match="tighter window or region"),
+    ):
+        st.point_acf(table, coords=["x", "y"], bins=(3, 3))
+    assert "stray coordinates" in str(caught[0].message) and "1 event(s) lack" in str(
+        caught[1].message
+    )
+
+
+def test_groups_equal_separate_fits_and_failures_are_kept():
+    table = events()
+    table.loc[0, "site"] = "rare"
+    with pytest.warns(st.DataWarning, match="'rare' have no correlogram"):
+        grouped = st.point_acf(table, by="site", n_jobs=2)
+    pd.testing.assert_series_equal(
+        grouped["é b"].acf, st.point_acf(table[table["site"] == "é b"]).acf
+    )
+    assert list(grouped) == ["a", "é b"] and "rare" in repr(grouped)
+    np.testing.assert_array_equal(grouped.plot().images[0].get_array(), grouped.acf.T)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (
+            {"time": ["01/02/2021", "03/04/2021"]},
+            {},
+            "'time' could be day-first or month-first.*01/02/2021",
+        ),
+        ({"time": ["2021-13-01"]}, {}, "not a valid date"),
+        ({"time": [1.5, 2.5]}, {}, "must hold dates"),
+        ({"when": ["2021-01-01"]}, {}, "no column 'time'"),
+        ({"time": ["2021-01-01"], "x": ["1,5"]}, {"coords": "x"}, "text, such as '1,5'"),
+        (None, {"bins": 10**6}, "the limit is"),
+        (None, {"bins": (3, 3)}, "needs coords"),
+        (None, {"period": "fortnightly"}, "period must be"),
+        (None, {"period": "1s", "start": "1900-01-01"}, "the limit is"),
+        (None, {"coords": ["x", "y"], "region": (3, 0, 0, 3)}, "minimum first"),
+        (None, {"coords": ["x", "y"], "region": (7, 8, 7, 8)}, "No event falls"),
+        (None, {"unobserved": ["2030-01-01"]}, "2030-01-01"),
+    ],
+)
+def test_bad_events_are_named(table, options, message):
+    with pytest.raises(st.InputError, match=message):
+        st.point_acf(events() if table is None else table, **options)
+
+
+@pytest.mark.filterwarnings("ignore::statera.DataWarning")
+def test_bay_area_bikes_have_a_weekly_season_at_every_busy_station():
+    table = bikes()
+    fits = st.point_acf(table, window=("08:00", "22:00"), by="station", max_lag=7)
+    assert len(fits) + len(fits.failed) == 70 and fits[70].acf.idxmax() == 7
+    assert (fits.pvalues.loc[7, table["station"].value_counts().index[:10]] < 0.01).all()
+
+
+@pytest.mark.filterwarnings("ignore::statera.DataWarning")
+def test_chicago_burglaries_are_all_counted():
+    fit = st.point_acf(burglaries(), "date", ["lon", "lat"], bins=(2, 2))
+    assert (
+        fit.counts.shape == (366, 4) and fit.counts.sum().sum() == 11_699 and fit.acf.notna().all()
+    )
+
+
+def test_houston_needs_a_region():
+    with pytest.warns(st.DataWarning) as caught, pytest.raises(st.InputError, match="region"):
+        st.point_acf(houston(), coords=["lon", "lat"], bins=(3, 3))
+    assert "stray coordinates" in str(caught[0].message)
+    with pytest.warns(st.DataWarning, match="4 event"):
+        fit = st.point_acf(houston(), coords=["lon", "lat"], region=HOUSTON, bins=(2, 2))
+    assert fit.dropped == {"incomplete": 4, "outside the region": 210}
