@@ -10,10 +10,11 @@ cdef inline Py_ssize_t _cell(
     cdef Py_ssize_t cell = <Py_ssize_t>((value - edges[0]) * density)
     if cell >= size:
         cell = size - 1
-    # The product can round across an edge; the stored edges decide.
-    while cell > 0 and value < edges[cell]:
+    # The product can round across an edge; the stored edges decide. They are tested first, as
+    # that branch is predictable.
+    while value < edges[cell]:
         cell -= 1
-    while cell < size - 1 and value >= edges[cell + 1]:
+    while value >= edges[cell + 1] and cell < size - 1:
         cell += 1
     return cell
 
@@ -40,7 +41,7 @@ def count_events(
     cdef bint has_x = x.shape[0] > 0, has_y = y.shape[0] > 0, grouped = group.shape[0] > 0
     cdef int64_t stop = origin + length * counts.shape[1]
     cdef int64_t opens = time_edges[0], closes = time_edges[nt], tick, period, offset
-    cdef double t_density = nt / <double>(closes - opens)
+    cdef double t_density = nt / <double>(closes - opens), per_tick = 1 / <double>length
     cdef double x_low = x_edges[0], x_high = x_edges[nx], x_density = nx / (x_high - x_low)
     cdef double y_low = y_edges[0], y_high = y_edges[ny], y_density = ny / (y_high - y_low)
     cdef double u = x_low, v = y_low
@@ -60,8 +61,13 @@ def count_events(
             if tick < origin or tick >= stop:
                 dropped[1] += 1
                 continue
-            period = (tick - origin) // length
+            # A product and a correction are several times quicker than integer division.
+            period = <int64_t>((tick - origin) * per_tick)
             offset = tick - origin - period * length
+            if offset < 0:
+                period, offset = period - 1, offset + length
+            elif offset >= length:
+                period, offset = period + 1, offset - length
             if offset < opens or offset >= closes:
                 dropped[2] += 1
                 continue

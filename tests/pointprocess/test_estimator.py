@@ -13,7 +13,7 @@ from scipy import integrate, stats
 
 import statera as st
 from statera._kernels.pointprocess_chisquare import sum_logs
-from statera.pointprocess import simulate_cox
+from statera.pointprocess import chisquare, simulate_cox
 from statera.pointprocess.chisquare import WeightedChiSquare
 
 
@@ -61,7 +61,7 @@ def test_the_bound_equals_theorem_3_by_monte_carlo():
         )
 
 
-@pytest.mark.parametrize(("terms", "df"), [(1, 1), (3, 1), (30, 1), (2, 50)])
+@pytest.mark.parametrize(("terms", "df"), [(1, 1), (3, 1), (30, 1), (60, 2), (2, 50)])
 @pytest.mark.parametrize("chance", [1 - 1e-6, 0.5, 0.05, 1e-30])
 def test_equal_weights_give_the_chi_square(terms, df, chance):
     law, exact = (
@@ -79,6 +79,16 @@ def test_unequal_weights_against_a_convolution():
     assert WeightedChiSquare(np.array([1, 0.01]), np.ones(1)).sf(3) == pytest.approx(
         1 - inside, abs=1e-8
     )
+
+
+def test_condensing_small_weights_keeps_the_probabilities(monkeypatch):
+    values = np.random.default_rng(0).exponential(size=120) ** 2
+    condensed = WeightedChiSquare(values, values)
+    monkeypatch.setattr(chisquare, "_EXACT_WEIGHTS", 10**6)
+    exact = WeightedChiSquare(values, values)
+    assert len(condensed.weights) < len(exact.weights) / 5
+    for chance in (0.99, 0.05, 1e-12):
+        assert condensed.sf(exact.isf(chance)) == pytest.approx(chance, rel=1e-8)
 
 
 def test_the_kernel_follows_the_logarithms_branch():

@@ -11,6 +11,23 @@ _STEP = 0.07
 _NODES = _STEP * np.arange(96)
 _PATH = 0.5 * (np.cosh(_NODES) - 1) + 1j * np.sinh(_NODES)
 _MEASURE = _STEP * (0.5 * np.sinh(_NODES) + 1j * np.cosh(_NODES)) * np.where(_NODES, 1, 0.5)
+_EXACT_WEIGHTS = 1_000
+
+
+def _condense(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Small weights as few, with multiplicities: for each of 64 runs of similar weights, the
+    two-point Gauss rule, which keeps their first four power sums. They come sorted."""
+    if len(weights) == 0:
+        return weights, weights
+    run = np.append(0, np.diff(np.ceil(64 * np.sqrt(weights / weights[0]))) != 0).cumsum()
+    count = np.bincount(run)
+    mean = np.bincount(run, weights) / count
+    off = weights / mean[run] - 1
+    sd = np.sqrt(np.bincount(run, off * off) / count).clip(1e-30)
+    half_skew = np.bincount(run, off * off * off) / (2 * count * sd**3)
+    reach = np.hypot(half_skew, 1) * np.array([[-1], [1]])
+    nodes, shares = mean * (1 + sd * (half_skew + reach)), (1 - half_skew / reach) / 2
+    return nodes.ravel(), (count * shares).ravel()
 
 
 class WeightedChiSquare:
@@ -19,18 +36,21 @@ class WeightedChiSquare:
     def __init__(self, first: FloatArray, second: FloatArray, df: int = 1) -> None:
         weights = np.outer(first, second).ravel()
         self.scale = float(weights.max())
-        self.weights = weights[weights > 1e-16 * self.scale] / self.scale
-        self.df = df
-        self.mean = df * float(self.weights.sum())
+        weights = np.sort(weights[weights > 1e-16 * self.scale])[::-1] / self.scale
+        self.exact = weights[:_EXACT_WEIGHTS].copy()
+        small, copies = _condense(weights[_EXACT_WEIGHTS:])
+        self.weights = np.append(self.exact, small)
+        self.dfs = df * np.append(np.ones(len(self.exact)), copies)
+        self.mean = float(self.dfs @ self.weights)
 
     def sf(self, value: float) -> float:
         """The probability of exceeding `value`."""
-        x, weights, df = value / self.scale, self.weights, self.df
+        x, weights, dfs, exact = value / self.scale, self.weights, self.dfs, len(self.exact)
         if x < 1e-30:
             return 1.0
 
         def slope(s: float) -> float:
-            return df * float((weights / (1 - 2 * s * weights)).sum()) - x - 1 / s
+            return float(dfs @ (weights / (1 - 2 * s * weights))) - x - 1 / s
 
         upper = x > self.mean  # the smaller tail is integrated, which keeps its relative accuracy
         if upper and x > 1e4 + 10 * self.mean:
@@ -38,21 +58,23 @@ class WeightedChiSquare:
         if upper:
             bracket = 0.1 / x, 0.5 - 0.1 / (x + 4)
         else:
-            bracket = -(df * len(weights) + 2) / x, -0.5 / x
+            bracket = -(dfs.sum() + 2) / x, -0.5 / x
         saddle = brentq(slope, *bracket, rtol=1e-7)
-        curvature = 2 * df * ((weights / (1 - 2 * saddle * weights)) ** 2).sum() + saddle**-2
+        curvature = 2 * dfs @ (weights / (1 - 2 * saddle * weights)) ** 2 + saddle**-2
         width = curvature**-0.5
         s = saddle + width * _PATH
         logs = np.empty((len(s), 2))
-        sum_logs(weights, -2 * s.real, 2 * s.imag, logs)
-        integrand = np.exp(-0.5 * df * (logs[:, 0] - 1j * logs[:, 1]) - s * x) / s
+        sum_logs(self.exact, -2 * s.real, 2 * s.imag, logs)
+        cumulant = dfs[0] * (logs[:, 0] - 1j * logs[:, 1])
+        cumulant += np.log(1 - 2 * np.outer(s, weights[exact:])) @ dfs[exact:]
+        integrand = np.exp(-0.5 * cumulant - s * x) / s
         integral = float(width * (integrand * _MEASURE).sum().imag / np.pi)
         return min(1.0, max(0.0, integral if upper else 1 + integral))
 
     def isf(self, probability: float) -> float:
         """The value exceeded with the given probability."""
         # Laurent and Massart's inequality brackets the quantile.
-        t, squares = -np.log(probability), self.df * (self.weights**2).sum()
+        t, squares = -np.log(probability), self.dfs @ self.weights**2
         high = self.mean + 2 * np.sqrt(squares * t) + 2 * t
         low = max(0.0, self.mean - 2 * np.sqrt(-squares * np.log1p(-probability)))
         root = brentq(lambda x: self.sf(x * self.scale) - probability, low, high, rtol=1e-12)
