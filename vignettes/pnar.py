@@ -10,7 +10,7 @@
 import pandas as pd
 
 import statera as st
-from statera.network.poisson import select_pnar
+from statera.network import select_pnar
 
 flu = st.datasets.load_influenza()
 net = st.Network.from_edges(flu.borders)

@@ -1,8 +1,6 @@
 """Fast estimators for grouped, spatial and network data, each checkable against R."""
 
-from importlib import import_module
-from typing import Any
-
+from statera import changepoint, datasets, mixed, network, pointprocess, r, tail
 from statera._core.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -13,33 +11,35 @@ from statera._core.errors import (
     StateraWarning,
     TooLargeError,
 )
-
-_HOMES = {
-    "tail_regression": "tail",
-    "glmer": "mixed",
-    "changepoints": "changepoint",
-    "point_acf": "pointprocess",
-    "count_acf": "pointprocess",
-    "Network": "network",
-    "gnar": "network",
-    "pnar": "network.poisson",
-}
+from statera.changepoint import changepoints
+from statera.mixed import glmer, lmer
+from statera.network import Network, gnar, pnar
+from statera.pointprocess import count_acf, point_acf
+from statera.tail import tail_regression
 
 __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
+    "Network",
     "RError",
     "RUnavailableError",
     "StateraError",
     "StateraWarning",
     "TooLargeError",
+    "changepoint",
+    "changepoints",
+    "count_acf",
+    "datasets",
+    "glmer",
+    "gnar",
+    "lmer",
+    "mixed",
+    "network",
+    "pnar",
+    "point_acf",
+    "pointprocess",
+    "r",
+    "tail",
+    "tail_regression",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"statera.{_HOMES[name]}"), name)
-    if name in ("changepoint", "datasets", "mixed", "network", "pointprocess", "r", "tail"):
-        return import_module(f"statera.{name}")
-    raise AttributeError(f"module 'statera' has no attribute {name!r}")

@@ -9,7 +9,7 @@ from r_compare.cases import Case
 from r_compare.data import read_external
 from statera.datasets import load_influenza
 from statera.network import Network
-from statera.network.poisson import Copula, PnarResult, pnar, select_pnar, simulate_pnar
+from statera.network.poisson import Copula, PNARResult, pnar, select_pnar, simulate_pnar
 from statera.r import Comparison
 
 
@@ -37,19 +37,19 @@ def weighted() -> tuple[pd.DataFrame, Network, np.ndarray]:
     return simulate_pnar(net, params, 150, covariates=z, copula=copula, seed=rng), net, z
 
 
-def _weighted_fit(link: str = "identity", gaps: bool = False) -> PnarResult:
+def _weighted_fit(link: str = "identity", gaps: bool = False) -> PNARResult:
     y, net, z = weighted()
     if gaps:
         y = y.mask(np.random.default_rng(2).random(y.shape) < 0.05)
     return pnar(y, net, 2, link, z)
 
 
-def _districts_fit(p: int, link: str = "identity", constrained: bool = True) -> PnarResult:
+def _districts_fit(p: int, link: str = "identity", constrained: bool = True) -> PNARResult:
     y, net, population = districts()
     return pnar(y, net, p, link, population, constrained)
 
 
-def _crime_fit(p: int, link: str = "identity", constrained: bool = True) -> PnarResult:
+def _crime_fit(p: int, link: str = "identity", constrained: bool = True) -> PNARResult:
     return pnar(*crime(), p, link, constrained=constrained)
 
 

@@ -12,7 +12,7 @@ from statera.network import Network
 from statera.network.poisson import (
     Copula,
     InterceptDrift,
-    PnarResult,
+    PNARResult,
     SmoothTransition,
     Threshold,
     pnar,
@@ -65,7 +65,7 @@ def block_network(n_nodes: int, seed: Any) -> Network:
     return Network.random_blocks(n_nodes, 2, 0.5 * n_nodes**-0.3, 0.5 / n_nodes, seed=seed)
 
 
-def _fit(setting: Setting, rng: np.random.Generator) -> PnarResult:
+def _fit(setting: Setting, rng: np.random.Generator) -> PNARResult:
     net = block_network(setting.n_nodes, rng)
     options = {"copula": setting.copula, "nonlinear": setting.nonlinear, "seed": rng}
     y = simulate_pnar(net, setting.params, setting.n_times, **options)

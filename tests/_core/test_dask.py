@@ -7,9 +7,10 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 
 from statera._core.parallel import parallel_map
+from tests.analyses import ANALYSES
 
 
 class Counted:
@@ -61,6 +62,14 @@ def test_a_large_input_is_sent_once_per_worker(cluster, tmp_path):
         values, workers = zip(*parallel_map(look_up, Counted(tmp_path), range(60)), strict=True)
     assert list(values) == list(range(60)) and len(set(workers) - {os.getpid()}) == 2
     assert sorted(map(int, (tmp_path / "arrivals").read_text().split())) == sorted(set(workers))
+
+
+@pytest.mark.parametrize("analysis", ANALYSES, ids=lambda analysis: analysis.__name__)
+def test_every_method_gives_its_serial_numbers(cluster, analysis):
+    with on(cluster), get_task_stream(cluster) as stream:
+        found = analysis()[1]
+    np.testing.assert_array_equal(found, analysis()[1])
+    assert stream.data or analysis.__name__ == "gnar"  # which has no repeated work
 
 
 def test_a_killed_worker_loses_nothing(cluster, tmp_path):

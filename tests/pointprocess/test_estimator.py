@@ -152,6 +152,15 @@ def test_cross_correlogram_finds_a_delay_and_is_symmetric():
     assert "Bonferroni" in repr(cross) and cross.plot().get_ylabel() == "Cross-correlation"
 
 
+def test_the_summary_says_where_theorem_3_is_too_low():
+    steady, varied = (
+        st.point_acf(simulate_cox(200, sd=sd, seed=1).points, max_lag=14) for sd in (0.3, 1)
+    )
+    assert "Use method='permutation'" in repr(steady) and "permutation" not in repr(varied)
+    exact = st.count_acf(steady.counts, 14, method="permutation")
+    assert exact.bounds[14] > 1.3 * steady.bound and exact.bounds[1] < 1.1 * steady.bound
+
+
 def test_400_bins_need_no_matrix_of_their_squares():
     y = overdispersed(100, 400)
     tracemalloc.start()

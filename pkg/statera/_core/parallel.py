@@ -24,6 +24,11 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Any:
     return tqdm(total=total, desc=label, disable=disable, delay=delay, leave=False)
 
 
+def check_n_jobs(n_jobs: object) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a non-zero whole number (-1: all cores), not {n_jobs!r}.")
+
+
 def _run_task(function: Callable[[Any, Any], Out], shared: Any, task: Any) -> Out:
     with one_blas_thread():
         return function(shared, task)
@@ -59,8 +64,7 @@ def parallel_map(
     Large inputs belong in `shared`. `threads` asks for threads where the user chose no backend:
     right for kernels that release the GIL. `n_jobs=None` follows `joblib.parallel_config`.
     """
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a non-zero whole number (-1: all cores), not {n_jobs!r}.")
+    check_n_jobs(n_jobs)
     todo = list(tasks)
     runner = None
     if n_jobs != 1 and len(todo) > 1:

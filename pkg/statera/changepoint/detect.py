@@ -16,7 +16,7 @@ from statera._core.arguments import (
 )
 from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, warn
-from statera._core.parallel import parallel_map
+from statera._core.parallel import check_n_jobs
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import IntArray
 from statera.changepoint import settings as rules
@@ -131,7 +131,7 @@ def changepoints(
     """
     began = time.perf_counter()
     rng = make_rng(seed)
-    parallel_map(max, None, [], n_jobs=n_jobs, progress=False)  # refuses a bad n_jobs at once
+    check_n_jobs(n_jobs)
     progress = None if progress is None else check_flag(progress, "progress")
     metric = check_choice(metric, "metric", METRICS)
     penalty = check_choice(penalty, "penalty", PENALTIES)

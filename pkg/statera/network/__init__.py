@@ -1,4 +1,4 @@
-"""Time series on networks. Models for counts are in `statera.network.poisson`."""
+"""Time series on networks: GNAR for real values, PNAR for counts."""
 
 from statera.network.gaussian.autocorrelation import NetworkACF, nacf, pnacf
 from statera.network.gaussian.diagnostics import (
@@ -15,16 +15,35 @@ from statera.network.gaussian.rolling import RollingForecast
 from statera.network.gaussian.selection import GNARSelection, select_gnar
 from statera.network.gaussian.simulate import simulate_gnar
 from statera.network.graph import Network
+from statera.network.poisson import (
+    Copula,
+    InterceptDrift,
+    LinearityTest,
+    PNARResult,
+    PNARSelection,
+    SmoothTransition,
+    Threshold,
+    pnar,
+    select_pnar,
+    simulate_pnar,
+)
 from statera.network.series import ForecastInterval
 
 __all__ = [
+    "Copula",
     "ForecastInterval",
     "GNARResult",
     "GNARSelection",
+    "InterceptDrift",
+    "LinearityTest",
     "Network",
     "NetworkACF",
+    "PNARResult",
+    "PNARSelection",
     "RollingForecast",
+    "SmoothTransition",
     "Stationarity",
+    "Threshold",
     "cross_correlation",
     "gnar",
     "gnar_design",
@@ -36,6 +55,9 @@ __all__ = [
     "plot_node_relevance",
     "plot_r_corbit",
     "pnacf",
+    "pnar",
     "select_gnar",
+    "select_pnar",
     "simulate_gnar",
+    "simulate_pnar",
 ]

@@ -55,10 +55,7 @@ class WeightedChiSquare:
         upper = x > self.mean  # the smaller tail is integrated, which keeps its relative accuracy
         if upper and x > 1e4 + 10 * self.mean:
             return 0.0  # below the smallest double, by Chernoff's bound at s = 1/4
-        if upper:
-            bracket = 0.1 / x, 0.5 - 0.1 / (x + 4)
-        else:
-            bracket = -(dfs.sum() + 2) / x, -0.5 / x
+        bracket = (0.1 / x, 0.5 - 0.1 / (x + 4)) if upper else (-(dfs.sum() + 2) / x, -0.5 / x)
         saddle = brentq(slope, *bracket, rtol=1e-7)
         curvature = 2 * dfs @ (weights / (1 - 2 * saddle * weights)) ** 2 + saddle**-2
         width = curvature**-0.5

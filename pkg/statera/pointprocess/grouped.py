@@ -76,7 +76,9 @@ class GroupedCorrelograms(Result):
         facts = {"Groups": len(self.fits), "Failed groups": len(self.failed)}
         facts |= {f"Events dropped, {reason}": n for reason, n in self.dropped.items()}
         notes = [f"{group}: {reason}" for group, reason in self.failed.items()]
-        notes += [f"{group}: {note}" for group, fit in self.fits.items() for note in fit.notes]
+        notes += [
+            f"{group}: {note}" for group, fit in self.fits.items() for note in fit.summary().notes
+        ]
         return Summary("Point-process autocorrelograms", facts, {"Groups": table}, notes)
 
     def plot(self, ax: Any = None) -> Any:

@@ -122,7 +122,20 @@ class Correlogram(Result):
             "Portmanteau p-value": self.portmanteau.pvalue,
         }
         table = pd.concat([self.acf, self.bounds, self.pvalues], axis=1)
-        return Summary("Point-process autocorrelogram", facts, {"Lags": table}, self.notes)
+        notes = self.notes + self._edge_note()
+        return Summary("Point-process autocorrelogram", facts, {"Lags": table}, notes)
+
+    def _edge_note(self) -> list[str]:
+        """Say from which lag the term that Theorem 3 neglects adds a quarter to the variance."""
+        if self.method != "asymptotic" or self._plan.basis is not None:
+            return []
+        lags, spread = self.acf.index, np.trace(self._moments.covariance)
+        affected = lags[2 * len(self.bins) * lags > 0.25 * (len(self.counts) - lags) * spread]
+        return [
+            f"The counts vary little, so from lag {lag} Theorem 3's bound is too low, and its "
+            "p-values and the portmanteau's too small. Use method='permutation'."
+            for lag in affected[:1]
+        ]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the correlogram with its bound, and return the axes."""

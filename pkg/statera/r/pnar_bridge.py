@@ -10,7 +10,7 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.results import Reported
 from statera._core.summary import Summary
-from statera.network.poisson import PnarResult, PnarSelection
+from statera.network.poisson import PNARResult, PNARSelection
 from statera.network.poisson.fit import check_model
 from statera.network.poisson.inputs import CountData, read_counts
 from statera.r import session
@@ -88,7 +88,7 @@ def _describe(data: CountData, p: int, link: str, constrained: bool, skip: int) 
     }
 
 
-def run_on(fit: PnarResult, function: str, arguments: dict[str, Any]) -> session.RRun:
+def run_on(fit: PNARResult, function: str, arguments: dict[str, Any]) -> session.RRun:
     """Call a function of the script on a native fit's model."""
     model = _describe(fit._data, fit.p, fit.link, fit.constrained, fit._skip)
     return session.run_script("pnar", function, {"model": model} | arguments, PACKAGES)
@@ -127,7 +127,7 @@ def _proof(found: dict[str, Any]) -> str:
     return ""
 
 
-def _rows(fit: PnarResult, found: dict[str, Any]) -> list[Row]:
+def _rows(fit: PNARResult, found: dict[str, Any]) -> list[Row]:
     own, at_ours, proof = found["own"], found["ours"], _proof(found)
     # R's BIC counts the times it was given, which for a common sample are not all of them.
     kept = [0, 1, 2] if fit._skip == fit.p else [0, 2]
@@ -144,19 +144,19 @@ def _rows(fit: PnarResult, found: dict[str, Any]) -> list[Row]:
     ]
 
 
-def _counterpart(fit: PnarResult, notes: list[str]) -> str:
+def _counterpart(fit: PNARResult, notes: list[str]) -> str:
     function = "log_lin_estimnarpq" if fit.link == "log" else "lin_estimnarpq"
     return TRANSCRIPTION if notes else f"PNAR::{function}"
 
 
-def compare_fit(fit: PnarResult) -> Comparison:
+def compare_fit(fit: PNARResult) -> Comparison:
     """Refit in R, and have R evaluate its own objective and score at the native estimate."""
     run = run_on(fit, "compare_fit", {"ours": fit.params.to_numpy()})
     notes = fallback_notes(run.value)
     return Comparison(_counterpart(fit, notes), _rows(fit, run.value), [run], fit.seconds, notes)
 
 
-def compare_selection(selection: PnarSelection) -> Comparison:
+def compare_selection(selection: PNARSelection) -> Comparison:
     """Compare every order on the common sample."""
     rows, runs, notes = [], [], []
     for fit in selection._fits:

@@ -4,16 +4,16 @@ from statera.network.poisson.copula import Copula
 from statera.network.poisson.fit import pnar
 from statera.network.poisson.linearity_result import LinearityTest
 from statera.network.poisson.nonlinear import InterceptDrift, SmoothTransition, Threshold
-from statera.network.poisson.results import PnarResult
-from statera.network.poisson.selection import PnarSelection, select_pnar
+from statera.network.poisson.results import PNARResult
+from statera.network.poisson.selection import PNARSelection, select_pnar
 from statera.network.poisson.simulate import simulate_pnar
 
 __all__ = [
     "Copula",
     "InterceptDrift",
     "LinearityTest",
-    "PnarResult",
-    "PnarSelection",
+    "PNARResult",
+    "PNARSelection",
     "SmoothTransition",
     "Threshold",
     "pnar",

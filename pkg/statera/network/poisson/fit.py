@@ -8,7 +8,7 @@ from statera._core.errors import ConvergenceWarning, warn
 from statera.network.poisson.design import Design
 from statera.network.poisson.inputs import LINKS, MOST_LAGS, CountData, read_counts
 from statera.network.poisson.region import Region
-from statera.network.poisson.results import PnarResult
+from statera.network.poisson.results import PNARResult
 from statera.network.poisson.solver import solve
 
 
@@ -19,7 +19,7 @@ def pnar(
     link: str = "identity",
     covariates: Any = None,
     constrained: bool = True,
-) -> PnarResult:
+) -> PNARResult:
     """Fit a Poisson network autoregression by quasi-maximum likelihood.
 
     The intensity of node i at time t is
@@ -44,7 +44,7 @@ def pnar(
 
     Returns
     -------
-    PnarResult
+    PNARResult
     """
     started = time.perf_counter()
     p, link, constrained = check_model(p, link, constrained)
@@ -63,17 +63,17 @@ def check_model(p: object, link: object, constrained: object, name: str = "p") -
     )
 
 
-def estimate(data: CountData, p: int, link: str, constrained: bool, skip: int) -> PnarResult:
+def estimate(data: CountData, p: int, link: str, constrained: bool, skip: int) -> PNARResult:
     """Fit checked data, leaving out the first `skip` times."""
     started = time.perf_counter()
     design = Design(data, p, link, skip)
     region = Region.of(p, len(design.names), design.logarithmic, constrained)
-    result = PnarResult(data, design, region, solve(design, region))
+    result = PNARResult(data, design, region, solve(design, region))
     result.seconds = time.perf_counter() - started
     return result
 
 
-def warn_of_trouble(result: PnarResult) -> None:
+def warn_of_trouble(result: PNARResult) -> None:
     """Warn of a fit that did not converge, or whose errors cannot be trusted."""
     if not result.converged:
         warn(f"PNAR({result.p}) did not converge: {result._failure}.", ConvergenceWarning)

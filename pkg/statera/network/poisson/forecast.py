@@ -17,7 +17,7 @@ from statera.network.poisson.process import Process
 from statera.network.series import ForecastInterval, forecast_index
 
 if TYPE_CHECKING:
-    from statera.network.poisson.results import PnarResult
+    from statera.network.poisson.results import PNARResult
 
 MOST_STEPS = 100_000
 MOST_PATHS = 1_000_000
@@ -44,7 +44,7 @@ class _Origin(NamedTuple):
     history: FloatArray
 
 
-def mean(fit: "PnarResult", steps: int, paths: Paths) -> pd.DataFrame:
+def mean(fit: "PNARResult", steps: int, paths: Paths) -> pd.DataFrame:
     """The expected counts."""
     steps = _check(fit, steps, paths, kept=2)
     origin = _origin(fit)
@@ -58,7 +58,7 @@ def mean(fit: "PnarResult", steps: int, paths: Paths) -> pd.DataFrame:
     return _frame(fit, means)
 
 
-def interval(fit: "PnarResult", steps: int, alpha: float, paths: Paths) -> ForecastInterval:
+def interval(fit: "PNARResult", steps: int, alpha: float, paths: Paths) -> ForecastInterval:
     """Equal-tailed bounds, which are whole numbers and belong to the interval."""
     steps = _check(fit, steps, paths, kept=None)
     tail = check_probability(alpha, "alpha") / 2
@@ -76,7 +76,7 @@ def interval(fit: "PnarResult", steps: int, alpha: float, paths: Paths) -> Forec
     return ForecastInterval(*(_frame(fit, bound.astype(np.int64)) for bound in bounds))
 
 
-def _check(fit: "PnarResult", steps: int, paths: Paths, kept: int | None) -> int:
+def _check(fit: "PNARResult", steps: int, paths: Paths, kept: int | None) -> int:
     """`kept` is the number of steps x N tables held at once; None for one per path."""
     steps = check_int(steps, "steps", minimum=1, limit=MOST_STEPS)
     n_sim = check_int(paths.n_sim, "n_sim", minimum=1, limit=MOST_PATHS)
@@ -89,7 +89,7 @@ def _check(fit: "PnarResult", steps: int, paths: Paths, kept: int | None) -> int
     return steps
 
 
-def _paths_per_task(fit: "PnarResult") -> int:
+def _paths_per_task(fit: "PNARResult") -> int:
     return max(8, _COUNTS_PER_TASK // fit.network.n_nodes)
 
 
@@ -102,11 +102,11 @@ def _bounded(means: FloatArray) -> FloatArray:
     return means
 
 
-def _frame(fit: "PnarResult", values: Any) -> pd.DataFrame:
+def _frame(fit: "PNARResult", values: Any) -> pd.DataFrame:
     return pd.DataFrame(values, forecast_index(fit._data.times, len(values)), fit.network.nodes)
 
 
-def _origin(fit: "PnarResult") -> _Origin:
+def _origin(fit: "PNARResult") -> _Origin:
     counts, p = fit._data.counts, fit.p
     model = fit.network.weights(), fit.params.to_numpy(), fit._data.covariates, fit.link
     n_missing = np.isnan(counts[-p:]).sum()
@@ -125,7 +125,7 @@ def _origin(fit: "PnarResult") -> _Origin:
 
 
 def _simulate(
-    fit: "PnarResult", origin: _Origin, steps: int, paths: Paths, keep_counts: bool
+    fit: "PNARResult", origin: _Origin, steps: int, paths: Paths, keep_counts: bool
 ) -> list[FloatArray]:
     size = _paths_per_task(fit)
     sizes = [min(size, paths.n_sim - done) for done in range(0, paths.n_sim, size)]

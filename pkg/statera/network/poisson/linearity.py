@@ -20,7 +20,7 @@ from statera.network.poisson.inputs import check_delay
 from statera.network.poisson.linearity_result import LinearityTest
 
 if TYPE_CHECKING:
-    from statera.network.poisson.results import PnarResult
+    from statera.network.poisson.results import PNARResult
 
 MOST_REPLICATES = 1_000_000
 MOST_GRID_POINTS = 10_000
@@ -37,7 +37,7 @@ class Bootstrap(NamedTuple):
     progress: bool | None
 
 
-def intercept_drift(fit: "PnarResult", delay: int, one_sided: bool) -> LinearityTest:
+def intercept_drift(fit: "PNARResult", delay: int, one_sided: bool) -> LinearityTest:
     """The score test of gamma = 0."""
     started = time.perf_counter()
     one_sided = check_flag(one_sided, "one_sided")
@@ -53,7 +53,7 @@ def intercept_drift(fit: "PnarResult", delay: int, one_sided: bool) -> Linearity
 
 
 def smooth_transition(
-    fit: "PnarResult", delay: int, gamma_range: Any, n_grid: int, bootstrap: Bootstrap
+    fit: "PNARResult", delay: int, gamma_range: Any, n_grid: int, bootstrap: Bootstrap
 ) -> LinearityTest:
     """The supremum of LM over gamma, with Davies' bound and a bootstrap on the grid."""
     started = time.perf_counter()
@@ -84,7 +84,7 @@ def smooth_transition(
 
 
 def threshold(
-    fit: "PnarResult", delay: int, gamma_range: Any, bootstrap: Bootstrap
+    fit: "PNARResult", delay: int, gamma_range: Any, bootstrap: Bootstrap
 ) -> LinearityTest:
     """The exact supremum of LM over thresholds, in the data and in every replicate."""
     started = time.perf_counter()
@@ -114,7 +114,7 @@ def davies_bound(profile: FloatArray, df: int) -> float:
     return min(1.0, float(special.chdtrc(df, top) + crossings))
 
 
-def _null_model(fit: "PnarResult", delay: int, df: int) -> scores.NullModel:
+def _null_model(fit: "PNARResult", delay: int, df: int) -> scores.NullModel:
     if fit.link != "identity":
         raise InputError('Linearity tests start from the linear model; fit with link="identity".')
     delay = check_delay(delay, fit.p)
@@ -139,7 +139,7 @@ def _check_range(gamma_range: Any, positive: bool) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def _quantile_range(fit: "PnarResult") -> tuple[float, float]:
+def _quantile_range(fit: "PNARResult") -> tuple[float, float]:
     means = network_means(fit.network.weights(), fit._data.counts)
     missing = np.isnan(means)
     quantile = np.nanquantile if missing.any() else np.quantile

@@ -10,7 +10,7 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 
 if TYPE_CHECKING:
-    from statera.network.poisson.results import PnarResult
+    from statera.network.poisson.results import PNARResult
     from statera.r.comparison import Comparison
 
 
@@ -41,7 +41,7 @@ class LinearityTest(Result):
     """
 
     def __init__(
-        self, fit: "PnarResult", alternative: str, delay: int, statistic: float, df: int
+        self, fit: "PNARResult", alternative: str, delay: int, statistic: float, df: int
     ) -> None:
         self._fit, self.alternative, self.delay = fit, alternative, int(delay)
         self.statistic, self.df = float(statistic), df

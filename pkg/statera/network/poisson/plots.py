@@ -22,10 +22,10 @@ from statera.network.poisson.diagnostics import residual_correlations
 
 if TYPE_CHECKING:
     from statera.network.poisson.linearity_result import LinearityTest
-    from statera.network.poisson.results import PnarResult
+    from statera.network.poisson.results import PNARResult
 
 
-def fitted(fit: "PnarResult", node: Any, ax: Any) -> Any:
+def fitted(fit: "PNARResult", node: Any, ax: Any) -> Any:
     """Observed and fitted counts over time."""
     means = fit.fittedvalues
     counts = fit._frame(fit._data.counts[fit._skip :]).where(means.notna())
@@ -45,7 +45,7 @@ def fitted(fit: "PnarResult", node: Any, ax: Any) -> Any:
     return ax
 
 
-def residuals(fit: "PnarResult", max_lag: int | None, ax: Any) -> Any:
+def residuals(fit: "PNARResult", max_lag: int | None, ax: Any) -> Any:
     """Residual correlations by lag."""
     pearson = fit.resid_pearson.to_numpy()
     most = min(len(pearson) - 1, 1000)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from statera.r.comparison import Comparison
 
 
-class PnarResult(RegressionResult):
+class PNARResult(RegressionResult):
     """What `pnar` returns.
 
     Attributes

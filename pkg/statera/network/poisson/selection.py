@@ -12,7 +12,7 @@ from statera._core.results import Result
 from statera._core.summary import Summary
 from statera.network.poisson.fit import check_model, estimate, warn_of_trouble
 from statera.network.poisson.inputs import read_counts
-from statera.network.poisson.results import PnarResult
+from statera.network.poisson.results import PNARResult
 
 if TYPE_CHECKING:
     from statera.r.comparison import Comparison
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 CRITERIA = ("aic", "bic", "qic")
 
 
-class PnarSelection(Result):
+class PNARSelection(Result):
     """What `select_pnar` returns.
 
     Attributes
@@ -30,11 +30,11 @@ class PnarSelection(Result):
     criterion : str
     p : int
         The converged order with the least criterion.
-    best : PnarResult
+    best : PNARResult
         That order, refitted on all the counts it can use.
     """
 
-    def __init__(self, fits: list[PnarResult], criterion: str) -> None:
+    def __init__(self, fits: list[PNARResult], criterion: str) -> None:
         self._fits, self.criterion = fits, criterion
         columns = {c: [getattr(fit, c) for fit in fits] for c in ("llf", *CRITERIA, "converged")}
         self.table = pd.DataFrame(columns, pd.RangeIndex(1, len(fits) + 1, name="p"))
@@ -83,7 +83,7 @@ def select_pnar(
     criterion: str = "qic",
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> PnarSelection:
+) -> PNARSelection:
     """Fit orders 1 to `max_p` to the same counts, and pick one.
 
     Parameters
@@ -99,7 +99,7 @@ def select_pnar(
 
     Returns
     -------
-    PnarSelection
+    PNARSelection
     """
     started = time.perf_counter()
     max_p, link, constrained = check_model(max_p, link, constrained, "max_p")
@@ -116,13 +116,13 @@ def select_pnar(
     for fit in fits:
         fit._data = fits[0]._data  # other processes send back a copy each
         warn_of_trouble(fit)
-    selection = PnarSelection(fits, criterion)
+    selection = PNARSelection(fits, criterion)
     if not selection.best.converged:
         warn_of_trouble(selection.best)
     selection.seconds = time.perf_counter() - started
     return selection
 
 
-def _fit_order(shared: tuple[Any, ...], p: int) -> PnarResult:
+def _fit_order(shared: tuple[Any, ...], p: int) -> PNARResult:
     data, link, constrained, max_p = shared
     return estimate(data, p, link, constrained, skip=max_p)
