@@ -7,6 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from statera._core.results import Reported
+
 PAGE = Path(__file__).parent.parent / "docs" / "api.md"
 PACKAGES = ("tail", "mixed", "changepoint", "pointprocess", "network", "r", "datasets", "")
 
@@ -62,6 +64,8 @@ def reference() -> str:
             prefix = "st" if item in top else module.__name__.replace("statera", "st")
             parts.append(f"### {prefix}.{name}")
             if inspect.isclass(item):
+                if not issubclass(item, Reported | tuple | Exception):  # users construct it
+                    parts.append(f"`{name}{_signature(item)}`")
                 parts += [_text(item), *_members(item, set(homes))]
             else:
                 parts += [f"`{name}{_signature(item)}`", _text(item)]

@@ -150,7 +150,7 @@ def test_series_are_matched_by_label_and_sorted_by_date():
         (bare[:, :3], net, "3 columns"),
         (y, net.to_scipy(), "not symmetric"),
         (y, EDGES, "from_edges"),
-        (y.iloc[[0, 0, 1]], net, "same time"),
+        (y.iloc[[0, 0, 1]], net, "one row per time"),
     ):
         with pytest.raises(st.InputError, match=message):
             check_series(bad, other)

@@ -16,12 +16,12 @@ from statera._core.arguments import (
 )
 from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, warn
+from statera._core.geography import METRICS
 from statera._core.parallel import check_n_jobs
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import IntArray
 from statera.changepoint import settings as rules
 from statera.changepoint.calibration import FURTHER_CHANGE_SHARE, Calibration
-from statera.changepoint.geometry import METRICS
 from statera.changepoint.inputs import Record, read_record
 from statera.changepoint.models import Model, resolve_models
 from statera.changepoint.penalties import PENALTIES, Penalty, effective_sites

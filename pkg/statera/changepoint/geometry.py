@@ -1,17 +1,15 @@
-"""Distances between sites, and who neighbours whom."""
+"""Which sites neighbour which."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from statera._core.errors import InputError, TooLargeError
+from statera._core.geography import distances, site_tree
 from statera._core.types import FloatArray, IntArray
 
-METRICS = ("euclidean", "geodesic")
 MOST_NEIGHBOUR_PAIRS = 5_000_000
 TIE = 1e-9  # distances this close, relatively, are equal when neighbours are chosen
-
-_WGS84_RADIUS_KM, _WGS84_FLATTENING = 6378.137, 1 / 298.257223563
 
 
 class Neighbours(NamedTuple):
@@ -22,34 +20,11 @@ class Neighbours(NamedTuple):
     distance: FloatArray
 
 
-def distances(coords: FloatArray, first: IntArray, second: IntArray, metric: str) -> FloatArray:
-    """Between the paired rows of `coords`; geodesic distances are kilometres on WGS84."""
-    a, b = coords[first], coords[second]
-    if metric == "euclidean":
-        return np.hypot(*(a - b).T)
-    from pyproj import Geod
-
-    # Lists, because pyproj takes an array of one element for a scalar.
-    return np.array(Geod(ellps="WGS84").inv(*a.T.tolist(), *b.T.tolist())[2]) / 1000
-
-
-def _tree(coords: FloatArray, metric: str) -> Any:
-    """A k-d tree in which distances are never longer than the metric's."""
-    from scipy.spatial import KDTree
-
-    if metric == "euclidean":
-        return KDTree(coords)
-    lon, lat = np.radians(coords.T)
-    squared_eccentricity = _WGS84_FLATTENING * (2 - _WGS84_FLATTENING)
-    normal = _WGS84_RADIUS_KM / np.sqrt(1 - squared_eccentricity * np.sin(lat) ** 2)
-    across, up = normal * np.cos(lat), normal * (1 - squared_eccentricity) * np.sin(lat)
-    return KDTree(np.column_stack([across * np.cos(lon), across * np.sin(lon), up]))
-
-
 def nearest(coords: FloatArray, rank: int, metric: str) -> tuple[IntArray, FloatArray]:
     """Each site's `rank`-th nearest other site, and the distance to it."""
     sites = np.arange(len(coords))
-    found = _tree(coords, metric).query(_tree(coords, metric).data, k=rank + 1)[1]
+    tree = site_tree(coords, metric)
+    found = tree.query(tree.data, k=rank + 1)[1]
     other = np.where(found[:, -1] == sites, found[:, 0], found[:, -1])  # as duplicates tie
     return other, distances(coords, sites, other, metric)
 
@@ -74,7 +49,7 @@ def find_neighbours(
 
     Ties for the last place go to the earlier site.
     """
-    tree, reach = _tree(coords, metric), max_distance * (1 + TIE)
+    tree, reach = site_tree(coords, metric), max_distance * (1 + TIE)
     radius = np.full(len(coords), reach)
     if most is not None and most < len(coords) - 1:
         radius = np.minimum(radius, nearest(coords, most, metric)[1] * 1.01)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
-from statera._core.tables import Panel, as_frame, as_numbers, as_panel, match_labels
+from statera._core.geography import check_coords
+from statera._core.tables import as_frame, as_numbers, as_panel, match_labels
+from statera._core.times import time_order
 from statera._core.types import FloatArray, IntArray
 from statera.changepoint.geometry import nearest
-
-_LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 
 
 @dataclass(frozen=True)
@@ -67,21 +67,7 @@ def read_coords(coords: Any, sites: pd.Index, metric: str) -> FloatArray:
             f"coords must have two columns (x and y, or longitude and latitude), not "
             f"{points.shape[1]}. Site names belong in its index."
         )
-    first, second = (str(column).strip().lower() for column in columns)
-    swapped = first in _LATITUDE and second in _LONGITUDE
-    if metric == "euclidean":
-        if swapped or (first in _LONGITUDE and second in _LATITUDE):
-            warn('coords holds degrees, which are taken as planar. Pass metric="geodesic" for km.')
-        return points
-    points = points[:, ::-1].copy() if swapped else points
-    longitude, latitude = np.abs(points).max(axis=0)
-    if latitude > 90 or longitude > 360:
-        hint = "They look swapped" if longitude <= 90 < latitude <= 360 else "They are not degrees"
-        raise InputError(
-            "With the geodesic metric, coords must hold longitude and then latitude, but its "
-            f"columns reach {longitude:g} and {latitude:g} in size. {hint}."
-        )
-    return points
+    return check_coords(points, columns, metric)
 
 
 def refuse_duplicates(points: FloatArray, sites: pd.Index, metric: str) -> None:
@@ -103,26 +89,6 @@ def _covariates(
     values, columns = aligned(table, labels, name, against)
     names = (f"{prefix}{i}" if c is None else str(c) for i, c in enumerate(columns, 1))
     return values, tuple(names)
-
-
-def time_order(panel: Panel) -> IntArray:
-    """Rows labelled by time are put in time order; any others are taken as they come."""
-    times = panel.rows
-    if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
-        return np.arange(len(times))
-    if times.hasnans or times.has_duplicates:
-        odd = times[times.isna() | times.duplicated()].unique()
-        raise InputError(
-            f"y needs one row per time, but these repeat or are missing: {listing(odd)}."
-        )
-    order = times.argsort()
-    gaps = np.diff(times.asi8[order])
-    if len(gaps) and gaps.max() > 1.5 * gaps.min():
-        warn(
-            f"The rows of y are not evenly spaced (the longest gap follows "
-            f"{times[order[gaps.argmax()]]}), but lags count rows. Reindex y to mark gaps with NaN."
-        )
-    return order
 
 
 def _varying_sites(values: FloatArray, sites: pd.Index) -> IntArray:
@@ -148,7 +114,7 @@ def read_record(y: Any, coords: Any, covariates: Any, time_covariates: Any, metr
         raise InputError(
             f"The record is too short: y has {len(panel.values)} row(s), one per time."
         )
-    order, sites = time_order(panel), panel.columns
+    order, sites = time_order(panel.rows, "y"), panel.columns
     points = read_coords(coords, sites, metric)
     by_site, site_names = _covariates(covariates, sites, "covariates", "columns of y", "x")
     by_time, time_names = _covariates(

@@ -7,52 +7,28 @@ import pandas as pd
 
 from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.errors import InputError, listing
+from statera._core.geography import METRICS, check_coords, distances, site_tree
 from statera._core.memory import require_memory
 from statera._core.tables import as_panel
-from statera._core.types import FloatArray, IntArray
 from statera.network.links import Links, as_nodes, assemble
 
-_EARTH_KM = 6371.0
-_SPHERE_SLACK = 1.02  # a sphere misjudges WGS 84 distances by less than 1% either way
+_CHORD_SLACK = 1.02  # chords rank sites as geodesics do, to well within this
 _TIE = 1 + 1e-9
-
-
-def _on_sphere(points: FloatArray) -> FloatArray:
-    if points.shape[1] != 2 or np.abs(points[:, 1]).max() > 90 or np.abs(points[:, 0]).max() > 360:
-        raise InputError('With metric="geodesic", coords must be longitude, latitude in degrees.')
-    lon, lat = np.radians(points).T
-    east, north = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)
-    return _EARTH_KM * np.column_stack([east, north, np.sin(lat)])
-
-
-def _lengths(points: FloatArray, a: IntArray, b: IntArray, geodesic: bool) -> FloatArray:
-    if not geodesic:
-        return np.linalg.norm(points[a] - points[b], axis=1)
-    from pyproj import Geod
-
-    return np.asarray(Geod(ellps="WGS84").inv(*points[a].T, *points[b].T)[2]) / 1000
 
 
 def read_coords(
     coords: Any, nodes: Any, k: int | None, max_distance: float | None, metric: str, directed: bool
 ) -> Links:
     """Each site is influenced by its `k` nearest sites, within `max_distance`."""
-    from scipy.spatial import KDTree
-
-    geodesic = check_choice(metric, "metric", ("euclidean", "geodesic")) == "geodesic"
+    metric = check_choice(metric, "metric", METRICS)
     if k is None and max_distance is None:
         raise InputError("Say which sites are linked: give k=, max_distance= or both.")
-    if (
-        geodesic
-        and isinstance(coords, pd.DataFrame)
-        and str(coords.columns[0])[:3].lower() == "lat"
-    ):
-        raise InputError("coords has latitude first; put longitude first.")
-    points, rows, _, labelled = as_panel(coords, "coords", allow_missing=False)
+    points, rows, columns, labelled = as_panel(coords, "coords", allow_missing=False)
+    points = check_coords(points, columns, metric)
     n = len(points)
     labels = as_nodes(rows if nodes is None else nodes, n)
-    space = _on_sphere(points) if geodesic else points
-    tree = KDTree(space)
+    tree = site_tree(points, metric)
+    space = tree.data
     most = np.inf if max_distance is None else check_float(max_distance, "max_distance", above=0)
     radius = np.full(n, most)
     if k is not None:
@@ -60,12 +36,12 @@ def read_coords(
             raise InputError(f"k is {k}, but each site has only {n - 1} others.")
         require_memory(200.0 * n * k, f"Linking {k:,} neighbours", "Use a smaller k.")
         radius = np.minimum(radius, tree.query(space, [k + 1])[0][:, 0])
-    radius *= _SPHERE_SLACK if geodesic else _TIE**2
+    radius *= _CHORD_SLACK if metric == "geodesic" else _TIE**2
     counts = tree.query_ball_point(space, radius, return_length=True)
     require_memory(200.0 * counts.sum(), "Linking these sites", "Use a smaller max_distance.")
     target = np.repeat(np.arange(n), counts)
     source = np.concatenate(tree.query_ball_point(space, radius)).astype(np.int64)
-    lengths = _lengths(points, np.minimum(source, target), np.maximum(source, target), geodesic)
+    lengths = distances(points, np.minimum(source, target), np.maximum(source, target), metric)
     same = (lengths == 0) & (source != target)
     if same.any():
         raise InputError(
@@ -77,6 +53,6 @@ def read_coords(
         ranked = lengths[np.lexsort((lengths, target))]
         kth = ranked[np.cumsum(counts) - counts + np.minimum(k, counts - 1)]
         keep &= lengths <= kth[target] * _TIE
-    distances = assemble(source[keep], target[keep], lengths[keep], "distance", labels, directed)
+    matrix = assemble(source[keep], target[keep], lengths[keep], "distance", labels, directed)
     named = nodes is not None or (labelled and not isinstance(rows, pd.RangeIndex))
-    return Links(distances, labels, directed, named)
+    return Links(matrix, labels, directed, named)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statera._core.errors import InputError, listing
+from statera._core.errors import InputError
 from statera._core.tables import as_panel, match_labels
+from statera._core.times import time_order
 from statera._core.types import FloatArray
 from statera.network.graph import Network
 
@@ -50,16 +51,8 @@ def as_network(net: Any) -> Network:
 
 def in_time_order(values: FloatArray, times: pd.Index, name: str) -> tuple[FloatArray, pd.Index]:
     """A copy of the rows, sorted if they are labelled by dates or periods."""
-    if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
-        if times.hasnans:
-            raise InputError(f"The index of {name} has a missing time.")
-        if times.has_duplicates:
-            repeated = listing(times[times.duplicated()].unique())
-            raise InputError(f"{name} has several rows for the same time: {repeated}.")
-        if not times.is_monotonic_increasing:
-            order = times.argsort()
-            return values[order], times[order]
-    return values.copy(), times
+    order = time_order(times, name)
+    return values[order], times if (order[1:] > order[:-1]).all() else times[order]
 
 
 def check_series(y: Any, net: Any, *, name: str = "y", allow_missing: bool = True) -> NetworkSeries:
