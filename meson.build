@@ -11,9 +11,17 @@ checked = get_option('checked') ? 'True' : 'False'
 cython_args = [
   '-Xlanguage_level=3', '-Xcdivision=True', '-Xwraparound=False',
   '-Xboundscheck=' + checked, '-Xinitializedcheck=' + checked,
+  '--shared=statera._kernels._cyutility',
 ]
 # -fopenmp-simd honours "omp simd" pragmas without linking an OpenMP runtime.
 c_args = cc.get_supported_arguments('-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd')
+
+# Cython's memoryview code is most of a kernel's build time, so all kernels share one copy.
+cyutility = custom_target(
+  output: '_cyutility.c',
+  command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared=@OUTPUT@'],
+)
+py.extension_module('_cyutility', cyutility, subdir: 'statera/_kernels', install: true)
 
 # Every cython_ext/NAME.pyx becomes statera._kernels.NAME.
 kernels = run_command(
