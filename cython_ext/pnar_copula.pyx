@@ -6,7 +6,7 @@ any subset of the nodes is known, so nodes that have finished cost nothing.
 
 from libc.math cimport M_PI, M_SQRT1_2, atan, erfc, exp, expm1, fmax, log, log1p, pow, sqrt
 from libc.stdint cimport int64_t
-from scipy.special.cython_special cimport stdtr
+from scipy.special.cython_special cimport betainc
 
 import numpy as np
 
@@ -15,10 +15,20 @@ cpdef enum Dependence:
     EQUICORRELATION, TOEPLITZ, GIVEN, CLAYTON
 
 
+cdef double _student_by_beta(double x, double dof) noexcept nogil:
+    """SciPy's stdtr changes its C name between releases, which would tie a wheel to one of them."""
+    cdef double tail
+    if x * x < min(dof, 4.0):
+        tail = 0.5 - 0.5 * betainc[double](0.5, 0.5 * dof, x * x / (dof + x * x))
+    else:
+        tail = 0.5 * betainc[double](0.5 * dof, 0.5, dof / (dof + x * x))
+    return tail if x < 0 else 1 - tail
+
+
 cdef double _student_cdf(double x, double dof) noexcept nogil:
     """Whole degrees of freedom have a finite series (Abramowitz and Stegun, 26.7.3 and 26.7.4)."""
     if dof > 100 or dof != <int>dof or not -1e3 < x < 1e3:
-        return stdtr(dof, x)
+        return _student_by_beta(x, dof)
     cdef int whole = <int>dof, j = whole % 2
     cdef double cos_squared = dof / (dof + x * x), term = 1, series = 0
     while j < whole - 1:

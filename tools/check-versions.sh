@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Run the tests on the oldest declared numpy, scipy and pandas, with the older line of rpy2.
-# `make test` covers the newest, with the r extra's line.
+# The kernels are built against the newest SciPy, as a wheel's would be. `make test` covers the
+# newest versions, with the r extra's line.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
