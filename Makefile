@@ -15,7 +15,7 @@ lint: $(VENV)/.lint
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(VENV)/bin/cython-lint cython_ext/*.pyx cython_ext/*.pxd
+	PATH="$(abspath $(VENV))/bin:$$PATH" cython-lint cython_ext/*.pyx cython_ext/*.pxd
 
 validate: $(VENV)/.installed
 	$(RUN) -m r_compare.validate

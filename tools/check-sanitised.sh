@@ -13,4 +13,4 @@ trap 'rm -rf "$work"' EXIT
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)" \
   ASAN_OPTIONS=detect_leaks=0 \
   "$work/bin/python" -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not live_r" \
-  --ignore tests/test_vignettes.py
+  --ignore tests/test_vignettes.py --ignore tests/test_docs.py "$@"

@@ -12,4 +12,4 @@ if command -v R >/dev/null; then oldest+=("rpy2==3.5.17"); fi
 "${PYTHON:-python3}" -m venv "$work"
 "$work/bin/pip" install --quiet ".[test]" "${oldest[@]}"
 "$work/bin/pip" freeze | grep -iE '^(numpy|scipy|pandas|rpy2)'
-"$work/bin/python" -m pytest -n auto --maxprocesses 4 --dist worksteal
+"$work/bin/python" -m pytest -n auto --maxprocesses 4 --dist worksteal "$@"

@@ -91,7 +91,7 @@ class RegressionResult(Result):
     @property
     def bse(self) -> pd.Series:
         """Standard errors of the coefficients."""
-        return pd.Series(np.sqrt(np.diag(self.cov_params())), self.params.index)
+        return pd.Series(np.sqrt(self.cov_params().to_numpy().diagonal()), self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
