@@ -17,14 +17,11 @@ def glmer():
 
 
 def changepoints():
-    coords, regimes = (
-        st.changepoint.grid_coords(4),
-        [{"phi": phi, "rho": 0.6} for phi in (-0.5, 0.3)],
-    )
-    fit = st.changepoints(
-        st.changepoint.simulate_field([30, 30], coords, regimes, seed=1), coords, seed=1
-    )
-    return fit, np.append([fit.pvalue, *fit.segments["cl"]], fit.conf_int(seed=1))
+    coords = st.changepoint.grid_coords(4)
+    regimes = [{"phi": phi, "rho": 0.6} for phi in (-0.5, 0.3)]
+    y = st.changepoint.simulate_field([30, 30], coords, regimes, seed=1)
+    fit = st.changepoints(y, coords, seed=1, n_boot=9999)
+    return fit, np.append([fit.pvalue, *fit.segments["cl"]], fit.conf_int(seed=1, n_sim=2000))
 
 
 def point_acf():

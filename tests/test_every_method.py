@@ -43,7 +43,7 @@ def test_fits_in_several_threads_give_the_same_numbers(analysis):
 def test_a_result_from_a_later_release_is_refused_clearly(monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(results, "STORAGE_FORMAT", 99)
-        stored = pickle.dumps(st.count_acf([1, 9, 30, 2, 14, 0, 7, 22]))
+        stored = pickle.dumps(st.count_acf([1, 9, 30, 2, 14, 0, 7, 22] * 9))
     with pytest.raises(st.StateraError, match="format 99.*Upgrade"):
         pickle.loads(stored)
 
@@ -53,6 +53,7 @@ LONG_JOBS = {
     "quadrature": "tail('y ~ (x + I(x^2) | group)', draw(2, 10**5), threshold=1, nAGQ=35)",
     "thresholds": "tail('y ~ x + (1 | group)', draw(60, 10**4), candidates=(10, 10**4))",
     "changepoints": "st.changepoints(rng.normal(size=(20000, 9)), st.changepoint.grid_coords(3))",
+    "matern": "st.changepoints(rng.normal(size=(5000, 25)), rng.random((25, 2)), 'matern')",
     "permutations": "st.count_acf(rng.geometric(0.1, (999, 30)), n_boot=10**6, unobserved=[5])",
     "pnar": "st.pnar(rng.poisson(3, (300, 300)), net).test_threshold(n_boot=10**6)",
     "copula": "simulate_pnar(net, [9e4, 0, 0], 10**4, copula=Copula('t', 0.5, dof=3))",

@@ -1,9 +1,6 @@
 """The result object, parallel runs, interruption and the real records."""
 
-import _thread
 import pickle
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -88,15 +85,6 @@ def test_a_fit_cut_short_warns(monkeypatch):
 def test_progress_bar(capsys):
     st.changepoints(Y[:100], COORDS, penalty="mdl", progress=True)
     assert "Segments" in capsys.readouterr().err
-
-
-def test_ctrl_c_stops_a_long_search():
-    y = simulate_field(5000, COORDS, BASE, seed=2)  # minutes of work
-    timer, began = threading.Timer(0.7, _thread.interrupt_main), time.process_time()
-    timer.start()
-    with pytest.raises(KeyboardInterrupt):
-        st.changepoints(y, COORDS, "matern", min_length=20)
-    assert time.process_time() - began < 1.7
 
 
 def test_the_papers_precipitation_case():

@@ -158,7 +158,9 @@ def test_the_summary_says_where_theorem_3_is_too_low():
     )
     assert "Use method='permutation'" in repr(steady) and "permutation" not in repr(varied)
     exact = st.count_acf(steady.counts, 14, method="permutation")
-    assert exact.bounds[14] > 1.3 * steady.bound and exact.bounds[1] < 1.1 * steady.bound
+    lags, spread = exact.bounds.index, (steady.counts / steady.counts.mean()).var().sum()
+    predicted = np.sqrt(1 + 2 * 5 * lags / (200 - lags) / spread)
+    np.testing.assert_allclose(exact.bounds / steady.bound, predicted, rtol=0.1)
 
 
 def test_400_bins_need_no_matrix_of_their_squares():

@@ -11,7 +11,7 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
-from statera._core.tables import as_frame, as_panel
+from statera._core.tables import as_frame, as_numbers, as_panel
 from statera.pointprocess.binning import MOST_BINS, Binned, bin_arrays, bin_table
 from statera.pointprocess.dates import on_clock
 from statera.pointprocess.fitting import Plan, fit_counts, make_plan
@@ -153,8 +153,9 @@ def count_acf(
     began = perf_counter()
     if isinstance(counts, pd.Series):
         counts = counts.to_frame()
-    elif isinstance(counts, np.ndarray) and counts.ndim == 1 and not counts.dtype.names:
-        counts = counts[:, None]
+    elif isinstance(counts, np.ndarray | list | tuple):
+        counts = as_numbers(counts, "counts")
+        counts = counts[:, None] if counts.ndim == 1 else counts
     values, rows, columns, _ = as_panel(counts, "counts")
     check_int(len(columns), "The number of bins", 1, MOST_BINS)
     require_memory(64.0 * values.size, "The correlogram", "Use fewer bins or periods.")

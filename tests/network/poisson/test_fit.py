@@ -82,6 +82,7 @@ def test_vector_exp_and_log_hold_over_their_whole_range():
     assert linear.evaluate(np.zeros(3)).llf == -np.inf
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SciPy's SLSQP
 @given(SEEDS, hs.booleans())
 def test_quadratic_step_matches_a_general_optimiser(seed, logarithmic):
     rng, region = np.random.default_rng(seed), Region.of(3, 9, logarithmic, True)
@@ -98,6 +99,7 @@ def test_quadratic_step_matches_a_general_optimiser(seed, logarithmic):
     assert region.violation(0.9 * found, model(0.9 * found)[1]).max() > 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SciPy's SLSQP
 @given(SEEDS, LINKS, hs.integers(1, 4), hs.booleans())
 def test_no_allowed_point_is_better(seed, link, p, growing):
     truth = (0.5, 0.55, 0.55) if growing else (0.5, 0.3, 0.2)
