@@ -192,6 +192,8 @@ def test_separation_warns(link, bars):
         ("y ~ text + (1 | g)", "poisson", {}, "numbers as text, such as '0,5'"),
         ("y ~ day + (1 | g)", "poisson", {}, "dates"),
         ("y ~ log(x) + (1 | g)", "poisson", {}, r"log\(x\) is infinite or undefined"),
+        ("y ~ I(x * 1e200) + (1 | g)", "poisson", {}, "Rescale"),
+        ("I(x * 1e200) ~ (1 | g)", "gaussian", {}, "Rescale"),
         ("y ~ xx + (1 | g)", "poisson", {}, "Did you mean 'x'"),
         ("y ~ (1 | g)", "normal", {}, "family must be one of"),
         ("y ~ (1 | g)", "poisson", {"link": "logit"}, "link of the poisson"),

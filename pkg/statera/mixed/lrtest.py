@@ -33,7 +33,7 @@ def _test(gain: float, df: int, new_variances: int) -> LRTest:
         raise InputError(
             f"The larger model fits worse (by {-gain:.3g}), so the two are not nested."
         )
-    statistic = 2 * gain if gain > 1e-8 else 0.0
+    statistic = float(2 * gain) if gain > 1e-8 else 0.0
     naive = float(special.chdtrc(df, statistic))
     if not new_variances:
         return LRTest(statistic, df, naive, naive, f"chi2({df})")
@@ -71,6 +71,12 @@ def _covariance_entries(fit: MixedResult) -> set[tuple[frozenset[str], frozenset
     return {(frozenset(g.split(":")), frozenset({a, b} - {""})) for g, a, b, *_ in rows}
 
 
+def _check_types(*fits: object) -> None:
+    for fit in fits:
+        if not isinstance(fit, MixedResult):
+            raise InputError(f"A fitted mixed model is needed, not {type(fit).__name__}.")
+
+
 def _check_nested(small: MixedResult, large: MixedResult) -> None:
     a, b = small._model, large._model
     if a.response.family != b.response.family:
@@ -106,6 +112,7 @@ def lr_test(fit: MixedResult, other: MixedResult | None = None) -> LRTest:
     A variance of zero lies on the boundary, so where the larger model adds variances the p-value
     comes from a mixture of chi-squares. REML fits are refitted by ML.
     """
+    _check_types(fit, *([] if other is None else [other]))
     entries = _covariance_entries(fit)
     if other is None:
         gain = _ml_value(fit) - _value_without_groups(fit._model)
@@ -121,6 +128,7 @@ def anova(*fits: MixedResult) -> pd.DataFrame:
     """R's anova table for nested fits, each tested against the next smaller, as in `lr_test`."""
     if len(fits) < 2:
         raise InputError("anova compares two or more fits; lr_test tests one fit's random effects.")
+    _check_types(*fits)
     ordered, rows = sorted(fits, key=lambda each: each.n_parameters), []
     for k, fit in enumerate(ordered):
         llf, size = _ml_value(fit), fit.n_parameters

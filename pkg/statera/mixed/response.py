@@ -9,7 +9,7 @@ from scipy import special
 from statera._core.errors import InputError, listing
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.families import Family
-from statera.mixed.formula.columns import Factor, Variable, numeric_text
+from statera.mixed.formula.columns import Factor, Variable, check_size, numeric_text
 
 _LARGEST_TABULATED_COUNT = 2_000
 
@@ -108,6 +108,7 @@ def make_response(
     """Check complete rows of a response, or of the two parts of cbind(), against the family."""
     if family.name != "binomial":
         y = parts[0].values  # type: ignore[union-attr]
+        check_size(y, label)
         if family.name == "gamma":
             _refuse(y <= 0, y, f"With family='gamma', {label} must be positive")
         elif family.name != "gaussian":

@@ -26,7 +26,11 @@ def season_codes(season: Any, index: pd.Index) -> list[IntArray]:
             if not isinstance(index, pd.DatetimeIndex):
                 raise InputError(f"season={each!r} needs dates; give the cycle's length instead.")
             second = 3600 * index.hour + 60 * index.minute + index.second
-            cycles = {"day": second, "week": 86400 * index.dayofweek + second, "year": index.month}
+            cycles = {
+                "day": second,
+                "week": 86400 * index.day_of_week + second,
+                "year": index.month,
+            }
             labels = np.asarray(cycles[each])
         else:
             raise InputError(

@@ -164,9 +164,8 @@ def count_acf(
     if isinstance(rows, pd.DatetimeIndex):
         order = rows.argsort()
         values, rows = values[order], rows[order]
-        if len(rows) > 2 and (
-            rows.hasnans or not (pd.infer_freq(rows) or pd.infer_freq(on_clock(rows)))
-        ):
+        steps = (pd.DatetimeIndex(each, freq="infer").freq for each in (rows, on_clock(rows)))
+        if len(rows) > 2 and (rows.hasnans or not any(steps)):
             raise InputError(
                 "The dates of counts are not evenly spaced. Add a row of zeros for each period "
                 "without events, and a row of NaN for each that was not observed."

@@ -1,6 +1,5 @@
 """The result of tail regression."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -174,7 +173,7 @@ class TailResult(MixedResult):
 
     def stability(
         self,
-        quantiles: Iterable[float] | None = None,
+        quantiles: Any = None,
         *,
         alpha: float = 0.05,
         n_jobs: int | None = None,
@@ -190,7 +189,7 @@ class TailResult(MixedResult):
             share = self.nobs / len(sample.y)
             shares = np.geomspace(min(3 * share, 0.95 * (sample.y > 0).mean()), share / 6, 12)
             quantiles = 1 - shares if sample.sign > 0 else shares
-        chosen = [check_probability(q, "quantiles") for q in np.atleast_1d(list(quantiles))]
+        chosen = [check_probability(q, "quantiles") for q in np.ravel(quantiles)]
         check_int(len(chosen), "The number of quantiles", 1, MOST_REPEATS)
         return stability(
             sample, self.nAGQ, chosen, check_probability(alpha, "alpha"), n_jobs, progress

@@ -116,6 +116,13 @@ def as_factor(variable: Variable) -> Factor:
     return Factor(codes.astype(np.int64, copy=False), levels)
 
 
+def check_size(values: FloatArray, label: str) -> None:
+    """Refuse numbers whose squares, and so the standard errors, would leave floating point."""
+    size = max(-values.min(), values.max())
+    if size and not 1e-120 < size < 1e120:
+        raise InputError(f"{label} reaches {size:.0e}, too far from 1 to square. Rescale it.")
+
+
 def numeric_text(factor: Factor) -> str | None:
     """An example, if this text column is mostly numbers."""
     if factor.kind != "text":
@@ -137,6 +144,12 @@ def _from_labels(column: pd.Series, name: str) -> Variable:
         return Factor(np.append(levels, -1).astype(np.int64)[codes], [False, True], "logical")
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(uniques) in ("date", "period"):
         return Factor(codes, levels, "date").reordered(uniques.argsort())
+    if len({isinstance(level, str) for level in levels}) > 1:
+        example = next(level for level in levels if isinstance(level, str))
+        raise InputError(
+            f"Column {name!r} mixes text, such as {example!r}, with other values. Convert it "
+            "with pandas.to_numeric or, if it holds labels, with .astype(str)."
+        )
     return Numbers(as_numbers(column, f"Column {name!r}"))
 
 

@@ -16,6 +16,7 @@ from statera.mixed.formula.columns import (
     Numbers,
     Variable,
     as_factor,
+    check_size,
     level_text,
     numeric_text,
 )
@@ -219,6 +220,8 @@ class Design:
             if isinstance(variable, Factor):
                 variable = _checked_factor(label, variable)
                 self.factors[label] = replace(variable, codes=variable.codes[:0].copy())
+            else:
+                check_size(variable.values, label)
             return variable
         known = self.factors[label]
         if known is None:
