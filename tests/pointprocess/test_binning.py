@@ -201,9 +201,10 @@ def test_chicago_burglaries_are_all_counted():
 
 
 def test_houston_needs_a_region():
+    table = houston()
     with pytest.warns(st.DataWarning) as caught, pytest.raises(st.InputError, match="region"):
-        st.point_acf(houston(), coords=["lon", "lat"], bins=(3, 3))
+        st.point_acf(table, coords=["lon", "lat"], bins=(3, 3))
     assert "stray coordinates" in str(caught[0].message)
     with pytest.warns(st.DataWarning, match="4 event"):
-        fit = st.point_acf(houston(), coords=["lon", "lat"], region=HOUSTON, bins=(2, 2))
+        fit = st.point_acf(table, coords=["lon", "lat"], region=HOUSTON, bins=(2, 2))
     assert fit.dropped == {"incomplete": 4, "outside the region": 210}

@@ -41,8 +41,8 @@ class ConvergenceWarning(StateraWarning):
 def warn(message: str, category: type[StateraWarning] = DataWarning) -> None:
     """Warn, pointing at the first caller outside the library."""
     frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("statera."):
+    level, inside = 1, ("statera.", "contextlib")
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from statera._core.blas import one_blas_thread
 from statera._core.types import FloatArray
 from statera._kernels import mixed_density
 from statera.mixed.engine.fit import Estimate
@@ -35,11 +36,13 @@ class Conditional:
         self.system.load(fit.loadings)
         self.system.factorise(self.weights)
 
+    @one_blas_thread()
     def effect_covariances(self) -> list[FloatArray]:
         """For each grouping, levels x effects x effects: lme4's condVar."""
         pairs = zip(self.fit.loadings, self.system.inverse_blocks(), strict=True)
         return [loading @ blocks @ loading.T for loading, blocks in pairs]
 
+    @one_blas_thread()
     def prediction_variance(self, rows: Matrices) -> FloatArray:
         """Variance of the error in each row's predictor: that of the effects given beta, plus
         that of beta carried through the effects. The covariance parameters count as known."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, TooLargeError
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.collapsed import Collapsed, can_collapse
@@ -68,6 +69,7 @@ def make_likelihood(problem: Problem, points: int) -> Likelihood:
     return (Collapsed if can_collapse(problem) else Quadrature)(problem, points)
 
 
+@one_blas_thread()
 def estimate(problem: Problem, points: int | None, reml: bool = False) -> Estimate:
     """Fit with `points` nodes per effect, or with as many as accuracy needs if None."""
     ladder: tuple[int, ...] = (points or 1,)

@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 from statera._core.arguments import check_choice, check_flag, check_int
+from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, warn
 from statera.network.poisson.design import Design
 from statera.network.poisson.inputs import LINKS, MOST_LAGS, CountData, read_counts
@@ -12,6 +13,7 @@ from statera.network.poisson.results import PNARResult
 from statera.network.poisson.solver import solve
 
 
+@one_blas_thread()
 def pnar(
     y: Any,
     net: Any,

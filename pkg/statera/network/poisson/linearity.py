@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from statera._core.arguments import check_flag, check_int
+from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, make_rng, spawn_seeds
@@ -37,6 +38,7 @@ class Bootstrap(NamedTuple):
     progress: bool | None
 
 
+@one_blas_thread()
 def intercept_drift(fit: "PNARResult", delay: int, one_sided: bool) -> LinearityTest:
     """The score test of gamma = 0."""
     started = time.perf_counter()
@@ -52,6 +54,7 @@ def intercept_drift(fit: "PNARResult", delay: int, one_sided: bool) -> Linearity
     return test
 
 
+@one_blas_thread()
 def smooth_transition(
     fit: "PNARResult", delay: int, gamma_range: Any, n_grid: int, bootstrap: Bootstrap
 ) -> LinearityTest:
@@ -83,6 +86,7 @@ def smooth_transition(
     return test
 
 
+@one_blas_thread()
 def threshold(
     fit: "PNARResult", delay: int, gamma_range: Any, bootstrap: Bootstrap
 ) -> LinearityTest:

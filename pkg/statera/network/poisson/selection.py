@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from statera._core.arguments import check_choice
+from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError
 from statera._core.parallel import parallel_map
 from statera._core.results import Result
@@ -72,6 +73,7 @@ class PNARSelection(Result):
         return compare_selection(self)
 
 
+@one_blas_thread()
 def select_pnar(
     y: Any,
     net: Any,
