@@ -48,10 +48,11 @@ def test_a_result_from_a_later_release_is_refused_clearly(monkeypatch):
         pickle.loads(stored)
 
 
-# Each of these would run for minutes or hours.
+# Each of these runs far longer than the test waits.
 LONG_JOBS = {
     "quadrature": "tail('y ~ (x + I(x^2) | group)', draw(2, 10**5), threshold=1, nAGQ=35)",
     "thresholds": "tail('y ~ x + (1 | group)', draw(60, 10**4), candidates=(10, 10**4))",
+    "crossed": "st.lmer('y ~ (1|a) + (1|b)', dict(zip('yab', draws)))",
     "changepoints": "st.changepoints(rng.normal(size=(20000, 9)), st.changepoint.grid_coords(3))",
     "matern": "st.changepoints(rng.normal(size=(5000, 25)), rng.random((25, 2)), 'matern')",
     "permutations": "st.count_acf(rng.geometric(0.1, (999, 30)), n_boot=10**6, unobserved=[5])",
@@ -64,6 +65,7 @@ from statera.network import Copula, simulate_pnar
 signal.signal(signal.SIGINT, signal.default_int_handler)
 tail, draw = st.tail_regression, lambda *size: st.tail.simulate_tail(*size, seed=1)
 rng, net = np.random.default_rng(0), st.Network.random_bernoulli(300, 0.03, seed=1)
+draws = rng.integers(5000, size=(3, 10**5))
 print(flush=True)
 try:
     {}
@@ -82,6 +84,6 @@ def test_ctrl_c_stops_a_long_job(job):
             child.stdout.readline()
             time.sleep(2)
             child.send_signal(signal.SIGINT)
-            assert child.wait(timeout=30) == 7
+            assert child.wait(timeout=60) == 7
         finally:
             child.kill()

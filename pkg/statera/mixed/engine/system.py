@@ -20,7 +20,10 @@ _SLOW_ENTRIES = 4_000_000  # from this size on, one factorisation can outlast a 
 
 
 def _interruptibly(call: Callable[[], Out]) -> Out:
-    """Wait for a kernel from outside, as LAPACK cannot be interrupted."""
+    """Wait for a kernel from outside, as LAPACK cannot be interrupted.
+
+    The thread is no daemon: exiting while it is inside BLAS would crash the interpreter.
+    """
     outcome: Future[Out] = Future()
 
     def work() -> None:
@@ -29,7 +32,7 @@ def _interruptibly(call: Callable[[], Out]) -> Out:
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=work, daemon=True).start()
+    threading.Thread(target=work).start()
     return outcome.result()
 
 
