@@ -9,10 +9,40 @@ from libc.stdint cimport int64_t
 from scipy.special.cython_special cimport betainc
 
 import numpy as np
+from scipy.special import log_ndtr
 
 
 cpdef enum Dependence:
     EQUICORRELATION, TOEPLITZ, GIVEN, CLAYTON
+
+
+cdef enum:
+    REACH = 8
+    CELLS_PER_UNIT = 16
+    CELLS = 2 * REACH * CELLS_PER_UNIT
+    TERMS = 7
+
+
+cdef _tabulate_waits():
+    """-log Phi(z) as a polynomial in each cell, through its Chebyshev nodes: good to rounding."""
+    nodes = np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS) / 2
+    z = (np.arange(CELLS) + 0.5 + nodes[:, None]) / CELLS_PER_UNIT - REACH
+    return np.linalg.solve(np.vander(nodes), -log_ndtr(z)).T.copy()
+
+
+cdef const double[:, ::1] _wait_table = _tabulate_waits()
+
+
+cdef inline double _normal_wait(double z) noexcept nogil:
+    """-log Phi(z). The table is several times quicker than erfc and log."""
+    cdef double place = (z + REACH) * CELLS_PER_UNIT, wait = 0
+    if not 0 <= place < CELLS:
+        return -log(0.5 * erfc(-M_SQRT1_2 * z))
+    cdef int cell = <int>place, j
+    place -= cell + 0.5
+    for j in range(TERMS):
+        wait = wait * place + _wait_table[cell, j]
+    return wait
 
 
 cdef double _student_by_beta(double x, double dof) noexcept nogil:
@@ -87,7 +117,7 @@ cdef class Arrivals:
                 self.waits[i] = -log(fmax(u, 1e-300))
         else:
             for i in range(n):
-                self.waits[i] = -log(0.5 * erfc(-M_SQRT1_2 * self.waits[i]))
+                self.waits[i] = _normal_wait(self.waits[i])
         return True
 
     cdef void _normals(self, Py_ssize_t n, const double *noise) noexcept nogil:

@@ -48,6 +48,16 @@ def test_counts_match_the_plain_construction(copula):
         assert_allclose(shares, stats.poisson.cdf(range(8), mean), atol=0.011)
 
 
+def test_normal_waits_are_exact_inside_and_outside_their_table():
+    cell_edges = np.arange(-9, 9, 1 / 16)
+    z = np.concatenate([np.linspace(-9, 9, 20_001), cell_edges, np.nextafter(cell_edges, -10)])
+    arrivals, waits = Arrivals(len(z), Dependence.GIVEN, 0, 0), np.empty((1, len(z)))
+    arrivals.supply(z, np.empty(0))
+    assert arrivals.fill_waits(waits, 0) == 1
+    assert_allclose(waits[0], -stats.norm.logcdf(z), rtol=1e-14, atol=1e-15)
+    assert waits.min() >= 0
+
+
 @pytest.mark.parametrize("dof", [1, 2, 3, 4, 7, 30, 99, 2.5, 500])
 def test_student_distribution_function(dof):
     x, waits = np.array([-5e3, -40, -3, -0.2, 0, 1.1, 6, 2e3]), np.empty((1, 8))
