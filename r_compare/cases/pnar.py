@@ -75,6 +75,10 @@ CASES = [
     _case("pnar-influenza-log-free", lambda: _districts_fit(2, "log", False).compare_r()),
     _differs("pnar-influenza-log", lambda: _districts_fit(2, "log").compare_r()),
     _case("pnar-drift", lambda: _weighted_fit().test_intercept_drift(2).compare_r()),
+    _case(
+        "pnar-drift-first-derivatives",
+        lambda: _weighted_fit().test_intercept_drift(2, second_derivative=False).compare_r(),
+    ),
     _case("pnar-smooth", lambda: _weighted_fit().test_smooth_transition(2, seed=1).compare_r()),
     _case("pnar-threshold", lambda: _weighted_fit().test_threshold(2, seed=1).compare_r()),
     _case(

@@ -32,7 +32,8 @@ def compare_test(test: LinearityTest) -> Comparison:
         "multipliers": test._multipliers,
     }
     if test.alternative == "intercept drift":
-        run = run_on(fit, "compare_drift", arguments)
+        extra: dict[str, Any] = {"second_derivative": test._second_derivative}
+        run = run_on(fit, "compare_drift", arguments | extra)
         function, rows = "score_test_nonlinpq_h0", _drift_rows(test, run.value)
     elif test.alternative == "smooth transition":
         run = run_on(fit, "compare_smooth", arguments | search | {"n_grid": len(test.profile)})

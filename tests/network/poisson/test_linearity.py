@@ -35,12 +35,14 @@ def case(request):
     return fit, (fit.params.to_numpy(), *twins.design(y, NET, 2, z=z))
 
 
-def test_drift_matches_the_formula(case):
+@pytest.mark.parametrize("second_derivative", [True, False])
+def test_drift_matches_the_formula(case, second_derivative):
     fit, (params, x, y, times) = case
     logs = np.log1p(x[:, 2])
     added, extra = -params[0] * logs[:, None], (y / (x @ params) - 1) @ logs
-    lm = twins.score_statistics(params, x, y, times, added, extra=extra)[0]
-    test, one_sided = fit.test_intercept_drift(2), fit.test_intercept_drift(2, one_sided=True)
+    lm = twins.score_statistics(params, x, y, times, added, extra=extra * second_derivative)[0]
+    test = fit.test_intercept_drift(2, second_derivative=second_derivative)
+    one_sided = fit.test_intercept_drift(2, one_sided=True, second_derivative=second_derivative)
     assert_allclose([test.statistic, test.pvalue], [lm, stats.chi2.sf(lm, 1)], rtol=1e-8)
     assert_allclose(min(one_sided.pvalue, 1 - one_sided.pvalue), test.pvalue / 2)
 

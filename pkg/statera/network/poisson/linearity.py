@@ -39,17 +39,21 @@ class Bootstrap(NamedTuple):
 
 
 @one_blas_thread()
-def intercept_drift(fit: "PNARResult", delay: int, one_sided: bool) -> LinearityTest:
+def intercept_drift(
+    fit: "PNARResult", delay: int, one_sided: bool, second_derivative: bool
+) -> LinearityTest:
     """The score test of gamma = 0."""
     started = time.perf_counter()
     one_sided = check_flag(one_sided, "one_sided")
+    second_derivative = check_flag(second_derivative, "second_derivative")
     null = _null_model(fit, delay, 1)
     if null.intercept == 0:
         raise InputError("The fitted intercept is 0, so it cannot drift.")
-    root = scores.drift_root(null)
+    root = scores.drift_root(null, second_derivative)
     test = LinearityTest(fit, "intercept drift", delay, root**2, df=1)
     test.pvalue = float(special.ndtr(-root) if one_sided else special.chdtrc(1, root**2))
     test.method = "one-sided normal" if one_sided else "chi-square"
+    test._second_derivative = second_derivative
     test.seconds = time.perf_counter() - started
     return test
 

@@ -52,7 +52,7 @@ class LinearityTest(Result):
         self.profile = pd.Series(dtype=float)
         self.replicates: FloatArray = np.empty(0)
         self.seconds = 0.0
-        self._default_range = True
+        self._default_range = self._second_derivative = True
         self._multipliers: FloatArray | None = None  # of the first replicates, for R to redo them
 
     def summary(self) -> Summary:
@@ -73,6 +73,8 @@ class LinearityTest(Result):
         notes = []
         if self._fit.active_constraints:
             notes.append("The linear fit is on a bound; the test allows for its non-zero score.")
+        if not self._second_derivative:
+            notes.append("The information leaves out the intensity's second derivative.")
         title = f"Linear PNAR({self._fit.p}) against {self.alternative}"
         return Summary(title, facts, notes=notes)
 

@@ -147,7 +147,9 @@ class PNARResult(RegressionResult):
         """
         return diagnostics.pit(self._data.counts[self._skip :], self.fittedvalues.to_numpy(), bins)
 
-    def test_intercept_drift(self, delay: int = 1, *, one_sided: bool = False) -> LinearityTest:
+    def test_intercept_drift(
+        self, delay: int = 1, *, one_sided: bool = False, second_derivative: bool = True
+    ) -> LinearityTest:
         """Test linearity against an intercept of beta0 / (1 + X[t - delay]) ** gamma.
 
         Parameters
@@ -156,8 +158,11 @@ class PNARResult(RegressionResult):
             The lag of the network mean X that drives the alternative, from 1 to p.
         one_sided : bool
             Test against gamma > 0 only. By default the p-value is the chi-square tail, as in R.
+        second_derivative : bool
+            Keep the intensity's second derivative in the information, as R does. That term has
+            mean zero under linearity, and on short series its noise makes the test conservative.
         """
-        return linearity.intercept_drift(self, delay, one_sided)
+        return linearity.intercept_drift(self, delay, one_sided, second_derivative)
 
     def test_smooth_transition(
         self,

@@ -50,12 +50,13 @@ class NullModel:
         return columns * (values > _LEAST_SINGULAR_VALUE)[..., None, :]
 
 
-def drift_root(null: NullModel) -> float:
+def drift_root(null: NullModel, second_derivative: bool) -> float:
     """The signed square root of LM for g = -beta0 log(1 + X); positive points to gamma > 0."""
     logs = np.log1p(null.driver)
     by_time, weighted = (null.slope * logs).sum(axis=1), null.curvature * logs
     cross = -null.intercept * np.array([(weighted * x).sum() for x in null.design.regressors()])
-    cross[0] += by_time.sum()  # the intensity's own second derivative in (beta0, gamma)
+    if second_derivative:  # the intensity's own, in (beta0, gamma); its term has mean zero
+        cross[0] += by_time.sum()
     added = -null.intercept * by_time
     efficient = added - null.scores @ null.whiten @ cross
     if np.linalg.norm(efficient) <= _LEAST_SINGULAR_VALUE * np.linalg.norm(added):

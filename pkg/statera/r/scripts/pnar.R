@@ -162,12 +162,14 @@ literal_null <- function(model, W, b, delay) {
   ))
 }
 
-compare_drift <- function(model, b, delay) {
+compare_drift <- function(model, b, delay, second_derivative) {
   W <- weight_matrix(model$links, ncol(model$y))
   null <- literal_null(model, W, b, delay)
   logs <- log1p(null$driver)
-  lm <- literal_lm(cbind(-b[1] * logs), null, extra = sum(null$slope * logs))
+  extra <- if (second_derivative) sum(null$slope * logs) else 0
+  lm <- literal_lm(cbind(-b[1] * logs), null, extra = extra)
   by_package <- function() {
+    stopifnot("it always keeps the second derivative" = second_derivative)
     test <- PNAR::score_test_nonlinpq_h0(b, model$y, W, model$p, delay, model$Z)
     stopifnot("its statistic is not finite" = is.finite(test$statistic))
     list(statistic = test$statistic, pvalue = test$p.value)
