@@ -67,6 +67,11 @@ def assert_equals_r(terms):
         "poly(x, 3) * h",
         "poly(z, degree = 2, raw = TRUE)",
         "poly(x, 1)",
+        "ns(x, 1) + ns(z, df = 2)",
+        "ns(x, 5) * h + ns(log(z), 3)",
+        "bs(x) + bs(z, 6)",
+        "bs(x, df = 4, degree = 1):h",
+        "I(x**2) + (x + z + f)**2",
         "scale(x) + scale(z, scale = FALSE)",
         "I(x^2) + I(-x^2 + 2*z/3 - 1e-4) + I((x + z)^2)",
         "log(z) + log(z, 2) + sqrt(abs(x)) + sin(2 * pi * x)",
@@ -93,6 +98,57 @@ _terms = some.recursive(
 @given(first=_terms, second=_terms, ending=some.sampled_from(["", " - 1", " - f", " - x:f + 0"]))
 def test_random_model_matrices_equal_r(first, second, ending):
     assert_equals_r(f"{first} + {second}{ending}")
+
+
+@pytest.mark.live_r("lme4", "glmmTMB")
+@pytest.mark.parametrize("spline", ["ns(x, 4)", "bs(x, 5)"])
+@pytest.mark.parametrize(("family", "link"), [("gaussian", "identity"), ("gamma", "log")])
+def test_spline_fits_agree_with_r(spline, family, link):
+    data = DATA.assign(y=DATA["z"] + DATA["g"], x=DATA["x"].mask(DATA.index == 3))
+    st.glmer(f"y ~ {spline} + (1 | g)", data, family, link=link).compare_r().raise_if_failed()
+
+
+def test_a_natural_spline_equals_its_truncated_power_form_beyond_the_data_too():
+    knots = DATA["x"].quantile([0, 1 / 3, 2 / 3, 1]).to_numpy()
+
+    def with_powers(table):
+        cubes = np.maximum(table[["x"]].to_numpy() - knots, 0) ** 3
+        d = (cubes[:, :3] - cubes[:, 3:]) / (knots[3] - knots[:3])
+        return table.assign(a=d[:, 0] - d[:, 2], b=d[:, 1] - d[:, 2])
+
+    data = with_powers(DATA.assign(y=DATA["y"] + DATA["g"]))
+    new = with_powers(pd.DataFrame({"x": [-9, -0.1, np.nan, 1, 9], "g": 0}))
+    fits = [st.lmer(f"y ~ {terms} + (1 | g)", data) for terms in ("ns(x, 3)", "x + a + b")]
+    np.testing.assert_allclose(*(fit.predict(new) for fit in fits), atol=1e-6)
+
+
+def test_splines_name_tied_knots_and_extrapolation():
+    with pytest.raises(st.InputError, match="knots that coincide"):
+        matrices("y ~ ns(k, 6) + (1 | g)")
+    fit = st.lmer("y ~ bs(x) + (1 | g)", DATA.assign(y=DATA["y"] + DATA["g"]))
+    with pytest.warns(st.DataWarning, match="extrapolates a polynomial in 1 row"):
+        fit.predict({"x": [0, 9], "g": [0, 0]})
+
+
+@pytest.mark.parametrize("terms", ["f + (1 | g)", "(1 | f)"])
+@pytest.mark.parametrize("cell", ["", "b "])
+def test_blank_and_padded_levels_warn(terms, cell):
+    data = DATA.assign(f=DATA["f"].mask(DATA.index < 9, cell))
+    with pytest.warns(st.DataWarning, match=f"differ only by spaces: .*{cell!r}"):
+        build_model(specify(f"y ~ {terms}", data, "gaussian", 1, None, None, None, None))
+
+
+def test_the_cell_that_made_numbers_text_is_named():
+    with pytest.raises(st.InputError, match="numbers as text, such as 'n/a'"):
+        st.lmer("y ~ x + (1 | g)", DATA.assign(x=["n/a", *DATA["x"][1:].astype(str)]))
+
+
+def test_sparse_columns_are_read_as_dense_ones():
+    data = DATA.assign(y=DATA["y"] + DATA["g"])
+    sparse = data.astype({"x": "Sparse[float]", "flag": "Sparse[bool]", "g": "Sparse[int]"})
+    pd.testing.assert_series_equal(
+        *(st.lmer("y ~ x + flag + (1 | g)", each).params for each in (data, sparse))
+    )
 
 
 def test_names_order_and_contrasts_without_r():
@@ -154,9 +210,10 @@ def test_a_malformed_formula_is_shown_with_its_position(formula, message, positi
         "(" + "+".join(f"I(x + {k})" for k in range(60)) + ")^30",
         "factor(x):factor(z)",
         "poly(x, 1e9)",
+        "ns(x, 1e9)",
         "x + " * 10_000 + "x",
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_oversized_formulas_are_refused(terms):
     with pytest.raises(st.InputError, match="more than|limit|longer|whole number"):
@@ -192,6 +249,7 @@ _expressions = some.recursive(
             "{}({})".format,
             some.sampled_from(
                 ["", "-", "I", "log", "poly", "scale", "factor", "offset", "relevel", "ordered"]
+                + ["ns", "bs"]
             ),
             inner,
         )

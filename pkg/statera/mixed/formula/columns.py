@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import InputError
+from statera._core.errors import InputError, listing, warn
 from statera._core.tables import as_frame, as_numbers, get_column
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.formula.syntax import number_text
@@ -128,7 +129,23 @@ def numeric_text(factor: Factor) -> str | None:
     if factor.kind != "text":
         return None
     numbers = [x for x in factor.levels if len(x) < 60 and _LOOKS_NUMERIC.fullmatch(x)]
-    return max(numbers, key=lambda x: "," in x) if 2 * len(numbers) > len(factor.levels) else None
+    if 2 * len(numbers) <= len(factor.levels):
+        return None
+    # The most useful example is one that kept the column from being read as numbers.
+    odd = [x for x in numbers if "," in x] + sorted(set(factor.levels) - set(numbers))
+    return (odd or numbers)[0]
+
+
+def warn_of_spaces(factor: Factor, label: str) -> None:
+    """Blank and padded cells become levels of their own, as in R, and are seldom meant to."""
+    if factor.kind != "text":
+        return
+    seen = Counter(level.strip() for level in factor.levels)
+    if odd := [x for x in factor.levels if not x.strip() or seen[x.strip()] > 1]:
+        warn(
+            f"{label} has levels that are blank or differ only by spaces: {listing(odd)}. Each "
+            "counts as a level of its own. Strip them, or mark them as missing."
+        )
 
 
 def _from_labels(column: pd.Series, name: str) -> Variable:
@@ -159,6 +176,8 @@ def read_column(column: pd.Series, name: str) -> Variable:
         values = column.array
         kind = "ordered" if values.ordered else "factor"
         return Factor(values.codes.astype(np.int64), values.categories.tolist(), kind)
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     if column.dtype.kind not in "iufc":
         return _from_labels(column, name)
     numbers = as_numbers(column, f"Column {name!r}")

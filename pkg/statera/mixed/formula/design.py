@@ -10,6 +10,7 @@ import pandas as pd
 from statera._core.errors import InputError, TooLargeError, listing
 from statera._core.memory import require_memory
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.mixed.formula.bases import MOST_DEGREE, orthogonal_polynomials, orthogonal_recurrence
 from statera.mixed.formula.columns import (
     Columns,
     Factor,
@@ -19,13 +20,9 @@ from statera.mixed.formula.columns import (
     check_size,
     level_text,
     numeric_text,
+    warn_of_spaces,
 )
-from statera.mixed.formula.functions import (
-    MOST_DEGREE,
-    Evaluator,
-    orthogonal_polynomials,
-    orthogonal_recurrence,
-)
+from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.formula.terms import Bar, Formula, TermList
 
@@ -238,6 +235,9 @@ class Design:
     def _grouping(self, bars: list[Bar], values: Columns) -> Grouping:
         name = self.formula.group_name(bars[0])
         factor = self.group_factor(values, bars[0].group)
+        for label in () if name in self.group_levels else bars[0].group:
+            if isinstance(part := values.variables[label], Factor):
+                warn_of_spaces(part.without_unused(), label)
         levels = self.group_levels.setdefault(name, factor.levels)
         codes = factor.codes if levels is factor.levels else level_positions(levels, factor, name)
         parts, columns, blocks = [], [], []  # type: ignore[var-annotated]
@@ -269,6 +269,7 @@ def _checked_factor(label: str, factor: Factor) -> Factor:
     if factor.kind == "date":
         raise InputError(f"{label} holds dates. Turn them into numbers, or write factor({label}).")
     factor = factor.without_unused()
+    warn_of_spaces(factor, label)
     if len(factor.levels) < 2:
         raise InputError(f"{label} has the one level {listing(factor.levels)}; remove the term.")
     return factor

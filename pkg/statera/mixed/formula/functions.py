@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from statera._core.errors import InputError, listing
+from statera._core.errors import InputError, listing, warn
 from statera._core.types import FloatArray
+from statera.mixed.formula import bases
 from statera.mixed.formula.columns import (
     Columns,
     Factor,
@@ -17,8 +18,6 @@ from statera.mixed.formula.columns import (
     numeric_text,
 )
 from statera.mixed.formula.syntax import COMPARISONS, Node, column_names, deparse, formula_error
-
-MOST_DEGREE = 25
 
 _ELEMENTWISE = {
     name: getattr(np, name)
@@ -31,6 +30,8 @@ PARAMETERS: dict[str, tuple[str, ...]] = {
     "relevel": ("ref",),
     "scale": ("center", "scale"),
     "poly": ("degree", "*", "raw"),
+    "bs": ("df", "*", "degree"),
+    "ns": ("df",),
 }
 _OPERATORS: dict[str, Any] = {
     "+": np.add,
@@ -48,6 +49,7 @@ _OPERATORS: dict[str, Any] = {
 _OPTION_KINDS = {
     "base": ("number",),
     "degree": ("number",),
+    "df": ("number",),
     "ref": ("text", "number"),
     "center": ("flag", "number"),
     "scale": ("flag", "number"),
@@ -96,30 +98,23 @@ def check_calls(node: Node, text: str, outermost: bool = True) -> None:
         raise formula_error(text, node.at, "This needs a column of the data")
 
 
-def orthogonal_recurrence(x: FloatArray, degree: int) -> FloatArray:
-    """Rows (alpha, norm) of the three-term recurrence of polynomials orthonormal on x."""
-    steps = np.empty((degree + 1, 2))
-    before, current, norm = np.zeros_like(x), np.ones_like(x), np.sqrt(len(x))
-    for k in range(degree + 1):
-        current = current / norm
-        steps[k] = x @ current**2, norm
-        before, current = current, (x - steps[k, 0]) * current - norm * before
-        norm = np.linalg.norm(current)
-    return steps
+def _whole(value: float, option: str, label: str, least: int, most: int) -> int:
+    if value not in range(least, most + 1):
+        raise InputError(f"The {option} in {label} must be a whole number, {least} to {most}.")
+    return int(value)
 
 
-def orthogonal_polynomials(x: FloatArray, steps: FloatArray) -> FloatArray:
-    """The polynomials of degree 1 and up at x: R's poly() and contr.poly()."""
-    columns = [np.zeros_like(x), np.full_like(x, 1 / steps[0, 1])]
-    for (alpha, norm), next_norm in zip(steps[:-1], steps[1:, 1], strict=True):
-        columns.append(((x - alpha) * columns[-1] - norm * columns[-2]) / next_norm)
-    return np.column_stack(columns[2:])
+def _numbered(values: FloatArray) -> Numbers:
+    """R numbers the columns of a basis, unless there is only one."""
+    if values.shape[1] == 1:
+        return Numbers(values[:, 0])
+    return Numbers(values, tuple(str(k + 1) for k in range(values.shape[1])))
 
 
 class Evaluator:
     """Evaluates checked trees on columns.
 
-    `learnt` holds what scale() and poly() took from the fitting data, and is reused on new data.
+    `learnt` holds the centres, polynomials and knots of the fitting data, for use on new data.
     """
 
     def __init__(self, columns: Columns, learnt: dict[str, Any]) -> None:
@@ -179,7 +174,8 @@ class Evaluator:
         options = _options(node)
         if node.value == "log":
             return Numbers(np.log(x) / np.log(options.get("base", np.e)))
-        return (self._scale if node.value == "scale" else self._poly)(deparse(node), x, **options)
+        learner: Any = {"scale": self._scale, "poly": self._poly, "bs": self._bs, "ns": self._ns}
+        return learner[node.value](deparse(node), x, **options)
 
     def _scale(self, label: str, x: FloatArray, center: Any = True, scale: Any = True) -> Numbers:
         if label not in self.learnt:
@@ -194,19 +190,34 @@ class Evaluator:
         return Numbers((x - center) / scale)
 
     def _poly(self, label: str, x: FloatArray, degree: float = 1, raw: bool = False) -> Numbers:
-        if degree not in range(1, MOST_DEGREE + 1):
-            raise InputError(f"The degree in {label} must be a whole number, 1 to {MOST_DEGREE}.")
-        powers = range(1, int(degree) + 1)
+        degree = _whole(degree, "degree", label, 1, bases.MOST_DEGREE)
         if raw:
-            values = x[:, None] ** np.array(powers)
+            values = x[:, None] ** np.arange(1, degree + 1)
         else:
             if label not in self.learnt:
                 seen = x[~np.isnan(x)]
                 if len(np.unique(seen)) <= degree:
                     raise InputError(f"{label} needs more than {degree:g} distinct values.")
-                self.learnt[label] = orthogonal_recurrence(seen, int(degree))
-            values = orthogonal_polynomials(x, self.learnt[label])
-        return Numbers(values, tuple(map(str, powers))) if degree > 1 else Numbers(values[:, 0])
+                self.learnt[label] = bases.orthogonal_recurrence(seen, degree)
+            values = bases.orthogonal_polynomials(x, self.learnt[label])
+        return _numbered(values)
+
+    def _bs(self, label: str, x: FloatArray, df: float | None = None, degree: float = 3) -> Numbers:
+        degree = _whole(degree, "degree", label, 1, bases.MOST_DEGREE)
+        df = _whole(degree if df is None else df, "df", label, degree, bases.MOST_SPLINE_COLUMNS)
+        knots = self._knots(label, x, df - degree, degree)
+        if (outside := (x < knots[0]) | (x > knots[-1])).any():
+            warn(f"{label} extrapolates a polynomial in {outside.sum():,} row(s); ns() is safer.")
+        return _numbered(bases.b_splines(x, knots, degree))
+
+    def _ns(self, label: str, x: FloatArray, df: float = 1) -> Numbers:
+        df = _whole(df, "df", label, 1, bases.MOST_SPLINE_COLUMNS)
+        return _numbered(bases.natural_splines(x, self._knots(label, x, df - 1, 3)))
+
+    def _knots(self, label: str, x: FloatArray, n_inner: int, degree: int) -> FloatArray:
+        if label not in self.learnt:
+            self.learnt[label] = bases.spline_knots(x[~np.isnan(x)], n_inner, degree, label)
+        return self.learnt[label]
 
     def _factor(self, node: Node) -> Factor:
         factor = as_factor(self.variable(node.arguments[0]))

@@ -21,7 +21,7 @@ _TOKEN = re.compile(
     |(?P<name>{_PLAIN_NAME})
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>\|\||[=!<>]=|[-+*/:^|~(),=<>])""",
+    |(?P<symbol>\*\*|\|\||[=!<>]=|[-+*/:^|~(),=<>])""",
     re.VERBOSE | re.DOTALL,
 )
 _RESERVED = {"if", "else", "repeat", "while", "function", "for", "next", "break", "in"}
@@ -70,6 +70,8 @@ def _tokens(text: str) -> list[Node]:
             value = re.sub(r"\\(.)", r"\1", value if kind == "quoted" else value[1:-1])
         elif kind == "name" and value in ("TRUE", "FALSE"):
             kind = "flag"
+        elif value == "**":  # R reads it as ^, and prints it so
+            value = "^"
         elif kind == "number" and not math.isfinite(float(value)):
             raise formula_error(text, at, "This number is too large")
         tokens.append(Node("name" if kind == "quoted" else kind, value, at))

@@ -14,7 +14,11 @@ as_language <- function(node) {
   )
 }
 
-make_formula <- function(left, right) eval(call("~", left, right), new.env(parent = asNamespace("stats")))
+# lme4 looks for these in the formula's environment, and glmmTMB in its caller's.
+bs <- splines::bs
+ns <- splines::ns
+
+make_formula <- function(left, right) eval(call("~", left, right), new.env(parent = environment(make_formula)))
 add <- function(terms) Reduce(function(a, b) call("+", a, b), terms)
 bar <- function(effects, group) call("(", call("|", effects, group))
 is_call_to <- function(x, name) is.call(x) && identical(x[[1]], as.name(name))

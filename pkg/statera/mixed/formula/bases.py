@@ -1,0 +1,53 @@
+"""The bases behind R's poly(), bs() and ns()."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from statera._core.errors import InputError
+from statera._core.types import FloatArray
+
+MOST_DEGREE = 25
+MOST_SPLINE_COLUMNS = 100
+
+
+def orthogonal_recurrence(x: FloatArray, degree: int) -> FloatArray:
+    """Rows (alpha, norm) of the three-term recurrence of polynomials orthonormal on x."""
+    steps = np.empty((degree + 1, 2))
+    before, current, norm = np.zeros_like(x), np.ones_like(x), np.sqrt(len(x))
+    for k in range(degree + 1):
+        current = current / norm
+        steps[k] = x @ current**2, norm
+        before, current = current, (x - steps[k, 0]) * current - norm * before
+        norm = np.linalg.norm(current)
+    return steps
+
+
+def orthogonal_polynomials(x: FloatArray, steps: FloatArray) -> FloatArray:
+    """The polynomials of degree 1 and up at x: R's poly() and contr.poly()."""
+    columns = [np.zeros_like(x), np.full_like(x, 1 / steps[0, 1])]
+    for (alpha, norm), next_norm in zip(steps[:-1], steps[1:, 1], strict=True):
+        columns.append(((x - alpha) * columns[-1] - norm * columns[-2]) / next_norm)
+    return np.column_stack(columns[2:])
+
+
+def spline_knots(x: FloatArray, n_inner: int, degree: int, label: str) -> FloatArray:
+    """Inner knots at evenly spaced quantiles; the two at the ends of the range are repeated."""
+    knots = np.quantile(x, np.linspace(0, 1, n_inner + 2)) if len(x) else np.zeros(2)
+    if not (np.diff(knots) > 0).all():
+        raise InputError(f"{label} has knots that coincide, as so many values tie. Lower df.")
+    return np.pad(knots, degree, mode="edge")
+
+
+def b_splines(x: FloatArray, knots: FloatArray, degree: int, derivative: int = 0) -> FloatArray:
+    """All B-splines but the first, which the intercept stands for. The end pieces extrapolate."""
+    each = np.eye(len(knots) - degree - 1)[:, 1:]
+    return np.asarray(BSpline(knots, each, degree)(x, derivative))
+
+
+def natural_splines(x: FloatArray, knots: FloatArray) -> FloatArray:
+    """The cubic splines without curvature at the end knots, continued beyond them as lines."""
+    ends = knots[[0, -1]]
+    inside = np.clip(x, *ends)
+    basis = b_splines(inside, knots, 3) + (x - inside)[:, None] * b_splines(inside, knots, 3, 1)
+    rotation = np.linalg.qr(b_splines(ends, knots, 3, 2).T, mode="complete")[0]
+    return np.asarray(basis @ rotation[:, 2:])
