@@ -198,6 +198,8 @@ def test_singular_terms_can_be_dropped(chain):
         (lambda y: {"y": y.assign(a="1,5")}, "'1,5'"),
         (lambda y: {"y": y.assign(a=np.inf)}, "infinite"),
         (lambda y: {"y": y * 1e200}, "too large"),
+        (lambda y: {"y": y * 1e-160}, "too small"),
+        (lambda y: {"net": pd.DataFrame({"source": [0], "target": [1]})}, "table of links"),
         (lambda y: {"y": y.assign(e=0.0), "global_alpha": False}, r"node\(s\) 'e'"),
         (lambda y: {"stages": [6]}, "Stage 6 is empty"),
         (lambda y: {"stages": 2}, "must be a list"),

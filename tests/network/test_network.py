@@ -168,3 +168,11 @@ def test_series_are_matched_by_label_and_sorted_by_date():
 def test_forecast_index_continues(index):
     assert list(forecast_index(index[:5], 3)) == list(index[5:])
     assert list(forecast_index(pd.Index(list("abc")), 2)) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "ends", [{"from": ["a", "b"], "to": [" b", "c"]}, {"from": [1, 2], "to": ["2", "3"]}]
+)
+def test_labels_that_look_alike_warn(ends):
+    with pytest.warns(st.DataWarning, match="differ only by spaces or by type"):
+        assert Network.from_edges(ends).n_nodes == 4

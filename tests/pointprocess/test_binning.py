@@ -208,3 +208,21 @@ def test_houston_needs_a_region():
     with pytest.warns(st.DataWarning, match="4 event"):
         fit = st.point_acf(table, coords=["lon", "lat"], region=HOUSTON, bins=(2, 2))
     assert fit.dropped == {"incomplete": 4, "outside the region": 210}
+
+
+@pytest.mark.filterwarnings("ignore:A zero lagged product", "ignore:The bound exceeds")
+@pytest.mark.parametrize(("stray", "end"), [("1970-01-01", "start"), ("2021-06-01", "end")])
+def test_a_stray_time_warns_unless_that_end_is_given(stray, end):
+    with pytest.warns(st.DataWarning, match=f"stray events stretch the series.*{stray}"):
+        st.point_acf(with_times(stray))
+    assert st.point_acf(with_times(stray), **{end: "2021-03-15"}).dropped
+
+
+@pytest.mark.parametrize(
+    "form", [list, pd.Series.to_numpy, lambda times: pd.DataFrame(index=times)]
+)
+def test_times_alone_are_events(form):
+    table = events()
+    np.testing.assert_array_equal(
+        st.point_acf(form(table["time"])).counts, st.point_acf(table).counts
+    )

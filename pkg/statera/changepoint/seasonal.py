@@ -9,19 +9,21 @@ from statera._core.arguments import check_flag, check_float, check_int
 from statera._core.errors import InputError, warn
 from statera._core.memory import require_memory
 from statera._core.tables import Panel, as_panel, match_labels
+from statera._core.times import label_times, time_order
 
 
 def _season_codes(season: Any, panel: Panel) -> np.ndarray:
     times = panel.rows
     if season is None:
-        if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex):
+        dates = label_times(times, "y")
+        if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex):
             raise InputError(
                 "y has no dates in its index to take months from. Pass season=12 for monthly rows, "
                 "or one label per row."
             )
-        season = times.month
+        season = dates.month
     if np.ndim(season) == 0:
-        return np.arange(len(times)) % check_int(season, "season", 1, len(times))
+        return time_order(times, "y").argsort() % check_int(season, "season", 1, len(times))
     if np.ndim(season) != 1 or len(season) != len(times):
         raise InputError(f"season needs one label for each of the {len(times):,} rows of y.")
     if isinstance(season, pd.Series) and panel.labelled and not season.index.equals(times):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statera._core.errors import InputError, listing
+from statera._core.errors import InputError, listing, warn
 from statera._core.tables import as_frame, as_numbers, get_column, match_labels
 from statera._core.types import FloatArray, IntArray
 
@@ -95,6 +95,11 @@ def assemble(
 
 def _labels_in(ends: list[pd.Series]) -> pd.Index:
     labels = as_nodes(pd.concat([end.astype(object) for end in ends]).unique())
+    if (alike := pd.Index([str(x).strip() for x in labels]).duplicated(keep=False)).any():
+        warn(
+            f"edges has labels that differ only by spaces or by type: {listing(labels[alike])}. "
+            "Each counts as a node of its own."
+        )
     try:
         return labels.sort_values()
     except TypeError:  # mixed types have no order of their own

@@ -8,9 +8,11 @@ from scipy import sparse
 
 from statera._core.errors import InputError
 from statera._core.tables import as_panel, match_labels
-from statera._core.times import time_order
+from statera._core.times import label_times, time_order
 from statera._core.types import FloatArray
 from statera.network.graph import Network
+
+_END_NAMES = ({"from", "to"}, {"source", "target"})
 
 
 class NetworkSeries(NamedTuple):
@@ -37,7 +39,7 @@ def as_network(net: Any) -> Network:
             f"net must be a Network or a symmetric matrix, not {type(net).__name__}. "
             "See Network.from_edges and Network.from_networkx."
         )
-    if isinstance(net, pd.DataFrame) and {"from", "to"} <= set(net.columns):
+    if isinstance(net, pd.DataFrame) and any(ends <= set(net.columns) for ends in _END_NAMES):
         raise InputError("net is a table of links; pass Network.from_edges(net) instead.")
     network = Network.from_adjacency(net)
     if network.directed:
@@ -86,6 +88,7 @@ def forecast_index(times: pd.Index, steps: int) -> pd.Index:
     Evenly spaced dates, periods and whole numbers are continued. Any other index gives the steps
     ahead, counted from 1, under the name "step".
     """
+    times = label_times(times, "y", "UTC")
     if isinstance(times, pd.DatetimeIndex):
         frequency = times.freq or pd.DatetimeIndex(times, freq="infer").freq
         if frequency is None and len(times) > 1 and (np.diff(times.asi8, 2) == 0).all():

@@ -1,5 +1,6 @@
 """The two entry points: from events, and from counts."""
 
+from datetime import date
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +13,14 @@ from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
 from statera._core.tables import as_frame, as_numbers, as_panel
-from statera.pointprocess.binning import MOST_BINS, Binned, bin_arrays, bin_table
+from statera._core.times import label_times
+from statera.pointprocess.binning import (
+    MOST_BINS,
+    Binned,
+    bin_arrays,
+    bin_table,
+    warn_of_stray_times,
+)
 from statera.pointprocess.dates import on_clock
 from statera.pointprocess.fitting import Plan, fit_counts, make_plan
 from statera.pointprocess.grouped import GroupedCorrelograms
@@ -49,7 +57,8 @@ def point_acf(
     Parameters
     ----------
     events : DataFrame, or list of arrays
-        One row per event; or one array per period, of numeric times or of (x, y) rows.
+        One row per event, or just their datetimes; or one array per period, of numeric times or
+        of (x, y) rows.
     time : column name
         Datetimes or unambiguous date text, read on the local clock.
     coords : one or two column names, optional
@@ -81,6 +90,8 @@ def point_acf(
     Correlogram, or GroupedCorrelograms with `by`
     """
     began = perf_counter()
+    if _lists_times(events):
+        events = pd.Series(events)
     if isinstance(events, list | tuple):
         if any(option is not None for option in (coords, by, start, end, tz)) or period != "D":
             raise InputError("coords, period, by, start, end and tz need a table of events.")
@@ -89,10 +100,14 @@ def point_acf(
         if isinstance(events, pd.Series | pd.DatetimeIndex):
             events = pd.DataFrame({time: events})
         frame, slicing = as_frame(events, "events"), read_slicing(period, window)
+        if time not in list(frame.columns) and frame.index.name == time:
+            frame = frame.reset_index()
         binned = bin_table(
             frame, time, coords, by, slicing, region=region, bins=bins, start=start, end=end, tz=tz
         )
     observed = observed_periods(unobserved, binned.periods, binned.tz)
+    if not isinstance(events, list | tuple):
+        warn_of_stray_times(binned, observed, start, end)
     plan = make_plan(binned.periods, observed, max_lag, level, method, n_boot, trend, season)
     if ignored := int(binned.counts[:, ~observed].sum()):
         binned.dropped["in unobserved periods"] = ignored
@@ -103,6 +118,14 @@ def point_acf(
     fit = fit_counts(counts, plan, seed, n_jobs, progress)
     fit.dropped, fit._raw = binned.dropped, binned.raw
     return _finish(fit, began)
+
+
+def _lists_times(events: Any) -> bool:
+    if isinstance(events, np.ndarray):
+        return events.dtype.kind == "M" and events.ndim == 1
+    return isinstance(events, list | tuple) and any(
+        isinstance(first, date | np.datetime64) for first in events[:1]
+    )
 
 
 def count_acf(
@@ -159,6 +182,7 @@ def count_acf(
     values, rows, columns, _ = as_panel(counts, "counts")
     check_int(len(columns), "The number of bins", 1, MOST_BINS)
     require_memory(64.0 * values.size, "The correlogram", "Use fewer bins or periods.")
+    rows = label_times(rows, "counts")
     if isinstance(rows, pd.PeriodIndex):
         rows = rows.to_timestamp()
     if isinstance(rows, pd.DatetimeIndex):

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_int
+from statera._core.dates import as_times
 from statera._core.errors import InputError, warn
 from statera._core.memory import require_memory
 from statera._core.tables import as_numbers, get_column
-from statera._core.types import FloatArray, IntArray
+from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels.pointprocess_binning import count_events
-from statera.pointprocess.dates import as_times, on_clock
+from statera.pointprocess.dates import on_clock
 from statera.pointprocess.periods import DAY, MISSING, TICKS_PER_SECOND, Slicing
 
 MOST_BINS = 2_500
@@ -161,6 +162,20 @@ def _warn_of_clock(grain: float, slicing: Slicing, bins: int, periods: Any, tz: 
                 f"A clock change skips or repeats {len(odd)} period(s), the first at {odd[0]}. "
                 "List them in unobserved, or pass tz='UTC'."
             )
+
+
+def warn_of_stray_times(binned: Binned, observed: BoolArray, start: Any, end: Any) -> None:
+    """A mistyped year adds a long run of empty periods, which reads as strong autocorrelation."""
+    totals = binned.counts.sum(axis=(0, 2))[observed]
+    busy = np.flatnonzero(totals)
+    gaps, before = np.diff(busy) - 1, totals[busy].cumsum()[:-1] / max(totals.sum(), 1)
+    stray = ((before < 0.005) & (start is None)) | ((before > 0.995) & (end is None))
+    for at in np.flatnonzero(stray & (gaps >= max(10, 0.1 * len(totals)))):
+        first, last = binned.periods[observed][busy[at : at + 2]]
+        warn(
+            f"A few stray events stretch the series: there are none in the {gaps[at]:,} periods "
+            f"between {first} and {last}, and these count as zeros. Give start and end."
+        )
 
 
 def bin_table(

@@ -9,6 +9,7 @@ import pandas as pd
 from statera._core.arguments import check_flag, check_int
 from statera._core.errors import InputError, TooLargeError, listing
 from statera._core.tables import as_numbers, as_panel, match_labels
+from statera._core.times import label_times
 from statera._core.types import FloatArray
 from statera.network.gaussian.model import Model
 from statera.network.graph import Network
@@ -51,8 +52,13 @@ def split_exog(exog: Any) -> dict[object, Any]:
     return dict(enumerate(exog if several or getattr(exog, "ndim", 0) == 3 else [exog], 1))
 
 
-def align_exog(data: Any, name: str, network: Network, times: pd.Index) -> FloatArray:
-    """One exogenous series as node by time. A single series is shared by all nodes."""
+def align_exog(
+    data: Any, name: str, network: Network, times: pd.Index, order: Any = slice(None)
+) -> FloatArray:
+    """One exogenous series as node by time. A single series is shared by all nodes.
+
+    Rows without labels stand beside those of y as it was given, and `order` is what sorted those.
+    """
     shared = as_numbers(data, name).ndim == 1
     if shared:
         data = data.to_frame() if isinstance(data, pd.Series) else as_numbers(data, name)[:, None]
@@ -62,7 +68,10 @@ def align_exog(data: Any, name: str, network: Network, times: pd.Index) -> Float
             f"{name} has {len(rows):,} rows and {len(columns):,} column(s); it needs "
             f"{len(times):,} rows (times) and {network.n_nodes:,} columns (nodes)."
         )
-    if isinstance(rows, pd.RangeIndex) or isinstance(times, pd.RangeIndex) or rows.equals(times):
+    rows, times = label_times(rows, name, "UTC"), label_times(times, "y", "UTC")
+    if isinstance(rows, pd.RangeIndex):
+        values = values[order]
+    elif isinstance(times, pd.RangeIndex) or rows.equals(times):
         values = in_time_order(values, rows, name)[0]
     else:
         values = values[match_labels(times, rows, "the times", f"the rows of {name}")]
@@ -118,7 +127,9 @@ def build_model(
     start = max((len(stages), *lags))
     if len(times) <= start:
         raise InputError(f"y is too short: it has {len(times)} times, and the lags use up {start}.")
-    extra = tuple(align_exog(x, f"exog {key!r}", network, times) for key, x in named.items())
+    resorted = isinstance(y, pd.DataFrame) and not y.index.equals(times)
+    order = y.index.get_indexer(times) if resorted else slice(None)
+    extra = tuple(align_exog(x, f"exog {key!r}", network, times, order) for key, x in named.items())
     return Model(
         series=values,
         times=times,

@@ -85,6 +85,8 @@ def factorise(model: Model, terms: IntArray | None = None) -> Factor:
         for group in np.unique(codes[nodes]):
             rows = out[codes[nodes] == group, local:, local:].reshape(-1, shared)
             tail[group] = _triangle(np.vstack([tail[group], rows]))
+    if 0 < max(np.abs(head).max(initial=0), np.abs(tail).max()) < 1e-140:
+        raise InputError("The values are too small to square; rescale y or exog.")
     return Factor(head, tail, counts)
 
 
