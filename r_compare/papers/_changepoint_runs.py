@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from statera._core.types import FloatArray
+from statera._core.types import FloatArray, IntArray
+from statera.changepoint import ChangePoints
+from statera.changepoint.detect import segment_fits
 from statera.changepoint.fields import Field
+from statera.changepoint.penalties import Penalty
+from statera.changepoint.search import Partitions, Search, SegmentCosts
 from statera.changepoint.simulate import specify
 
 BASE = {"phi": -0.5, "rho": 0.6}
@@ -34,6 +38,21 @@ def records(
     for _ in range(count):
         parts = [f.params["mu"] + f.draw(n_times // len(fields), 1, rng)[0] for f in fields]
         yield np.vstack(parts), int(rng.integers(2**31))
+
+
+def search_again(
+    fit: ChangePoints, min_length: int, most: int, step: int = 1, penalty: Penalty | None = None
+) -> Partitions:
+    """The search of a fit's record, with changes at every `step`-th row and no refinement."""
+    fits = segment_fits(fit._record, fit._settings)
+    whole = fits.fit(0, len(fit._record.values), 0)
+    costs = SegmentCosts([whole.likelihood], [whole.optimum.theta], penalty or fits.penalty)
+    return Search(costs, min_length, most, False, step, None, False).coarse
+
+
+def as_the_authors_search(fit: ChangePoints) -> IntArray:
+    """Their published scripts allow changes at even rows only, and segments of at least T / 5."""
+    return search_again(fit, len(fit._record.values) // 5, 4, step=2).positions()
 
 
 def shares(counts: Sequence[int], top: int = 2) -> FloatArray:

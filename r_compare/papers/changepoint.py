@@ -7,7 +7,14 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
-from r_compare.papers._changepoint_runs import records, runs, shares, shifted, slashed
+from r_compare.papers._changepoint_runs import (
+    as_the_authors_search,
+    records,
+    runs,
+    shares,
+    shifted,
+    slashed,
+)
 from statera._core.parallel import parallel_map
 from statera.changepoint import grid_coords
 
@@ -33,51 +40,35 @@ TABLE_1 = {
 }
 
 
-def cell(_: None, task: tuple[Any, ...]) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """One row of the table; and, if it is far from the paper's, the same with longer segments."""
-    (n_times, d_phi, d_rho), side, paper, count = task
-    coords = grid_coords(side)
-    data = list(records("table 1", count, n_times, coords, shifted(d_phi, d_rho)))
-    fits = (st.changepoints(y, coords, n_boot=399, seed=seed, **OPTIONS) for y, seed in data)
-    found = np.array([(len(fit.mdl_positions), len(fit.positions)) for fit in fits])
-    mdl, calibrated = shares(found[:, 0]), shares(found[:, 1])
-    shared = {"T": n_times, "δφ": d_phi, "δρ": d_rho, "S": side**2}
-    shared |= {"Paper": slashed(paper), '"mdl"': slashed(mdl)}
-    gain = f"{calibrated[1] - mdl[1]:+.1f}" if d_phi or d_rho else ""
-    row = shared | {'"calibrated"': slashed(calibrated), "Gain in exactly one": gain}
-    print(*row.values(), flush=True)
-    if np.abs(mdl - paper).max() <= 10:
-        return row, None
-    for share in (0.2, 0.3):
-        fits = (
-            st.changepoints(y, coords, penalty="mdl", min_length=share, **OPTIONS) for y, _ in data
-        )
-        shared[f"min_length={share}"] = slashed(shares([len(fit.positions) for fit in fits]))
-    return row, shared
-
-
-def look_closer(tasks: list[tuple[Any, ...]]) -> None:
-    """The cells where the calibration trails most, continued to more runs."""
-    longer = [(*task[:3], max(task[3], runs(200))) for task in tasks]
-    rows = [row for row, _ in parallel_map(cell, None, longer, n_jobs=2)]
-    publish("changepoint-table-1-closer", pd.DataFrame(rows))
+def cell(_: None, task: tuple[Any, ...]) -> dict[str, Any]:
+    """One row of the table. The three searches see the same records."""
+    (n_times, d_phi, d_rho), side, paper = task
+    coords, found = grid_coords(side), []
+    for y, seed in records("table 1", runs(500), n_times, coords, shifted(d_phi, d_rho)):
+        fit = st.changepoints(y, coords, n_boot=399, seed=seed, **OPTIONS)
+        searches = (as_the_authors_search(fit), fit.mdl_positions, fit.positions)
+        found.append([len(positions) for positions in searches])
+    authors, mdl, calibrated = map(shares, np.transpose(found))
+    return {
+        "T": n_times,
+        "δφ": d_phi,
+        "δρ": d_rho,
+        "S": side**2,
+        "Paper": slashed(paper),
+        "Authors' grid": slashed(authors),
+        '"mdl"': slashed(mdl),
+        '"calibrated"': slashed(calibrated),
+        "Gain in exactly one": f"{calibrated[1] - mdl[1]:+.1f}" if d_phi or d_rho else "",
+    }
 
 
 def main() -> None:
     tasks = [
-        (setting, side, paper, runs(200 if setting[0] == 100 else 50))
+        (setting, side, paper)
         for setting, printed in TABLE_1.items()
         for side, paper in zip(SIDES, printed, strict=True)
     ]
-    rows, misses = zip(*parallel_map(cell, None, tasks, n_jobs=2), strict=True)
-    publish("changepoint-table-1", pd.DataFrame(rows))
-    publish("changepoint-table-1-misses", pd.DataFrame([miss for miss in misses if miss]))
-    short = [
-        task
-        for task, row in zip(tasks, rows, strict=True)
-        if float(row["Gain in exactly one"] or 0) < -3
-    ]
-    look_closer(short)
+    publish("changepoint-table-1", pd.DataFrame(parallel_map(cell, None, tasks, n_jobs=-1)))
 
 
 if __name__ == "__main__":

@@ -4,17 +4,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 import statera as st
 from r_compare.figures import publish
-from r_compare.papers._changepoint_runs import records, runs, shares, shifted, slashed
+from r_compare.papers._changepoint_runs import (
+    BASE,
+    records,
+    runs,
+    search_again,
+    shares,
+    shifted,
+    slashed,
+)
+from statera._core.parallel import parallel_map
 from statera._core.types import FloatArray
 from statera.changepoint import grid_coords
-from statera.changepoint.detect import segment_fits
 from statera.changepoint.penalties import Penalty
-from statera.changepoint.search import Search, SegmentCosts
 
 GRIDS = ((6, 1.0), (9, 0.6), (11, 0.5), (13, 0.4), (26, 0.2))
+PLAIN_C = 2 + 3 * 4  # with lag 1 and four neighbours
 OPTIONS: dict[str, Any] = {"mean": "zero", "max_distance": 2, "penalty": "infill"}
 # Changes in phi and rho: percent with 0, 1 and more changes, for each of GRIDS.
 TABLE_S8 = {
@@ -30,40 +39,49 @@ TABLE_S8 = {
 
 def break_even_factor(fit: st.changepoint.ChangePoints) -> float:
     """The multiple of C at which the best single change just pays for itself."""
-    fits = segment_fits(fit._record, fit._settings)
-    whole, n_sites = fits.fit(0, 100, 0), len(fit._record.used)
-    free, plain = Penalty(0.0, n_sites, (3,)), Penalty(fits.pairs.uses.mean(), n_sites, (3,))
-    costs = SegmentCosts([whole.likelihood], [whole.optimum.theta], free)
-    found = Search(costs, 10, 1, False, 1, None, False).coarse
+    n_sites = len(fit._record.used)
+    free, plain = Penalty(0.0, n_sites, (3,)), Penalty(PLAIN_C, n_sites, (3,))
+    found = search_again(fit, 10, 1, penalty=free)
     row = found.positions(1)[0]
     price = plain.of_segment(0, np.array([row, 100 - row])).sum() - plain.of_segment(0, 100)
     return float((found.criterion[0] - found.criterion[1]) / price)
 
 
-def cell(coords: FloatArray, change: tuple[float, float], paper: tuple[int, ...]) -> dict[str, Any]:
-    data = records("table S.8", runs(100), 100, coords, shifted(*change))
-    fits = [st.changepoints(y, coords, **OPTIONS) for y, _ in data]
-    plain = 2 + 3 * 4  # C, with lag 1 and four neighbours
-    needed = np.quantile([break_even_factor(fit) for fit in fits], paper[0] / 100)
+def squared_correlations(coords: FloatArray) -> float:
+    """S / ESS with each correlation squared, under the first regime's true range."""
+    return float(np.exp(-2 * cdist(coords, coords) / BASE["rho"]).sum() / len(coords))
+
+
+def cell(_: None, task: tuple[Any, ...]) -> dict[str, Any]:
+    coords, change, paper = task
+    found, weights, break_even = [], [], []
+    for y, _ in records("table S.8", runs(300), 100, coords, shifted(*change)):
+        fit = st.changepoints(y, coords, **OPTIONS)
+        found.append(len(fit.positions))
+        weights.append(fit.penalty_weight)
+        break_even.append(break_even_factor(fit))
     bound = {0: "at most ", 100: "at least "}.get(paper[0], "")
+    needed, squared = np.quantile(break_even, paper[0] / 100), squared_correlations(coords)
     return {
         "δφ": change[0],
         "δρ": change[1],
         "S": len(coords),
         "Paper": slashed(paper),
-        '"infill"': slashed(shares([len(fit.positions) for fit in fits])),
-        "S / ESS": f"{np.mean([fit.penalty_weight for fit in fits]) / plain:.1f}",
+        '"infill"': slashed(shares(found)),
+        "S / ESS": f"{np.mean(weights) / PLAIN_C:.1f}",
         "Factor that gives the paper's rate": f"{bound}{needed:.1f}",
+        "Squared factor": f"{squared:.1f}",
+        "Under it, 0 / any": slashed(shares(np.greater(break_even, squared).astype(int), 1)),
     }
 
 
 def main() -> None:
-    rows = [
-        cell(grid_coords(side, spacing=spacing), change, paper)
+    tasks = [
+        (grid_coords(side, spacing=spacing), change, paper)
         for change, printed in TABLE_S8.items()
         for (side, spacing), paper in zip(GRIDS, printed, strict=True)
     ]
-    publish("changepoint-table-s8", pd.DataFrame(rows))
+    publish("changepoint-table-s8", pd.DataFrame(parallel_map(cell, None, tasks, n_jobs=-1)))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,15 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
-from r_compare.papers._changepoint_runs import records, runs, shares, shifted, slashed
+from r_compare.papers._changepoint_runs import (
+    as_the_authors_search,
+    records,
+    runs,
+    shares,
+    shifted,
+    slashed,
+)
+from statera._core.parallel import parallel_map
 from statera.changepoint import Model, grid_coords
 
 OPTIONS: dict[str, Any] = {"mean": "zero", "max_distance": 1}
@@ -41,30 +49,32 @@ FOUR_REGIMES = [
 ]
 
 
+def _table_2_row(_: None, task: tuple[Any, ...]) -> dict[str, Any]:
+    (d_phi, d_rho, side), paper = task
+    coords, count, singles, on_even_rows = grid_coords(side), runs(500), [], []
+    for y, seed in records("table 2", count, 200, coords, shifted(d_phi, d_rho)):
+        fit = st.changepoints(y, coords, penalty="mdl", seed=seed, **OPTIONS)
+        if len(fit.positions) == 1:
+            singles.append([fit.positions[0], *fit.conf_int(0.1, n_sim=100).iloc[0, :2]])
+        if len(even := as_the_authors_search(fit)) == 1:
+            on_even_rows.append(even[0])
+    found, lower, upper = np.transpose(singles)
+    interval = slashed([lower.mean() / 200, upper.mean() / 200], 3)
+    return {
+        "δφ": d_phi,
+        "δρ": d_rho,
+        "S": side**2,
+        "One change, %": f"{100 * len(found) / count:.0f} ({paper[0]})",
+        "Exact, %": f"{100 * np.mean(found == 100):.0f} ({paper[1]})",
+        "Exact on the authors' grid, %": f"{100 * np.mean(np.equal(on_even_rows, 100)):.0f}",
+        "SD": f"{found.std(ddof=1) / 200:.4f} ({paper[2]})",
+        "Mean 90% interval": f"{interval} ({paper[3]})",
+        "Coverage, %": f"{100 * np.mean((lower <= 100) & (upper >= 100)):.1f} ({paper[4]})",
+    }
+
+
 def table_2() -> None:
-    rows = []
-    for (d_phi, d_rho, side), paper in TABLE_2.items():
-        coords, count = grid_coords(side), runs(100)
-        data = records("table 2", count, 200, coords, shifted(d_phi, d_rho))
-        fits = [st.changepoints(y, coords, penalty="mdl", seed=s, **OPTIONS) for y, s in data]
-        fits = [fit for fit in fits if len(fit.positions) == 1]
-        found = np.array([fit.positions[0] for fit in fits])
-        ends = np.array([fit.conf_int(0.1, n_sim=100).iloc[0, :2] for fit in fits], dtype=float)
-        covered = (ends[:, 0] <= 100) & (ends[:, 1] >= 100)
-        rows.append(
-            {
-                "δφ": d_phi,
-                "δρ": d_rho,
-                "S": side**2,
-                "One change, %": f"{100 * len(fits) / count:.0f} ({paper[0]})",
-                "Exact, %": f"{100 * np.mean(found == 100):.0f} ({paper[1]})",
-                "Within 1 row, %": f"{100 * np.mean(abs(found - 100) <= 1):.0f}",
-                "SD": f"{found.std(ddof=1) / 200:.4f} ({paper[2]})",
-                "Mean 90% interval": f"{slashed(ends.mean(axis=0) / 200, 3)} ({paper[3]})",
-                "Coverage, %": f"{100 * covered.mean():.1f} ({paper[4]})",
-            }
-        )
-        print(*rows[-1].values(), flush=True)
+    rows = parallel_map(_table_2_row, None, TABLE_2.items(), n_jobs=-1)
     publish("changepoint-table-2", pd.DataFrame(rows))
 
 
@@ -90,9 +100,9 @@ def tables_s6_s7() -> None:
     headings += ("Each change found, %",)
     rows = []
     for side, paper in TABLES_S6_S7.items():
-        sources = {"Paper": (*paper, ()), "statera": _four_segments(side, 0.9, runs(200))}
+        sources = {"Paper": (*paper, ()), "statera": _four_segments(side, 0.9, runs(500))}
         if np.abs(sources["statera"][0] - paper[0]).max() > 10:
-            sources["statera, third σ² = 1"] = _four_segments(side, 1.0, runs(100))
+            sources["statera, third σ² = 1"] = _four_segments(side, 1.0, runs(500))
         for source, figures in sources.items():
             cells = map(slashed, figures, (1, 3, 3, 1, 0))
             rows.append({"S": side**2, "Source": source} | dict(zip(headings, cells, strict=True)))

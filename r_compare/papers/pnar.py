@@ -19,7 +19,13 @@ from statera.network.poisson import (
     simulate_pnar,
 )
 
-TESTS = ["Drift", "Smooth, Davies", "Smooth, bootstrap", "Threshold, bootstrap"]
+TESTS = [
+    "Drift",
+    "Drift, `second_derivative=False`",
+    "Smooth, Davies",
+    "Smooth, bootstrap",
+    "Threshold, bootstrap",
+]
 GAUSSIAN = Copula("gaussian", 0.5, structure="toeplitz")
 
 
@@ -72,43 +78,29 @@ def _fit(setting: Setting, rng: np.random.Generator) -> PNARResult:
     return pnar(y, net, len(setting.params) // 2)
 
 
-def _drift_pvalue(setting: Setting, seed: np.random.SeedSequence) -> float:
-    fit = _fit(setting, np.random.default_rng(seed))
-    return fit.test_intercept_drift(fit.p).pvalue
-
-
 def _pvalues(setting: Setting, seed: np.random.SeedSequence) -> list[float]:
     rng = np.random.default_rng(seed)
     fit = _fit(setting, rng)
     p = fit.p
     smooth = fit.test_smooth_transition(p, seed=rng)
-    drift, threshold = fit.test_intercept_drift(p), fit.test_threshold(p, seed=rng)
-    return [drift.pvalue, smooth.davies_bound, smooth.pvalue, threshold.pvalue]
+    drift = [fit.test_intercept_drift(p, second_derivative=keep).pvalue for keep in (True, False)]
+    return [*drift, smooth.davies_bound, smooth.pvalue, fit.test_threshold(p, seed=rng).pvalue]
 
 
 def rejections(settings: list[Setting], n_sim: int, seed: int) -> pd.DataFrame:
     """Per cent of `n_sim` series in which each test rejects at 5%."""
     rows = []
     for setting, stream in zip(settings, spawn_seeds(seed, len(settings)), strict=True):
-        pvalues = np.array(parallel_map(_pvalues, setting, stream.spawn(n_sim)))
+        pvalues = np.array(parallel_map(_pvalues, setting, stream.spawn(n_sim), n_jobs=-1))
         size = {"N": setting.n_nodes, "T": setting.n_times, "Copula": setting.copula.family}
         rates = dict(zip(TESTS, 100 * (pvalues <= 0.05).mean(axis=0), strict=True))
         rows.append({"Truth": setting.truth} | size | rates)
     return pd.DataFrame(rows)
 
 
-def short_drift_size(n_sim: int = 4000) -> pd.DataFrame:
-    """The drift test's size on the short series, more precisely."""
-    pvalues = np.array(parallel_map(_drift_pvalue, NULLS[2], spawn_seeds(3, n_sim)))
-    rate = (pvalues <= 0.05).mean()
-    error = np.sqrt(rate * (1 - rate) / n_sim)
-    return pd.DataFrame([{"Series": n_sim, "Drift": 100 * rate, "Simulation error": 100 * error}])
-
-
 def main() -> None:
-    publish("pnar-size", rejections(NULLS, 1000, seed=1))
-    publish("pnar-drift-size", short_drift_size())
-    publish("pnar-power", rejections(ALTERNATIVES, 200, seed=2))
+    publish("pnar-size", rejections(NULLS, 4000, seed=1))
+    publish("pnar-power", rejections(ALTERNATIVES, 500, seed=2))
 
 
 if __name__ == "__main__":
