@@ -1,22 +1,100 @@
-"""Slicing events into periods and bins, in one pass."""
+"""Slicing events into periods and bins, in one pass over the data.
 
-from libc.stdint cimport INT64_MIN, int64_t
+Events go in batches that stay in cache, through one short loop per axis. A single long loop is half
+as fast, as the processor then overlaps few events.
+"""
+
+from libc.math cimport isinf
+from libc.stdint cimport INT64_MIN, int64_t, uint8_t, uint64_t
+from libc.string cimport memset
 
 
-cdef inline Py_ssize_t _cell(
-    double value, const double* edges, Py_ssize_t size, double density
+cdef enum:
+    BATCH = 128
+
+# Why an event is dropped; where several reasons hold, the first counts.
+cdef enum:
+    INFINITE, INCOMPLETE, OUTSIDE_SERIES, OUTSIDE_WINDOW, OUTSIDE_REGION, KEPT
+
+
+cdef struct Batch:
+    Py_ssize_t first, size
+    int64_t[BATCH] place  # in one group's flattened counts
+    int64_t[BATCH] offset  # ticks into the period
+    uint8_t[BATCH] fate
+
+
+cdef inline void _drop(Batch* batch, Py_ssize_t i, uint8_t reason) noexcept nogil:
+    batch.fate[i] = min(batch.fate[i], reason)
+
+
+cdef inline void _find_periods(
+    Batch* batch, const int64_t[:] ticks, int64_t origin, int64_t length, int64_t n_periods
 ) noexcept nogil:
-    """The half-open cell of a value in [edges[0], edges[size]]; the last cell is closed."""
-    cdef Py_ssize_t cell = <Py_ssize_t>((value - edges[0]) * density)
-    if cell >= size:
-        cell = size - 1
-    # The product can round across an edge; the stored edges decide. They are tested first, as
-    # that branch is predictable.
-    while value < edges[cell]:
-        cell -= 1
-    while value >= edges[cell + 1] and cell < size - 1:
-        cell += 1
-    return cell
+    cdef double per_tick = 1 / <double>length
+    cdef int64_t tick, since, period, offset
+    cdef Py_ssize_t i, first = batch.first
+    for i in range(batch.size):
+        tick = ticks[first + i]
+        # Unsigned, one comparison tests both ends of a range.
+        if <uint64_t>tick - <uint64_t>origin >= <uint64_t>(length * n_periods):
+            _drop(batch, i, INCOMPLETE if tick == INT64_MIN else OUTSIDE_SERIES)
+            tick = origin
+        # A product is several times quicker than integer division, but can round across an edge.
+        since = tick - origin
+        period = <int64_t>(since * per_tick)
+        offset = since - period * length
+        if <uint64_t>offset >= <uint64_t>length:
+            period, offset = since // length, since % length
+        batch.place[i], batch.offset[i] = period, offset
+
+
+cdef inline void _bin_times(Batch* batch, const int64_t* edges, int64_t size) noexcept nogil:
+    cdef int64_t opens = edges[0], width = edges[size] - edges[0], offset, cell
+    cdef double density = size / <double>width
+    cdef Py_ssize_t i
+    for i in range(batch.size):
+        offset, cell = batch.offset[i], 0
+        if <uint64_t>(offset - opens) >= <uint64_t>width:
+            _drop(batch, i, OUTSIDE_WINDOW)
+        else:
+            cell = <int64_t>((offset - opens) * density)
+            while offset < edges[cell]:
+                cell -= 1
+            while offset >= edges[cell + 1]:
+                cell += 1
+        batch.place[i] = batch.place[i] * size + cell
+
+
+cdef inline void _bin_axis(
+    Batch* batch, const double[:] values, const double* edges, int64_t size
+) noexcept nogil:
+    """Cells are half-open, but the last is closed."""
+    cdef double low = edges[0], high = edges[size], density = size / (high - low), value
+    cdef int64_t cell
+    cdef Py_ssize_t i, first = batch.first
+    for i in range(batch.size):
+        value, cell = values[first + i], size - 1
+        if low <= value < high:
+            # The product can round across an edge, the last one too; the stored edges decide.
+            cell = <int64_t>((value - low) * density)
+            while value < edges[cell]:
+                cell -= 1
+            while value >= edges[cell + 1]:
+                cell += 1
+        elif isinf(value):
+            _drop(batch, i, INFINITE)
+        elif value != high:
+            _drop(batch, i, INCOMPLETE if value != value else OUTSIDE_REGION)
+        batch.place[i] = batch.place[i] * size + cell
+
+
+cdef inline void _add_groups(Batch* batch, const int64_t[:] group, int64_t size) noexcept nogil:
+    cdef Py_ssize_t i, first = batch.first
+    for i in range(batch.size):
+        if group[first + i] < 0:
+            _drop(batch, i, INCOMPLETE)
+        batch.place[i] += group[first + i] * size
 
 
 def count_events(
@@ -34,55 +112,29 @@ def count_events(
 ):
     """Add events to counts[group, period, bin]. Empty x, y or group mean "not used".
 
-    `dropped` tallies rows that are incomplete, outside the series, the window and the region.
+    `dropped` tallies rows that are infinite, incomplete, and outside the series, window and region.
     """
-    cdef Py_ssize_t nt = time_edges.shape[0] - 1
-    cdef Py_ssize_t nx = x_edges.shape[0] - 1, ny = y_edges.shape[0] - 1
-    cdef bint has_x = x.shape[0] > 0, has_y = y.shape[0] > 0, grouped = group.shape[0] > 0
-    cdef int64_t stop = origin + length * counts.shape[1]
-    cdef int64_t opens = time_edges[0], closes = time_edges[nt], tick, period, offset
-    cdef double t_density = nt / <double>(closes - opens), per_tick = 1 / <double>length
-    cdef double x_low = x_edges[0], x_high = x_edges[nx], x_density = nx / (x_high - x_low)
-    cdef double y_low = y_edges[0], y_high = y_edges[ny], y_density = ny / (y_high - y_low)
-    cdef double u = x_low, v = y_low
-    cdef Py_ssize_t i, cell, g = 0
+    cdef int64_t[::1] flat = counts.base.reshape(-1)
+    cdef bint whole_periods = time_edges.shape[0] == 2 and time_edges[1] - time_edges[0] == length
+    cdef Batch batch
+    cdef Py_ssize_t i
+    batch.first = 0
     with nogil:
-        for i in range(ticks.shape[0]):
-            tick = ticks[i]
-            if has_x:
-                u = x[i]
-            if has_y:
-                v = y[i]
-            if grouped:
-                g = group[i]
-            if tick == INT64_MIN or u != u or v != v or g < 0:
-                dropped[0] += 1
-                continue
-            if tick < origin or tick >= stop:
-                dropped[1] += 1
-                continue
-            # A product and a correction are several times quicker than integer division.
-            period = <int64_t>((tick - origin) * per_tick)
-            offset = tick - origin - period * length
-            if offset < 0:
-                period, offset = period - 1, offset + length
-            elif offset >= length:
-                period, offset = period + 1, offset - length
-            if offset < opens or offset >= closes:
-                dropped[2] += 1
-                continue
-            if u < x_low or u > x_high or v < y_low or v > y_high:
-                dropped[3] += 1
-                continue
-            cell = 0
-            if nt > 1:
-                cell = min(<Py_ssize_t>((offset - opens) * t_density), nt - 1)
-                while offset < time_edges[cell]:
-                    cell -= 1
-                while offset >= time_edges[cell + 1]:
-                    cell += 1
-            if has_x:
-                cell = cell * nx + _cell(u, &x_edges[0], nx, x_density)
-            if has_y:
-                cell = cell * ny + _cell(v, &y_edges[0], ny, y_density)
-            counts[g, period, cell] += 1
+        while batch.first < ticks.shape[0]:
+            batch.size = min(<Py_ssize_t>BATCH, ticks.shape[0] - batch.first)
+            memset(batch.fate, KEPT, BATCH)
+            _find_periods(&batch, ticks, origin, length, counts.shape[1])
+            if not whole_periods:
+                _bin_times(&batch, &time_edges[0], time_edges.shape[0] - 1)
+            if x.shape[0]:
+                _bin_axis(&batch, x, &x_edges[0], x_edges.shape[0] - 1)
+            if y.shape[0]:
+                _bin_axis(&batch, y, &y_edges[0], y_edges.shape[0] - 1)
+            if group.shape[0]:
+                _add_groups(&batch, group, counts.shape[1] * counts.shape[2])
+            for i in range(batch.size):
+                if batch.fate[i] == KEPT:
+                    flat[batch.place[i]] += 1
+                else:
+                    dropped[batch.fate[i]] += 1
+            batch.first += BATCH

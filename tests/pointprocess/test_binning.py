@@ -9,6 +9,7 @@ from hypothesis import strategies as some
 
 import statera as st
 from r_compare.cases.pointprocess import HOUSTON, bikes, burglaries, houston
+from statera._kernels.pointprocess_binning import count_events
 
 
 def events(days=30, seed=0, start="2021-03-01"):
@@ -226,3 +227,32 @@ def test_times_alone_are_events(form):
     np.testing.assert_array_equal(
         st.point_acf(form(table["time"])).counts, st.point_acf(table).counts
     )
+
+
+@pytest.mark.parametrize("region", [None, (0, 3, 0, 3)])
+def test_an_infinite_coordinate_is_refused_even_outside_the_window(region):
+    table = with_times("2021-03-02 01:00").assign(x=1.0)
+    table["y"] = np.append(events()["y"], -np.inf)
+    with pytest.raises(st.InputError, match="infinite") as caught:
+        st.point_acf(table, coords=["x", "y"], region=region, window=("08:00", "22:00"))
+    assert "'y'" in str(caught.value)
+
+
+@given(
+    low=some.floats(-1e7, 1e7),
+    width=some.floats(1e-3, 1e7),
+    size=some.integers(1, 50),
+    length=some.integers(50, 10**15),
+)
+def test_the_kernel_places_values_beside_every_edge(low, width, size, length):
+    edges = low + width * np.arange(size + 1) / size
+    time_edges = -(-length * np.arange(size + 1) // size)
+    x = np.concatenate([edges, np.nextafter(edges, -np.inf), np.nextafter(edges, np.inf)])
+    ticks = 3 * length + np.concatenate([time_edges, time_edges - 1, time_edges + 1])
+    counts, dropped = np.zeros((1, 5, size**2), np.int64), np.zeros(5, np.int64)
+    no_y, no_groups = np.empty(0), np.empty(0, np.int64)
+    count_events(ticks, x, no_y, no_groups, 0, length, time_edges, edges, edges, counts, dropped)
+    points = np.c_[ticks // length, ticks % length, x]
+    expected = np.histogramdd(points, [np.arange(6), time_edges, edges])[0]
+    np.testing.assert_array_equal(counts.ravel(), expected.ravel())
+    assert dropped.tolist() == [0, 0, 0, 0, len(x) - expected.sum()]

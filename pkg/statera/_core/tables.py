@@ -90,11 +90,8 @@ def _from_objects(values: np.ndarray, name: str) -> FloatArray:
     return out
 
 
-def as_numbers(values: Any, name: str, allow_missing: bool = True) -> FloatArray:
-    """Float64 values with NaN for missing. Text and infinities are refused.
-
-    The result may share memory with the input: copy it before writing to it or storing it.
-    """
+def as_real_array(values: Any, name: str) -> np.ndarray:
+    """`as_numbers` without its pass over the values, and in their own type."""
     if _is_polars(values):
         values = as_frame(values, name) if hasattr(values, "columns") else _from_polars(values)
     if sparse.issparse(values):
@@ -119,6 +116,15 @@ def as_numbers(values: Any, name: str, allow_missing: bool = True) -> FloatArray
         array = _from_objects(np.atleast_1d(array).astype(object), name).reshape(array.shape)
     elif array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array
+
+
+def as_numbers(values: Any, name: str, allow_missing: bool = True) -> FloatArray:
+    """Float64 values with NaN for missing. Text and infinities are refused.
+
+    The result may share memory with the input: copy it before writing to it or storing it.
+    """
+    array = as_real_array(values, name)
     may_be_odd = array.dtype.kind == "f"
     array = array.astype(np.float64, copy=False)
     if may_be_odd and not np.isfinite(array).all():

@@ -11,9 +11,9 @@ import pandas as pd
 
 from statera._core.arguments import check_int
 from statera._core.dates import as_times
-from statera._core.errors import InputError, warn
+from statera._core.errors import InputError, listing, warn
 from statera._core.memory import require_memory
-from statera._core.tables import as_numbers, get_column
+from statera._core.tables import as_numbers, as_real_array, get_column
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels.pointprocess_binning import count_events
 from statera.pointprocess.dates import on_clock
@@ -97,7 +97,7 @@ def _labels(times: list[str], shape: Sequence[int]) -> pd.Index:
 
 def _count(
     ticks: Any,
-    axes: Sequence[FloatArray],
+    axes: dict[Any, FloatArray],
     groups: IntArray,
     clock: tuple[int, int, IntArray],
     edges: Sequence[FloatArray],
@@ -109,13 +109,19 @@ def _count(
         "The table of counts",
         "Use fewer bins or periods.",
     )
-    counts, dropped = np.zeros(shape, np.int64), np.zeros(4, np.int64)
-    x, y = [*axes, _NO_VALUES, _NO_VALUES][:2]
+    counts, dropped = np.zeros(shape, np.int64), np.zeros(5, np.int64)
+    x, y = [*axes.values(), _NO_VALUES, _NO_VALUES][:2]
     x_edges, y_edges = [*edges, _UNIT_EDGES, _UNIT_EDGES][:2]
     for at in range(0, size, _CHUNK):
         rows = slice(at, at + _CHUNK)
         count_events(
             ticks(rows), x[rows], y[rows], groups[rows], *clock, x_edges, y_edges, counts, dropped
+        )
+    infinite, dropped = dropped[0], dropped[1:]
+    if infinite:
+        raise InputError(
+            f"{infinite:,} event(s) have an infinite value in {listing(axes)}. Remove them or mark "
+            "it as missing."
         )
     if dropped[0]:
         warn(f"{dropped[0]:,} event(s) lack a time, coordinate or group and were left out.")
@@ -195,11 +201,13 @@ def bin_table(
     if not len(frame):
         raise InputError("events has no rows.")
     names = [] if coords is None else coords if pd.api.types.is_list_like(coords) else [coords]
-    if len(names) > 2 or (region is not None and not len(names)):
+    if len(names) > 2 or (region is not None and not len(names)) or not pd.Index(names).is_unique:
         raise InputError("coords must name one or two columns, and region needs coords.")
     shape = _shape(bins, len(names), timed=True)
     times = as_times(get_column(frame, time, "events"), f"Column {time!r}", tz)
-    axes = [as_numbers(get_column(frame, name, "events"), f"Column {name!r}") for name in names]
+    # With a region, nothing reads the coordinates before the kernel, which finds infinities itself.
+    read = as_numbers if region is None else as_real_array
+    axes = [np.asarray(read(get_column(frame, c, "events"), f"Column {c!r}"), float) for c in names]
     box = _limits(axes, region, "region") if axes else _NO_VALUES
     codes, groups = _NO_GROUPS, None
     if by is not None:
@@ -225,7 +233,7 @@ def bin_table(
     time_edges = np.array([opens - (-width * j // shape[0]) for j in range(shape[0] + 1)])
     counts, dropped = _count(
         lambda rows: slicing.ticks(times[rows]),
-        axes,
+        dict(zip(names, axes, strict=True)),
         codes,
         (origin, length, time_edges),
         _edges(box, shape[1:]),
@@ -266,7 +274,7 @@ def bin_arrays(events: Sequence[Any], window: Any, region: Any, bins: Any) -> Bi
     box = _limits(axes, given, "window" if width == 1 and region is None else "region")
     counts, dropped = _count(
         period.__getitem__,
-        axes,
+        dict(enumerate(axes)),
         _NO_GROUPS,
         (0, 1, np.array([0, 1])),
         _edges(box, shape[1:]),

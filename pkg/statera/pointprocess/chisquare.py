@@ -63,7 +63,10 @@ class WeightedChiSquare:
         logs = np.empty((len(s), 2))
         sum_logs(self.exact, -2 * s.real, 2 * s.imag, logs)
         cumulant = dfs[0] * (logs[:, 0] - 1j * logs[:, 1])
-        cumulant += np.log(1 - 2 * np.outer(s, weights[exact:])) @ dfs[exact:]
+        # log(1 + a + ib) by its parts, as the complex logarithm is slow near 1.
+        a, b = (np.outer(-2 * part, weights[exact:]) for part in (s.real, s.imag))
+        cumulant += np.log1p(a * (2 + a) + b * b) @ dfs[exact:] / 2
+        cumulant += 1j * (np.arctan2(b, 1 + a) @ dfs[exact:])
         integrand = np.exp(-0.5 * cumulant - s * x) / s
         integral = float(width * (integrand * _MEASURE).sum().imag / np.pi)
         return min(1.0, max(0.0, integral if upper else 1 + integral))
