@@ -1,6 +1,6 @@
 """Tail regression beside the paper's glmer recipe, and its growth with the data.
 
-With --crypto, also the crypto case, for which glmer needs about ten minutes.
+With --crypto, also the crypto case, for which glmer needs five to ten minutes.
 """
 
 import sys
