@@ -87,3 +87,9 @@ def test_unclear_dates_are_refused(labels, message):
 def test_a_skipped_date_warns():
     with pytest.warns(st.DataWarning, match="gap follows 2021-03-05"):
         time_order(DAYS.astype(str).delete(5), "y")
+
+
+def test_years_out_of_order_warn_but_other_numbers_do_not():
+    with pytest.warns(st.DataWarning, match="years that are not in order"):
+        assert time_order(pd.Index([2021, 2020]), "y").tolist() == [0, 1]
+    assert time_order(pd.Index([2021, 7]), "y").tolist() == [0, 1]

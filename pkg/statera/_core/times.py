@@ -42,6 +42,12 @@ def time_order(labels: pd.Index, name: str) -> IntArray:
     """Rows labelled by time are put in time order; any others are taken as they come."""
     times = label_times(labels, name, "UTC")
     if not isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        unsorted_numbers = times.dtype.kind in "iu" and not times.is_monotonic_increasing
+        if unsorted_numbers and times.isin(range(1500, 2200)).all():
+            warn(
+                f"The index of {name} looks like years that are not in order, but numbered rows "
+                "are taken as they come. Use .sort_index()."
+            )
         return np.arange(len(times))
     if times.hasnans or times.has_duplicates:
         odd = labels[times.isna() | times.duplicated()].unique()
