@@ -1,7 +1,7 @@
 """Slicing events into periods and bins, in one pass over the data.
 
-Events go in batches that stay in cache, through one short loop per axis. A single long loop is half
-as fast, as the processor then overlaps few events.
+Events go in batches that stay in cache, through one short loop per axis. A single long loop is
+slower, as the processor then overlaps few events.
 """
 
 from libc.math cimport isinf

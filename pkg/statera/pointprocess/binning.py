@@ -202,7 +202,7 @@ def bin_table(
         raise InputError("events has no rows.")
     names = [] if coords is None else coords if pd.api.types.is_list_like(coords) else [coords]
     if len(names) > 2 or (region is not None and not len(names)) or not pd.Index(names).is_unique:
-        raise InputError("coords must name one or two columns, and region needs coords.")
+        raise InputError("coords must name one or two different columns, and region needs coords.")
     shape = _shape(bins, len(names), timed=True)
     times = as_times(get_column(frame, time, "events"), f"Column {time!r}", tz)
     # With a region, nothing reads the coordinates before the kernel, which finds infinities itself.

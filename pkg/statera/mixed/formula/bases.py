@@ -1,7 +1,6 @@
 """The bases behind R's poly(), bs() and ns()."""
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from statera._core.errors import InputError
 from statera._core.types import FloatArray
@@ -40,6 +39,8 @@ def spline_knots(x: FloatArray, n_inner: int, degree: int, label: str) -> FloatA
 
 def b_splines(x: FloatArray, knots: FloatArray, degree: int, derivative: int = 0) -> FloatArray:
     """All B-splines but the first, which the intercept stands for. The end pieces extrapolate."""
+    from scipy.interpolate import BSpline  # slow to load, and few formulas need it
+
     each = np.eye(len(knots) - degree - 1)[:, 1:]
     return np.asarray(BSpline(knots, each, degree)(x, derivative))
 

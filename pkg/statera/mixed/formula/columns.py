@@ -136,12 +136,13 @@ def numeric_text(factor: Factor) -> str | None:
     return (odd or numbers)[0]
 
 
-def warn_of_spaces(factor: Factor, label: str) -> None:
+def warn_of_spaces(variable: Variable, label: str) -> None:
     """Blank and padded cells become levels of their own, as in R, and are seldom meant to."""
-    if factor.kind != "text":
+    if not isinstance(variable, Factor) or variable.kind != "text":
         return
-    seen = Counter(level.strip() for level in factor.levels)
-    if odd := [x for x in factor.levels if not x.strip() or seen[x.strip()] > 1]:
+    levels = variable.without_unused().levels
+    seen = Counter(level.strip() for level in levels)
+    if odd := [x for x in levels if not x.strip() or seen[x.strip()] > 1]:
         warn(
             f"{label} has levels that are blank or differ only by spaces: {listing(odd)}. Each "
             "counts as a level of its own. Strip them, or mark them as missing."

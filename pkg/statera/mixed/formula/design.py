@@ -235,9 +235,9 @@ class Design:
     def _grouping(self, bars: list[Bar], values: Columns) -> Grouping:
         name = self.formula.group_name(bars[0])
         factor = self.group_factor(values, bars[0].group)
-        for label in () if name in self.group_levels else bars[0].group:
-            if isinstance(part := values.variables[label], Factor):
-                warn_of_spaces(part.without_unused(), label)
+        if name not in self.group_levels:
+            for label in bars[0].group:
+                warn_of_spaces(values.variables[label], label)
         levels = self.group_levels.setdefault(name, factor.levels)
         codes = factor.codes if levels is factor.levels else level_positions(levels, factor, name)
         parts, columns, blocks = [], [], []  # type: ignore[var-annotated]
