@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 SOURCES := pyproject.toml meson.build $(shell find pkg cython_ext -type f -not -name '*.pyc')
 
-.PHONY: demo test lint validate bench papers docs check-install check-versions check-sanitised
+.PHONY: demo test lint validate bench papers trials check-install check-versions check-sanitised
 
 demo: $(VENV)/.installed
 	$(RUN) tools/demo.py
@@ -26,8 +26,8 @@ bench: $(VENV)/.bench
 papers: $(VENV)/.installed
 	$(RUN) -m r_compare.run_all papers --write
 
-docs: $(VENV)/.installed
-	$(RUN) tools/api_reference.py
+trials: $(VENV)/.bench
+	$(RUN) -m r_compare.run_all trials --write
 
 check-install check-versions check-sanitised:
 	PYTHON=$(PYTHON) bash tools/$@.sh

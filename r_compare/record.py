@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from r_compare.cases import Case, all_cases
-from statera.r import Comparison, session
+from r_compare.fingerprint import changes, fingerprint
+from statera._r import session
+from statera.r import Comparison
 
 FOLDER = Path(__file__).parent / "recorded"
 
@@ -35,9 +37,10 @@ def record(case: Case) -> Comparison:
     """Run a case live and store what R returned."""
     runs, run_live = [], session.run_code
 
-    def run_and_keep(code: str, function: str, *rest: Any) -> session.RRun:
-        run = run_live(code, function, *rest)
+    def run_and_keep(code: str, function: str, arguments: Any, *rest: Any) -> session.RRun:
+        run = run_live(code, function, arguments, *rest)
         kept = {"function": function, "versions": run.versions, "warnings": run.warnings}
+        kept["arguments"] = fingerprint(arguments)
         runs.append(json.loads(json.dumps(kept | {"value": run.value}, default=_encode)))
         return run
 
@@ -59,10 +62,14 @@ def replay(case: Case) -> tuple[Comparison, dict[str, float]]:
     stored = json.loads((FOLDER / f"{case.name}.json").read_text(), object_hook=_decode)
     runs = iter(stored["runs"])
 
-    def run_stored(code: str, function: str, *rest: Any) -> session.RRun:
-        run = next(runs, {"function": None})
-        if run["function"] != function:
-            raise LookupError(f"The recording of {case.name} is out of date; record it again.")
+    def run_stored(code: str, function: str, arguments: Any, *rest: Any) -> session.RRun:
+        run: dict[str, Any] = next(runs, {"function": None})
+        other = run["function"] != function
+        if changed := [function] if other else changes(run["arguments"], fingerprint(arguments)):
+            raise LookupError(
+                f"The recording of {case.name} is out of date, as R is now asked something else "
+                f"({', '.join(changed[:5])}); record it again."
+            )
         return session.RRun(run["value"], code, tuple(run["warnings"]), run["versions"], 0.0)
 
     with mock.patch.object(session, "run_code", run_stored):

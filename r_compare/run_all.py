@@ -1,4 +1,4 @@
-"""Run every script of a folder, each in its own process: `run_all benchmarks|papers [OPTIONS]`."""
+"""Run every script of a folder, each in its own process: `run_all FOLDER [OPTIONS]`."""
 
 import subprocess
 import sys

@@ -17,7 +17,7 @@ import statera as st
 from r_compare.cases import Case, all_cases
 from r_compare.data import MissingData
 from r_compare.figures import markdown
-from statera.r import session
+from statera._r import session
 
 FAILURES = ("disagrees", "unexpected", "error")
 

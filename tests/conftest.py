@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 
 import statera as st
 from r_compare.data import MissingData
-from statera.r import session
+from statera._r import session
 
 matplotlib.use("Agg")
 settings.register_profile(

@@ -7,40 +7,29 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 PACKAGE = ROOT / "pkg" / "statera"
-BASE = {"_core", "_kernels"}
-MODELS = {"mixed", "tail", "changepoint", "pointprocess", "network"}
-ALLOWED = dict.fromkeys(MODELS, BASE) | {
-    "tail": BASE | {"mixed"},
-    "r": BASE | MODELS,
-    "_core": set(),
-    "_kernels": set(),
-    "datasets": set(),
-}
+METHODS = {"mixed", "tail", "changepoint", "pointprocess", "network"}
+LAYERS = ["datasets", "_r", "_inputs", "_core", "_kernels"]  # each may import those after it
+ALLOWED = {name: set(LAYERS[i:]) for i, name in enumerate(LAYERS)}
+ALLOWED |= {name: {name, *LAYERS} for name in METHODS} | {"tail": {"tail", "mixed", *LAYERS}}
+ONLY_IN = {"rpy2": "_r"} | dict.fromkeys(["narwhals", "pyarrow"], "_inputs")
+NEVER = {"polars", "duckdb", "xarray", "geopandas", "libpysal", "importlib.import_module"}
 
 
-def imports(node, context="module"):
-    """(module, context) pairs; the context is "module", "typing" or the enclosing function."""
-    if isinstance(node, ast.Import):
-        yield from ((alias.name, context) for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        yield from ((f"{node.module}.{alias.name}", context) for alias in node.names)
-    elif isinstance(node, ast.FunctionDef):
-        context = node.name
-    elif isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        context = "typing"
-    for child in ast.iter_child_nodes(node):
-        yield from imports(child, context)
+def imports(source):
+    """Every import, wherever it stands: in a function or under TYPE_CHECKING too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            home = "statera.relative" if node.level else node.module
+            yield from (f"{home}.{alias.name}" for alias in node.names)
 
 
 def violations(package, source):
-    for module, context in imports(ast.parse(source)):
+    for module in imports(source):
         top, _, rest = module.partition(".")
-        target = rest.partition(".")[0]
-        allowed = ALLOWED[package] | {
-            package,
-            "r" if context in ("typing", "compare_r") else package,
-        }
-        if (top == "rpy2" and package != "r") or (top == "statera" and target not in allowed):
+        upward = top == "statera" and rest.partition(".")[0] not in ALLOWED[package]
+        if upward or {top, module} & NEVER or ONLY_IN.get(top, package) != package:
             yield module
 
 
@@ -57,6 +46,7 @@ def test_imports_point_one_way():
 def test_the_rule_catches_a_wrong_import():
     source = "import rpy2\nfrom statera.tail import hill\ndef fit():\n from statera.r import status"
     assert len(list(violations("mixed", source))) == 3
+    assert list(violations("_core", "if TYPE_CHECKING:\n from statera._r import session"))
 
 
 def test_every_kernel_has_a_stub_and_knows_no_model():
@@ -67,5 +57,5 @@ def test_every_kernel_has_a_stub_and_knows_no_model():
 
 
 def test_import_loads_neither_r_nor_matplotlib():
-    code = "import sys, statera; print({'rpy2', 'matplotlib'} & set(sys.modules))"
+    code = "import sys, statera; print({'rpy2', 'matplotlib', 'narwhals'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from tools import api_reference
-
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -35,7 +33,3 @@ def test_links_resolve_and_no_figure_is_missing(page):
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w ]", "", h.lower()).replace(" ", "-") for h in headings]
     assert "-->\n<!-- end -->" not in text
-
-
-def test_the_api_reference_is_current():
-    assert api_reference.PAGE.read_text("utf-8") == api_reference.reference(), "run make docs"

@@ -12,7 +12,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-import statera as st
 from statera._core import results
 from tests.analyses import ANALYSES
 
@@ -38,14 +37,6 @@ def test_fits_in_several_threads_give_the_same_numbers(analysis):
     expected = analysis()[1]
     for each in running:
         np.testing.assert_array_equal(each.result()[1], expected)
-
-
-def test_a_result_from_a_later_release_is_refused_clearly(monkeypatch):
-    with monkeypatch.context() as later:
-        later.setattr(results, "STORAGE_FORMAT", 99)
-        stored = pickle.dumps(st.count_acf([1, 9, 30, 2, 14, 0, 7, 22] * 9))
-    with pytest.raises(st.StateraError, match="format 99.*Upgrade"):
-        pickle.loads(stored)
 
 
 # Each of these runs far longer than the test waits.

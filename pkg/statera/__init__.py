@@ -3,6 +3,7 @@
 from statera import changepoint, datasets, mixed, network, pointprocess, r, tail
 from statera._core.errors import (
     ConvergenceWarning,
+    DataRemovedError,
     DataWarning,
     InputError,
     RError,
@@ -11,6 +12,8 @@ from statera._core.errors import (
     StateraWarning,
     TooLargeError,
 )
+from statera._core.storage import publish_stored_paths as _publish_stored_paths
+from statera._inputs.reshape import panel
 from statera.changepoint import changepoints
 from statera.mixed import glmer, lmer
 from statera.network import Network, gnar, pnar
@@ -19,6 +22,7 @@ from statera.tail import tail_regression
 
 __all__ = [
     "ConvergenceWarning",
+    "DataRemovedError",
     "DataWarning",
     "InputError",
     "Network",
@@ -36,6 +40,7 @@ __all__ = [
     "lmer",
     "mixed",
     "network",
+    "panel",
     "pnar",
     "point_acf",
     "pointprocess",
@@ -43,3 +48,5 @@ __all__ = [
     "tail",
     "tail_regression",
 ]
+
+_publish_stored_paths()

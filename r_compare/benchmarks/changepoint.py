@@ -11,9 +11,9 @@ from r_compare.data import MissingData
 from r_compare.figures import publish
 from r_compare.papers._changepoint_data import midwest
 from r_compare.timing import median_seconds, peak_bytes
+from statera._r import session
 from statera.changepoint import grid_coords, simulate_field
-from statera.r import session
-from statera.r.changepoint_bridge import problem_of
+from statera.changepoint.r_check import SCRIPT, problem_of
 
 
 def grid_case(side: int, n_times: int) -> dict[str, Any]:
@@ -36,7 +36,7 @@ def beside_r(case: dict[str, Any], n_sampled: int) -> pd.DataFrame:
     spans = bounds[np.argwhere(bounds - bounds[:, None] >= shortest)]
     starts, ends = np.random.default_rng(1).choice(spans, n_sampled, replace=False).T
     arguments = problem_of(fit) | {"starts": starts, "ends": ends}
-    each = session.run_script("changepoint", "time_fits", arguments, ["mvtnorm"]).value["seconds"]
+    each = session.run_script(SCRIPT, "time_fits", arguments, ["mvtnorm"]).value["seconds"]
     ours, theirs = seconds(case), each.mean() * len(spans)
     row = {
         "Segments": f"{len(spans):,}",

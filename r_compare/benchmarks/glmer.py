@@ -17,7 +17,7 @@ import statera as st
 from r_compare.cases.glmer import CBPP, GROUSE, VERBAL, r_data
 from r_compare.figures import publish
 from r_compare.timing import median_seconds
-from statera.r import session
+from statera._r import session
 
 _TIME_IN_R = """timed <- function(package, formula, data, family, quick) {
   formula <- as.formula(formula, env = new.env())

@@ -12,8 +12,8 @@ from r_compare.cases.gnar import irish_wind, package_data
 from r_compare.data import MissingData
 from r_compare.figures import publish
 from r_compare.timing import median_seconds, peak_bytes
+from statera._r import session
 from statera.network import Network, nacf, select_gnar, simulate_gnar
-from statera.r import session
 
 # Only the package's own calls are timed; R gets its network or dense matrices ready-made.
 _R_CODE = """

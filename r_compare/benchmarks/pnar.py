@@ -11,9 +11,9 @@ import pandas as pd
 from r_compare.cases.pnar import crime
 from r_compare.figures import publish
 from r_compare.timing import median_seconds, peak_bytes
+from statera._r import session
 from statera.network import Network
 from statera.network.poisson import Copula, pnar, simulate_pnar
-from statera.r import session
 
 N_BOOT, N_BOOT_IN_R = 499, 40
 

@@ -12,7 +12,7 @@ import statera as st
 from r_compare.cases.tail import CRYPTO_FORMULA, crypto
 from r_compare.figures import publish
 from r_compare.timing import median_seconds, peak_bytes
-from statera.r.tail_bridge import run_in_r
+from statera.tail.r_check import run_in_r
 
 FORMULA = "y ~ x + (1 | group)"
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import statera as st
 from r_compare.cases import Case
-from statera.r import session
+from statera._r import session
 
 _READ = """read <- function(name, package) {
   found <- new.env()

@@ -9,7 +9,7 @@ import numpy as np
 
 from statera._core.types import FloatArray, IntArray
 from statera.changepoint import ChangePoints
-from statera.changepoint.detect import segment_fits
+from statera.changepoint.api import segment_fits
 from statera.changepoint.fields import Field
 from statera.changepoint.penalties import Penalty
 from statera.changepoint.search import Partitions, Search, SegmentCosts

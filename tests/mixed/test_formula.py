@@ -5,11 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as some
 
 import statera as st
+from statera._r import session
 from statera.mixed import FormulaError
 from statera.mixed.api import build_model, specify
 from statera.mixed.formula.syntax import deparse, parse
-from statera.r import session
-from statera.r.formula_bridge import FormulaInR
+from statera.mixed.r_formula import FormulaInR
+from statera.mixed.r_rows import SCRIPTS
 
 
 def table(n=120):
@@ -41,7 +42,7 @@ def assert_equals_r(terms):
     spec = specify(f"y ~ {terms} + (1 | g)", DATA, "gaussian", 1, None, None, None, None)
     ours, names = build_model(spec)[0].matrices, FormulaInR(spec.formula, spec.raw)
     arguments = {k: v for k, v in names.arguments().items() if k != "left"}
-    theirs = session.run_script("formula", "design_matrix", arguments, ["lme4"]).value
+    theirs = session.run_script(SCRIPTS, "design_matrix", arguments, ["lme4"]).value
     assert ours.columns == [names.from_r(n) for n in (theirs["names"] if ours.columns else [])]
     np.testing.assert_allclose(ours.x, theirs["x"], atol=1e-10)
 

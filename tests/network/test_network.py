@@ -11,7 +11,8 @@ from pyproj import Geod
 from scipy import sparse
 
 import statera as st
-from statera.network.series import check_series, forecast_index
+from statera._inputs.times import forecast_index
+from statera.network.series import check_series
 from tests.network import twins
 
 Network = st.Network

@@ -6,7 +6,9 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from statera._core.errors import InputError, TooLargeError
+from statera._core.errors import InputError, TooLargeError, warn
+
+DEFAULT_ALPHA = 0.05
 
 
 def check_int(value: object, name: str, minimum: int = 0, limit: int | None = None) -> int:
@@ -36,6 +38,20 @@ def check_probability(value: object, name: str) -> float:
     if not 0 < number < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, not {value}.")
     return number
+
+
+def check_error_rate(alpha: object, level: object = DEFAULT_ALPHA) -> float:
+    """A test's error rate, given as `alpha` or under its older name, `level`."""
+    if alpha is not None and level not in (DEFAULT_ALPHA, alpha):
+        raise InputError(f"alpha={alpha} and level={level} are one setting; give only alpha.")
+    name = "level" if alpha is None else "alpha"
+    rate = check_probability(level if alpha is None else alpha, name)
+    if rate > 0.5:
+        warn(
+            f"{name}={rate:g} is the chance of a false alarm, not a confidence level. For "
+            f"{rate:.0%} confidence, pass alpha={1 - rate:.3g}."
+        )
+    return rate
 
 
 def check_choice(value: object, name: str, choices: Collection[str]) -> str:

@@ -18,6 +18,13 @@ class TooLargeError(InputError):
     """The request is beyond a documented limit or the machine's memory."""
 
 
+class DataRemovedError(StateraError):
+    """The request needs the data, which `remove_data()` has dropped."""
+
+    def __str__(self) -> str:
+        return "This needs the fit's data, which remove_data() has dropped. Fit the model again."
+
+
 class RError(StateraError):
     """R ran and stopped with an error."""
 

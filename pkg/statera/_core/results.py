@@ -1,23 +1,24 @@
 """What all results have in common."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from statera._core.arguments import check_probability
-from statera._core.errors import StateraError
+from statera._core.errors import DataRemovedError
+from statera._core.storage import without_caches
 from statera._core.summary import Summary
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
-
-STORAGE_FORMAT = 1
+    from matplotlib.axes import Axes
 
 
-def wald_interval(estimate: pd.Series, se: pd.Series, alpha: float, df: float = np.inf) -> Any:
+def wald_interval(
+    estimate: pd.Series, se: pd.Series, alpha: float, df: float = np.inf
+) -> pd.DataFrame:
     """Columns `lower` and `upper` of the 1 - alpha interval; normal when `df` is infinite."""
     tail = check_probability(alpha, "alpha") / 2
     half = -(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)) * se
@@ -25,7 +26,7 @@ def wald_interval(estimate: pd.Series, se: pd.Series, alpha: float, df: float = 
 
 
 class Reported(ABC):
-    """Shows its summary as its repr, and stamps its pickles with the storage format."""
+    """Shows its summary as its repr."""
 
     @abstractmethod
     def summary(self) -> Summary:
@@ -37,28 +38,36 @@ class Reported(ABC):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": STORAGE_FORMAT, "attributes": self.__dict__}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > STORAGE_FORMAT:
-            raise StateraError(
-                f"This result was stored in format {state['format']}, and this statera reads up "
-                f"to format {STORAGE_FORMAT}. Upgrade statera to open it."
-            )
-        self.__dict__.update(state["attributes"])
-
 
 class Result(Reported):
     """A fit: it has a summary and a plot, and can be checked against R."""
 
-    @abstractmethod
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the result, and return the axes drawn on."""
+    # Attributes that hold the user's rows or their labels.
+    _data_attributes: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def compare_r(self) -> "Comparison":
-        """Refit the same model on the same data in R, and compare."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result on `ax`, or in a new figure, and return the axes drawn on."""
+
+    @abstractmethod
+    def compare_r(self) -> Reported:
+        """Refit the same model on the same data in R, and return the `Comparison`."""
+
+    def remove_data(self) -> Self:
+        """Drop the data and its row labels, in place, so that the fit can be shared.
+
+        The estimates and the summary stay. What needs the data raises `DataRemovedError`.
+        """
+        state = without_caches(type(self), vars(self))
+        self.__dict__ = {k: v for k, v in state.items() if k not in self._data_attributes}
+        return self
+
+    if not TYPE_CHECKING:  # so that mypy still catches a misspelt attribute
+
+        def __getattr__(self, name: str) -> object:
+            if name in self._data_attributes:
+                raise DataRemovedError
+            return object.__getattribute__(self, name)
 
 
 class RegressionResult(Result):

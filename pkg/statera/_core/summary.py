@@ -7,6 +7,8 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from statera._core.storage import stored
+
 _MOST_ROWS = 80
 
 
@@ -21,6 +23,7 @@ def _show(value: object) -> str:
     return str(value)
 
 
+@stored("summary", was="_core.summary.Summary")
 @dataclass(repr=False)
 class Summary:
     """A title, labelled facts, captioned tables and closing notes. HTML output is escaped."""

@@ -1,6 +1,6 @@
 """Change points in spatio-temporal records, by composite likelihood."""
 
-from statera.changepoint.detect import changepoints
+from statera.changepoint.api import changepoints
 from statera.changepoint.models import Model
 from statera.changepoint.results import ChangePoints
 from statera.changepoint.seasonal import fourier_terms, standardise_seasons

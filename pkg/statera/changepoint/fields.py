@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from statera._core.errors import InputError, warn
-from statera._core.geography import distances
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
+from statera._inputs.neighbours import distances
 from statera._kernels.changepoint_fit import matern_in_place
 from statera.changepoint.covariances import covariance_of
 from statera.changepoint.geometry import tie_ranks

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
-from statera._core.geography import check_coords
-from statera._core.tables import as_frame, as_numbers, as_panel, match_labels
-from statera._core.times import time_order
+from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
-from statera.changepoint.geometry import nearest
+from statera._inputs.labels import match_labels
+from statera._inputs.neighbours import nearest
+from statera._inputs.numbers import as_numbers
+from statera._inputs.panels import as_panel
+from statera._inputs.sites import read_sites
+from statera._inputs.tables import as_frame
+from statera._inputs.times import time_order
 
 
+@stored("changepoint.record", was="changepoint.inputs.Record")
 @dataclass(frozen=True)
 class Record:
     """A copy of the input, lined up. `used` lists the sites that vary, in order of coordinates."""
@@ -61,13 +66,7 @@ def aligned(table: Any, labels: pd.Index, name: str, against: str) -> tuple[Floa
 
 def read_coords(coords: Any, sites: pd.Index, metric: str) -> FloatArray:
     """Distinct points, one per site; longitude comes first under the geodesic metric."""
-    points, columns = aligned(coords, sites, "coords", "columns of y")
-    if points.shape[1] != 2:
-        raise InputError(
-            f"coords must have two columns (x and y, or longitude and latitude), not "
-            f"{points.shape[1]}. Site names belong in its index."
-        )
-    return check_coords(points, columns, metric)
+    return read_sites(coords, metric, sites, "the columns of y", planar=True).points
 
 
 def refuse_duplicates(points: FloatArray, sites: pd.Index, metric: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.errors import InputError, listing
+from statera._core.storage import stored
 
 COVARIANCES = ("exponential", "matern", "cressie-huang")
 MOST_AR_ORDER = 8
@@ -13,6 +14,7 @@ MOST_CANDIDATES = 32
 NU_RANGE = (0.01, 50.0)  # beyond these the correlation is, numerically, a step or a Gaussian
 
 
+@stored("changepoint.model", was="changepoint.models.Model")
 @dataclass(frozen=True)
 class Model:
     """One candidate for a segment. What is left as None is taken from `changepoints`.
@@ -39,6 +41,7 @@ class Model:
     name: str | None = field(default=None, kw_only=True)
 
 
+@stored("changepoint.candidate", was="changepoint.models.Candidate")
 @dataclass(frozen=True)
 class Candidate:
     """A checked model. `fixed` includes `nu` unless that is estimated."""

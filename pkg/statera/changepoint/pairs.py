@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from statera._core.types import FloatArray, IntArray
-from statera.changepoint.geometry import Neighbours, tie_ranks
+from statera._inputs.neighbours import Neighbours
+from statera.changepoint.geometry import tie_ranks
 
 _PANEL_WIDTH = 2.0  # in log distance
 _NODES_PER_PANEL = {False: 24, True: 36}  # smooth Matern correlations fall more abruptly

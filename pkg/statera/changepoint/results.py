@@ -9,6 +9,7 @@ from statera._core.arguments import check_int, check_probability
 from statera._core.errors import listing
 from statera._core.results import Result
 from statera._core.seeds import Seed
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import IntArray
 from statera.changepoint.calibration import FURTHER_CHANGE_SHARE
@@ -18,11 +19,12 @@ from statera.changepoint.segments import SegmentFits
 from statera.changepoint.settings import Settings
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 MOST_SIM = 1_000_000
 
 
+@stored("changepoint.result", was="changepoint.results.ChangePoints")
 class ChangePoints(Result):
     """Changes in a spatio-temporal record, and the model fitted between them.
 
@@ -249,6 +251,6 @@ class ChangePoints(Result):
         No R package has this method, so the counterpart is statera's own literal transcription
         of the paper, pair by pair. On a tiny record it also repeats the whole search.
         """
-        from statera.r.changepoint_bridge import compare
+        from statera.changepoint.r_check import compare
 
         return compare(self)

@@ -8,8 +8,9 @@ import pandas as pd
 from statera._core.arguments import check_flag, check_float, check_int
 from statera._core.errors import InputError, warn
 from statera._core.memory import require_memory
-from statera._core.tables import Panel, as_panel, match_labels
-from statera._core.times import label_times, time_order
+from statera._inputs.labels import match_labels
+from statera._inputs.panels import Panel, as_panel
+from statera._inputs.times import label_times, time_order
 
 
 def _season_codes(season: Any, panel: Panel) -> np.ndarray:

@@ -8,8 +8,9 @@ import numpy as np
 
 from statera._core.arguments import check_float, check_int
 from statera._core.errors import InputError, listing, warn
+from statera._core.storage import stored
 from statera._core.types import IntArray
-from statera.changepoint.geometry import default_distance, find_neighbours
+from statera.changepoint.geometry import default_distance, neighbourhoods
 from statera.changepoint.inputs import Record
 from statera.changepoint.means import build_design
 from statera.changepoint.models import Candidate
@@ -19,6 +20,7 @@ MOST_LAG = 100
 INFILL_NEIGHBOURS = 4
 
 
+@stored("changepoint.settings", was="changepoint.settings.Settings")
 @dataclass(frozen=True)
 class Settings:
     """Every option of a fit, with defaults worked out. `searched` is False for given positions."""
@@ -42,7 +44,7 @@ class Settings:
 
 def pairs_of(record: Record, settings: Settings) -> PairSet:
     """The pairs among the sites used."""
-    neighbours = find_neighbours(
+    neighbours = neighbourhoods(
         record.coords[record.used], settings.metric, settings.max_distance, settings.n_neighbours
     )
     smooth = any(each.fixed.get("nu", np.inf) > 0.5 for each in settings.candidates)

@@ -9,10 +9,10 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing
-from statera._core.geography import METRICS
 from statera._core.seeds import Seed, make_rng
-from statera._core.tables import as_numbers
 from statera._core.types import FloatArray
+from statera._inputs.numbers import as_numbers
+from statera._inputs.sites import METRICS
 from statera.changepoint.fields import Field
 from statera.changepoint.inputs import read_coords, refuse_duplicates
 from statera.changepoint.models import Candidate, Model, check_parameters, resolve_models

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from statera._core.storage import stored
 
+
+@stored("datasets.irish_wind", was="datasets.loaders.IrishWind")
 class IrishWind(NamedTuple):
     """`speeds`: 6,574 days by 12 stations, in knots. `stations`: name, lon and lat by station."""
 
@@ -14,6 +17,7 @@ class IrishWind(NamedTuple):
     stations: pd.DataFrame
 
 
+@stored("datasets.influenza", was="datasets.loaders.Influenza")
 class Influenza(NamedTuple):
     """`counts`: 416 weeks by 140 districts. `districts`: official key and 2001 population by
     district. `borders`: each pair of adjoining districts once, in columns "from" and "to"."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from statera._core.arguments import check_flag
 from statera._core.errors import InputError
-from statera._core.tables import as_frame
+from statera._inputs.tables import as_frame
 from statera.mixed.families import Family, get_family
 from statera.mixed.formula.columns import Numbers, Variable, copy_columns, read_columns
 from statera.mixed.formula.design import Design
@@ -17,9 +17,9 @@ from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import deparse
 from statera.mixed.formula.terms import Formula, read_formula
 from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.inputs import Specification, per_row
 from statera.mixed.model import Model, check_nagq, fit_model
 from statera.mixed.response import make_response
-from statera.mixed.specification import Specification, per_row
 
 
 def specify(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from statera._core.arguments import check_choice
+from statera._core.storage import stored
 from statera._core.types import FloatArray
 
 KERNEL_CODES = (
@@ -29,6 +30,7 @@ _DEFAULT_LINKS = {
 }
 
 
+@stored("mixed.family", was="mixed.families.Family")
 @dataclass(frozen=True)
 class Family:
     """A distribution with its link.

@@ -10,23 +10,25 @@ from statera._core.arguments import check_choice, check_flag, check_int, check_p
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
+from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._core.tables import as_frame
+from statera._inputs.tables import as_frame
 from statera.mixed.bootstrap import MOST_REPLICATES, bootstrap
 from statera.mixed.conditional import linear_predictor
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.formula.design import spread
+from statera.mixed.inputs import Specification, per_row
 from statera.mixed.model import Model
 from statera.mixed.profile import profile_intervals
 from statera.mixed.quantities import list_quantities
 from statera.mixed.results import MixedResult
 from statera.mixed.simulate import draw_response
-from statera.mixed.specification import Specification, per_row
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 
+@stored("mixed.result", was="mixed.glmer_results.GlmerResult")
 class GlmerResult(MixedResult):
     """A fitted generalised linear mixed model; see `MixedResult` for the shared attributes.
 
@@ -228,6 +230,6 @@ class GlmerResult(MixedResult):
     def compare_r(self) -> "Comparison":
         """Refit with tightly converged lme4 or, for a Gamma, negative binomial or log-link
         Gaussian response, with glmmTMB."""
-        from statera.r.glmer_bridge import compare
+        from statera.mixed.r_check import compare
 
         return compare(self)

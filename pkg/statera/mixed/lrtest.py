@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from statera._core.errors import InputError
+from statera._core.storage import stored
 from statera.mixed.engine.fit import estimate, make_likelihood
 from statera.mixed.engine.optimise import Search
 from statera.mixed.engine.problem import Problem
@@ -16,6 +17,7 @@ from statera.mixed.rank import independent_columns
 from statera.mixed.results import MixedResult
 
 
+@stored("mixed.lr_test", was="mixed.lrtest.LRTest")
 class LRTest(NamedTuple):
     """`pvalue` allows for variances on the boundary; `naive_pvalue` is R's plain chi-square."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from statera._core.arguments import check_int
 from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, listing, warn
+from statera._core.storage import stored
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES_PER_EFFECT
@@ -14,6 +15,7 @@ from statera.mixed.formula.design import Design, Grouping, Matrices
 from statera.mixed.response import Response
 
 
+@stored("mixed.model", was="mixed.model.Model")
 @dataclass(frozen=True)
 class Model:
     """The design, and the response and matrices of the rows in use."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from statera._core.errors import InputError, listing
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.families import Family
 from statera.mixed.formula.columns import Factor, Variable, check_size, numeric_text
@@ -14,6 +15,7 @@ from statera.mixed.formula.columns import Factor, Variable, check_size, numeric_
 _LARGEST_TABULATED_COUNT = 2_000
 
 
+@stored("mixed.response", was="mixed.response.Response")
 @dataclass(frozen=True)
 class Response:
     """For the binomial, `y` is a share of `trials`, and `weights` includes the trials."""

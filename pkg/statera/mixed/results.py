@@ -8,8 +8,8 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError, listing
 from statera._core.results import RegressionResult, wald_interval
-from statera._core.tables import as_frame
 from statera._core.types import IntArray
+from statera._inputs.tables import as_frame
 from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.formula.columns import Columns, copy_columns, read_columns

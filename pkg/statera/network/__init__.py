@@ -1,5 +1,6 @@
 """Time series on networks: GNAR for real values, PNAR for counts."""
 
+from statera.network.gaussian.api import gnar, gnar_design
 from statera.network.gaussian.autocorrelation import NetworkACF, nacf, pnacf
 from statera.network.gaussian.diagnostics import (
     plot_cross_correlation,
@@ -8,9 +9,8 @@ from statera.network.gaussian.diagnostics import (
     plot_r_corbit,
 )
 from statera.network.gaussian.dynamics import Stationarity
-from statera.network.gaussian.fit import gnar, gnar_design
 from statera.network.gaussian.relevance import cross_correlation, local_relevance, node_relevance
-from statera.network.gaussian.result import GNARResult
+from statera.network.gaussian.results import GNARResult
 from statera.network.gaussian.rolling import RollingForecast
 from statera.network.gaussian.selection import GNARSelection, select_gnar
 from statera.network.gaussian.simulate import simulate_gnar

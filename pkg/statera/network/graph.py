@@ -11,11 +11,13 @@ from statera._core.arguments import check_flag, check_int
 from statera._core.errors import InputError, listing
 from statera._core.results import Reported
 from statera._core.seeds import Seed
+from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._core.tables import match_labels
+from statera._inputs.labels import match_labels
 from statera.network import generators, links, proximity, stages
 
 
+@stored("network", was="network.graph.Network")
 class Network(Reported):
     """Labelled nodes, and links with a distance each. A link a -> b means that a influences b.
 

@@ -8,8 +8,10 @@ import pandas as pd
 from scipy import sparse
 
 from statera._core.errors import InputError, listing, warn
-from statera._core.tables import as_frame, as_numbers, get_column, match_labels
 from statera._core.types import FloatArray, IntArray
+from statera._inputs.labels import match_labels
+from statera._inputs.numbers import as_numbers
+from statera._inputs.tables import as_frame, get_column
 
 _EXTREME = 1e290  # beyond this, inverses and their sums overflow
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from statera._core.errors import InputError
-from statera._core.tables import match_labels
+from statera._inputs.labels import match_labels
 from statera.network.graph import Network
 
 

@@ -10,8 +10,9 @@ from scipy.sparse import csgraph
 from statera._core.arguments import check_flag
 from statera._core.errors import InputError, TooLargeError
 from statera._core.plotting import DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
-from statera._core.tables import as_numbers, as_panel
 from statera._core.types import FloatArray
+from statera._inputs.numbers import as_numbers
+from statera._inputs.panels import as_panel
 from statera.network.graph import Network
 from statera.network.matching import per_node
 

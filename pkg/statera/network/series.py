@@ -7,9 +7,11 @@ import pandas as pd
 from scipy import sparse
 
 from statera._core.errors import InputError
-from statera._core.tables import as_panel, match_labels
-from statera._core.times import label_times, time_order
+from statera._core.storage import stored
 from statera._core.types import FloatArray
+from statera._inputs.labels import match_labels
+from statera._inputs.panels import as_panel
+from statera._inputs.times import time_order
 from statera.network.graph import Network
 
 _END_NAMES = ({"from", "to"}, {"source", "target"})
@@ -23,6 +25,7 @@ class NetworkSeries(NamedTuple):
     network: Network
 
 
+@stored("network.forecast_interval", was="network.series.ForecastInterval")
 class ForecastInterval(NamedTuple):
     """The bounds of a prediction interval, each a steps x N DataFrame."""
 
@@ -80,27 +83,3 @@ def check_series(y: Any, net: Any, *, name: str = "y", allow_missing: bool = Tru
         same_labels = network.labelled or columns.isin(network.nodes).all()
         network = network.reorder(columns) if same_labels else network.relabel(columns)
     return NetworkSeries(*in_time_order(values, times, name), network)
-
-
-def forecast_index(times: pd.Index, steps: int) -> pd.Index:
-    """Labels of the next `steps` times.
-
-    Evenly spaced dates, periods and whole numbers are continued. Any other index gives the steps
-    ahead, counted from 1, under the name "step".
-    """
-    times = label_times(times, "y", "UTC")
-    if isinstance(times, pd.DatetimeIndex):
-        frequency = times.freq or pd.DatetimeIndex(times, freq="infer").freq
-        if frequency is None and len(times) > 1 and (np.diff(times.asi8, 2) == 0).all():
-            frequency = times[1] - times[0]
-        if frequency is not None:
-            dates = pd.date_range(times[-1], periods=steps + 1, freq=frequency, unit=times.unit)
-            return dates[1:].rename(times.name)
-    elif isinstance(times, pd.PeriodIndex):
-        return pd.period_range(times[-1] + 1, periods=steps, name=times.name)
-    elif pd.api.types.is_integer_dtype(times.dtype) and not times.hasnans:
-        gaps = np.unique(np.diff(times.to_numpy(np.int64))) if len(times) > 1 else np.ones(1)
-        if len(gaps) == 1 and gaps[0] > 0:
-            gap, last = int(gaps[0]), int(times[-1])
-            return pd.RangeIndex(last + gap, last + gap * (steps + 1), gap, name=times.name)
-    return pd.RangeIndex(1, steps + 1, name="step")

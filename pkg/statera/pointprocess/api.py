@@ -12,8 +12,10 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
-from statera._core.tables import as_frame, as_numbers, as_panel
-from statera._core.times import label_times
+from statera._inputs.numbers import as_numbers
+from statera._inputs.panels import as_panel
+from statera._inputs.tables import as_frame
+from statera._inputs.times import label_times
 from statera.pointprocess.binning import (
     MOST_BINS,
     Binned,

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_int
-from statera._core.dates import as_times
 from statera._core.errors import InputError, listing, warn
 from statera._core.memory import require_memory
-from statera._core.tables import as_numbers, as_real_array, get_column
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.dates import as_times
+from statera._inputs.numbers import as_numbers, as_real_array
+from statera._inputs.tables import get_column
 from statera._kernels.pointprocess_binning import count_events
 from statera.pointprocess.dates import on_clock
 from statera.pointprocess.periods import DAY, MISSING, TICKS_PER_SECOND, Slicing

@@ -10,15 +10,16 @@ from statera._core.arguments import check_int
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing, warn
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._core.tables import match_labels
 from statera._core.types import FloatArray
+from statera._inputs.labels import match_labels
 from statera.pointprocess.chisquare import WeightedChiSquare
 from statera.pointprocess.moments import Moments, lagged_sum, logarithm
 
 if TYPE_CHECKING:
+    from statera._r.comparison import Comparison
     from statera.pointprocess.results import Correlogram
-    from statera.r.comparison import Comparison
 
 
 def _bartlett_factor(first: Moments, second: Moments) -> float:
@@ -31,6 +32,7 @@ def _bartlett_factor(first: Moments, second: Moments) -> float:
     return max(1.0, 1 + 2 * float(a[1:] @ b[1:] / (a[0] * b[0])))
 
 
+@stored("pointprocess.cross", was="pointprocess.cross.CrossCorrelogram")
 class CrossCorrelogram(Result):
     """Correlations between one series now and another some periods later.
 
@@ -125,6 +127,6 @@ class CrossCorrelogram(Result):
 
     def compare_r(self) -> "Comparison":
         """Bin both series in R, apply a literal transcription of the formulas, and compare."""
-        from statera.r.pointprocess_bridge import compare_cross
+        from statera.pointprocess.r_check import compare_cross
 
         return compare_cross(self)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statera._core.dates import as_times
 from statera._core.errors import InputError
+from statera._inputs.dates import as_times
 
 
 def on_clock(times: pd.DatetimeIndex) -> pd.DatetimeIndex:

@@ -12,6 +12,7 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.pointprocess import inference
 from statera.pointprocess.adjust import MOST_DEGREE, mean_basis, season_codes
@@ -21,6 +22,7 @@ from statera.pointprocess.results import Correlogram
 MOST_LAGS, MOST_PERMUTATIONS = 10_000, 1_000_000
 
 
+@stored("pointprocess.plan", was="pointprocess.fitting.Plan")
 @dataclass(frozen=True)
 class Plan:
     """The checked options, which all groups of one call share."""

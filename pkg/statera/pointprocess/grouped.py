@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera.pointprocess.results import Correlogram
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 
+@stored("pointprocess.grouped", was="pointprocess.grouped.GroupedCorrelograms")
 class GroupedCorrelograms(Result):
     """One `Correlogram` per group; `result[label]` picks one.
 
@@ -89,6 +91,6 @@ class GroupedCorrelograms(Result):
 
     def compare_r(self) -> "Comparison":
         """Compare every group's correlogram with R's."""
-        from statera.r.pointprocess_bridge import compare
+        from statera.pointprocess.r_check import compare
 
         return compare({f"{group}: ": fit for group, fit in self.fits.items()}, self.seconds)

@@ -6,11 +6,13 @@ import numpy as np
 
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
+from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.pointprocess.chisquare import WeightedChiSquare
 from statera.pointprocess.moments import Moments, lagged_sum, logarithm
 
 
+@stored("pointprocess.portmanteau", was="pointprocess.inference.Portmanteau")
 class Portmanteau(NamedTuple):
     """The test of no autocorrelation at any of the lags."""
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray
 from statera.pointprocess.adjust import fit_mean
 
@@ -26,6 +27,7 @@ def logarithm(ratio: FloatArray) -> FloatArray:
         return np.asarray(np.log(np.maximum(ratio, 0)))
 
 
+@stored("pointprocess.moments", was="pointprocess.moments.Moments")
 @dataclass
 class Moments:
     """Counts over their means, with what the estimator and its limit need.

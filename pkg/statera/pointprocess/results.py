@@ -8,16 +8,18 @@ import pandas as pd
 from statera._core.arguments import check_int
 from statera._core.errors import InputError, warn
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera.pointprocess.cross import CrossCorrelogram
 from statera.pointprocess.inference import Portmanteau
 from statera.pointprocess.moments import Moments
 
 if TYPE_CHECKING:
+    from statera._r.comparison import Comparison
     from statera.pointprocess.fitting import Plan
-    from statera.r.comparison import Comparison
 
 
+@stored("pointprocess.result", was="pointprocess.results.Correlogram")
 class Correlogram(Result):
     """Autocorrelations of the latent log intensity of a point-process series.
 
@@ -151,6 +153,6 @@ class Correlogram(Result):
 
     def compare_r(self) -> "Comparison":
         """Bin the events in R, apply a literal transcription of the formulas, and compare."""
-        from statera.r.pointprocess_bridge import compare
+        from statera.pointprocess.r_check import compare
 
         return compare({"": self}, self.seconds)

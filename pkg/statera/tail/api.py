@@ -9,12 +9,12 @@ import pandas as pd
 from statera._core.arguments import check_choice
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError
-from statera._core.tables import as_numbers
+from statera._inputs.numbers import as_numbers
 from statera.mixed.model import check_nagq, fit_model
 from statera.tail import comparators
 from statera.tail.comparator_results import GroupwiseResult
+from statera.tail.inputs import select
 from statera.tail.results import COV_TYPES, TailResult
-from statera.tail.selection import select
 
 
 def tail_regression(

@@ -7,13 +7,14 @@ import pandas as pd
 
 from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera.mixed.model import Model
 from statera.tail.comparators import Groupwise
-from statera.tail.selection import Selection, index_table
+from statera.tail.inputs import Selection, index_table
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 _TITLES = {
     "direct": "Tail regression, each group alone",
@@ -21,6 +22,7 @@ _TITLES = {
 }
 
 
+@stored("tail.groupwise", was="tail.comparator_results.GroupwiseResult")
 class GroupwiseResult(Result):
     """Tail-index coefficients for each group, without pooling through random effects.
 
@@ -80,6 +82,6 @@ class GroupwiseResult(Result):
 
     def compare_r(self) -> "Comparison":
         """Refit with R's glm and a Gamma family, as the paper does."""
-        from statera.r.tail_bridge import compare_groupwise
+        from statera.tail.r_check import compare_groupwise
 
         return compare_groupwise(self)

@@ -10,6 +10,7 @@ from statera._core.errors import InputError, warn
 from statera._core.parallel import parallel_map
 from statera._core.results import Reported
 from statera._core.seeds import Seed, spawn_seeds
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray, IntArray
 from statera._kernels.mixed_groups import order_by_group
@@ -77,6 +78,7 @@ def _repeat(shared: tuple[Sample, Rule, int], seed: np.random.SeedSequence) -> F
     return np.array([score_fold(sample, rule, points, np.sort(rows[k::2])) for k in (0, 1)])
 
 
+@stored("tail.cross_validation", was="tail.cross_validation.CrossValidation")
 class CrossValidation(Reported):
     """Out-of-sample fit of the three methods; smaller is better.
 

@@ -10,6 +10,7 @@ from scipy import special
 from statera._core.arguments import check_choice, check_flag, check_int, check_probability
 from statera._core.errors import InputError, listing
 from statera._core.seeds import Seed
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.conditional import linear_predictor
@@ -21,16 +22,17 @@ from statera.mixed.results import MixedResult
 from statera.tail import extremes, theorem
 from statera.tail.comparators import single_grouping
 from statera.tail.cross_validation import CrossValidation, cross_validate
-from statera.tail.selection import Selection, index_table
+from statera.tail.inputs import Selection, index_table
 from statera.tail.stability import stability
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 COV_TYPES = ("observed", "theorem")
 MOST_REPEATS = 10_000
 
 
+@stored("tail.result", was="tail.results.TailResult")
 class TailResult(MixedResult):
     """A fitted tail regression; see `MixedResult` for the shared attributes.
 
@@ -255,6 +257,6 @@ class TailResult(MixedResult):
         `gamma_recipe` also reports the paper's glmer(Gamma) call, which is slow and maximises
         another likelihood; it has no verdict.
         """
-        from statera.r.tail_bridge import compare
+        from statera.tail.r_check import compare
 
         return compare(self, check_flag(gamma_recipe, "gamma_recipe"))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from statera._core.arguments import check_choice
 from statera._core.errors import InputError
+from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.families import EXPONENTIAL
 from statera.mixed.formula.columns import Columns, Factor, copy_columns, read_columns
@@ -18,6 +19,7 @@ from statera.mixed.model import Model
 from statera.mixed.response import Response
 
 
+@stored("tail.sample", was="tail.sample.Sample")
 @dataclass(frozen=True)
 class Sample:
     """`y` is the response times `sign`, so that the tail of interest is always the upper one.

@@ -9,8 +9,8 @@ from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
-from statera._core.tables import as_numbers
 from statera._core.types import FloatArray
+from statera._inputs.numbers import as_numbers
 
 DISTRIBUTIONS = ("pareto", "student", "burr", "hall")
 

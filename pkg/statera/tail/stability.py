@@ -7,8 +7,8 @@ from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.parallel import parallel_map
 from statera.mixed.engine.fit import estimate
 from statera.mixed.engine.problem import Problem
+from statera.tail.inputs import index_table
 from statera.tail.sample import Sample
-from statera.tail.selection import index_table
 from statera.tail.thresholds import Rule, apply_rule
 
 

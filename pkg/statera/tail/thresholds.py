@@ -10,8 +10,10 @@ import pandas as pd
 from statera._core.arguments import check_float, check_int, check_probability
 from statera._core.errors import InputError, listing
 from statera._core.parallel import parallel_map
-from statera._core.tables import as_numbers, match_labels
+from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
+from statera._inputs.labels import match_labels
+from statera._inputs.numbers import as_numbers
 from statera._kernels.mixed_groups import order_by_group
 from statera._kernels.tail_groups import choose_threshold, order_statistics
 from statera.mixed.formula.design import Design
@@ -24,6 +26,7 @@ MOST_OWN_COEFFICIENTS = 3  # three exceedances each at the default's highest can
 _GROUPS_PER_TASK = 64
 
 
+@stored("tail.rule", was="tail.thresholds.Rule")
 @dataclass(frozen=True)
 class Rule:
     """How thresholds are set, for the upper tail of `Sample.y`.

@@ -6,6 +6,7 @@ import numpy as np
 
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, TooLargeError
+from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.collapsed import Collapsed, can_collapse
 from statera.mixed.engine.laplace import Laplace
@@ -20,6 +21,7 @@ _LADDERS = {1: (11, 21, 41, 81, 161), 2: (5, 9, 15, 25, 41, 71), 3: (5, 7, 11, 1
 _LADDER_TOLERANCE = 1e-5
 
 
+@stored("mixed.estimate", was="mixed.engine.fit.Estimate")
 @dataclass(frozen=True)
 class Estimate:
     """A fit in the data's units. A grouping's effects are `modes @ loading.T`, their covariance

@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
-from statera._core.tables import as_frame, as_numbers, get_column
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.numbers import as_numbers
+from statera._inputs.tables import as_frame, get_column
 from statera.mixed.formula.syntax import number_text
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%€]?\s*")
 
 
+@stored("formula.numbers", was="mixed.formula.columns.Numbers")
 @dataclass(frozen=True)
 class Numbers:
     """One column, or several with the suffixes that R appends to their names. NaN is missing."""
@@ -36,6 +39,7 @@ class Numbers:
         return Numbers(self.values[rows], self.suffixes, exact)
 
 
+@stored("formula.factor", was="mixed.formula.columns.Factor")
 @dataclass(frozen=True)
 class Factor:
     """Codes into `levels`; -1 is missing. `kind` is "factor", "ordered", "text", "logical" or
@@ -187,6 +191,7 @@ def read_column(column: pd.Series, name: str) -> Variable:
     return Numbers(numbers, exact=column.array if blurred else None)
 
 
+@stored("formula.columns", was="mixed.formula.columns.Columns")
 @dataclass(frozen=True)
 class Columns:
     """The columns that a model reads, with the index of their rows."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from statera._core.errors import InputError, TooLargeError, listing
 from statera._core.memory import require_memory
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.formula.bases import MOST_DEGREE, orthogonal_polynomials, orthogonal_recurrence
 from statera.mixed.formula.columns import (
@@ -30,6 +31,7 @@ MOST_FIXED_COLUMNS = 2_000
 MOST_RANDOM_COLUMNS = 30
 
 
+@stored("formula.grouping", was="mixed.formula.design.Grouping")
 @dataclass(frozen=True)
 class Grouping:
     """A grouping factor with the columns of all its random terms.
@@ -46,6 +48,7 @@ class Grouping:
     blocks: list[slice]
 
 
+@stored("formula.matrices", was="mixed.formula.design.Matrices")
 @dataclass(frozen=True)
 class Matrices:
     """The fixed-effects matrix, the offset and the groupings, in the formula's order."""
@@ -154,6 +157,7 @@ def level_positions(known: list[Any], factor: Factor, label: str) -> IntArray:
     return np.array([place.get(level_text(level), -1) for level in factor.levels])[factor.codes]
 
 
+@stored("formula.design", was="mixed.formula.design.Design")
 @dataclass
 class Design:
     """A formula with what it learnt from the fitting data: levels, centres and polynomials."""

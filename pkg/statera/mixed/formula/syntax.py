@@ -5,6 +5,7 @@ import re
 from typing import NamedTuple
 
 from statera._core.errors import InputError
+from statera._core.storage import stored
 
 MOST_CHARACTERS = 20_000
 MOST_DEPTH = 40
@@ -28,6 +29,7 @@ _RESERVED = {"if", "else", "repeat", "while", "function", "for", "next", "break"
 _RESERVED |= {"TRUE", "FALSE", "NULL", "Inf", "NaN", "NA"}
 
 
+@stored("formula.node", was="mixed.formula.syntax.Node")
 class Node(NamedTuple):
     """A name, number, text, flag, call or operator; "(" is an operator, as in R."""
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
+from statera._core.storage import stored
 from statera.mixed.formula.functions import check_calls
 from statera.mixed.formula.syntax import (
     FormulaError,
@@ -18,6 +19,7 @@ MOST_TERMS = 2_000
 Term = frozenset[str]
 
 
+@stored("formula.terms", was="mixed.formula.terms.TermList")
 @dataclass(frozen=True)
 class TermList:
     """Terms in R's order; each lists its variables' labels in order of first appearance."""
@@ -26,6 +28,7 @@ class TermList:
     terms: tuple[tuple[str, ...], ...]
 
 
+@stored("formula.bar", was="mixed.formula.terms.Bar")
 @dataclass(frozen=True)
 class Bar:
     """One `(effects | group)`, with nesting expanded. `group` lists the crossed variables."""
@@ -35,6 +38,7 @@ class Bar:
     independent: bool
 
 
+@stored("formula", was="mixed.formula.terms.Formula")
 @dataclass(frozen=True)
 class Formula:
     """A parsed formula. `variables` maps each label used in a term to its tree."""

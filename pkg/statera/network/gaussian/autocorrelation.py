@@ -12,6 +12,7 @@ from statera._core.arguments import check_int
 from statera._core.errors import InputError, TooLargeError
 from statera._core.parallel import parallel_map
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import BoolArray, FloatArray
 from statera._kernels import gnar_regression
@@ -22,7 +23,7 @@ from statera.network.gaussian.relevance import centred
 from statera.network.stages import MOST_STAGES, reach_blocks
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 MOST_LAGS = 10_000
 MOST_SEARCH = 2 * 10**10  # nodes times links, for weights of full depth
@@ -107,6 +108,7 @@ def _partial(estimator: _Estimator, cell: tuple[int, int]) -> float:
     return float(estimator.values(series, range(lag, lag + 1), [stage])[0, 0])
 
 
+@stored("gnar.acf", was="network.gaussian.autocorrelation.NetworkACF")
 class NetworkACF(Result):
     """Network autocorrelations by lag and stage.
 
@@ -151,7 +153,7 @@ class NetworkACF(Result):
 
     def compare_r(self) -> "Comparison":
         """Recompute with `nacf` or `pnacf` of the R package GNAR, and compare."""
-        from statera.r.gnar_bridge import compare_acf
+        from statera.network.gaussian.r_check import compare_acf
 
         return compare_acf(self)
 

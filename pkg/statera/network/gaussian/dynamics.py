@@ -9,6 +9,7 @@ from scipy import sparse
 
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray
 from statera.network.gaussian.model import Model, node_blocks
 
@@ -17,6 +18,7 @@ _POWER_STEPS = 2_000
 _ROUNDING = 1e-10
 
 
+@stored("gnar.stationarity", was="network.gaussian.dynamics.Stationarity")
 class Stationarity(NamedTuple):
     """`stationary` is whether `radius`, the companion matrix's spectral radius, is below 1.
 

@@ -8,9 +8,11 @@ import pandas as pd
 
 from statera._core.arguments import check_flag, check_int
 from statera._core.errors import InputError, TooLargeError, listing
-from statera._core.tables import as_numbers, as_panel, match_labels
-from statera._core.times import label_times
 from statera._core.types import FloatArray
+from statera._inputs.labels import match_labels
+from statera._inputs.numbers import as_numbers
+from statera._inputs.panels import as_panel
+from statera._inputs.times import label_times
 from statera.network.gaussian.model import Model
 from statera.network.graph import Network
 from statera.network.matching import as_list, node_order, per_node

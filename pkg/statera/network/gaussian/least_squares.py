@@ -7,6 +7,7 @@ import numpy as np
 
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels import gnar_regression
 from statera.network.gaussian.model import Model
@@ -41,6 +42,7 @@ class Factor:
         return type(self)(head, _triangle(rows), self.counts)
 
 
+@stored("gnar.solution", was="network.gaussian.least_squares.Solution")
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Coefficients, N x K, and the blocks of the inverse cross-product.

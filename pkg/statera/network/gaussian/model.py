@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from statera._core.memory import require_memory
+from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import gnar_regression
 from statera.network.graph import Network
@@ -36,6 +37,7 @@ def node_blocks(n_nodes: int, values: float, operations: float) -> Iterator[slic
     return (slice(first, min(first + size, n_nodes)) for first in range(0, n_nodes, size))
 
 
+@stored("gnar.model", was="network.gaussian.model.Model")
 @dataclass(frozen=True, eq=False)
 class Model:
     """Checked data and the orders of a model. All series are node by time.

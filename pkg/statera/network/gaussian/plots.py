@@ -17,7 +17,7 @@ from statera._core.plotting import (
 )
 
 if TYPE_CHECKING:
-    from statera.network.gaussian.result import GNARResult
+    from statera.network.gaussian.results import GNARResult
 
 _MOST_TICKS = 40
 

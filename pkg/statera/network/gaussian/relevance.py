@@ -8,8 +8,8 @@ import pandas as pd
 from statera._core.arguments import check_int
 from statera._core.errors import InputError, listing
 from statera._core.memory import require_memory
-from statera._core.tables import as_panel
 from statera._core.types import FloatArray
+from statera._inputs.panels import as_panel
 from statera.network.gaussian.inputs import check_depth
 from statera.network.gaussian.model import Model
 from statera.network.series import as_network, in_time_order

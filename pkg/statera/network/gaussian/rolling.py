@@ -11,6 +11,7 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.gaussian.dynamics import Dynamics
@@ -19,9 +20,10 @@ from statera.network.gaussian.least_squares import factorise
 from statera.network.gaussian.model import Model
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 
+@stored("network.rolling_plan", was="network.gaussian.rolling.Plan")
 class Plan(NamedTuple):
     """What every refit needs. An origin is the number of rows seen."""
 
@@ -53,6 +55,7 @@ def _forecast_from(plan: Plan, origins: range) -> FloatArray:
     return out
 
 
+@stored("network.rolling_forecast", was="network.gaussian.rolling.RollingForecast")
 class RollingForecast(Result):
     """Forecasts from a rolling origin, and their errors.
 
@@ -108,7 +111,7 @@ class RollingForecast(Result):
 
     def compare_r(self) -> "Comparison":
         """Repeat the first origin's fit and forecasts with the R package GNAR."""
-        from statera.r.gnar_bridge import compare_rolling
+        from statera.network.gaussian.r_check import compare_rolling
 
         return compare_rolling(self)
 

@@ -15,18 +15,19 @@ from statera._core.errors import InputError, TooLargeError
 from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.gaussian import criteria, inputs
 from statera.network.gaussian.identification import checked_solution
 from statera.network.gaussian.least_squares import Factor, factorise, solve
 from statera.network.gaussian.model import Model
-from statera.network.gaussian.result import GNARResult
+from statera.network.gaussian.results import GNARResult
 from statera.network.matching import as_list
 from statera.network.stages import MOST_STAGES
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 MOST_CANDIDATES = 20_000
 _PER_TASK = 32
@@ -63,6 +64,7 @@ def _score(search: _Search, candidates: Sequence[tuple[int, ...]]) -> list[tuple
     return scores
 
 
+@stored("gnar.selection", was="network.gaussian.selection.GNARSelection")
 class GNARSelection(Result):
     """Candidate orders, ranked on one common sample.
 
@@ -110,7 +112,7 @@ class GNARSelection(Result):
 
     def compare_r(self) -> "Comparison":
         """Recompute the criteria of the best and worst candidates from R's design matrix."""
-        from statera.r.gnar_bridge import compare_selection
+        from statera.network.gaussian.r_check import compare_selection
 
         return compare_selection(self)
 

@@ -9,8 +9,8 @@ import pandas as pd
 from statera._core.arguments import check_int
 from statera._core.errors import InputError, warn
 from statera._core.seeds import Seed, make_rng
-from statera._core.tables import as_numbers
 from statera._core.types import FloatArray
+from statera._inputs.numbers import as_numbers
 from statera.network.gaussian import inputs
 from statera.network.gaussian.dynamics import Dynamics, lag_matrix
 from statera.network.graph import Network

@@ -1,7 +1,7 @@
 """Poisson network autoregression: fits, linearity tests, simulation and forecasts."""
 
+from statera.network.poisson.api import pnar
 from statera.network.poisson.copula import Copula
-from statera.network.poisson.fit import pnar
 from statera.network.poisson.linearity_result import LinearityTest
 from statera.network.poisson.nonlinear import InterceptDrift, SmoothTransition, Threshold
 from statera.network.poisson.results import PNARResult

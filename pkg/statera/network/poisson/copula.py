@@ -10,8 +10,10 @@ from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.errors import InputError, TooLargeError
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
-from statera._core.tables import as_numbers, match_labels
+from statera._core.storage import stored
 from statera._core.types import FloatArray
+from statera._inputs.labels import match_labels
+from statera._inputs.numbers import as_numbers
 from statera._kernels.pnar_copula import Arrivals, Dependence
 from statera.network.poisson.inputs import by_label
 
@@ -21,6 +23,7 @@ LARGEST_COPULA_MEAN = 1e6  # a copula draws one waiting time per event
 _NOISE_PER_SUPPLY = 2**14
 
 
+@stored("pnar.copula", was="network.poisson.copula.Copula")
 class Copula:
     """The joint law of the waiting times between events, which ties the nodes' counts together.
 

@@ -12,9 +12,10 @@ from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, make_rng, spawn_seeds
 from statera._core.types import FloatArray
+from statera._inputs.times import forecast_index
 from statera.network.poisson.copula import LARGEST_MEAN, Copula, CountSampler
 from statera.network.poisson.process import Process
-from statera.network.series import ForecastInterval, forecast_index
+from statera.network.series import ForecastInterval
 
 if TYPE_CHECKING:
     from statera.network.poisson.results import PNARResult

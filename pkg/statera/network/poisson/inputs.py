@@ -8,8 +8,11 @@ import pandas as pd
 
 from statera._core.arguments import check_int
 from statera._core.errors import InputError, listing
-from statera._core.tables import as_frame, as_numbers, match_labels
+from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray
+from statera._inputs.labels import match_labels
+from statera._inputs.numbers import as_numbers
+from statera._inputs.tables import as_frame
 from statera.network.graph import Network
 from statera.network.series import NetworkSeries, check_series
 
@@ -19,6 +22,7 @@ MOST_COVARIATES = 200
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
 
 
+@stored("pnar.data", was="network.poisson.inputs.CountData")
 class CountData(NamedTuple):
     """Private copies of the input: T x N `counts` with NaN for missing, and N x q `covariates`."""
 

@@ -13,8 +13,8 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, make_rng, spawn_seeds
-from statera._core.tables import as_numbers
 from statera._core.types import FloatArray
+from statera._inputs.numbers import as_numbers
 from statera.network.poisson import scores
 from statera.network.poisson.design import network_means
 from statera.network.poisson.inputs import check_delay

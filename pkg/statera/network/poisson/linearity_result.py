@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 
 if TYPE_CHECKING:
+    from statera._r.comparison import Comparison
     from statera.network.poisson.results import PNARResult
-    from statera.r.comparison import Comparison
 
 
+@stored("pnar.linearity_test", was="network.poisson.linearity_result.LinearityTest")
 class LinearityTest(Result):
     """A score test of a linear PNAR. What does not apply to a test is None or empty.
 
@@ -86,6 +88,6 @@ class LinearityTest(Result):
 
     def compare_r(self) -> "Comparison":
         """Run the test in R's PNAR package at the same coefficients, and compare."""
-        from statera.r.pnar_linearity_bridge import compare_test
+        from statera.network.poisson.r_linearity import compare_test
 
         return compare_test(self)

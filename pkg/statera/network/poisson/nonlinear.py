@@ -8,8 +8,9 @@ import numpy as np
 
 from statera._core.arguments import check_float
 from statera._core.errors import InputError
-from statera._core.tables import as_numbers
+from statera._core.storage import stored
 from statera._core.types import FloatArray
+from statera._inputs.numbers import as_numbers
 from statera.network.poisson.inputs import check_delay
 
 TIE = 1e-12  # network means this close, relatively, differ only by the order of summation
@@ -41,6 +42,7 @@ def _check_shifts(given: Sequence[float], linear: FloatArray, meaning: str) -> N
         raise InputError("a makes a coefficient negative, so the intensity could be negative.")
 
 
+@stored("pnar.intercept_drift", was="network.poisson.nonlinear.InterceptDrift")
 @dataclass(frozen=True)
 class InterceptDrift(Nonlinearity):
     """The intercept becomes ``beta0 / (1 + X[t - delay]) ** gamma``."""
@@ -49,6 +51,7 @@ class InterceptDrift(Nonlinearity):
         return intercept * np.expm1(-self.gamma * np.log1p(lags[self.delay - 1]))
 
 
+@stored("pnar.smooth_transition", was="network.poisson.nonlinear.SmoothTransition")
 @dataclass(frozen=True)
 class SmoothTransition(Nonlinearity):
     """The intensity gains ``exp(-gamma X[t - delay] ** 2) * sum_h a[h] X[t - h]``."""
@@ -64,6 +67,7 @@ class SmoothTransition(Nonlinearity):
         return np.exp(-self.gamma * lags[self.delay - 1] ** 2) * (shifts @ lags[: len(shifts)])
 
 
+@stored("pnar.threshold", was="network.poisson.nonlinear.Threshold")
 @dataclass(frozen=True)
 class Threshold(Nonlinearity):
     """Where ``X[t - delay] <= gamma``, `a` is added to the intercept, network and own lags."""

@@ -8,6 +8,7 @@ import pandas as pd
 from statera._core.errors import listing
 from statera._core.results import RegressionResult
 from statera._core.seeds import Seed
+from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera.network.graph import Network
 from statera.network.poisson import diagnostics, forecast, linearity
@@ -21,9 +22,10 @@ from statera.network.poisson.solver import Solution, flat_directions, unit_diago
 from statera.network.series import ForecastInterval
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 
+@stored("pnar.result", was="network.poisson.results.PNARResult")
 class PNARResult(RegressionResult):
     """What `pnar` returns.
 
@@ -347,6 +349,6 @@ class PNARResult(RegressionResult):
 
     def compare_r(self) -> "Comparison":
         """Refit with R's PNAR package and compare; R also checks that this fit is the maximum."""
-        from statera.r.pnar_bridge import compare_fit
+        from statera.network.poisson.r_check import compare_fit
 
         return compare_fit(self)

@@ -10,17 +10,19 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError
 from statera._core.parallel import parallel_map
 from statera._core.results import Result
+from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.network.poisson.fit import check_model, estimate, warn_of_trouble
+from statera.network.poisson.api import check_model, estimate, warn_of_trouble
 from statera.network.poisson.inputs import read_counts
 from statera.network.poisson.results import PNARResult
 
 if TYPE_CHECKING:
-    from statera.r.comparison import Comparison
+    from statera._r.comparison import Comparison
 
 CRITERIA = ("aic", "bic", "qic")
 
 
+@stored("pnar.selection", was="network.poisson.selection.PNARSelection")
 class PNARSelection(Result):
     """What `select_pnar` returns.
 
@@ -68,7 +70,7 @@ class PNARSelection(Result):
 
     def compare_r(self) -> "Comparison":
         """Fit every order on the common sample with R's PNAR package, and compare."""
-        from statera.r.pnar_bridge import compare_selection
+        from statera.network.poisson.r_check import compare_selection
 
         return compare_selection(self)
 

@@ -10,8 +10,9 @@ from statera._core.arguments import check_choice, check_flag, check_int
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
-from statera._core.tables import as_numbers, match_labels
 from statera._core.types import FloatArray
+from statera._inputs.labels import match_labels
+from statera._inputs.numbers import as_numbers
 from statera.network.poisson.copula import Copula, CountSampler
 from statera.network.poisson.design import parameter_names
 from statera.network.poisson.inputs import LINKS, MOST_LAGS, read_covariates

@@ -1,0 +1,1 @@
+"""The only reader of users' objects: tables, labels, time axes, panels and sites."""

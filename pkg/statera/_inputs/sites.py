@@ -1,0 +1,121 @@
+"""Where sites are: coordinates from tables, arrays and points."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError, listing, warn
+from statera._core.types import FloatArray
+from statera._inputs.labels import is_numbered, with_row_labels
+from statera._inputs.panels import as_site_table, sites_first
+from statera._inputs.tables import to_pandas
+
+METRICS = ("euclidean", "geodesic")
+
+_LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+_PLANE = ({"x", "easting", "east"}, {"y", "northing", "north"})
+_HEIGHT = {"z", "elevation", "elev", "altitude", "alt", "height", "depth"}
+
+
+class Sites(NamedTuple):
+    """One row of `points` per label. `labelled` is False where the rows are only numbered."""
+
+    points: FloatArray
+    labels: pd.Index
+    labelled: bool
+
+
+def _word(column: object) -> str:
+    return str(column).strip().lower()
+
+
+def point_columns(data: Any, name: str) -> pd.DataFrame | None:
+    """The coordinates of a GeoDataFrame or GeoSeries of points; None for anything else."""
+    if not (isinstance(data, pd.DataFrame | pd.Series) and hasattr(data, "geom_type")):
+        return None
+    points = data.geometry
+    if len(odd := points.geom_type[(points.geom_type != "Point") | points.is_empty]):
+        raise InputError(
+            f"{name} must hold points, but has {len(odd):,} other or empty shape(s), such as "
+            f"{odd.iloc[0]}. For areas, pass their .centroid or .representative_point()."
+        )
+    degrees = points.crs is not None and points.crs.is_geographic
+    names = ("lon", "lat") if degrees else ("x", "y")
+    return pd.DataFrame(dict(zip(names, (points.x, points.y), strict=True)))
+
+
+def _coordinate_columns(frame: pd.DataFrame, metric: str, planar: bool) -> pd.DataFrame:
+    """Where two columns are named as coordinates, the others are not coordinates."""
+    pairs = [(_LONGITUDE, _LATITUDE), _PLANE][:: 1 if metric == "geodesic" else -1]
+    for pair in pairs if frame.shape[1] > 2 else ():
+        found = [[x for x in frame.columns if _word(x) in names] for names in pair]
+        if [len(each) for each in found] == [1, 1]:
+            wanted = {*found[0], *found[1]}
+            if not planar and metric == "euclidean":
+                wanted |= {x for x in frame.columns if _word(x) in _HEIGHT}
+            return frame[[x for x in frame.columns if x in wanted]]
+    return frame
+
+
+def _check_degrees(points: FloatArray, columns: pd.Index, metric: str) -> FloatArray:
+    """Under the geodesic metric, degrees with longitude first; named columns may be swapped."""
+    names = [_word(column) for column in columns]
+    swapped = len(names) == 2 and names[0] in _LATITUDE and names[1] in _LONGITUDE
+    if metric == "euclidean":
+        if _LONGITUDE.intersection(names) and _LATITUDE.intersection(names):
+            warn('coords holds degrees, which are taken as planar. Pass metric="geodesic" for km.')
+        return points
+    wanted = "With the geodesic metric, coords must hold longitude and then latitude"
+    if len(names) != 2:
+        raise InputError(f"{wanted}, but it has {len(names)} column(s).")
+    points = points[:, ::-1].copy() if swapped else points
+    longitude, latitude = np.abs(points).max(axis=0)
+    if latitude > 90 or longitude > 360:
+        hint = "They look swapped" if longitude <= 90 < latitude <= 360 else "They are not degrees"
+        raise InputError(
+            f"{wanted}, but its columns reach {longitude:g} and {latitude:g} in size. {hint}."
+        )
+    return points
+
+
+def _warn_of_ids(points: FloatArray, columns: pd.Index) -> None:
+    whole = (points % 1 == 0).all(axis=0)
+    distinct = np.diff(np.sort(points, axis=0), axis=0).all(axis=0)
+    known = [_word(column) in _HEIGHT.union(*_PLANE) for column in columns]
+    if len(odd := columns[whole & distinct & ~np.array(known)]) and not whole.all():
+        warn(
+            f"Column {listing(odd)} of coords looks like an id, but is taken as a coordinate. "
+            "If it is an id, make it the index, or pass only the coordinates."
+        )
+
+
+def read_sites(
+    coords: Any,
+    metric: str,
+    labels: pd.Index | None = None,
+    against: str = "the sites",
+    planar: bool = False,
+) -> Sites:
+    """A copy of each site's coordinates, lined up with `labels` if those are given.
+
+    With `planar`, there must be two coordinates. Longitude comes first under the geodesic metric.
+    """
+    shapes = point_columns(coords, "coords")
+    table = to_pandas(sites_first(coords, labels), "coords") if shapes is None else shapes
+    if shapes is not None and isinstance(coords, pd.DataFrame):
+        ids = pd.DataFrame(coords).drop(columns=[coords.geometry.name, *shapes], errors="ignore")
+        table = pd.concat([ids, shapes], axis=1)
+    if isinstance(table, pd.DataFrame):
+        table = with_row_labels(table, labels)
+        table = table[shapes.columns] if shapes is not None else table
+        table = _coordinate_columns(table, metric, planar)
+    points, rows, columns, _ = as_site_table(table, "coords", labels, against)
+    if planar and len(columns) != 2:
+        raise InputError(
+            f"coords must have two columns (x and y, or longitude and latitude), not "
+            f"{len(columns)}. Site names belong in its index."
+        )
+    if len(columns) > 2 and len(points) > 3:
+        _warn_of_ids(points, columns)
+    return Sites(_check_degrees(points.copy(), columns, metric), rows, not is_numbered(rows))

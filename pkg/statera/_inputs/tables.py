@@ -1,0 +1,148 @@
+"""Tables of named columns, from any container. Inputs are never modified."""
+
+import difflib
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError, listing
+from statera._inputs import containers
+from statera._inputs.containers import is_xarray, numpy_backed, plain_frame
+
+
+def _names(data: Any) -> list[Any] | None:
+    if isinstance(data, pd.DataFrame):
+        return list(data.columns)
+    if is_xarray(data, "Dataset"):
+        return list(data.variables)
+    if isinstance(data, Mapping):
+        return list(data)
+    if isinstance(data, np.ndarray):
+        return list(data.dtype.names) if data.dtype.names else None
+    wrapped = containers.wrap(data)
+    return wrapped.collect_schema().names() if hasattr(wrapped, "collect_schema") else None
+
+
+def is_table(data: object) -> bool:
+    """Whether `data` has named columns."""
+    return _names(data) is not None
+
+
+def column_names(data: object, name: str = "data") -> list[Any]:
+    """The names of a table's columns, without reading any."""
+    names = _names(data)
+    if names is None:
+        hint = " Read the file first, as with pandas.read_csv." * isinstance(
+            data, str | os.PathLike
+        )
+        hint += " Use its .to_dataset(name=...)." * is_xarray(data, "DataArray")
+        raise InputError(
+            f"{name} must be a table (pandas, polars, pyarrow, duckdb, an xarray Dataset or a "
+            f"dict of columns), not {type(data).__name__}.{hint}"
+        )
+    return names
+
+
+def _find(names: list[Any], column: Any, name: str) -> Any:
+    """The table's own name for `column`. A formula can only spell the name 2020 as text."""
+    if isinstance(column, Hashable):
+        found = [x for x in names if x == column] or [x for x in names if str(x) == str(column)]
+        if len(found) > 1:
+            raise InputError(f"{name} has {len(found)} columns named {column!r}; rename them.")
+        if found:
+            return found[0]
+    close = difflib.get_close_matches(str(column), [str(x) for x in names], n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(names, 12)}."
+    raise InputError(f"{name} has no column {column!r}. {hint}")
+
+
+def _from_mapping(data: Any, names: list[Any], name: str) -> pd.DataFrame:
+    columns = {x: to_pandas(data[x], f"Column {x!r} of {name}") for x in names}
+    labelled = [x.index for x in columns.values() if isinstance(x, pd.Series)]
+    # pandas would sort such rows, and so part them from any column without labels.
+    if any(not index.equals(labelled[0]) for index in labelled[1:]) and any(
+        np.ndim(x) and not isinstance(x, pd.Series) for x in columns.values()
+    ):
+        raise InputError(
+            f"The columns of {name} have different row labels, and some have none, so their "
+            "rows cannot be lined up. Put them into one DataFrame."
+        )
+    try:
+        return pd.DataFrame(columns, copy=False)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} cannot be read as a table: {error}.") from None
+
+
+def _from_pandas(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    columns = {
+        x: numpy_backed(frame[x] if x in frame.columns else frame.index.get_level_values(x)).array
+        for x in names
+    }
+    return pd.DataFrame(columns, numpy_backed(frame.index), copy=False)
+
+
+def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return plain_frame(data) if whole else _from_pandas(data, names)
+    if is_xarray(data, "Dataset"):
+        return containers.from_dataset(data, list(data.data_vars) if whole else names, name)
+    if isinstance(data, Mapping | np.ndarray):
+        return _from_mapping(data, names or column_names(data)[:1], name)
+    return containers.collect(containers.wrap(data), names, whole)
+
+
+def as_frame(
+    data: object,
+    name: str = "data",
+    columns: Iterable[Hashable] | None = None,
+    optional: Iterable[Hashable] = (),
+) -> pd.DataFrame:
+    """A pandas frame that may share memory with `data`.
+
+    With `columns`, only those are read, and those of `optional` that exist; a named level of a
+    pandas index counts as a column. Ask for all that is needed at once: a lazy table may give its
+    rows in another order each time.
+    """
+    names = column_names(data, name)
+    if columns is None:
+        return _read(data, names, name, whole=True)
+    if isinstance(data, pd.DataFrame):
+        names += [x for x in data.index.names if x is not None and x not in names]
+    spelt = set(map(str, names))
+    wanted = [*columns, *(x for x in optional if str(x) in spelt)]
+    own = {column: found for column in wanted for found in [_find(names, column, name)]}
+    frame = _read(data, list(dict.fromkeys(own.values())), name, whole=False)
+    if list(frame.columns) == list(own):
+        return frame
+    return pd.DataFrame({x: frame[found].array for x, found in own.items()}, frame.index)
+
+
+def get_column(frame: pd.DataFrame, column: Hashable, name: str = "data") -> pd.Series:
+    """One column by name; the error suggests a near match."""
+    return frame[_find(list(frame.columns), column, name)]
+
+
+def to_pandas(data: Any, name: str) -> Any:
+    """Any table as a DataFrame, and any labelled column as a Series.
+
+    Other libraries' columns have no labels, and become pandas arrays. The rest is left as it is.
+    """
+    if isinstance(data, np.ndarray | list | tuple | float | int) and not is_table(data):
+        return data
+    if isinstance(data, pd.Series):
+        column, index = numpy_backed(data), numpy_backed(data.index)
+        return column if index is data.index else column.set_axis(index)
+    if isinstance(data, pd.Index):
+        return numpy_backed(data)
+    if is_xarray(data, "DataArray"):
+        return containers.from_data_array(data, name)
+    if is_table(data):
+        return as_frame(data, name)
+    wrapped = containers.wrap(data)
+    if wrapped is None:
+        return data
+    column = containers.from_narwhals(wrapped)
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array

@@ -1,0 +1,135 @@
+"""The outcome of weighing a native fit against R."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import StateraError, listing
+from statera._core.results import Reported
+from statera._core.storage import State, migration, stored
+from statera._core.summary import Summary
+from statera._r.session import RRun
+
+AGREES, R_DIFFERS, DISAGREES = "agrees", "R differs", "disagrees"
+
+
+class DisagreementError(StateraError, AssertionError):
+    """A native fit and R disagree, and nothing shows R to be at fault."""
+
+
+class Row(NamedTuple):
+    """One quantity on both sides. `proof` says why R is at fault where it differs."""
+
+    quantity: str
+    ours: float
+    r: float
+    difference: float
+    tolerance: float
+    verdict: str
+    proof: str
+
+
+def weigh(
+    quantity: str, ours: Any, r: Any, *, atol: Any = 0.0, rtol: float = 0.0, proof: str = ""
+) -> Row:
+    """Compare two numbers, or two arrays by their worst entry. NaN matches only NaN.
+
+    `atol` may hold one value per entry, in row-major order.
+    Pass `proof` only when it was established in this run: it turns a miss into "R differs".
+    """
+    a, b = (np.atleast_1d(np.squeeze(np.asarray(x, dtype=float))) for x in (ours, r))
+    if a.shape != b.shape:
+        return Row(f"{quantity} (size)", a.size, b.size, a.size - b.size, 0.0, DISAGREES, "")
+    if a.size == 0:
+        return Row(f"{quantity} (size)", 0, 0, 0, 0.0, AGREES, "")
+    a, b = a.ravel(), b.ravel()
+    tolerance = atol + rtol * np.where(np.isfinite(b), np.abs(b), 0.0)
+    with np.errstate(all="ignore"):
+        difference = np.where((a == b) | (np.isnan(a) & np.isnan(b)), 0.0, a - b)
+        excess = np.where(difference == 0, 0.0, np.abs(difference) / tolerance)
+    worst = int(np.argmax(np.where(np.isnan(excess), np.inf, excess)))
+    verdict = AGREES if excess[worst] <= 1 else R_DIFFERS if proof else DISAGREES
+    label = quantity if a.size == 1 else f"{quantity} (worst of {a.size:,})"
+    values = (float(x[worst]) for x in (a, b, difference, tolerance))
+    return Row._make((label, *values, verdict, proof if verdict == R_DIFFERS else ""))
+
+
+@stored("r.comparison", was="r.comparison.Comparison")
+class Comparison(Reported):
+    """A native fit beside R's.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Columns quantity, ours, r, difference, tolerance, verdict and proof.
+    not_checked : dict
+        Each public number that is not compared, with the reason. "a.b" is the column b of a.
+    counterpart : str
+        What ran in R.
+    r_code, r_warnings, versions
+        The R source that ran, what R said, and the versions of R and its packages.
+    native_seconds, r_seconds : float
+        Time of the native fit, and of all the work in R, checks included.
+    """
+
+    def __init__(
+        self,
+        counterpart: str,
+        rows: Sequence[Row],
+        runs: Sequence[RRun],
+        native_seconds: float,
+        notes: Sequence[str] = (),
+        not_checked: Mapping[str, str] | None = None,
+    ) -> None:
+        self.not_checked = {"seconds": "a timing", **(not_checked or {})}
+        self.counterpart = counterpart
+        self.table = pd.DataFrame(rows, columns=Row._fields)
+        self.r_code = "\n".join(dict.fromkeys(run.code for run in runs))
+        self.r_warnings = list(dict.fromkeys(text for run in runs for text in run.warnings))
+        self.versions = {name: v for run in runs for name, v in run.versions.items()}
+        self.native_seconds = native_seconds
+        self.r_seconds = sum(run.seconds for run in runs)
+        self.notes = list(notes)
+
+    @property
+    def verdict(self) -> str:
+        """The worst verdict in the table: "agrees", "R differs" or "disagrees"."""
+        found = set(self.table["verdict"])
+        return next((v for v in (DISAGREES, R_DIFFERS, AGREES) if v in found), DISAGREES)
+
+    @property
+    def ok(self) -> bool:
+        """True when every quantity agrees, or R is shown to be at fault."""
+        return self.verdict != DISAGREES
+
+    def raise_if_failed(self) -> None:
+        """Raise an error that names the quantities that disagree, if any do."""
+        if not self.ok:
+            failed = self.table[self.table["verdict"] == DISAGREES].drop(columns="proof")
+            raise DisagreementError(
+                f"The fit disagrees with {self.counterpart} on {listing(failed['quantity'])}.\n"
+                + failed.to_string(index=False)
+            )
+
+    def summary(self) -> Summary:
+        """The verdict, versions, timings, table, proofs and R's warnings."""
+        facts = {
+            "Verdict": self.verdict,
+            "Versions": ", ".join(f"{name} {v}" for name, v in self.versions.items()),
+            "Seconds": f"{self.native_seconds:.3g} native, {self.r_seconds:.3g} in R",
+        }
+        proofs = [f"R differs: {text}" for text in self.table["proof"].unique() if text]
+        reasons: dict[str, list[str]] = {}
+        for name, reason in self.not_checked.items():
+            reasons.setdefault(reason, []).append(name)
+        left = [f"Not checked: {', '.join(names)} ({why})." for why, names in reasons.items()]
+        notes = [*proofs, *self.notes, *left, *(f"R said: {text}" for text in self.r_warnings)]
+        table = self.table.drop(columns="proof").set_index("quantity").rename_axis(None)
+        return Summary(f"Comparison with {self.counterpart}", facts, {"Quantities": table}, notes)
+
+
+@migration(Comparison, 1)
+def _add_not_checked(state: State) -> State:
+    return state | {"not_checked": {}}

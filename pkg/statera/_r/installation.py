@@ -1,0 +1,53 @@
+"""What is installed on the R side, and how to get the rest."""
+
+from importlib import metadata
+
+import pandas as pd
+
+from statera._core.errors import RUnavailableError
+from statera._core.results import Reported
+from statera._core.storage import stored
+from statera._core.summary import Summary
+from statera._r import session
+
+PACKAGES = {
+    "lme4": "tail regression, glmer",
+    "glmmTMB": "glmer with a scale parameter",
+    "mvtnorm": "change points",
+    "spatstat.geom": "spatial autocorrelograms",
+    "GNAR": "GNAR",
+    "PNAR": "PNAR",
+}
+
+
+@stored("r.status", was="r.installation.Status")
+class Status(Reported):
+    """`available` says whether R starts; `versions` holds None for what is missing."""
+
+    def __init__(self, versions: dict[str, str | None], advice: list[str]) -> None:
+        self.versions = versions
+        self.advice = advice
+        self.available = versions["R"] is not None
+
+    def summary(self) -> Summary:
+        """Each component with its version and use, then what to install."""
+        rows = {
+            name: (version or "missing", PACKAGES.get(name, "every comparison"))
+            for name, version in self.versions.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["version", "needed for"])
+        return Summary("R cross-check", {"R starts": self.available}, {"Parts": table}, self.advice)
+
+
+def status() -> Status:
+    """Say which of R, rpy2 and the R packages are installed, and how to get the others."""
+    versions: dict[str, str | None] = dict.fromkeys(["rpy2", "R", *PACKAGES])
+    try:
+        versions["rpy2"] = metadata.version("rpy2")
+        versions |= session.installed_versions(list(PACKAGES))
+    except metadata.PackageNotFoundError:
+        return Status(versions, [session.HOW_TO_GET_R])
+    except RUnavailableError as error:
+        return Status(versions, [str(error)])
+    missing = [name for name in PACKAGES if versions[name] is None]
+    return Status(versions, [session.how_to_install(missing)] if missing else [])

@@ -1,0 +1,96 @@
+"""glmer in R: lme4, or glmmTMB where lme4 does not maximise the real likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError
+from statera._core.results import Reported
+from statera._core.storage import stored
+from statera._core.summary import Summary
+from statera._r import session
+from statera._r.comparison import Comparison
+from statera.mixed.api import specify
+from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.inputs import Specification
+from statera.mixed.r_formula import FormulaInR
+from statera.mixed.r_rows import SCRIPTS, random_parts, weigh_mixed
+
+
+def _options(spec: Specification) -> dict[str, Any]:
+    family = spec.family
+    package = "glmmTMB" if family.has_scale and not family.is_linear else "lme4"
+    return {"family": family.name, "link": family.link, "reml": spec.reml, "package": package}
+
+
+def _run(
+    spec: Specification, names: FormulaInR, options: dict[str, Any], ours: Any
+) -> session.RRun:
+    arguments = names.arguments() | {"options": options, "ours": ours}
+    for name, values in ((".weights", spec.weights), (".offset", spec.offset)):
+        if values is not None:
+            arguments["data"][name] = values
+    packages = list(dict.fromkeys(["lme4", options["package"]]))
+    return session.run_script(SCRIPTS, "fit_glmer", arguments, packages)
+
+
+def compare(fit: GlmerResult) -> Comparison:
+    """See `GlmerResult.compare_r`."""
+    spec, options = fit._spec, _options(fit._spec)
+    names = FormulaInR(spec.formula, spec.raw)
+    rows, run, notes = weigh_mixed(fit, names, options, lambda *rest: _run(spec, names, *rest))
+    return Comparison(options["package"], rows, [run], fit.seconds, notes)
+
+
+@stored("mixed.r_fit", was="r.glmer_bridge.RMixedFit")
+class RMixedFit(Reported):
+    """A mixed model as R fitted it.
+
+    Attributes
+    ----------
+    params, bse, llf, nobs, cov_re, random_effects
+        As in the native result, with the groups' levels as text.
+    sigma : float
+        R's sigma(): for the negative binomial, theta.
+    r_warnings, versions, seconds
+    """
+
+    def __init__(self, run: session.RRun, names: FormulaInR, package: str) -> None:
+        value, self.package, self.formula = run.value, package, names.formula.text
+        labels = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
+        self.params, self.bse = pd.Series(value["beta"], labels), pd.Series(value["errors"], labels)
+        self.llf, self.sigma, self.nobs = (
+            np.asarray(value[k]).item() for k in ("llf", "sigma", "rows")
+        )
+        self.cov_re, self.random_effects = random_parts(value, names)
+        self.r_warnings, self.versions, self.seconds = list(run.warnings), run.versions, run.seconds
+
+    def summary(self) -> Summary:
+        """R's estimates and warnings."""
+        facts = {"Formula": self.formula, "Observations": self.nobs, "Log-likelihood": self.llf}
+        tables = {f"Covariance of {name}": cov for name, cov in self.cov_re.items()}
+        tables["Fixed effects"] = pd.DataFrame({"Estimate": self.params, "Std. Error": self.bse})
+        title = f"Mixed model fitted by {self.package} {self.versions[self.package]}"
+        return Summary(title, facts, tables, [f"R said: {text}" for text in self.r_warnings])
+
+
+def glmer(
+    formula: str,
+    data: Any,
+    family: str = "binomial",
+    nAGQ: int = 1,
+    *,
+    link: str | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    REML: bool | None = None,
+) -> RMixedFit:
+    """Fit in R alone, with the arguments of `statera.glmer`."""
+    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML)
+    names, options = FormulaInR(spec.formula, spec.raw), _options(spec)
+    if spec.points > 1 and options["package"] != "lme4":
+        raise InputError("R has no quadrature for this family; use nAGQ=1.")
+    return RMixedFit(
+        _run(spec, names, options | {"points": spec.points}, None), names, options["package"]
+    )

@@ -1,0 +1,18 @@
+"""Checks against R. Nothing here starts R until it is called."""
+
+from statera._r.comparison import Comparison, DisagreementError
+from statera._r.installation import Status, status
+from statera.mixed.r_check import RMixedFit, glmer
+from statera.network.gaussian.r_check import gnar
+from statera.network.poisson.r_check import pnar
+
+__all__ = [
+    "Comparison",
+    "DisagreementError",
+    "RMixedFit",
+    "Status",
+    "glmer",
+    "gnar",
+    "pnar",
+    "status",
+]

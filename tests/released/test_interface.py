@@ -1,0 +1,48 @@
+"""Every released name and argument is still there. `test_stored` holds the results' attributes."""
+
+import json
+import pickle
+import warnings
+
+import pytest
+
+from tests.public import public_names
+from tests.released.examples import FOLDER, interface, read
+from tests.released.test_stored import FORMAT_1, current
+
+RELEASED = json.loads((FOLDER / "interface-1.json").read_text())
+# Defaults that gave wrong answers; docs/upgrading.md says how to restore each.
+CORRECTED_DEFAULTS = {}
+
+
+def test_every_released_call_still_binds():
+    today = interface()
+    for name, released in RELEASED.items():
+        assert name in today
+        if released is None:
+            continue
+        now = {parameter[0]: (i, *parameter[1:]) for i, parameter in enumerate(today[name])}
+        for position, (key, kind, default) in enumerate(released):
+            if kind == "VAR_KEYWORD":
+                continue
+            assert key in now, f"{name} has lost {key}"
+            assert kind == "KEYWORD_ONLY" or now[key][:2] == (position, kind), f"{name}: {key}"
+            corrected = key in CORRECTED_DEFAULTS.get(name.rpartition(".")[2], ())
+            assert default in (None, now[key][2]) or corrected, f"{name}: the default of {key}"
+        added = [x for x in today[name] if x[0] not in [old[0] for old in released]]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
+
+
+@pytest.mark.parametrize("name", [x for x in FORMAT_1 if not x.startswith(("r_", "comparison"))])
+def test_todays_results_have_every_released_attribute(name):
+    item, (data, released) = current()[name], FORMAT_1[name]
+    assert type(item) is type(pickle.loads(data))
+    assert set(released) <= set(public_names(item))
+    if isinstance(item, tuple):
+        assert item._fields == tuple(released)  # programs unpack these
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for attribute, parts in released.items():
+            if attribute not in ("coef_table", "dropped"):
+                named = {path for path in parts if not path.isdigit()}
+                assert named <= set(read(item, attribute)), attribute
