@@ -1,0 +1,1 @@
+"""How often the R check fails a fit that is right."""
