@@ -119,7 +119,7 @@ cdef double integrate_group(
     memset(spread, 0, q * q * sizeof(double))
     for c in range(q):
         spread[c * q + c] = 1
-        solve_upper(factor, spread + c * q, q)
+        solve_upper(factor, spread + c * q, q, q)
         log_determinant += log(factor[c * q + c])
 
     memset(pull, 0, q * sizeof(double))

@@ -1,43 +1,8 @@
 # Cholesky factors of row-major matrices too small to be worth a LAPACK call.
+# Only the lower triangle is read, and it is overwritten. A zero on a factor's diagonal marks a
+# dependent column, whose unknown is set to zero, as in lm().
 
 from libc.math cimport sqrt
-
-
-cdef inline bint cholesky(double* a, Py_ssize_t q) noexcept nogil:
-    """Overwrite the lower triangle with its factor; false if it is not positive definite."""
-    cdef Py_ssize_t i, j, k
-    cdef double total
-    for i in range(q):
-        for j in range(i + 1):
-            total = a[i * q + j]
-            for k in range(j):
-                total -= a[i * q + k] * a[j * q + k]
-            if j < i:
-                a[i * q + j] = total / a[j * q + j]
-            elif total > 0:
-                a[i * q + i] = sqrt(total)
-            else:
-                return False
-    return True
-
-
-cdef inline void solve_upper(const double* factor, double* x, Py_ssize_t q) noexcept nogil:
-    """x becomes L^-T x."""
-    cdef Py_ssize_t i, k
-    for i in range(q - 1, -1, -1):
-        for k in range(i + 1, q):
-            x[i] -= factor[k * q + i] * x[k]
-        x[i] /= factor[i * q + i]
-
-
-cdef inline void solve(const double* factor, double* x, Py_ssize_t q) noexcept nogil:
-    """x becomes (L L')^-1 x."""
-    cdef Py_ssize_t i, k
-    for i in range(q):
-        for k in range(i):
-            x[i] -= factor[i * q + k] * x[k]
-        x[i] /= factor[i * q + i]
-    solve_upper(factor, x, q)
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t q) noexcept nogil:
@@ -46,3 +11,66 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t q) noexcept 
     for k in range(q):
         total += a[k] * b[k]
     return total
+
+
+cdef inline void solve_lower(
+    const double* factor, double* x, Py_ssize_t q, Py_ssize_t stride
+) noexcept nogil:
+    """x becomes L^-1 x."""
+    cdef Py_ssize_t i
+    cdef double pivot
+    for i in range(q):
+        pivot = factor[i * stride + i]
+        x[i] = (x[i] - dot(factor + i * stride, x, i)) / pivot if pivot else 0
+
+
+cdef inline void solve_upper(
+    const double* factor, double* x, Py_ssize_t q, Py_ssize_t stride
+) noexcept nogil:
+    """x becomes L^-T x."""
+    cdef Py_ssize_t i, k
+    cdef double pivot
+    for i in range(q - 1, -1, -1):
+        for k in range(i + 1, q):
+            x[i] -= factor[k * stride + i] * x[k]
+        pivot = factor[i * stride + i]
+        x[i] = x[i] / pivot if pivot else 0
+
+
+cdef inline void solve(const double* factor, double* x, Py_ssize_t q) noexcept nogil:
+    """x becomes (L L')^-1 x."""
+    solve_lower(factor, x, q, q)
+    solve_upper(factor, x, q, q)
+
+
+cdef inline double eliminate_row(double* a, Py_ssize_t i, Py_ssize_t stride) noexcept nogil:
+    """Factor row i up to its diagonal, and return the square that is left for the diagonal.
+
+    The caller stores its root, so it can add a ridge or drop the column by its own rule.
+    """
+    cdef double* row = a + i * stride
+    solve_lower(a, row, i, stride)
+    return row[i] - dot(row, row, i)
+
+
+cdef inline bint cholesky(double* a, Py_ssize_t q) noexcept nogil:
+    """False if the matrix is not positive definite."""
+    cdef Py_ssize_t i
+    cdef double square
+    for i in range(q):
+        square = eliminate_row(a, i, q)
+        if not square > 0:
+            return False
+        a[i * q + i] = sqrt(square)
+    return True
+
+
+cdef inline void cholesky_dropping(
+    double* a, Py_ssize_t q, Py_ssize_t stride, double floor
+) noexcept nogil:
+    """Drops each column of which less than the share `floor` of its diagonal entry is new."""
+    cdef Py_ssize_t i
+    cdef double square
+    for i in range(q):
+        square = eliminate_row(a, i, stride)
+        a[i * stride + i] = sqrt(square) if square > max(floor * a[i * stride + i], 1e-200) else 0
