@@ -14,16 +14,72 @@ from libc.stdlib cimport qsort
 from scipy.linalg.cython_blas cimport dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
+cdef enum:
+    STRIDE = 256  # rows that stay in the cache while their pairs of columns are visited
+
 
 cdef int ascending(const void* a, const void* b) noexcept nogil:
     return (<const int32_t*>a)[0] - (<const int32_t*>b)[0]
 
 
-def analyse(const int64_t[::1] pointers, const int32_t[::1] neighbours, Py_ssize_t most_entries):
-    """`starts` and `rows` of the sparse columns, from the pattern of H in compressed form.
+def lower_pattern(const int32_t[:, ::1] columns, Py_ssize_t size):
+    """`starts` and `rows` of the lower triangle of H itself, by two counting sorts."""
+    cdef Py_ssize_t i, j, k, c, r, count = columns.shape[0], width = columns.shape[1]
+    cdef int64_t[::1] firsts = np.zeros(size + 2, dtype=np.int64)
+    cdef int64_t[::1] starts = np.zeros(size + 2, dtype=np.int64)
+    cdef int32_t[::1] users = np.empty(count * width, dtype=np.int32)  # A's rows, by column
+    cdef int32_t[::1] seen = np.empty(size, dtype=np.int32), rows = None
+    cdef bint counting
+    with nogil:
+        for i in range(count):
+            for c in range(width):
+                firsts[columns[i, c] + 2] += 1
+        for j in range(size):
+            firsts[j + 2] += firsts[j + 1]
+        for i in range(count):
+            for c in range(width):
+                users[firsts[columns[i, c] + 1]] = i
+                firsts[columns[i, c] + 1] += 1
+    for counting in (True, False):
+        PyErr_CheckSignals()
+        seen[:] = -1
+        with nogil:
+            for r in range(size):  # rows arrive in order, so each column ends up sorted
+                enter(starts, rows, r, r, counting)
+                for k in range(firsts[r], firsts[r + 1]):
+                    c = 0
+                    while columns[users[k], c] < r:
+                        j = columns[users[k], c]
+                        if seen[j] != r:
+                            seen[j] = r
+                            enter(starts, rows, r, j, counting)
+                        c += 1
+        if counting:
+            starts = np.cumsum(starts)
+            rows = np.empty(starts[size + 1], dtype=np.int32)
+    return np.asarray(starts)[:size + 1], np.asarray(rows)
 
-    The sparse part ends at the first column that is a quarter full, or at `most_entries`.
+
+cdef inline void enter(
+    int64_t[::1] starts, int32_t[::1] rows, int32_t row, Py_ssize_t column, bint counting
+) noexcept nogil:
+    if counting:
+        starts[column + 2] += 1
+    else:
+        rows[starts[column + 1]] = row
+        starts[column + 1] += 1
+
+
+def analyse(
+    const int64_t[::1] pointers, const int32_t[::1] neighbours, Py_ssize_t most_entries,
+    double most_work,
+):
+    """`starts` and `rows` of the factor's sparse columns, from those of H.
+
+    The sparse part ends at the first column that is a quarter full, at `most_entries`, or where
+    the columns' squared lengths sum to `most_work`.
     """
+    cdef double work = 0
     cdef Py_ssize_t size = pointers.shape[0] - 1, j, k, child, used = 0, count
     cdef int64_t[::1] starts = np.zeros(size + 1, dtype=np.int64)
     cdef int32_t[::1] rows = np.empty(neighbours.shape[0] + size, dtype=np.int32)
@@ -46,13 +102,14 @@ def analyse(const int64_t[::1] pointers, const int32_t[::1] neighbours, Py_ssize
                     seen[rows[k]], rows[used + count] = j, rows[k]
                     count += 1
             child = sibling[child]
-        if (count > 32 and 4 * count > size - j) or used > most_entries:
+        if (count > 32 and 4 * count > size - j) or used > most_entries or work > most_work:
             return np.array(starts[:j + 1]), np.array(rows[:used])
         qsort(&rows[used], count, sizeof(int32_t), ascending)
         if count > 1:
             sibling[j] = first_child[rows[used + 1]]
             first_child[rows[used + 1]] = j
         used += count
+        work += <double>count * count
         starts[j + 1] = used
     return np.array(starts), np.array(rows[:used])
 
@@ -73,13 +130,13 @@ cdef inline Py_ssize_t search(
     return low
 
 
-cdef class Factor:
-    """The factor of H for one sparsity pattern. It is not for use from two threads at once."""
+cdef class Entries:
+    """H and its inverse on one pattern. It is not for use from two threads at once."""
 
     cdef const int64_t[::1] starts
     cdef const int32_t[::1] rows
     cdef int64_t[:, ::1] places  # where each pair of a row's non-zeros is stored
-    cdef double[::1] values, inverse, scratch
+    cdef readonly double[::1] values, inverse
     cdef Py_ssize_t split, dense_start
     cdef int dense
 
@@ -93,7 +150,6 @@ cdef class Factor:
         self.dense = size - self.split
         self.values = np.empty(self.dense_start + <Py_ssize_t>self.dense * self.dense)
         self.inverse = np.empty(self.values.shape[0])
-        self.scratch = np.empty(size)
         self.places = np.empty((columns.shape[0], width * (width + 1) // 2), dtype=np.int64)
         with nogil:
             for i in range(columns.shape[0]):
@@ -112,20 +168,64 @@ cdef class Factor:
             return self.dense_column(column) + row
         return search(self.rows, self.starts[column], self.starts[column + 1], row)
 
-    def factorise(self, const double[:, ::1] a, const double[::1] weights):
-        """Factor H, and return log det H, or NaN if H is not positive definite."""
-        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
-        cdef double log_determinant
+    def assemble(
+        self, const double[:, ::1] a, const double[:, :, ::1] weights,
+        const int64_t[::1] predictor_of,
+    ):
+        """Set `values` to H. Columns r and c of row i meet with their predictors' weight."""
+        cdef Py_ssize_t i, r, c, first, pair, width = a.shape[1], count = a.shape[0]
+        cdef const double* weight
+        cdef double* values = &self.values[0]
         with nogil:
             self.values[:] = 0
-            for i in range(a.shape[0]):
+            for first in range((count + STRIDE - 1) // STRIDE):
                 pair = 0
                 for c in range(width):
                     for r in range(c, width):
-                        self.values[self.places[i, pair]] += weights[i] * a[i, r] * a[i, c]
+                        weight = &weights[predictor_of[r], predictor_of[c], 0]
+                        for i in range(first * STRIDE, min((first + 1) * STRIDE, count)):
+                            values[self.places[i, pair]] += weight[i] * a[i, r] * a[i, c]
                         pair += 1
             for c in range(self.split + self.dense):
-                self.values[self.place(c, c)] += 1
+                values[self.place(c, c)] += 1
+
+    def inverse_rows(
+        self, const double[:, ::1] a, const int64_t[::1] predictor_of, double[:, :, ::1] out,
+        Py_ssize_t first, Py_ssize_t last,
+    ):
+        """Add to `out[k, i]` H^-1 times predictor k's part of a_i, at that row's own columns."""
+        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
+        cdef double entry
+        with nogil:
+            for i in range(first, last):
+                pair = 0
+                for c in range(width):
+                    out[predictor_of[c], i, c] += self.inverse[self.places[i, pair]] * a[i, c]
+                    pair += 1
+                    for r in range(c + 1, width):
+                        entry = self.inverse[self.places[i, pair]]
+                        out[predictor_of[c], i, r] += entry * a[i, c]
+                        out[predictor_of[r], i, c] += entry * a[i, r]
+                        pair += 1
+
+    def inverse_blocks(self, const int32_t[::1] firsts, double[:, :, ::1] out):
+        """The diagonal blocks of H^-1 that start at the given columns."""
+        cdef Py_ssize_t j, r, c
+        with nogil:
+            for j in range(firsts.shape[0]):
+                for c in range(out.shape[1]):
+                    for r in range(c, out.shape[1]):
+                        out[j, r, c] = self.inverse[self.place(firsts[j] + r, firsts[j] + c)]
+                        out[j, c, r] = out[j, r, c]
+
+
+cdef class Factor(Entries):
+    """The Cholesky factor, on a pattern from `analyse`."""
+
+    def factorise(self):
+        """Factor `values` in place; log det H, or NaN if H is not positive definite."""
+        cdef double log_determinant
+        with nogil:
             log_determinant = self.eliminate()
         return log_determinant
 
@@ -195,7 +295,7 @@ cdef class Factor:
         cdef const int32_t[::1] rows = self.rows
         cdef double* values = &self.values[0]
         cdef double* inverse = &self.inverse[0]
-        cdef double* sums = &self.scratch[0]
+        cdef double[::1] sums = np.empty(self.split + self.dense)
         cdef Py_ssize_t j, k, m, first, end, source, last
         cdef double entry, total
         cdef int failed = 0
@@ -228,31 +328,3 @@ cdef class Factor:
                     inverse[k] = -sums[k - first] / values[first]
                     total -= inverse[k] * values[k]
                 inverse[first] = total / values[first]
-
-    def inverse_rows(self, const double[:, ::1] a, double[:, ::1] out):
-        """Row i of `out` takes H^-1 a_i at that row's own columns. Call `invert` first."""
-        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
-        cdef double entry
-        with nogil:
-            for i in range(a.shape[0]):
-                pair = 0
-                for c in range(width):
-                    out[i, c] = 0
-                for c in range(width):
-                    out[i, c] += self.inverse[self.places[i, pair]] * a[i, c]
-                    pair += 1
-                    for r in range(c + 1, width):
-                        entry = self.inverse[self.places[i, pair]]
-                        out[i, r] += entry * a[i, c]
-                        out[i, c] += entry * a[i, r]
-                        pair += 1
-
-    def inverse_blocks(self, const int32_t[::1] firsts, double[:, :, ::1] out):
-        """The diagonal blocks of H^-1 that start at the given columns. Call `invert` first."""
-        cdef Py_ssize_t j, r, c
-        with nogil:
-            for j in range(firsts.shape[0]):
-                for c in range(out.shape[1]):
-                    for r in range(c, out.shape[1]):
-                        out[j, r, c] = self.inverse[self.place(firsts[j] + r, firsts[j] + c)]
-                        out[j, c, r] = out[j, r, c]

@@ -1,39 +1,28 @@
 """The matrix A = Z Lambda and the factor of H = I + A'WA, for any set of groupings."""
 
-import threading
-from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from statera._core.errors import TooLargeError
 from statera._core.memory import machine_bytes, require_memory
-from statera._core.types import FloatArray
+from statera._core.types import FloatArray, IntArray
 from statera._kernels import mixed_sparse
+from statera.mixed.engine.exact import Exact, Pattern
+from statera.mixed.engine.threads import pieces, run_pieces
 from statera.mixed.formula.design import Grouping
 
-Out = TypeVar("Out")
-
-_SLOW_ENTRIES = 4_000_000  # from this size on, one factorisation can outlast a Ctrl-C's second
+Solver = Literal["auto", "exact", "iterative"]
 
 
-def _interruptibly(call: Callable[[], Out]) -> Out:
-    """Wait for a kernel from outside, as LAPACK cannot be interrupted.
-
-    The thread is no daemon: exiting while it is inside BLAS would crash the interpreter.
-    """
-    outcome: Future[Out] = Future()
-
-    def work() -> None:
-        try:
-            outcome.set_result(call())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=work).start()
-    return outcome.result()
+def _transposed(matrix: sparse.csr_array) -> sparse.csc_array:
+    """A transpose that follows later changes to the matrix's entries."""
+    view = matrix.T
+    view.data = matrix.data
+    return view
 
 
 class System:
@@ -41,9 +30,17 @@ class System:
 
     The largest grouping comes first, and within each the rarest level, which keeps the factor
     sparse: nested groupings cause no fill at all.
+
+    With several linear predictors, `predictors[g]` says which one a grouping enters, and weights
+    are predictors x predictors x rows. With one, they may be a plain vector.
     """
 
-    def __init__(self, groupings: list[Grouping]) -> None:
+    def __init__(
+        self,
+        groupings: list[Grouping],
+        predictors: list[int] | None = None,
+        solver: Solver = "auto",
+    ) -> None:
         self.groupings = groupings
         sizes = [len(g.levels) * len(g.columns) for g in groupings]
         n_rows, width = len(groupings[0].codes), sum(len(g.columns) for g in groupings)
@@ -51,76 +48,112 @@ class System:
         if n_rows * width >= 2**31:
             raise TooLargeError("Rows times random effects per row must stay below 2^31.")
         self.size = sum(sizes)
-        self.slots: list[Any] = [None] * len(groupings)
+        self.slots = [np.empty((len(g.levels), len(g.columns)), np.int32) for g in groupings]
         self.spans = [slice(0)] * len(groupings)  # each grouping's part of a row of `a`
-        columns = np.empty((n_rows, width), dtype=np.int32)
+        self.predictor_of = np.zeros(width, dtype=np.int64)
+        self._columns = columns = np.empty((n_rows, width), dtype=np.int32)
         first = used = 0
         for k in sorted(range(len(groupings)), key=lambda k: -sizes[k]):
             g = groupings[k]
             q, by_count = len(g.columns), np.bincount(g.codes).argsort(kind="stable")
-            self.slots[k] = np.empty((len(g.levels), q), dtype=np.int32)
             self.slots[k][by_count] = np.arange(first, first + sizes[k]).reshape(-1, q)
             self.spans[k] = slice(used, used + q)
+            self.predictor_of[self.spans[k]] = predictors[k] if predictors else 0
             columns[:, self.spans[k]] = self.slots[k].take(g.codes, axis=0)
             first, used = first + sizes[k], used + q
 
         self.a = np.ones((n_rows, width))
-        pointers = np.arange(0, columns.size + 1, width, dtype=np.int32)
-        self.matrix = sparse.csr_array(
-            (self.a.ravel(), columns.ravel(), pointers), (n_rows, self.size)
-        )
-        self.transposed = self.matrix.T
-        self.matrix.data = self.transposed.data = self.a.reshape(-1)  # both follow `a`
-        starts, rows = self._pattern(width)
-        self._entries = len(rows) + float(self.size + 1 - len(starts)) ** 2
-        require_memory(
-            16.0 * self._entries,
-            "The Cholesky factor of the crossed random effects",
-            "Use fewer levels in the second-largest grouping factor.",
-        )
-        self._factor = mixed_sparse.Factor(columns, starts, rows, self.size)
+        self.matrix = self._compressed(self.a, columns)
+        self.transposed = _transposed(self.matrix)
+        self._weights = np.ones((1, 1, 0))
+        self.factor = self._choose_factor(columns, solver)
 
-    def _pattern(self, width: int) -> tuple[Any, Any]:
+    def _compressed(self, a: FloatArray, columns: NDArray[np.int32]) -> sparse.csr_array:
+        """A sparse matrix that follows later changes to `a`."""
+        pointers = np.arange(len(a) + 1, dtype=np.int32) * a.shape[1]
+        matrix = sparse.csr_array((a.ravel(), columns.ravel(), pointers), (len(a), self.size))
+        matrix.data = a.reshape(-1)
+        return matrix
+
+    def _choose_factor(self, columns: NDArray[np.int32], solver: Solver) -> Exact:
+        own = Pattern(*mixed_sparse.lower_pattern(columns, self.size))
         if len(self.groupings) == 1:  # block diagonal
-            row, column = np.triu_indices(width)
-            firsts = np.arange(0, self.size, width, dtype=np.int32)[:, None]
-            starts = np.append(0, np.tile(np.bincount(row), len(firsts)).cumsum())
-            return starts, (firsts + column.astype(np.int32)).ravel()
-        meets = self.transposed @ self.matrix
-        pointers, neighbours = meets.indptr.astype(np.int64), meets.indices.astype(np.int32)
-        return mixed_sparse.analyse(pointers, neighbours, machine_bytes() // 100)
+            return Exact(columns, own, self.size)
+        filled = Pattern(*mixed_sparse.analyse(*own, machine_bytes() // 100, np.inf))
+        return Exact(columns, filled, self.size)
 
-    def _run(self, call: Callable[[], Out]) -> Out:
-        return _interruptibly(call) if self._entries > _SLOW_ENTRIES else call()
+    @cached_property
+    def parts(self) -> list[sparse.csr_array]:
+        """A by linear predictor, up to the last that has random effects. They follow `load`."""
+        if not self.predictor_of.any():
+            return [self.matrix]
+        owns = (self.predictor_of == k for k in range(self.predictor_of.max() + 1))
+        return [self._compressed(self.a[:, own].copy(), self._columns[:, own]) for own in owns]
+
+    @cached_property
+    def transposed_parts(self) -> list[sparse.csc_array]:
+        return [_transposed(part) for part in self.parts]
 
     def load(self, loadings: list[FloatArray]) -> None:
         """Set A = Z Lambda."""
-        for g, span, loading in zip(self.groupings, self.spans, loadings, strict=True):
-            self.a[:, span] = g.z * loading if loading.size == 1 else g.z @ loading
+
+        def fill(rows: slice) -> None:
+            for g, span, loading in zip(self.groupings, self.spans, loadings, strict=True):
+                if loading.size == 1:
+                    np.multiply(g.z[rows], loading, out=self.a[rows, span])
+                else:
+                    self.a[rows, span] = g.z[rows] @ loading
+
+        run_pieces(fill, pieces(len(self.a)))
+        for k, part in enumerate(self.parts if len(self.parts) > 1 else ()):
+            part.data[:] = self.a[:, self.predictor_of == k].ravel()
+
+    def _assemble(self, weights: FloatArray) -> None:
+        self._weights = np.ascontiguousarray(weights[None, None] if weights.ndim == 1 else weights)
+        count = len(self._weights)
+        if self._weights.shape != (count, count, len(self.a)) or count < len(self.parts):
+            raise ValueError(f"weights of shape {weights.shape} do not fit the system")
+        self.factor.entries.assemble(self.a, self._weights, self.predictor_of)
+
+    def prepare(self, weights: FloatArray) -> bool:
+        """Do what `solve` needs; false if H is seen not to be positive definite."""
+        self._assemble(weights)
+        return self.factor.prepare()
 
     def factorise(self, weights: FloatArray) -> float:
-        """log det H, or NaN if H is not positive definite."""
-        return self._run(lambda: self._factor.factorise(self.a, weights))
+        """Prepare for all other methods. log det H, or NaN if H is not positive definite."""
+        self._assemble(weights)
+        return self.factor.factorise()
 
     def solve(self, right: FloatArray) -> FloatArray:
         """H^-1 times a vector or matrix."""
         solution = np.array(right, order="C")
-        self._run(lambda: self._factor.solve(solution.reshape(self.size, -1)))
+        self.factor.solve(solution.reshape(self.size, -1))
         return solution
+
+    def _inverse_parts(self, predictor_of: IntArray, count: int) -> FloatArray:
+        out, entries = np.zeros((count, *self.a.shape)), self.factor.entries
+        self.factor.invert()
+        run_pieces(
+            lambda rows: entries.inverse_rows(self.a, predictor_of, out, rows.start, rows.stop),
+            pieces(len(self.a)),
+        )
+        return out
 
     def inverse_rows(self) -> FloatArray:
         """H^-1 a_i for each row i, at that row's own columns."""
-        out = np.empty_like(self.a)
-        self._run(self._factor.invert)
-        self._factor.inverse_rows(self.a, out)
-        return out
+        return self._inverse_parts(np.zeros_like(self.predictor_of), 1)[0]
+
+    def inverse_parts(self) -> FloatArray:
+        """`inverse_rows` for each predictor's part of a_i: predictors x rows x own columns."""
+        return self._inverse_parts(self.predictor_of, len(self._weights))
 
     def inverse_blocks(self) -> list[FloatArray]:
         """For each grouping, the block of H^-1 that belongs to each level."""
-        self._run(self._factor.invert)
+        self.factor.invert(precise=True)
         blocks = [np.empty((*slots.shape, slots.shape[1])) for slots in self.slots]
         for slots, out in zip(self.slots, blocks, strict=True):
-            self._factor.inverse_blocks(np.ascontiguousarray(slots[:, 0]), out)
+            self.factor.entries.inverse_blocks(np.ascontiguousarray(slots[:, 0]), out)
         return blocks
 
     def weighted_cross(self, weights: FloatArray, x: FloatArray) -> FloatArray:
