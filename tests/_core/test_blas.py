@@ -1,7 +1,9 @@
 import threading
 
+import pytest
 from threadpoolctl import threadpool_info
 
+from statera._core import blas
 from statera._core.blas import one_blas_thread
 
 
@@ -25,3 +27,24 @@ def test_the_limit_is_lifted_when_another_thread_leaves_last():
     leave.set()
     other.join()
     assert 1 in during and counts() == before
+
+
+class PerThreadLibrary(threading.local):
+    num_threads = 4
+
+    def __init__(self, layer):
+        self.threading_layer = layer
+
+    def set_num_threads(self, count):
+        self.num_threads = count
+
+
+@pytest.mark.parametrize("layer", ["openmp", "intel"])
+def test_a_limit_kept_per_thread_is_set_in_the_caller(monkeypatch, layer):
+    library = PerThreadLibrary(layer)
+    monkeypatch.setattr(blas, "_libraries", lambda: [library])
+    with one_blas_thread():
+        with one_blas_thread():
+            assert library.num_threads == 1
+        assert library.num_threads == 1
+    assert library.num_threads == 4

@@ -1,7 +1,7 @@
 """Holding BLAS to one thread, so that rounding does not depend on n_jobs or on other fits."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_earlier: list[int] = []
+_earlier: list[tuple[Any, int]] = []
 _holders = 0
 
 
@@ -20,28 +20,33 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _set_threads(counts: list[int]) -> None:
+def _set_for_process(counts: list[tuple[Any, int]]) -> None:
     """threadpoolctl lets only the thread that set a limit change it, for as long as that thread
     lives. The last holder need not be the first, so a thread is started just for the change."""
-
-    def change() -> None:
-        for library, count in zip(_libraries(), counts, strict=True):
-            library.set_num_threads(count)
-
-    if max(_earlier, default=1) > 1:
-        setter = threading.Thread(target=change)
+    if counts:
+        setter = threading.Thread(target=_set, args=(counts,))
         setter.start()
         setter.join()
 
 
+def _set(counts: list[tuple[Any, int]]) -> None:
+    for library, count in counts:
+        library.set_num_threads(count)
+
+
+def _threaded(libraries: Iterable[Any]) -> list[tuple[Any, int]]:
+    return [(library, count) for library in libraries if (count := library.num_threads) > 1]
+
+
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Also a decorator. The limit is process-wide, so the last of overlapping holders lifts it."""
+def _for_process() -> Iterator[None]:
+    """The last of overlapping holders lifts the limit."""
     global _holders
     with _lock:
         if _holders == 0:
-            _earlier[:] = [library.num_threads for library in _libraries()]
-            _set_threads([1] * len(_earlier))
+            shared = (x for x in _libraries() if getattr(x, "threading_layer", "") != "openmp")
+            _earlier[:] = _threaded(shared)
+            _set_for_process([(library, 1) for library, _ in _earlier])
         _holders += 1
     try:
         yield
@@ -49,4 +54,16 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if _holders == 0:
-                _set_threads(_earlier)
+                _set_for_process(_earlier)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Also a decorator. OpenMP builds and MKL keep a limit per thread, which is set here too."""
+    with _for_process():
+        own = _threaded(_libraries())
+        _set([(library, 1) for library, _ in own])
+        try:
+            yield
+        finally:
+            _set(own)

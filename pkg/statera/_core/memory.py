@@ -1,34 +1,75 @@
 """Refusing a job that cannot fit in memory, before it starts."""
 
+import ctypes
+import math
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 from statera._core.errors import TooLargeError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_ASSUMED_BYTES = 64 * 2**30  # where the system does not report its memory
+_SMALL_BYTES = 2**24  # not worth asking the system about
+
+
+def _physical_bytes() -> float:
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then the total
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (ValueError, OSError):
+        return math.inf
+
+
+def cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
+    """The limits of this process's control group and of each above it, as SLURM nests them."""
+    try:
+        entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in entries:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        top, name = (root / "memory", "limit_in_bytes") if controllers else (root, "max")
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((top / folder / f"memory.{name}").read_text())
 
 
 @cache
-def machine_bytes() -> int:
-    """Physical memory, or the container's limit if that is lower."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = _ASSUMED_BYTES
-    for path in _CONTAINER_LIMITS:
-        try:
-            total = min(total, int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return total
+def machine_bytes() -> float:
+    """Physical memory, or a control group's limit if that is lower."""
+    return min([_physical_bytes(), *cgroup_limits()])
+
+
+def _address_bytes() -> float:
+    """What `ulimit -v` and `ulimit -d` leave. Libraries and stacks take much of it."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    left = math.inf
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                pages = int(Path("/proc/self/statm").read_text().split()[field])
+                limit -= pages * resource.getpagesize()
+            left = min(left, limit)
+    return left
 
 
 def require_memory(n_bytes: float, job: str, remedy: str) -> None:
-    """Raise TooLargeError if `job` needs more than 80% of the machine's memory."""
-    if n_bytes > 0.8 * machine_bytes():
+    """Raise TooLargeError if `job` needs more than 80% of the memory that this process may use."""
+    allowed = min(machine_bytes(), _address_bytes() if n_bytes > _SMALL_BYTES else math.inf)
+    if n_bytes > 0.8 * allowed:
         raise TooLargeError(
-            f"{job} needs about {n_bytes / 2**30:,.1f} GiB, and this machine has "
-            f"{machine_bytes() / 2**30:,.1f} GiB. {remedy}"
+            f"{job} needs about {n_bytes / 2**30:,.1f} GiB, and this process may use "
+            f"{allowed / 2**30:,.1f} GiB. {remedy}"
         )

@@ -63,7 +63,7 @@ def from_fields(fields: dict[str, IntArray]) -> pd.Index | None:
         return pd.PeriodIndex.from_ordinals(4 * (year - 1970) + fields["quarter"] - 1, freq="Q")
     if rest == {"week"}:
         fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3  # is always in week 1
-        days = fourth - (fourth.astype(np.int64) + 3) % 7 + 7 * (fields["week"] - 1)
+        days: np.ndarray = fourth - (fourth.astype(np.int64) + 3) % 7 + 7 * (fields["week"] - 1)
         valid = ((days + 3).astype("M8[Y]").astype(np.int64) == year - 1970).all()
         return pd.DatetimeIndex(days.astype("M8[s]")) if valid else None
     if rest not in ({"month"}, {"month", "day"}, {"month", "day", "hour"}):

@@ -45,6 +45,14 @@ def point_columns(data: Any, name: str) -> pd.DataFrame | None:
     return pd.DataFrame(dict(zip(names, (points.x, points.y), strict=True)))
 
 
+def holds_degrees(coords: object) -> bool:
+    """Whether the columns' names, or the points' reference system, say longitude and latitude."""
+    shapes = point_columns(coords, "coords")
+    table = to_pandas(coords, "coords") if shapes is None else shapes
+    names = {_word(x) for x in getattr(table, "columns", ())}
+    return bool(names & _LONGITUDE and names & _LATITUDE)
+
+
 def _coordinate_columns(frame: pd.DataFrame, metric: str, planar: bool) -> pd.DataFrame:
     """Where two columns are named as coordinates, the others are not coordinates."""
     pairs = [(_LONGITUDE, _LATITUDE), _PLANE][:: 1 if metric == "geodesic" else -1]

@@ -13,10 +13,14 @@ from statera._r import session
 PACKAGES = {
     "lme4": "tail regression, glmer",
     "glmmTMB": "glmer with a scale parameter",
+    "lmerTest": "tests in linear mixed models",
+    "pbkrtest": "Kenward-Roger tests",
+    "emmeans": "marginal means",
     "mvtnorm": "change points",
     "spatstat.geom": "spatial autocorrelograms",
     "GNAR": "GNAR",
     "PNAR": "PNAR",
+    "surveillance": "count models on a network, beyond PNAR's",
 }
 
 

@@ -12,10 +12,14 @@ from typing import Any
 
 from statera._core.errors import RError, RUnavailableError
 from statera._r.convert import from_r, to_r
+from statera._r.interrupts import interruptible, keeping_handler
 
 HOW_TO_GET_R = (
     "Install R (on Debian or Ubuntu: apt install r-base-dev r-cran-lme4), then the r extra: "
     'pip install ".[r]" in the statera checkout.'
+)
+_RPY2_TOO_NEW = (
+    'This rpy2 needs R 4.5. Upgrade R, or: pip install "rpy2-rinterface<3.6.6" "rpy2<3.6.7".'
 )
 
 _lock = threading.RLock()  # R has one interpreter and is not thread-safe
@@ -45,13 +49,14 @@ def _source(script: str) -> str:
 def _runner() -> Any:
     library_path = os.environ.get("LD_LIBRARY_PATH")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), keeping_handler():
             warnings.simplefilter("ignore")  # rpy2 reports every variable that R's start-up sets
             from rpy2 import rinterface
 
             rinterface.initr()
     except Exception as error:  # a missing or mismatched R surfaces as many different types
-        raise RUnavailableError(f"R could not be started ({error}). {HOW_TO_GET_R}") from error
+        remedy = _RPY2_TOO_NEW if "R_getVar" in str(error) else HOW_TO_GET_R
+        raise RUnavailableError(f"R could not be started ({error}). {remedy}") from error
     finally:  # with R's library path, a worker process can load the wrong libpython
         os.environ["LD_LIBRARY_PATH"] = library_path or ""
         if library_path is None:
@@ -63,11 +68,14 @@ def _runner() -> Any:
 def _call(code: str, function: str, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], float]:
     with _lock:
         runner = _runner()
-        inputs = to_r(code), to_r(function), to_r(arguments)
-        start = time.perf_counter()
-        raw = runner(*inputs)
-        seconds = time.perf_counter() - start
-        outcome = from_r(raw)
+        with interruptible():
+            inputs = to_r(code), to_r(function), to_r(arguments)
+            start = time.perf_counter()
+            raw = runner(*inputs)
+            seconds = time.perf_counter() - start
+            outcome = from_r(raw)
+    if "interrupted" in outcome:  # R takes the signal itself while it sleeps
+        raise KeyboardInterrupt
     if "error" in outcome:
         raise RError(f"R stopped in {function}(): {outcome['error'][0]}")
     return outcome, seconds
