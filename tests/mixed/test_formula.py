@@ -9,6 +9,7 @@ from statera._r import session
 from statera.mixed import FormulaError
 from statera.mixed.api import build_model, specify
 from statera.mixed.formula.syntax import deparse, parse
+from statera.mixed.formula.terms import read_formula, read_side_formula
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_rows import SCRIPTS
 
@@ -38,10 +39,12 @@ def matrices(formula):
     return build_model(specify(formula, DATA, "gaussian", 1, None, None, None, None))[0].matrices
 
 
-def assert_equals_r(terms):
-    spec = specify(f"y ~ {terms} + (1 | g)", DATA, "gaussian", 1, None, None, None, None)
+def assert_equals_r(terms, contrasts=None):
+    formula = f"y ~ {terms} + (1 | g)"
+    spec = specify(formula, DATA, "gaussian", 1, None, None, None, None, contrasts=contrasts)
     ours, names = build_model(spec)[0].matrices, FormulaInR(spec.formula, spec.raw)
     arguments = {k: v for k, v in names.arguments().items() if k != "left"}
+    arguments["contrasts"] = names.contrasts()
     theirs = session.run_script(SCRIPTS, "design_matrix", arguments, ["lme4"]).value
     assert ours.columns == [names.from_r(n) for n in (theirs["names"] if ours.columns else [])]
     np.testing.assert_allclose(ours.x, theirs["x"], atol=1e-10)
@@ -81,10 +84,68 @@ def assert_equals_r(terms):
         r"`my \`x\` é` * f",
         "x + offset(z)",
         "-1",
+        ". - g - k",
+        "f + x %in% f + (z + flag) %in% h",
+        "round(x, 1) + round(10 * z, -1) + floor(z) + I(k %% 3) + I(k %/% 7) + pmax(x, 0)",
+        "as.numeric(o) + as.numeric(factor(f)) + as.numeric(flag) + as.integer(z)",
+        "dummy(f, 'b') + dummy(o) + lme4::dummy(factor(k), c('10', '2'))",
+        "ifelse(x > 0, log(x), -1) + ifelse(z > 2, 'hi', ifelse(flag, 'a', 'B'))",
+        "I(x > 0 & z < 2) + I(!flag | f == 'A') + I(f %in% c('A', 'b')) + I(k %in% c(2, 1e5))",
+        "splines::ns(x, 3) + stats::poly(z, 2, raw = T)",
+        "I((x - mean(x)) / sd(x, na.rm = TRUE)) + I(z - median(z))",
+        "C(f, sum) * x + C(h, contr.helmert) + C(k, 'Sum') + C(o, treatment, base = 2) + C(flag)",
     ],
 )
 def test_model_matrix_equals_r(terms):
     assert_equals_r(terms)
+
+
+_ONE_CONTRAST = pd.DataFrame({"vs": [2.0, -1, -1]}, ["é", "A", "b"])
+
+
+@pytest.mark.live_r("lme4")
+@pytest.mark.parametrize(
+    "contrasts",
+    [
+        "sum",
+        {"f": "contr.helmert", "o": "SAS", "factor(k)": "poly"},
+        {"f": [[1, 0], [0, 2], [-1, -2]], "h": [-0.5, 0.5]},
+        {"f": _ONE_CONTRAST},
+    ],
+)
+def test_contrasts_equal_r(contrasts):
+    assert_equals_r("f * h + o + flag:x + factor(k)", contrasts)
+
+
+@pytest.mark.parametrize(
+    ("contrasts", "message"),
+    [
+        ({"x": "sum"}, "holds numbers"),
+        ({"g": "sum"}, "the fixed effects use 'f', 'x'"),
+        ({"f": "summ"}, "one of"),
+        ({"f": np.eye(3)}, "at most 2"),
+        ({"f": [1, -1]}, "2 entries"),
+        (["sum"], "dict by factor"),
+    ],
+)
+def test_bad_contrasts_are_refused(contrasts, message):
+    with pytest.raises(st.InputError, match=message):
+        st.lmer("y ~ f + x + (1 | g)", DATA, contrasts=contrasts)
+
+
+def test_new_rows_use_the_levels_and_means_of_the_fit():
+    terms = "C(f, sum) + as.numeric(factor(k)) + dummy(h) + I(x - mean(x)) + splines::ns(z, 2)"
+    fit = st.lmer(f"y ~ {terms} + (1 | g)", DATA)
+    np.testing.assert_allclose(fit.predict(DATA.iloc[[5]]), fit.predict().iloc[[5]])
+
+
+def test_covariance_terms_and_further_formulas():
+    main = read_formula("y ~ offset(z) + x - 1 + cs(0 + f | g) + diag(x | h) + ar1(o + 0 | k)")
+    kinds = [(bar.structure, bar.independent) for bar in main.bars]
+    assert kinds == [("cs", False), ("us", True), ("ar1", False)]
+    side = read_side_formula("~ .", main)
+    assert (side.fixed, side.bars, side.offsets) == (main.fixed, main.bars, ())
+    assert not read_side_formula("~0", main).fixed.intercept
 
 
 _terms = some.recursive(
@@ -135,7 +196,7 @@ def test_splines_name_tied_knots_and_extrapolation():
 @pytest.mark.parametrize("cell", ["", "b "])
 def test_blank_and_padded_levels_warn(terms, cell):
     data = DATA.assign(f=DATA["f"].mask(DATA.index < 9, cell))
-    with pytest.warns(st.DataWarning, match=f"differ only by spaces: .*{cell!r}"):
+    with pytest.warns(st.DataWarning, match=f"differ only by spaces, case or type: .*{cell!r}"):
         build_model(specify(f"y ~ {terms}", data, "gaussian", 1, None, None, None, None))
 
 
@@ -163,6 +224,8 @@ def test_names_order_and_contrasts_without_r():
     [
         ("(x | g)", {"g": [["(Intercept)", "x"]]}),
         ("(0 + x | g)", {"g": [["x"]]}),
+        ("x | g", {"g": [["(Intercept)", "x"]]}),
+        ("us(1 | g) + diag(0 + x + z | g)", {"g": [["(Intercept)"], ["x"], ["z"]]}),
         ("(x + h || g)", {"g": [["(Intercept)"], ["x"], ["hhi"]]}),
         ("(1 | g) + (0 + x + z | g)", {"g": [["(Intercept)"], ["x", "z"]]}),
         ("(1 | g/f/h)", {name: [["(Intercept)"]] for name in ("h:f:g", "f:g", "g")}),
@@ -181,7 +244,7 @@ def test_random_structures(bars, expected):
         ("y ~ x z + (1 | g)", "an operator", 7),
         ("y ~ x + + ", "formula ends", 11),
         ("y x", "Expected '~'", 3),
-        ("y ~ x + 1 | g", "parentheses", 11),
+        ("y ~ (x | g | f)", "parentheses", 8),
         ("y ~ x * (1 | g)", "on its own", 9),
         ("y ~ x^2 + (1 | g)", r"I\(x\^2\)", 6),
         ("y ~ `x + (1 | g)", "never closed", 5),
@@ -191,7 +254,11 @@ def test_random_structures(bars, expected):
         ("y ~ I(__import__('os')) + (1 | g)", "Unexpected '_'", 7),
         ("y ~ I(x$a) + (1 | g)", "Unexpected", 8),
         ("y ~ poly(x, log(z)) + (1 | g)", "written out", 13),
-        ("y ~ . + (1 | g)", "name the columns", 5),
+        ("y ~ (. | g)", "among the fixed effects", 6),
+        ("y ~ toep(x | g)", "one of us, diag, cs, ar1", 5),
+        ("y ~ ar1(f | g)", "no intercept", 11),
+        ("y ~ I(x %in% z) + (1 | g)", "values out", 14),
+        ("y ~ os::system(x) + (1 | g)", "Expected a column", 8),
     ],
 )
 def test_a_malformed_formula_is_shown_with_its_position(formula, message, position):
@@ -245,12 +312,12 @@ _pieces = some.sampled_from(
 _expressions = some.recursive(
     some.sampled_from(["x", "z", "f", "o", "flag", "g", "0", "1", "2", "'A'", "TRUE"]),
     lambda inner: (
-        some.builds("{}{}{}".format, inner, some.sampled_from([*"+-*/:^|,>", "==", "||"]), inner)
+        some.builds("{}{}{}".format, inner, some.sampled_from([*"+-*/:^|,>&", "==", "||", "%in%", "%%"]), inner)
         | some.builds(
             "{}({})".format,
             some.sampled_from(
                 ["", "-", "I", "log", "poly", "scale", "factor", "offset", "relevel", "ordered"]
-                + ["ns", "bs"]
+                + ["ns", "bs", "!", "C", "dummy", "ifelse", "as.numeric", "round", "sd", "c", "diag"]
             ),
             inner,
         )

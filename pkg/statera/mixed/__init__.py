@@ -1,5 +1,6 @@
 """Generalised linear mixed models, with lme4's formulas and names."""
 
+from statera.mixed import migrations  # noqa: F401
 from statera.mixed.api import glmer, lmer
 from statera.mixed.formula.syntax import FormulaError
 from statera.mixed.glmer_results import GlmerResult

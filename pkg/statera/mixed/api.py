@@ -2,45 +2,57 @@
 
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_flag
+from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError
-from statera._inputs.tables import as_frame
+from statera._inputs.types import Table
 from statera.mixed.families import Family, get_family
-from statera.mixed.formula.columns import Numbers, Variable, copy_columns, read_columns
-from statera.mixed.formula.design import Design
+from statera.mixed.formula.columns import Numbers, Variable, read_columns, read_table
+from statera.mixed.formula.contrasts import Contrasts
+from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import deparse
-from statera.mixed.formula.terms import Formula, read_formula
+from statera.mixed.formula.terms import Formula, check_contrast_names, read_formula
 from statera.mixed.glmer_results import GlmerResult
-from statera.mixed.inputs import Specification, per_row
-from statera.mixed.model import Model, check_nagq, fit_model
+from statera.mixed.inputs import DDF_METHODS, Ddf, PerRow, Specification, named_columns, per_row
+from statera.mixed.model import MixedModel, check_nagq, fit_model
 from statera.mixed.response import make_response
 
 
 def specify(
     formula: str,
-    data: Any,
+    data: Table,
     family: str,
     nAGQ: int,
     link: str | None,
-    weights: Any,
-    offset: Any,
+    weights: PerRow,
+    offset: PerRow,
     REML: bool | None,
+    ddf: Ddf | None = None,
+    contrasts: Contrasts = None,
 ) -> Specification:
     """Check the arguments of `glmer`, and copy the columns that they name."""
-    parsed, chosen, frame = read_formula(formula), get_family(family, link), as_frame(data)
+    parsed, chosen = read_formula(formula, data, contrasts), get_family(family, link)
+    check_contrast_names([parsed])
     reml = chosen.is_linear if REML is None else check_flag(REML, "REML")
     if reml and not chosen.is_linear:
         raise InputError("REML is defined only for family='gaussian' with the identity link.")
-    raw = copy_columns(frame, parsed.columns)
+    usual = "satterthwaite" if chosen.is_linear else "normal"
+    method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
+    if method != "normal" and not chosen.is_linear:
+        raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
+    if method == "kenward-roger" and not reml:
+        raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
+    frame = read_table(data, [*parsed.columns, *named_columns(weights, offset)])
+    raw = {name: frame[name].copy() for name in parsed.columns}
     extras = per_row(weights, frame, "weights"), per_row(offset, frame, "offset")
     offset_column = offset if isinstance(offset, str) else None
-    return Specification(parsed, raw, chosen, check_nagq(nAGQ), reml, *extras, offset_column)
+    return Specification(
+        parsed, raw, chosen, check_nagq(nAGQ), reml, *extras, offset_column, method
+    )
 
 
 def _response_parts(formula: Formula, family: Family, evaluator: Evaluator) -> list[Variable]:
@@ -55,9 +67,9 @@ def _response_parts(formula: Formula, family: Family, evaluator: Evaluator) -> l
     return [Numbers(evaluator.numbers(tree))]
 
 
-def build_model(spec: Specification) -> tuple[Model, pd.Index, list[str]]:
+def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
     """The model on the usable rows, their index, and notes on the rows left out."""
-    columns, design = read_columns(spec.raw), Design(spec.formula)
+    columns, design = read_columns(spec.raw), FormulaDesign(spec.formula)
     values, n_rows = design.evaluate(columns), len(columns.index)
     parts = _response_parts(spec.formula, spec.family, Evaluator(columns, {}))
     weights = np.ones(n_rows) if spec.weights is None else spec.weights
@@ -86,27 +98,31 @@ def build_model(spec: Specification) -> tuple[Model, pd.Index, list[str]]:
         raise InputError(f"The response {label} is constant, so there is nothing to model.")
     matrices = design.matrices(values)
     matrices = replace(matrices, offset=matrices.offset + offset)
-    return Model(design, response, matrices), values.index, notes
+    return MixedModel(design, response, matrices), values.index, notes
 
 
-def fit_specification(spec: Specification, started: float) -> GlmerResult:
+def fit_specification(
+    spec: Specification, started: float, data: Table | None = None
+) -> GlmerResult:
     model, index, notes = build_model(spec)
     model, estimate, remarks = fit_model(model, spec.points, spec.reml)
-    result = GlmerResult(model, estimate, notes + remarks, spec, index)
+    result = GlmerResult(model, estimate, notes + remarks, spec, index, data)
     result.seconds = time.perf_counter() - started
     return result
 
 
 def glmer(
     formula: str,
-    data: Any,
+    data: Table,
     family: str = "binomial",
     nAGQ: int = 1,
     *,
     link: str | None = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
     REML: bool | None = None,
+    ddf: Ddf | None = None,
+    contrasts: Contrasts = None,
 ) -> GlmerResult:
     """Fit a generalised linear mixed model, as lme4's glmer, glmer.nb and lmer do.
 
@@ -114,7 +130,7 @@ def glmer(
     ----------
     formula : str
         An lme4 formula, such as "cbind(cases, size - cases) ~ factor(period) + (1 | herd)".
-    data : DataFrame or dict of columns
+    data : table
         Rows with a missing value in a used column are dropped, and counted in the summary.
     family : {"binomial", "poisson", "negative_binomial", "gamma", "gaussian"}
     nAGQ : int
@@ -128,18 +144,68 @@ def glmer(
         otherwise multiply each row's log-density. The offset adds to any in the formula.
     REML : bool, optional
         For the Gaussian with identity link, where it is the default, as in lme4.
+    ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+        Degrees of freedom of tests and intervals. Linear models default to Satterthwaite's; the
+        other families have only "normal".
+    contrasts : str or dict, optional
+        The coding of factors among the fixed effects: "treatment", "sum", "helmert", "poly" or
+        "SAS" for every unordered factor, or a dict that gives a factor one of those or a matrix
+        with one row per level.
 
     Returns
     -------
     GlmerResult
     """
     started = time.perf_counter()
-    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML)
-    return fit_specification(spec, started)
+    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML, ddf, contrasts)
+    return fit_specification(spec, started, data)
 
 
 def lmer(
-    formula: str, data: Any, *, REML: bool = True, weights: Any = None, offset: Any = None
+    formula: str,
+    data: Table,
+    *,
+    REML: bool = True,
+    weights: PerRow = None,
+    offset: PerRow = None,
+    ddf: Ddf = "satterthwaite",
+    contrasts: Contrasts = None,
 ) -> GlmerResult:
-    """Fit a linear mixed model: `glmer` with family="gaussian"."""
-    return glmer(formula, data, "gaussian", weights=weights, offset=offset, REML=REML)
+    """Fit a linear mixed model: `glmer` with family="gaussian".
+
+    Parameters
+    ----------
+    formula : str
+        An lme4 formula, such as "reaction ~ days + (days | subject)".
+    data : table
+        Rows with a missing value in a used column are dropped, and counted in the summary.
+    REML : bool
+        False fits by maximum likelihood.
+    weights, offset : column name, or one number per row
+        Weights are precisions. The offset adds to any in the formula.
+    ddf : {"satterthwaite", "kenward-roger", "normal"}
+        Degrees of freedom of tests and intervals. "kenward-roger" also widens the errors.
+    contrasts : str or dict, optional
+        The coding of factors, as in `glmer`.
+
+    Returns
+    -------
+    GlmerResult
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> data = {"y": [1, 2, 4, 3, 7, 9, 8, 9], "x": [0, 1] * 4, "g": list("aabbccdd")}
+    >>> float(st.lmer("y ~ x + (1 | g)", data).params["x"].round(2))
+    0.75
+    """
+    return glmer(
+        formula,
+        data,
+        "gaussian",
+        weights=weights,
+        offset=offset,
+        REML=REML,
+        ddf=ddf,
+        contrasts=contrasts,
+    )

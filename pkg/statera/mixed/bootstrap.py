@@ -10,7 +10,7 @@ from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.problem import Problem
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
 from statera.mixed.quantities import list_quantities
 from statera.mixed.simulate import draw_response
 
@@ -19,7 +19,7 @@ _PER_TASK = 10
 
 
 def _refit(
-    shared: tuple[Model, Estimate, bool], seeds: list[np.random.SeedSequence]
+    shared: tuple[MixedModel, Estimate, bool], seeds: list[np.random.SeedSequence]
 ) -> list[list[float]]:
     model, fit, reml = shared
     problem, quantities = Problem(model.response, model.matrices), list_quantities(model)
@@ -39,7 +39,7 @@ def _refit(
 
 
 def bootstrap(
-    model: Model,
+    model: MixedModel,
     fit: Estimate,
     reml: bool,
     count: int,

@@ -1,204 +1,67 @@
 """The result of glmer."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_choice, check_flag, check_int, check_probability
-from statera._core.errors import InputError
-from statera._core.memory import require_memory
-from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._inputs.tables import as_frame
-from statera.mixed.bootstrap import MOST_REPLICATES, bootstrap
-from statera.mixed.conditional import linear_predictor
+from statera._inputs.types import Table
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.formula.design import spread
-from statera.mixed.inputs import Specification, per_row
-from statera.mixed.model import Model
-from statera.mixed.profile import profile_intervals
-from statera.mixed.quantities import list_quantities
-from statera.mixed.results import MixedResult
-from statera.mixed.simulate import draw_response
+from statera.mixed.inputs import Specification
+from statera.mixed.model import MixedModel
+from statera.mixed.response_results import ResponseResult
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 
 @stored("mixed.result", was="mixed.glmer_results.GlmerResult")
-class GlmerResult(MixedResult):
-    """A fitted generalised linear mixed model; see `MixedResult` for the shared attributes.
+class GlmerResult(ResponseResult):
+    """A fitted generalised linear mixed model.
 
-    Attributes
-    ----------
-    family, link : str
-    reml : bool
-        If true, `llf` is the restricted log-likelihood.
-    sigma : float
-        Residual deviation (Gaussian), coefficient of variation (Gamma), and otherwise 1.
-    theta : float
-        The negative binomial's size, in variance = mu + mu^2 / theta; otherwise NaN.
+    See `MixedResult` and `ResponseResult` for the attributes.
     """
 
     def __init__(
         self,
-        model: Model,
+        model: MixedModel,
         estimate: Estimate,
         notes: list[str],
         spec: Specification,
         index: pd.Index,
+        source: Table | None = None,
     ) -> None:
-        super().__init__(model, estimate, notes, spec.raw)
-        self._spec, self._index = spec, index
-        self.family, self.link, self.reml = spec.family.name, spec.family.link, spec.reml
-        counts, reported = self.family == "negative_binomial", spec.family.sigma(estimate.scale)
-        self.sigma, self.theta = (1.0, reported) if counts else (reported, np.nan)
+        super().__init__(model, estimate, notes, spec, index)
+        self._source = source
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """Fitted means, with the group effects."""
-        return self.predict(type="response")
+    @cached_property
+    def _source(self) -> Table | None:
+        """The user's own table, from which `update` reads further columns. It is never stored."""
+        return None
 
-    @property
-    def resid(self) -> pd.Series:
-        """Response minus fitted mean."""
-        return self.residuals("response")
-
-    def residuals(self, type: str = "deviance") -> pd.Series:
-        """ "deviance", "pearson" or "response" residuals, as lme4 defines them."""
-        check_choice(type, "type", ("deviance", "pearson", "response"))
-        response, scale, mu = (
-            self._model.response,
-            self._estimate.scale,
-            self.fittedvalues.to_numpy(),
-        )
-        values = response.y - mu
-        if type == "pearson":
-            values *= np.sqrt(response.weights / response.family.variance(mu, scale).clip(1e-300))
-        elif type == "deviance":
-            deviance = response.family.unit_deviance(response.y, mu, scale).clip(0)
-            values = np.sign(values) * np.sqrt(response.weights * deviance)
-        return pd.Series(values, self._index)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        *,
-        type: str = "link",
-        group_effects: bool = True,
-        allow_new_levels: bool = False,
-        offset: Any = None,
-    ) -> pd.Series:
-        """Predict for the fitted rows or for new ones; a row with a missing value gets NaN.
-
-        Parameters
-        ----------
-        type : {"link", "response"}
-        group_effects : bool
-            False sets every random effect to zero (lme4's re.form = NA).
-        allow_new_levels : bool
-            Give an unseen group a random effect of zero. An unseen level of a fixed effect is
-            always an error.
-        offset : column name, or one number per row
-            Needed with `newdata` if the fit's offset was passed as numbers.
-        """
-        check_choice(type, "type", ("link", "response"))
-        with_groups, fit = check_flag(group_effects, "group_effects"), self._estimate
-        if newdata is None:
-            if offset is not None:
-                raise InputError("offset= applies to newdata; the fitted rows keep their own.")
-            rows, index = self._model.matrices, self._index
-            eta = linear_predictor(fit, rows if with_groups else replace(rows, groupings=[]))
-        else:
-            frame = as_frame(newdata, "newdata")
-            rows, _, complete = self._new_rows(frame, with_groups, allow_new_levels)
-            eta, index = spread(linear_predictor(fit, rows), complete, len(frame)), frame.index
-            added = per_row(self._spec.offset_column if offset is None else offset, frame, "offset")
-            if added is not None:
-                eta += added
-            elif self._spec.offset is not None:
-                raise InputError("The fit has an offset; pass offset= for the new rows too.")
-        return pd.Series(eta if type == "link" else self._spec.family.mean(eta), index)
-
-    def simulate(
-        self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None
-    ) -> pd.DataFrame:
-        """Draw responses from the fitted model, one column per draw.
-
-        Binomial draws are shares of each row's trials. `new_effects=False` keeps the estimated
-        group effects (lme4's use.u = TRUE).
-        """
-        count, rng = check_int(n_sim, "n_sim", 1, MOST_REPLICATES), make_rng(seed)
-        require_memory(16.0 * count * self.nobs, "The simulation", "Lower n_sim.")
-        fresh = check_flag(new_effects, "new_effects")
-        draws = [draw_response(self._model, self._estimate, rng, fresh) for _ in range(count)]
-        return pd.DataFrame(np.column_stack(draws), self._index)
-
-    def conf_int(
-        self,
-        alpha: float = 0.05,
-        *,
-        method: str = "wald",
-        parameters: list[str] | None = None,
-        n_boot: int = 500,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Intervals with coverage 1 - alpha, in columns `lower` and `upper`.
-
-        Parameters
-        ----------
-        method : {"wald", "profile", "bootstrap"}
-            Wald intervals cover the fixed effects. Profile-likelihood and parametric-bootstrap
-            percentile intervals also cover the deviations, correlations and the scale, named as
-            in lme4's confint(oldNames = FALSE). A REML fit is profiled by ML, as in lme4.
-        parameters : list of str, optional
-            Only these; profiling then takes less time.
-        """
-        check_choice(method, "method", ("wald", "profile", "bootstrap"))
-        alpha = check_probability(alpha, "alpha")
-        known = {q.name: q for q in list_quantities(self._model, fixed_only=method == "wald")}
-        wanted = [parameters] if isinstance(parameters, str) else parameters
-        names = (
-            list(known)
-            if wanted is None
-            else [check_choice(p, "parameters", known) for p in wanted]
-        )
-        if method == "wald":
-            return super().conf_int(alpha).loc[names]
-        if not self.converged:
-            raise InputError(f"The fit did not converge, so it has no {method} intervals.")
-        if method == "profile":
-            quantities = [known[name] for name in names]
-            ends = profile_intervals(
-                self._model, self._estimate, quantities, alpha, n_jobs, progress
-            )
-        else:
-            draws = self.bootstrap(n_boot, seed=seed, n_jobs=n_jobs, progress=progress)
-            ends = draws[names].quantile([alpha / 2, 1 - alpha / 2], interpolation="nearest").T
-        return pd.DataFrame(np.asarray(ends), names, ["lower", "upper"])
-
-    def bootstrap(
-        self,
-        n_boot: int = 500,
-        *,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Estimates refitted to simulated responses, one row per replicate (lme4's bootMer).
-
-        A replicate that cannot be fitted is a row of NaN, with a warning.
-        """
-        count = check_int(n_boot, "n_boot", 2, MOST_REPLICATES)
-        return bootstrap(self._model, self._estimate, self.reml, count, seed, n_jobs, progress)
+    def remove_data(self) -> Self:
+        """See `MixedResult.remove_data`. The summary loses its table of residuals."""
+        self._kept_summary: Summary = self._summary_of_estimates()
+        return super().remove_data()
 
     def summary(self) -> Summary:
         """The fit in the layout of lme4's summary."""
+        summary = self._summary_of_estimates()
+        if self._bare_groupings is not None:
+            return summary
+        scaled = np.quantile(self.residuals("pearson") / self.sigma, [0, 0.25, 0.5, 0.75, 1])
+        table = pd.DataFrame([scaled], [""], ["Min", "1Q", "Median", "3Q", "Max"])
+        return replace(summary, tables={"Scaled residuals": table, **summary.tables})
+
+    def _summary_of_estimates(self) -> Summary:
+        if self._bare_groupings is not None:
+            return self._kept_summary
         linear = self._spec.family.is_linear
         facts: dict[str, object] = {
             "Formula": self.formula,
@@ -212,16 +75,11 @@ class GlmerResult(MixedResult):
             facts["Theta"] = self.theta
         elif self._spec.family.has_scale:
             random.loc[("Residual", ""), ["Variance", "Std.Dev."]] = self.sigma**2, self.sigma
-        scaled = np.quantile(self.residuals("pearson") / self.sigma, [0, 0.25, 0.5, 0.75, 1])
-        tables = {
-            "Scaled residuals": pd.DataFrame([scaled], [""], ["Min", "1Q", "Median", "3Q", "Max"]),
-            "Random effects": random,
-            "Fixed effects": self.coef_table(),
-        }
+        tables = {"Random effects": random, "Fixed effects": self.coef_table()}
         title = "Linear mixed model" if linear else "Generalised linear mixed model"
         return Summary(title, facts, tables, self._notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Pearson residuals against fitted values, with their binned means."""
         from statera.mixed.plots import residual_plot
 
@@ -232,4 +90,4 @@ class GlmerResult(MixedResult):
         Gaussian response, with glmmTMB."""
         from statera.mixed.r_check import compare
 
-        return compare(self)
+        return compare(self, self._spec)

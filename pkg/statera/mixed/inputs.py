@@ -1,18 +1,24 @@
 """The arguments of a glmer call, checked but otherwise as the user gave them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import pandas as pd
 
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray
-from statera._inputs.labels import match_labels
+from statera._inputs.labels import align, per_label
 from statera._inputs.numbers import as_numbers
-from statera._inputs.tables import get_column
+from statera._inputs.tables import to_pandas
+from statera._inputs.types import Vector
 from statera.mixed.families import Family
 from statera.mixed.formula.terms import Formula
+
+PerRow: TypeAlias = str | Vector | None
+Ddf: TypeAlias = Literal["satterthwaite", "kenward-roger", "normal"]
+DDF_METHODS = get_args(Ddf)
 
 
 @stored("mixed.specification", was="mixed.specification.Specification")
@@ -28,17 +34,26 @@ class Specification:
     weights: FloatArray | None
     offset: FloatArray | None
     offset_column: str | None
+    ddf: str
 
 
-def per_row(value: Any, frame: pd.DataFrame, name: str) -> FloatArray | None:
-    """A copy of one number per row, from a column name, an array, or a Series matched by label."""
+def named_columns(*values: PerRow) -> list[str]:
+    """The columns that per-row arguments name, to be read along with the formula's."""
+    return [value for value in values if isinstance(value, str)]
+
+
+def per_row(value: PerRow, frame: pd.DataFrame, name: str) -> FloatArray | None:
+    """A copy of one number per row: a column of `frame`, an array, or values matched by label."""
     if value is None:
         return None
-    if isinstance(value, str):
-        value = get_column(frame, value)
-    elif isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        value = value.iloc[match_labels(frame.index, value.index, "the data", name)]
-    numbers = as_numbers(value, name)
+    if isinstance(value, Mapping):
+        value = per_label(value, frame.index, name, "the data")
+    column = frame[value] if isinstance(value, str) else to_pandas(value, name)
+    if isinstance(column, pd.DataFrame):
+        column = column.squeeze(axis=1)
+    if isinstance(column, pd.Series) and not column.index.equals(frame.index):
+        column = column.iloc[align(frame.index, column.index, "the data", name)]
+    numbers = as_numbers(column, name)
     if numbers.shape != (len(frame),):
         raise InputError(f"{name} needs {len(frame):,} values, one per row, not {numbers.shape}.")
     return numbers.copy()

@@ -12,7 +12,7 @@ from statera.mixed.engine.fit import estimate, make_likelihood
 from statera.mixed.engine.optimise import Search
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.start import fit_plain
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
 from statera.mixed.rank import independent_columns
 from statera.mixed.results import MixedResult
 
@@ -47,12 +47,13 @@ def _test(gain: float, df: int, new_variances: int) -> LRTest:
 def _ml_value(fit: MixedResult) -> float:
     if not fit.converged:
         raise InputError(f"The fit of {fit.formula!r} did not converge, so it cannot be tested.")
-    if not getattr(fit, "reml", False):
+    if not fit.reml:
         return fit.llf
-    return estimate(Problem(fit._model.response, fit._model.matrices), 1, reml=False).llf
+    model = fit.record().model
+    return estimate(Problem(model.response, model.matrices), 1, reml=False).llf
 
 
-def _value_without_groups(model: Model) -> float:
+def _value_without_groups(model: MixedModel) -> float:
     problem = Problem(model.response, model.matrices)
     with np.errstate(all="ignore"):
         plain, start, p = fit_plain(problem), np.zeros(problem.size), problem.n_fixed
@@ -80,7 +81,7 @@ def _check_types(*fits: object) -> None:
 
 
 def _check_nested(small: MixedResult, large: MixedResult) -> None:
-    a, b = small._model, large._model
+    a, b = small.record().model, large.record().model
     if a.response.family != b.response.family:
         raise InputError("The fits have different families or links; compare them by AIC.")
     if small.nobs != large.nobs or not all(
@@ -91,7 +92,7 @@ def _check_nested(small: MixedResult, large: MixedResult) -> None:
             f"The fits use different data ({small.nobs:,} and {large.nobs:,} rows). They need the "
             "same response, weights, thresholds and missing rows."
         )
-    accurate = all(f._estimate.quadrature_error < 1e-4 for f in (small, large))
+    accurate = all(f.record().estimate.quadrature_error < 1e-4 for f in (small, large))
     if small.nAGQ != large.nAGQ and not accurate:
         raise InputError(
             f"The fits use nAGQ={small.nAGQ} and nAGQ={large.nAGQ}; refit them with the same value."
@@ -117,7 +118,7 @@ def lr_test(fit: MixedResult, other: MixedResult | None = None) -> LRTest:
     _check_types(fit, *([] if other is None else [other]))
     entries = _covariance_entries(fit)
     if other is None:
-        gain = _ml_value(fit) - _value_without_groups(fit._model)
+        gain = _ml_value(fit) - _value_without_groups(fit.record().model)
         return _test(gain, len(entries), sum(len(pair) == 1 for _, pair in entries))
     small, large = sorted([fit, other], key=lambda each: each.n_parameters)
     _check_nested(small, large)

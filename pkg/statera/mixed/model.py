@@ -11,18 +11,21 @@ from statera._core.storage import stored
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES_PER_EFFECT
-from statera.mixed.formula.design import Design, Grouping, Matrices
+from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices
 from statera.mixed.response import Response
 
 
 @stored("mixed.model", was="mixed.model.Model")
 @dataclass(frozen=True)
-class Model:
+class MixedModel:
     """The design, and the response and matrices of the rows in use."""
 
-    design: Design
+    design: FormulaDesign
     response: Response
     matrices: Matrices
+
+
+Model = MixedModel
 
 
 def check_nagq(value: object) -> int:
@@ -31,6 +34,8 @@ def check_nagq(value: object) -> int:
 
 def _check_grouping(g: Grouping, response: Response) -> None:
     n, name = len(response.y), response.family.name
+    if set(g.structures) - {"us"}:
+        raise InputError(f"The cs() or ar1() term of {g.name} cannot be fitted; use us().")
     if len(g.levels) < 2:
         raise InputError(
             f"{g.name} has the one group {listing(g.levels)} in the rows used, and a variance "
@@ -49,7 +54,7 @@ def _check_grouping(g: Grouping, response: Response) -> None:
         )
 
 
-def _unbounded_variances(model: Model) -> list[str]:
+def _unbounded_variances(model: MixedModel) -> list[str]:
     """Groupings whose levels determine the response, so that their variance has no optimum."""
     y, name, found = model.response.y, model.response.family.name, []
     if name in ("gaussian", "gamma") or (name == "binomial" and ((y == 0) | (y == 1)).all()):
@@ -62,8 +67,8 @@ def _unbounded_variances(model: Model) -> list[str]:
 
 
 def fit_model(
-    model: Model, points: int | None, reml: bool = False
-) -> tuple[Model, Estimate, list[str]]:
+    model: MixedModel, points: int | None, reml: bool = False
+) -> tuple[MixedModel, Estimate, list[str]]:
     """Check, fit and warn. Returns the model without its dependent columns, the estimate, and
     the notes for its summary."""
     for grouping in model.matrices.groupings:

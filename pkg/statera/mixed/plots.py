@@ -1,16 +1,19 @@
 """Plots of mixed models."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from statera._core.plotting import ACCENT_COLOUR, DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_LABELS = 40
 
 
-def caterpillar(table: pd.DataFrame, ax: Any, guide: float | None) -> Any:
+def caterpillar(table: pd.DataFrame, ax: "Axes | None", guide: float | None) -> "Axes":
     """The first column by level, sorted, with the interval from `lower` to `upper`."""
     table = table.sort_values(table.columns[0])
     named = len(table) <= _MOST_LABELS
@@ -29,7 +32,7 @@ def caterpillar(table: pd.DataFrame, ax: Any, guide: float | None) -> Any:
     return ax
 
 
-def residual_plot(fitted: pd.Series, residuals: pd.Series, ax: Any) -> Any:
+def residual_plot(fitted: pd.Series, residuals: pd.Series, ax: "Axes | None") -> "Axes":
     """Residuals against fitted values. Binned means show a trend that 0/1 data would hide."""
     ax, order = get_axes(ax), np.argsort(fitted.to_numpy())
     x, y = fitted.to_numpy()[order], residuals.to_numpy()[order]

@@ -18,7 +18,7 @@ from statera.mixed.engine.fit import Estimate, estimate, make_likelihood
 from statera.mixed.engine.optimise import Search
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.start import rough_information
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
 from statera.mixed.quantities import Quantity
 from statera.mixed.rank import triangular_factor
 
@@ -30,7 +30,7 @@ class _Undetermined(Exception):
 class _Profile:
     """The log-likelihood maximised with one quantity held, on the engine's scale for it."""
 
-    def __init__(self, model: Model, fit: Estimate, quantity: Quantity) -> None:
+    def __init__(self, model: MixedModel, fit: Estimate, quantity: Quantity) -> None:
         self.problem = problem = Problem(model.response, model.matrices)
         self.likelihood, self.quantity = make_likelihood(problem, fit.points), quantity
         self.best = problem.to_point(fit.beta, fit.loadings, fit.scale)
@@ -124,7 +124,7 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, edge
     raise _Undetermined
 
 
-def _interval(shared: tuple[Model, Estimate, float], quantity: Quantity) -> list[float]:
+def _interval(shared: tuple[MixedModel, Estimate, float], quantity: Quantity) -> list[float]:
     model, fit, z = shared
     family, ends = model.response.family, []
     with np.errstate(all="ignore"):
@@ -151,7 +151,7 @@ def _interval(shared: tuple[Model, Estimate, float], quantity: Quantity) -> list
 
 
 def profile_intervals(
-    model: Model,
+    model: MixedModel,
     fit: Estimate,
     quantities: list[Quantity],
     alpha: float,

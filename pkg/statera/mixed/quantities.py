@@ -6,7 +6,7 @@ import numpy as np
 
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.families import Family
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
 
 
 class Quantity(NamedTuple):
@@ -30,11 +30,9 @@ class Quantity(NamedTuple):
         return float(np.clip(rows[0] @ rows[1] / sd.prod(), -1, 1)) if sd.all() else np.nan
 
 
-def list_quantities(model: Model, fixed_only: bool = False) -> list[Quantity]:
+def list_quantities(model: MixedModel) -> list[Quantity]:
     """Deviations and correlations, the scale, then the fixed effects."""
     fixed = [Quantity(name, "beta", 0, (k,)) for k, name in enumerate(model.matrices.columns)]
-    if fixed_only:
-        return fixed
     found = []
     for k, g in enumerate(model.matrices.groupings):
         for block in g.blocks:

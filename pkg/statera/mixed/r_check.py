@@ -9,11 +9,12 @@ from statera._core.errors import InputError
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._inputs.types import Table
 from statera._r import session
 from statera._r.comparison import Comparison
 from statera.mixed.api import specify
 from statera.mixed.glmer_results import GlmerResult
-from statera.mixed.inputs import Specification
+from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_rows import SCRIPTS, random_parts, weigh_mixed
 
@@ -35,9 +36,9 @@ def _run(
     return session.run_script(SCRIPTS, "fit_glmer", arguments, packages)
 
 
-def compare(fit: GlmerResult) -> Comparison:
+def compare(fit: GlmerResult, spec: Specification) -> Comparison:
     """See `GlmerResult.compare_r`."""
-    spec, options = fit._spec, _options(fit._spec)
+    options = _options(spec)
     names = FormulaInR(spec.formula, spec.raw)
     rows, run, notes = weigh_mixed(fit, names, options, lambda *rest: _run(spec, names, *rest))
     return Comparison(options["package"], rows, [run], fit.seconds, notes)
@@ -77,13 +78,13 @@ class RMixedFit(Reported):
 
 def glmer(
     formula: str,
-    data: Any,
+    data: Table,
     family: str = "binomial",
     nAGQ: int = 1,
     *,
     link: str | None = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: PerRow = None,
+    offset: PerRow = None,
     REML: bool | None = None,
 ) -> RMixedFit:
     """Fit in R alone, with the arguments of `statera.glmer`."""

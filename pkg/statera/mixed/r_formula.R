@@ -9,7 +9,8 @@ as_language <- function(node) {
     {
       arguments <- lapply(node$arguments, as_language)
       if (any(nzchar(node$keywords))) names(arguments) <- node$keywords
-      as.call(c(as.name(value), arguments))
+      home <- lapply(strsplit(value, "::", fixed = TRUE)[[1]], as.name)
+      as.call(c(if (length(home) == 2) call("::", home[[1]], home[[2]]) else home, arguments))
     }
   )
 }
@@ -17,6 +18,15 @@ as_language <- function(node) {
 # lme4 looks for these in the formula's environment, and glmmTMB in its caller's.
 bs <- splines::bs
 ns <- splines::ns
+dummy <- lme4::dummy
+
+# R's C(), but for any variable, and with the scheme's name in any case.
+C <- function(x, contr = "treatment", base = 1) {
+  x <- droplevels(as.factor(x))
+  if (missing(contr) && missing(base)) return(x)
+  scheme <- paste0("contr.", sub("sas", "SAS", sub("^contr[.]", "", tolower(as.character(substitute(contr))))))
+  if (base > 1) stats::C(x, contr.treatment(levels(x), base)) else `contrasts<-`(x, value = scheme)
+}
 
 make_formula <- function(left, right) eval(call("~", left, right), new.env(parent = environment(make_formula)))
 add <- function(terms) Reduce(function(a, b) call("+", a, b), terms)
@@ -54,8 +64,26 @@ grouping_factor <- function(group, data) {
   droplevels(factor(eval(group, columns, asNamespace("stats"))))
 }
 
-design_matrix <- function(right, data) {
+# The `contrasts` argument for R. Each of `chosen` has a label, empty for all unordered factors.
+contrast_list <- function(chosen, right, data) {
+  frame <- model.frame(fixed_part(right), data, na.action = na.pass)
+  found <- list()
+  for (each in chosen) {
+    plain <- vapply(frame, function(x) !is.numeric(x) && !is.ordered(x) && is.null(attr(x, "contrasts")), NA)
+    for (name in if (nzchar(each$label)) intersect(each$label, names(frame)) else names(frame)[plain]) {
+      coding <- each$matrix
+      if (!is.null(coding)) {
+        dimnames(coding) <- list(each$levels, each$columns)
+        if (!is.null(each$levels)) coding <- coding[levels(factor(frame[[name]])), , drop = FALSE]
+      }
+      found[[name]] <- if (is.null(coding)) paste0("contr.", each$scheme) else coding
+    }
+  }
+  if (length(found)) found
+}
+
+design_matrix <- function(right, data, contrasts) {
   formula <- fixed_part(as_language(right))
-  x <- model.matrix(formula, model.frame(formula, data, drop.unused.levels = TRUE))
+  x <- model.matrix(formula, model.frame(formula, data, drop.unused.levels = TRUE), contrast_list(contrasts, formula[[2]], data))
   list(x = unname(x), names = colnames(x))
 }

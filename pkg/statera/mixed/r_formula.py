@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statera._inputs.labels import is_numbered
 from statera.mixed.formula.columns import Factor, level_text, read_column
 from statera.mixed.formula.syntax import Node, deparse, is_plain_name
 from statera.mixed.formula.terms import Formula
@@ -63,6 +64,20 @@ class FormulaInR:
             "right": self.tree(formula.right),
             "data": self.data(),
         }
+
+    def contrasts(self) -> list[dict[str, Any]]:
+        """The `contrasts` argument, as `contrast_list` in R takes it."""
+        labels = {self.formula.plain_name(label): label for label in self.formula.fixed.labels}
+        found = []
+        for name, contrast in self.formula.contrasts:
+            entry = {"label": self.to_r([labels.get(name, name)]), "scheme": contrast.scheme}
+            if (matrix := contrast.matrix) is not None:
+                entry["matrix"] = matrix.to_numpy()
+                for key, axis in zip(("levels", "columns"), matrix.axes, strict=True):
+                    text = np.array([level_text(x) for x in axis.tolist()], dtype=object)
+                    entry[key] = None if is_numbered(axis) else text
+            found.append(entry)
+        return found
 
     def from_r(self, name: str, quoted: bool = True) -> str:
         """A name from R, with the columns' own names in it."""

@@ -68,12 +68,14 @@ def random_parts(value: dict[str, Any], names: FormulaInR) -> tuple[dict[str, An
 def _random_rows(
     fit: MixedResult, value: dict[str, Any], names: FormulaInR, proof: str
 ) -> list[Row]:
-    model, rows = fit._model, []
+    model, rows = fit.record().model, []
     unit = (
-        model.response.family.sigma(fit._estimate.scale) if model.response.family.is_linear else 1
+        model.response.family.sigma(fit.record().estimate.scale)
+        if model.response.family.is_linear
+        else 1
     )
     if model.response.family.link == "inverse":
-        unit = np.abs(linear_predictor(fit._estimate, model.matrices)).mean()
+        unit = np.abs(linear_predictor(fit.record().estimate, model.matrices)).mean()
     covariances, modes = random_parts(value, names)
     for g in model.matrices.groupings:
         theirs = covariances[g.name].reindex(index=g.columns, columns=g.columns).to_numpy()
@@ -120,11 +122,11 @@ def _rows(
         weigh(name, fit.params[name], r, atol=_BETA_TOLERANCE * error, proof=proof)
         for name, r, error in zip(fit.params.index, value["beta"], errors, strict=True)
     ] + _random_rows(fit, value, names, proof)
-    if fit._model.response.family.name == "negative_binomial":
+    if fit.record().model.response.family.name == "negative_binomial":
         estimates.append(
             weigh("1 / theta", 1 / sigma, 1 / value["sigma"], rtol=2e-3, atol=1e-6, proof=proof)
         )
-    elif fit._model.response.family.has_scale:
+    elif fit.record().model.response.family.has_scale:
         estimates.append(weigh("sigma", sigma, value["sigma"], rtol=1e-3, proof=proof))
     elsewhere = proof if any(row.verdict != AGREES for row in estimates) else ""
 
@@ -150,16 +152,16 @@ def _rows(
 
 def _quadrature_arguments(fit: MixedResult, names: FormulaInR) -> dict[str, Any]:
     g, free = (
-        fit._model.matrices.groupings[0],
-        np.zeros(fit._estimate.loadings[0].shape, dtype=bool),
+        fit.record().model.matrices.groupings[0],
+        np.zeros(fit.record().estimate.loadings[0].shape, dtype=bool),
     )
     for block in g.blocks:
         free[block, block] = True
     return {
         "names": names.to_r(list(fit.params.index)),
         "beta": fit.params.to_numpy(),
-        "cov_beta": fit._estimate.cov_beta,
-        "loading": fit._estimate.loadings[0],
+        "cov_beta": fit.record().estimate.cov_beta,
+        "loading": fit.record().estimate.loadings[0],
         "free": np.tril(free),
         "sigma": _sigma(fit),
         "points": min(fit.nAGQ, _MOST_NODES_IN_LME4),
@@ -173,7 +175,7 @@ def weigh_mixed(
     run: Callable[[dict[str, Any], dict[str, Any]], RRun],
 ) -> tuple[list[Row], RRun, list[str]]:
     """Rows, the run and notes. `run(options, ours)` fits in R."""
-    model, package = fit._model, options["package"]
+    model, package = fit.record().model, options["package"]
     one_effect = sum(len(g.columns) for g in model.matrices.groupings) == 1
     if model.response.family.is_linear or fit.nAGQ == 1 or (one_effect and package == "lme4"):
         points = min(fit.nAGQ, _MOST_NODES_IN_LME4)
@@ -181,7 +183,7 @@ def weigh_mixed(
         return _rows(fit, done.value, names, _sigma(fit), package), done, []
 
     laplace, refit = copy.copy(fit), estimate(Problem(model.response, model.matrices), 1)
-    MixedResult.__init__(laplace, model, refit, [], fit._raw)
+    MixedResult.__init__(laplace, model, refit, [], fit.record().raw)
     sigma = model.response.family.sigma(refit.scale)
     options = options | {"points": 1, "quadrature": _quadrature_arguments(fit, names)}
     done = run(options, _describe(laplace, names, sigma))

@@ -1,20 +1,26 @@
 """What the results of glmer and of tail regression share."""
 
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_choice, check_flag
-from statera._core.errors import InputError, listing
+from statera._core.arguments import check_choice
 from statera._core.results import RegressionResult, wald_interval
 from statera._core.types import IntArray
-from statera._inputs.tables import as_frame
+from statera._inputs.types import Table
 from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.formula.columns import Columns, copy_columns, read_columns
+from statera.mixed.fitted import Fitted
+from statera.mixed.formula.columns import Columns
 from statera.mixed.formula.design import Grouping, Matrices
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DATA_ATTRIBUTES = ("_model", "_raw")
 
 
 class MixedResult(RegressionResult):
@@ -40,8 +46,12 @@ class MixedResult(RegressionResult):
         Time that the fit took.
     """
 
+    _data_attributes: ClassVar[tuple[str, ...]] = DATA_ATTRIBUTES
+    _bare_groupings: list[Grouping] | None = None  # what `remove_data` keeps of them
+    reml = False
+
     def __init__(
-        self, model: Model, estimate: Estimate, notes: list[str], raw: dict[str, pd.Series]
+        self, model: MixedModel, estimate: Estimate, notes: list[str], raw: dict[str, pd.Series]
     ) -> None:
         self._model, self._estimate, self._notes, self._raw = model, estimate, notes, raw
         self.formula = model.design.formula.text
@@ -63,10 +73,35 @@ class MixedResult(RegressionResult):
 
     def _by_size(self) -> list[tuple[int, Grouping]]:
         """The groupings in lme4's order: most levels first."""
-        return sorted(enumerate(self._model.matrices.groupings), key=lambda x: -len(x[1].levels))
+        groupings = self._bare_groupings or self._model.matrices.groupings
+        return sorted(enumerate(groupings), key=lambda x: -len(x[1].levels))
+
+    def record(self) -> Fitted:
+        """The model and estimate in the engine's form, for code that builds on a fit."""
+        return Fitted(self._model, self._estimate, self._raw, self.reml)
+
+    def remove_data(self) -> Self:
+        """Drop the data and its row labels, in place, so that the fit can be shared.
+
+        The estimates and the summary stay, and so do the groups' labels and effects, unless a
+        grouping factor has one level per row. What needs the data raises `DataRemovedError`.
+        """
+        if self._bare_groupings is None:
+            bare, modes = [], list(self._estimate.modes)
+            self.random_effects = dict(self.random_effects)
+            for k, g in enumerate(self._model.matrices.groupings):
+                bare.append(replace(g, codes=g.codes[:0].copy(), z=g.z[:0].copy()))
+                if len(g.levels) == self.nobs:
+                    bare[k], modes[k] = (
+                        replace(bare[k], levels=[None] * self.nobs),
+                        modes[k][:0].copy(),
+                    )
+                    del self.random_effects[g.name]
+            self._bare_groupings, self._estimate = bare, replace(self._estimate, modes=modes)
+        return super().remove_data()
 
     def _conditional(self) -> Conditional:
-        return Conditional(self._estimate, self._model.response, self._model.matrices)
+        return self.record().conditional()
 
     def _grouping_name(self, group: str | None) -> str:
         return (
@@ -107,12 +142,12 @@ class MixedResult(RegressionResult):
         self, group: str | None = None, effect: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """One random effect by level, with its conditional interval; by default the first."""
-        name = self._grouping_name(group)
+        name, deviations = self._grouping_name(group), self.random_effects_sd
         modes = self.random_effects[name]
         column = (
             modes.columns[0] if effect is None else check_choice(effect, "effect", modes.columns)
         )
-        interval = wald_interval(modes[column], self.random_effects_sd[name][column], alpha)
+        interval = wald_interval(modes[column], deviations[name][column], alpha)
         return pd.concat([modes[column], interval], axis=1)
 
     def variance_components(self) -> pd.DataFrame:
@@ -150,33 +185,19 @@ class MixedResult(RegressionResult):
         return {"Groups": groups, **criteria, "Converged": self.converged}
 
     def _new_rows(
-        self, data: Any, with_groups: bool, allow_new_levels: bool
+        self, data: Table, with_groups: bool, allow_new_levels: bool
     ) -> tuple[Matrices, Columns, IntArray]:
         """Matrices for the complete rows of new data, all its variables, and those rows."""
-        design, frame = self._model.design, as_frame(data, "newdata")
-        raw = copy_columns(frame, design.column_names(with_groups), "newdata")
-        values = design.evaluate(read_columns(raw, frame.index), with_groups)
-        complete = values.complete_rows()
-        if len(complete) == 0:
-            raise InputError("Every row of newdata has a missing value.")
-        matrices = design.matrices(values.take(complete), with_groups)
-        for g in [] if check_flag(allow_new_levels, "allow_new_levels") else matrices.groupings:
-            if (g.codes < 0).any():
-                raise InputError(
-                    f"{g.name} has groups that the fit has not seen, at index "
-                    f"{listing(frame.index[complete[g.codes < 0]])}. "
-                    "Pass allow_new_levels=True to give them a random effect of zero."
-                )
-        return matrices.keep_columns(self._estimate.kept), values, complete
+        return self.record().new_rows(data, with_groups, allow_new_levels)
 
     def plot_effects(
         self,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         *,
         group: str | None = None,
         effect: str | None = None,
         alpha: float = 0.05,
-    ) -> Any:
+    ) -> "Axes":
         """Caterpillar plot: one random effect by level, sorted, with conditional intervals."""
         from statera.mixed.plots import caterpillar
 

@@ -8,11 +8,11 @@ from statera._core.errors import InputError
 from statera._core.types import FloatArray
 from statera.mixed.conditional import linear_predictor
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
 
 
 def draw_response(
-    model: Model, fit: Estimate, rng: np.random.Generator, new_effects: bool = True
+    model: MixedModel, fit: Estimate, rng: np.random.Generator, new_effects: bool = True
 ) -> FloatArray:
     """One response per row, on the scale of the model's own `y`."""
     response, family = model.response, model.response.family

@@ -2,19 +2,24 @@
 
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import InputError, listing, warn
+from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.labels import warn_of_near_twins
 from statera._inputs.numbers import as_numbers
-from statera._inputs.tables import as_frame, get_column
+from statera._inputs.tables import as_frame
+from statera._inputs.times import is_time, label_times
+from statera._inputs.types import Table
+from statera.mixed.formula.contrasts import Contrast
 from statera.mixed.formula.syntax import number_text
 
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%€]?\s*")
@@ -48,6 +53,7 @@ class Factor:
     codes: IntArray
     levels: list[Any]
     kind: str = "factor"
+    contrast: Contrast | None = None
 
     @property
     def missing(self) -> BoolArray:
@@ -60,7 +66,7 @@ class Factor:
         """Only the levels at these positions, in this order."""
         recode = np.full(len(self.levels) + 1, -1)
         recode[order] = np.arange(len(order))
-        return Factor(recode[self.codes], [self.levels[i] for i in order], self.kind)
+        return replace(self, codes=recode[self.codes], levels=[self.levels[i] for i in order])
 
     def without_unused(self) -> "Factor":
         used = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
@@ -89,6 +95,12 @@ def _dictionary_key(text: str) -> tuple[str, str]:
     return "".join(c for c in letters if not unicodedata.combining(c)).casefold(), text.swapcase()
 
 
+def text_factor(codes: IntArray, levels: list[str]) -> Factor:
+    """Text as R's factor() orders it."""
+    order = sorted(range(len(levels)), key=lambda i: _dictionary_key(levels[i]))
+    return Factor(codes, levels, "text").reordered(order)
+
+
 def _by_counting(values: FloatArray) -> Factor | None:
     """Whole numbers in a short range need no hashing, and are the usual group labels."""
     if len(values) == 0 or not (low := values.min()) > values.max() - 4 * len(values):
@@ -110,15 +122,26 @@ def as_factor(variable: Variable) -> Factor:
     if variable.exact is None and (counted := _by_counting(variable.values)) is not None:
         return counted
     if variable.exact is not None:
-        codes, uniques = pd.factorize(variable.exact, sort=True)
-        whole = uniques.dtype.kind in "iu"
-        levels = [int(x) if whole else float(str(x)) for x in uniques.to_numpy()]
+        codes, uniques = pd.factorize(pd.Series(variable.exact), sort=True)
+        levels = [int(x) if x == int(x) else float(str(x)) for x in uniques.to_numpy()]
     else:
         codes, uniques = pd.factorize(variable.values, sort=True)
         levels = uniques.tolist()
     if all(float(x).is_integer() for x in levels):
         levels = [int(x) for x in levels]
     return Factor(codes.astype(np.int64, copy=False), levels)
+
+
+def interaction(parts: list[Factor]) -> Factor:
+    """The combinations that occur in complete rows, named as in R's a:b."""
+    combined = parts[0].without_unused()
+    for part in parts[1:]:
+        width, names = len(part.levels), [level_text(level) for level in part.levels]
+        codes, pairs = pd.factorize(combined.codes * width + part.codes, sort=True)
+        outer = [level_text(level) for level in combined.levels]
+        levels = [f"{outer[pair // width]}:{names[pair % width]}" for pair in pairs.tolist()]
+        combined = Factor(codes.astype(np.int64, copy=False), levels)
+    return combined
 
 
 def check_size(values: FloatArray, label: str) -> None:
@@ -140,17 +163,30 @@ def numeric_text(factor: Factor) -> str | None:
     return (odd or numbers)[0]
 
 
-def warn_of_spaces(variable: Variable, label: str) -> None:
-    """Blank and padded cells become levels of their own, as in R, and are seldom meant to."""
-    if not isinstance(variable, Factor) or variable.kind != "text":
+def warn_of_labels(variable: Variable, label: str) -> None:
+    """Warn of levels that are seldom meant: near twins in text, and ids that floats have merged."""
+    if isinstance(variable, Factor):
+        if variable.kind == "text":
+            warn_of_near_twins(variable.without_unused().levels, label, "level")
         return
-    levels = variable.without_unused().levels
-    seen = Counter(level.strip() for level in levels)
-    if odd := [x for x in levels if not x.strip() or seen[x.strip()] > 1]:
-        warn(
-            f"{label} has levels that are blank or differ only by spaces: {listing(odd)}. Each "
-            "counts as a level of its own. Strip them, or mark them as missing."
-        )
+    held = variable.values if variable.exact is None else variable.exact
+    if held.dtype.kind == "f":
+        digits = np.finfo(f"f{held.dtype.itemsize}").nmant + 1
+        if max(variable.values.max(), -variable.values.min()) > 2.0**digits:
+            warn(
+                f"{label} holds ids above 2^{digits} as {held.dtype}, which cannot tell close "
+                "ids apart, so groups may have merged. Read the column as integers or text."
+            )
+
+
+def is_date_text(factor: Factor) -> bool:
+    """Whether a text column spells dates."""
+    if factor.kind != "text" or not any(c.isdigit() for c in factor.levels[0]):
+        return False
+    try:
+        return is_time(label_times(pd.Index(factor.levels), "the levels"))
+    except InputError:  # dates that could be read in two ways
+        return True
 
 
 def _from_labels(column: pd.Series, name: str) -> Variable:
@@ -160,8 +196,7 @@ def _from_labels(column: pd.Series, name: str) -> Variable:
         raise InputError(f"Column {name!r} must hold numbers or labels.") from None
     levels, codes = uniques.tolist(), codes.astype(np.int64, copy=False)
     if levels and all(isinstance(level, str) for level in levels):
-        order = sorted(range(len(levels)), key=lambda i: _dictionary_key(levels[i]))
-        return Factor(codes, levels, "text").reordered(order)
+        return text_factor(codes, levels)
     if levels and all(isinstance(level, bool | np.bool_) for level in levels):
         return Factor(np.append(levels, -1).astype(np.int64)[codes], [False, True], "logical")
     if column.dtype.kind in "mM" or pd.api.types.infer_dtype(uniques) in ("date", "period"):
@@ -172,7 +207,20 @@ def _from_labels(column: pd.Series, name: str) -> Variable:
             f"Column {name!r} mixes text, such as {example!r}, with other values. Convert it "
             "with pandas.to_numeric or, if it holds labels, with .astype(str)."
         )
-    return Numbers(as_numbers(column, f"Column {name!r}"))
+    if not any(isinstance(level, Real | Decimal | complex) for level in levels) and levels:
+        try:  # UUIDs, bytes, tuples and their like
+            order = sorted(range(len(levels)), key=levels.__getitem__)
+        except TypeError:
+            order = sorted(range(len(levels)), key=lambda i: str(levels[i]))
+        return Factor(codes, levels).reordered(order)
+    return _from_numbers(column, name)
+
+
+def _from_numbers(column: pd.Series, name: str) -> Numbers:
+    numbers = as_numbers(column, f"Column {name!r}")
+    single = column.dtype.kind == "f" and column.dtype.itemsize < 8
+    blurred = single or (column.dtype.kind != "f" and (np.abs(numbers) >= 2**53).any())
+    return Numbers(numbers, exact=column.array if blurred else None)
 
 
 def read_column(column: pd.Series, name: str) -> Variable:
@@ -183,12 +231,7 @@ def read_column(column: pd.Series, name: str) -> Variable:
         return Factor(values.codes.astype(np.int64), values.categories.tolist(), kind)
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
-    if column.dtype.kind not in "iufc":
-        return _from_labels(column, name)
-    numbers = as_numbers(column, f"Column {name!r}")
-    single = column.dtype.kind == "f" and column.dtype.itemsize < 8
-    blurred = single or (column.dtype.kind != "f" and (np.abs(numbers) >= 2**53).any())
-    return Numbers(numbers, exact=column.array if blurred else None)
+    return (_from_numbers if column.dtype.kind in "iufc" else _from_labels)(column, name)
 
 
 @stored("formula.columns", was="mixed.formula.columns.Columns")
@@ -209,21 +252,22 @@ class Columns:
         return np.flatnonzero(~missing)
 
 
-def copy_columns(data: Any, names: Iterable[str], label: str = "data") -> dict[str, pd.Series]:
-    """The named columns, copied so that later edits to `data` cannot reach a fit.
+def read_table(data: Table, names: Iterable[str], label: str = "data") -> pd.DataFrame:
+    """The named columns, which may share memory with `data`.
 
     `pi` is the constant unless a column has that name.
     """
-    frame = as_frame(data, label)
+    wanted = dict.fromkeys(names)
+    constants = ["pi"] if "pi" in wanted else []
+    frame = as_frame(data, label, [name for name in wanted if name != "pi"], constants)
     if len(frame) == 0:
         raise InputError(f"{label} has no rows.")
-    columns = {}
-    for name in names:
-        if name == "pi" and name not in frame.columns:
-            columns[name] = pd.Series(np.pi, frame.index)
-        else:
-            columns[name] = get_column(frame, name, label).copy()
-    return columns
+    return frame.assign(pi=np.pi) if constants and "pi" not in frame.columns else frame
+
+
+def copy_columns(data: Table, names: Iterable[str], label: str = "data") -> dict[str, pd.Series]:
+    """The named columns, copied so that later edits to `data` cannot reach a fit."""
+    return {name: column.copy() for name, column in read_table(data, names, label).items()}
 
 
 def read_columns(raw: dict[str, pd.Series], index: pd.Index | None = None) -> Columns:

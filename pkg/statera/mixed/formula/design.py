@@ -5,13 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from statera._core.errors import InputError, TooLargeError, listing
+from statera._core.errors import InputError, TooLargeError, listing, warn
 from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera.mixed.formula.bases import MOST_DEGREE, orthogonal_polynomials, orthogonal_recurrence
 from statera.mixed.formula.columns import (
     Columns,
     Factor,
@@ -19,10 +17,13 @@ from statera.mixed.formula.columns import (
     Variable,
     as_factor,
     check_size,
+    interaction,
+    is_date_text,
     level_text,
     numeric_text,
-    warn_of_spaces,
+    warn_of_labels,
 )
+from statera.mixed.formula.contrasts import Contrast
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.formula.terms import Bar, Formula, TermList
@@ -46,6 +47,11 @@ class Grouping:
     z: FloatArray
     columns: list[str]
     blocks: list[slice]
+    structures: tuple[str, ...] = ()  # see `structure`
+
+    def structure(self, block: int) -> str:
+        """The form of a block's covariance: "us" (any), "cs" or "ar1"."""
+        return self.structures[block] if self.structures else "us"
 
 
 @stored("formula.matrices", was="mixed.formula.design.Matrices")
@@ -84,38 +90,38 @@ def _contrast_flags(terms: TermList, factors: set[str]) -> list[list[bool]]:
     return flags
 
 
-def _coded(variable: Variable, contrast: bool) -> tuple[np.ndarray, list[str]]:
+def _contrast(factor: Factor) -> Contrast:
+    return factor.contrast or Contrast("poly" if factor.kind == "ordered" else "treatment")
+
+
+def _width(variable: Variable, contrast: bool) -> int:
+    if isinstance(variable, Numbers):
+        return len(variable.suffixes)
+    return _contrast(variable).width(len(variable.levels)) if contrast else len(variable.levels)
+
+
+def _coded(variable: Variable, contrast: bool, label: str) -> tuple[np.ndarray, list[str]]:
     """A variable's columns, as rows of the result, and their suffixes."""
     if isinstance(variable, Numbers):
         return np.atleast_2d(variable.values.T), list(variable.suffixes)
-    count = len(variable.levels)
-    if contrast and variable.kind == "ordered":
-        scores = np.arange(count, dtype=np.float64)
-        if count > MOST_DEGREE + 1:
-            raise TooLargeError(
-                f"An ordered factor may have {MOST_DEGREE + 1} levels, not {count}."
-            )
-        table = orthogonal_polynomials(scores, orthogonal_recurrence(scores, count - 1))
-        names = [".L", ".Q", ".C", *(f"^{k}" for k in range(4, count))]
-        return table.T[:, variable.codes], names[: count - 1]
-    kept = np.arange(int(contrast), count)
-    return kept[:, None] == variable.codes, [level_text(variable.levels[k]) for k in kept]
+    names = [level_text(level) for level in variable.levels]
+    if contrast and (variable.contrast or variable.kind == "ordered"):
+        table, suffixes = _contrast(variable).table(names, label)
+        return table.T[:, variable.codes], suffixes
+    return np.arange(int(contrast), len(names))[:, None] == variable.codes, names[contrast:]
 
 
 def model_matrix(
     terms: TermList, variables: dict[str, Variable], n_rows: int, limit: int
 ) -> tuple[FloatArray, list[str]]:
-    """R's model.matrix with its default contrasts, in column-major order."""
+    """R's model.matrix, in column-major order."""
     factors = {label for label, v in variables.items() if isinstance(v, Factor)}
     flags = _contrast_flags(terms, factors)
     coded = [
         [(label, variables[label], flag) for label, flag in zip(term, row, strict=True)]
         for term, row in zip(terms.terms, flags, strict=True)
     ]
-    widths = [
-        math.prod(len(v.levels) - f if isinstance(v, Factor) else len(v.suffixes) for _, v, f in c)
-        for c in coded
-    ]
+    widths = [math.prod(_width(variable, flag) for _, variable, flag in term) for term in coded]
     total = terms.intercept + sum(widths)
     if total > limit:
         widest = ":".join(terms.terms[widths.index(max(widths))])
@@ -130,23 +136,12 @@ def model_matrix(
     for term in coded:
         block, parts = None, [""]
         for label, variable, flag in term:
-            rows, suffixes = _coded(variable, flag)
+            rows, suffixes = _coded(variable, flag, label)
             block = rows if block is None else (rows[:, None] * block).reshape(-1, n_rows)
             parts = [f"{part}:{label}{suffix}" for suffix in suffixes for part in parts]
         matrix[len(names) : len(names) + len(parts)] = block
         names += [part[1:] for part in parts]
     return matrix.T, names
-
-
-def _interaction(parts: list[Factor]) -> Factor:
-    combined = parts[0].without_unused()
-    for part in parts[1:]:
-        width, names = len(part.levels), [level_text(level) for level in part.levels]
-        codes, pairs = pd.factorize(combined.codes * width + part.codes, sort=True)
-        outer = [level_text(level) for level in combined.levels]
-        levels = [f"{outer[pair // width]}:{names[pair % width]}" for pair in pairs.tolist()]
-        combined = Factor(codes.astype(np.int64, copy=False), levels)
-    return combined
 
 
 def level_positions(known: list[Any], factor: Factor, label: str) -> IntArray:
@@ -159,7 +154,7 @@ def level_positions(known: list[Any], factor: Factor, label: str) -> IntArray:
 
 @stored("formula.design", was="mixed.formula.design.Design")
 @dataclass
-class Design:
+class FormulaDesign:
     """A formula with what it learnt from the fitting data: levels, centres and polynomials."""
 
     formula: Formula
@@ -193,12 +188,12 @@ class Design:
 
     def group_factor(self, values: Columns, group: tuple[str, ...]) -> Factor:
         """A grouping factor of complete rows, without unused levels."""
-        return _interaction([as_factor(values.variables[label]) for label in group])
+        return interaction([as_factor(values.variables[label]) for label in group])
 
     def matrices(self, values: Columns, with_groups: bool = True) -> Matrices:
         """From complete rows of evaluated variables. The first call fixes the levels."""
         n_rows = len(values.index)
-        x, names = self._matrix(self.formula.fixed, values, MOST_FIXED_COLUMNS)
+        x, names = self.fixed_matrix(values)
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise InputError(f"Two coefficients would be named {twice!r}; rename a column.")
@@ -210,10 +205,18 @@ class Design:
             shared.setdefault(frozenset(bar.group), []).append(bar)
         return Matrices(x, names, offset, [self._grouping(b, values) for b in shared.values()])
 
-    def _matrix(self, terms: TermList, values: Columns, limit: int) -> tuple[FloatArray, list[str]]:
-        labels = dict.fromkeys(label for term in terms.terms for label in term)
-        variables = {label: self._covariate(label, values.variables[label]) for label in labels}
-        return model_matrix(terms, variables, len(values.index), limit)
+    def fixed_matrix(self, values: Columns) -> tuple[FloatArray, list[str]]:
+        """All columns of the fixed part, dependent ones too, and their names."""
+        terms = self.formula.fixed
+        return model_matrix(terms, self.covariates(values), len(values.index), MOST_FIXED_COLUMNS)
+
+    def covariates(self, values: Columns) -> dict[str, Variable]:
+        """The variables of the fixed terms, on the fit's levels and with their contrasts."""
+        variables = self._variables(self.formula.fixed, values)
+        return {label: self.formula.with_contrast(label, v) for label, v in variables.items()}
+
+    def _variables(self, terms: TermList, values: Columns) -> dict[str, Variable]:
+        return {label: self._covariate(label, values.variables[label]) for label in terms.labels}
 
     def _covariate(self, label: str, variable: Variable) -> Variable:
         if label not in self.factors:
@@ -241,14 +244,16 @@ class Design:
         factor = self.group_factor(values, bars[0].group)
         if name not in self.group_levels:
             for label in bars[0].group:
-                warn_of_spaces(values.variables[label], label)
+                warn_of_labels(values.variables[label], label)
         levels = self.group_levels.setdefault(name, factor.levels)
         codes = factor.codes if levels is factor.levels else level_positions(levels, factor, name)
-        parts, columns, blocks = [], [], []  # type: ignore[var-annotated]
+        parts, columns, blocks, structures = [], [], [], []  # type: ignore[var-annotated]
         for bar in bars:
-            z, names = self._matrix(bar.effects, values, MOST_RANDOM_COLUMNS)
+            variables = self._variables(bar.effects, values)
+            z, names = model_matrix(bar.effects, variables, len(codes), MOST_RANDOM_COLUMNS)
             first, size = len(columns), 1 if bar.independent else len(names)
             blocks += [slice(k, k + size) for k in range(first, first + len(names), size)]
+            structures += [bar.structure] * (len(blocks) - len(structures))
             parts.append(z)
             columns += names
         if len(set(columns)) < len(columns):
@@ -259,7 +264,10 @@ class Design:
             )
         if len(columns) > MOST_RANDOM_COLUMNS:
             raise TooLargeError(f"{name} has more than {MOST_RANDOM_COLUMNS} random effects.")
-        return Grouping(name, codes, levels, np.hstack(parts), columns, blocks)
+        return Grouping(name, codes, levels, np.hstack(parts), columns, blocks, tuple(structures))
+
+
+Design = FormulaDesign
 
 
 def _checked_factor(label: str, factor: Factor) -> Factor:
@@ -273,7 +281,13 @@ def _checked_factor(label: str, factor: Factor) -> Factor:
     if factor.kind == "date":
         raise InputError(f"{label} holds dates. Turn them into numbers, or write factor({label}).")
     factor = factor.without_unused()
-    warn_of_spaces(factor, label)
+    warn_of_labels(factor, label)
+    if len(factor.levels) > 2 and is_date_text(factor):
+        warn(
+            f"{label} holds dates as text, such as {factor.levels[0]!r}, so each of its "
+            f"{len(factor.levels):,} dates gets a coefficient. For a trend, turn them into "
+            f"numbers; if they are categories, write factor({label})."
+        )
     if len(factor.levels) < 2:
         raise InputError(f"{label} has the one level {listing(factor.levels)}; remove the term.")
     return factor

@@ -1,13 +1,25 @@
-"""The functions and arithmetic that a formula may use, and nothing else."""
+"""Evaluating the functions and arithmetic of a formula on columns."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from statera._core.errors import InputError, listing, warn
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.formula import bases
+from statera.mixed.formula.calls import (
+    ELEMENTWISE,
+    FACTORS,
+    OPERATORS,
+    SUMMARIES,
+    call_options,
+    inputs_of,
+    literal,
+    literals,
+)
 from statera.mixed.formula.columns import (
     Columns,
     Factor,
@@ -16,86 +28,19 @@ from statera.mixed.formula.columns import (
     as_factor,
     level_text,
     numeric_text,
+    text_factor,
 )
-from statera.mixed.formula.syntax import COMPARISONS, Node, column_names, deparse, formula_error
-
-_ELEMENTWISE = {
-    name: getattr(np, name)
-    for name in ("abs", "cos", "exp", "log10", "log1p", "log2", "sin", "sqrt")
-}
-# Each function's parameters after x, in R's order; "*" makes the rest keyword-only.
-PARAMETERS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys([*_ELEMENTWISE, "I", "factor", "as.factor", "ordered"], ()),
-    "log": ("base",),
-    "relevel": ("ref",),
-    "scale": ("center", "scale"),
-    "poly": ("degree", "*", "raw"),
-    "bs": ("df", "*", "degree"),
-    "ns": ("df",),
-}
-_OPERATORS: dict[str, Any] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    ">": np.greater,
-    "<=": np.less_equal,
-    ">=": np.greater_equal,
-}
-_OPTION_KINDS = {
-    "base": ("number",),
-    "degree": ("number",),
-    "df": ("number",),
-    "ref": ("text", "number"),
-    "center": ("flag", "number"),
-    "scale": ("flag", "number"),
-    "raw": ("flag",),
-}
+from statera.mixed.formula.contrasts import SCHEMES, Contrast, find_scheme
+from statera.mixed.formula.syntax import COMPARISONS, Node, deparse
 
 
-def _literal(node: Node) -> float | bool | str:
-    if node.kind == "flag":
-        return node.value == "TRUE"
-    return float(node.value) if node.kind == "number" else node.value
+def _logical(truth: BoolArray, missing: BoolArray) -> Factor:
+    return Factor(np.where(missing, -1, truth.astype(np.int64)), [False, True], "logical")
 
 
-def _options(call: Node, text: str = "") -> dict[str, Any]:
-    """The literal arguments after the first, by parameter name."""
-    parameters = PARAMETERS[call.value]
-    positional = [p for p in parameters[: (*parameters, "*").index("*")] if p not in call.keywords]
-    options: dict[str, Any] = {}
-    for keyword, node in zip(call.keywords[1:], call.arguments[1:], strict=True):
-        name = keyword or (positional.pop(0) if positional else "")
-        if name not in parameters or name in options:
-            raise formula_error(text, node.at, f"{call.value}() does not take this argument")
-        if node.kind not in _OPTION_KINDS.get(name, ()):
-            wanted = " or ".join(_OPTION_KINDS[name]).replace("flag", "TRUE, FALSE")
-            raise formula_error(text, node.at, f"{name} must be written out: {wanted}")
-        options[name] = _literal(node)
-    return options
-
-
-def check_calls(node: Node, text: str, outermost: bool = True) -> None:
-    """Refuse any function, argument or operator that is not on the lists above."""
-    if node.kind == "call":
-        if node.value not in PARAMETERS:
-            problem = f"{node.value}() is not allowed here; use one of {', '.join(PARAMETERS)}"
-            raise formula_error(text, node.at, problem)
-        if node.keywords[0] not in ("", "x"):
-            raise formula_error(text, node.at, f"The column comes first in {node.value}()")
-        _options(node, text)
-        check_calls(node.arguments[0], text, False)
-    elif node.kind == "operator":
-        if node.value not in (*_OPERATORS, "("):
-            raise formula_error(text, node.at, f"{node.value!r} has no meaning in arithmetic")
-        for argument in node.arguments:
-            check_calls(argument, text, False)
-    if outermost and not column_names(node):
-        raise formula_error(text, node.at, "This needs a column of the data")
+def _texts(variable: Variable) -> np.ndarray:
+    factor = as_factor(variable)
+    return np.array([*map(level_text, factor.levels), ""], object)[factor.codes]
 
 
 def _whole(value: float, option: str, label: str, least: int, most: int) -> int:
@@ -117,8 +62,9 @@ class Evaluator:
     `learnt` holds the centres, polynomials and knots of the fitting data, for use on new data.
     """
 
-    def __init__(self, columns: Columns, learnt: dict[str, Any]) -> None:
+    def __init__(self, columns: Columns, learnt: dict[str, Any], used: BoolArray | None = None) -> None:
         self.columns, self.learnt = columns, learnt
+        self.used = used  # inside a branch of ifelse(), the rows that take it
 
     def variable(self, node: Node) -> Variable:
         if node.kind == "name":
@@ -126,19 +72,25 @@ class Evaluator:
         if node.kind == "text":
             return Factor(np.zeros(len(self.columns.index), dtype=np.int64), [node.value])
         if node.kind in ("number", "flag"):
-            return Numbers(np.full(len(self.columns.index), float(_literal(node))))
-        if node.is_operator("(") or (node.kind == "call" and node.value == "I"):
+            return Numbers(np.full(len(self.columns.index), float(literal(node))))
+        if node.is_operator("(") or node.function == "I":
             return self.variable(node.arguments[0])
-        if node.is_operator(*COMPARISONS):
+        if node.is_operator(*COMPARISONS, "%in%"):
             return self._comparison(node)
-        if node.kind == "call" and node.value in ("factor", "as.factor", "ordered", "relevel"):
+        if node.is_operator("&", "|", "!"):
+            return self._logic(node)
+        if node.function in FACTORS:
             return self._factor(node)
-        inputs = [self.numbers(a) for a in node.arguments[: 1 if node.kind == "call" else None]]
+        if node.function == "ifelse":
+            return self._choice(node)
+        if node.function in ("as.numeric", "as.integer", "dummy"):
+            return self._from_levels(node)
+        inputs = [self.numbers(argument) for argument in inputs_of(node)]
         with np.errstate(all="ignore"):
             result = self._arithmetic(node, inputs)
         broken = ~np.isfinite(result.values.reshape(len(inputs[0]), -1)).all(axis=1)
         if broken.any():
-            broken &= ~np.isnan(inputs).any(axis=0)
+            broken &= ~np.isnan(inputs).any(axis=0) & (True if self.used is None else self.used)
         if broken.any():
             raise InputError(
                 f"{deparse(node)} is infinite or undefined in {broken.sum():,} row(s), "
@@ -168,14 +120,23 @@ class Evaluator:
         x = inputs[0]
         if node.kind == "operator":
             operands = inputs if len(inputs) > 1 else [np.zeros(1), x]
-            return Numbers(reduce(_OPERATORS[node.value], operands))
-        if node.value in _ELEMENTWISE:
-            return Numbers(_ELEMENTWISE[node.value](x))
-        options = _options(node)
-        if node.value == "log":
+            return Numbers(reduce(OPERATORS[node.value], operands))
+        name, label, options = node.function, deparse(node), call_options(node)
+        if name in ELEMENTWISE:
+            return Numbers(ELEMENTWISE[name](*inputs))
+        if name == "log":
             return Numbers(np.log(x) / np.log(options.get("base", np.e)))
-        learner: Any = {"scale": self._scale, "poly": self._poly, "bs": self._bs, "ns": self._ns}
-        return learner[node.value](deparse(node), x, **options)
+        if name == "round":
+            return Numbers(np.round(x, _whole(options.get("digits", 0), "digits", label, -15, 15)))
+        if name in SUMMARIES:
+            if label not in self.learnt:
+                if np.isnan(x).any() and not options.get("na.rm"):
+                    raise InputError(f"{label} is missing, as some values are. Add na.rm = TRUE.")
+                self.learnt[label] = float(SUMMARIES[name](x[~np.isnan(x)]))
+            return Numbers(np.full(len(x), self.learnt[label]))
+        learners: dict[str, Callable[..., Numbers]]
+        learners = {"scale": self._scale, "poly": self._poly, "bs": self._bs, "ns": self._ns}
+        return learners[name](label, x, **options)
 
     def _scale(self, label: str, x: FloatArray, center: Any = True, scale: Any = True) -> Numbers:
         if label not in self.learnt:
@@ -221,26 +182,106 @@ class Evaluator:
 
     def _factor(self, node: Node) -> Factor:
         factor = as_factor(self.variable(node.arguments[0]))
-        if node.value == "ordered":
+        label, options = deparse(node), call_options(node)
+        if node.function in ("ordered", "as.ordered"):
             return Factor(factor.codes, factor.levels, "ordered")
-        label = deparse(node)
-        if node.value != "relevel" or label in self.learnt:  # new data is matched by level name
+        if node.function == "C" and options:
+            base = _whole(options.get("base", 1), "base", label, 1, 10**6)
+            scheme = find_scheme(options.get("contr", "treatment"))
+            if scheme is None or (base > 1 and scheme != "treatment"):
+                raise InputError(
+                    f"{label} needs one of {listing(SCHEMES)}, and only the first has a base. "
+                    "Pass a matrix in contrasts=."
+                )
+            return replace(factor, contrast=Contrast(scheme, base))
+        if node.function != "relevel" or label in self.learnt:  # new data is matched by level name
             return factor
-        ref, names = _options(node).get("ref"), [level_text(level) for level in factor.levels]
+        ref, names = options.get("ref"), [level_text(level) for level in factor.levels]
         choices = names if isinstance(ref, str) else list(range(1, len(names) + 1))
         if ref not in choices or factor.kind == "ordered":
             raise InputError(f"{label} needs an unordered factor and a ref among {listing(names)}.")
         first = self.learnt[label] = list(choices).index(ref)
         return factor.reordered([first, *(i for i in range(len(names)) if i != first)])
 
+    def _learnt_codes(self, factor: Factor, label: str) -> tuple[IntArray, list[str]]:
+        """Each row's place among the levels of the fitting data, and those levels."""
+        names = [level_text(level) for level in factor.levels]
+        known = self.learnt.setdefault(label, names)
+        place = {name: k for k, name in enumerate(known)}
+        codes = np.array([*(place.get(name, -1) for name in names), -1])[factor.codes]
+        if (unseen := (codes < 0) & ~factor.missing).any():
+            example = names[factor.codes[unseen][0]]
+            raise InputError(f"{label} meets the level {example!r}, which the fit has not seen.")
+        return codes, known
+
+    def _from_levels(self, node: Node) -> Numbers:
+        """as.numeric() and as.integer(), which number a factor's levels, and lme4's dummy()."""
+        inner, label = node.arguments[0], deparse(node)
+        found = self.variable(inner)
+        if node.function == "dummy":
+            codes, levels = self._learnt_codes(as_factor(found), label)
+            wanted = call_options(node).get("levelsToKeep", levels[1:])
+            kept = wanted if isinstance(wanted, list) else [wanted]
+            if not kept or not set(kept) <= set(levels):
+                raise InputError(f"{label} needs levels among {listing(levels)}.")
+            ones = codes[:, None] == [levels.index(level) for level in kept]
+            values = np.where(codes[:, None] < 0, np.nan, ones)
+            return Numbers(values, tuple(kept)) if kept[1:] else Numbers(values[:, 0])
+        if isinstance(found, Numbers) or found.kind == "logical":
+            values = self._as_numbers(found, inner)
+            return Numbers(np.trunc(values) if node.function == "as.integer" else values)
+        if found.kind in ("text", "date"):
+            raise InputError(
+                f"{deparse(inner)} holds text or dates, which {node.function}() could read in two "
+                f"ways. Convert the column first or, to number its levels, write "
+                f"{node.function}(factor({deparse(inner)}))."
+            )
+        codes = self._learnt_codes(found, label)[0]
+        return Numbers(np.where(codes < 0, np.nan, codes + 1.0))
+
     def _comparison(self, node: Node) -> Factor:
+        if node.value == "%in%":
+            members = [level_text(x) for x in literals(node.arguments[1])]
+            found = np.isin(_texts(self.variable(node.arguments[0])), members)
+            return _logical(found, np.zeros_like(found))  # as in R, NA is in no set
         sides = [self.variable(argument) for argument in node.arguments]
         labels = [isinstance(side, Factor) and side.kind != "logical" for side in sides]
         if any(labels) and node.value in ("==", "!="):
-            factors = map(as_factor, sides)
-            values = [np.array([*map(level_text, f.levels), ""], object)[f.codes] for f in factors]
+            values = list(map(_texts, sides))
         else:
             values = list(map(self._as_numbers, sides, node.arguments))
-        codes = _OPERATORS[node.value](*values).astype(np.int64)
-        codes[sides[0].missing | sides[1].missing] = -1
-        return Factor(codes, [False, True], "logical")
+        return _logical(OPERATORS[node.value](*values), sides[0].missing | sides[1].missing)
+
+    def _logic(self, node: Node) -> Factor:
+        """R's three values: TRUE | NA is TRUE, and FALSE & NA is FALSE."""
+        sides = np.array([self.numbers(argument) for argument in node.arguments])
+        missing = np.isnan(sides).any(axis=0)
+        if node.value == "|":
+            true = (np.abs(sides) > 0).any(axis=0)
+            return _logical(true, missing & ~true)
+        false = (sides == 0).any(axis=0)
+        return _logical(false, missing) if node.value == "!" else _logical(~false, missing & ~false)
+
+    def _choice(self, node: Node) -> Variable:
+        """ifelse(), between numbers or between words that are written out."""
+        test, trees = self.numbers(node.arguments[0]), node.arguments[1:]
+        takes = [np.abs(test) > 0, test == 0]
+        sides = [
+            Evaluator(self.columns, self.learnt, rows if self.used is None else rows & self.used)
+            .variable(tree)
+            for rows, tree in zip(takes, trees, strict=True)
+        ]  # fmt: skip
+        kinds = [side.kind if isinstance(side, Factor) else "" for side in sides]
+        if all(
+            t.kind == "text" or (t.function, k) == ("ifelse", "text")
+            for t, k in zip(trees, kinds, strict=True)
+        ):
+            words, codes = np.unique(
+                np.select(takes, list(map(_texts, sides)), ""), return_inverse=True
+            )
+            codes[np.select(takes, [side.missing for side in sides], True)] = -1
+            return text_factor(codes, words.tolist()).without_unused()
+        values = np.select(takes, list(map(self._as_numbers, sides, trees)), np.nan)
+        if all(t.kind == "flag" or k == "logical" for t, k in zip(trees, kinds, strict=True)):
+            return _logical(values > 0, np.isnan(values))
+        return Numbers(values)

@@ -12,17 +12,21 @@ MOST_DEPTH = 40
 
 # R's precedence, loosest first. Only ^ groups to the right.
 COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
-_BINDING = {"|": 1, "||": 1, "+": 3, "-": 3, "*": 4, "/": 4, ":": 5, "^": 7}
-_BINDING |= dict.fromkeys(COMPARISONS, 2)
-_SIGN_BINDING = 6
+_BINDING = {"|": 1, "||": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, ":": 8, "^": 10}
+_BINDING |= dict.fromkeys(COMPARISONS, 4) | dict.fromkeys(("%in%", "%%", "%/%"), 7)
+_PREFIX_BINDING = {"!": 3, "+": 9, "-": 9}
+_UNSPACED = ("/", ":", "^", "%%", "%/%")
+
+# Functions whose arguments after the first are data too, not options.
+OF_SEVERAL = ("cbind", "ifelse", "pmin", "pmax")
 
 _PLAIN_NAME = r"(?:[^\W\d_]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>{_PLAIN_NAME})
+    |(?P<name>(?:(?:base|stats|splines|lme4)::)?{_PLAIN_NAME})
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<symbol>\*\*|\|\||[=!<>]=|[-+*/:^|~(),=<>])""",
+    |(?P<symbol>\*\*|\|\||[=!<>]=|%(?:in|/)?%|[-+*/:^|&!~(),=<>])""",
     re.VERBOSE | re.DOTALL,
 )
 _RESERVED = {"if", "else", "repeat", "while", "function", "for", "next", "break", "in"}
@@ -41,6 +45,14 @@ class Node(NamedTuple):
 
     def is_operator(self, *symbols: str) -> bool:
         return self.kind == "operator" and self.value in symbols
+
+    @property
+    def function(self) -> str:
+        """A call's function without its package; empty for other nodes."""
+        return self.value.rpartition("::")[2] if self.kind == "call" else ""
+
+
+ONE = Node("number", "1", 0)
 
 
 class FormulaError(InputError):
@@ -130,11 +142,10 @@ class _Parser:
             at, inner = self.take().at, self.expression(0, depth + 1)
             self.expect(")")
             return Node("operator", "(", at, (inner,))
-        if self.sees("-") or self.sees("+"):
+        if any(map(self.sees, _PREFIX_BINDING)):
             sign = self.take()
-            return Node(
-                "operator", sign.value, sign.at, (self.expression(_SIGN_BINDING, depth + 1),)
-            )
+            inner = self.expression(_PREFIX_BINDING[sign.value], depth + 1)
+            return Node("operator", sign.value, sign.at, (inner,))
         if self.tokens[self.next].kind in ("symbol", "end"):
             raise self.unexpected("a column, a number or '('")
         token = self.take()
@@ -154,14 +165,14 @@ class _Parser:
         return Node("call", name.value, name.at, tuple(arguments), tuple(keywords))
 
 
-def parse(text: str) -> tuple[Node, Node]:
-    """The two sides of `response ~ terms`."""
+def parse(text: str, one_sided: bool = False) -> tuple[Node, Node]:
+    """The two sides of `response ~ terms`. The response of `~ terms` is `ONE`."""
     if not isinstance(text, str):
         raise InputError(f'formula must be text such as "y ~ x + (1 | g)", not {type(text)}.')
     if len(text) > MOST_CHARACTERS:
         raise FormulaError(f"The formula is longer than {MOST_CHARACTERS:,} characters.")
     parser = _Parser(text)
-    response = parser.expression(0, 0)
+    response = ONE if one_sided else parser.expression(0, 0)
     parser.expect("~")
     terms = parser.expression(0, 0)
     if parser.tokens[parser.next].kind != "end":
@@ -202,11 +213,19 @@ def deparse(node: Node) -> str:
         return f"{node.value}({', '.join(named)})"
     if len(parts) == 1:
         return f"({parts[0]})" if node.value == "(" else node.value + parts[0]
-    return (node.value if node.value in "/:^" else f" {node.value} ").join(parts)
+    return (node.value if node.value in _UNSPACED else f" {node.value} ").join(parts)
 
 
 def column_names(node: Node) -> list[str]:
-    """Every name that the tree reads."""
+    """Every column that the tree reads. A name given as an option, as in C(f, sum), is none."""
     if node.kind == "name":
         return [node.value]
-    return [name for argument in node.arguments for name in column_names(argument)]
+    inputs = node.arguments if node.function in ("", *OF_SEVERAL) else node.arguments[:1]
+    return [name for argument in inputs for name in column_names(argument)]
+
+
+def substitute(node: Node, name: str, replacement: Node) -> Node:
+    """The tree with `replacement` wherever `name` stands."""
+    if node.kind == "name" and node.value == name:
+        return replacement
+    return node._replace(arguments=tuple(substitute(a, name, replacement) for a in node.arguments))

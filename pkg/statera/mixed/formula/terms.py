@@ -1,20 +1,29 @@
 """R's term algebra and lme4's bars: from a tree to lists of terms."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from statera._core.errors import InputError, listing
 from statera._core.storage import stored
-from statera.mixed.formula.functions import check_calls
+from statera._inputs import tables
+from statera._inputs.types import Table
+from statera.mixed.formula.calls import CONVERSIONS, check_calls
+from statera.mixed.formula.columns import Factor, Variable
+from statera.mixed.formula.contrasts import EVERY_FACTOR, Contrast, Contrasts, read_contrasts
 from statera.mixed.formula.syntax import (
+    ONE,
     FormulaError,
     Node,
     column_names,
     deparse,
     formula_error,
     parse,
+    substitute,
 )
 
 MOST_TERMS = 2_000
+STRUCTURES = ("us", "diag", "cs", "ar1")
 
 Term = frozenset[str]
 
@@ -27,15 +36,24 @@ class TermList:
     intercept: bool
     terms: tuple[tuple[str, ...], ...]
 
+    @property
+    def labels(self) -> list[str]:
+        """The variables of the terms."""
+        return list(dict.fromkeys(label for term in self.terms for label in term))
+
 
 @stored("formula.bar", was="mixed.formula.terms.Bar")
 @dataclass(frozen=True)
 class Bar:
-    """One `(effects | group)`, with nesting expanded. `group` lists the crossed variables."""
+    """One `(effects | group)`, with nesting expanded. `group` lists the crossed variables.
+
+    `structure` is "us", "cs" or "ar1"; diag() is "us" with `independent` set.
+    """
 
     effects: TermList
     group: tuple[str, ...]
     independent: bool
+    structure: str = "us"
 
 
 @stored("formula", was="mixed.formula.terms.Formula")
@@ -50,6 +68,7 @@ class Formula:
     offsets: tuple[str, ...]
     bars: tuple[Bar, ...]
     variables: dict[str, Node]
+    contrasts: tuple[tuple[str, Contrast], ...] = ()
 
     @property
     def columns(self) -> list[str]:
@@ -59,8 +78,29 @@ class Formula:
 
     def group_name(self, bar: Bar) -> str:
         """The key of a bar's grouping factor in results; columns go without backticks."""
-        trees = (self.variables[label] for label in bar.group)
-        return ":".join(tree.value if tree.kind == "name" else deparse(tree) for tree in trees)
+        return ":".join(map(self.plain_name, bar.group))
+
+    def plain_name(self, label: str) -> str:
+        """A variable's label or, if it is a column, its name without backticks."""
+        tree = self.variables[label]
+        return tree.value if tree.kind == "name" else label
+
+    def with_contrast(self, label: str, variable: Variable) -> Variable:
+        """A variable of the fixed part, coded as the `contrasts` argument asks."""
+        chosen = dict(self.contrasts)
+        own = chosen.get(label, chosen.get(self.plain_name(label)))
+        if not isinstance(variable, Factor):
+            if own is not None:
+                raise InputError(f"contrasts names {label}, which holds numbers, not categories.")
+            return variable
+        usual = None if variable.kind == "ordered" else chosen.get(EVERY_FACTOR)
+        return replace(variable, contrast=own or variable.contrast or usual)
+
+
+def _is_random_term(node: Node) -> bool:
+    """(a | g), or cs(a | g) and its like. In I() and ifelse(), a bar means "or"."""
+    wraps = node.is_operator("(") or node.function not in ("", "I", "ifelse", *CONVERSIONS)
+    return wraps and node.arguments[0].is_operator("|", "||")
 
 
 class _Expansion:
@@ -83,7 +123,7 @@ class _Expansion:
 
     def label(self, node: Node) -> str:
         if node.kind == "name" and node.value == ".":
-            raise self.fail(node, "'.' is not supported; name the columns")
+            raise self.fail(node, "'.' stands for columns only among the fixed effects")
         check_calls(node, self.text)
         label = deparse(node)
         self.variables.setdefault(label, node)
@@ -102,13 +142,16 @@ class _Expansion:
                 raise self.fail(node, "offset(x) must be added on its own to the fixed effects")
             self.offsets.append(self.label(node.arguments[0]))
             return []
-        if node.kind in ("name", "call"):
-            return [frozenset([self.label(node)])]
-        if node.is_operator("(") and node.arguments[0].is_operator("|", "||"):
+        if _is_random_term(node):
             if not summand:
                 raise self.fail(node, "A random term must be added on its own with '+'")
-            self.bars.append(node.arguments[0])
+            if node.kind == "call" and (node.value not in STRUCTURES or node.arguments[1:]):
+                known = ", ".join(STRUCTURES)
+                raise self.fail(node, f"A covariance term is one of {known}, as in cs(0 + f | g)")
+            self.bars.append(node)
             return []
+        if node.kind in ("name", "call"):
+            return [frozenset([self.label(node)])]
         if node.is_operator("(", "+"):
             parts = [term for part in node.arguments for term in self.expand(part, adding, summand)]
             return self.distinct(node, parts)
@@ -118,7 +161,7 @@ class _Expansion:
             return [term for term in kept if term not in removed]
         if node.is_operator("^"):
             return self.power(node, adding)
-        if node.is_operator(":", "*", "/"):
+        if node.is_operator(":", "*", "/", "%in%"):
             return self.product(node, adding)
         if node.is_operator("|", "||"):
             raise self.fail(node, "Put a random term in parentheses, as in (1 | g)")
@@ -147,6 +190,8 @@ class _Expansion:
             right = self.operand(argument, adding)
             if node.value == "/":
                 left = left + self.cross(node, [frozenset().union(*left)], right)
+            elif node.value == "%in%":
+                left = self.cross(node, left, [frozenset().union(*right)])
             else:
                 left = (left + right if node.value == "*" else []) + self.cross(node, left, right)
             left = self.distinct(node, left)
@@ -180,16 +225,86 @@ class _Expansion:
         return [tuple(label for part in parts for label in part[0])]
 
 
-def read_formula(text: str) -> Formula:
-    """Parse and expand a formula with at least one random term."""
-    return _read(text) if isinstance(text, str) else _read.__wrapped__(text)
+def read_formula(
+    text: str, data: Table | None = None, contrasts: Contrasts = None, *, need_random: bool = True
+) -> Formula:
+    """Parse and expand a formula. `data` gives the columns that "." stands for."""
+    response, right = _parse(text, False) if isinstance(text, str) else parse(text)
+    dot = None
+    if data is not None and "." in column_names(right):
+        others = [x for x in map(str, tables.column_names(data)) if x not in column_names(response)]
+        dot = _sum_of([Node("name", name, 0) for name in others])
+    formula = _expand(text, False, dot)
+    if need_random and not formula.bars:
+        raise formula_error(text, len(text), "The formula needs a random term, such as + (1 | g)")
+    chosen = read_contrasts(contrasts)
+    return replace(formula, contrasts=tuple(chosen.items())) if chosen else formula
+
+
+def read_side_formula(text: str, main: Formula) -> Formula:
+    """A formula such as "~ x" for a further predictor, with the response and contrasts of `main`.
+
+    It needs no random term, and "." stands for the terms of `main` without its offsets.
+    """
+    if not isinstance(text, str):
+        raise InputError(f'A further formula must be text such as "~ x", not {type(text)}.')
+    formula = _expand(text, True, _without_offsets(main.right))
+    return replace(formula, response=main.response, contrasts=main.contrasts)
+
+
+def _sum_of(parts: list[Node]) -> Node:
+    return Node("operator", "+", 0, tuple(parts)) if parts[1:] else (parts or [ONE])[0]
+
+
+def _without_offsets(node: Node) -> Node:
+    if node.function == "offset":
+        return ONE
+    if node.is_operator("+"):
+        return _sum_of([_without_offsets(a) for a in node.arguments if a.function != "offset"])
+    if node.is_operator("(", "-"):
+        return node._replace(arguments=tuple(map(_without_offsets, node.arguments)))
+    return node
+
+
+def check_contrast_names(formulas: Iterable[Formula]) -> None:
+    """Refuse a contrast for a factor that is in the fixed part of none of a model's formulas."""
+    named, known = [], [EVERY_FACTOR]
+    for formula in formulas:
+        named += [name for name, _ in formula.contrasts]
+        known += [*formula.fixed.labels, *map(formula.plain_name, formula.fixed.labels)]
+    if unknown := [name for name in named if name not in known]:
+        raise InputError(
+            f"contrasts names {unknown[0]!r}, but the fixed effects use "
+            f"{listing(dict.fromkeys(known[1:]), 12) or 'no variable'}."
+        )
+
+
+def _in_lme4_form(node: Node, dot: Node | None) -> Node:
+    """The right-hand side with "." written out, us() as a plain bar and diag() as a double one."""
+    if _is_random_term(node):
+        if node.value not in ("us", "diag") or node.arguments[1:]:
+            return node
+        bar = node.arguments[0]
+        bar = bar._replace(value="||") if node.value == "diag" else bar
+        return Node("operator", "(", node.at, (bar,))
+    if dot is not None and node.kind == "name" and node.value == ".":
+        return Node("operator", "(", node.at, (dot,))
+    if node.kind != "operator":
+        return node
+    return node._replace(arguments=tuple(_in_lme4_form(a, dot) for a in node.arguments))
+
+
+_parse = lru_cache(maxsize=64)(parse)
 
 
 @lru_cache(maxsize=64)
-def _read(text: str) -> Formula:
-    response, right = parse(text)
-    paired = response.kind == "call" and response.value == "cbind"
-    for part in response.arguments if paired else [response]:
+def _expand(text: str, one_sided: bool, dot: Node | None) -> Formula:
+    response, right = _parse(text, one_sided)
+    if right.is_operator("|", "||"):
+        right = Node("operator", "(", right.at, (right,))
+    right = _in_lme4_form(right, dot)
+    paired = response.function == "cbind"
+    for part in () if one_sided else response.arguments if paired else [response]:
         check_calls(part, text)
     if paired and len(response.arguments) != 2:
         raise formula_error(text, response.at, "cbind() takes successes and failures")
@@ -199,12 +314,16 @@ def _read(text: str) -> Formula:
     if (deparse(response),) in fixed.terms:
         raise outer.fail(variables[deparse(response)], "The response is also a term")
     bars = []
-    for bar in outer.bars:
+    for term in outer.bars:
+        bar, structure = term.arguments[0], term.function or "us"
         effects = _Expansion(text, variables).term_list(bar.arguments[0], outermost=False)
         if not effects.intercept and not effects.terms:
             raise outer.fail(bar, "This random term has no effects")
-        bars += [Bar(effects, g, bar.value == "||") for g in outer.groupings(bar.arguments[1])]
-    if not bars:
-        raise formula_error(text, len(text), "The formula needs a random term, such as + (1 | g)")
+        if structure != "us" and bar.value == "||":
+            raise outer.fail(bar, f"{structure}() takes a single bar")
+        if structure == "ar1" and (effects.intercept or len(effects.labels) != 1):
+            raise outer.fail(bar, "ar1() takes one factor and no intercept: ar1(0 + time | g)")
+        groups = outer.groupings(bar.arguments[1])
+        bars += [Bar(effects, group, bar.value == "||", structure) for group in groups]
     offsets = tuple(dict.fromkeys(outer.offsets))
     return Formula(text, response, right, fixed, offsets, tuple(bars), variables)
