@@ -134,7 +134,9 @@ def test_bad_contrasts_are_refused(contrasts, message):
 
 
 def test_new_rows_use_the_levels_and_means_of_the_fit():
-    terms = "C(f, sum) + as.numeric(factor(k)) + dummy(h) + I(x - mean(x)) + splines::ns(z, 2)"
+    terms = (
+        "C(f, sum) + as.numeric(factor(k)) + dummy(h, 'hi') + I(x - mean(x)) + splines::ns(z, 2)"
+    )
     fit = st.lmer(f"y ~ {terms} + (1 | g)", DATA)
     np.testing.assert_allclose(fit.predict(DATA.iloc[[5]]), fit.predict().iloc[[5]])
 
@@ -312,12 +314,29 @@ _pieces = some.sampled_from(
 _expressions = some.recursive(
     some.sampled_from(["x", "z", "f", "o", "flag", "g", "0", "1", "2", "'A'", "TRUE"]),
     lambda inner: (
-        some.builds("{}{}{}".format, inner, some.sampled_from([*"+-*/:^|,>&", "==", "||", "%in%", "%%"]), inner)
+        some.builds(
+            "{}{}{}".format,
+            inner,
+            some.sampled_from([*"+-*/:^|,>&", "==", "||", "%in%", "%%"]),
+            inner,
+        )
         | some.builds(
             "{}({})".format,
             some.sampled_from(
                 ["", "-", "I", "log", "poly", "scale", "factor", "offset", "relevel", "ordered"]
-                + ["ns", "bs", "!", "C", "dummy", "ifelse", "as.numeric", "round", "sd", "c", "diag"]
+                + [
+                    "ns",
+                    "bs",
+                    "!",
+                    "C",
+                    "dummy",
+                    "ifelse",
+                    "as.numeric",
+                    "round",
+                    "sd",
+                    "c",
+                    "diag",
+                ]
             ),
             inner,
         )

@@ -19,6 +19,7 @@ as_language <- function(node) {
 bs <- splines::bs
 ns <- splines::ns
 dummy <- lme4::dummy
+either <- function(a, b) a | b
 
 # R's C(), but for any variable, and with the scheme's name in any case.
 C <- function(x, contr = "treatment", base = 1) {

@@ -9,9 +9,15 @@ import pandas as pd
 from statera._inputs.labels import is_numbered
 from statera.mixed.formula.columns import Factor, level_text, read_column
 from statera.mixed.formula.syntax import Node, deparse, is_plain_name
-from statera.mixed.formula.terms import Formula
+from statera.mixed.formula.terms import STRUCTURES, Formula
 
 _ALIAS = re.compile(r"statera_\d+_")
+
+
+def _without_or(node: Node) -> Node:
+    """lme4 takes any bar for a random term, so "or" travels as a function."""
+    node = node._replace(arguments=tuple(map(_without_or, node.arguments)))
+    return Node("call", "either", 0, node.arguments, ("", "")) if node.is_operator("|") else node
 
 
 class FormulaInR:
@@ -25,9 +31,13 @@ class FormulaInR:
             if not (name.isascii() and is_plain_name(name) and name[0] != ".")
             or _ALIAS.search(name)
         }
+        spelt = {label: deparse(_without_or(tree)) for label, tree in formula.variables.items()}
+        self.spelling = {label: text for label, text in spelt.items() if label != text}
 
     def tree(self, node: Node) -> dict[str, Any]:
         """A node as nested lists; R's operators take two arguments at a time."""
+        if node.function not in ("", *STRUCTURES):
+            node = _without_or(node)
         if node.kind == "operator" and len(node.arguments) > 2:
             half = len(node.arguments) - 1 if len(node.arguments) < 30 else len(node.arguments) // 2
             parts = node.arguments[:half], node.arguments[half:]
@@ -84,10 +94,15 @@ class FormulaInR:
         own = {
             alias: deparse(Node("name", n, 0)) if quoted else n for n, alias in self.aliases.items()
         }
-        return _ALIAS.sub(lambda found: own.get(found[0], found[0]), name)
+        name = _ALIAS.sub(lambda found: own.get(found[0], found[0]), name)
+        for label, text in self.spelling.items():
+            name = name.replace(text, label)
+        return name
 
     def to_r(self, names: list[str]) -> np.ndarray:
         """Coefficient names as R will write them."""
+        for label, text in self.spelling.items():
+            names = [name.replace(label, text) for name in names]
         aliases = {deparse(Node("name", name, 0)): alias for name, alias in self.aliases.items()}
         if not aliases:
             return np.array(names, dtype=object)

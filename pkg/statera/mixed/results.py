@@ -67,7 +67,8 @@ class MixedResult(RegressionResult):
         for k, g in self._by_size():
             loading, columns = estimate.loadings[k], pd.Index(g.columns, dtype=object)
             self.cov_re[g.name] = pd.DataFrame(loading @ loading.T, columns, columns)
-            effects, levels = estimate.modes[k] @ loading.T + 0.0, pd.Index(g.levels, name=g.name)
+            effects = estimate.modes[k] @ loading.T + 0.0
+            levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
             self.random_effects[g.name] = pd.DataFrame(effects, levels, columns)
         self.seconds = 0.0
 

@@ -62,7 +62,9 @@ class Evaluator:
     `learnt` holds the centres, polynomials and knots of the fitting data, for use on new data.
     """
 
-    def __init__(self, columns: Columns, learnt: dict[str, Any], used: BoolArray | None = None) -> None:
+    def __init__(
+        self, columns: Columns, learnt: dict[str, Any], used: BoolArray | None = None
+    ) -> None:
         self.columns, self.learnt = columns, learnt
         self.used = used  # inside a branch of ifelse(), the rows that take it
 

@@ -19,7 +19,6 @@ from statera.mixed.formula.syntax import (
     deparse,
     formula_error,
     parse,
-    substitute,
 )
 
 MOST_TERMS = 2_000
