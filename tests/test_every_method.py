@@ -44,8 +44,8 @@ LONG_JOBS = {
     "quadrature": "tail('y ~ (x + I(x^2) | group)', draw(2, 10**5), threshold=1, nAGQ=35)",
     "thresholds": "tail('y ~ x + (1 | group)', draw(60, 10**4), candidates=(10, 10**4))",
     "crossed": "st.lmer('y ~ (1|a) + (1|b)', dict(zip('yab', draws)))",
-    "changepoints": "st.changepoints(rng.normal(size=(20000, 9)), st.changepoint.grid_coords(3))",
-    "matern": "st.changepoints(rng.normal(size=(5000, 25)), rng.random((25, 2)), 'matern')",
+    "changepoints": "st.changepoints(rng.normal(size=(20000, 9)), grid, penalty='mdl')",
+    "matern": "st.changepoints(rng.normal(size=(5000, 25)), points, 'matern', penalty='mdl')",
     "permutations": "st.count_acf(rng.geometric(0.1, (999, 30)), n_boot=10**6, unobserved=[5])",
     "pnar": "st.pnar(rng.poisson(3, (300, 300)), net).test_threshold(n_boot=10**6)",
     "copula": "simulate_pnar(net, [9e4, 0, 0], 10**4, copula=Copula('t', 0.5, dof=3))",
@@ -56,6 +56,7 @@ from statera.network import Copula, simulate_pnar
 signal.signal(signal.SIGINT, signal.default_int_handler)
 tail, draw = st.tail_regression, lambda *size: st.tail.simulate_tail(*size, seed=1)
 rng, net = np.random.default_rng(0), st.Network.random_bernoulli(300, 0.03, seed=1)
+grid, points = st.changepoint.grid_coords(3), rng.random((25, 2))
 draws = rng.integers(5000, size=(3, 10**5))
 print(flush=True)
 try:

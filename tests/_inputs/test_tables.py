@@ -94,3 +94,10 @@ def test_html_is_escaped_everywhere():
     table = pd.DataFrame({tag: [tag]}, pd.Index([tag], name=tag))
     html = Summary(tag, {tag: tag}, {tag: table}, [tag])._repr_html_()
     assert tag not in html and html.count("&lt;script&gt;") == 9
+
+
+def test_a_tiny_pvalue_is_never_shown_as_zero():
+    table = pd.DataFrame({"x": [0.0, 1], "Pr(>|t|)": [0.0, np.nan]})
+    summary = Summary("", {"p-value": 0.0}, {"": table})
+    assert repr(summary).count("<2e-16") == summary._repr_html_().count("&lt;2e-16") == 2
+    assert "nan" not in repr(summary).lower()

@@ -14,14 +14,14 @@ from statera._core.errors import TooLargeError
 _SMALL_BYTES = 2**24  # not worth asking the system about
 
 
-def _physical_bytes() -> float:
+def _physical_bytes() -> int:
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own size, then the total
-        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf
+        return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else sys.maxsize
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (ValueError, OSError):
-        return math.inf
+        return sys.maxsize
 
 
 def cgroup_limits(
@@ -43,7 +43,7 @@ def cgroup_limits(
 
 
 @cache
-def machine_bytes() -> float:
+def machine_bytes() -> int:
     """Physical memory, or a control group's limit if that is lower."""
     return min([_physical_bytes(), *cgroup_limits()])
 

@@ -164,8 +164,10 @@ def per_label(values: Any, labels: pd.Index, name: str, against: str) -> pd.Seri
         ordered = pd.api.types.is_list_like(column, allow_sets=False)
         if not ordered or getattr(column, "ndim", 1) != 1:
             raise InputError(f"{name} must be a list with one entry for each of {against}.")
-        column = column if isinstance(column, pd.Series) else pd.Series(column)
-        positions = align(labels, column.index, against, name)
+        has_labels = isinstance(column, pd.Series)
+        column = column if has_labels else pd.Series(column)
+        wanted = labels if has_labels else pd.RangeIndex(len(labels))
+        positions = align(wanted, column.index, against, name)
     return column.iloc[positions].set_axis(labels)
 
 

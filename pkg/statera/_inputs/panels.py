@@ -171,5 +171,5 @@ def as_site_table(
     table = _labelled(data, name, False, "with one row per site")
     if sites is None:
         return table
-    rows = align(sites, table.rows, against, name)
+    rows = align(sites if table.labelled else pd.RangeIndex(len(sites)), table.rows, against, name)
     return table._replace(values=table.values[rows], rows=sites)
