@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 SOURCES := pyproject.toml meson.build $(shell find pkg cython_ext -type f -not -name '*.pyc')
 
-.PHONY: demo test lint validate bench papers trials check-install check-versions check-sanitised
+.PHONY: demo test lint validate bench papers trials site wheel check-install check-versions check-sanitised
 
 demo: $(VENV)/.installed
 	$(RUN) tools/demo.py
@@ -29,6 +29,12 @@ papers: $(VENV)/.installed
 trials: $(VENV)/.bench
 	$(RUN) -m r_compare.run_all trials --write
 
+site: $(VENV)/.site
+	$(RUN) -m sphinx --quiet --fail-on-warning --fresh-env -c docs . output/site
+
+wheel:
+	PYTHON=$(PYTHON) bash tools/build-wheel.sh
+
 check-install check-versions check-sanitised:
 	PYTHON=$(PYTHON) bash tools/$@.sh
 
@@ -46,6 +52,6 @@ $(VENV)/.installed: $(SOURCES) | $(RUN)
 	fi
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench $(VENV)/.site: $(VENV)/.%: $(VENV)/.installed
 	$(RUN) -m pip install --quiet "$$(echo dist/*.whl)[$*]"
 	touch $@

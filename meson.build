@@ -1,7 +1,8 @@
 project(
   'statera', 'c', 'cython',
-  meson_version: '>=1.1',
-  default_options: ['buildtype=release', 'c_std=gnu11'],
+  meson_version: '>=1.3',
+  # MSVC has no gnu11, and takes the next.
+  default_options: ['buildtype=release', 'c_std=gnu11,c11'],
 )
 
 py = import('python').find_installation(pure: false)
