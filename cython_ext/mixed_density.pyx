@@ -7,7 +7,7 @@ from mixed_families cimport Terms, row_terms
 
 def evaluate(
     int code, const double[::1] y, const double[::1] weights, const double[::1] eta,
-    double scale, double[:, ::1] out,
+    double scale, double[:, :] out,
 ):
     """The summed log-density and its scale derivative; -inf if a row is out of range.
 

@@ -8,6 +8,7 @@ from scipy import special
 from statera._core.types import FloatArray, IntArray
 from statera._kernels.mixed_quadrature import integrate
 from statera.mixed.engine.problem import Problem
+from statera.mixed.engine.threads import cuts, run_pieces
 
 MOST_NODES_PER_EFFECT = 200
 MOST_NODES = 50_000
@@ -30,16 +31,31 @@ class GroupIntegrals:
         self.code, self.y, self.w, self.z, self.starts = code, y, w, z, starts
         self.rule = product_rule(points, z.shape[1])
         self.modes = np.zeros((len(starts) - 1, z.shape[1]))
+        nodes = len(self.rule[1])
+        bounds = np.searchsorted(starts * nodes, cuts(len(y) * nodes)).tolist()
+        self._pieces = [(a, b) for a, b in zip(bounds[:-1], bounds[1:], strict=True) if a < b]
 
     def __call__(
         self, eta: FloatArray, loading: FloatArray, scale: float
     ) -> tuple[float, FloatArray, FloatArray, float]:
         """The summed log-integrals, and their derivatives by eta, loading and scale."""
-        by_eta, by_loading = np.zeros_like(eta), np.empty_like(loading)
-        inputs = self.code, scale, self.y, self.w, eta, self.z, self.starts, loading, *self.rule
+        by_eta, rows = np.zeros(len(eta)), (self.code, scale, self.y, self.w, eta, self.z)
+
+        def work(piece: tuple[int, int]) -> tuple[float, float, FloatArray]:
+            (first, last), part = piece, np.empty(loading.shape)
+            outputs = modes[first:last], by_eta, part
+            starts = self.starts[first : last + 1]
+            return *integrate(*rows, starts, loading, *self.rule, *outputs), part
+
         for carried in (1, 0):  # the last point's modes can be a hopeless start
             modes = carried * self.modes
-            value, by_scale = integrate(*inputs, modes, by_eta, by_loading)
+            (value, by_scale, by_loading), *others = run_pieces(work, self._pieces)
+            for more in others:
+                value, by_scale, by_loading = (
+                    value + more[0],
+                    by_scale + more[1],
+                    by_loading + more[2],
+                )
             if value > -np.inf:
                 self.modes = modes
                 break

@@ -12,10 +12,18 @@ from statera._core.memory import machine_bytes, require_memory
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import mixed_sparse
 from statera.mixed.engine.exact import Exact, Pattern
+from statera.mixed.engine.iterative import Iterative
 from statera.mixed.engine.threads import pieces, run_pieces
 from statera.mixed.formula.design import Grouping
 
 Solver = Literal["auto", "exact", "iterative"]
+
+# The work of a factorisation is counted in steps of its sparse part.
+_DENSE_SPEED = 64  # LAPACK's operations per step
+_ALWAYS_EXACT = 1600**3 / _DENSE_SPEED
+_WORK_PER_ENTRY = 250  # the exact path is kept while it is only a few times slower
+_FEW_ROWS = 64
+_CHUNK_ENTRIES = 4_000_000
 
 
 def _transposed(matrix: sparse.csr_array) -> sparse.csc_array:
@@ -75,12 +83,19 @@ class System:
         matrix.data = a.reshape(-1)
         return matrix
 
-    def _choose_factor(self, columns: NDArray[np.int32], solver: Solver) -> Exact:
+    def _choose_factor(self, columns: NDArray[np.int32], solver: Solver) -> Exact | Iterative:
+        """The choice rests on the pattern alone, never on the machine or on a timing."""
         own = Pattern(*mixed_sparse.lower_pattern(columns, self.size))
         if len(self.groupings) == 1:  # block diagonal
             return Exact(columns, own, self.size)
-        filled = Pattern(*mixed_sparse.analyse(*own, machine_bytes() // 100, np.inf))
-        return Exact(columns, filled, self.size)
+        if solver != "iterative":
+            budget = max(_ALWAYS_EXACT, _WORK_PER_ENTRY * len(own.rows))
+            budget = np.inf if solver == "exact" else budget
+            filled = Pattern(*mixed_sparse.analyse(*own, machine_bytes() // 100, budget))
+            lengths, dense = np.diff(filled.starts) * 1.0, self.size + 1.0 - len(filled.starts)
+            if lengths @ lengths + dense**3 / _DENSE_SPEED <= budget:
+                return Exact(columns, filled, self.size)
+        return Iterative(columns, own, sorted(self.slots, key=np.min))
 
     @cached_property
     def parts(self) -> list[sparse.csr_array]:
@@ -155,6 +170,25 @@ class System:
         for slots, out in zip(self.slots, blocks, strict=True):
             self.factor.entries.inverse_blocks(np.ascontiguousarray(slots[:, 0]), out)
         return blocks
+
+    def quadratic_forms(self, a: list[FloatArray], slots: list[NDArray[np.int32]]) -> FloatArray:
+        """a'H^-1 a for any rows, given each grouping's entries of them and their columns."""
+        order = sorted(range(len(a)), key=lambda k: self.spans[k].start)
+        new, columns = np.hstack([a[k] for k in order]), np.hstack([slots[k] for k in order])
+        if len(new) > _FEW_ROWS:  # as rows without weight, they join the pattern of the inverse
+            exact, both = isinstance(self.factor, Exact), np.vstack([self._columns, columns])
+            wider = self._choose_factor(both, "auto" if exact else "iterative")
+            if isinstance(wider, Exact) == exact:
+                rows, out = np.vstack([self.a, new]), np.zeros((1, *both.shape))
+                weights = np.pad(self._weights, [(0, 0), (0, 0), (0, len(new))])
+                wider.entries.assemble(rows, weights, self.predictor_of)
+                wider.factorise()
+                wider.invert(precise=True)
+                wider.entries.inverse_rows(rows, 0 * self.predictor_of, out, len(self.a), len(rows))
+                return np.einsum("ic,ic->i", out[0, len(self.a) :], new)
+        matrix, stride = self._compressed(new, columns), max(_CHUNK_ENTRIES // self.size, 1)
+        rights = (matrix[at : at + stride].toarray().T for at in range(0, len(new), stride))
+        return np.concatenate([(right * self.solve(right)).sum(axis=0) for right in rights])
 
     def weighted_cross(self, weights: FloatArray, x: FloatArray) -> FloatArray:
         """A'WX, a column at a time, which spares a copy of X."""

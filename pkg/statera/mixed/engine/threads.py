@@ -46,7 +46,7 @@ def run_pieces(work: Callable[[Piece], Out], todo: Sequence[Piece]) -> list[Out]
 
     No pool is kept: its threads would not survive a fork.
     """
-    if len(todo) == 1 or thread_count() == 1:
+    if len(todo) < 2 or thread_count() == 1:
         return [work(piece) for piece in todo]
     results: dict[int, Out] = {}
     errors: list[BaseException] = []

@@ -1,0 +1,23 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from statera._core.types import FloatArray, IntArray
+
+BATCH: int
+
+class Schur:
+    def __init__(
+        self,
+        starts: IntArray,
+        rows: NDArray[np.int32],
+        own: NDArray[np.int32],
+        lead: int,
+        values: FloatArray,
+        inverse: FloatArray,
+    ) -> None: ...
+    def eliminate(self, blocks: FloatArray, first: int, last: int) -> float: ...
+    def forward(self, x: FloatArray, out: FloatArray, first: int, last: int) -> None: ...
+    def backward(self, x: FloatArray, first: int, last: int) -> None: ...
+    def multiply(self, x: FloatArray, out: FloatArray, first: int, last: int) -> None: ...
+    def accumulate(self, y: FloatArray, weights: FloatArray, first: int, last: int) -> None: ...
+    def finish(self, blocks: FloatArray, first: int, last: int) -> None: ...
