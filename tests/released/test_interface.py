@@ -12,7 +12,7 @@ from tests.released.test_stored import FORMAT_1, current
 
 RELEASED = json.loads((FOLDER / "interface-1.json").read_text())
 # Defaults that gave wrong answers; docs/upgrading.md says how to restore each.
-CORRECTED_DEFAULTS = {}
+CORRECTED_DEFAULTS = {"point_acf": ("bins", "n_boot"), "count_acf": ("n_boot",)}
 
 
 def test_every_released_call_still_binds():
