@@ -5,7 +5,6 @@ import pandas as pd
 from scipy import optimize, stats
 
 from statera.mixed.api import build_model, specify
-from statera.mixed.engine.problem import Problem
 from statera.mixed.families import Family
 
 MEANS = {
@@ -43,7 +42,7 @@ def grouped(family="poisson", link=None, n=240, groups=12, seed=0, sd=0.5):
 
 def make_problem(formula, data, family, link=None, weights=None):
     model = build_model(specify(formula, data, family, 1, link, weights, None, None))[0]
-    return Problem(model.response, model.matrices)
+    return model.problem()
 
 
 def log_density(response, eta, scale):

@@ -15,11 +15,34 @@ from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import deparse
-from statera.mixed.formula.terms import Formula, check_contrast_names, read_formula
+from statera.mixed.formula.terms import (
+    Formula,
+    check_contrast_names,
+    read_formula,
+    read_side_formula,
+)
 from statera.mixed.glmer_results import GlmerResult
 from statera.mixed.inputs import DDF_METHODS, Ddf, PerRow, Specification, named_columns, per_row
-from statera.mixed.model import MixedModel, check_nagq, fit_model
+from statera.mixed.model import MixedModel, Submodel, check_nagq, fit_model
 from statera.mixed.response import make_response
+
+_NO_VARIANCE = 1e-9  # stands for zero under dispformula="~ 0", as a share of the response's
+
+
+def _side_formulas(main: Formula, zi: str | None, disp: str | None) -> dict[str, Formula]:
+    """Those that say more than the defaults, "~ 0" and "~ 1"."""
+    found = {}
+    for name, text, usual_intercept in (("zi", zi, False), ("disp", disp, True)):
+        if text is not None:
+            side = read_side_formula(text, main)
+            if (
+                side.fixed.terms
+                or side.bars
+                or side.offsets
+                or side.fixed.intercept != usual_intercept
+            ):
+                found[name] = side
+    return found
 
 
 def specify(
@@ -33,36 +56,50 @@ def specify(
     REML: bool | None,
     ddf: Ddf | None = None,
     contrasts: Contrasts = None,
+    *,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+    theta: float | None = None,
 ) -> Specification:
     """Check the arguments of `glmer`, and copy the columns that they name."""
-    parsed, chosen = read_formula(formula, data, contrasts), get_family(family, link)
-    check_contrast_names([parsed])
+    sides = ziformula is not None or dispformula is not None
+    parsed = read_formula(formula, data, contrasts, need_random=not sides)
+    others = _side_formulas(parsed, ziformula, dispformula)
+    chosen = get_family(family, link, tuple(others), theta)
+    if not (others or parsed.bars):
+        read_formula(formula, data)  # says that a random term is needed
+    check_contrast_names([parsed, *others.values()])
+    columns = list(
+        dict.fromkeys(name for each in (parsed, *others.values()) for name in each.columns)
+    )
     reml = chosen.is_linear if REML is None else check_flag(REML, "REML")
     if reml and not chosen.is_linear:
-        raise InputError("REML is defined only for family='gaussian' with the identity link.")
+        raise InputError(
+            "REML is defined only for family='gaussian' with the identity link and no dispformula."
+        )
     usual = "satterthwaite" if chosen.is_linear else "normal"
     method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
     if method != "normal" and not chosen.is_linear:
         raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
     if method == "kenward-roger" and not reml:
         raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
-    frame = read_table(data, [*parsed.columns, *named_columns(weights, offset)])
-    raw = {name: frame[name].copy() for name in parsed.columns}
+    frame = read_table(data, [*columns, *named_columns(weights, offset)])
+    raw = {name: frame[name].copy() for name in columns}
     extras = per_row(weights, frame, "weights"), per_row(offset, frame, "offset")
     offset_column = offset if isinstance(offset, str) else None
     return Specification(
-        parsed, raw, chosen, check_nagq(nAGQ), reml, *extras, offset_column, method
+        parsed, raw, chosen, check_nagq(nAGQ, 0), reml, *extras, offset_column, method, others
     )
 
 
 def _response_parts(formula: Formula, family: Family, evaluator: Evaluator) -> list[Variable]:
     tree = formula.response
     if tree.kind == "call" and tree.value == "cbind":
-        if family.name != "binomial":
+        if family.distribution.support != "trials":
             raise InputError(f"cbind() is a binomial response, but family is {family.name!r}.")
         return [Numbers(evaluator.numbers(part)) for part in tree.arguments]
     variable = evaluator.variable(tree)
-    if family.name == "binomial" and not isinstance(variable, Numbers):
+    if family.distribution.support == "trials" and not isinstance(variable, Numbers):
         return [variable]
     return [Numbers(evaluator.numbers(tree))]
 
@@ -71,6 +108,8 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
     """The model on the usable rows, their index, and notes on the rows left out."""
     columns, design = read_columns(spec.raw), FormulaDesign(spec.formula)
     values, n_rows = design.evaluate(columns), len(columns.index)
+    sides = {name: FormulaDesign(formula) for name, formula in spec.others.items()}
+    side_values = {name: side.evaluate(columns) for name, side in sides.items()}
     parts = _response_parts(spec.formula, spec.family, Evaluator(columns, {}))
     weights = np.ones(n_rows) if spec.weights is None else spec.weights
     offset = np.zeros(n_rows) if spec.offset is None else spec.offset
@@ -78,7 +117,8 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
         raise InputError(f"weights must not be negative, but one is {np.nanmin(weights):g}.")
 
     missing = np.isnan(weights + offset)
-    for variable in [*parts, *values.variables.values()]:
+    used = (v for each in (values, *side_values.values()) for v in each.variables.values())
+    for variable in [*parts, *used]:
         missing |= variable.missing
     empty = weights == 0
     if len(parts) == 2:
@@ -91,6 +131,7 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
             raise InputError(f"No row is left to fit. {' '.join(notes)}")
         values, parts = values.take(rows), [part.take(rows) for part in parts]
         weights, offset = weights[rows], offset[rows]
+        side_values = {name: each.take(rows) for name, each in side_values.items()}
 
     label = deparse(spec.formula.response)
     response = make_response(spec.family, parts, weights, label)
@@ -98,7 +139,12 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
         raise InputError(f"The response {label} is constant, so there is nothing to model.")
     matrices = design.matrices(values)
     matrices = replace(matrices, offset=matrices.offset + offset)
-    return MixedModel(design, response, matrices), values.index, notes
+    others = {name: Submodel(d, d.matrices(side_values[name])) for name, d in sides.items()}
+    if (disp := spec.others.get("disp")) and not (disp.fixed.intercept or disp.variables):
+        if spec.family.name != "gaussian" or not matrices.groupings:
+            raise InputError("dispformula='~ 0' is for a Gaussian model with random effects.")
+        others["disp"].matrices.offset[:] = np.log(_NO_VARIANCE * response.y.var())
+    return MixedModel(design, response, matrices, others, spec.solver), values.index, notes
 
 
 def fit_specification(
@@ -123,22 +169,31 @@ def glmer(
     REML: bool | None = None,
     ddf: Ddf | None = None,
     contrasts: Contrasts = None,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+    theta: float | None = None,
 ) -> GlmerResult:
-    """Fit a generalised linear mixed model, as lme4's glmer, glmer.nb and lmer do.
+    """Fit a generalised linear mixed model, as lme4's glmer and lmer, and glmmTMB, do.
 
     Parameters
     ----------
     formula : str
         An lme4 formula, such as "cbind(cases, size - cases) ~ factor(period) + (1 | herd)".
+        Random terms may be wrapped in us(), diag(), cs() or ar1(), as in glmmTMB.
     data : table
         Rows with a missing value in a used column are dropped, and counted in the summary.
-    family : {"binomial", "poisson", "negative_binomial", "gamma", "gaussian"}
+    family : str
+        "binomial", "beta_binomial", "poisson", "negative_binomial", "nbinom1",
+        "truncated_poisson", "truncated_negative_binomial", "truncated_nbinom1", "beta", "gamma",
+        "inverse_gaussian" or "gaussian". R's and glmmTMB's spellings work too.
     nAGQ : int
         Quadrature nodes per random effect. 1 is Laplace's approximation; more need a single
-        grouping factor, which may have slopes.
+        grouping factor, which may have slopes. 0 is lme4's rougher fit, which finds the fixed
+        effects along with the modes.
     link : str, optional
-        Binomial: "logit", "probit", "cloglog" or "log". Gamma: "inverse" or "log". Gaussian:
-        "identity" or "log". Counts: "log". The first of each is the default, as in R.
+        Shares: "logit", "probit", "cloglog", "cauchit", "log" or "identity". Counts: "log",
+        "identity" or "sqrt". Gamma: "inverse", and inverse Gaussian: "1/mu^2" or "inverse", or
+        those of counts. Gaussian: "identity" and most others. The first is the default, as in R.
     weights, offset : column name, or one number per row
         Weights are numbers of trials for a binomial proportion, precisions for the Gaussian, and
         otherwise multiply each row's log-density. The offset adds to any in the formula.
@@ -151,13 +206,31 @@ def glmer(
         The coding of factors among the fixed effects: "treatment", "sum", "helmert", "poly" or
         "SAS" for every unordered factor, or a dict that gives a factor one of those or a matrix
         with one row per level.
+    ziformula : str, optional
+        Such as "~ x + (1 | g)": the logit of the chance of an extra zero. With a family that has
+        no zeros of its own, such as "truncated_poisson" or "gamma", this makes a hurdle model.
+    dispformula : str, optional
+        The log of the dispersion parameter, which for the Gaussian is the variance.
+    theta : float, optional
+        Holds the dispersion of a negative binomial, beta or beta-binomial family at this value.
 
     Returns
     -------
     GlmerResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import statera as st
+    >>> rng, g = np.random.default_rng(0), np.arange(2000) % 40
+    >>> y = rng.poisson(np.exp(1 + rng.normal(0, 0.5, 40)[g])) * (rng.random(2000) > 0.3)
+    >>> fit = st.glmer("y ~ 1 + (1 | g)", {"y": y, "g": g}, "poisson", ziformula="~ 1")
+    >>> float(fit.predict(type="zprob")[0].round(1))
+    0.3
     """
     started = time.perf_counter()
-    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML, ddf, contrasts)
+    usual = formula, data, family, nAGQ, link, weights, offset, REML, ddf, contrasts
+    spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta)
     return fit_specification(spec, started, data)
 
 

@@ -9,7 +9,6 @@ from statera._core.errors import ConvergenceWarning, InputError, warn
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
 from statera.mixed.engine.fit import Estimate, estimate
-from statera.mixed.engine.problem import Problem
 from statera.mixed.model import MixedModel
 from statera.mixed.quantities import list_quantities
 from statera.mixed.simulate import draw_response
@@ -22,7 +21,7 @@ def _refit(
     shared: tuple[MixedModel, Estimate, bool], seeds: list[np.random.SeedSequence]
 ) -> list[list[float]]:
     model, fit, reml = shared
-    problem, quantities = Problem(model.response, model.matrices), list_quantities(model)
+    problem, quantities = model.problem(), list_quantities(model)
     rows = []
     for seed in seeds:
         y = draw_response(model, fit, np.random.default_rng(seed))

@@ -23,13 +23,13 @@ class Fitted:
 
     def conditional(self) -> Conditional:
         """The distribution of the random effects given the data."""
-        return Conditional(self.estimate, self.model.response, self.model.matrices)
+        return self.model.conditional(self.estimate)
 
     def new_rows(
-        self, data: Table, with_groups: bool, allow_new_levels: bool
+        self, data: Table, with_groups: bool, allow_new_levels: bool, predictor: str = "mean"
     ) -> tuple[Matrices, Columns, IntArray]:
         """Matrices for the complete rows of new data, all its variables, and those rows."""
-        design = self.model.design
+        design = self.model.parts[predictor].design
         frame = read_table(data, design.column_names(with_groups), "newdata")
         values = design.evaluate(read_columns(dict(frame.items()), frame.index), with_groups)
         complete = values.complete_rows()
@@ -43,4 +43,4 @@ class Fitted:
                     f"{listing(frame.index[complete[g.codes < 0]])}. "
                     "Pass allow_new_levels=True to give them a random effect of zero."
                 )
-        return matrices.keep_columns(self.estimate.kept), values, complete
+        return matrices.keep_columns(self.estimate.parts[predictor].kept), values, complete

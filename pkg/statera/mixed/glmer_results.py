@@ -10,6 +10,7 @@ import pandas as pd
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.types import Table
+from statera.mixed.components import TITLES
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.inputs import Specification
 from statera.mixed.model import MixedModel
@@ -55,7 +56,7 @@ class GlmerResult(ResponseResult):
         summary = self._summary_of_estimates()
         if self._bare_groupings is not None:
             return summary
-        scaled = np.quantile(self.residuals("pearson") / self.sigma, [0, 0.25, 0.5, 0.75, 1])
+        scaled = np.quantile(self._scaled_residuals(), [0, 0.25, 0.5, 0.75, 1])
         table = pd.DataFrame([scaled], [""], ["Min", "1Q", "Median", "3Q", "Max"])
         return replace(summary, tables={"Scaled residuals": table, **summary.tables})
 
@@ -71,11 +72,16 @@ class GlmerResult(ResponseResult):
             **self._fit_facts(),
         }
         random = self._random_table()
-        if self.family == "negative_binomial":
+        if not np.isnan(self.theta):
             facts["Theta"] = self.theta
         elif self._spec.family.has_scale:
             random.loc[("Residual", ""), ["Variance", "Std.Dev."]] = self.sigma**2, self.sigma
         tables = {"Random effects": random, "Fixed effects": self.coef_table()}
+        for name, part in self._components().items():
+            facts[f"{name}formula"] = part.formula
+            tables[f"{TITLES[name]}: random effects"] = part.random_table()
+            tables[TITLES[name]] = part.coef_table()
+        tables = {title: table for title, table in tables.items() if len(table)}
         title = "Linear mixed model" if linear else "Generalised linear mixed model"
         return Summary(title, facts, tables, self._notes)
 
@@ -83,7 +89,7 @@ class GlmerResult(ResponseResult):
         """Pearson residuals against fitted values, with their binned means."""
         from statera.mixed.plots import residual_plot
 
-        return residual_plot(self.fittedvalues, self.residuals("pearson") / self.sigma, ax)
+        return residual_plot(self.fittedvalues, self._scaled_residuals(), ax)
 
     def compare_r(self) -> "Comparison":
         """Refit with tightly converged lme4 or, for a Gamma, negative binomial or log-link

@@ -1,7 +1,7 @@
 """The arguments of a glmer call, checked but otherwise as the user gave them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, get_args
 
 import pandas as pd
@@ -13,6 +13,7 @@ from statera._inputs.labels import align, per_label
 from statera._inputs.numbers import as_numbers
 from statera._inputs.tables import to_pandas
 from statera._inputs.types import Vector
+from statera.mixed.engine.system import Solver
 from statera.mixed.families import Family
 from statera.mixed.formula.terms import Formula
 
@@ -35,6 +36,14 @@ class Specification:
     offset: FloatArray | None
     offset_column: str | None
     ddf: str
+    others: dict[str, Formula] = field(default_factory=dict)
+    solver: Solver = "auto"
+
+    def arguments(self) -> dict[str, object]:
+        """The keywords of `glmer` that choose the family and the method."""
+        family, texts = self.family, {f"{k}formula": f.text for k, f in self.others.items()}
+        chosen = {"family": family.name, "link": family.link, "theta": family.theta}
+        return {**chosen, "nAGQ": self.points, "REML": self.reml, **texts}
 
 
 def named_columns(*values: PerRow) -> list[str]:

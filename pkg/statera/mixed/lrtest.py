@@ -1,5 +1,6 @@
 """Likelihood-ratio tests between nested mixed models."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,7 @@ from scipy import special
 
 from statera._core.errors import InputError
 from statera._core.storage import stored
-from statera.mixed.engine.fit import estimate, make_likelihood
-from statera.mixed.engine.optimise import Search
-from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.start import fit_plain
+from statera.mixed.engine.fit import estimate
 from statera.mixed.model import MixedModel
 from statera.mixed.rank import independent_columns
 from statera.mixed.results import MixedResult
@@ -50,23 +48,12 @@ def _ml_value(fit: MixedResult) -> float:
     if not fit.reml:
         return fit.llf
     model = fit.record().model
-    return estimate(Problem(model.response, model.matrices), 1, reml=False).llf
+    return estimate(model.problem(), 1, reml=False).llf
 
 
 def _value_without_groups(model: MixedModel) -> float:
-    problem = Problem(model.response, model.matrices)
-    with np.errstate(all="ignore"):
-        plain, start, p = fit_plain(problem), np.zeros(problem.size), problem.n_fixed
-        start[:p], n, precision = plain.beta, len(plain.score), 1.0
-        if problem.family.name in ("gamma", "gaussian"):
-            precision = n / plain.squares
-        if problem.family.has_scale:
-            start[-1] = problem.family.scale_parameter(precision)
-        free = np.setdiff1d(problem.free_entries(), problem.variance_entries())
-        guess = np.eye(len(free)) * 2 / n
-        guess[:p, :p] = np.linalg.inv((problem.x.T * plain.weight * precision) @ problem.x)
-        likelihood = make_likelihood(problem, 1)
-        return Search(likelihood, start, np.eye(problem.size)[:, free], guess).maximise().value
+    bare = {name: replace(each, groupings=[]) for name, each in model.all_matrices.items()}
+    return estimate(model.with_matrices(bare).problem(), 1).llf
 
 
 def _covariance_entries(fit: MixedResult) -> set[tuple[frozenset[str], frozenset[str]]]:

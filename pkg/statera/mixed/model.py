@@ -1,6 +1,6 @@
 """A mixed model ready to fit, and what is said to the user about its fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,46 +8,106 @@ from statera._core.arguments import check_int
 from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.storage import stored
+from statera._core.types import IntArray
+from statera.mixed.conditional import Conditional, linear_predictor
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES_PER_EFFECT
+from statera.mixed.engine.system import Solver
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices
+from statera.mixed.rank import independent_columns
 from statera.mixed.response import Response
+
+_NEGLIGIBLE_LOGIT = -11.0  # a zero-inflation of 2 in 100,000
+
+
+@stored("mixed.submodel")
+@dataclass(frozen=True)
+class Submodel:
+    """One linear predictor's design, and its matrices on the rows in use."""
+
+    design: FormulaDesign
+    matrices: Matrices
 
 
 @stored("mixed.model", was="mixed.model.Model")
 @dataclass(frozen=True)
 class MixedModel:
-    """The design, and the response and matrices of the rows in use."""
+    """The design, and the response and matrices of the rows in use.
+
+    `others` holds the family's further predictors by name, such as "zi" and "disp".
+    """
 
     design: FormulaDesign
     response: Response
     matrices: Matrices
+    others: dict[str, Submodel] = field(default_factory=dict)
+    solver: Solver = "auto"
+
+    @property
+    def parts(self) -> dict[str, Submodel]:
+        further = {name: self.others[name] for name in self.response.family.predictors[1:]}
+        return {"mean": Submodel(self.design, self.matrices), **further}
+
+    @property
+    def all_matrices(self) -> dict[str, Matrices]:
+        return {name: part.matrices for name, part in self.parts.items()}
+
+    def problem(self) -> Problem:
+        return Problem(self.response, self.matrices, self.all_matrices, self.solver)
+
+    def conditional(self, fit: Estimate) -> Conditional:
+        return Conditional(fit, self.response, self.matrices, self.all_matrices, self.solver)
+
+    def with_matrices(self, matrices: dict[str, Matrices]) -> "MixedModel":
+        """With new matrices for every predictor."""
+        others = {name: replace(old, matrices=matrices[name]) for name, old in self.others.items()}
+        return replace(self, matrices=matrices["mean"], others=others)
+
+    def take(self, rows: IntArray) -> "MixedModel":
+        """The model on some of its rows, without the levels that they lack."""
+        taken = {name: each.take(rows) for name, each in self.all_matrices.items()}
+        for each in taken.values():
+            each.groupings[:] = map(_without_unused_levels, each.groupings)
+        return replace(self.with_matrices(taken), response=self.response.take(rows))
+
+
+def _without_unused_levels(g: Grouping) -> Grouping:
+    used, codes = np.unique(g.codes, return_inverse=True)
+    return replace(g, codes=codes, levels=[g.levels[k] for k in used])
+
+
+def refit(model: MixedModel, like: Estimate, reml: bool) -> Estimate:
+    """Fit as `like` was fitted, without checks or warnings."""
+    with one_blas_thread():
+        return estimate(model.problem(), like.points, reml)
 
 
 Model = MixedModel
 
 
-def check_nagq(value: object) -> int:
-    return check_int(value, "nAGQ", minimum=1, limit=MOST_NODES_PER_EFFECT)
+def check_nagq(value: object, minimum: int = 1) -> int:
+    return check_int(value, "nAGQ", minimum, limit=MOST_NODES_PER_EFFECT)
 
 
-def _check_grouping(g: Grouping, response: Response) -> None:
+def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
+    response = model.response
     n, name = len(response.y), response.family.name
-    if set(g.structures) - {"us"}:
-        raise InputError(f"The cs() or ar1() term of {g.name} cannot be fitted; use us().")
     if len(g.levels) < 2:
         raise InputError(
             f"{g.name} has the one group {listing(g.levels)} in the rows used, and a variance "
             "between groups needs two or more."
         )
-    single_trials = name == "binomial" and response.weights.max() <= 1
-    if len(g.levels) == n and (response.family.has_scale or single_trials):
+    single_trials = response.trials is not None and response.weights.max() <= 1
+    free_dispersion = "disp" in model.others and model.others["disp"].matrices.columns
+    own_spread = response.family.has_scale or free_dispersion or single_trials
+    if len(g.levels) == n and (own_spread or predictor == "zi"):
         raise InputError(
             f"{g.name} has one level per row, so its variance cannot be told from the {name} "
             "response's own. Remove the term, or group the rows more coarsely."
         )
-    if response.family.is_linear and len(g.levels) * max(b.stop - b.start for b in g.blocks) >= n:
+    free = [b.stop - b.start for k, b in enumerate(g.blocks) if g.structure(k) != "ar1"]
+    if response.family.is_linear and len(g.levels) * max(free, default=0) >= n:
         raise InputError(
             f"{g.name} has at least as many random effects as there are rows ({n:,}), so their "
             "variances cannot be told from the residual variance. Use fewer slopes."
@@ -56,8 +116,9 @@ def _check_grouping(g: Grouping, response: Response) -> None:
 
 def _unbounded_variances(model: MixedModel) -> list[str]:
     """Groupings whose levels determine the response, so that their variance has no optimum."""
-    y, name, found = model.response.y, model.response.family.name, []
-    if name in ("gaussian", "gamma") or (name == "binomial" and ((y == 0) | (y == 1)).all()):
+    y, family, found = model.response.y, model.response.family, []
+    binary = model.response.trials is not None and ((y == 0) | (y == 1)).all()
+    if binary or (family.has_scale and not family.is_discrete):
         for g in model.matrices.groupings:
             typical = np.empty(len(g.levels))
             typical[g.codes] = y
@@ -66,33 +127,89 @@ def _unbounded_variances(model: MixedModel) -> list[str]:
     return found
 
 
+def _check_hurdle(model: MixedModel) -> None:
+    """Behind a hurdle, only the rows above zero tell of the mean and the dispersion."""
+    family, above = model.response.family, model.response.y > 0
+    if "zi" not in family.modelled or family.distribution.support in ("counts", "trials"):
+        return
+    for name, each in model.all_matrices.items():
+        kept = independent_columns(each.x)[0]
+        if name != "zi" and len(seen := independent_columns(each.x[above])[0]) < len(kept):
+            raise InputError(
+                f"The rows above zero say nothing of the {name}'s coefficient(s) "
+                f"{listing([each.columns[k] for k in np.setdiff1d(kept, seen)])}. Merge or drop "
+                "the levels whose responses are all zero."
+            )
+
+
+def _second_maximum(model: MixedModel, fit: Estimate, rival: Estimate) -> str:
+    """Describes it, and warns if it gives a slope another meaning."""
+    note = f"The likelihood has a second maximum, {fit.llf - rival.llf:.3g} lower"
+    names = np.array(model.matrices.columns, dtype=object)
+    errors = np.sqrt(np.minimum(fit.cov_beta.diagonal(), rival.cov_beta.diagonal()))
+    distance = np.abs(fit.beta - rival.beta) / errors * (names != "(Intercept)")
+    if not (distance > 2).any():
+        return f"{note}, with other variances."
+    # Of the slopes that moved, the conflict is in one that the groups' effects stop blurring.
+    precise = rival if np.linalg.det(rival.cov_beta) > np.linalg.det(fit.cov_beta) else fit
+    k = np.argmax(
+        np.abs(fit.beta - rival.beta) / np.sqrt(precise.cov_beta.diagonal()) * (distance > 2)
+    )
+    note += (
+        f", where {names[k]} is {rival.beta[k]:.3g} and not {fit.beta[k]:.3g}. Its slopes within "
+        "and between groups differ, so neither number describes both. Add its group means as a "
+        "further covariate."
+    )
+    warn(note)
+    return note
+
+
+def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
+    notes = ["Singular fit: a variance is zero, or a correlation is 1 or -1."] * fit.singular
+    if "zi" in fit.others:
+        logits = linear_predictor(fit.others["zi"], model.others["zi"].matrices)
+        if count := int((logits < _NEGLIGIBLE_LOGIT).sum()):
+            where = "" if count == len(logits) else f" in {count:,} of the rows"
+            notes.append(
+                f"The zero-inflation is estimated as zero{where}, so the logits behind that, and "
+                "their errors, mean only 'very low'."
+            )
+    return notes
+
+
 def fit_model(
     model: MixedModel, points: int | None, reml: bool = False
 ) -> tuple[MixedModel, Estimate, list[str]]:
     """Check, fit and warn. Returns the model without its dependent columns, the estimate, and
     the notes for its summary."""
-    for grouping in model.matrices.groupings:
-        _check_grouping(grouping, model.response)
+    for name, each in model.all_matrices.items():
+        for grouping in each.groupings:
+            _check_grouping(grouping, model, name)
+    _check_hurdle(model)
     determined = _unbounded_variances(model)
     if determined and model.response.family.has_scale:
         raise InputError(f"The response does not vary within the levels of {determined[0]}.")
     with one_blas_thread():
-        problem = Problem(model.response, model.matrices)
+        problem = model.problem()
         if problem.n_fixed >= len(model.response.y):
             raise InputError(
                 f"{problem.n_fixed} coefficients need more than {len(problem.x)} rows."
             )
         fit = estimate(problem, points, reml)
 
-    notes, names = [], np.array(model.matrices.columns, dtype=object)
-    if len(fit.kept) < len(names):
-        lost = listing(np.delete(names, fit.kept), 10)
-        notes.append(f"Dropped the constant or collinear column(s) {lost}.")
-        warn(notes[-1])
+    notes, kept = [], {}
+    for name, each in model.all_matrices.items():
+        kept[name] = each.keep_columns(fit.parts[name].kept)
+        if lost := [column for column in each.columns if column not in kept[name].columns]:
+            where = "" if name == "mean" else f" of the {name} formula"
+            notes.append(f"Dropped the constant or collinear column(s) {listing(lost, 10)}{where}.")
+            warn(notes[-1])
+    model = model.with_matrices(kept)
+    names = np.array(model.matrices.columns, dtype=object)
     trouble = ""
     if len(fit.runaway):
         trouble = (
-            f"Separation: {listing(names[fit.kept][fit.runaway])} predict(s) some responses "
+            f"Separation: {listing(names[fit.runaway])} predict(s) some responses "
             "perfectly, so the coefficients have no finite estimate. Merge or drop the levels "
             "or covariates concerned."
         )
@@ -117,6 +234,6 @@ def fit_model(
         notes.append(trouble)
         warn(trouble, ConvergenceWarning)
         fit = replace(fit, converged=False)
-    if fit.singular:
-        notes.append("Singular fit: a variance is zero, or a correlation is 1 or -1.")
-    return replace(model, matrices=model.matrices.keep_columns(fit.kept)), fit, notes
+    elif fit.rival is not None:
+        notes.append(_second_maximum(model, fit, fit.rival))
+    return model, fit, notes + _boundary_notes(model, fit)

@@ -13,11 +13,10 @@ from scipy import linalg, special
 from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._core.parallel import parallel_map
 from statera._core.types import FloatArray
-from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate, estimate, make_likelihood
 from statera.mixed.engine.optimise import Search
-from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.start import rough_information
+from statera.mixed.engine.rivals import distant_starts
+from statera.mixed.engine.start import information_at
 from statera.mixed.model import MixedModel
 from statera.mixed.quantities import Quantity
 from statera.mixed.rank import triangular_factor
@@ -31,50 +30,88 @@ class _Profile:
     """The log-likelihood maximised with one quantity held, on the engine's scale for it."""
 
     def __init__(self, model: MixedModel, fit: Estimate, quantity: Quantity) -> None:
-        self.problem = problem = Problem(model.response, model.matrices)
+        self.problem = problem = model.problem()
         self.likelihood, self.quantity = make_likelihood(problem, fit.points), quantity
-        self.best = problem.to_point(fit.beta, fit.loadings, fit.scale)
-        weights = np.abs(Conditional(fit, model.response, model.matrices).weights[problem.order])
-        self.information = rough_information(problem, self.best, weights)
-        self.spreads = np.sqrt(np.linalg.inv(self.information).diagonal())
         self.free = np.eye(problem.size)[:, problem.free_entries()]
-        if quantity.kind in ("sd", "cor"):
-            self._rotate(fit)
-        elif quantity.kind == "scale":
-            self.normal = np.eye(problem.size)[-1]
-        else:
-            self.normal = np.zeros(problem.size)
-            self.normal[: problem.n_fixed] = problem.x_transform[quantity.effects[0]]
-
-    def _rotate(self, fit: Estimate) -> None:
-        """Use the Cholesky root that has the quantity's effects first: its entry [0, 0] is their
-        first deviation, and the direction of its second row gives their correlation."""
-        problem, k, effects = self.problem, self.quantity.grouping, self.quantity.effects
-        block = next(b for b in problem.groupings[k].blocks if b.start <= effects[0] < b.stop)
-        order = [*effects, *(a for a in range(block.start, block.stop) if a not in effects)]
-        root = triangular_factor(fit.loadings[k][order][:, block].T).T
-        to_engine = np.linalg.inv(problem.z_transforms[k])
         self.units: dict[tuple[int, int], FloatArray] = {}
-        for row, column in np.transpose(np.tril_indices(len(order))).tolist():
-            self.units[row, column] = unit = np.zeros(problem.size)
-            problem.loadings(unit)[k][:, block.start + column] = to_engine[:, order[row]]
-        inside = np.zeros(problem.size)
-        problem.loadings(inside)[k][block, block] = 1
-        self.free = self.free[:, inside @ self.free == 0]
-        self.best = self.best * (1 - inside) + sum(root[at] * u for at, u in self.units.items())
+        self.normal = np.zeros(problem.size)  # without `units`, the quantity is normal @ point
+        self.edges = {"sd": (0, np.inf), "cor": (-1, 1)}.get(quantity.kind, (-np.inf, np.inf))
+        if quantity.kind == "beta":
+            self.normal[: problem.n_fixed] = problem.x_transform[quantity.effects[0]]
+        elif quantity.kind == "scale":
+            self.normal[-1] = 1
+            self.edges = (0, np.inf) if problem.family.scale_can_vanish else self.edges
+        else:
+            self._choose_coordinates()
 
-    def centre_and_step(self, fit: Estimate) -> tuple[float, float]:
-        """The estimate, and roughly its standard error."""
-        if self.quantity.kind in ("beta", "scale"):
-            return self.normal @ self.best, float(np.linalg.norm(self.normal * self.spreads))
-        centre = self.quantity.value(fit, self.problem.family)
+        # Each maximum, and each place where holding the quantity may raise one, with its metric.
+        peaks = [(each.point(problem), each.all_modes) for each in (fit, fit.rival) if each]
+        self.starts = [(self._placed(at), information_at(problem, at, u)) for at, u in peaks]
+        for start in distant_starts(problem, *peaks[0]):
+            if self.likelihood.evaluate(problem.contract(start))[0] > -np.inf:
+                information = information_at(problem, start, self.likelihood.modes())
+                self.starts.append((self._placed(start), information))
+
+    def _choose_coordinates(self) -> None:
+        """A structure has the quantity among its parameters. Otherwise use the Cholesky root that
+        has the quantity's effects first: its entry [0, 0] is their first deviation, and the
+        direction of its second row gives their correlation."""
+        problem, k, effects = self.problem, self.quantity.grouping, self.quantity.effects
+        self.block = block = next(b for b in problem.groupings[k].blocks if effects[0] < b.stop)
+        self.inside = np.zeros(problem.size)
+        problem.loadings(self.inside)[k][block, block] = 1
+        for shaped in problem.shaped:
+            if self.inside[shaped.entries].all():
+                if self.quantity.kind == "cor":
+                    self.edges = shaped.structure.angle(-1), shaped.structure.angle(1)
+                self.normal[shaped.parameters[-1 if effects[1:] else effects[0] - block.start]] = 1
+                return
+        self.order = [*effects, *(a for a in range(block.start, block.stop) if a not in effects)]
+        to_engine = np.linalg.inv(problem.z_transforms[k])
+        for row, column in np.transpose(np.tril_indices(len(self.order))).tolist():
+            self.units[row, column] = unit = np.zeros(problem.size)
+            problem.loadings(unit)[k][:, block.start + column] = to_engine[:, self.order[row]]
+        self.free = self.free[:, self.inside @ self.free == 0]
+
+    def _loading(self, point: FloatArray) -> FloatArray:
+        k = self.quantity.grouping
+        return self.problem.z_transforms[k] @ self.problem.loadings(point)[k]
+
+    def _placed(self, point: FloatArray) -> FloatArray:
+        """The same model as a contracted point, in this profile's coordinates."""
+        placed = self.problem.contract(point)
+        if not self.units:
+            return placed
+        root = triangular_factor(self._loading(point)[self.order][:, self.block].T).T
+        return placed * (1 - self.inside) + sum(root[at] * u for at, u in self.units.items())
+
+    def centre_and_step(self, peak: int) -> tuple[float, float]:
+        """The quantity at a maximum, and roughly its standard error."""
+        point, information = self.starts[peak]
+        if not self.units:
+            free = self.problem.free_entries()
+            variances = np.linalg.inv(information[np.ix_(free, free)]).diagonal()
+            step = float(np.sqrt(self.normal[free] ** 2 @ variances))
+            vanishes = self.quantity.kind == "scale" and self.problem.family.scale_can_vanish
+            return float(self.normal @ point), min(step, 0.2) if vanishes else step
+        centre = self.quantity.of_loading(self._loading(point))
         if self.quantity.kind == "cor":
             return centre, 0.2
-        return centre, float(self.units[0, 0] @ self.information @ self.units[0, 0]) ** -0.5
+        return centre, float(self.units[0, 0] @ information @ self.units[0, 0]) ** -0.5
+
+    def reported(self, held: float) -> float:
+        """A held value in the user's terms."""
+        family, point = self.problem.family, self.starts[0][0]
+        if self.quantity.kind == "scale":
+            return family.sigma(family.scale(held)[0])
+        if self.quantity.kind == "beta" or self.units or not np.isfinite(held):
+            return held
+        point = np.where(self.normal, held, np.where(self.inside, 1.0, point))
+        return self.quantity.of_loading(self._loading(self.problem.expand(point)))
 
     def _plane(self, held: float) -> tuple[FloatArray, FloatArray]:
         """A point with the quantity at `held`, and the directions that leave it there."""
-        if self.quantity.kind in ("beta", "scale"):
+        if not self.units:
             normal = self.normal / (self.normal @ self.normal)
             return held * normal, self.free @ linalg.null_space([normal @ self.free])
         units = dict(self.units)
@@ -83,24 +120,28 @@ class _Profile:
         second = held * units.pop((1, 0)) + np.sqrt(1 - held**2) * units.pop((1, 1))
         return np.zeros(len(second)), np.column_stack([self.free, *units.values(), second])
 
-    def _maximise(self, origin: FloatArray, basis: FloatArray, near: FloatArray) -> Search:
-        guess: Any = np.linalg.inv(basis.T @ self.information @ basis)
-        start = origin + basis @ guess @ basis.T @ self.information @ (near - origin)
-        search = Search(self.likelihood, start, basis, guess)
-        # Zero variances are stationary, so only the checked search can leave or confirm them.
-        if search.value == -np.inf or not search.maximise().converged:
+    def _maximise(self, origin: FloatArray, basis: FloatArray) -> Search:
+        found = []
+        for near, information in self.starts:
+            guess: Any = np.linalg.inv(basis.T @ information @ basis)
+            start = origin + basis @ guess @ basis.T @ information @ (near - origin)
+            search = Search(self.likelihood, start, basis, guess)
+            # Zero variances are stationary, so only the checked search can leave or confirm them.
+            if search.value > -np.inf and search.maximise().converged:
+                found.append(search)
+        if not found:
             raise _Undetermined
-        return search
+        return max(found, key=lambda search: search.value)
 
     def __call__(self, held: float) -> float:
         origin, basis = self._plane(held)
-        search = self._maximise(origin, basis, self.best)
-        if self.quantity.kind == "cor":
+        search = self._maximise(origin, basis)
+        if self.quantity.kind == "cor" and self.units:
             at = [self.free.shape[1], basis.shape[1] - 1]  # the two deviations
             if np.linalg.lstsq(basis, search.point, rcond=None)[0][at].prod() < 0:
                 # One changed sign, and with it the correlation: the optimum has it at zero.
                 edges = (np.delete(basis, k, axis=1) for k in at)
-                return max(self._maximise(origin, edge, self.best).value for edge in edges)
+                return max(self._maximise(origin, edge).value for edge in edges)
         return search.value
 
 
@@ -126,28 +167,28 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, edge
 
 def _interval(shared: tuple[MixedModel, Estimate, float], quantity: Quantity) -> list[float]:
     model, fit, z = shared
-    family, ends = model.response.family, []
+    ends = []
     with np.errstate(all="ignore"):
         profile = _Profile(model, fit, quantity)
-        centre, step = profile.centre_and_step(fit)
-        if np.isnan(centre):  # a correlation with an effect that has no variance
+        # The interval spans a second maximum that the data cannot rule out.
+        peaks = 1 + (fit.rival is not None and 2 * (fit.llf - fit.rival.llf) < z**2)
+        centres = sorted(profile.centre_and_step(k) for k in range(peaks))
+        if np.isnan(centres).any():  # a correlation with an effect that has no variance
             return [-1.0, 1.0]
-        edges = {"sd": (0, np.inf), "cor": (-1, 1)}.get(quantity.kind, (-np.inf, np.inf))
-        if quantity.kind == "scale" and family.name == "negative_binomial":
-            edges, step = (0, np.inf), min(step, 0.2)
 
         def excess(held: float) -> float:
-            drop = 0.0 if held == centre else fit.llf - profile(held)
+            drop = 0.0 if held in dict(centres) else fit.llf - profile(held)
             return float(np.sqrt(max(2 * drop, 0.0)) - z)
 
-        for sign, edge in zip((-1, 1), edges, strict=True):
+        for sign, edge in zip((-1, 1), profile.edges, strict=True):
+            centre, step = centres[0 if sign < 0 else -1]
             try:
-                ends.append(_crossing(excess, centre, sign * z * step, edge))
+                ends.append(profile.reported(_crossing(excess, centre, sign * z * step, edge)))
             except _Undetermined:
                 ends.append(np.nan)
-    if quantity.kind == "scale":
-        return [family.sigma(family.scale(end)[0]) for end in reversed(ends)]
-    return ends
+    distribution = model.response.family.distribution
+    falls = quantity.kind == "scale" and (distribution.has_sigma or distribution.power < 0)
+    return ends[::-1] if falls else ends
 
 
 def profile_intervals(
@@ -159,8 +200,8 @@ def profile_intervals(
     progress: bool | None,
 ) -> FloatArray:
     """Lower and upper ends, one row per quantity."""
-    if model.response.family.is_linear:
-        fit = estimate(Problem(model.response, model.matrices), 1, reml=False)
+    if model.response.family.is_linear or fit.points == 0:
+        fit = estimate(model.problem(), 1, reml=False)
     shared = model, fit, -special.ndtri(alpha / 2)
     ends = parallel_map(
         _interval, shared, quantities, n_jobs=n_jobs, progress=progress, label="Profile"

@@ -1,7 +1,7 @@
 """The response of a mixed model: its checks, and the likelihood's terms without the predictor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -18,16 +18,21 @@ _LARGEST_TABULATED_COUNT = 2_000
 @stored("mixed.response", was="mixed.response.Response")
 @dataclass(frozen=True)
 class Response:
-    """For the binomial, `y` is a share of `trials`, and `weights` includes the trials."""
+    """For the binomial, `y` is a share of `trials`, and `weights` includes the trials.
+
+    `censored` is 1 in the rows whose y is only a bound, for distributions that allow it.
+    """
 
     family: Family
     y: FloatArray
     weights: FloatArray
     trials: FloatArray | None = None
+    censored: FloatArray | None = None
 
     def take(self, rows: IntArray) -> "Response":
         trials = None if self.trials is None else self.trials[rows]
-        return replace(self, y=self.y[rows], weights=self.weights[rows], trials=trials)
+        censored = None if self.censored is None else self.censored[rows]
+        return Response(self.family, self.y[rows], self.weights[rows], trials, censored)
 
     def normaliser(self) -> Callable[[float], tuple[float, float]]:
         """What the kernels leave out of the log-likelihood, and its derivative, by scale."""
@@ -93,7 +98,7 @@ def _counts(values: FloatArray, what: str) -> FloatArray:
 
 def _successes(variable: Variable, label: str) -> FloatArray:
     if not isinstance(variable, Factor):
-        rule = f"With family='binomial', {label} must be between 0 and 1 (or use cbind())"
+        rule = f"With a binomial family, {label} must be between 0 and 1 (or use cbind())"
         _refuse((variable.values < 0) | (variable.values > 1), variable.values, rule)
         return variable.values
     factor = variable if variable.kind == "logical" else variable.without_unused()
@@ -104,18 +109,26 @@ def _successes(variable: Variable, label: str) -> FloatArray:
     return factor.codes.astype(np.float64)  # as in R, the second level is the success
 
 
+def _in_support(family: Family, y: FloatArray, label: str) -> FloatArray:
+    support, start = family.distribution.support, f"With family={family.name!r}, "
+    if family.is_discrete:
+        y = _counts(y, f"{start}the values of {label}")
+    if support not in ("real", "counts"):
+        wanted = "strictly between 0 and 1" if support == "unit" else "positive"
+        _refuse((y < 0) | (y >= 1) & (support == "unit"), y, f"{start}{label} must be {wanted}")
+        if "zi" not in family.modelled:
+            _refuse(y == 0, y, f"{start}{label} must be {wanted} (ziformula='~ 1' models zeros)")
+    return y
+
+
 def make_response(
     family: Family, parts: list[Variable], weights: FloatArray, label: str
 ) -> Response:
     """Check complete rows of a response, or of the two parts of cbind(), against the family."""
-    if family.name != "binomial":
+    if family.distribution.support != "trials":
         y = parts[0].values  # type: ignore[union-attr]
         check_size(y, label)
-        if family.name == "gamma":
-            _refuse(y <= 0, y, f"With family='gamma', {label} must be positive")
-        elif family.name != "gaussian":
-            y = _counts(y, f"With family={family.name!r}, the values of {label}")
-        return Response(family, y, weights)
+        return Response(family, _in_support(family, y, label), weights)
     if len(parts) == 2:
         won, lost = (_counts(p.values, f"The columns of {label}") for p in parts)  # type: ignore[union-attr]
         return Response(family, won / (won + lost), weights * (won + lost), won + lost)

@@ -1,7 +1,7 @@
 """What a fit says of the response: predictions, residuals, draws, and refits to those draws."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,24 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_flag, check_int, check_probability
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
+from statera._core.results import wald_interval
 from statera._core.seeds import Seed, make_rng
 from statera._inputs.types import Table
 from statera.mixed.bootstrap import MOST_REPLICATES, bootstrap
-from statera.mixed.conditional import linear_predictor
+from statera.mixed.components import Component, make_component
+from statera.mixed.conditional import linear_predictor, linear_predictors
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.formula.columns import read_table
 from statera.mixed.formula.design import spread
 from statera.mixed.inputs import PerRow, Specification, named_columns, per_row
 from statera.mixed.model import MixedModel
+from statera.mixed.moments import PREDICTIONS, RowLaws
 from statera.mixed.profile import profile_intervals
 from statera.mixed.quantities import list_quantities
 from statera.mixed.results import DATA_ATTRIBUTES, MixedResult
 from statera.mixed.simulate import draw_response
+
+Prediction = Literal["link", "response", "conditional", "zprob", "zlink", "disp"]
 
 
 class ResponseResult(MixedResult):
@@ -33,12 +38,19 @@ class ResponseResult(MixedResult):
     reml : bool
         If true, `llf` is the restricted log-likelihood.
     sigma : float
-        Residual deviation (Gaussian), coefficient of variation (Gamma), and otherwise 1.
+        Residual deviation (Gaussian), or the root of R's dispersion (Gamma, inverse Gaussian). It
+        is NaN where a dispformula makes it vary, and 1 in other families.
     theta : float
-        The negative binomial's size, in variance = mu + mu^2 / theta; otherwise NaN.
+        The constant dispersion parameter of the other families, such as the negative binomial's
+        size, in variance = mu + mu^2 / theta; otherwise NaN.
+    zi, disp : Component or None
+        The estimates of `ziformula` and `dispformula`: `params`, `bse`, `pvalues`, `cov_params`,
+        `cov_re`, `random_effects` and `coef_table()`.
     """
 
     _data_attributes = (*DATA_ATTRIBUTES, "_spec", "_index")
+    zi: Component | None = None
+    disp: Component | None = None
 
     def __init__(
         self,
@@ -51,8 +63,32 @@ class ResponseResult(MixedResult):
         super().__init__(model, estimate, notes, spec.raw)
         self._spec, self._index = spec, index
         self.family, self.link, self.reml = spec.family.name, spec.family.link, spec.reml
-        counts, reported = self.family == "negative_binomial", spec.family.sigma(estimate.scale)
-        self.sigma, self.theta = (1.0, reported) if counts else (reported, np.nan)
+        family = spec.family
+        reported = np.nan if "disp" in model.others else family.sigma(estimate.scale)
+        self.sigma, self.theta = reported, np.nan
+        if not family.distribution.has_sigma:
+            self.sigma, self.theta = 1.0, reported if family.distribution.power else np.nan
+        for name, part in model.others.items():
+            setattr(self, name, make_component(part, estimate.others[name]))
+
+    def _components(self) -> dict[str, Component]:
+        return {name: part for name, part in (("zi", self.zi), ("disp", self.disp)) if part}
+
+    def remove_data(self) -> Self:
+        """See `MixedResult.remove_data`."""
+        for name, component in self._components().items():
+            setattr(self, name, component.without_rows(self.nobs))
+        others = {name: replace(part, modes=[]) for name, part in self._estimate.others.items()}
+        self._estimate = replace(self._estimate, others=others)
+        return super().remove_data()
+
+    def _laws(self) -> RowLaws:
+        etas = linear_predictors(self._estimate, self._model.all_matrices)
+        return RowLaws(self._spec.family, etas, self._estimate.scale)
+
+    def _scaled_residuals(self) -> pd.Series:
+        """Pearson residuals, of variance near 1."""
+        return self.residuals("pearson") / (1 if np.isnan(self.sigma) else self.sigma)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -65,26 +101,22 @@ class ResponseResult(MixedResult):
         return self.residuals("response")
 
     def residuals(self, type: Literal["deviance", "pearson", "response"] = "deviance") -> pd.Series:
-        """ "deviance", "pearson" or "response" residuals, as lme4 defines them."""
+        """One residual per row.
+
+        Parameters
+        ----------
+        type : {"deviance", "pearson", "response"}
+            As in lme4, so not divided by a constant `sigma`. The deviance compares with the row's
+            own best mean and zero-inflation, at the fitted dispersion.
+        """
         check_choice(type, "type", ("deviance", "pearson", "response"))
-        response, scale, mu = (
-            self._model.response,
-            self._estimate.scale,
-            self.fittedvalues.to_numpy(),
-        )
-        values = response.y - mu
-        if type == "pearson":
-            values *= np.sqrt(response.weights / response.family.variance(mu, scale).clip(1e-300))
-        elif type == "deviance":
-            deviance = response.family.unit_deviance(response.y, mu, scale).clip(0)
-            values = np.sign(values) * np.sqrt(response.weights * deviance)
-        return pd.Series(values, self._index)
+        return pd.Series(self._laws().residuals(self._model.response, type), self._index)
 
     def predict(
         self,
         newdata: Table | None = None,
         *,
-        type: Literal["link", "response"] = "link",
+        type: Prediction = "link",
         group_effects: bool = True,
         allow_new_levels: bool = False,
         offset: PerRow = None,
@@ -93,7 +125,11 @@ class ResponseResult(MixedResult):
 
         Parameters
         ----------
-        type : {"link", "response"}
+        newdata : table, optional
+        type : {"link", "response", "conditional", "zprob", "zlink", "disp"}
+            As in glmmTMB. "response" is the expected value, and "conditional" that without the
+            extra zeros, whose chance is "zprob" and its logit "zlink". "disp" is each row's
+            `sigma` or `theta`.
         group_effects : bool
             False sets every random effect to zero (lme4's re.form = NA).
         allow_new_levels : bool
@@ -102,25 +138,32 @@ class ResponseResult(MixedResult):
         offset : column name, or one number per row
             Needed with `newdata` if the fit's offset was passed as numbers.
         """
-        check_choice(type, "type", ("link", "response"))
+        check_choice(type, "type", PREDICTIONS)
         with_groups, fit = check_flag(group_effects, "group_effects"), self._estimate
         if newdata is None:
             if offset is not None:
                 raise InputError("offset= applies to newdata; the fitted rows keep their own.")
-            rows, index = self._model.matrices, self._index
-            eta = linear_predictor(fit, rows if with_groups else replace(rows, groupings=[]))
+            rows, index = self._model.all_matrices, self._index
+            if not with_groups:
+                rows = {name: replace(each, groupings=[]) for name, each in rows.items()}
+            etas = linear_predictors(fit, rows)
         else:
             offset = self._spec.offset_column if offset is None else offset
-            names = [*self._model.design.column_names(with_groups), *named_columns(offset)]
-            frame = read_table(newdata, names, "newdata")
-            rows, _, complete = self._new_rows(frame, with_groups, allow_new_levels)
-            eta, index = spread(linear_predictor(fit, rows), complete, len(frame)), frame.index
+            designs = [part.design for part in self._model.parts.values()]
+            names = [name for design in designs for name in design.column_names(with_groups)]
+            frame = read_table(newdata, [*dict.fromkeys(names), *named_columns(offset)], "newdata")
+            etas, index = {}, frame.index
+            for name, part in fit.parts.items():
+                new, _, complete = self.record().new_rows(
+                    frame, with_groups, allow_new_levels, name
+                )
+                etas[name] = spread(linear_predictor(part, new), complete, len(frame))
             added = per_row(offset, frame, "offset")
             if added is not None:
-                eta += added
+                etas["mean"] += added
             elif self._spec.offset is not None:
                 raise InputError("The fit has an offset; pass offset= for the new rows too.")
-        return pd.Series(eta if type == "link" else self._spec.family.mean(eta), index)
+        return pd.Series(RowLaws(self._spec.family, etas, fit.scale).predict(type), index)
 
     def simulate(
         self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None
@@ -161,13 +204,18 @@ class ResponseResult(MixedResult):
         check_choice(method, "method", ("wald", "profile", "bootstrap"))
         alpha = check_probability(alpha, "alpha")
         known = {} if method == "wald" else {q.name: q for q in list_quantities(self._model)}
-        choices = list(known or self.params.index)
+        if method == "wald":
+            wald = super().conf_int(alpha)
+            for name, part in self._components().items():
+                own = wald_interval(part.params, part.bse, alpha)
+                wald = pd.concat([wald, own.set_axis([f"{name}~{c}" for c in own.index])])
+        choices = list(known or wald.index)
         wanted = [parameters] if isinstance(parameters, str) else parameters
         names = (
             choices if wanted is None else [check_choice(p, "parameters", choices) for p in wanted]
         )
         if method == "wald":
-            return super().conf_int(alpha).loc[names]
+            return wald.loc[names]
         if not self.converged:
             raise InputError(f"The fit did not converge, so it has no {method} intervals.")
         if method == "profile":

@@ -74,7 +74,9 @@ class MixedResult(RegressionResult):
 
     def _by_size(self) -> list[tuple[int, Grouping]]:
         """The groupings in lme4's order: most levels first."""
-        groupings = self._bare_groupings or self._model.matrices.groupings
+        groupings = self._bare_groupings
+        if groupings is None:
+            groupings = self._model.matrices.groupings
         return sorted(enumerate(groupings), key=lambda x: -len(x[1].levels))
 
     def record(self) -> Fitted:
@@ -98,7 +100,10 @@ class MixedResult(RegressionResult):
                         modes[k][:0].copy(),
                     )
                     del self.random_effects[g.name]
-            self._bare_groupings, self._estimate = bare, replace(self._estimate, modes=modes)
+            self._bare_groupings, self._estimate = (
+                bare,
+                replace(self._estimate, modes=modes, rival=None),
+            )
         return super().remove_data()
 
     def _conditional(self) -> Conditional:
@@ -174,11 +179,12 @@ class MixedResult(RegressionResult):
                 rows[group, other]["Corr"] += f" {sdcor:5.2f}"
             else:
                 rows[group, effect] = {"Variance": vcov, "Std.Dev.": sdcor, "Corr": ""}
-        table = pd.DataFrame.from_dict(rows, orient="index")
+        table = pd.DataFrame.from_dict(rows, "index", columns=["Variance", "Std.Dev.", "Corr"])
         return table if table["Corr"].any() else table.drop(columns="Corr")
 
     def _method(self) -> str:
-        return "Laplace" if self.nAGQ == 1 else f"adaptive Gauss-Hermite, {self.nAGQ} nodes"
+        named = {0: "Laplace at the joint mode (nAGQ = 0)", 1: "Laplace"}
+        return named.get(self.nAGQ, f"adaptive Gauss-Hermite, {self.nAGQ} nodes")
 
     def _fit_facts(self) -> dict[str, object]:
         groups = "; ".join(f"{g.name}: {len(g.levels):,}" for _, g in self._by_size())

@@ -1,9 +1,15 @@
-"""Laplace's approximation for crossed and nested groupings, with its exact gradient."""
+"""Laplace's approximation for any groupings and linear predictors, with its exact gradient."""
 
 import numpy as np
 
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
+from statera.mixed.engine.rows import make_rows
+
+
+def definite_part(weight: FloatArray) -> FloatArray:
+    """Row weights that are sure to give a positive definite system."""
+    return weight.clip(0) * np.eye(len(weight))[:, :, None]
 
 
 class Laplace:
@@ -11,75 +17,138 @@ class Laplace:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.system = problem, problem.system
+        self.rows = make_rows(problem.response, problem.random)
         self.mode = np.zeros(self.system.size)
-        self.terms = np.empty((6 if problem.family.has_scale else 4, len(problem.offset)))
-        family = problem.family
-        self.expected_weights = family.name == "binomial" and family.link != "logit"
 
     def modes(self) -> list[FloatArray]:
         """The conditional modes of u at the last point evaluated."""
         return [self.mode[slots] for slots in self.system.slots]
 
-    def _penalised(self, eta: FloatArray, u: FloatArray, scale: float) -> tuple[float, float]:
-        value, by_scale = self.problem.density(eta + self.system.matrix @ u, scale, self.terms)
-        return value - 0.5 * float(u @ u), by_scale
+    def _shifts(self, u: FloatArray) -> list[FloatArray]:
+        return [part @ u for part in self.system.parts]
 
-    def _find_mode(self, eta: FloatArray, scale: float, u: FloatArray) -> tuple[float, float]:
-        system = self.system
-        score, weight = self.terms[:2]
-        value = self._penalised(eta, u, scale)[0]
+    def _slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
+        pairs = zip(self.system.transposed_parts, by_eta, strict=True)
+        return sum((part @ each for part, each in pairs), -u)
+
+    def _solve(self, weight: FloatArray, right: FloatArray) -> FloatArray:
+        return self.system.solve(right)
+
+    def _penalised(self, u: FloatArray, final: bool = False) -> float:
+        effects = u[: self.system.size]
+        return self.rows.evaluate(self._shifts(u), final) - 0.5 * float(effects @ effects)
+
+    def _find_mode(self, u: FloatArray) -> float:
+        value = self._penalised(u)
         for _ in range(200 if value > -np.inf else 0):
-            if np.isnan(system.factorise(weight)) and np.isnan(system.factorise(weight.clip(0))):
+            weight = self.rows.weight
+            if not (
+                self.system.prepare(weight) or self.system.prepare(weight := definite_part(weight))
+            ):
                 break
-            slope = system.transposed @ score - u
-            step = system.solve(slope)
-            decrement = slope @ step
+            slope = self._slope(self.rows.score, u)
+            step = self._solve(weight, slope)
+            decrement = float(slope @ step)
+            final = decrement < 1e-9  # the step about to be taken squares it
             slack = np.inf if decrement < 1e-6 else 1e-12 * (1 + abs(value))
             for _ in range(60):
-                reached, by_scale = self._penalised(eta, u + step, scale)
-                if reached > value - slack:
+                if (reached := self._penalised(u + step, final)) > value - slack:
                     break
                 step /= 2
             else:
                 break
             u, value = u + step, reached
-            if decrement < 1e-9:  # the step just taken squared it
+            if final:
                 self.mode = u
-                return value, by_scale
-        return -np.inf, 0.0
+                return value
+        return -np.inf
+
+    def _leverage(self, inverse: FloatArray) -> FloatArray:
+        """a_r' H^-1 a_s for each row, with a_r its part of A in predictor r."""
+        a, owner = self.system.a, self.system.predictor_of
+        if len(inverse) == 1:
+            return np.einsum("rik,ik->ri", inverse, a)[None]
+        return np.ascontiguousarray(((inverse * a) @ np.eye(len(inverse))[owner]).swapaxes(1, 2))
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        problem, system = self.problem, self.system
+        problem, system, rows = self.problem, self.system, self.rows
         gradient = np.zeros(problem.size)
-        scale, scale_slope = problem.scale(point)
         system.load(problem.loadings(point))
-        eta = problem.fixed_predictor(point)
-        value, by_scale = self._find_mode(eta, scale, self.mode)
+        rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
+        value = self._find_mode(self.mode)
         if value == -np.inf:  # the last point's mode can be a hopeless start
-            value, by_scale = self._find_mode(eta, scale, np.zeros(system.size))
-        score, weight, curvature, curvature_slope = self.terms[:4]
-        log_determinant = system.factorise(curvature) if value > -np.inf else np.nan
+            value = self._find_mode(np.zeros_like(self.mode))
+        log_determinant = system.factorise(rows.curvature) if value > -np.inf else np.nan
         if np.isnan(log_determinant):
             return -np.inf, gradient
 
-        inverse_rows = system.inverse_rows()
-        leverage = np.einsum("ik,ik->i", inverse_rows, system.a)
-        by_eta = score - 0.5 * curvature_slope * leverage
-        if self.expected_weights and np.isnan(system.factorise(weight)):
+        inverse = system.inverse_parts()
+        leverage = self._leverage(inverse)
+        by_eta = rows.by_random(leverage)
+        if rows.expected_weights and not system.prepare(rows.weight):
             return -np.inf, gradient
-        pull = system.solve(system.transposed @ by_eta - self.mode)
-        moved = system.matrix @ pull
-        by_eta -= weight * moved
+        pull = self._solve(rows.weight, self._slope(by_eta, self.mode))
+        moved = np.array(self._shifts(pull))
+        by_eta -= np.einsum("rsi,si->ri", rows.weight, moved)
+        problem.fill_gradient(gradient, point, *rows.by_inputs(by_eta, leverage, moved))
 
-        gradient[: problem.n_fixed] = by_eta @ problem.x
-        inverse_rows *= curvature[:, None]
         parts = zip(problem.groupings, system.slots, system.spans, strict=True)
         for (g, slots, span), out in zip(parts, problem.loadings(gradient), strict=True):
-            by_a = by_eta[:, None] * self.mode[slots].take(g.codes, axis=0)
-            by_a += score[:, None] * pull[slots].take(g.codes, axis=0)
-            out[:] = g.z.T @ (by_a - inverse_rows[:, span])
-        constant, constant_slope = problem.normaliser(scale)
-        if problem.family.has_scale:
-            by_scale += constant_slope + moved @ self.terms[4] - 0.5 * (leverage @ self.terms[5])
-            gradient[-1] = by_scale * scale_slope
-        return value - 0.5 * log_determinant + constant, gradient
+            r = system.predictor_of[span.start]
+            by_a = by_eta[r, :, None] * self.mode[slots].take(g.codes, axis=0)
+            by_a += rows.score[r, :, None] * pull[slots].take(g.codes, axis=0)
+            for curvature, each in zip(rows.curvature[r], inverse, strict=True):
+                by_a -= curvature[:, None] * each[:, span]
+            out[:] = g.z.T @ by_a
+        return value - 0.5 * log_determinant, gradient
+
+
+class JointMode(Laplace):
+    """lme4's nAGQ = 0: beta maximises the penalised density along with u, so the search needs only
+    the other parameters. `mode` ends in beta's distance from the point's."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.mode = np.zeros(self.system.size + problem.n_fixed)
+
+    def _shifts(self, u: FloatArray) -> list[FloatArray]:
+        size = self.system.size
+        return [self.system.matrix @ u[:size] + self.problem.x @ u[size:]]
+
+    def _slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
+        return np.append(super()._slope(by_eta, u[: self.system.size]), by_eta[0] @ self.problem.x)
+
+    def _eliminate(self, weight: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """H^-1 A'WX, and the information on beta that is left."""
+        x, w = self.problem.x, weight[0, 0]
+        cross = self.system.weighted_cross(w, x)
+        solved = self.system.solve(cross)
+        return solved, (x.T * w) @ x - cross.T @ solved
+
+    def _solve(self, weight: FloatArray, right: FloatArray) -> FloatArray:
+        size, (solved, precision) = self.system.size, self._eliminate(weight)
+        beta = np.linalg.pinv(precision, 1e-14, True) @ (right[size:] - right[:size] @ solved)
+        return np.append(self.system.solve(right[:size]) - solved @ beta, beta)
+
+    def coefficients(self) -> tuple[FloatArray, FloatArray]:
+        """beta's distance from the last point's, and its covariance given the other parameters."""
+        self.system.prepare(self.rows.curvature)
+        precision = self._eliminate(self.rows.curvature)[1]
+        return self.mode[self.system.size :], np.asarray(np.linalg.pinv(precision, 1e-14, True))
+
+
+class Ungrouped:
+    """The exact likelihood of a model without random effects."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.rows = problem, make_rows(problem.response, [])
+
+    def modes(self) -> list[FloatArray]:
+        return []
+
+    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
+        problem, gradient = self.problem, np.zeros(self.problem.size)
+        self.rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
+        value, none = self.rows.evaluate(final=True), self.rows
+        problem.fill_gradient(gradient, point, *none.by_inputs(none.score, none.weight, none.score))
+        return value, gradient

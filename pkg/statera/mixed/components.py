@@ -1,0 +1,66 @@
+"""The estimates of a zero-inflation or dispersion formula, as the user reads them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from statera._core.storage import stored
+from statera.mixed.engine.estimates import PredictorEstimate
+from statera.mixed.model import Submodel
+
+TITLES = {"zi": "Zero-inflation (logit)", "disp": "Dispersion (log)"}
+
+
+@stored("mixed.component")
+class Component(NamedTuple):
+    """A further linear predictor. The fields mean what a fit's own attributes do."""
+
+    formula: str
+    params: pd.Series
+    bse: pd.Series
+    pvalues: pd.Series
+    cov_params: pd.DataFrame
+    cov_re: dict[str, pd.DataFrame]
+    random_effects: dict[str, pd.DataFrame]
+
+    def coef_table(self) -> pd.DataFrame:
+        """Estimates, standard errors, z values and p-values."""
+        columns = self.params, self.bse, self.params / self.bse, self.pvalues
+        return pd.concat(columns, axis=1, keys=["Estimate", "Std. Error", "z value", "Pr(>|z|)"])
+
+    def random_table(self) -> pd.DataFrame:
+        """The variance and deviation of each random effect."""
+        variances = {
+            (group, effect): cov.loc[effect, effect]
+            for group, cov in self.cov_re.items()
+            for effect in cov.index
+        }
+        column = pd.Series(variances, dtype=float)
+        return pd.DataFrame({"Variance": column, "Std.Dev.": column**0.5})
+
+    def without_rows(self, n_rows: int) -> "Component":
+        """Without the effects of groupings that have a level for each row."""
+        kept = {name: table for name, table in self.random_effects.items() if len(table) < n_rows}
+        return self._replace(random_effects=kept)
+
+
+def make_component(part: Submodel, fit: PredictorEstimate) -> Component:
+    names = pd.Index(part.matrices.columns, dtype=object)
+    errors = np.sqrt(fit.cov_beta.diagonal())
+    cov_re, effects = {}, {}
+    for g, loading, modes in zip(part.matrices.groupings, fit.loadings, fit.modes, strict=True):
+        columns = pd.Index(g.columns, dtype=object)
+        levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
+        cov_re[g.name] = pd.DataFrame(loading @ loading.T, columns, columns)
+        effects[g.name] = pd.DataFrame(modes @ loading.T + 0.0, levels, columns)
+    return Component(
+        part.design.formula.text,
+        pd.Series(fit.beta, names, copy=True),
+        pd.Series(errors, names),
+        pd.Series(2 * special.ndtr(-np.abs(fit.beta / errors)), names),
+        pd.DataFrame(fit.cov_beta, names, names, copy=True),
+        cov_re,
+        effects,
+    )

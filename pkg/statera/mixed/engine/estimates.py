@@ -1,0 +1,134 @@
+"""What a fit found, in the data's units."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from statera._core.storage import State, migration, stored
+from statera._core.types import FloatArray, IntArray
+from statera.mixed.engine.optimise import Optimum
+from statera.mixed.engine.problem import Problem
+
+
+@stored("mixed.predictor_estimate")
+@dataclass(frozen=True)
+class PredictorEstimate:
+    """One linear predictor. A grouping's effects are `modes @ loading.T`, their covariance is
+    `loading @ loading.T`, and `covariance_errors` are the standard errors of its entries."""
+
+    kept: IntArray
+    beta: FloatArray
+    cov_beta: FloatArray
+    loadings: list[FloatArray]
+    covariance_errors: list[FloatArray]
+    modes: list[FloatArray]
+
+
+@stored("mixed.estimate", was="mixed.engine.fit.Estimate")
+@dataclass(frozen=True)
+class Estimate(PredictorEstimate):
+    """A fit, which is also its first predictor. `cov_fixed` spans the coefficients of all
+    predictors. `rival` is the fit at the next best maximum, if there is one."""
+
+    scale: float
+    llf: float
+    n_parameters: int
+    points: int
+    quadrature_error: float
+    singular: bool
+    runaway: IntArray
+    converged: bool
+    decrement: float
+    evaluations: int
+    cov_fixed: FloatArray
+    others: dict[str, PredictorEstimate] = field(default_factory=dict)
+    rival: "Estimate | None" = None
+
+    @property
+    def parts(self) -> dict[str, PredictorEstimate]:
+        return {"mean": self, **self.others}
+
+    @property
+    def all_beta(self) -> FloatArray:
+        return np.concatenate([part.beta for part in self.parts.values()])
+
+    @property
+    def all_loadings(self) -> list[FloatArray]:
+        return [loading for part in self.parts.values() for loading in part.loadings]
+
+    @property
+    def all_modes(self) -> list[FloatArray]:
+        return [mode for part in self.parts.values() for mode in part.modes]
+
+    def point(self, problem: Problem) -> FloatArray:
+        return problem.to_point(self.all_beta, self.all_loadings, self.scale)
+
+
+@migration(Estimate, 1)
+def _one_predictor(state: State) -> State:
+    return state | {"cov_fixed": state["cov_beta"], "others": {}}
+
+
+@dataclass
+class Peak:
+    """A maximum in the engine's coordinates, with the covariance of its point."""
+
+    point: FloatArray
+    covariance: FloatArray
+    modes: list[FloatArray]
+    llf: float
+    optimum: Optimum
+    points: int = 1
+    quadrature_error: float = 0.0
+
+
+def _covariance_errors(loading: FloatArray, transform: FloatArray, cov: FloatArray) -> FloatArray:
+    """The delta method for Sigma = (T Lambda)(T Lambda)', given the covariance of vec Lambda."""
+    half = np.einsum("ar,bc->abrc", transform, transform @ loading)
+    jacobian = (half + half.transpose(1, 0, 2, 3)).reshape(loading.size, -1)
+    return np.sqrt(np.abs(((jacobian @ cov) * jacobian).sum(axis=1))).reshape(loading.shape)
+
+
+def _is_singular(problem: Problem, point: FloatArray) -> bool:
+    flat = (np.linalg.svd(point[block.entries], compute_uv=False) for block in problem.shaped)
+    return any((loading.diagonal() == 0).any() for loading in problem.loadings(point)) or any(
+        values[-1] < 1e-5 * values[0] for values in flat
+    )
+
+
+def in_data_units(
+    problem: Problem, peak: Peak, runaway: FloatArray | None, at_edge: bool
+) -> Estimate:
+    """`runaway` is the direction in which the first predictor's beta has no optimum, if any."""
+    p, point, covariance = problem.n_fixed, peak.point, peak.covariance
+    beta = problem.x_transform @ point[:p]
+    cov_fixed = problem.x_transform @ covariance[:p, :p] @ problem.x_transform.T
+    parts = [
+        PredictorEstimate(part.kept, beta[part.at], cov_fixed[part.at, part.at].copy(), [], [], [])
+        for part in problem.fixed
+    ]
+    for k, loading in enumerate(problem.loadings(point)):
+        part, t, at = parts[problem.owners[k]], problem.z_transforms[k], problem.loading_slices[k]
+        part.loadings.append(t @ loading)
+        part.covariance_errors.append(_covariance_errors(loading, t, covariance[at, at]))
+        part.modes.append(peak.modes[k])
+    separating = np.zeros(0, dtype=np.int64)
+    if runaway is not None:  # each column's part in the runaway predictor
+        transform = problem.fixed[0].transform
+        reach = np.abs(transform @ runaway) * np.linalg.norm(np.linalg.inv(transform), axis=0)
+        separating = np.flatnonzero(reach > 1e-3 * reach.max())
+    return Estimate(
+        **vars(parts[0]),
+        scale=problem.scale(point)[0],
+        llf=float(peak.llf),
+        n_parameters=len(problem.free_entries()),
+        points=peak.points,
+        quadrature_error=peak.quadrature_error,
+        singular=_is_singular(problem, point),
+        runaway=separating,
+        converged=peak.optimum.converged and runaway is None and not at_edge,
+        decrement=peak.optimum.decrement,
+        evaluations=peak.optimum.evaluations,
+        cov_fixed=cov_fixed,
+        others=dict(zip(problem.family.predictors[1:], parts[1:], strict=True)),
+    )
