@@ -14,8 +14,8 @@ for name in old new; do "${PYTHON:-python3}" -m venv "$work/$name"; done
 "$work/new/bin/pip" wheel --quiet --no-deps --wheel-dir "$work" .
 wheel=$(echo "$work"/*.whl)
 "$work/new/bin/pip" install --quiet "$wheel" pytest pyarrow
-# Later pyarrow releases need NumPy 2, and do not tell pip.
-"$work/old/bin/pip" install --quiet "$wheel[test]" "${oldest[@]}" "pyarrow<21"
+# Later pyarrow and duckdb releases need a later NumPy and narwhals, and do not tell pip.
+"$work/old/bin/pip" install --quiet "$wheel[test]" "${oldest[@]}" "pyarrow<21" "duckdb<1.4"
 "$work/old/bin/pip" freeze | grep -iE '^(numpy|scipy|pandas|narwhals|rpy2)'
 "$work/old/bin/python" -m pytest -n auto --maxprocesses 4 --dist worksteal "$@"
 

@@ -27,7 +27,7 @@ TABLES = {
     "polars": lambda frame: pl.from_arrow(_arrow(frame)),
     "polars-lazy": lambda frame: pl.from_arrow(_arrow(frame)).lazy(),
     "pyarrow": _arrow,
-    "duckdb": lambda frame: duckdb.connect(config={"threads": 1}).from_arrow(_arrow(frame)),
+    "duckdb": lambda frame: duckdb.from_arrow(_arrow(frame)),
     "dataset": lambda frame: xr.Dataset({x: ("row", np.asarray(frame[x])) for x in frame}),
     "dict": lambda frame: {x: frame[x].tolist() for x in frame},
     "dict-of-polars": lambda frame: pl.from_arrow(_arrow(frame)).to_dict(),

@@ -64,7 +64,7 @@ def test_unused_columns_are_never_read():
 )
 def test_long_ids_stay_apart(ids):
     table = pa.table({"id": ids})
-    for held in (table, pl.DataFrame({"id": ids}), duckdb.from_arrow(table)):
+    for held in (table, {"id": ids}, pl.DataFrame({"id": ids}), duckdb.from_arrow(table)):
         column = as_frame(held)["id"]
         assert column.nunique() == 2 and column.isna().tolist() == [False, True, False]
 
@@ -114,3 +114,13 @@ def test_a_bare_list_goes_by_position_even_beside_shuffled_row_numbers():
     assert per_label([5, 6, 7], shuffled, "w", "the rows").tolist() == [5, 6, 7]
     assert per_label(pd.Series([5, 6, 7]), shuffled, "w", "the rows").tolist() == [7, 5, 6]
     assert read_sites(np.eye(3), "euclidean", shuffled).points.tolist() == np.eye(3).tolist()
+
+
+def test_a_dict_of_points_gives_one_site_per_key():
+    sites = read_sites({"a": (0, 1), "b": (2, 3), "c": (1, 1)}, "euclidean")
+    assert list(sites.labels) == list("abc") and sites.points[1].tolist() == [2, 3]
+
+
+def test_numbers_held_as_text_are_not_taken_for_labels():
+    with pytest.raises(st.InputError, match="text, such as '1,5'"):
+        read_sites({"x": ["1,5", "2,5"], "y": [1.0, 2.0]}, "euclidean")

@@ -71,6 +71,9 @@ def test_refusals_name_the_remedy(data, options, message):
         {"Year": [2003, 2002, 2001, 2000]},
         {"date": [20210304, 20210303, 20210302, 20210301]},
         {"week": [4, 3, 2, 1]},
+        {"t": [4, 3, 2, 1]},
+        {"date": ["2021-03-02"] * 2 + ["2021-03-01"] * 2, "hour": [1, 0, 23, 22]},
+        {"when": DAYS[::-1], "year": [2021] * 4, "Month": [3] * 4},
         {"Unnamed: 0": [0, 1, 2, 3], "anything": DAYS[::-1]},
         {"Unnamed: 0": ["Apr-61", "Mar-61", "Feb-61", "Jan-61"]},
     ],
@@ -93,6 +96,8 @@ def test_counts_in_a_column_named_day_are_no_time_axis():
         ["2021-01", "2020-53", "2020-52"],
         [202101, 202053, 202052],
         [1961.5, 1961.25, 1961.0],
+        ["1961.5", "1961.25", "1961.0"],
+        [2020010102, 2020010101, 2020010100],
         pd.MultiIndex.from_tuples([(2021, 1), (2020, 53), (2020, 52)]),
     ],
     ids=lambda labels: str(labels[0]),
@@ -111,3 +116,14 @@ def test_the_advice_on_excel_serials_gives_the_right_year():
     with pytest.raises(st.InputError, match='unit="D", origin="1899-12-30"'):
         st.point_acf({"time": [41275.5, 41276.5]})
     assert pd.to_datetime(41275, unit="D", origin="1899-12-30") == pd.Timestamp("2013-01-01")
+
+
+def test_dates_along_the_columns_draw_a_warning():
+    with pytest.warns(st.DataWarning, match="transposed"):
+        as_panel(pd.DataFrame(np.eye(4), columns=DAYS.astype(str)), "y")
+
+
+def test_an_arrays_other_coordinates_label_it():
+    coords = {"valid": ("step", DAYS), "name": ("station", ["b", "a"])}
+    found = as_panel(xr.DataArray(np.ones((2, 4)), coords, ["station", "step"]), "y")
+    assert list(found.rows) == list(DAYS) and list(found.columns) == ["b", "a"]

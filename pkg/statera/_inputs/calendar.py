@@ -27,7 +27,7 @@ _SPELLINGS = [
     )
 ]
 # Those spellings that are sorted even where they name no date, such as week 53 of any year.
-_YEAR_THEN_COUNT = re.compile(rf"{_YEAR}[-/._ ]?k?w?(\d{{1,3}})", re.IGNORECASE)
+_YEAR_THEN_COUNT = re.compile(rf"{_YEAR}[-/_ ]?k?w?(\d{{1,3}})", re.IGNORECASE)
 UNITS = ("year", "quarter", "month", "week", "day", "hour")
 
 
@@ -92,11 +92,12 @@ def from_text(text: Sequence[str]) -> pd.Index | None:
 
 
 def from_digits(numbers: IntArray) -> pd.Index | None:
-    """Times from yyyymmdd or yyyymm."""
-    if numbers.min() > 10**7:
-        year, rest = np.divmod(numbers, 10**4)
-        return from_fields({"year": year, "month": rest // 100, "day": rest % 100})
-    return from_fields({"year": numbers // 100, "month": numbers % 100})
+    """Times from yyyymm, yyyymmdd or yyyymmddhh."""
+    units = ("month", "day", "hour")[: max(1, (len(str(numbers.min())) - 4) // 2)]
+    fields = {unit: numbers // 100**i % 100 for i, unit in enumerate(reversed(units))}
+    if (fields.get("hour", numbers[:0]) > 24).any():
+        return None
+    return from_fields(fields | {"year": numbers // 100 ** len(units)})
 
 
 def year_and_count(text: Sequence[str]) -> IntArray | None:

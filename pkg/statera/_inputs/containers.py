@@ -124,11 +124,23 @@ def collect(frame: Any, names: Sequence[Hashable], whole: bool) -> pd.DataFrame:
     return out
 
 
+def with_dimension_labels(array: Any) -> Any:
+    """A dimension without a coordinate of its own takes its one coordinate of dates or names."""
+    for dim in [dim for dim in array.dims if dim not in array.coords]:
+        along = [
+            x for x, at in array.coords.items() if at.dims == (dim,) and at.dtype.kind in "MOSU"
+        ]
+        if len(along) == 1 and array[along[0]].to_index().is_unique:
+            array = array.assign_coords({dim: array[along[0]].to_numpy()})
+    return array
+
+
 def from_data_array(array: Any, name: str) -> Any:
     """A Series or a DataFrame, labelled by the coordinates; a bare array for other ranks."""
     require_memory(16.0 * array.size, f"Loading {name}", "Select a part of it.")
     if array.ndim not in (1, 2):
         return array.to_numpy()
+    array = with_dimension_labels(array)
     axes = [array.get_index(dim) for dim in array.dims]
     if array.ndim == 1:
         return pd.Series(array.to_numpy(), axes[0], name=array.name)

@@ -21,9 +21,16 @@ from statera._inputs.times import is_time, label_times
 # What a row index is called once it has been saved to a file and read again.
 _SAVED_INDEX = re.compile(r"|Unnamed: 0(\.\d)?|index|level_0|column0+|__index_level_0__")
 _ID_NAME = re.compile(
-    r"(?i:(.*[_ .])?(id|code|fips|name|label|key|no|nr|number)|station|site|node|region|district)"
+    r"(?i:(.*[_ .])?(id|code|fips|name|label|key)|(station|site|node|region|district)"
+    r"([_ .]?(id|no|nr|number))?)"
     r"|.*[a-z](Id|ID)"
 )
+_NUMBER_TEXT = re.compile(r"\s*[-+]?\d*[.,]\d+\s*")
+
+
+def is_id_name(name: object) -> bool:
+    """Whether a column with this name holds labels, even if they are numbers."""
+    return is_saved_index(name) or _ID_NAME.fullmatch(str(name)) is not None
 
 
 def is_saved_index(name: object) -> bool:
@@ -123,10 +130,10 @@ def _labels_rows(column: pd.Series, wanted: pd.Index | None) -> bool:
         return False
     if column.dtype.kind not in "iuf":
         measured = pd.api.types.infer_dtype(column) in ("floating", "mixed-integer-float")
-        return not measured and column.is_unique
+        return not measured and column.is_unique and not _NUMBER_TEXT.fullmatch(str(column.iloc[0]))
     if (column % 1 != 0).any() or not column.is_unique:
         return False
-    named = is_saved_index(column.name) or _ID_NAME.fullmatch(str(column.name)) is not None
+    named = is_id_name(column.name)
     if named or wanted is None or is_numbered(wanted):
         return named
     # A column that holds 1, 2, 3 may be a measurement, even where the labels are 1, 2, 3 too.

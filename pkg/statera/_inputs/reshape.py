@@ -10,16 +10,17 @@ from statera._core.arguments import check_choice, check_float
 from statera._core.errors import InputError, listing
 from statera._core.memory import require_memory
 from statera._core.types import IntArray
-from statera._inputs.containers import is_xarray
+from statera._inputs.containers import is_xarray, with_dimension_labels
 from statera._inputs.labels import warn_of_near_twins
 from statera._inputs.numbers import as_numbers
-from statera._inputs.panels import time_dimension
 from statera._inputs.tables import as_frame, column_names
+from statera._inputs.time_axis import time_dimension
 from statera._inputs.times import is_time, label_times, reads_as_time, time_name, time_order
 from statera._inputs.types import Table
 
 
 def _from_grid(array: Any, time: Any, site: Any) -> pd.DataFrame:
+    array = with_dimension_labels(array)
     time = time_dimension(array) if time is None else time
     others = [dim for dim in array.dims if dim != time]
     if time not in array.dims or not others:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
 from statera._core.types import FloatArray
-from statera._inputs.labels import is_numbered, with_row_labels
+from statera._inputs.labels import is_id_name, is_numbered, with_row_labels
 from statera._inputs.panels import as_site_table, sites_first
 from statera._inputs.tables import to_pandas
 
@@ -90,12 +90,23 @@ def _check_degrees(points: FloatArray, columns: pd.Index, metric: str) -> FloatA
 def _warn_of_ids(points: FloatArray, columns: pd.Index) -> None:
     whole = (points % 1 == 0).all(axis=0)
     distinct = np.diff(np.sort(points, axis=0), axis=0).all(axis=0)
-    known = [_word(column) in _HEIGHT.union(*_PLANE) for column in columns]
-    if len(odd := columns[whole & distinct & ~np.array(known)]) and not whole.all():
+    counts_up = (np.diff(points, axis=0) > 0).all(axis=0)
+    known = np.array([_word(column) in _HEIGHT.union(*_PLANE) for column in columns])
+    named = np.array([is_id_name(column) for column in columns])
+    stands_out = (counts_up if whole.all() else distinct) & (len(points) > 3)
+    if len(odd := columns[whole & ~known & (named | stands_out)]):
         warn(
             f"Column {listing(odd)} of coords looks like an id, but is taken as a coordinate. "
             "If it is an id, make it the index, or pass only the coordinates."
         )
+
+
+def _maps_sites_to_points(coords: object) -> bool:
+    """As networkx's layouts do. Two keys, or keys named as coordinates, are columns instead."""
+    if not isinstance(coords, dict) or len(coords) < 3:
+        return False
+    named = _LONGITUDE.union(_PLANE[0]).intersection(map(_word, coords))
+    return not named and all(np.shape(point) == (2,) for point in coords.values())
 
 
 def read_sites(
@@ -109,6 +120,8 @@ def read_sites(
 
     With `planar`, there must be two coordinates. Longitude comes first under the geodesic metric.
     """
+    if _maps_sites_to_points(coords):
+        coords = pd.DataFrame(list(coords.values()), pd.Index(list(coords), tupleize_cols=False))
     shapes = point_columns(coords, "coords")
     table = to_pandas(sites_first(coords, labels), "coords") if shapes is None else shapes
     if shapes is not None and isinstance(coords, pd.DataFrame):
@@ -124,6 +137,6 @@ def read_sites(
             f"coords must have two columns (x and y, or longitude and latitude), not "
             f"{len(columns)}. Site names belong in its index."
         )
-    if len(columns) > 2 and len(points) > 3:
+    if len(columns) > 2:
         _warn_of_ids(points, columns)
     return Sites(_check_degrees(points.copy(), columns, metric), rows, not is_numbered(rows))

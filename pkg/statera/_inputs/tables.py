@@ -59,8 +59,16 @@ def _find(names: list[Any], column: Any, name: str) -> Any:
     raise InputError(f"{name} has no column {column!r}. {hint}")
 
 
+def _as_column(values: Any, name: str) -> Any:
+    if isinstance(values, Mapping):
+        return pd.Series(values)
+    if isinstance(values, list | tuple) and any(x is None for x in values):
+        return pd.array(values)  # floats would merge long ids
+    return to_pandas(values, name)
+
+
 def _from_mapping(data: Any, names: list[Any], name: str) -> pd.DataFrame:
-    columns = {x: to_pandas(data[x], f"Column {x!r} of {name}") for x in names}
+    columns = {x: _as_column(data[x], f"Column {x!r} of {name}") for x in names}
     labelled = [x.index for x in columns.values() if isinstance(x, pd.Series)]
     # pandas would sort such rows, and so part them from any column without labels.
     if any(not index.equals(labelled[0]) for index in labelled[1:]) and any(
@@ -88,7 +96,9 @@ def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return plain_frame(data) if whole else _from_pandas(data, names)
     if is_xarray(data, "Dataset"):
-        return containers.from_dataset(data, list(data.data_vars) if whole else names, name)
+        if whole:  # less what labels the rows, and what is the same for all of them
+            names = [x for x in names if x not in data.indexes and data[x].ndim]
+        return containers.from_dataset(data, names, name)
     if isinstance(data, Mapping | np.ndarray):
         return _from_mapping(data, names or column_names(data)[:1], name)
     return containers.collect(containers.wrap(data), names, whole)

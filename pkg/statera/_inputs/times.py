@@ -37,7 +37,8 @@ def _whole_numbers(labels: pd.Index) -> IntArray | None:
     if labels.dtype.kind not in "iuf" or labels.hasnans:
         return None
     values = labels.to_numpy(np.float64)
-    return values.astype(np.int64) if ((values % 1 == 0) & (abs(values) < 2**53)).all() else None
+    whole = (abs(values) < 2**53).all() and (values % 1 == 0).all()
+    return values.astype(np.int64) if whole else None
 
 
 def _level_numbers(labels: pd.MultiIndex) -> list[IntArray] | None:
@@ -69,7 +70,7 @@ def _from_text(labels: pd.Index, name: str, tz: TimeZone) -> pd.Index | None:
             return pd.DatetimeIndex(np.array(text, "M8[s]"))
     if _FULL_DATE.match(text[0]):
         return as_times(labels, name, tz)
-    if all(label.isdecimal() and len(label) in (6, 8) for label in text):
+    if all(label.isdecimal() and len(label) in (6, 8, 10) for label in text):
         return calendar.from_digits(np.array(text).astype(np.int64))
     if (times := calendar.from_text(text)) is not None:
         return times
@@ -100,7 +101,10 @@ def label_times(labels: pd.Index, name: str, tz: TimeZone = None) -> pd.Index:
     labels = numpy_backed(labels)
     if isinstance(labels, pd.CategoricalIndex) and not labels.hasnans:
         labels = labels.categories.take(labels.codes).rename(labels.name)
-    if is_time(labels) or isinstance(labels, pd.RangeIndex) or not len(labels):
+    if isinstance(labels, pd.IntervalIndex) and is_time(labels.left):
+        return labels.left.rename(labels.name)
+    row_numbers = isinstance(labels, pd.RangeIndex) and labels.start < 100 * calendar.FIRST_YEAR
+    if is_time(labels) or row_numbers or not len(labels):
         return labels
     times = _read(labels, f"The index of {name}", tz)
     return labels if times is None else times.rename(labels.name)
@@ -117,13 +121,13 @@ def _sort_keys(labels: pd.Index) -> np.ndarray | None:
         return None
     if labels.dtype.kind in "iuf":
         values = labels.to_numpy()
-        years = calendar.are_years(values) or calendar.are_years(values // 100)
-        return values if years or time_name(labels.name) else None
+        years = calendar.are_years(values) or calendar.are_years(values / 100)
+        return values if years or time_name(labels.name) or labels.name == "t" else None
     if hasattr(labels[0], "calendar"):  # cftime's dates, of a climate model's calendar
         return np.array([(label - labels[0]).total_seconds() for label in labels])
     text = [str(label).strip() for label in labels.tolist()]
-    if all(label.isdecimal() and len(label) < 19 for label in text):
-        return _sort_keys(pd.Index(np.array(text).astype(np.int64), name=labels.name))
+    if all(label.replace(".", "", 1).isdecimal() for label in text):
+        return _sort_keys(pd.Index(list(map(float, text)), name=labels.name))
     return calendar.year_and_count(text)
 
 
@@ -135,7 +139,7 @@ def reads_as_time(labels: pd.Index, name: str) -> bool:
 
 def _counts_up(labels: pd.Index) -> bool:
     """0, 1, 2 or "t1", "t2", "t3". Numbers that repeat are the leftovers of a concatenation."""
-    if labels.dtype.kind in "iuf":
+    if labels.dtype.kind in "iuf" or isinstance(labels, pd.IntervalIndex):
         return bool(labels.is_monotonic_increasing or labels.has_duplicates)
     found = [match for label in labels if (match := _COUNTED.fullmatch(str(label)))]
     alike = len(found) == len(labels) and len({(match[1], match[3]) for match in found}) == 1
