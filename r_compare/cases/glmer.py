@@ -89,7 +89,7 @@ _LATE = "I(delay > 60) ~ scale(hour) + airport + (1 | carrier)"
 
 CASES = [
     _case("cbpp", "lme4::cbpp", CBPP, "binomial"),
-    _case("cbpp-quadrature", "lme4::cbpp", CBPP, "binomial", "R differs", nAGQ=9),
+    _case("cbpp-quadrature", "lme4::cbpp", CBPP, "binomial", nAGQ=9),
     _case("cbpp-probit", "lme4::cbpp", CBPP, "binomial", link="probit"),
     _case("cbpp-cloglog", "lme4::cbpp", CBPP, "binomial", link="cloglog"),
     _case("cbpp-log", "lme4::cbpp", CBPP, "binomial", link="log"),

@@ -4,6 +4,7 @@ import pytest
 import statera as st
 from r_compare.cases.glmer import CBPP, r_data
 from statera._r import session
+from statera.mixed.engine.optimise import Optimum, Search
 from tests.mixed.twins import grouped
 
 pytestmark = pytest.mark.live_r("lme4")
@@ -47,6 +48,26 @@ def test_an_altered_estimate_fails_the_literal_quadrature(nudge):
     fit = st.glmer("y ~ x + (x | g)", grouped(), "poisson", nAGQ=3)
     nudge(fit)
     assert not fit.compare_r().ok
+
+
+@pytest.mark.parametrize(("family", "nodes"), [("gaussian", 1), ("poisson", 1), ("poisson", 3)])
+def test_a_search_that_stops_short_fails(family, nodes, monkeypatch):
+    def stop_short(search):
+        search.climb(tolerance=0.1)
+        return Optimum(search.point, search.value, search.covariance, 0.0, True, 1)
+
+    monkeypatch.setattr(Search, "maximise", stop_short)
+    table = st.glmer("y ~ x + (x | g)", grouped(family), family, nodes).compare_r().table
+    failed = table["quantity"][table["verdict"] == "disagrees"]
+    assert "errors from R's maximum there" in set(failed)
+
+
+@pytest.mark.live_r("glmmTMB")
+def test_formulas_that_r_would_misread_agree():
+    data = grouped("gamma", "log").eval("g = g + 1_000_000_000_000_000_000")
+    formula = "y ~ exp(x / 3) + I(x > 1 | w > 1.5) + C(h, sum) + f + (1 | g)"
+    fit = st.glmer(formula, data, "gamma", link="log", contrasts={"f": "helmert"})
+    assert fit.compare_r().verdict == "agrees"
 
 
 def test_quotes_and_backticks_stay_text():

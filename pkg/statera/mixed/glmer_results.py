@@ -74,7 +74,7 @@ class GlmerResult(ResponseResult):
         random = self._random_table()
         if not np.isnan(self.theta):
             facts["Theta"] = self.theta
-        elif self._spec.family.has_scale:
+        elif self._spec.family.has_scale and not self._lists_residual:
             random.loc[("Residual", ""), ["Variance", "Std.Dev."]] = self.sigma**2, self.sigma
         tables = {"Random effects": random, "Fixed effects": self.coef_table()}
         for name, part in self._components().items():
@@ -94,6 +94,6 @@ class GlmerResult(ResponseResult):
     def compare_r(self) -> "Comparison":
         """Refit with tightly converged lme4 or, for a Gamma, negative binomial or log-link
         Gaussian response, with glmmTMB."""
-        from statera.mixed.r_check import compare
+        from statera.mixed.r_inference import compare
 
         return compare(self, self._spec)

@@ -58,7 +58,7 @@ def _value_without_groups(model: MixedModel) -> float:
 
 def _covariance_entries(fit: MixedResult) -> set[tuple[frozenset[str], frozenset[str]]]:
     rows = fit.variance_components().itertuples(index=False)
-    return {(frozenset(g.split(":")), frozenset({a, b} - {""})) for g, a, b, *_ in rows}
+    return {(frozenset(g.split(":")), frozenset({a, b} - {""})) for g, a, b, *_ in rows if a}
 
 
 def _check_types(*fits: object) -> None:

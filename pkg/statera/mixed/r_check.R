@@ -1,5 +1,8 @@
 # Mixed models by tightly converged lme4 or glmmTMB. `model` holds the formula, data, family and
-# options; `ours`, if given, is statera's estimate, at which R's own objective is evaluated.
+# options. Each fitter also returns its likelihood as a function of an *estimate*: a list of beta,
+# one covariance matrix per random term, and sigma.
+
+POISSON_THETA <- 1e7  # beyond it, glmmTMB's density loses more digits than it gains
 
 r_family <- function(name, link) {
   switch(name,
@@ -10,6 +13,7 @@ r_family <- function(name, link) {
 
 call_with <- function(fitter, model, ...) {
   arguments <- list(formula = model$formula, data = quote(model$data), ...)
+  arguments$contrasts <- model$contrasts
   if (!is.null(model$data$.weights)) arguments$weights <- quote(.weights)
   eval(as.call(c(fitter, arguments)))
 }
@@ -52,25 +56,11 @@ describe <- function(terms, covariances, modes, beta, covariance) {
   list(names = names(beta), beta = unname(beta), errors = sqrt(diag(as.matrix(covariance))), random = random)
 }
 
-# Central differences of the deviance, in steps of 2% of each parameter's error.
-careful_errors <- function(deviance, at, fixed) {
-  size <- length(at)
-  hessian <- function(basis) {
-    f <- function(a, b) deviance(at + a + b)
-    outer(1:size, 1:size, Vectorize(function(i, j) {
-      if (i < j) return(0)
-      a <- basis[, i]
-      b <- basis[, j]
-      (f(a, b) - f(a, -b) - f(-a, b) + f(-a, -b)) / if (i == j) 16 else 8
-    }))
-  }
-  basis <- diag(1e-3, size)
-  basis[-seq_len(size - nrow(fixed)), -seq_len(size - nrow(fixed))] <- 0.02 * t(chol(fixed))
-  half <- hessian(basis)
-  utils::tail(sqrt(diag(basis %*% solve(half + t(half), t(basis)))), nrow(fixed))
+theta_of <- function(estimate, unit) {
+  unlist(lapply(estimate$covariances, function(sigma) lower_root(sigma)[lower.tri(sigma, diag = TRUE)])) / unit
 }
 
-fit_lme4 <- function(model, ours) {
+fit_lme4 <- function(model) {
   search <- list(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9, maxfun = 1e5))
   linear <- model$family == "gaussian"
   run <- function(tolerance, ...) {
@@ -89,80 +79,90 @@ fit_lme4 <- function(model, ours) {
   terms <- random_terms(lme4::getME(fit, "cnms"), model$labels)
   beta <- lme4::fixef(fit)
   out <- describe(terms, lme4::VarCorr(fit), lme4::ranef(fit, condVar = FALSE), beta, vcov(fit))
-  out$llf <- as.numeric(logLik(fit))
-  out$sigma <- sigma(fit)
-  out$rows <- nobs(fit)
+  out <- c(out, list(llf = as.numeric(logLik(fit)), sigma = sigma(fit), rows = nobs(fit), size = attr(logLik(fit), "df"), omitted = 0))
+  x <- lme4::getME(fit, "X")
 
   deviance <- run(tolerance, devFunOnly = TRUE)
-  theta <- lme4::getME(fit, "theta")
-  out$omitted <- 0
+  state <- environment(deviance)
   if (model$points > 1) {  # with no variance, the likelihood is that of a plain GLM
-    mu <- family(fit)$linkinv(drop(lme4::getME(fit, "X") %*% beta) + lme4::getME(fit, "offset"))
-    y <- lme4::getME(fit, "y")
-    exact <- family(fit)$aic(y, fit@resp$n, mu, weights(fit), 0)
-    out$omitted <- (deviance(c(0 * theta, beta)) - exact) / 2
+    mu <- family(fit)$linkinv(drop(x %*% beta) + lme4::getME(fit, "offset"))
+    exact <- family(fit)$aic(lme4::getME(fit, "y"), fit@resp$n, mu, weights(fit), 0)
+    out$omitted <- (deviance(c(0 * lme4::getME(fit, "theta"), beta)) - exact) / 2
   }
-  if (is.null(ours) || length(ours$beta) != length(beta)) return(out)
-  at <- unlist(lapply(terms, function(term) {
-    root <- lower_root(our_covariance(ours, term)) / if (linear) ours$sigma else 1
-    root[lower.tri(root, diag = TRUE)]
-  }))
-  out$llf_at_ours <- out$omitted - deviance(if (linear) at else c(at, ours$beta)) / 2
-  if (linear) {
-    out$beta_at_ours <- environment(deviance)$pp$beta(1)
-  } else if (any(abs(out$errors / ours$errors - 1) > 0.01)) {
-    rough <- as.matrix(suppressWarnings(vcov(fit, use.hessian = FALSE)))
-    out$careful_errors <- careful_errors(deviance, c(at, ours$beta), rough)
+  llf <- function(estimate) {
+    if (linear) return(-deviance(theta_of(estimate, estimate$sigma)) / 2)
+    for (each in tolerance * c(1, 10, 100, 1000)) {
+      state$tolPwrss <- each
+      value <- try(deviance(c(theta_of(estimate, 1), estimate$beta)), silent = TRUE)
+      if (is.numeric(value)) return(out$omitted - value / 2)
+    }
+    stop(value)
   }
-  out
+  given <- function(estimate) {
+    found <- list(llf = llf(estimate), effects = state$pp$b(1))
+    if (!linear) return(found)
+    variance <- (state$resp$wrss() + state$pp$sqrL(1)) / (nobs(fit) - model$reml * ncol(x))
+    c(found, list(beta = state$pp$beta(1), sigma = sqrt(variance), cov_beta = variance * state$pp$unsc()))
+  }
+  list(out = out, terms = terms, x = x, z = lme4::getME(fit, "Z"), llf = llf, given = given)
 }
 
-fit_tmb <- function(model, ours) {
+# The power of sigma whose logarithm is glmmTMB's parameter. The Gaussian's depends on the version.
+scale_power <- function(family) {
+  if (family != "gaussian") return(switch(family, negative_binomial = 1, gamma = -2))
+  round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(3))
+}
+
+fit_tmb <- function(model) {
   control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
+  power <- scale_power(model$family)
   extra <- list()
   if (model$family == "gaussian" && !is.null(model$data$.weights)) {  # precisions, as in lme4
-    power <- if (utils::packageVersion("glmmTMB") < "1.1.10") 1 else 0.5
-    model$data$.spread <- -power * log(model$data$.weights)
+    model$data$.spread <- -power / 2 * log(model$data$.weights)
     model$data$.weights <- NULL
     extra$dispformula <- make_formula(1, quote(offset(.spread)))[-2]
   }
   if (model$link == "inverse" || model$family == "gaussian") {  # its default start of 0 is invalid or far off
     without <- model
     without$formula <- make_formula(model$formula[[2]], fixed_part(model$formula[[3]])[[2]])
-    plain <- call_with(quote(glm), without, family = r_family(model$family, model$link))
+    y <- eval(model$formula[[2]], model$data, environment(model$formula))
+    without$data$.start <- pmax(y, mean(abs(y), na.rm = TRUE) / 10)
+    plain <- call_with(quote(glm), without, family = r_family(model$family, model$link), mustart = quote(.start))
     extra$start <- list(beta = as.numeric(na.omit(coef(plain))))
   }
   fit <- do.call(call_with, c(list(quote(glmmTMB::glmmTMB), model, family = r_family(model$family, model$link), control = control), extra), quote = TRUE)
   terms <- random_terms(fit$modelInfo$reTrms$cond$cnms, model$labels)
   beta <- glmmTMB::fixef(fit)$cond
-  covariance <- vcov(fit)$cond
   kept <- names(beta)[!is.na(beta)]
   modes <- glmmTMB::ranef(fit, condVar = FALSE)$cond
-  out <- describe(terms, glmmTMB::VarCorr(fit)$cond, modes, beta[kept], covariance[kept, kept, drop = FALSE])
+  out <- describe(terms, glmmTMB::VarCorr(fit)$cond, modes, beta[kept], vcov(fit)$cond[kept, kept, drop = FALSE])
   at <- fit$fit$par
   is_scale <- startsWith(names(at), "betad")
-  power <- switch(model$family, negative_binomial = 1, gamma = -2,
-    if (utils::packageVersion("glmmTMB") < "1.1.10") 2 else 1)
-  out <- c(out, list(llf = -fit$fit$objective, sigma = unname(exp(at[is_scale] / power)), rows = nobs(fit), omitted = 0))
-  if (is.null(ours) || length(ours$beta) != length(kept)) return(out)
-  at[names(at) == "beta"] <- ours$beta
-  at[is_scale] <- power * log(min(ours$sigma, 1e7))
-  at[names(at) == "theta"] <- unlist(lapply(terms, function(term) {
-    sigma <- our_covariance(ours, term)
-    root <- t(chol(sigma + diag(1e-10 * diag(sigma) + 1e-24, nrow(sigma))))
-    c(log(rowSums(root^2)) / 2, t(root / diag(root))[upper.tri(root)])
-  }))
-  out$llf_at_ours <- -as.numeric(fit$obj$fn(at))
-  out
+  out <- c(out, list(llf = -fit$fit$objective, sigma = unname(exp(at[is_scale] / power)), rows = nobs(fit), size = length(at), omitted = 0))
+  llf <- function(estimate) {
+    at[names(at) == "beta"] <- estimate$beta
+    at[is_scale] <- power * log(if (model$family == "negative_binomial") min(estimate$sigma, POISSON_THETA) else estimate$sigma)
+    at[names(at) == "theta"] <- unlist(lapply(estimate$covariances, function(sigma) {
+      root <- t(chol(sigma + diag(1e-8 * diag(sigma) + 1e-20, nrow(sigma))))
+      c(log(rowSums(root^2)) / 2, t(root / diag(root))[upper.tri(root)])
+    }))
+    -as.numeric(fit$obj$fn(at))
+  }
+  given <- function(estimate) {
+    value <- llf(estimate)
+    list(llf = value, effects = unname(fit$obj$env$last.par[fit$obj$env$random]))
+  }
+  list(out = out, terms = terms, x = glmmTMB::getME(fit, "X")[, kept, drop = FALSE], z = glmmTMB::getME(fit, "Z"), llf = llf, given = given)
 }
 
+# `ours`, if given, is statera's estimate, at which R then works out everything afresh.
 fit_model <- function(left, right, data, options, ours) {
   expanded <- expand_double_bars(right, data)
+  options["contrasts"] <- list(contrast_list(options$contrasts, right, data))
   right <- if (is.null(data$.offset)) expanded$right else call("+", expanded$right, quote(offset(.offset)))
   model <- c(list(formula = make_formula(left, right), data = expanded$data, labels = expanded$labels), options)
-  out <- if (options$package == "lme4") fit_lme4(model, ours) else fit_tmb(model, ours)
-  if (!is.null(options$quadrature)) out$quadrature <- check_quadrature(model, options$quadrature)
-  out
+  fitted <- if (options$package == "lme4") fit_lme4(model) else fit_tmb(model)
+  if (is.null(ours) || length(ours$beta) != ncol(fitted$x)) fitted$out else at_our_estimate(model, fitted, ours)
 }
 
 fit_glmer <- function(left, right, data, options, ours) {

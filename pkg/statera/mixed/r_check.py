@@ -1,6 +1,6 @@
 """glmer in R: lme4, or glmmTMB where lme4 does not maximise the real likelihood."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,23 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.types import Table
 from statera._r import session
-from statera._r.comparison import Comparison
+from statera._r.comparison import Row, weigh
 from statera.mixed.api import specify
-from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.r_formula import FormulaInR
-from statera.mixed.r_rows import SCRIPTS, random_parts, weigh_mixed
+from statera.mixed.r_rows import NOT_CHECKED, SCRIPTS, random_parts, weigh_mixed
+from statera.mixed.response_results import ResponseResult
+
+
+class Findings(NamedTuple):
+    """The parts of a `Comparison`."""
+
+    counterpart: str
+    rows: list[Row]
+    runs: list[session.RRun]
+    notes: list[str]
+    not_checked: dict[str, str]
 
 
 def _options(spec: Specification) -> dict[str, Any]:
@@ -36,12 +47,32 @@ def _run(
     return session.run_script(SCRIPTS, "fit_glmer", arguments, packages)
 
 
-def compare(fit: GlmerResult, spec: Specification) -> Comparison:
-    """See `GlmerResult.compare_r`."""
-    options = _options(spec)
-    names = FormulaInR(spec.formula, spec.raw)
-    rows, run, notes = weigh_mixed(fit, names, options, lambda *rest: _run(spec, names, *rest))
-    return Comparison(options["package"], rows, [run], fit.seconds, notes)
+def _response_rows(fit: ResponseResult, value: dict[str, Any]) -> list[Row]:
+    r, sigma = value["by_row"], value["sigma_at_ours"].item()
+    scale = (1.0, sigma) if fit.family == "negative_binomial" else (sigma, np.nan)
+    read = {
+        "predictions": (fit.predict(), "link"),
+        "fitted values": (fit.fittedvalues, "mean"),
+        "residuals": (fit.resid, "response"),
+        "deviance residuals": (fit.residuals(), "deviance"),
+        "Pearson residuals": (fit.residuals("pearson"), "pearson"),
+    }
+    return [weigh("sigma and theta, as read", (fit.sigma, fit.theta), scale, rtol=1e-5)] + [
+        weigh(quantity, ours, r[key], rtol=1e-4, atol=1e-4 * r[key].std())
+        for quantity, (ours, key) in read.items()
+    ]
+
+
+def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
+    """Everything but the tests and tables, which `r_inference` weighs."""
+    options, names = _options(spec) | {"by_row": True}, FormulaInR(spec.formula, spec.raw)
+    rows, run, notes = weigh_mixed(
+        fit, names, options, lambda *rest: _run(spec, names, *rest), own_errors=True
+    )
+    if "by_row" in run.value:
+        rows += _response_rows(fit, run.value)
+    drawn = dict.fromkeys(["simulate", "bootstrap"], "random")
+    return Findings(options["package"], rows, [run], notes, NOT_CHECKED | drawn)
 
 
 @stored("mixed.r_fit", was="r.glmer_bridge.RMixedFit")
@@ -86,12 +117,12 @@ def glmer(
     weights: PerRow = None,
     offset: PerRow = None,
     REML: bool | None = None,
+    contrasts: Contrasts = None,
 ) -> RMixedFit:
     """Fit in R alone, with the arguments of `statera.glmer`."""
-    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML)
+    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML, contrasts=contrasts)
     names, options = FormulaInR(spec.formula, spec.raw), _options(spec)
     if spec.points > 1 and options["package"] != "lme4":
         raise InputError("R has no quadrature for this family; use nAGQ=1.")
-    return RMixedFit(
-        _run(spec, names, options | {"points": spec.points}, None), names, options["package"]
-    )
+    options |= {"points": spec.points, "contrasts": names.contrasts()}
+    return RMixedFit(_run(spec, names, options, None), names, options["package"])

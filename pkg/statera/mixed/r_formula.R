@@ -20,6 +20,13 @@ bs <- splines::bs
 ns <- splines::ns
 dummy <- lme4::dummy
 either <- function(a, b) a | b
+e_to_the <- exp
+
+# Later versions of lme4 keep these in reformulas.
+bar_tools <- asNamespace(if ("reformulas" %in% names(getNamespaceImports("lme4"))) "reformulas" else "lme4")
+nobars <- bar_tools$nobars
+findbars <- bar_tools$findbars
+subbars <- bar_tools$subbars
 
 # R's C(), but for any variable, and with the scheme's name in any case.
 C <- function(x, contr = "treatment", base = 1) {
@@ -57,16 +64,17 @@ expand_double_bars <- function(right, data) {
   list(right = right, data = data, labels = labels)
 }
 
-fixed_part <- function(right) lme4::nobars(make_formula(quote(.y), right))[-2]
+fixed_part <- function(right) nobars(make_formula(quote(.y), right))[-2]
 
 # The variables of the grouping factors as factors, so that a:b is an interaction.
 grouping_factor <- function(group, data) {
   columns <- lapply(data[all.vars(group)], function(x) if (is.name(group) || is_call_to(group, ":")) factor(x) else x)
-  droplevels(factor(eval(group, columns, asNamespace("stats"))))
+  droplevels(factor(eval(group, columns, environment(make_formula))))
 }
 
 # The `contrasts` argument for R. Each of `chosen` has a label, empty for all unordered factors.
 contrast_list <- function(chosen, right, data) {
+  if (!length(chosen)) return(NULL)
   frame <- model.frame(fixed_part(right), data, na.action = na.pass)
   found <- list()
   for (each in chosen) {

@@ -7,17 +7,20 @@ import numpy as np
 import pandas as pd
 
 from statera._inputs.labels import is_numbered
-from statera.mixed.formula.columns import Factor, level_text, read_column
-from statera.mixed.formula.syntax import Node, deparse, is_plain_name
-from statera.mixed.formula.terms import STRUCTURES, Formula
+from statera.mixed.formula.calls import FACTORS
+from statera.mixed.formula.columns import Factor, as_factor, level_text, read_column
+from statera.mixed.formula.syntax import Node, column_names, deparse, is_plain_name
+from statera.mixed.formula.terms import Formula
 
 _ALIAS = re.compile(r"statera_\d+_")
 
 
-def _without_or(node: Node) -> Node:
-    """lme4 takes any bar for a random term, so "or" travels as a function."""
-    node = node._replace(arguments=tuple(map(_without_or, node.arguments)))
-    return Node("call", "either", 0, node.arguments, ("", "")) if node.is_operator("|") else node
+def _disguised(node: Node) -> Node:
+    """lme4 takes any bar for a random term, and glmmTMB takes exp() for a covariance structure."""
+    node = node._replace(arguments=tuple(map(_disguised, node.arguments)))
+    if node.is_operator("|"):
+        return Node("call", "either", 0, node.arguments, ("", ""))
+    return node._replace(value="e_to_the") if node.function == "exp" else node
 
 
 class FormulaInR:
@@ -31,13 +34,13 @@ class FormulaInR:
             if not (name.isascii() and is_plain_name(name) and name[0] != ".")
             or _ALIAS.search(name)
         }
-        spelt = {label: deparse(_without_or(tree)) for label, tree in formula.variables.items()}
+        spelt = {label: deparse(_disguised(tree)) for label, tree in formula.variables.items()}
         self.spelling = {label: text for label, text in spelt.items() if label != text}
 
     def tree(self, node: Node) -> dict[str, Any]:
         """A node as nested lists; R's operators take two arguments at a time."""
-        if node.function not in ("", *STRUCTURES):
-            node = _without_or(node)
+        if node.kind == "call" and deparse(node) in self.spelling:
+            node = _disguised(node)
         if node.kind == "operator" and len(node.arguments) > 2:
             half = len(node.arguments) - 1 if len(node.arguments) < 30 else len(node.arguments) // 2
             parts = node.arguments[:half], node.arguments[half:]
@@ -52,11 +55,21 @@ class FormulaInR:
             "keywords": np.array(node.keywords, dtype=object),
         }
 
+    def _is_id(self, name: str) -> bool:
+        """Whether the column serves only to label groups or levels."""
+        formula = self.formula
+        effects = [label for bar in formula.bars for label in bar.effects.labels]
+        labels = [*formula.fixed.labels, *formula.offsets, *effects]
+        trees = [formula.response, *(formula.variables[label] for label in labels)]
+        return all(t.function in FACTORS for t in trees if name in column_names(t))
+
     def data(self) -> pd.DataFrame:
         """The raw columns. Text goes as a factor, as R's order of levels depends on locale."""
         columns: dict[str, Any] = {}
         for name, column in self.raw.items():
             found = read_column(column, name)
+            if not isinstance(found, Factor) and found.exact is not None and self._is_id(name):
+                found = as_factor(found)  # R's numbers would blur these labels
             if not isinstance(found, Factor):
                 values = found.values
             elif found.kind == "logical":

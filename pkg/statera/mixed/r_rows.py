@@ -1,6 +1,9 @@
-"""Weighing a mixed model against lme4 or glmmTMB: the part that glmer and tail regression share."""
+"""Weighing a mixed model against lme4 or glmmTMB: the part that glmer and tail regression share.
 
-import copy
+R fits the model, and also works out everything afresh at our estimate. Only the comparison with
+R's own estimate can be excused, and only where ours is a higher maximum of R's likelihood.
+"""
+
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -8,201 +11,282 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from statera._core.types import FloatArray
-from statera._r.comparison import AGREES, Row, weigh
+from statera._r.comparison import Row, weigh
 from statera._r.session import RRun
 from statera.mixed.conditional import linear_predictor
-from statera.mixed.engine.fit import estimate
-from statera.mixed.engine.problem import Problem
+from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import level_text
+from statera.mixed.formula.design import Grouping
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.results import MixedResult
 
-SCRIPTS = [Path(__file__).with_name(f"r_{name}.R") for name in ("formula", "check", "quadrature")]
+_PARTS = ("formula", "check", "estimate", "quadrature")
+SCRIPTS = [Path(__file__).with_name(f"r_{name}.R") for name in _PARTS]
+NOT_CHECKED = {"optimiser": "the record of our own search"}
 _MOST_NODES_IN_LME4 = 100
 _BETA_TOLERANCE = 2e-3  # in standard errors, so that it does not depend on units
 
-
-def _sigma(fit: MixedResult) -> float:
-    """The scale as R reports it, from the attributes that the user sees."""
-    theta = getattr(fit, "theta", np.nan)
-    return getattr(fit, "sigma", 1.0) if np.isnan(theta) else theta
+Value = dict[str, Any]
 
 
-def _errors(fit: MixedResult) -> FloatArray:
-    return np.sqrt(np.diag(MixedResult.cov_params(fit)))
-
-
-def _describe(fit: MixedResult, names: FormulaInR, sigma: float) -> dict[str, Any]:
+def describe_estimate(record: Fitted, names: FormulaInR) -> Value:
+    """Our estimate as the R scripts take it. `shown` is beta, which a script may not transform."""
+    fit, family = record.estimate, record.model.response.family
     groups = [
         {
-            "name": names.group_in_r(g),
-            "effects": names.to_r(list(cov)),
-            "covariance": cov.to_numpy(),
+            "name": names.group_in_r(g.name),
+            "effects": names.to_r(g.columns),
+            "covariance": loading @ loading.T,
         }
-        for g, cov in fit.cov_re.items()
+        for g, loading in zip(record.model.matrices.groupings, fit.loadings, strict=True)
     ]
-    return {"beta": fit.params.to_numpy(), "errors": _errors(fit), "sigma": sigma, "groups": groups}
+    sigma = family.sigma(fit.scale) if family.has_scale else 1.0
+    fixed = {"beta": fit.beta, "shown": fit.beta, "cov_beta": fit.cov_beta}
+    return fixed | {"sigma": sigma, "groups": groups}
 
 
-def random_parts(value: dict[str, Any], names: FormulaInR) -> tuple[dict[str, Any], dict[str, Any]]:
-    """R's covariances and modes, laid out as `cov_re` and `random_effects` with text levels."""
+def _terms_by_group(value: Value, names: FormulaInR) -> dict[str, list[Value]]:
     ours = {
         frozenset(names.group_in_r(name).split(":")): name
         for name in map(names.formula.group_name, reversed(names.formula.bars))
     }
-    covariances: dict[str, list[pd.DataFrame]] = {}
-    modes: dict[str, list[pd.DataFrame]] = {}
+    found: dict[str, list[Value]] = {}
     for term in value["random"]:
         name = ours[frozenset(re.sub("[()]", "", term["group"][0]).split(":"))]
         effects = [names.from_r(effect) for effect in term["effects"]]
-        covariances.setdefault(name, []).append(pd.DataFrame(term["covariance"], effects, effects))
-        modes.setdefault(name, []).append(pd.DataFrame(term["modes"], term["levels"], effects))
+        found.setdefault(name, []).append(term | {"effects": effects})
+    return found
+
+
+def _joined(terms: list[Value], part: Callable[[Value], FloatArray]) -> pd.DataFrame:
+    """One matrix with the terms' own on its diagonal."""
+    return pd.concat([pd.DataFrame(part(t), t["effects"], t["effects"]) for t in terms]).fillna(0.0)
+
+
+def _modes(terms: list[Value]) -> pd.DataFrame:
+    return pd.concat([pd.DataFrame(t["modes"], t["levels"], t["effects"]) for t in terms], axis=1)
+
+
+def random_parts(value: Value, names: FormulaInR) -> tuple[Value, Value]:
+    """R's covariances and modes, laid out as `cov_re` and `random_effects` with text levels."""
+    groups = _terms_by_group(value, names)
     return (
-        {name: pd.concat(parts).fillna(0.0) for name, parts in covariances.items()},
-        {name: pd.concat(parts, axis=1) for name, parts in modes.items()},
+        {name: _joined(terms, lambda t: t["covariance"]) for name, terms in groups.items()},
+        {name: _modes(terms) for name, terms in groups.items()},
     )
 
 
-def _random_rows(
-    fit: MixedResult, value: dict[str, Any], names: FormulaInR, proof: str
-) -> list[Row]:
-    model, rows = fit.record().model, []
-    unit = (
-        model.response.family.sigma(fit.record().estimate.scale)
-        if model.response.family.is_linear
-        else 1
-    )
-    if model.response.family.link == "inverse":
-        unit = np.abs(linear_predictor(fit.record().estimate, model.matrices)).mean()
-    covariances, modes = random_parts(value, names)
-    for g in model.matrices.groupings:
-        theirs = covariances[g.name].reindex(index=g.columns, columns=g.columns).to_numpy()
-        # The floor, a thousandth of the predictor's unit, matters only for a variance near zero.
-        sd, floor = np.sqrt(np.abs(theirs.diagonal())), 1e-3 * unit / np.sqrt((g.z**2).mean(axis=0))
-        bound = 2e-3 * np.outer(sd, sd) + np.outer(floor, floor)
-        rows.append(
+def covariance_errors(value: Value, names: FormulaInR) -> dict[str, pd.DataFrame]:
+    """Standard errors of the entries of `cov_re`, from R's likelihood around our estimate."""
+    groups = _terms_by_group(value, names)
+    return {name: _joined(t, lambda t: t["at_ours"]["errors"]) for name, t in groups.items()}
+
+
+def weigh_covariance(quantity: str, ours: object, r: FloatArray, tolerance: float) -> Row:
+    """Covariance matrices, each entry in units of its two deviations."""
+    sd = np.sqrt(np.abs(np.einsum("...aa->...a", r)))
+    return weigh(quantity, ours, r, atol=tolerance * (sd[..., None] * sd[..., None, :]).ravel())
+
+
+def _negligible(record: Fitted, g: Grouping) -> FloatArray:
+    """For each effect, a deviation that moves the predictor by a thousandth of its unit."""
+    family, unit = record.model.response.family, 1.0
+    if family.is_linear:
+        unit = family.sigma(record.estimate.scale)
+    elif not family.is_unitless:
+        unit = np.abs(linear_predictor(record.estimate, record.model.matrices)).mean()
+    return np.asarray(1e-3 * unit / np.sqrt((g.z**2).mean(axis=0)))
+
+
+def _against_own_fit(fit: MixedResult, value: Value, names: FormulaInR, proof: str) -> list[Row]:
+    record, covariances = fit.record(), random_parts(value, names)[0]
+    errors = np.sqrt(record.estimate.cov_beta.diagonal())
+    rows = [
+        weigh(name, ours, r, atol=_BETA_TOLERANCE * error, proof=proof)
+        for (name, ours), r, error in zip(fit.params.items(), value["beta"], errors, strict=True)
+    ]
+    for g in record.model.matrices.groupings:
+        known = [name for name in g.columns if (g.name, name) not in fit.unidentified]
+        ours, theirs = fit.cov_re[g.name].loc[known, known], covariances[g.name].loc[known, known]
+        sd, floor = np.sqrt(np.diag(theirs)), _negligible(record, g)[np.isin(g.columns, known)]
+        bound = (2e-3 * np.outer(sd, sd) + np.outer(floor, floor)).ravel()
+        rows.append(weigh(f"covariance of {g.name}", ours, theirs, atol=bound, proof=proof))
+    family = record.model.response.family
+    if family.has_scale:
+        sigma, r = family.sigma(record.estimate.scale), value["sigma"]
+        if family.name == "negative_binomial":
+            rows.append(weigh("1 / theta", 1 / sigma, 1 / r, rtol=2e-3, atol=1e-6, proof=proof))
+        else:
+            rows.append(weigh("sigma", sigma, r, rtol=1e-3, proof=proof))
+    llf = value["llf"] + value["omitted"]
+    return [*rows, weigh("log-likelihood", fit.llf, llf, atol=1e-3, proof=proof)]
+
+
+def _conditional_covariances(g: Grouping, terms: list[Value], names: FormulaInR) -> FloatArray:
+    place = {name: k for k, name in enumerate(g.columns)}
+    blocks = np.zeros((len(g.levels), len(place), len(place)))
+    for term in terms:
+        levels = pd.Index(term["levels"]).get_indexer([level_text(x) for x in g.levels])
+        partners = [place[names.from_r(name)] for name in term["at_ours"]["partners"]]
+        own = [place[name] for name in term["effects"]]
+        blocks[np.ix_(range(len(levels)), partners, own)] = term["at_ours"]["conditional"][levels]
+    return blocks
+
+
+def _component(covariance: pd.DataFrame, effect: str, other: str) -> tuple[float, float]:
+    entry = covariance.loc[effect, other or effect]
+    if not other:
+        return entry, np.sqrt(entry)
+    product = covariance.loc[effect, effect] * covariance.loc[other, other]
+    return entry, entry / np.sqrt(product) if product else np.nan
+
+
+def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]:
+    record, groups, rows = fit.record(), _terms_by_group(value, names), []
+    blocks, deviations, covariances = fit.random_effects_cov, fit.random_effects_sd, {}
+    for g in record.model.matrices.groupings:
+        name, terms, floor = g.name, groups[g.name], 1e-3 * _negligible(record, g)
+        covariances[name] = _joined(terms, lambda t: t["at_ours"]["covariance"])
+        given = covariances[name].loc[g.columns, g.columns]
+        modes = _modes(terms).reindex(index=[level_text(x) for x in g.levels], columns=g.columns)
+        conditional = _conditional_covariances(g, terms, names)
+        sd = np.sqrt(np.einsum("jaa->ja", conditional))
+        bound = (1e-3 * sd + floor + 1e-6 * modes.abs()).to_numpy()
+        half = -special.ndtri(0.025) * sd[:, :1] * [0, -1, 1]
+        interval = fit.random_effects_interval(name)
+        rows += [
+            weigh(f"covariance of {name}, as sent", fit.cov_re[name], given, rtol=1e-9),
+            weigh(f"modes of {name}", fit.random_effects[name], modes, atol=bound.ravel()),
+            weigh_covariance(f"their covariances, {name}", blocks[name], conditional, 1e-3),
+            weigh(f"their deviations, {name}", deviations[name], sd, rtol=1e-3),
             weigh(
-                f"covariance of {g.name}",
-                fit.cov_re[g.name],
-                theirs,
-                atol=bound.ravel(),
-                proof=proof,
-            )
-        )
-        effects = modes[g.name].reindex(index=[level_text(x) for x in g.levels], columns=g.columns)
-        bound = np.tile(2e-3 * sd + 0.1 * floor, len(g.levels))
-        rows.append(
-            weigh(
-                f"modes of {g.name}", fit.random_effects[g.name], effects, atol=bound, proof=proof
-            )
-        )
-    return rows
+                f"their intervals, {name}",
+                interval,
+                modes.to_numpy()[:, :1] + half,
+                atol=2 * bound[:, 0].repeat(3),
+            ),
+        ]
+    table, sigma = fit.variance_components(), value["sigma_at_ours"].item()
+    expected = [
+        (sigma**2, sigma)
+        if not effect
+        else (np.nan, np.nan)
+        if {(group, effect), (group, other)} & set(fit.unidentified)
+        else _component(covariances[group], effect, other)
+        for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False)
+    ]
+    return [*rows, weigh("variance components", table[["vcov", "sdcor"]], expected, rtol=1e-4)]
 
 
-def _rows(
-    fit: MixedResult, value: dict[str, Any], names: FormulaInR, sigma: float, package: str
-) -> list[Row]:
-    theirs = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
-    differing = len(theirs) if len(theirs) != len(fit.params) else sum(theirs != fit.params.index)
-    rows = [weigh("rows used", fit.nobs, value["rows"]), weigh("names that differ", 0, differing)]
-    if "llf_at_ours" not in value:
-        return [*rows, weigh("number of coefficients", len(fit.params), len(theirs))]
-
-    errors, omitted = _errors(fit), value["omitted"].item()
-    llf, at_ours = value["llf"].item() + omitted, value["llf_at_ours"].item()
-    consistent = (
-        np.abs(value.get("beta_at_ours", fit.params) - fit.params) <= _BETA_TOLERANCE * errors
-    )
-    proof = ""
-    if at_ours > llf + 1e-7 and consistent.all():
-        proof = f"{package}'s own log-likelihood is {at_ours - llf:.2g} higher at our estimate."
-    estimates = [
-        weigh(name, fit.params[name], r, atol=_BETA_TOLERANCE * error, proof=proof)
-        for name, r, error in zip(fit.params.index, value["beta"], errors, strict=True)
-    ] + _random_rows(fit, value, names, proof)
-    if fit.record().model.response.family.name == "negative_binomial":
-        estimates.append(
-            weigh("1 / theta", 1 / sigma, 1 / value["sigma"], rtol=2e-3, atol=1e-6, proof=proof)
-        )
-    elif fit.record().model.response.family.has_scale:
-        estimates.append(weigh("sigma", sigma, value["sigma"], rtol=1e-3, proof=proof))
-    elsewhere = proof if any(row.verdict != AGREES for row in estimates) else ""
-
-    reason = elsewhere
-    if "careful_errors" in value:
-        corrected = weigh(
-            "standard errors, recomputed in R", errors, value["careful_errors"], rtol=0.01
-        )
-        estimates.append(corrected)
-        reason = "lme4's finite differences lose the errors; with scaled steps in R, they agree."
-        reason = reason if corrected.verdict == AGREES else ""
-    rows += [*estimates, weigh("standard errors", errors, value["errors"], rtol=0.01, proof=reason)]
-
-    reason = elsewhere
-    if abs(omitted) > 1e-3 and abs(fit.llf - llf) <= 1e-3:
-        reason = f"with nAGQ > 1, lme4 drops a constant of {omitted:.6g}; with it, R has {llf:.6f}."
+def weigh_wald(fit: MixedResult, r: FloatArray, df: FloatArray | None = None) -> list[Row]:
+    """The columns of `r` are estimate, error, statistic, p-value, lower and upper."""
+    table, error = fit.coef_table(), r[:, 1]
+    normal = np.column_stack([r[:, 2], 2 * special.ndtr(-np.abs(r[:, 2]))])
+    expected = r[:, :4] if df is None else np.column_stack([r[:, :2], df, r[:, 2:4], normal])
+    # Degrees of freedom from differences are good to 1e-3, which far tails magnify.
+    share = 1e-5 if df is None else 2e-3
+    is_p = table.columns.str.startswith("Pr")
+    rows = [
+        weigh("standard errors", fit.bse, error, rtol=1e-4),
+        weigh("test statistics", fit.tvalues, r[:, 2], rtol=1e-4, atol=1e-6),
+        weigh_pvalues("p-values", fit.pvalues, r[:, 3], share),
+        weigh("intervals", fit.conf_int(), r[:, 4:], atol=share * (r[:, 5] - r[:, 0]).repeat(2)),
+    ]
+    if table.shape != expected.shape:
+        return [*rows, weigh("columns of the coefficient table", table.shape, expected.shape)]
+    floor: FloatArray = np.zeros(expected.shape)
+    floor[:, 0], floor[:, table.columns.str.endswith("value")] = 1e-6 * error, 1e-6
+    numbers, floor = expected[:, ~is_p], floor[:, ~is_p].ravel()
     return [
         *rows,
-        weigh("log-likelihood", fit.llf, value["llf"], atol=1e-3, proof=reason),
-        weigh("R's log-likelihood at our estimate", fit.llf, at_ours, atol=1e-3),
+        weigh("coefficient table", table.loc[:, ~is_p], numbers, rtol=share, atol=floor),
+        weigh_pvalues("its p-values", table.loc[:, is_p], expected[:, is_p], share),
     ]
 
 
-def _quadrature_arguments(fit: MixedResult, names: FormulaInR) -> dict[str, Any]:
-    g, free = (
-        fit.record().model.matrices.groupings[0],
-        np.zeros(fit.record().estimate.loadings[0].shape, dtype=bool),
+def weigh_pvalues(quantity: str, ours: object, r: FloatArray, share: float) -> Row:
+    """Relative to each p-value; below 1e-3 the allowance grows with its logarithm."""
+    size = np.nan_to_num(np.ravel(r), nan=1.0).clip(1e-300)
+    return weigh(
+        quantity, ours, r, atol=share * size * (np.log(size) / np.log(1e-3)).clip(1) + 1e-300
     )
-    for block in g.blocks:
-        free[block, block] = True
-    return {
-        "names": names.to_r(list(fit.params.index)),
-        "beta": fit.params.to_numpy(),
-        "cov_beta": fit.record().estimate.cov_beta,
-        "loading": fit.record().estimate.loadings[0],
-        "free": np.tril(free),
-        "sigma": _sigma(fit),
-        "points": min(fit.nAGQ, _MOST_NODES_IN_LME4),
-    }
+
+
+def _at_our_estimate(fit: MixedResult, value: Value, own_errors: bool) -> list[Row]:
+    record, llf, size = fit.record(), value["llf_at_ours"].item(), value["size"].item()
+    linear, errors = "beta_at_ours" in value, np.sqrt(record.estimate.cov_beta.diagonal())
+    criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
+    cov = MixedResult.cov_params(fit) if own_errors else fit.cov_params()
+    rows = [
+        weigh("R's log-likelihood at our estimate", fit.llf, llf, atol=1e-3),
+        weigh("errors from R's maximum there", 0, value["distance"], atol=5e-3),
+        weigh("parameters", fit.n_parameters, size),
+        weigh("nodes", fit.nAGQ, record.estimate.points),
+        weigh("AIC and BIC", [fit.aic, fit.bic], criteria, atol=2e-3),
+        weigh(
+            "coefficients, as sent", fit.params, value["wald"][:, 0], rtol=1e-9, atol=1e-9 * errors
+        ),
+        weigh_covariance("their covariance", cov, value["cov_beta"], 1e-4 if linear else 5e-3),
+    ]
+    if linear:
+        beta, sigma = (
+            value["beta_at_ours"],
+            record.model.response.family.sigma(record.estimate.scale),
+        )
+        rows += [
+            weigh("coefficients at our variances", fit.params, beta, atol=1e-4 * errors),
+            weigh("sigma at our variances", sigma, value["sigma_at_ours"], rtol=1e-5),
+        ]
+    return rows if own_errors else rows + weigh_wald(fit, value["wald"])
 
 
 def weigh_mixed(
     fit: MixedResult,
     names: FormulaInR,
-    options: dict[str, Any],
-    run: Callable[[dict[str, Any], dict[str, Any]], RRun],
+    options: Value,
+    run: Callable[[Value, Value], RRun],
+    own_errors: bool = False,
 ) -> tuple[list[Row], RRun, list[str]]:
-    """Rows, the run and notes. `run(options, ours)` fits in R."""
-    model, package = fit.record().model, options["package"]
-    one_effect = sum(len(g.columns) for g in model.matrices.groupings) == 1
-    if model.response.family.is_linear or fit.nAGQ == 1 or (one_effect and package == "lme4"):
-        points = min(fit.nAGQ, _MOST_NODES_IN_LME4)
-        done = run(options | {"points": points}, _describe(fit, names, _sigma(fit)))
-        return _rows(fit, done.value, names, _sigma(fit), package), done, []
+    """Rows for every number of a `MixedResult`, the run, and notes.
 
-    laplace, refit = copy.copy(fit), estimate(Problem(model.response, model.matrices), 1)
-    MixedResult.__init__(laplace, model, refit, [], fit.record().raw)
-    sigma = model.response.family.sigma(refit.scale)
-    options = options | {"points": 1, "quadrature": _quadrature_arguments(fit, names)}
-    done = run(options, _describe(laplace, names, sigma))
-    literal, cov = done.value["quadrature"], next(iter(fit.cov_re.values()))
-    rows = [
-        weigh("log-likelihood by quadrature", fit.llf, literal["llf"], atol=1e-4),
-        weigh(
-            "covariance behind it",
-            cov,
-            literal["covariance"],
-            rtol=1e-9,
-            atol=1e-12 * cov.max(axis=None),
-        ),
-        weigh("errors from its optimum", 0 * literal["distance"], literal["distance"], atol=5e-3),
-    ]
-    shared = _rows(laplace, done.value, names, sigma, package)
-    rows += [row._replace(quantity=f"Laplace: {row.quantity}") for row in shared]
-    note = (
-        f"{package} has no quadrature for this model. Our estimate is checked against this "
-        f"project's literal R quadrature, and our Laplace fit of the same model against {package}."
-    )
-    return rows, done, [note]
+    `run(options, ours)` fits in R. With `own_errors`, the observed information is weighed, but
+    `cov_params` and the tests and intervals that follow from it are left to the caller.
+    """
+    record, package = fit.record(), options["package"]
+    model, points = record.model, min(record.estimate.points, _MOST_NODES_IN_LME4)
+    one_effect = sum(len(g.columns) for g in model.matrices.groupings) == 1
+    literal = points > 1 and not (one_effect and package == "lme4")
+    nodes = {"points": 1, "nodes": points} if literal else {"points": points}
+    done = run(options | nodes | {"contrasts": names.contrasts()}, describe_estimate(record, names))
+    value = done.value
+    notes: list[str] = []
+
+    theirs = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
+    differing = len(theirs) if len(theirs) != len(fit.params) else sum(theirs != fit.params.index)
+    rows = [weigh("rows used", fit.nobs, value["rows"]), weigh("names that differ", 0, differing)]
+    if "llf_at_ours" not in value:
+        return [*rows, weigh("number of coefficients", len(fit.params), len(theirs))], done, notes
+
+    gain = (value["llf_at_ours"] - value["llf"] - value["omitted"]).item()
+    if literal:
+        rows += [
+            weigh(f"one node against {package}", 0, value["laplace_gap"], atol=1e-3),
+            weigh(f"gain at {package}'s estimate", 0, max(-gain, 0), atol=1e-4),
+        ]
+        notes.append(
+            f"{package} has no quadrature for this model, so the likelihood is this project's "
+            f"literal R quadrature. With one node it is checked against {package}."
+        )
+    else:
+        higher = gain > 1e-7 and value["distance"].item() <= 5e-3
+        proof = (
+            f"our estimate is a maximum of {package}'s own likelihood, {gain:.2g} above its fit."
+        )
+        rows += _against_own_fit(fit, value, names, proof * higher)
+    if abs(omitted := value["omitted"].item()) > 1e-3:
+        notes.append(f"With nAGQ > 1 this lme4 drops a constant of {omitted:.6g}; it is put back.")
+    rows += _at_our_estimate(fit, value, own_errors) + _random_rows(fit, value, names)
+    return rows, done, notes

@@ -30,6 +30,16 @@ def independent_columns(
     return kept, inverse * np.sqrt(len(x))
 
 
+def absorbed_effects(x: FloatArray, codes: IntArray, z: FloatArray) -> list[int]:
+    """The columns of z for which every level's effect is a combination of the columns of x."""
+    levels = int(codes.max()) + 1
+    if levels > x.shape[1]:
+        return []
+    probes = z * np.random.default_rng(0).standard_normal(levels)[codes, None]
+    kept = (independent_columns(np.column_stack([x, probe]))[0] for probe in probes.T)
+    return [k for k, columns in enumerate(kept) if x.shape[1] not in columns]
+
+
 def _by_householder(x: FloatArray, norms: FloatArray | None) -> tuple[IntArray, FloatArray]:
     rest = triangular_factor(x)
     original = rest.copy()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice
+from statera._core.errors import warn
 from statera._core.results import RegressionResult, wald_interval
 from statera._core.types import IntArray
 from statera._inputs.types import Table
@@ -16,6 +17,7 @@ from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.model import MixedModel
+from statera.mixed.rank import absorbed_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +38,8 @@ class MixedResult(RegressionResult):
         Conditional modes, one row per level, by grouping factor.
     singular : bool
         Whether a variance is zero or a correlation is 1 or -1.
+    unidentified : tuple of (grouping factor, effect)
+        Random effects that the fixed effects absorb, which leaves their variance unknown.
     nAGQ : int
         Quadrature nodes per random effect; 1 is Laplace's approximation.
     n_parameters : int
@@ -48,7 +52,9 @@ class MixedResult(RegressionResult):
 
     _data_attributes: ClassVar[tuple[str, ...]] = DATA_ATTRIBUTES
     _bare_groupings: list[Grouping] | None = None  # what `remove_data` keeps of them
+    _lists_residual = False  # as in fits stored before `variance_components` had that row
     reml = False
+    unidentified: tuple[tuple[str, str], ...] = ()
 
     def __init__(
         self, model: MixedModel, estimate: Estimate, notes: list[str], raw: dict[str, pd.Series]
@@ -71,6 +77,27 @@ class MixedResult(RegressionResult):
             levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
             self.random_effects[g.name] = pd.DataFrame(effects, levels, columns)
         self.seconds = 0.0
+        self._lists_residual = model.response.family.name in ("gaussian", "gamma")
+        self.unidentified = tuple(
+            (g.name, g.columns[k])
+            for g in model.matrices.groupings
+            for k in absorbed_effects(model.matrices.x, g.codes, g.z)
+        )
+        if self.unidentified:
+            self._report_unidentified()
+
+    def _report_unidentified(self) -> None:
+        terms = " and ".join(f"{effect} in {group}" for group, effect in self.unidentified)
+        note = (
+            f"The variance of {terms} is not identified, as the fixed effects already give each "
+            "level a coefficient. Make the factor either fixed or random."
+        )
+        warn(note)
+        zero = {(g, name) for g, cov in self.cov_re.items() for name in cov if not cov[name][name]}
+        explained = zero and zero <= set(self.unidentified)
+        self._notes = [n for n in self._notes if not (explained and n.startswith("Singular"))] + [
+            note
+        ]
 
     def _by_size(self) -> list[tuple[int, Grouping]]:
         """The groupings in lme4's order: most levels first."""
@@ -158,10 +185,12 @@ class MixedResult(RegressionResult):
 
     def variance_components(self) -> pd.DataFrame:
         """Variances and covariances (`vcov`), with deviations and correlations (`sdcor`):
-        R's as.data.frame(VarCorr(fit))."""
+        R's as.data.frame(VarCorr(fit)). An unidentified variance is NaN."""
         rows = []
         for _, g in self._by_size():
-            cov = self.cov_re[g.name].to_numpy()
+            cov = self.cov_re[g.name].to_numpy(copy=True)
+            lost = [(g.name, name) in self.unidentified for name in g.columns]
+            cov[lost], cov[:, lost] = np.nan, np.nan
             sd = np.sqrt(cov.diagonal())
             for block in g.blocks:
                 effects = range(block.start, block.stop)
@@ -169,6 +198,8 @@ class MixedResult(RegressionResult):
                 for a, b in ((a, b) for a in effects for b in effects if a < b):
                     correlation = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
                     rows.append((g.name, g.columns[a], g.columns[b], cov[a, b], correlation))
+        if self._lists_residual:
+            rows.append(("Residual", "", "", 1 / self._estimate.scale, self._estimate.scale**-0.5))
         return pd.DataFrame(rows, columns=["group", "effect", "with", "vcov", "sdcor"])
 
     def _random_table(self) -> pd.DataFrame:
