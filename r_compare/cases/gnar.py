@@ -1,5 +1,6 @@
-"""GNAR fits, order searches and autocorrelations beside the R package GNAR."""
+"""GNAR fits, order searches and autocorrelations beside R's lm and the package GNAR."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,12 @@ def irish_wind() -> Data:
     speeds, stations = load_irish_wind()
     y = np.sqrt(speeds.iloc[:730])
     return y - y.mean(), Network.from_coords(stations[["lon", "lat"]], k=2, metric="geodesic")
+
+
+def raw_wind(gaps: bool = False) -> Data:
+    """The first 400 days of the speeds as they are."""
+    y, net = load_irish_wind()[0].iloc[:400], irish_wind()[1]
+    return y.mask(np.arange(y.size).reshape(y.shape) % 37 == 5) if gaps else y, net
 
 
 def _irish_gaps() -> Data:
@@ -72,16 +79,26 @@ def _case(
     method: Callable[..., Any] | None = None,
     differs: bool = False,
     slow: bool = False,
+    package: bool = True,
     **options: Any,
 ) -> Case:
     def run() -> Comparison:
-        return (method or st.gnar)(*data(), *orders, **options).compare_r()
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "y is not centred"
+            )  # as the package's own data is not
+            return (method or st.gnar)(*data(), *orders, **options).compare_r()
 
-    return Case(f"gnar-{name}", run, ("GNAR",), "R differs" if differs else "agrees", slow)
+    packages = ("GNAR",) if package else ()
+    return Case(f"gnar-{name}", run, packages, "R differs" if differs else "agrees", slow)
 
 
-def _rolling(y: pd.DataFrame, net: Network) -> Any:
-    return st.gnar(y, net).rolling_forecast(720, 3, window=200)
+def _by_lm(name: str, gaps: bool, *orders: Any, **options: Any) -> Case:
+    return _case(name, lambda: raw_wind(gaps), *orders, package=False, **options)
+
+
+def _rolling(y: pd.DataFrame, net: Network, **options: Any) -> Any:
+    return st.gnar(y, net, **options).rolling_forecast(len(y) - 10, 3, window=200, refit_every=4)
 
 
 def _wind_scaled() -> Data:
@@ -103,14 +120,22 @@ CASES = [
     _case("more-nodes-than-times", lambda: _ring(30, 29), [1], differs=True),
     Case("gnar-exogenous", lambda: _exogenous(global_alpha=False), ("GNAR",), "R differs"),
     Case("gnar-exogenous-groups", lambda: _exogenous(groups=[2, 1] * 5), ("GNAR",), "R differs"),
-    _case("rolling", irish_wind, method=_rolling),
-    _case("selection", _irish_gaps, 3, 2, method=select_gnar, global_alpha=False),
-    _case("selection-pooled", lambda: _ring(30, 25), 2, 2, method=select_gnar),
+    _case("rolling", irish_wind, method=_rolling, package=False),
+    _case("selection", _irish_gaps, 3, 2, method=select_gnar, package=False, global_alpha=False),
+    _case("selection-pooled", lambda: _ring(30, 25), 2, 2, method=select_gnar, package=False),
     _case("nacf", irish_wind, 4, 3, method=nacf),
     _case("nacf-directed", lambda: _awkward(True), 3, 2, method=nacf, depth=2),
     _case("nacf-gaps", _irish_gaps, 2, 2, method=nacf, differs=True, slow=True),
     _case("pnacf", lambda: _ring(8, 100), 3, 3, method=pnacf),
     _case("pnacf-directed", lambda: _awkward(True), 3, 2, method=pnacf, differs=True),
+    _by_lm("intercepts", False, [2, 1], intercept="node", season=365.25),
+    _by_lm("intercepts-gaps", True, [1], False, intercept="node", cov_type="robust"),
+    _by_lm("intercepts-groups", True, [1], groups=list("wwwweeeewwee"), intercept="node"),
+    _by_lm("common-intercept", False, [1], False, intercept="common", season=[4, 365], harmonics=2),
+    _by_lm("intercepts-rolling", True, method=_rolling, intercept="node", season=7),
+    _by_lm("intercepts-selection", True, 2, 1, method=select_gnar, intercept="node"),
+    _by_lm("nacf-season", False, 2, 2, method=nacf, season=365.25),
+    _by_lm("pnacf-intercepts", True, 2, 2, method=pnacf, intercept="node", season=365, slow=True),
     _case("gdp", lambda: package_data("gdp"), [2, 2]),
     _case("gdp-per-node", lambda: package_data("gdp"), [2, 1], global_alpha=False),
     _case("gdp-pnacf", lambda: package_data("gdp"), 2, 2, method=pnacf, differs=True, slow=True),

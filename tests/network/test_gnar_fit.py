@@ -18,6 +18,8 @@ from statera.network import gnar_design, nacf, pnacf, simulate_gnar
 from statera.network.gaussian import model
 from tests.network import twins
 
+as_in_r = pytest.mark.filterwarnings("ignore:y is not centred")
+
 
 def reference(name):
     cases = json.loads(external_path("../reference/networks.json").read_text())["cases"]
@@ -32,6 +34,7 @@ def reference(name):
         ("vswind_1_1_global_dist", ["vswind", "edges_dist"], [1]),
     ],
 )
+@as_in_r
 def test_reference_fits(name, data, stages):
     case, fit = reference(name), st.gnar(*package_data(*data), stages)
     assert list(fit.params.index) == case["names"]
@@ -100,6 +103,7 @@ def test_fit_is_ols_on_the_literal_design(seed, stages, options, lags, missing, 
     assert np.isnan(resid[~used]).all()
 
 
+@as_in_r
 def test_a_large_mean_costs_no_accuracy(chain):
     y, net = chain[0].to_numpy() + 1e6, chain[1]
     response, design = twins.design(y, net, [2, 1], global_alpha=False)
@@ -170,6 +174,7 @@ def test_many_nodes_need_memory_in_proportion_and_have_no_criteria():
         assert np.isnan(fits[0].bic)
 
 
+@as_in_r
 def test_singular_terms_can_be_dropped(chain):
     y, net = chain
     fit, smaller = st.gnar(y, net, [6], singular="drop"), st.gnar(y, net, [5])
@@ -207,14 +212,20 @@ def test_singular_terms_can_be_dropped(chain):
         (lambda y: {"stages": [-1]}, "at least 0"),
         (lambda y: {"stages": [10**9]}, "limit"),
         (lambda y: {"stages": [5], "groups": list("aabbaa")}, "beta1.4 'b'"),
-        (lambda y: {"groups": [1, 2]}, "2 entries for 6"),
+        (lambda y: {"groups": [1, 2]}, "2 entries, for 6"),
         (lambda y: {"groups": [1, 2, None, 1, 1, 1]}, "missing for 'é'"),
         (lambda y: {"groups": [1] * 6, "global_alpha": False}, "global_alpha=True"),
-        (lambda y: {"exog": y.iloc[1:]}, "149 rows"),
-        (lambda y: {"exog": y.shift(1, freq="D")}, "labels of the times"),
+        (lambda y: {"exog": y.to_numpy()[1:]}, "149 rows"),
+        (lambda y: {"exog": y.shift(1, freq="D")}, "no rows for the times 2020-01-01"),
         (lambda y: {"exog": [y**2, y**2]}, "'lambda2.0' cannot"),
         (lambda y: {"exog": y**2, "exog_lags": [1, 1]}, "2 entries for 1"),
         (lambda y: {"exog_lags": 1}, "without exog"),
+        (lambda y: {"intercept": True}, "'node', 'common'"),
+        (lambda y: {"y": y.assign(e=np.nan), "intercept": "node"}, "No intercept.*'e'"),
+        (lambda y: {"season": "year"}, "in rows"),
+        (lambda y: {"season": 7, "harmonics": 4}, "cannot hold 4"),
+        (lambda y: {"season": [7, 30], "harmonics": [1]}, "1 entries for 2"),
+        (lambda y: {"harmonics": 2}, "without season"),
     ],
 )
 def test_bad_input_names_the_cause(chain, change, message):

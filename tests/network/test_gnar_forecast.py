@@ -24,7 +24,7 @@ def test_forecasts_and_intervals_follow_the_dense_var(chain):
     variance = np.cumsum(
         [np.diag(m @ noise.to_numpy() @ m.T) for m in (np.eye(6), a1, a1 @ a1 + a2)], 0
     )
-    lower, upper = fit.forecast_interval(3, 0.1)
+    lower, upper = fit.forecast_interval(3, 0.1, estimation_error=False)
     np.testing.assert_allclose(upper - forecast, stats.t.ppf(0.95, df) * np.sqrt(variance))
     np.testing.assert_allclose(forecast - lower, upper - forecast)
 
@@ -39,7 +39,8 @@ def test_a_missing_last_value_is_predicted_and_widens_the_interval(chain):
     df = fit.resid.count() * fit.df_resid / fit.nobs
     own = (fit.resid**2).sum() / df
     half = stats.t.ppf(0.975, df) * np.sqrt(own + a[:, 1] ** 2 * own.iloc[1])
-    np.testing.assert_allclose((fit.forecast_interval().upper - fit.forecast()).iloc[0], half)
+    upper = fit.forecast_interval(estimation_error=False).upper
+    np.testing.assert_allclose((upper - fit.forecast()).iloc[0], half)
 
 
 def test_a_node_that_is_never_seen_gets_a_wider_interval_than_the_noise(chain):

@@ -32,7 +32,7 @@ def test_a_node_never_seen_defeats_r_but_not_its_corrected_nacf():
     y.iloc[:, 3] = np.nan
     comparison = nacf(y, net, 1, 2).compare_r()
     assert comparison.verdict == "R differs"
-    assert comparison.table["r"].isna().all()
+    assert comparison.table["r"][1:].isna().all()
     assert comparison.table["ours"].notna().all()
 
 

@@ -143,7 +143,9 @@ def test_series_are_matched_by_label_and_sorted_by_date():
     assert list(series.network.nodes) == list("dbca")
     assert series.network.weights()[0, 2] == 1
     assert list(check_series(y, 1 - np.eye(4)).network.nodes) == list("dbca")
-    assert not np.shares_memory(check_series(bare := y.to_numpy().copy(), net).values, bare)
+    with pytest.warns(st.DataWarning, match="sorted order: 'a', 'b', 'c', 'd'"):
+        assert not np.shares_memory(check_series(bare := y.to_numpy().copy(), net).values, bare)
+    assert list(check_series(bare, net.reorder(list("dbca"))).network.nodes) == list("dbca")
     for bad, other, message in (
         (y.T, net, "transposed"),
         (y.iloc[:4].T, net, "transposed"),
@@ -175,5 +177,5 @@ def test_forecast_index_continues(index):
     "ends", [{"from": ["a", "b"], "to": [" b", "c"]}, {"from": [1, 2], "to": ["2", "3"]}]
 )
 def test_labels_that_look_alike_warn(ends):
-    with pytest.warns(st.DataWarning, match="differ only by spaces or by type"):
+    with pytest.warns(st.DataWarning, match="differ only by spaces, case or type"):
         assert Network.from_edges(ends).n_nodes == 4

@@ -1,5 +1,7 @@
 """Time series on networks: GNAR for real values, PNAR for counts."""
 
+from statera.network import migrations as migrations
+from statera.network.forecast import Forecast
 from statera.network.gaussian.api import gnar, gnar_design
 from statera.network.gaussian.autocorrelation import NetworkACF, nacf, pnacf
 from statera.network.gaussian.diagnostics import (
@@ -11,7 +13,6 @@ from statera.network.gaussian.diagnostics import (
 from statera.network.gaussian.dynamics import Stationarity
 from statera.network.gaussian.relevance import cross_correlation, local_relevance, node_relevance
 from statera.network.gaussian.results import GNARResult
-from statera.network.gaussian.rolling import RollingForecast
 from statera.network.gaussian.selection import GNARSelection, select_gnar
 from statera.network.gaussian.simulate import simulate_gnar
 from statera.network.graph import Network
@@ -27,10 +28,12 @@ from statera.network.poisson import (
     select_pnar,
     simulate_pnar,
 )
+from statera.network.rolling import RollingForecast
 from statera.network.series import ForecastInterval
 
 __all__ = [
     "Copula",
+    "Forecast",
     "ForecastInterval",
     "GNARResult",
     "GNARSelection",

@@ -8,6 +8,7 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import IntArray
+from statera._inputs.graphs import Edges
 from statera.network.links import Links, assemble
 
 MOST_NODES = 100_000_000
@@ -50,6 +51,5 @@ def block_graph(
     pairs = upper_triangle()
     if directed:
         pairs = np.hstack([pairs, upper_triangle()[::-1]])
-    labels = pd.RangeIndex(n)
-    distances = assemble(pairs[0], pairs[1], np.ones(pairs.shape[1]), "distance", labels, directed)
-    return Links(distances, labels, directed, False)
+    edges = Edges(pairs[0], pairs[1], np.ones(pairs.shape[1]), None, pd.RangeIndex(n), "numbered")
+    return assemble(edges, directed)

@@ -1,7 +1,7 @@
 """The network that GNAR and PNAR models live on."""
 
-from collections.abc import Hashable
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,18 @@ from statera._core.results import Reported
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._inputs.labels import match_labels
+from statera._core.types import IntArray
+from statera._inputs import graphs
+from statera._inputs.graphs import NetworkxGraph, SpatialWeights, as_nodes
+from statera._inputs.labels import locate, match_labels
+from statera._inputs.types import Labels, Matrix, Metric, Table, Vector
 from statera.network import generators, links, proximity, stages
+from statera.network.links import Repeats
+from statera.network.matching import node_position
+
+if TYPE_CHECKING:
+    import networkx
+    from matplotlib.axes import Axes
 
 
 @stored("network", was="network.graph.Network")
@@ -32,6 +42,15 @@ class Network(Reported):
         False when every link runs both ways with one distance.
     labelled : bool
         False when the nodes are only numbered from 0; a series is then matched by position.
+    sorted_labels : bool
+        True when the nodes' order was not given, and comes from sorting the labels of a table.
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> net = st.Network.from_edges({"from": ["a", "b"], "to": ["b", "c"], "distance": [2.0, 5.0]})
+    >>> net.neighbours("a", stage=2).to_dict()
+    {'c': 7.0}
     """
 
     def __init__(self, parts: links.Links) -> None:
@@ -40,70 +59,134 @@ class Network(Reported):
                 "Build a network with Network.from_edges, from_adjacency, from_weights, "
                 "from_networkx or from_coords."
             )
-        self._distances, self.nodes, self.directed, self.labelled = parts
+        self._distances, self.nodes, self.directed, order = parts
+        self.labelled, self.sorted_labels = order != "numbered", order == "sorted"
 
     @classmethod
     def from_edges(
         cls,
-        edges: Any,
-        nodes: Any = None,
-        distance: Hashable = None,
-        weight: Hashable = None,
+        edges: Table | Iterable[Sequence[Hashable]],
+        nodes: Labels | None = None,
+        distance: Hashable | Literal[False] = None,
+        weight: Hashable | Literal[False] = None,
         directed: bool = False,
+        *,
+        source: Hashable = None,
+        target: Hashable = None,
+        repeats: Repeats = None,
+        drop_self_loops: bool = False,
+        drop_zeros: bool = False,
     ) -> Self:
         """A network from a table of links.
 
         Parameters
         ----------
-        edges : DataFrame
-            Columns "from" and "to". A link given twice with the same distance counts once.
+        edges : table, or list of (from, to) or (from, to, weight)
+            The ends are the columns "from" and "to", "source" and "target", "origin" and
+            "destination", or "src" and "dst".
         nodes : list, optional
             All labels, isolated nodes included. By default the sorted labels in `edges`.
-        distance, weight : column name, optional
-            At most one. Without either, every link has distance 1.
+        distance, weight : column name or False, optional
+            At most one. By default the column of that name, if there is one; False ignores it.
+            Without either, every link has distance 1.
         directed : bool
-            Whether a link runs only from "from" to "to".
+            Whether a link runs only from its first end to its second.
+        source, target : column name, optional
+            The ends, where they have other names.
+        repeats : {"once", "sum", "mean", "min", "max"}, optional
+            How rows for one link combine; "sum" adds weights, or counts the rows. By default
+            equal rows count once, with a warning, and unequal ones are refused. An undirected
+            link may be listed from both ends: "sum" then adds the two.
+        drop_self_loops, drop_zeros : bool
+            Leave out links from a node to itself, and links whose value is 0, rather than refuse
+            them. Their nodes stay.
         """
         directed = check_flag(directed, "directed")
-        return cls(links.read_edges(edges, nodes, distance, weight, directed))
+        found = graphs.read_edges(edges, nodes, distance, weight, (source, target))
+        return cls(links.assemble(found, directed, repeats, drop_self_loops, drop_zeros))
 
     @classmethod
-    def from_adjacency(cls, matrix: Any, nodes: Any = None) -> Self:
-        """A network from a dense or sparse matrix whose entry [a, b] is the weight of a -> b."""
-        return cls(links.read_matrix(matrix, nodes, rows_are_sources=True))
+    def from_adjacency(
+        cls, matrix: Matrix, nodes: Labels | None = None, *, drop_self_loops: bool = False
+    ) -> Self:
+        """A network from a matrix whose entry [a, b] is the weight of a -> b.
+
+        Parameters
+        ----------
+        matrix : array, sparse matrix or table
+            Square. A table's rows are matched to its columns by label.
+        nodes : list, optional
+            The labels, for a matrix that has none.
+        drop_self_loops : bool
+            Ignore the diagonal, rather than refuse one that is not zero.
+        """
+        found = graphs.read_matrix(matrix, nodes, rows_are_sources=True)
+        return cls(links.assemble(found, None, drop_self_loops=drop_self_loops))
 
     @classmethod
-    def from_weights(cls, matrix: Any, nodes: Any = None) -> Self:
-        """A network from a dense or sparse matrix whose row i holds who influences node i."""
-        return cls(links.read_matrix(matrix, nodes, rows_are_sources=False))
+    def from_weights(
+        cls,
+        matrix: Matrix | SpatialWeights,
+        nodes: Labels | None = None,
+        *,
+        drop_self_loops: bool = False,
+    ) -> Self:
+        """A network from spatial weights, whose row i holds who influences node i.
+
+        Parameters
+        ----------
+        matrix : array, sparse matrix, table, or libpysal W or Graph
+            Square. A table's rows are matched to its columns by label.
+        nodes, drop_self_loops
+            As in `from_adjacency`.
+        """
+        found = graphs.read_matrix(matrix, nodes, rows_are_sources=False)
+        return cls(links.assemble(found, None, drop_self_loops=drop_self_loops))
 
     @classmethod
     def from_networkx(
-        cls, graph: Any, *, distance: Hashable = None, weight: Hashable = None
+        cls,
+        graph: NetworkxGraph,
+        *,
+        distance: Hashable | Literal[False] = None,
+        weight: Hashable | Literal[False] = None,
+        repeats: Repeats = None,
+        drop_self_loops: bool = False,
+        drop_zeros: bool = False,
     ) -> Self:
         """A network from a networkx graph.
 
-        `distance` or `weight` names an edge attribute; by default "weight", if edges have it.
+        Parameters
+        ----------
+        graph : Graph, DiGraph, MultiGraph or MultiDiGraph
+        distance, weight : attribute name or False, optional
+            By default the edges' "weight", or else their "distance", if they have one.
+        repeats, drop_self_loops, drop_zeros
+            As in `from_edges`. The parallel edges of a multigraph are repeats.
         """
-        return cls(links.read_networkx(graph, distance, weight))
+        found = graphs.read_networkx(graph, distance, weight)
+        directed = graph.is_directed()
+        return cls(links.assemble(found, directed, repeats, drop_self_loops, drop_zeros))
 
     @classmethod
     def from_coords(
         cls,
-        coords: Any,
-        nodes: Any = None,
+        coords: Matrix,
+        nodes: Labels | None = None,
         *,
         k: int | None = None,
         max_distance: float | None = None,
-        metric: str = "euclidean",
+        metric: Metric = "euclidean",
         directed: bool = False,
     ) -> Self:
         """A network that links nearby sites, with their distance.
 
         Parameters
         ----------
-        coords : array or DataFrame
-            One row per site. A frame's index gives the labels, unless `nodes` does.
+        coords : array, table, or GeoDataFrame of points
+            One row per site. A table's index or id column gives the labels.
+        nodes : list, optional
+            Other labels, one for each row.
         k : int, optional
             Link each site to its `k` nearest, and to any tied with the k-th.
         max_distance : float, optional
@@ -120,7 +203,17 @@ class Network(Reported):
     def random_bernoulli(
         cls, n_nodes: int, probability: float, *, directed: bool = False, seed: Seed = None
     ) -> Self:
-        """A graph in which each pair is linked independently, with distance 1."""
+        """A graph in which each pair is linked independently, with distance 1.
+
+        Parameters
+        ----------
+        n_nodes : int
+        probability : float
+            Of each link.
+        directed : bool
+            Whether the two directions are drawn separately.
+        seed : int or Generator, optional
+        """
         chance = generators.check_chance(probability, "probability")
         return cls(generators.block_graph(n_nodes, 1, chance, 0.0, directed, seed))
 
@@ -137,7 +230,14 @@ class Network(Reported):
     ) -> Self:
         """A graph with one link probability `within` blocks and another `between` them.
 
-        Node i is in block ``i * n_blocks // n_nodes``, so sizes differ by at most one.
+        Parameters
+        ----------
+        n_nodes, n_blocks : int
+            Node i is in block ``i * n_blocks // n_nodes``, so sizes differ by at most one.
+        within, between : float
+            The two probabilities.
+        directed, seed
+            As in `random_bernoulli`.
         """
         within = generators.check_chance(within, "within")
         between = generators.check_chance(between, "between")
@@ -170,10 +270,8 @@ class Network(Reported):
 
     def neighbours(self, node: Hashable, stage: int = 1) -> pd.Series:
         """The distance of each node that influences `node` at `stage`, by label."""
-        if not isinstance(node, Hashable) or node not in self.nodes:
-            raise InputError(f"The network has no node {node!r}. It has {listing(self.nodes)}.")
         stage = check_int(stage, "stage", minimum=1, limit=stages.MOST_STAGES)
-        position = self.nodes.get_loc(node)
+        position = node_position(node, self.nodes)
         reach = next(stages.reach_blocks(self._distances, stage, first=position))
         at = np.flatnonzero((reach.node == position) & (reach.stage == stage))
         at = at[np.argsort(reach.source[at])]
@@ -184,18 +282,30 @@ class Network(Reported):
         blocks = stages.reach_blocks(self._distances, self.n_nodes)
         return max(int(block.stage.max(initial=0)) for block in blocks)
 
-    def reorder(self, nodes: Any) -> Self:
-        """The same network with its nodes in the given order."""
-        labels = links.as_nodes(nodes)
-        at = match_labels(labels, self.nodes, "nodes", "the network")
+    def _part(self, labels: pd.Index, at: IntArray) -> Self:
         distances = self._distances[at][:, at]
         distances.sort_indices()
-        return type(self)(links.Links(distances, labels, self.directed, True))
+        return type(self)(links.Links(distances, labels, self.directed, "given"))
 
-    def relabel(self, nodes: Any) -> Self:
-        """The same network with new labels, one for each node in order."""
-        labels = links.as_nodes(nodes, self.n_nodes)
-        return type(self)(links.Links(self._distances, labels, self.directed, True))
+    def reorder(self, nodes: Labels) -> Self:
+        """The same network with its `nodes` in the given order."""
+        labels = as_nodes(nodes)
+        return self._part(labels, match_labels(labels, self.nodes, "nodes", "the network"))
+
+    def subgraph(self, nodes: Labels) -> Self:
+        """These `nodes`, in this order, and the links among them. Paths through others are lost."""
+        labels = as_nodes(nodes)
+        at = locate(labels, self.nodes)
+        if (at < 0).any():
+            raise InputError(
+                f"The network has no node {listing(labels[at < 0])}. It has {listing(self.nodes)}."
+            )
+        return self._part(as_nodes(self.nodes[at]), at)
+
+    def relabel(self, nodes: Labels) -> Self:
+        """The same network with the labels `nodes`, one for each node in order."""
+        labels = as_nodes(nodes, self.n_nodes)
+        return type(self)(links.Links(self._distances, labels, self.directed, "given"))
 
     def to_scipy(self, stage: int = 1) -> sparse.csr_array:
         """The adjacency matrix: entry [a, b] is one over the distance of a -> b at `stage`."""
@@ -204,14 +314,14 @@ class Network(Reported):
         return matrix
 
     def to_edges(self, stage: int = 1) -> pd.DataFrame:
-        """Columns "from", "to" and "distance"; an undirected link appears once."""
+        """Columns "from", "to" and "distance" of the links at `stage`; undirected ones once."""
         outgoing = self.distances(stage).T.tocsr().tocoo()
         keep = self.directed | (outgoing.row < outgoing.col)
         ends = {"from": self.nodes[outgoing.row[keep]], "to": self.nodes[outgoing.col[keep]]}
         return pd.DataFrame(ends | {"distance": outgoing.data[keep]})
 
-    def to_networkx(self, stage: int = 1) -> Any:
-        """A networkx graph whose edges have the attributes "distance" and "weight"."""
+    def to_networkx(self, stage: int = 1) -> "networkx.Graph":
+        """A networkx graph of the links at `stage`, with attributes "distance" and "weight"."""
         import networkx
 
         graph = networkx.DiGraph() if self.directed else networkx.Graph()
@@ -238,20 +348,31 @@ class Network(Reported):
         return Summary("Network", facts)
 
     def plot(
-        self, ax: Any = None, *, coords: Any = None, values: Any = None, labels: bool | None = None
-    ) -> Any:
+        self,
+        ax: "Axes | None" = None,
+        *,
+        coords: Matrix | None = None,
+        values: Vector | None = None,
+        labels: bool | None = None,
+        metric: Metric | None = None,
+    ) -> "Axes":
         """Draw the network, and return the axes.
 
         Parameters
         ----------
-        coords : DataFrame or array, optional
+        ax : Axes, optional
+            By default those of a new figure.
+        coords : table, array or GeoDataFrame of points, optional
             Two columns, one row per node. Without it, up to 2,000 nodes are laid out so that
             distances on the page follow the hops between them.
         values : Series or list, optional
             A number for each node, shown as its colour.
         labels : bool, optional
             Whether to write the nodes' labels; by default up to 40 nodes.
+        metric : {"euclidean", "geodesic"}, optional
+            "geodesic" reads longitude and latitude, and draws them in a map's proportions. It is
+            the default where the columns' names or the CRS say that they are degrees.
         """
         from statera.network import plots
 
-        return plots.draw_network(self, ax, coords, values, labels)
+        return plots.draw_network(self, ax, coords, values, labels, metric)

@@ -1,13 +1,13 @@
-"""Matching values given per node to a network's nodes."""
+"""Matching what is given per node to a network's nodes."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from statera._core.errors import InputError
-from statera._inputs.labels import match_labels
-from statera.network.graph import Network
+from statera._core.errors import InputError, listing
+from statera._inputs.labels import locate, per_label, warn_of_near_twins
+from statera._inputs.types import Vector
 
 
 def as_list(values: Any, name: str, meaning: str) -> list[Any]:
@@ -17,22 +17,29 @@ def as_list(values: Any, name: str, meaning: str) -> list[Any]:
     return list(values)
 
 
-def node_order(labels: pd.Index, network: Network, name: str) -> Any:
-    """Positions of the network's nodes among `labels`; in order if the nodes have no labels."""
-    if network.labelled or labels.isin(network.nodes).all():
-        return match_labels(network.nodes, labels.to_flat_index(), "the network", name)
-    return slice(None)
+def node_position(node: Hashable, nodes: pd.Index) -> int:
+    """Where one label stands among the nodes."""
+    if pd.api.types.is_hashable(node):
+        position = int(locate(pd.Index([node], tupleize_cols=False), nodes)[0])
+        if position >= 0:
+            return position
+    raise InputError(f"The network has no node {node!r}. It has {listing(nodes)}.")
 
 
-def per_node(values: Any, network: Network, name: str) -> Any:
-    """One entry per node: a Series or dict by label, anything else by position."""
-    if isinstance(values, Mapping):
-        values = pd.Series(list(values.values()), pd.Index(list(values), tupleize_cols=False))
-    if isinstance(values, pd.Series):
-        numbered = isinstance(values.index, pd.RangeIndex)
-        if not numbered or values.index.isin(network.nodes).all():
-            values = values.iloc[node_order(values.index, network, name)]
-    entries = as_list(values, name, "one entry for each node")
-    if len(entries) != network.n_nodes:
-        raise InputError(f"{name} has {len(entries):,} entries for {network.n_nodes:,} nodes.")
-    return entries
+def per_node(values: Vector, nodes: pd.Index, name: str) -> pd.Series:
+    """One entry per node: by label where there are labels, and otherwise by position."""
+    return per_label(values, nodes, name, "the nodes")
+
+
+def node_groups(groups: Vector, nodes: pd.Index) -> pd.Categorical:
+    """Each node's group; the groups are in order of first appearance."""
+    labels = per_node(groups, nodes, "groups").astype(object)
+    if not labels.map(pd.api.types.is_hashable).all():
+        raise InputError("groups must hold one label for each node.")
+    if labels.isna().any():
+        raise InputError(f"groups is missing for {listing(nodes[labels.isna().to_numpy()])}.")
+    codes, levels = pd.factorize(labels)
+    if len(set(map(str, levels))) < len(levels):
+        raise InputError(f"groups has different labels that print alike, among {listing(levels)}.")
+    warn_of_near_twins(levels, "groups", "group")
+    return pd.Categorical.from_codes(codes, levels)

@@ -1,24 +1,34 @@
-"""Drawing a network."""
+"""Drawing a network, a forecast and its scores."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import MaxNLocator
 from scipy.sparse import csgraph
 
-from statera._core.arguments import check_flag
-from statera._core.errors import InputError, TooLargeError
-from statera._core.plotting import DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
+from statera._core.arguments import check_choice, check_flag
+from statera._core.errors import TooLargeError
+from statera._core.plotting import ACCENT_COLOUR, DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
-from statera._inputs.panels import as_panel
+from statera._inputs.sites import METRICS, holds_degrees, read_sites
 from statera.network.graph import Network
 from statera.network.matching import per_node
 
 _MOST_LAID_OUT = 2_000
 _MOST_LABELS = 40
 _SWEEPS = 60
+_SCORES = {
+    "rmse": "Root mean squared error",
+    "mae": "Mean absolute error",
+    "log_score": "Log score",
+    "crps": "CRPS",
+    "coverage": "Coverage",
+}
 
 
 def _layout(network: Network) -> FloatArray:
@@ -42,37 +52,106 @@ def _layout(network: Network) -> FloatArray:
     return points[:, ::-1]
 
 
-def draw_network(network: Network, ax: Any, coords: Any, values: Any, labels: bool | None) -> Any:
+def draw_network(
+    network: Network,
+    ax: Axes | None,
+    coords: Any,
+    values: Any,
+    labels: bool | None,
+    metric: str | None,
+) -> Axes:
     """Nodes and links; arrows point from the influencing node."""
-    n = network.n_nodes
+    n, aspect = network.n_nodes, 1.0
     if coords is None:
         points = _layout(network)
     else:
-        points, rows, _, _ = as_panel(coords, "coords", allow_missing=False)
-        if points.shape[1] != 2:
-            raise InputError(f"coords must have two columns, not {points.shape[1]}.")
-        points = points[per_node(pd.Series(np.arange(len(rows)), rows), network, "coords")]
+        if metric is None:
+            metric = "geodesic" if holds_degrees(coords) else "euclidean"
+        check_choice(metric, "metric", METRICS)
+        points = read_sites(coords, metric, network.nodes, "the nodes", planar=True).points
+        if metric == "geodesic":  # a degree of longitude shrinks with the latitude
+            middle = (points[:, 1].min() + points[:, 1].max()) / 2
+            aspect = 1 / max(np.cos(np.radians(middle)), 0.1)
     ax = get_axes(ax, (5.6, 5.2))
     links = network.distances().tocoo()
     once = network.directed | (links.row < links.col)
     start, end = points[links.col[once]], points[links.row[once]]
     ax.add_collection(LineCollection(list(np.stack([start, end], 1)), color=GUIDE_COLOUR, lw=0.6))
     if network.directed and network.n_edges:
-        arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.001}
-        heads = {"headwidth": 18, "headlength": 24, "headaxislength": 21, "color": GUIDE_COLOUR}
-        ax.quiver(*start.T, *(0.8 * (end - start)).T, **arrows, **heads)
-    style = {"s": np.clip(3000 / n, 4, 110), "zorder": 3, "edgecolors": "white", "linewidths": 0.5}
+        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.001}
+        arrows |= {"headwidth": 18, "headlength": 24, "headaxislength": 21, "color": GUIDE_COLOUR}
+        ax.quiver(*start.T, *(0.8 * (end - start)).T, **arrows)
+    style: dict[str, Any] = {
+        "s": np.clip(3000 / n, 4, 110),
+        "zorder": 3,
+        "edgecolors": "white",
+        "linewidths": 0.5,
+    }
     if values is None:
         ax.scatter(*points.T, color=DATA_COLOUR, **style)
     else:
-        dots = ax.scatter(
-            *points.T, c=as_numbers(per_node(values, network, "values"), "values"), **style
-        )
+        colours = as_numbers(per_node(values, network.nodes, "values"), "values")
+        dots = ax.scatter(points[:, 0], points[:, 1], c=colours, **style)
         ax.figure.colorbar(dots, ax=ax, shrink=0.7, label=plain(getattr(values, "name", "") or ""))
     if n <= _MOST_LABELS if labels is None else check_flag(labels, "labels"):
         for label, point in zip(network.nodes, points, strict=True):
             ax.annotate(plain(label), point, (6, 6), textcoords="offset points", fontsize=9)
     ax.margins(0.08)
-    ax.set_aspect("equal")
+    ax.set_aspect(aspect)
     ax.set_axis_off()
+    return ax
+
+
+def _positions(past: pd.Index, future: pd.Index) -> tuple[Any, Any, str]:
+    """Dates or numbers where the forecast continues them, and otherwise steps."""
+    if isinstance(future, pd.PeriodIndex):
+        past, future = past.to_timestamp(), future.to_timestamp()
+    if isinstance(future, pd.DatetimeIndex):
+        return past.tz_localize(None).to_numpy(), future.tz_localize(None).to_numpy(), ""
+    if future.dtype.kind == "i" and past.dtype.kind in "iuf" and future.name != "step":
+        return past.to_numpy(), future.to_numpy(), plain(future.name or "Time")
+    steps = np.arange(1 - len(past), len(future) + 1)
+    return steps[: len(past)], steps[len(past) :], "Steps from the last observation"
+
+
+def draw_forecast(
+    past: pd.Series, mean: pd.Series, bands: dict[float, list[pd.Series]], ax: Axes | None
+) -> Axes:
+    """The latest values and the forecast, with a band for each coverage."""
+    before, after, label = _positions(past.index, mean.index)
+    ax = get_axes(ax, (7.2, 4.2))
+    ax.plot(before, past.to_numpy(), ".-", color=DATA_COLOUR, lw=1, label="Observed")
+    ax.plot(after, mean.to_numpy(), ".-", color=ACCENT_COLOUR, label="Forecast")
+    for k, (coverage, bounds) in enumerate(sorted(bands.items(), reverse=True)):
+        lower, upper = (bound.to_numpy() for bound in bounds)
+        name, shade = f"{100 * coverage:g}% interval", 0.15 + 0.12 * k
+        if len(after) > 1:
+            ax.fill_between(after, lower, upper, color=ACCENT_COLOUR, alpha=shade, lw=0, label=name)
+        else:
+            ax.vlines(after, lower, upper, ACCENT_COLOUR, alpha=shade, lw=8, label=name)
+    if after.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(xlabel=label, ylabel=plain(mean.name))
+    ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax
+
+
+def draw_scores(
+    table: pd.DataFrame, baselines: pd.DataFrame, model: str, score: str, ax: Axes | None
+) -> Axes:
+    """A score by step, beside those of the baselines."""
+    check_choice(score, "score", _SCORES)
+    ax = get_axes(ax)
+    ax.plot(table.index, table[score], "o-", color=ACCENT_COLOUR, label=plain(model), zorder=3)
+    styles = {
+        "naive": ("Last value", "s:", GUIDE_COLOUR),
+        "mean": ("Node's mean", "^--", GUIDE_COLOUR),
+        "autoregression": ("Node's own autoregression", "x-", DATA_COLOUR),
+    }
+    for name, values in baselines[score].groupby(level="baseline", sort=False):
+        label, line, colour = styles[name]
+        ax.plot(table.index, values.to_numpy(), line, color=colour, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="Steps ahead", ylabel=_SCORES[score])
+    ax.legend(frameon=False)
     return ax

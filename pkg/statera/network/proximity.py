@@ -6,9 +6,10 @@ import numpy as np
 
 from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.errors import InputError, listing
+from statera._inputs.graphs import Edges, as_nodes
 from statera._inputs.neighbours import find_neighbours
 from statera._inputs.sites import METRICS, read_sites
-from statera.network.links import Links, as_nodes, assemble
+from statera.network.links import Links, assemble
 
 
 def read_coords(
@@ -31,5 +32,5 @@ def read_coords(
             f"Sites {listing(labels[np.unique(source[same])])} share their coordinates with "
             "another site, so the distance between them is zero. Merge or move them."
         )
-    matrix = assemble(source, target, lengths, "distance", labels, directed)
-    return Links(matrix, labels, directed, nodes is not None or labelled)
+    order = "given" if labelled or nodes is not None else "numbered"
+    return assemble(Edges(source, target, lengths, "distance", labels, order), directed)

@@ -1,24 +1,26 @@
-"""A time-by-node series beside its network, and the labels of its forecasts."""
+"""A time-by-node series beside its network."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from statera._core.errors import InputError
+from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
-from statera._core.types import FloatArray
-from statera._inputs.labels import match_labels
-from statera._inputs.panels import as_panel
+from statera._core.types import FloatArray, IntArray
+from statera._inputs import graphs
+from statera._inputs.labels import align, is_numbered, locate, match_labels
+from statera._inputs.panels import Panel, as_panel
 from statera._inputs.times import time_order
+from statera._inputs.types import Matrix
 from statera.network.graph import Network
 
-_END_NAMES = ({"from", "to"}, {"source", "target"})
+NetworkLike: TypeAlias = Network | graphs.NetworkxGraph | graphs.SpatialWeights | Matrix
 
 
+@stored("network.series")
 class NetworkSeries(NamedTuple):
-    """`values` is a private C-ordered T x N copy; its columns are `network.nodes`, in order."""
+    """`values` is T x N and belongs to the library; its columns are `network.nodes`, in order."""
 
     values: FloatArray
     times: pd.Index
@@ -34,16 +36,18 @@ class ForecastInterval(NamedTuple):
 
 
 def as_network(net: Any) -> Network:
-    """A Network as it is, or one made from a symmetric matrix."""
+    """A Network as it is, or one made from another library's graph or a symmetric matrix."""
     if isinstance(net, Network):
         return net
-    if not (sparse.issparse(net) or isinstance(net, np.ndarray | pd.DataFrame | list)):
+    if graphs.is_networkx(net):
+        return Network.from_networkx(net)
+    if graphs.is_libpysal(net):
+        return Network.from_weights(net)
+    if net is None or np.isscalar(net):
         raise InputError(
             f"net must be a Network or a symmetric matrix, not {type(net).__name__}. "
-            "See Network.from_edges and Network.from_networkx."
+            "See Network.from_edges."
         )
-    if isinstance(net, pd.DataFrame) and any(ends <= set(net.columns) for ends in _END_NAMES):
-        raise InputError("net is a table of links; pass Network.from_edges(net) instead.")
     network = Network.from_adjacency(net)
     if network.directed:
         raise InputError(
@@ -54,32 +58,74 @@ def as_network(net: Any) -> Network:
     return network
 
 
-def in_time_order(values: FloatArray, times: pd.Index, name: str) -> tuple[FloatArray, pd.Index]:
-    """A copy of the rows, sorted if they are labelled by dates or periods."""
-    order = time_order(times, name)
-    return values[order], times if (order[1:] > order[:-1]).all() else times[order]
+def _refuse_transposed(panel: Panel, network: Network, name: str) -> None:
+    (n_rows, n_columns), nodes = panel.values.shape, network.nodes
+    if n_rows != len(nodes):
+        return
+    by_row = panel.labelled and network.labelled and (locate(panel.rows, nodes) >= 0).all()
+    named = by_row and not is_numbered(panel.rows) and (locate(panel.columns, nodes) < 0).all()
+    if n_columns != len(nodes) or named:
+        raise InputError(
+            f"{name} looks transposed: it has {n_rows:,} rows and {n_columns:,} columns, and the "
+            f"network has {len(nodes):,} nodes. Give it one row per time and one column per node."
+        )
+
+
+def _beside(panel: Panel, network: Network, name: str) -> Network:
+    """The network, with its nodes in the order of the columns."""
+    columns, nodes = panel.columns.to_flat_index(), network.nodes
+    if panel.labelled and columns.equals(nodes):
+        return network
+    _refuse_transposed(panel, network, name)
+    if network.labelled and not is_numbered(columns):
+        match_labels(columns, nodes, name, "the network")
+    if len(columns) != len(nodes):
+        raise InputError(
+            f"{name} has {len(columns):,} columns, but the network has {len(nodes):,} nodes."
+        )
+    if panel.labelled and (locate(columns, nodes) >= 0).all():
+        return network.reorder(columns)
+    if not is_numbered(columns):
+        return network.relabel(columns)
+    counted = nodes.dtype.kind in "iu" and (np.diff(nodes) == 1).all()
+    if network.sorted_labels and not counted:
+        warn(
+            f"{name} has no column labels, so its columns are taken to be the nodes in sorted "
+            f"order: {listing(nodes, 8)}. Label the columns, or give their order with "
+            "net.reorder(...) or the nodes= of Network.from_edges."
+        )
+    return network
+
+
+def in_order(times: pd.Index, order: IntArray) -> pd.Index:
+    """`times[order]`, which keeps the index's type and frequency if nothing moves."""
+    return times if (order[1:] > order[:-1]).all() else times[order]
+
+
+def read_series(
+    y: Any, net: Any, *, name: str = "y", allow_missing: bool = True, by_node: bool = False
+) -> tuple[NetworkSeries, IntArray]:
+    """A copy of a T x N series in time order, matched to its network; and what sorted its rows.
+
+    The series keeps its column order, and the network is reordered to follow it. Where only one of
+    the two has labels, they are matched by position and both take those labels. The copy is in C
+    order, or with `by_node` holds each node's values together.
+    """
+    network = as_network(net)
+    panel = as_panel(y, name, allow_missing)
+    network, order = _beside(panel, network, name), time_order(panel.rows, name)
+    times = in_order(panel.rows, order)
+    values = panel.values if times is panel.rows else panel.values[order]
+    return NetworkSeries(values.copy("F" if by_node else "C"), times, network), order
 
 
 def check_series(y: Any, net: Any, *, name: str = "y", allow_missing: bool = True) -> NetworkSeries:
-    """Check a T x N series against a Network or a symmetric matrix, and match their labels.
+    """`read_series`, where nothing else stands beside the rows."""
+    return read_series(y, net, name=name, allow_missing=allow_missing)[0]
 
-    The series keeps its column order, and the returned network is reordered to follow it. Where
-    only one of the two has labels, they are matched by position and both take those labels.
-    """
-    network = as_network(net)
-    values, times, columns, labelled = as_panel(y, name, allow_missing)
-    columns, n = columns.to_flat_index(), network.n_nodes
-    by_row = labelled and network.labelled and len(times) == n and times.isin(network.nodes).all()
-    if (len(times) == n != len(columns)) or (by_row and not columns.isin(network.nodes).any()):
-        raise InputError(
-            f"{name} looks transposed: it has {len(times):,} rows and {len(columns):,} columns, "
-            f"and the network has {n:,} nodes. Give it one row per time and one column per node."
-        )
-    if labelled and network.labelled:
-        match_labels(columns, network.nodes, name, "the network")
-    if len(columns) != n:
-        raise InputError(f"{name} has {len(columns):,} columns, but the network has {n:,} nodes.")
-    if labelled and not columns.equals(network.nodes):
-        same_labels = network.labelled or columns.isin(network.nodes).all()
-        network = network.reorder(columns) if same_labels else network.relabel(columns)
-    return NetworkSeries(*in_time_order(values, times, name), network)
+
+def node_columns(panel: Panel, nodes: pd.Index, name: str) -> FloatArray:
+    """The panel's values with a column for each node, in order."""
+    if panel.labelled or len(panel.columns) != len(nodes):
+        return panel.values[:, align(nodes, panel.columns.to_flat_index(), "the nodes", name)]
+    return panel.values

@@ -2,41 +2,49 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
 from statera._core.arguments import check_choice
 from statera._core.blas import one_blas_thread
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog
+from statera.network.gaussian import assumptions
 from statera.network.gaussian.identification import checked_solution
-from statera.network.gaussian.inputs import build_model
+from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
 from statera.network.gaussian.least_squares import factorise
 from statera.network.gaussian.results import GNARResult
+from statera.network.season import Harmonics, Periods
+from statera.network.series import NetworkLike
 
 
 def gnar(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     stages: Sequence[int] = (1, 1),
     global_alpha: bool = True,
-    groups: Any = None,
-    exog: Any = None,
-    exog_lags: Any = None,
+    groups: Vector | None = None,
+    exog: Exog = None,
+    exog_lags: ExogLags = None,
     *,
-    cov_type: str = "classical",
-    singular: str = "raise",
+    intercept: Intercept = None,
+    season: Periods = None,
+    harmonics: Harmonics = 1,
+    cov_type: Literal["classical", "robust"] = "classical",
+    singular: Literal["raise", "drop"] = "raise",
 ) -> GNARResult:
     """Fit a generalised network autoregression by pooled least squares.
 
-    Each node is regressed on its own past and on weighted means of its neighbours' past. There
-    is no intercept: centre the series first, or pass a series of ones as `exog`.
+    Each node is regressed on its own past and on weighted means of its neighbours' past. As in
+    R there is no intercept by default: unless the series is centred, pass `intercept="node"`.
 
     Parameters
     ----------
     y : DataFrame or array
         One row per time and one column per node. Missing neighbours are left out of each mean;
         a row is dropped if its response, an own lag or an exogenous term is missing.
-    net : Network or symmetric matrix
+    net : Network, networkx graph, libpysal weights or symmetric matrix
         Matched to the columns of `y` by label, where both have labels.
     stages : list of int
         The deepest stage of neighbours at each lag; its length is the number of lags.
@@ -48,6 +56,13 @@ def gnar(
         Exogenous series shaped like `y`. A one-dimensional series is shared by all nodes.
     exog_lags : int, list or dict, optional
         The largest lag of each exogenous series; lags from 0 up to it are used. By default 0.
+    intercept : {"node", "common"}, optional
+        One for each node, or one for all (for each group, with `groups`). Without one, a series
+        that is plainly not centred gives a warning.
+    season : float or list of floats, optional
+        The length of each cycle, in rows. Each node has its own season if `intercept` is "node".
+    harmonics : int or list of int
+        Pairs of a sine and a cosine for each cycle.
     cov_type : {"classical", "robust"}
         "robust" clusters by time, so noise may be correlated between nodes and vary in size.
     singular : {"raise", "drop"}
@@ -56,26 +71,56 @@ def gnar(
     Returns
     -------
     GNARResult
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> net = st.Network.random_bernoulli(20, 0.2, seed=1)
+    >>> y = 10 + st.network.simulate_gnar(net, 500, [0.2], [[0.5]], seed=2)
+    >>> fit = st.gnar(y, net, stages=[1], intercept="node")
+    >>> fit.params[["alpha1", "beta1.1"]].round(1).tolist()
+    [0.2, 0.5]
+    >>> fit.forecast(3).shape
+    (3, 20)
     """
     began = time.perf_counter()
     check_choice(cov_type, "cov_type", ("classical", "robust"))
     check_choice(singular, "singular", ("raise", "drop"))
-    model = build_model(y, net, stages, global_alpha, groups, exog, exog_lags)
+    options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
+    model = build_model(y, net, stages, *options)
     with one_blas_thread():
         solution = checked_solution(model, factorise(model), singular)
         result = GNARResult(model, solution, cov_type, singular)
+        assumptions.warn_if_uncentred(model, solution)
+        assumptions.warn_of_bias(model, solution)
     result.seconds = time.perf_counter() - began
     return result
 
 
 def gnar_design(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     stages: Sequence[int] = (1, 1),
     global_alpha: bool = True,
-    groups: Any = None,
-    exog: Any = None,
-    exog_lags: Any = None,
+    groups: Vector | None = None,
+    exog: Exog = None,
+    exog_lags: ExogLags = None,
+    *,
+    intercept: Intercept = None,
+    season: Periods = None,
+    harmonics: Harmonics = 1,
 ) -> pd.DataFrame:
-    """The design matrix of `gnar`, without fitting. Rows are (node, time); NaN marks gaps."""
-    return build_model(y, net, stages, global_alpha, groups, exog, exog_lags).design()
+    """The design matrix of `gnar`, without fitting.
+
+    Parameters
+    ----------
+    y, net, stages, global_alpha, groups, exog, exog_lags, intercept, season, harmonics
+        As in `gnar`.
+
+    Returns
+    -------
+    DataFrame
+        Rows are (node, time); NaN marks gaps.
+    """
+    options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
+    return build_model(y, net, stages, *options).design()

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,21 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import BoolArray, FloatArray
+from statera._inputs.types import Matrix
 from statera._kernels import gnar_regression
 from statera.network.gaussian import inputs
+from statera.network.gaussian.assumptions import warn_if_uncentred
+from statera.network.gaussian.inputs import Intercept
 from statera.network.gaussian.least_squares import factorise, solve
-from statera.network.gaussian.model import Model, neighbour_means, node_blocks
+from statera.network.gaussian.model import GNARModel, neighbour_means, node_blocks
 from statera.network.gaussian.relevance import centred
+from statera.network.season import Harmonics, Periods
+from statera.network.series import NetworkLike
 from statera.network.stages import MOST_STAGES, reach_blocks
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 MOST_LAGS = 10_000
@@ -32,7 +39,7 @@ MOST_SEARCH = 2 * 10**10  # nodes times links, for weights of full depth
 class _Estimator:
     """NACF of any series on one model's network, with weights to a given depth."""
 
-    def __init__(self, model: Model, depth: int) -> None:
+    def __init__(self, model: GNARModel, depth: int) -> None:
         self.model, self.depth, self.links = model, depth, model.network.distances()
         self.complete = None if model.gaps else self._bounds(np.ones((len(model.series), 1), bool))
 
@@ -97,15 +104,33 @@ class _Estimator:
             return self._complete(c, lags[-1], stages)[lags[0] - 1 :]
 
 
+def _residuals(model: GNARModel, stages: tuple[int, ...], own: bool = True) -> FloatArray:
+    """What the calendar and these stages leave of the series; with `own`, the own lags too."""
+    if not stages and not model.season.periods:  # the NACF takes out each node's mean itself
+        return model.series
+    model = replace(model, stages=stages, weights=model.weights[: max(stages, default=0)])
+    terms = model.terms if own else model.terms[model.terms[:, 0] > 0]
+    return model.residuals(solve(factorise(model, terms), model.codes).coefficients, terms)
+
+
 def _partial(estimator: _Estimator, cell: tuple[int, int]) -> float:
     """The NACF at (lag, stage) of what a model of one lag and one stage fewer leaves."""
-    (lag, stage), model = cell, estimator.model
-    series, depth = model.series, max(stage - 1, 0)
-    if lag > 1 or depth:
-        model = replace(model, stages=(depth,) * max(lag - 1, 1), weights=model.weights[:depth])
-        terms = model.terms[1:] if lag == 1 else model.terms  # lag 1 has no own term to remove
-        series = model.residuals(solve(factorise(model, terms), model.codes).coefficients, terms)
+    lag, stage = cell
+    depth = max(stage - 1, 0)
+    stages = (depth,) * max(lag - 1, depth > 0)
+    series = _residuals(estimator.model, stages, own=lag > 1)
     return float(estimator.values(series, range(lag, lag + 1), [stage])[0, 0])
+
+
+def acf_facts(model: GNARModel, depth: int) -> dict[str, object]:
+    """What the summary says of the data."""
+    n, n_times = model.series.shape
+    return {
+        "Nodes": n,
+        "Times": n_times,
+        "Missing values": int(np.isnan(model.series).sum()) if model.gaps else 0,
+        "Depth of weights": "full" if depth >= n else depth,
+    }
 
 
 @stored("gnar.acf", was="network.gaussian.autocorrelation.NetworkACF")
@@ -122,10 +147,13 @@ class NetworkACF(Result):
         Whether these are partial autocorrelations.
     """
 
+    _data_attributes = ("_model",)
+
     def __init__(
         self, estimator: _Estimator, values: FloatArray, partial: bool, began: float
     ) -> None:
         self._model, self._depth, self.partial = estimator.model, estimator.depth, partial
+        self._facts = acf_facts(estimator.model, estimator.depth)
         lags = pd.RangeIndex(1, len(values) + 1, name="lag")
         self.own = pd.Series(values[:, 0], lags, name="own")
         self.acf = pd.DataFrame(
@@ -135,36 +163,37 @@ class NetworkACF(Result):
 
     def summary(self) -> Summary:
         """The table of values."""
-        series = self._model.series
-        facts = {
-            "Nodes": len(series),
-            "Times": series.shape[1],
-            "Missing values": int(np.isnan(series).sum()),
-            "Depth of weights": "full" if self._depth >= len(series) else self._depth,
-        }
         title = "Partial network autocorrelation" if self.partial else "Network autocorrelation"
-        return Summary(title, facts, {"By lag and stage": self.acf})
+        return Summary(title, self._facts, {"By lag and stage": self.acf})
 
-    def plot(self, ax: Any = None, *, kind: str = "corbit") -> Any:
-        """Draw a Corbit plot (a ring per stage, lags around it), "lines" or a "grid"."""
+    def plot(
+        self, ax: "Axes | None" = None, *, kind: Literal["corbit", "lines", "grid"] = "corbit"
+    ) -> "Axes":
+        """Draw on `ax` a Corbit plot (a ring per stage, lags around it), or another `kind`."""
         from statera.network.gaussian import corbit
 
         return corbit.draw(self, kind, ax)
 
     def compare_r(self) -> "Comparison":
         """Recompute with `nacf` or `pnacf` of the R package GNAR, and compare."""
-        from statera.network.gaussian.r_check import compare_acf
+        from statera.network.gaussian.r_acf import compare_acf
 
-        return compare_acf(self)
+        return compare_acf(self, self._model, self._depth)
 
 
 def _prepare(
-    y: Any, net: Any, max_lag: int, max_stage: int, depth: int | None, lost: int
+    y: Matrix,
+    net: NetworkLike,
+    max_lag: int,
+    max_stage: int,
+    depth: int | None,
+    calendar: tuple[Intercept, Periods, Harmonics],
+    lost: int,
 ) -> _Estimator:
     max_stage = check_int(max_stage, "max_stage", minimum=1, limit=inputs.MOST_TERMS - 1)
     if depth is not None:
         depth = check_int(depth, "depth", minimum=max_stage, limit=MOST_STAGES)
-    model = inputs.build_model(y, net, [max_stage])
+    model = inputs.build_model(y, net, [max_stage], True, None, None, None, *calendar)
     inputs.check_depth(model.weights, "")
     series, network = model.series, model.network
     if series.shape[1] <= max_lag + lost:
@@ -183,7 +212,15 @@ def _prepare(
 
 
 def nacf(
-    y: Any, net: Any, max_lag: int = 10, max_stage: int = 1, *, depth: int | None = None
+    y: Matrix,
+    net: NetworkLike,
+    max_lag: int = 10,
+    max_stage: int = 1,
+    *,
+    depth: int | None = None,
+    intercept: Intercept = None,
+    season: Periods = None,
+    harmonics: Harmonics = 1,
 ) -> NetworkACF:
     """The network autocorrelation function of Nason, Salnikov and Cortina-Borja (2023).
 
@@ -195,25 +232,40 @@ def nacf(
         The largest lag and the deepest stage.
     depth : int, optional
         Stages in the weight matrix that sets the scale; by default all, as in R's `corbit_plot`.
+    intercept, season, harmonics
+        As in `gnar`. The fitted season is taken out first: each node's own, unless `intercept` is
+        "common". Each node's mean is always taken out.
 
     Returns
     -------
     NetworkACF
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> net = st.Network.random_bernoulli(10, 0.3, seed=1)
+    >>> y = st.network.simulate_gnar(net, 200, seed=2)
+    >>> int(st.network.nacf(y, net, max_lag=5).acf[1].idxmax())
+    1
     """
     began, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
-    estimator = _prepare(y, net, max_lag, max_stage, depth, lost=0)
+    calendar = "node" if intercept is None and season is not None else intercept, season, harmonics
+    estimator = _prepare(y, net, max_lag, max_stage, depth, calendar, lost=0)
     lags, stages = range(1, max_lag + 1), list(range(max_stage + 1))
-    values = estimator.values(estimator.model.series, lags, stages)
+    values = estimator.values(_residuals(estimator.model, ()), lags, stages)
     return NetworkACF(estimator, values, False, began)
 
 
 def pnacf(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     max_lag: int = 10,
     max_stage: int = 1,
     *,
     depth: int | None = None,
+    intercept: Intercept = None,
+    season: Periods = None,
+    harmonics: Harmonics = 1,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> NetworkACF:
@@ -226,6 +278,8 @@ def pnacf(
     ----------
     y, net, max_lag, max_stage, depth
         As in `nacf`.
+    intercept, season, harmonics
+        As in `gnar`, for each of those models. Without an intercept, `y` must be centred.
     n_jobs, progress
         Workers, and whether to show a progress bar.
 
@@ -236,7 +290,9 @@ def pnacf(
     began, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
     width = (max_lag - 1) * check_int(max_stage, "max_stage", minimum=1)
     check_int(width, "(max_lag - 1) * max_stage", limit=inputs.MOST_TERMS)
-    estimator = _prepare(y, net, max_lag, max_stage, depth, lost=max(max_lag - 1, 1))
+    calendar = intercept, season, harmonics
+    estimator = _prepare(y, net, max_lag, max_stage, depth, calendar, lost=max(max_lag - 1, 1))
+    warn_if_uncentred(estimator.model)
     cells = [(lag + 1, stage) for lag in range(max_lag) for stage in range(max_stage + 1)]
     values = parallel_map(
         _partial, estimator, cells, n_jobs=n_jobs, progress=progress, label="PNACF", threads=True

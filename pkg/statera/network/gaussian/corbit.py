@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
@@ -20,7 +21,7 @@ def _name(result: NetworkACF) -> str:
     return "PNACF" if result.partial else "NACF"
 
 
-def _rings(ax: Any, n_lags: int, n_stages: int) -> Any:
+def _rings(ax: Axes, n_lags: int, n_stages: int) -> np.ndarray:
     """Draw the frame, and return the lag-by-stage positions as complex numbers."""
     directions = np.exp(2j * np.pi * np.arange(n_lags) / n_lags)
     between = np.exp(-1j * np.pi / n_lags)
@@ -31,21 +32,23 @@ def _rings(ax: Any, n_lags: int, n_stages: int) -> Any:
     edge = 1.12 * n_stages + 0.3
     for lag in range(0, n_lags, -(-n_lags // _MOST_LAG_LABELS)):
         at = edge * directions[lag]
-        ax.text(at.real, at.imag, lag + 1, ha="center", va="center")
+        ax.text(at.real, at.imag, str(lag + 1), ha="center", va="center")
     ax.set(xlim=(-1.08 * edge, 1.08 * edge), ylim=(-1.08 * edge, 1.08 * edge), aspect="equal")
     ax.set_axis_off()
     return directions[:, None] * np.arange(1, n_stages + 1)
 
 
-def _dots(ax: Any, places: Any, values: FloatArray, largest: float, label: str) -> None:
-    """Colour is the value and area its magnitude."""
+def _dots(ax: Axes, places: np.ndarray, values: FloatArray, largest: float, label: str) -> None:
+    """Colour is the value, on a scale that is white at zero, and area its magnitude."""
     magnitude = np.nan_to_num(np.abs(values))
-    sizes = largest * (0.08 + 0.92 * magnitude / (magnitude.max() or 1))
-    dots = ax.scatter(places.real, places.imag, sizes, values, cmap="viridis", zorder=3)
+    top = magnitude.max() or 1
+    sizes = largest * (0.08 + 0.92 * magnitude / top)
+    style: dict[str, Any] = {"cmap": "RdBu_r", "edgecolors": GUIDE_COLOUR, "linewidths": 0.5}
+    dots = ax.scatter(places.real, places.imag, sizes, values, vmin=-top, vmax=top, **style)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.7)
 
 
-def draw(result: NetworkACF, kind: str, ax: Any) -> Any:
+def draw(result: NetworkACF, kind: str, ax: Axes | None) -> Axes:
     """One series' autocorrelations."""
     check_choice(kind, "kind", ("corbit", "lines", "grid"))
     table, values = result.acf, result.acf.to_numpy().ravel()
@@ -70,7 +73,7 @@ def draw(result: NetworkACF, kind: str, ax: Any) -> Any:
     return ax
 
 
-def draw_several(results: Any, ax: Any) -> Any:
+def draw_several(results: Any, ax: Axes | None) -> Axes:
     """At each position, one dot per series around their mean."""
     items = list(results.values()) if isinstance(results, Mapping) else []
     if len(items) < 2 or not all(isinstance(item, NetworkACF) for item in items):

@@ -7,15 +7,15 @@ import numpy as np
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray, IntArray
 from statera.network.gaussian.least_squares import Solution
-from statera.network.gaussian.model import Model
+from statera.network.gaussian.model import GNARModel
 
 
-def _group_positions(model: Model, positions: IntArray) -> IntArray:
+def _group_positions(model: GNARModel, positions: IntArray) -> IntArray:
     """Groups by shared terms: where each stands among the parameters."""
     return positions[np.unique(model.codes, return_index=True)[1], model.n_local :]
 
 
-def _scores(model: Model, solution: Solution) -> Iterator[tuple[slice, FloatArray]]:
+def _scores(model: GNARModel, solution: Solution) -> Iterator[tuple[slice, FloatArray]]:
     """Regressors times residuals, node by term by time; zero in dropped rows."""
     for nodes, channels in model.blocks():
         columns = model.columns(channels)
@@ -24,7 +24,7 @@ def _scores(model: Model, solution: Solution) -> Iterator[tuple[slice, FloatArra
         yield nodes, np.where(np.isnan(scores).any(axis=1, keepdims=True), 0.0, scores)
 
 
-def count_clusters(model: Model, solution: Solution) -> int:
+def count_clusters(model: GNARModel, solution: Solution) -> int:
     """Times at which at least one row is used."""
     if not model.gaps:
         return model.series.shape[1] - model.start
@@ -32,7 +32,7 @@ def count_clusters(model: Model, solution: Solution) -> int:
 
 
 def _influences(
-    model: Model, solution: Solution, positions: IntArray
+    model: GNARModel, solution: Solution, positions: IntArray
 ) -> Iterator[tuple[IntArray, FloatArray]]:
     """Some parameters' positions, and each time's share inv(D'D) D_t' e_t of their error."""
     local, codes = model.n_local, model.codes
@@ -47,11 +47,24 @@ def _influences(
     yield _group_positions(model, positions), shared
     for nodes, scores in _scores(model, solution) if local else ():
         own = solution.local_inverse[nodes] @ scores[:, :local]
-        yield positions[nodes, :local], own - solution.gain[nodes] @ shared[0]
+        yield (
+            positions[nodes, :local],
+            own - solution.gain[nodes] @ shared[0 if len(shared) == 1 else codes[nodes]],
+        )
+
+
+def root(model: GNARModel, solution: Solution, positions: IntArray) -> FloatArray:
+    """Parameters by times; times its transpose, it is the covariance clustered by time."""
+    shape = int(positions.max()) + 1, model.series.shape[1] - model.start
+    require_memory(16.0 * shape[0] * shape[1], "The coefficients' errors", "Use a smaller model.")
+    out = np.empty(shape)
+    for at, influence in _influences(model, solution, positions):
+        out[at] = influence
+    return out
 
 
 def variances(
-    model: Model, solution: Solution, positions: IntArray, clusters: int | None
+    model: GNARModel, solution: Solution, positions: IntArray, clusters: int | None
 ) -> FloatArray:
     """The diagonal of the covariance; classical when `clusters` is None."""
     out = np.empty(positions.max() + 1)
@@ -61,29 +74,26 @@ def variances(
         return out * clusters / (clusters - 1)
     gain, shared = solution.gain, solution.shared_inverse
     out[_group_positions(model, positions)] = np.diagonal(shared, axis1=1, axis2=2)
-    own = np.diagonal(solution.local_inverse, axis1=1, axis2=2)
-    out[positions[:, : model.n_local]] = own + (gain @ shared[0] * gain).sum(axis=2)
+    if model.n_local:
+        own = np.diagonal(solution.local_inverse, axis1=1, axis2=2)
+        out[positions[:, : model.n_local]] = own + (gain @ shared[model.codes] * gain).sum(axis=2)
     return out * solution.rss / solution.df_resid
 
 
 def matrix(
-    model: Model, solution: Solution, positions: IntArray, clusters: int | None
+    model: GNARModel, solution: Solution, positions: IntArray, clusters: int | None
 ) -> FloatArray:
     """The whole covariance; classical when `clusters` is None."""
     size = int(positions.max()) + 1
     require_memory(24.0 * size**2, f"The covariance of {size:,} coefficients", "Use bse instead.")
     if clusters is not None:
-        root = np.empty((size, model.series.shape[1] - model.start))
-        for at, influence in _influences(model, solution, positions):
-            root[at] = influence
-        return root @ root.T * (clusters / (clusters - 1))
-    own, shared = positions[:, : model.n_local], _group_positions(model, positions)
-    if model.n_local:
-        effect = np.empty((size, shared.shape[1]))
-        effect[own], effect[shared[0]] = -solution.gain, np.eye(shared.shape[1])
-        out = effect @ solution.shared_inverse[0] @ effect.T
-        out[own[:, :, None], own[:, None]] += solution.local_inverse
-    else:
-        out = np.zeros((size, size))
-        out[shared[:, :, None], shared[:, None]] = solution.shared_inverse
+        shares = root(model, solution, positions)
+        return shares @ shares.T * (clusters / (clusters - 1))
+    own, out = positions[:, : model.n_local], np.zeros((size, size))
+    for group, shared in enumerate(_group_positions(model, positions)):
+        members = model.codes == group
+        at = np.concatenate([own[members].ravel(), shared])
+        effect = np.vstack([-solution.gain[members].reshape(-1, len(shared)), np.eye(len(shared))])
+        out[np.ix_(at, at)] = effect @ solution.shared_inverse[group] @ effect.T
+    out[own[:, :, None], own[:, None]] += solution.local_inverse
     return out * (solution.rss / solution.df_resid)

@@ -1,6 +1,6 @@
 """A GNAR model as a sparse vector autoregression: recursion, forecasts and stationarity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -11,7 +11,7 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray
-from statera.network.gaussian.model import Model, node_blocks
+from statera.network.gaussian.model import GNARModel
 
 _DENSE_STATES = 500
 _POWER_STEPS = 2_000
@@ -33,35 +33,36 @@ class Stationarity(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """`matrices[j]` multiplies lag j + 1; `loadings[h]` is N x (lags + 1), for exogenous h."""
+    """`matrices[j]` multiplies lag j + 1; `loadings[h]` is N x (lags + 1), for the driver h."""
 
     matrices: Sequence[sparse.csr_array]
     loadings: Sequence[FloatArray]
 
     @classmethod
-    def of(cls, model: Model, coefficients: FloatArray) -> Self:
+    def of(cls, model: GNARModel, coefficients: FloatArray) -> Self:
         """The dynamics of a model with N x K coefficients."""
         (channel, lag), depth = model.terms.T, len(model.weights)
         matrices = [
             lag_matrix(coefficients[:, (lag == j + 1) & (channel <= depth)], model.weights)
             for j in range(len(model.stages))
         ]
-        loadings = [coefficients[:, channel == depth + 1 + h] for h in range(len(model.exog))]
+        drivers = range(depth + 1, depth + 1 + len(model.drivers))
+        loadings = [coefficients[:, channel == driver] for driver in drivers]
         return cls(matrices, loadings)
 
     def step(self, past: Sequence[FloatArray] | FloatArray) -> FloatArray:
-        """The next value without noise or exogenous terms; `past` ends with the latest."""
+        """The next value without noise or drivers; `past` ends with the latest."""
         total = self.matrices[0] @ past[-1]
         for lag, matrix in enumerate(self.matrices[1:], 2):
             total += matrix @ past[-lag]
         return total
 
-    def forcing(self, exog: Sequence[FloatArray], n_times: int) -> FloatArray:
-        """Time by node: the exogenous terms at the last `n_times`; zero before a series starts."""
+    def forcing(self, drivers: Sequence[FloatArray], n_times: int) -> FloatArray:
+        """Time by node: the drivers' terms at the last `n_times`; zero before a series starts."""
         n = self.matrices[0].shape[0]
         require_memory(32.0 * n * n_times, f"A path of {n_times:,} steps", "Use fewer steps.")
         out = np.zeros((n_times, n))
-        for loading, series in zip(self.loadings, exog, strict=True):
+        for loading, series in zip(self.loadings, drivers, strict=True):
             for lag in range(loading.shape[1]):
                 known = series.T[: max(series.shape[1] - lag, 0)][-n_times:]
                 out[n_times - len(known) :] += known * loading[:, lag]
@@ -78,55 +79,40 @@ class Dynamics:
             raise InputError("The path overflows, as the model is explosive. Use fewer steps.")
         return path[p:]
 
-    def recent(self, model: Model) -> FloatArray:
+    def recent(self, model: GNARModel) -> FloatArray:
         """The last p rows, each missing value replaced by its prediction from earlier rows."""
         p = len(self.matrices)
         if not np.isnan(model.series[:, -p:]).any():
             return model.series[:, -p:].T
         missing = unresolved(model)
         rows = np.nan_to_num(model.series[:, -len(missing) :].T.copy())
-        forcing = self.forcing([np.nan_to_num(x) for x in model.exog], len(rows))
+        latest = slice(-len(rows) - model.start, None)
+        forcing = self.forcing([np.nan_to_num(x[:, latest]) for x in model.drivers], len(rows))
         with np.errstate(all="ignore"):
             for t in range(p, len(rows)):
                 rows[t, missing[t]] = (self.step(rows[t - p : t]) + forcing[t])[missing[t]]
         return rows[-p:]
 
-    def future_forcing(self, model: Model, exog: Sequence[FloatArray], steps: int) -> FloatArray:
-        """The exogenous terms of the next `steps` times, given their values at those times."""
-        joined = [
-            np.hstack([x[:, -model.start :], new]) for x, new in zip(model.exog, exog, strict=True)
-        ]
-        forcing = self.forcing(joined, steps)
-        if np.isnan(forcing).any():
-            raise InputError("exog is missing in the last rows, which the forecast uses as lags.")
-        return forcing
+    def at_rest(self, columns: int) -> list[FloatArray]:
+        """A past without errors, for `spread`."""
+        return [np.zeros((self.matrices[0].shape[0], columns))] * len(self.matrices)
 
-    def error_variance(self, shocks: FloatArray, missing: BoolArray, steps: int) -> FloatArray:
-        """Steps by node: the variance of the forecast error, if shocks @ shocks.T is the noise's.
+    def spread(
+        self, past: list[FloatArray], pushes: Iterable[FloatArray | float]
+    ) -> Iterator[FloatArray]:
+        """Node-by-column errors at each step, from those of `past` and a new push at each."""
+        for push in pushes:
+            past = [*past[1:], self.step(past) + push]
+            yield past[-1]
 
-        Each column of `shocks` goes through the recursion, so no N x N matrix arises. `missing`
-        marks the latest values that were predicted and not seen, whose errors carry forward.
-        """
-        n, span = shocks.shape
-        p, links = len(self.matrices), sum(matrix.nnz for matrix in self.matrices)
-        fresh, carried = np.zeros((2, steps, n))
-        for block in node_blocks(span, n / 4, links):
-            columns = np.arange(span)[block]
-            quiet = [np.zeros((n, len(columns)))] * p
-            response = [*quiet[1:], shocks[:, columns]]
-            for k in range(steps):
-                fresh[k] += np.einsum("ij,ij->i", response[-1], response[-1])
-                response = [*response[1:], self.step(response)]
-            if not missing[-p:].any():
-                continue
-            error = quiet
-            for t, unseen in enumerate(missing):  # each time takes other columns as its noise
-                noise = shocks[:, (columns + t) % span]
-                error = [*error[1:], (self.step(error) + noise) * unseen[:, None]]
-            for k in range(steps):
-                error = [*error[1:], self.step(error)]
-                carried[k] += np.einsum("ij,ij->i", error[-1], error[-1])
-        return fresh.cumsum(axis=0) + carried
+    def carried(
+        self, missing: BoolArray, noise: Iterator[FloatArray], columns: int
+    ) -> list[FloatArray]:
+        """The errors of the latest values, where those that are `missing` were predicted."""
+        past = self.at_rest(columns)
+        for unseen in missing:
+            past = [*past[1:], (self.step(past) + next(noise)) * unseen[:, None]]
+        return past
 
     @property
     def bound(self) -> float:
@@ -149,7 +135,7 @@ def lag_matrix(coefficients: FloatArray, weights: Sequence[sparse.csr_array]) ->
     return sparse.csr_array(total)
 
 
-def unresolved(model: Model) -> BoolArray:
+def unresolved(model: GNARModel) -> BoolArray:
     """Time by node: what is missing, from the last run of p complete rows on."""
     p, missing = len(model.stages), np.isnan(model.series).T
     runs = np.flatnonzero(np.convolve(missing.any(axis=1), np.ones(p), "valid") == 0)
@@ -157,8 +143,12 @@ def unresolved(model: Model) -> BoolArray:
 
 
 def _spectral_radius(matrix: sparse.csr_array) -> float:
-    from scipy.sparse import linalg
+    from scipy.sparse import csgraph, linalg
 
+    # One-way links between parts leave the eigenvalues as they are, but make them ill-conditioned.
+    part, entries = csgraph.connected_components(matrix, connection="strong")[1], matrix.tocoo()
+    inside = part[entries.row] == part[entries.col]
+    matrix = sparse.csr_array((entries.data * inside, (entries.row, entries.col)), matrix.shape)
     if matrix.shape[0] <= _DENSE_STATES:
         return float(np.abs(np.linalg.eigvals(matrix.toarray())).max())
     vector = np.random.default_rng(0).uniform(0.5, 1.5, matrix.shape[0])

@@ -5,10 +5,10 @@ import numpy as np
 from statera._core.errors import InputError, listing
 from statera.network.gaussian.inputs import check_depth
 from statera.network.gaussian.least_squares import Factor, Solution, solve
-from statera.network.gaussian.model import Model
+from statera.network.gaussian.model import GNARModel
 
 
-def checked_solution(model: Model, factor: Factor, singular: str) -> Solution:
+def checked_solution(model: GNARModel, factor: Factor, singular: str) -> Solution:
     """The solution, or an error that names what the data cannot determine."""
     rows, local, n = int(factor.counts.sum()), model.n_local, len(model.series)
     needed = n * local + model.n_groups * (len(model.terms) - local)
@@ -24,10 +24,16 @@ def checked_solution(model: Model, factor: Factor, singular: str) -> Solution:
         names, positions = model.layout()
         own = solution.aliased[:, :local].any(axis=1)
         if own.any():
+            term = model.terms[solution.aliased[:, :local].any(axis=0).argmax()]
+            what, remedy = (
+                ("intercept or season", 'intercept="common"')
+                if term[0]
+                else ("alpha", "global_alpha=True")
+            )
             raise InputError(
-                f"No alpha can be estimated for node(s) {listing(model.network.nodes[own])}"
-                ": their series are zero, constant or too short. Use global_alpha=True, or gnar's "
-                'singular="drop".'
+                f"No {what} can be estimated for node(s) {listing(model.network.nodes[own])}: "
+                f"their series are zero, constant, missing or too short. Use {remedy}, "
+                'net.subgraph without them, or gnar\'s singular="drop".'
             )
         raise InputError(
             f"{listing(names[np.unique(positions[solution.aliased])])} cannot be estimated: the "

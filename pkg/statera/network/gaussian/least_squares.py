@@ -10,12 +10,13 @@ from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels import gnar_regression
-from statera.network.gaussian.model import Model
+from statera.network.gaussian.model import GNARModel
 
 TOLERANCE = 1e-7  # lm's: a column that keeps less of its length is collinear
 
 
-def _triangle(rows: FloatArray) -> FloatArray:
+def upper_root(rows: FloatArray) -> FloatArray:
+    """A triangle with the same cross-product as `rows`."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
@@ -36,10 +37,10 @@ class Factor:
         local = self.head.shape[1]
         kept = np.array([*shared, self.head.shape[2] - 1])
         rows = self.tail[:, :, kept - local]
-        if n_local < local:  # local terms imply one group
+        if n_local < local:  # only own lags are cut, and those imply one group
             rows = np.hstack([rows, self.head[:, n_local:, kept].reshape(1, -1, len(kept))])
         head = self.head[:, :n_local][:, :, [*range(n_local), *kept]]
-        return type(self)(head, _triangle(rows), self.counts)
+        return type(self)(head, upper_root(rows), self.counts)
 
 
 @stored("gnar.solution", was="network.gaussian.least_squares.Solution")
@@ -67,7 +68,7 @@ class Solution:
         return int(self.counts.sum()) - self.rank
 
 
-def factorise(model: Model, terms: IntArray | None = None) -> Factor:
+def factorise(model: GNARModel, terms: IntArray | None = None) -> Factor:
     """One pass over the data."""
     columns = np.vstack([model.terms if terms is None else terms, [0, 0]]).astype(np.int64)
     (n, n_times), width, local = model.series.shape, len(columns), model.n_local
@@ -86,7 +87,7 @@ def factorise(model: Model, terms: IntArray | None = None) -> Factor:
         head[nodes] = out[:, :local]
         for group in np.unique(codes[nodes]):
             rows = out[codes[nodes] == group, local:, local:].reshape(-1, shared)
-            tail[group] = _triangle(np.vstack([tail[group], rows]))
+            tail[group] = upper_root(np.vstack([tail[group], rows]))
     if 0 < max(np.abs(head).max(initial=0), np.abs(tail).max()) < 1e-140:
         raise InputError("The values are too small to square; rescale y or exog.")
     return Factor(head, tail, counts)
@@ -100,7 +101,7 @@ def _solve_shared(
     kept = np.arange(size)
     while (weak := np.diag(triangle)[:-1] ** 2 <= TOLERANCE**2 * squares[kept]).any():
         kept = np.delete(kept, weak.argmax())
-        triangle = _triangle(np.delete(triangle, weak.argmax(), axis=1))
+        triangle = upper_root(np.delete(triangle, weak.argmax(), axis=1))
     root = np.zeros((size, len(kept)))
     root[kept] = np.linalg.inv(triangle[:-1, :-1])
     return (
@@ -111,18 +112,27 @@ def _solve_shared(
     )
 
 
+def _invert_triangles(triangles: FloatArray) -> FloatArray:
+    """For a node's lone intercept, a call of LAPACK would be most of the cost."""
+    return 1 / triangles if triangles.shape[1] <= 1 else np.asarray(np.linalg.inv(triangles), float)
+
+
 def solve(factor: Factor, codes: IntArray) -> Solution:
     """Shared coefficients first, then each node's own by back-substitution."""
     head, local = factor.head, factor.head.shape[1]
-    squares = (factor.tail**2).sum(axis=1) + (head[:, :, local:] ** 2).sum(axis=(0, 1))
+    squares = (factor.tail**2).sum(axis=1)
+    if local:
+        np.add.at(squares, codes, (head[:, :, local:] ** 2).sum(axis=1))
     parts = zip(*map(_solve_shared, factor.tail, squares), strict=True)
     shared, shared_inverse, shared_aliased, rss = map(np.array, parts)
     aliased = np.diagonal(head, axis1=1, axis2=2) == 0
-    root = np.linalg.inv(head[:, :, :local] + aliased[:, None] * np.eye(local)) * ~aliased[:, None]
+    root = _invert_triangles(head[:, :, :local] + aliased[:, None] * np.eye(local))
+    root *= ~aliased[:, None]
     reduced = root @ head[:, :, local:]
     gain = reduced[:, :, :-1]
+    own = reduced[:, :, -1] - np.einsum("nls,ns->nl", gain, shared[codes])
     return Solution(
-        coefficients=np.hstack([reduced[:, :, -1] - gain @ shared[0], shared[codes]]),
+        coefficients=np.hstack([own, shared[codes]]),
         aliased=np.hstack([aliased, shared_aliased[codes]]),
         local_inverse=root @ root.transpose(0, 2, 1),
         gain=gain,

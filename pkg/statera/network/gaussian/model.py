@@ -1,7 +1,8 @@
 """A GNAR model's data and regressors, produced for a block of nodes at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import gnar_regression
 from statera.network.graph import Network
+from statera.network.season import NO_SEASON, Season
 
 _BLOCK_VALUES = 2**19
 _BLOCK_OPERATIONS = 2**27  # keeps each kernel call short enough for Ctrl-C
@@ -37,13 +39,26 @@ def node_blocks(n_nodes: int, values: float, operations: float) -> Iterator[slic
     return (slice(first, min(first + size, n_nodes)) for first in range(0, n_nodes, size))
 
 
+def node_means(series: FloatArray) -> FloatArray:
+    """Each node's mean over its observed times; for a node never seen, the others' average."""
+    means = series.mean(axis=1)
+    if (partial := np.isnan(means)).any():
+        counts = (~np.isnan(series[partial])).sum(axis=1)
+        means[partial] = np.nansum(series[partial], axis=1) / np.where(counts, counts, np.nan)
+        seen = ~np.isnan(means)
+        means[~seen] = means[seen].mean() if seen.any() else 0.0
+    return means
+
+
 @stored("gnar.model", was="network.gaussian.model.Model")
 @dataclass(frozen=True, eq=False)
-class Model:
+class GNARModel:
     """Checked data and the orders of a model. All series are node by time.
 
     A channel is one series per node: 0 is its own, 1 to S the stage means, then the exogenous
-    series. A term is a channel at a lag. `gaps` says whether any series has a missing value.
+    series, then the calendar: the intercept's ones and the season's waves. A term is a channel at a
+    lag. `gaps` says whether any series has a missing value. `offset` is the first time's row number
+    in the whole series, which sets the phase of the season.
     """
 
     series: FloatArray
@@ -56,7 +71,33 @@ class Model:
     groups: pd.Categorical | None = None
     exog: tuple[FloatArray, ...] = ()
     exog_lags: tuple[int, ...] = ()
-    exog_names: tuple[object, ...] = ()
+    exog_names: tuple[Hashable, ...] = ()
+    intercept: str | None = None
+    season: Season = NO_SEASON
+    offset: int = 0
+
+    @property
+    def title(self) -> str:
+        """Such as "GNAR(2, [1, 1])"."""
+        return f"GNAR{'X' if self.exog else ''}({len(self.stages)}, {list(self.stages)})"
+
+    @cached_property
+    def calendar_names(self) -> list[str]:
+        """The terms that depend on the time alone."""
+        return ["intercept"] * (self.intercept is not None) + self.season.names
+
+    def calendar(self, first: int, stop: int) -> list[FloatArray]:
+        """Those terms at times `first` to `stop` - 1, each as a view of node by time."""
+        if not self.calendar_names:
+            return []
+        waves = self.season.columns(self.offset + first, self.offset + stop).T
+        rows = [np.ones(stop - first)] * (self.intercept is not None) + list(waves)
+        return [np.broadcast_to(row, (len(self.series), stop - first)) for row in rows]
+
+    @cached_property
+    def drivers(self) -> list[FloatArray]:
+        """The channels that do not depend on the series: the exogenous ones and the calendar."""
+        return [*self.exog, *self.calendar(0, self.series.shape[1])]
 
     @property
     def start(self) -> int:
@@ -66,7 +107,8 @@ class Model:
     @property
     def n_local(self) -> int:
         """How many leading terms have a coefficient for each node."""
-        return 0 if self.global_alpha else len(self.stages)
+        calendar = len(self.calendar_names) if self.intercept == "node" else 0
+        return calendar + (0 if self.global_alpha else len(self.stages))
 
     @property
     def codes(self) -> IntArray:
@@ -80,47 +122,60 @@ class Model:
         """Number of groups; 1 without any."""
         return 1 if self.groups is None else len(self.groups.categories)
 
-    @property
+    @cached_property
     def terms(self) -> IntArray:
-        """Channel and lag of each term: own lags, then stage means, then exogenous series."""
+        """Channel and lag of each term. Those with a coefficient for each node come first."""
         lags, first = range(1, len(self.stages) + 1), 1 + len(self.weights)
-        terms = [(0, lag) for lag in lags]
+        own = [(0, lag) for lag in lags]
+        calendar = [(first + len(self.exog) + d, 0) for d in range(len(self.calendar_names))]
+        terms = calendar + own if self.global_alpha or self.intercept == "node" else own + calendar
         terms += [(r + 1, lag) for lag in lags for r in range(self.stages[lag - 1])]
         terms += [(first + h, k) for h, most in enumerate(self.exog_lags) for k in range(most + 1)]
         return np.array(terms, dtype=np.int64)
 
+    def _name(self, channel: int, lag: int) -> tuple[tuple[int, int, int], str]:
+        """A term's place in R's order, and its name."""
+        driver = channel - len(self.weights) - 1
+        if driver >= len(self.exog):
+            return (0, channel, 0), self.calendar_names[driver - len(self.exog)]
+        if driver >= 0:
+            return (2, channel, lag), f"lambda{driver + 1}.{lag}"
+        return (1, lag, channel), f"beta{lag}.{channel}" if channel else f"alpha{lag}"
+
     def layout(self) -> tuple[pd.Index, IntArray]:
         """R's names in R's order, and the position among them of each node's terms (N x K)."""
-        n, depth, terms = len(self.series), len(self.weights), self.terms.tolist()
-        exogenous = [k for k, (channel, _) in enumerate(terms) if channel > depth]
-        by_lag = sorted(range(len(terms) - len(exogenous)), key=lambda k: terms[k][::-1])
+        n, local = len(self.series), self.n_local
+        named = sorted((*self._name(*term), k) for k, term in enumerate(self.terms.tolist()))
         names: list[str] = []
-        positions = np.empty((n, len(terms)), dtype=np.int64)
-        for k in by_lag + exogenous:
-            channel, lag = terms[k]
-            positions[:, k] = len(names)
-            if channel > depth:
-                names.append(f"lambda{channel - depth}.{lag}")
-            elif channel > 0:
-                names.append(f"beta{lag}.{channel}")
-            elif self.global_alpha:
-                names.append(f"alpha{lag}")
-            else:
-                positions[:, k] += np.arange(n)
-                names += [f"alpha{lag}node{i + 1}" for i in range(n)]
-        if self.groups is not None:
-            positions += len(names) * self.codes[:, None]
-            names = [f"{name} '{group}'" for group in self.groups.categories for name in names]
+        positions = np.empty((n, len(named)), dtype=np.int64)
+        for _, name, k in named:
+            positions[:, k] = len(names) + (np.arange(n) if k < local else 0)
+            names += [f"{name}node{i}" for i in range(1, n + 1)] if k < local else [name]
+        if self.groups is not None:  # the local terms are then the calendar's, which lead
+            names, shared = names[: n * local], names[n * local :]
+            positions[:, local:] += len(shared) * self.codes[:, None]
+            names += [f"{name} '{group}'" for group in self.groups.categories for name in shared]
         return pd.Index(names), positions
+
+    @cached_property
+    def _about_means(self) -> tuple[FloatArray, list[FloatArray]]:
+        """The series less each node's mean, and by stage the neighbours' mean of those means."""
+        means = node_means(self.series)[:, None]
+        return self.series - means, [weights @ means for weights in self.weights]
 
     def channels(self, nodes: slice) -> FloatArray:
         """Channel by node by time, for a run of nodes."""
         depth, own = len(self.weights), self.series[nodes]
-        out = np.empty((1 + depth + len(self.exog), *own.shape))
+        out = np.empty((1 + depth + len(self.drivers), *own.shape))
         out[0] = own
         for r, weights in enumerate(self.weights, 1):
-            neighbour_means(weights, self.series, nodes, self.gaps, out[r])
-        for h, series in enumerate(self.exog, 1 + depth):
+            if self.gaps and self.intercept:  # or a mean would jump with who is missing
+                deviations, levels = self._about_means
+                neighbour_means(weights, deviations, nodes, True, out[r])
+                out[r] += levels[r - 1][nodes]
+            else:
+                neighbour_means(weights, self.series, nodes, self.gaps, out[r])
+        for h, series in enumerate(self.drivers, 1 + depth):
             out[h] = series[nodes]
         return out
 
@@ -167,4 +222,10 @@ class Model:
     def window(self, first: int, stop: int) -> Self:
         """The same model on times `first` to `stop` - 1."""
         series, *exog = (np.ascontiguousarray(x[:, first:stop]) for x in (self.series, *self.exog))
-        return replace(self, series=series, exog=tuple(exog), times=self.times[first:stop])
+        times, offset = self.times[first:stop], self.offset + first
+        return replace(self, series=series, exog=tuple(exog), times=times, offset=offset)
+
+    def emptied(self) -> Self:
+        """The same model without any rows."""
+        none = np.empty((len(self.series), 0))
+        return replace(self, series=none, exog=(none,) * len(self.exog), times=pd.RangeIndex(0))

@@ -1,12 +1,10 @@
 """Plots of GNAR fits, order searches and node relevance."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from statera._core.errors import InputError, listing
 from statera._core.plotting import (
     ACCENT_COLOUR,
     BAND_COLOUR,
@@ -16,47 +14,26 @@ from statera._core.plotting import (
     plain,
 )
 
-if TYPE_CHECKING:
-    from statera.network.gaussian.results import GNARResult
-
 _MOST_TICKS = 40
 
 
-def coefficients(fit: "GNARResult", ax: Any) -> Any:
-    """Estimates with intervals; per-node alphas share one row for each lag."""
-    rows = fit.params.index.str.replace(r"^(alpha\d+)node\d+$", r"\1, by node", regex=True)
+def coefficients(params: pd.Series, bounds: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Estimates with intervals; the nodes' own coefficients of one term share a row."""
+    rows = params.index.str.replace(r"^([^ ]+)node\d+$", r"\1, by node", regex=True)
     codes, names = pd.factorize(rows)
-    pooled = rows == fit.params.index
+    pooled = rows == params.index
     ax = get_axes(ax, (6.4, min(1.6 + 0.32 * len(names), 14)))
-    bounds = fit.conf_int()[pooled]
+    bounds = bounds[pooled]
     ax.axvline(0, color=GUIDE_COLOUR, lw=0.8)
     ax.hlines(codes[pooled], bounds["lower"], bounds["upper"], color=DATA_COLOUR)
-    ax.plot(fit.params[pooled], codes[pooled], "o", color=DATA_COLOUR, ms=5)
-    ax.plot(fit.params[~pooled], codes[~pooled], "|", color=DATA_COLOUR, ms=10, alpha=0.6)
+    ax.plot(params[pooled], codes[pooled], "o", color=DATA_COLOUR, ms=5)
+    ax.plot(params[~pooled], codes[~pooled], "|", color=DATA_COLOUR, ms=10, alpha=0.6)
     ax.set_yticks(range(len(names)), map(plain, names))
     ax.set(ylim=(len(names) - 0.5, -0.5), xlabel="Estimate and 95% interval")
     return ax
 
 
-def forecast(fit: "GNARResult", node: Any, steps: int, alpha: float, exog: Any, ax: Any) -> Any:
-    """One node's history and forecast, against the steps from the last observation."""
-    nodes = fit.network.nodes
-    if not pd.api.types.is_hashable(node) or node not in nodes:
-        raise InputError(f"The network has no node {node!r}. It has {listing(nodes)}.")
-    at = nodes.get_loc(node)
-    lower, upper = (f.iloc[:, at] for f in fit.forecast_interval(steps, alpha, exog=exog))
-    past, ahead = fit._model.series[at, -max(4 * steps, 30) :], np.arange(1, steps + 1)
-    ax = get_axes(ax)
-    ax.plot(np.arange(1 - len(past), 1), past, ".-", color=DATA_COLOUR, lw=1, label="Observed")
-    band = f"{100 * (1 - alpha):g}% interval"
-    ax.fill_between(ahead, lower, upper, color=BAND_COLOUR, lw=2, label=band)
-    ax.plot(ahead, (lower + upper) / 2, ".-", color=ACCENT_COLOUR, label="Forecast")
-    ax.set(xlabel="Steps from the last observation", ylabel=plain(node))
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return ax
-
-
-def selection(table: pd.DataFrame, criterion: str, ax: Any) -> Any:
+def selection(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Axes:
     """Every candidate, with the best for each number of lags labelled by its stages."""
     ax = get_axes(ax)
     best = table.drop_duplicates("lags").sort_values("lags")
@@ -72,19 +49,9 @@ def selection(table: pd.DataFrame, criterion: str, ax: Any) -> Any:
     return ax
 
 
-def rolling(table: pd.DataFrame, ax: Any) -> Any:
-    """Error by step, beside that of the naive forecast."""
-    ax = get_axes(ax)
-    ax.plot(table.index, table["rmse"], "o-", color=DATA_COLOUR, label="GNAR")
-    ax.plot(table.index, table["rmse_naive"], "o--", color=GUIDE_COLOUR, label="Last value")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(xlabel="Steps ahead", ylabel="Root mean squared error")
-    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
-    ax.legend(frameon=False)
-    return ax
-
-
-def heat_map(table: pd.DataFrame, ax: Any, label: str, across: str, signed: bool = False) -> Any:
+def heat_map(
+    table: pd.DataFrame, ax: Axes | None, label: str, across: str, signed: bool = False
+) -> Axes:
     """A node-by-node table with a blank diagonal."""
     ax = get_axes(ax, (6.0, 5.0))
     values = np.where(np.eye(len(table), dtype=bool), np.nan, table.to_numpy())
@@ -100,12 +67,12 @@ def heat_map(table: pd.DataFrame, ax: Any, label: str, across: str, signed: bool
     return ax
 
 
-def active_nodes(table: pd.DataFrame, ax: Any) -> Any:
+def active_nodes(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Each neighbour's share in the effects on each node."""
     return heat_map(table, ax, "Share of the neighbour effects", "Influencing node")
 
 
-def node_relevance(values: pd.Series, ax: Any) -> Any:
+def node_relevance(values: pd.Series, ax: Axes | None) -> Axes:
     """Nodes in order of relevance."""
     ranked, ranks = values.sort_values(kind="stable"), np.arange(1, len(values) + 1)
     named = len(values) <= _MOST_TICKS

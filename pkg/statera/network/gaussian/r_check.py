@@ -1,32 +1,36 @@
-"""GNAR fits and network autocorrelations, weighed against the R package GNAR."""
+"""GNAR fits, searches and rolling forecasts, weighed against R's lm and the package GNAR."""
 
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice
-from statera._core.errors import InputError
-from statera._core.memory import require_memory
+from statera._core.errors import DataWarning, InputError
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._core.types import FloatArray
+from statera._inputs.types import Matrix, Vector
 from statera._r import session
-from statera._r.comparison import AGREES, Comparison, Row, weigh
-from statera.network.gaussian.autocorrelation import NetworkACF
-from statera.network.gaussian.inputs import build_model, check_depth
-from statera.network.gaussian.model import Model
+from statera._r.comparison import Comparison, Row, weigh
+from statera.network.exog import Exog
+from statera.network.gaussian import r_bridge
+from statera.network.gaussian.inputs import ExogLags, Intercept, build_model, check_depth
+from statera.network.gaussian.model import GNARModel
+from statera.network.gaussian.r_bridge import TOLERANCE, applying, judge
 from statera.network.gaussian.results import GNARResult
-from statera.network.gaussian.rolling import RollingForecast
 from statera.network.gaussian.selection import GNARSelection
+from statera.network.r_forecast import digest, plan_arguments, rolling_rows, weigh_digest
+from statera.network.rolling import UNKNOWN, Plan, RollingForecast
+from statera.network.season import Harmonics, Periods
+from statera.network.series import NetworkLike
 
-SCRIPT = Path(__file__).with_suffix(".R")
-_TOLERANCE = 1e-8
 _STEPS = 3
-_CANDIDATES = 5
+_MOST_CANDIDATES = 500
+_DENSE_RADIUS = 500  # states; beyond them the radius may come from the growth rate
+_P_TOLERANCE = 1e-4  # relative, as a p-value may be tiny; it magnifies an error in t by t squared
 _LOG_SMALLEST, _LOG_LARGEST = np.log(np.finfo(float).tiny), np.log(np.finfo(float).max)
 
 _GROUPS = "GNARfit gives fact.var's labels to the wrong rows of its design"
@@ -35,155 +39,198 @@ _UNCOUNTED = "GNAR's criteria do not count the exogenous coefficients"
 _NO_GROUPS = "GNAR's predict refuses grouped fits"
 _NO_EXOG = "GNAR's predict leaves out the exogenous terms"
 _NO_GAPS = "GNAR's predict spreads a missing value in the last rows to every node"
-_ACF_GAPS = "GNAR's NACF reads missing values as 0, and keeps one time's weights for later times"
-_ACF_PLAIN = "GNAR's pnacf fits its models without the network's distances and direction"
+_STAND_IN = "a node without residuals of its own gets random ones"
 
 
-def _raw(model: Model, robust: bool = False) -> dict[str, Any]:
-    """The series, the edge list and the orders; R builds everything else."""
-    links = model.network.distances().T.tocsr().tocoo()
-    return {
-        "y": model.series.T,
-        "edges": {"from": links.row + 1, "to": links.col + 1, "distance": links.data},
-        "stages": np.array(model.stages),
-        "global_alpha": model.global_alpha,
-        "groups": None if model.groups is None else np.array(list(map(str, model.groups))),
-        "exog": [x.T for x in model.exog],
-        "exog_lags": np.array(model.exog_lags, dtype=np.int64),
-        "robust": robust,
-    }
+def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> list[Row]:
+    """What the package reports too."""
+    plain, package = found["lm"], found.get("package", {})
+    grouping, errors = applying((_GROUPS, model.groups is not None)), np.nan_to_num(plain["se"])
+    residuals, allowed = digest(fit.resid, TOLERANCE)
+    pairs = zip(fit.params.index, package.get("names", plain["names"]), strict=False)
+    rows = [weigh("names that differ", sum(a != b for a, b in pairs), 0)]
+    for quantity, key, ours, atol, rtol in (
+        ("rows used", "rows", fit.nobs, 0, 0),
+        ("coefficients", "coef", fit.params, TOLERANCE * errors, TOLERANCE),
+        ("standard errors", "se", fit.bse, 0, TOLERANCE),
+        ("p-values", "p", fit.pvalues, 1e-300, _P_TOLERANCE),
+        ("sigma", "sigma", fit.sigma, 0, TOLERANCE),
+        ("residuals, by weighted sums", "residuals", residuals, allowed, 0),
+    ):
+        theirs = plain[key], package.get(key)
+        rows.append(judge(quantity, ours, *theirs, grouping, atol=atol, rtol=rtol))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # that they are undefined
+        criteria = [fit.llf, fit.aic, fit.bic, fit.information_criterion()]
+    out_of_range = not _LOG_SMALLEST < plain["log_det"][0] < _LOG_LARGEST
+    names = ("log-likelihood", "AIC", "BIC", "information criterion")
+    for k, quantity, ours in zip((0, 1, 2, 1), names, criteria, strict=True):
+        faults = grouping + applying((_DETERMINANT, out_of_range), (_UNCOUNTED, k and model.exog))
+        theirs = plain["criteria"][k], package["criteria"][k] if package else None
+        rows.append(judge(quantity, ours, *theirs, faults, atol=TOLERANCE, rtol=TOLERANCE))
+    return rows
 
 
-def _run(function: str, model: Model, robust: bool = False, **arguments: Any) -> session.RRun:
-    n, width = len(model.series), len(model.layout()[0])
-    needed = 8.0 * (5 * model.series.size * width + (4 + len(model.weights)) * n * n)
-    require_memory(needed, "R's dense design and weights", "Check a part of the network.")
-    return session.run_script(
-        SCRIPT, function, {"model": _raw(model, robust)} | arguments, ["GNAR"]
-    )
+def _derived_rows(fit: GNARResult, plain: dict[str, Any]) -> list[Row]:
+    """What only base R has."""
+    table, se, stationarity = fit.coef_table().to_numpy(), plain["se"], fit.stationarity()
+    errors = np.nan_to_num(se)
+    unit = float(errors[errors > 0].min(initial=1.0))
+    scales = np.column_stack([errors, errors, np.ones(len(se))]).ravel()
+    dense = fit.network.n_nodes * len(fit.stages) <= _DENSE_RADIUS
+    rows = [
+        weigh(quantity, ours, theirs, atol=TOLERANCE * scale, rtol=TOLERANCE)
+        for quantity, ours, theirs, scale in (
+            ("stages", fit.stages, plain["stages"], 0),
+            ("residual degrees of freedom", fit.df_resid, plain["df_resid"], 0),
+            ("t values", fit.tvalues, plain["table"][:, 2], 1),
+            ("coefficient table", table[:, :3], plain["table"], scales),
+            ("confidence intervals", fit.conf_int(), plain["bounds"], errors.repeat(2)),
+            ("alphas by node", fit.alphas, plain["alphas"], unit),
+            ("bound on the spectral radius", stationarity.bound, plain["stability"][1], 1),
+        )
+    ]
+    if fit.intercepts.size:
+        ours, theirs = fit.intercepts, plain["intercepts"]
+        rows.append(
+            weigh("intercepts by node", ours, theirs, atol=TOLERANCE * fit.sigma, rtol=1e-7)
+        )
+    correlations = fit.cov_params().to_numpy() / np.outer(se, se)
+    radius = stationarity.radius, plain["stability"][0]
+    return [
+        *rows,
+        weigh("the table's p-values", table[:, 3], plain["p"], atol=1e-300, rtol=_P_TOLERANCE),
+        weigh("spectral radius", *radius, rtol=1e-6 if dense else 2e-3),
+        weigh_digest("covariances", correlations, plain["covariance"], TOLERANCE),
+        weigh_digest("fitted values", fit.fittedvalues, plain["fitted"], TOLERANCE),
+        weigh_digest("design", fit.design_matrix(), plain["design"], TOLERANCE),
+        weigh_digest("active nodes", fit.active_nodes(), plain["active"], TOLERANCE),
+    ]
 
 
-def _judge(
-    quantity: str, ours: Any, package: Any, corrected: Any, faults: Sequence[str], scale: float = 1
-) -> Row:
-    """R is excused only if a known fault applies and the value corrected in R agrees."""
-    tolerance: dict[str, Any] = {"atol": _TOLERANCE * scale, "rtol": _TOLERANCE}
-    if not faults:
-        return weigh(quantity, ours, package, **tolerance)
-    check = weigh(f"{quantity}, corrected in R", ours, corrected, **tolerance)
-    if check.verdict != AGREES:
-        return check
-    proof = f"{'; '.join(faults)}. The value corrected in R agrees."
-    return weigh(quantity, ours, package, proof=proof, **tolerance)
-
-
-def _applying(*faults: tuple[str, object]) -> list[str]:
-    return [fault for fault, applies in faults if applies]
-
-
-def _forecast_row(model: Model, ours: FloatArray, found: dict[str, Any]) -> Row:
-    package, corrected = found["package"], found["corrected"]
+def _forecast_rows(
+    fit: GNARResult, model: GNARModel, future: list[Any], found: dict[str, Any]
+) -> list[Row]:
+    plain, package = found["lm"], found.get("package", {})
     gaps = np.isnan(model.series[:, -len(model.stages) :]).any()
-    faults = _applying(
+    faults = applying(
         (_NO_GROUPS, model.groups is not None), (_NO_EXOG, model.exog), (_NO_GAPS, gaps)
     )
-    theirs = (np.ravel(side["forecast"], order="F") for side in (package, corrected))
-    sigma = float(corrected["sigma"][0])
-    return _judge("forecasts", ours.ravel(order="F"), next(theirs), next(theirs), faults, sigma)
+    centre, half = plain["forecast"], plain.get("half_width")
+    close: dict[str, Any] = {"atol": TOLERANCE * plain["sigma"][0], "rtol": TOLERANCE}
+    ours, law = (
+        fit.forecast(_STEPS, exog=future),
+        fit.forecast_distribution(_STEPS, exog=future, n_sim=1),
+    )
+    rows = [
+        judge("forecasts", ours, centre, package.get("forecast"), faults, **close),
+        weigh("path without noise", fit.simulate(_STEPS, sigma=0, exog=future), centre, **close),
+        weigh("means of the forecast distribution", law.mean, centre, **close),
+    ]
+    if half is not None:
+        bounds = [centre - half, centre + half]
+        intervals = np.array(fit.forecast_interval(_STEPS, exog=future))
+        rows.append(weigh("prediction intervals", intervals, bounds, **close))
+        rows.append(weigh("forecast quantiles", np.array(law.interval()), bounds, **close))
+    return rows
 
 
-def compare_fit(fit: GNARResult) -> Comparison:
-    """Refit with GNARfit or GNARXfit."""
-    model = fit._model
+def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Comparison:
+    """Refit with lm, and with GNARfit or GNARXfit where there is no intercept or season."""
     lagged = zip(model.exog, model.exog_lags, strict=True)
     can_forecast = not any(np.isnan(x[:, x.shape[1] - lags :]).any() for x, lags in lagged)
     future = [np.repeat(np.nan_to_num(x.T[-1:]), _STEPS, axis=0) for x in model.exog]
-    run = _run("fit_and_correct", model, fit.cov_type == "robust", future=future, steps=_STEPS)
-    package, corrected = run.value["package"], run.value["corrected"]
-    grouping, residuals = _applying((_GROUPS, model.groups is not None)), fit.resid
-    errors = np.nan_to_num(fit.bse.to_numpy())
-    unit = float(errors[errors > 0].min(initial=1.0))
-    names_differ = sum(a != b for a, b in zip(fit.params.index, run.value["names"], strict=False))
-    rows = [weigh("names that differ", names_differ, 0)]
-    for quantity, key, ours, scale in (
-        ("rows used", "rows", fit.nobs, 0),
-        ("coefficients", "coef", fit.params, unit),
-        ("standard errors", "se", fit.bse, 0),
-        ("p-values", "p", fit.pvalues, 1),
-        ("sigma", "sigma", fit.sigma, 0),
-        ("residual sums of squares", "rss", (residuals**2).sum(), fit.sigma**2),
-        ("last residuals", "last", residuals.iloc[-1], fit.sigma),
-    ):
-        rows.append(_judge(quantity, ours, package[key], corrected[key], grouping, scale))
-    criteria = [np.nan] * 3 if np.isnan(fit._log_det) else [fit.llf, fit.aic, fit.bic]
-    out_of_range = not _LOG_SMALLEST < run.value["log_det"][0] < _LOG_LARGEST
-    for k, quantity in enumerate(("log-likelihood", "AIC", "BIC")):
-        faults = grouping + _applying((_DETERMINANT, out_of_range), (_UNCOUNTED, k and model.exog))
-        theirs = package["criteria"][k], corrected["criteria"][k]
-        rows.append(_judge(quantity, criteria[k], *theirs, faults))
-    notes = []
+    try:
+        debiased = fit.debiased_params()
+    except InputError:
+        debiased = None
+    options = {"future": future, "steps": _STEPS * can_forecast, "halves": debiased is not None}
+    robust = fit.cov_type == "robust"
+    run = r_bridge.run_with_package(
+        "check_fit", model, robust, estimation_error=estimation_error, **options
+    )
+    plain, with_package = run.value["lm"], "package" in run.value
+    rows = _estimate_rows(fit, model, run.value) + _derived_rows(fit, plain)
+    notes, not_checked = [], {"simulate": "random; the path without noise is compared"}
+    if debiased is not None:
+        allowed = 1e-7 * fit.bse[debiased.index].fillna(0).to_numpy()
+        rows.append(weigh("debiased", debiased, plain["debiased"], atol=allowed, rtol=1e-7))
     if can_forecast:
-        rows.append(_forecast_row(model, fit.forecast(_STEPS, exog=future).to_numpy(), run.value))
+        rows += _forecast_rows(fit, model, future, run.value)
         notes += ["Forecasts hold each exogenous series at its last value."] * bool(model.exog)
+        not_checked |= {} if "half_width" in plain else {"forecast_interval": _STAND_IN}
     else:
-        notes.append("Forecasts are not compared, as exog is missing in the last rows.")
-    if fit.cov_type == "robust":
+        notes.append("There are no forecasts, as exog is missing in the last rows.")
+    if with_package and robust:
         notes.append("GNAR has no robust errors; they are computed in R from its design.")
-    counterpart = "GNAR::GNARXfit" if model.exog else "GNAR::GNARfit"
-    return Comparison(counterpart, rows, [run], fit.seconds, notes)
+    notes += [r_bridge.NO_PACKAGE] * (not with_package and not model.calendar_names)
+    counterpart = f"GNAR::GNAR{'X' if model.exog else ''}fit" if with_package else "stats::lm"
+    return Comparison(counterpart, rows, [run], fit.seconds, notes, not_checked)
 
 
-def compare_rolling(result: RollingForecast) -> Comparison:
-    """Repeat the first origin."""
-    plan, start = result._plan, result._start
+def compare_rolling(
+    result: RollingForecast, plan: Plan, model: GNARModel, estimation_error: bool
+) -> Comparison:
+    """Repeat every refit with lm, and every forecast and score."""
+    if plan.refit_every == UNKNOWN:
+        return _compare_first_origin(result, plan, model)
+    options = {"plan": plan_arguments(plan), "estimation_error": estimation_error}
+    run = r_bridge.run("check_rolling", model, False, (), **options)
+    scored = (
+        "lower",
+        "upper",
+        "log_scores",
+        "crps",
+        "table.log_score",
+        "table.crps",
+        "table.coverage",
+    )
+    not_checked = {} if run.value["has_law"].all() else dict.fromkeys(scored, _STAND_IN)
+    rows = rolling_rows(result, run.value)
+    return Comparison("stats::lm", rows, [run], result.seconds, (), not_checked)
+
+
+def _compare_first_origin(result: RollingForecast, plan: Plan, model: GNARModel) -> Comparison:
     ours = result.forecasts.iloc[: plan.steps].dropna().to_numpy()
     if not len(ours):
         raise InputError("The first origin has no forecasts, as exog is missing there.")
-    training, future = (
-        plan.training(start),
-        [x.T[start : start + len(ours)] for x in plan.model.exog],
-    )
-    run = _run("fit_and_correct", training, future=future, steps=len(ours))
-    rows = [_forecast_row(training, ours, run.value)]
-    return Comparison("GNAR's predict", rows, [run], result.seconds, ["R ran the first origin."])
+    start, steps = plan.start, len(ours)
+    training = model.window(max(start - (plan.window or start), 0), start)
+    future = [x.T[start : start + steps] for x in model.exog]
+    options = {"estimation_error": False, "halves": False, "with_package": False}
+    run = r_bridge.run("check_fit", training, False, (), future=future, steps=steps, **options)
+    plain = run.value["lm"]
+    row = weigh("forecasts", ours, plain["forecast"], atol=1e-7 * plain["sigma"][0], rtol=1e-7)
+    notes = ["R ran the first origin only: format 1 does not say how often the model was refitted."]
+    return Comparison("stats::lm", [row], [run], result.seconds, notes)
 
 
-def compare_selection(result: GNARSelection) -> Comparison:
-    """Recompute the leading candidates and the last one by lm.fit on GNAR's design."""
-    table = result.table
-    table = table.iloc[sorted({*range(min(_CANDIDATES, len(table))), len(table) - 1})]
-    candidates, pooled = list(map(np.array, table["stages"])), result.covariance == "pooled"
-    run = _run("candidate_criteria", result._model, candidates=candidates, pooled=pooled)
-    rows = [
-        weigh(f"AIC and BIC of {list(stages)}", ours, theirs, atol=_TOLERANCE, rtol=_TOLERANCE)
-        for stages, ours, theirs in zip(
-            table["stages"], table[["aic", "bic"]].to_numpy(), run.value, strict=True
-        )
+def compare_selection(result: GNARSelection, model: GNARModel) -> Comparison:
+    """Refit the candidates by lm.fit, on columns of the largest model's design."""
+    table, notes = result.table, []
+    if len(table) > _MOST_CANDIDATES:
+        notes.append(f"R refitted {_MOST_CANDIDATES} candidates, from the best to the worst.")
+        table = table.iloc[np.linspace(0, len(table) - 1, _MOST_CANDIDATES).astype(int)]
+    options = {"pooled": result.covariance == "pooled", "criterion": result.criterion}
+    candidates = list(map(np.array, table["stages"]))
+    run = r_bridge.run("check_selection", model, False, (), candidates=candidates, **options)
+    theirs = dict(zip(("lags", "n_params", "aic", "bic"), run.value["table"].T, strict=True))
+    close: dict[str, Any] = {"atol": TOLERANCE, "rtol": TOLERANCE}
+    ranked, best = theirs[result.criterion], result.best
+    rows = [weigh(column, table[column], values, **close) for column, values in theirs.items()]
+    rows += [
+        weigh("criterion in the order of the ranking", ranked, np.sort(ranked), **close),
+        weigh("chosen stages", result.stages, run.value["stages"]),
+        weigh("chosen model", best.params, run.value["coef"], atol=1e-7 * best.bse.to_numpy()),
     ]
-    notes = ["GNAR has no search on a common sample; R fitted columns of GNAR's largest design."]
-    return Comparison("GNAR::GNARdesign and lm.fit", rows, [run], result.seconds, notes)
-
-
-def compare_acf(result: NetworkACF) -> Comparison:
-    """Recompute with nacf or pnacf, on dense weights that R builds from the edge list."""
-    model, network = result._model, result._model.network
-    weighted = network.directed or np.ptp(network.distances().data) > 0
-    faults = _applying((_ACF_GAPS, model.gaps), (_ACF_PLAIN, result.partial and weighted))
-    options = {"depth": result._depth, "partial": result.partial, "correct": bool(faults)}
-    run = _run("autocorrelations", model, False, max_lag=len(result.acf), **options)
-    package, corrected = run.value["package"].T, run.value["corrected"].T
-    rows = [
-        _judge(f"stage {stage}", ours, package[stage - 1], corrected[stage - 1], faults)
-        for stage, ours in result.acf.items()
-    ]
-    counterpart = "GNAR::pnacf" if result.partial else "GNAR::nacf"
-    notes = ["R was given the weights that GNARfit uses, not those of weights_matrix."]
-    return Comparison(counterpart, rows, [run], result.seconds, notes)
+    return Comparison("stats::lm.fit", rows, [run], result.seconds, notes)
 
 
 @stored("gnar.r_fit", was="r.gnar_bridge.RGNARFit")
 class RGNARFit(Reported):
     """What the R package GNAR returns, faults included; NaN where it stops with an error.
+
+    With an intercept or a season, which that package lacks, it is what R's `lm` returns.
 
     Attributes
     ----------
@@ -192,7 +239,7 @@ class RGNARFit(Reported):
     sigma, nobs, llf, aic, bic, seconds, versions, r_warnings
     """
 
-    def __init__(self, model: Model, run: session.RRun) -> None:
+    def __init__(self, model: GNARModel, run: session.RRun) -> None:
         found = run.value
         self.params, self.bse, self.pvalues = (
             pd.Series(found[key], list(found["names"])) for key in ("coef", "se", "p")
@@ -203,7 +250,8 @@ class RGNARFit(Reported):
         self.sigma, self.nobs = float(found["sigma"][0]), int(found["rows"][0])
         self.llf, self.aic, self.bic = map(float, found["criteria"])
         self.seconds, self.versions, self.r_warnings = run.seconds, run.versions, list(run.warnings)
-        self._faults = _applying((_GROUPS, model.groups is not None), (_UNCOUNTED, model.exog))
+        faults = applying((_GROUPS, model.groups is not None), (_UNCOUNTED, model.exog))
+        self._faults = [] if model.calendar_names else faults
 
     def summary(self) -> Summary:
         """R's criteria and coefficients, and the known faults that touch them."""
@@ -217,28 +265,43 @@ class RGNARFit(Reported):
             {"Estimate": self.params, "Std. Error": self.bse, "Pr(>|t|)": self.pvalues}
         )
         notes = [f"Known fault: {fault}." for fault in self._faults]
-        return Summary(f"GNAR {self.versions['GNAR']} in R", facts, {"Coefficients": table}, notes)
+        title = f"GNAR {self.versions['GNAR']} in R" if "GNAR" in self.versions else "lm in R"
+        return Summary(title, facts, {"Coefficients": table}, notes)
 
 
 def gnar(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     stages: Sequence[int] = (1, 1),
     global_alpha: bool = True,
-    groups: Any = None,
-    exog: Any = None,
-    exog_lags: Any = None,
+    groups: Vector | None = None,
+    exog: Exog = None,
+    exog_lags: ExogLags = None,
     *,
-    cov_type: str = "classical",
-    singular: str = "raise",
+    intercept: Intercept = None,
+    season: Periods = None,
+    harmonics: Harmonics = 1,
+    cov_type: Literal["classical", "robust"] = "classical",
+    singular: Literal["raise", "drop"] = "raise",
 ) -> RGNARFit:
-    """Fit with the R package GNAR alone. The arguments are those of `statera.gnar`."""
+    """Fit in R alone: with the package GNAR, or with `lm` if there is an intercept or a season.
+
+    Parameters
+    ----------
+    y, net, stages, global_alpha, groups, exog, exog_lags, intercept, season, harmonics
+        As in `statera.gnar`.
+    cov_type, singular
+        As in `statera.gnar`.
+    """
     robust = check_choice(cov_type, "cov_type", ("classical", "robust")) == "robust"
     strict = check_choice(singular, "singular", ("raise", "drop")) == "raise"
-    model = build_model(y, net, stages, global_alpha, groups, exog, exog_lags)
+    options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
+    model = build_model(y, net, stages, *options)
     if strict:
         check_depth(model.weights, "")
-    fit = RGNARFit(model, _run("fit_only", model, robust))
+    packages = [] if model.calendar_names else ["GNAR"]
+    run = r_bridge.run("fit_only", model, robust, packages, with_package=bool(packages))
+    fit = RGNARFit(model, run)
     if strict and fit.params.hasnans:
         raise InputError('R found zero or collinear terms. Use a smaller model or singular="drop".')
     return fit

@@ -1,7 +1,5 @@
 """Tables of which nodes matter to which."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,9 +8,11 @@ from statera._core.errors import InputError, listing
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.panels import as_panel
+from statera._inputs.times import time_order
+from statera._inputs.types import Matrix
 from statera.network.gaussian.inputs import check_depth
-from statera.network.gaussian.model import Model
-from statera.network.series import as_network, in_time_order
+from statera.network.gaussian.model import GNARModel, node_means
+from statera.network.series import NetworkLike, as_network
 from statera.network.stages import MOST_STAGES, reach_blocks, stage_weights
 
 
@@ -20,8 +20,11 @@ def _require_square(n: int) -> None:
     require_memory(32.0 * n * n, f"A table of {n:,} by {n:,} nodes", "Use a part of the network.")
 
 
-def node_relevance(net: Any, max_stage: int = 1) -> pd.Series:
-    """Each node's total weight in its neighbours' means up to `max_stage`, over the largest."""
+def node_relevance(net: NetworkLike, max_stage: int = 1) -> pd.Series:
+    """Each node's total weight in its neighbours' means up to `max_stage`, over the largest.
+
+    `net` is as in `gnar`.
+    """
     network = as_network(net)
     depth = check_int(max_stage, "max_stage", minimum=1, limit=MOST_STAGES)
     weights = stage_weights(network.distances(), depth)
@@ -30,8 +33,11 @@ def node_relevance(net: Any, max_stage: int = 1) -> pd.Series:
     return pd.Series(totals / totals.max(), network.nodes, name="relevance")
 
 
-def local_relevance(net: Any, max_stage: int = 1) -> pd.DataFrame:
-    """N x N: 1/r for a pair at stage r up to `max_stage`, 1/(2r) up to twice that, else 0."""
+def local_relevance(net: NetworkLike, max_stage: int = 1) -> pd.DataFrame:
+    """N x N: 1/r for a pair at stage r up to `max_stage`, 1/(2r) up to twice that, else 0.
+
+    `net` is as in `gnar`.
+    """
     network = as_network(net)
     depth = check_int(max_stage, "max_stage", minimum=1, limit=MOST_STAGES)
     _require_square(network.n_nodes)
@@ -41,7 +47,7 @@ def local_relevance(net: Any, max_stage: int = 1) -> pd.DataFrame:
     return pd.DataFrame(out, network.nodes, network.nodes)
 
 
-def active_nodes(model: Model, coefficients: FloatArray) -> pd.DataFrame:
+def active_nodes(model: GNARModel, coefficients: FloatArray) -> pd.DataFrame:
     """Weights times the summed absolute betas of their stage, each row scaled to sum to one."""
     nodes = model.network.nodes
     _require_square(len(nodes))
@@ -55,25 +61,21 @@ def active_nodes(model: Model, coefficients: FloatArray) -> pd.DataFrame:
 
 def centred(series: FloatArray) -> FloatArray:
     """Node-by-time series less each node's mean over its observed times; NaN stays."""
-    means = series.mean(axis=1)
-    if (partial := np.isnan(means)).any():
-        rows = series[partial]
-        means[partial] = np.nansum(rows, axis=1) / np.maximum((~np.isnan(rows)).sum(axis=1), 1)
-    return series - means[:, None]
+    return series - node_means(series)[:, None]
 
 
-def cross_correlation(y: Any, lag: int = 1) -> pd.DataFrame:
+def cross_correlation(y: Matrix, lag: int = 1) -> pd.DataFrame:
     """N x N: the correlation of node i (row) with node j (column) `lag` times earlier.
 
-    As in the GNAR package, the covariance has divisor T and the variances T - 1. A missing value
-    counts as the node's mean.
+    `y` is as in `gnar`. As in the GNAR package, the covariance has divisor T and the variances
+    T - 1. A missing value counts as the node's mean.
     """
     values, times, nodes, _ = as_panel(y, "y")
     n_times = len(times)
     if check_int(lag, "lag") >= n_times:
         raise InputError(f"y is too short for lag {lag}: it has {n_times} times.")
     _require_square(len(nodes))
-    values = in_time_order(values, times, "y")[0].T
+    values = values[time_order(times, "y")].T
     flat = ~(np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1))
     if flat.any():
         raise InputError(f"y does not vary at node(s) {listing(nodes[flat])}; leave them out.")

@@ -1,10 +1,11 @@
 """Choosing the lags and stages of a GNAR model."""
 
+import copy
 import itertools
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,15 +19,22 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
-from statera.network.gaussian import criteria, inputs
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog
+from statera.network.gaussian import assumptions, criteria, inputs
 from statera.network.gaussian.identification import checked_solution
+from statera.network.gaussian.inputs import ExogLags, Intercept
 from statera.network.gaussian.least_squares import Factor, factorise, solve
-from statera.network.gaussian.model import Model
+from statera.network.gaussian.model import GNARModel
 from statera.network.gaussian.results import GNARResult
 from statera.network.matching import as_list
+from statera.network.season import Harmonics, Periods
+from statera.network.series import NetworkLike
 from statera.network.stages import MOST_STAGES
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 MOST_CANDIDATES = 20_000
@@ -36,7 +44,7 @@ _PER_TASK = 32
 class _Search(NamedTuple):
     """The largest model and its factor; for the full covariance, its columns and response too."""
 
-    model: Model
+    model: GNARModel
     factor: Factor
     columns: FloatArray | None
 
@@ -51,7 +59,7 @@ def _score(search: _Search, candidates: Sequence[tuple[int, ...]]) -> list[tuple
             for k, (channel, lag) in enumerate(terms)
             if channel > depth or (lag <= len(stages) and channel <= stages[lag - 1])
         ]
-        local = 0 if model.global_alpha else len(stages)
+        local = sum(k < model.n_local for k in kept)
         solution = solve(search.factor.subset(local, kept[local:]), model.codes)
         if search.columns is None:
             variance = solution.rss / solution.counts.sum()
@@ -80,10 +88,14 @@ class GNARSelection(Result):
         What ranked the candidates.
     """
 
+    _data_attributes = ("_model",)
     seconds = 0.0
 
-    def __init__(self, model: Model, table: pd.DataFrame, criterion: str, covariance: str) -> None:
+    def __init__(
+        self, model: GNARModel, table: pd.DataFrame, criterion: str, covariance: str
+    ) -> None:
         self._model, self.criterion, self.covariance = model, criterion, covariance
+        self._common_times = len(model.times) - model.start
         self.table = table.sort_values(criterion, kind="stable", ignore_index=True)
         self.stages = self.table["stages"].iloc[0]
         chosen = replace(model, stages=self.stages, weights=model.weights[: max(self.stages)])
@@ -91,30 +103,35 @@ class GNARSelection(Result):
         self.best = GNARResult(chosen, solution, "classical", "raise")
         self.best.seconds = time.perf_counter() - began
 
+    def remove_data(self) -> Self:
+        """Drop the data and its row labels, here and from `best`, so that this can be shared."""
+        self.best = copy.copy(self.best).remove_data()
+        return super().remove_data()
+
     def summary(self) -> Summary:
         """The chosen order and the ten best candidates."""
         facts = {
             "Chosen stages": list(self.stages),
             "Criterion": f"{self.criterion.upper()}, {self.covariance} residual covariance",
             "Candidates": len(self.table),
-            "Common times": len(self._model.times) - self._model.start,
+            "Common times": self._common_times,
         }
         top = self.table.head(10).assign(
             above_best=lambda t: t[self.criterion] - t[self.criterion].min()
         )
         return Summary("GNAR order selection", facts, {"Best candidates": top})
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each candidate's criterion against its lags, and return the axes."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each candidate's criterion against its lags on `ax`, and return the axes."""
         from statera.network.gaussian import plots
 
         return plots.selection(self.table, self.criterion, ax)
 
     def compare_r(self) -> "Comparison":
-        """Recompute the criteria of the best and worst candidates from R's design matrix."""
+        """Refit the candidates with R's `lm.fit`, and compare their criteria and ranking."""
         from statera.network.gaussian.r_check import compare_selection
 
-        return compare_selection(self)
+        return compare_selection(self, self._model)
 
 
 def _candidates(max_lag: int, max_stage: int, given: Any) -> list[tuple[int, ...]]:
@@ -133,18 +150,21 @@ def _candidates(max_lag: int, max_stage: int, given: Any) -> list[tuple[int, ...
 
 
 def select_gnar(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     max_lag: int = 3,
     max_stage: int = 2,
     *,
     candidates: Sequence[Sequence[int]] | None = None,
-    criterion: str = "bic",
-    covariance: str = "auto",
+    criterion: Literal["bic", "aic"] = "bic",
+    covariance: Literal["auto", "full", "pooled"] = "auto",
     global_alpha: bool = True,
-    groups: Any = None,
-    exog: Any = None,
-    exog_lags: Any = None,
+    groups: Vector | None = None,
+    exog: Exog = None,
+    exog_lags: ExogLags = None,
+    intercept: Intercept = None,
+    season: Periods = None,
+    harmonics: Harmonics = 1,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> GNARSelection:
@@ -154,7 +174,7 @@ def select_gnar(
 
     Parameters
     ----------
-    y, net, global_alpha, groups, exog, exog_lags
+    y, net, global_alpha, groups, exog, exog_lags, intercept, season, harmonics
         As in `gnar`.
     max_lag, max_stage : int
         Try 1 to `max_lag` lags, with every stage from 0 to `max_stage` at each lag.
@@ -171,17 +191,27 @@ def select_gnar(
     Returns
     -------
     GNARSelection
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> net = st.Network.random_bernoulli(20, 0.2, seed=1)
+    >>> y = 10 + st.network.simulate_gnar(net, 300, [0.2], [[0.5]], seed=2)
+    >>> st.network.select_gnar(y, net, intercept="node").stages
+    (1,)
     """
     began = time.perf_counter()
     check_choice(criterion, "criterion", ("bic", "aic"))
     check_choice(covariance, "covariance", ("auto", "full", "pooled"))
     orders = _candidates(max_lag, max_stage, candidates)
     largest = [max(depths) for depths in itertools.zip_longest(*orders, fillvalue=0)]
-    model = inputs.build_model(y, net, largest, global_alpha, groups, exog, exog_lags)
+    options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
+    model = inputs.build_model(y, net, largest, *options)
     n, n_times = model.series.shape
     with one_blas_thread():
         factor = factorise(model)
         solution = checked_solution(model, factor, "raise")
+        assumptions.warn_if_uncentred(model, solution)
         full = covariance != "pooled" and n <= n_times - model.start
         if full:
             residuals = model.residuals(solution.coefficients)

@@ -11,11 +11,15 @@ from statera._core.errors import InputError, warn
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
+from statera._inputs.panels import as_panel
+from statera._inputs.times import time_order
+from statera._inputs.types import Vector
+from statera.network.exog import Exog, align_panel, split_exog
 from statera.network.gaussian import inputs
 from statera.network.gaussian.dynamics import Dynamics, lag_matrix
 from statera.network.graph import Network
 from statera.network.matching import as_list, per_node
-from statera.network.series import as_network
+from statera.network.series import NetworkLike, as_network, in_order
 from statera.network.stages import stage_weights
 
 BURN_IN = 50
@@ -24,7 +28,7 @@ BURN_IN = 50
 def _node_values(value: Any, network: Network, name: str) -> FloatArray:
     """A number, or one for each node, as N numbers."""
     if pd.api.types.is_list_like(value):
-        value = per_node(value, network, name)
+        value = per_node(value, network.nodes, name)
     numbers = as_numbers(value, name, allow_missing=False)
     if numbers.ndim > 1:
         raise InputError(f"{name} must be a number, or one number for each node.")
@@ -51,28 +55,29 @@ def check_scale(sigma: Any, network: Network) -> FloatArray:
 
 def fresh_path(
     dynamics: Dynamics,
-    exog: Sequence[FloatArray],
+    drivers: Sequence[FloatArray],
     n_times: int,
     scale: FloatArray,
     burn_in: int,
     rng: np.random.Generator,
+    level: FloatArray | float = 0.0,
 ) -> FloatArray:
-    """A time-by-node path started from noise; exogenous series are zero during the burn-in."""
-    forcing = dynamics.forcing(exog, burn_in + n_times)
-    first = scale * rng.standard_normal((len(dynamics.matrices), len(scale)))
+    """A time-by-node path started from noise about `level`; a driver is zero before it starts."""
+    forcing = dynamics.forcing(drivers, burn_in + n_times)
+    first = level + scale * rng.standard_normal((len(dynamics.matrices), len(scale)))
     forcing += scale * rng.standard_normal(forcing.shape)
     return dynamics.run(first, forcing)[burn_in:]
 
 
 def simulate_gnar(
-    net: Any,
+    net: NetworkLike,
     n_times: int,
-    alphas: Sequence[Any] = (0.2,),
-    betas: Sequence[Sequence[Any]] = ((0.5,),),
+    alphas: Sequence[float | Vector] = (0.2,),
+    betas: Sequence[Sequence[float | Vector]] = ((0.5,),),
     *,
-    sigma: Any = 1.0,
-    exog: Any = None,
-    lambdas: Sequence[Sequence[Any]] = (),
+    sigma: float | Vector = 1.0,
+    exog: Exog = None,
+    lambdas: Sequence[Sequence[float | Vector]] = (),
     burn_in: int = BURN_IN,
     seed: Seed = None,
 ) -> pd.DataFrame:
@@ -104,6 +109,13 @@ def simulate_gnar(
     -------
     DataFrame
         Times by nodes, with the index of the first exogenous series if it has one.
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> net = st.Network.random_bernoulli(10, 0.3, seed=1)
+    >>> st.network.simulate_gnar(net, 100, alphas=[0.2], betas=[[0.4]], seed=2).shape
+    (100, 10)
     """
     network = as_network(net)
     n_times = check_int(n_times, "n_times", minimum=1, limit=inputs.MOST_STEPS)
@@ -115,16 +127,17 @@ def simulate_gnar(
     depth = max(inputs.check_stages([len(row) for row in stagewise]))
     weights = stage_weights(network.distances(), depth)
     inputs.check_depth(weights, " in betas")
-    named = inputs.split_exog(exog)
+    named = split_exog(exog)
     loadings = _nested(lambdas, "lambdas", "exogenous series", "coefficients from lag 0 on")
     if len(named) != len(loadings):
         raise InputError(f"exog has {len(named)} series, but lambdas has {len(loadings)}.")
-    first = next(iter(named.values()), None)
-    times = pd.RangeIndex(n_times)
-    if isinstance(first, pd.DataFrame | pd.Series) and len(first) == n_times:
-        dated = isinstance(first.index, pd.DatetimeIndex | pd.PeriodIndex)
-        times = first.index.sort_values() if dated else first.index
-    extra = [inputs.align_exog(x, f"exog {key!r}", network, times) for key, x in named.items()]
+    names = [f"exog {key!r}" for key in named]
+    panels = [as_panel(x, name, series=True) for x, name in zip(named.values(), names, strict=True)]
+    times, order = pd.RangeIndex(n_times), None
+    if panels and len(panels[0].rows) == n_times:
+        order = time_order(panels[0].rows, names[0])
+        times = in_order(panels[0].rows, order)
+    extra = [align_panel(*each, network, times, order) for each in zip(panels, names, strict=True)]
     if any(np.isnan(x).any() for x in extra):
         raise InputError("exog has missing values; a simulation needs all of them.")
     dynamics = Dynamics(

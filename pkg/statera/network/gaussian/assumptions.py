@@ -1,0 +1,154 @@
+"""Signs that the data breaks an assumption of the fit, each with its remedy."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from statera._core.errors import InputError, warn
+from statera._core.types import FloatArray, IntArray
+from statera.network.gaussian import covariance
+from statera.network.gaussian.least_squares import Solution, factorise, solve
+from statera.network.gaussian.model import GNARModel
+
+_BATCHES = 16
+_FALSE_ALARMS = 2e-4  # of each test of the means, for independent batches
+_LEAST_SHARE = 0.002  # of the mean square: smaller means change no conclusion
+_MOST_MEMORY = 0.9  # the correlation between batches that is allowed for
+_VISIBLE_BIAS = 0.02
+_UNDERSTATED = 1.25  # a 5% test with errors this much too small has a size of 12%
+_LEAST_CLUSTERS = 50
+_MOST_VALUES = 2_000_000  # read for a summary's caveats
+
+
+def _batch_means(model: GNARModel) -> FloatArray:
+    """Node by batch of consecutive times. An empty batch takes the node's mean."""
+    series, n_times = model.series, model.series.shape[1]
+    count = min(_BATCHES, n_times)
+    cuts = np.arange(count + 1) * n_times // count
+    if not model.gaps:
+        return np.add.reduceat(series, cuts[:-1], axis=1) / (cuts[1:] - cuts[:-1])
+    parts = np.split(series, cuts[1:-1], axis=1)
+    sums = np.column_stack([np.nansum(part, axis=1) for part in parts])
+    seen = np.column_stack([(part == part).sum(axis=1) for part in parts])
+    overall = sums.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1)
+    return np.where(seen > 0, sums / np.maximum(seen, 1), overall)
+
+
+def _means_pvalue(batches: FloatArray) -> float:
+    """Of means of zero, by an F test that allows for correlation between batches and nodes."""
+    n, count = batches.shape
+    means = batches.sum(axis=1) / count
+    about = batches - means[:, None]
+    gram = about.T @ about
+    spread, size = gram.trace(), count * (means @ means)
+    if size * (count - 1) <= 2 * spread or spread == 0:
+        return float(size <= 2 * spread or spread > 0)
+    memory = (count * gram.trace(1) / spread + 1) / (count - 3)  # less its bias
+    memory = min(max(memory, 0.0), _MOST_MEMORY)
+    kept, df = (1 - memory) / (1 + memory), count - 1
+    # Satterthwaite: how many independent nodes the correlated ones are worth.
+    overlap = (np.vdot(gram, gram) / spread**2 - 1 / df) * df**2 / ((df - 1) * (df + 2))
+    nodes = 1 / min(max(overlap, 1 / n), 1.0)
+    return float(special.fdtrc(nodes, nodes * df, kept * size * df / spread))
+
+
+def _needs_intercepts(model: GNARModel, solution: Solution) -> bool:
+    """Whether a mean remains that the exogenous series do not explain."""
+    if any((np.fmax.reduce(x, axis=1) == np.fmin.reduce(x, axis=1)).all() for x in model.exog):
+        return False  # such a series is an intercept
+    larger = solve(factorise(replace(model, intercept="node")), model.codes)
+    added = larger.rank - solution.rank
+    if min(added, larger.df_resid, larger.rss) <= 0:
+        return False
+    ratio = (solution.rss / larger.rss - 1) * larger.df_resid / added
+    return bool(special.fdtrc(added, larger.df_resid, ratio) < _FALSE_ALARMS)
+
+
+def warn_if_uncentred(model: GNARModel, solution: Solution | None = None) -> None:
+    """Without an intercept, a mean passes for memory and for an effect of the neighbours."""
+    if model.intercept is not None or model.series.shape[1] < 6:
+        return
+    batches = _batch_means(model)
+    scale = np.abs(batches).max() or 1.0
+    batches /= scale
+    if min(map(_means_pvalue, (batches, batches.sum(axis=0)[None]))) > _FALSE_ALARMS:
+        return
+    means = scale * batches.mean(axis=1)
+    series = np.nan_to_num(model.series) if model.gaps else model.series
+    if means @ means * series.shape[1] < _LEAST_SHARE * np.vdot(series, series):
+        return
+    if model.exog and solution is not None and not _needs_intercepts(model, solution):
+        return
+    warn(
+        f"y is not centred (its nodes' means run from {means.min():.3g} to {means.max():.3g}), "
+        "and the model has no intercept. The means then pass for lag and network effects, and "
+        'forecasts decay to 0. Pass intercept="node", or subtract each node\'s mean.'
+    )
+
+
+def _alpha_bias(model: GNARModel, solution: Solution) -> tuple[float, float]:
+    """Nickell's bias of a shared alpha1 under intercepts by node, and it in standard errors."""
+    if model.intercept != "node" or not model.global_alpha:
+        return 0.0, 0.0
+    alpha = solution.coefficients[:, model.n_local].mean()
+    bias = model.n_local * (1 + alpha) * (solution.counts > 0).sum() / solution.counts.sum()
+    variance = solution.shared_inverse[:, 0, 0].min() * solution.rss / solution.df_resid
+    return bias, bias / np.sqrt(variance) if variance > 0 else 0.0
+
+
+def _bias_text(bias: float, errors: float) -> str:
+    return (
+        f"With an intercept for each node and this few times, alpha is too low by about "
+        f"{bias:.2g}, or {errors:.2g} standard errors. Use .debiased_params() for inference, or "
+        'intercept="common" if the nodes share one level.'
+    )
+
+
+def warn_of_bias(model: GNARModel, solution: Solution) -> None:
+    """Where the bias is both beyond the noise and large enough to matter."""
+    bias, errors = _alpha_bias(model, solution)
+    if bias > _VISIBLE_BIAS and errors > 2:
+        warn(_bias_text(bias, errors))
+
+
+def half_estimates(model: GNARModel, positions: IntArray) -> FloatArray:
+    """The average of the estimates from the two halves of the fitted times."""
+    n_times, total = len(model.times), np.zeros(positions.max() + 1)
+    middle = (model.start + n_times) // 2
+    if middle - model.start < model.n_local + 2:
+        raise InputError("y is too short to be fitted in two halves.")
+    for half in (model.window(0, middle), model.window(middle - model.start, n_times)):
+        solution = solve(factorise(half), model.codes)
+        total[positions] += np.where(solution.aliased, np.nan, solution.coefficients)
+    return total / 2
+
+
+def _understatement(model: GNARModel, solution: Solution) -> float:
+    """The root mean ratio of clustered to classical variances, over the shared coefficients."""
+    n, n_times = model.series.shape
+    if (rows := model.start + max(_LEAST_CLUSTERS, _MOST_VALUES // n)) < n_times:
+        model = model.window(n_times - rows, n_times)
+        solution = solve(factorise(model), model.codes)
+    clusters, positions = covariance.count_clusters(model, solution), model.layout()[1]
+    if clusters < _LEAST_CLUSTERS or solution.df_resid < 1:
+        return 1.0
+    shared = np.unique(positions[:, model.n_local :])
+    classical, robust = (
+        covariance.variances(model, solution, positions, count)[shared]
+        for count in (None, clusters)
+    )
+    ratios = robust[classical > 0] / classical[classical > 0]
+    return float(np.sqrt(ratios.mean())) if len(ratios) else 1.0
+
+
+def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[str]:
+    """Notes for the summary, on what makes its p-values too small."""
+    notes = []
+    if classical and (factor := _understatement(model, solution)) > _UNDERSTATED:
+        notes.append(
+            f"These standard errors are too small, by a factor of about {factor:.2g}: the noise is "
+            'correlated between nodes or varies in size. Pass cov_type="robust".'
+        )
+    bias, errors = _alpha_bias(model, solution)
+    return notes + [_bias_text(bias, errors)] * bool(errors > 0.75)
