@@ -215,7 +215,7 @@ class GNARModel:
         out = np.zeros((n, len(names), span))
         for nodes, channels in self.blocks():
             out[np.arange(n)[nodes, None], positions[nodes]] = self.columns(channels)
-        labels = [self.network.nodes, self.times[self.start :]]
+        labels = [self.network.nodes, self.times[self.start :].to_flat_index()]
         rows = pd.MultiIndex.from_product(labels, names=["node", "time"])
         return pd.DataFrame(out.transpose(0, 2, 1).reshape(n * span, -1), rows, names)
 
