@@ -37,7 +37,7 @@ def _counts():
 
 
 def gnar():
-    fit = st.gnar(*_counts(), stages=[1, 1])
+    fit = st.gnar(*_counts(), stages=[1, 1], intercept="node")
     return fit, fit.forecast_interval(3).upper
 
 

@@ -63,7 +63,8 @@ def test_unused_columns_are_never_read():
     ids=["integers", "decimals", "uuids"],
 )
 def test_long_ids_stay_apart(ids):
-    table = pa.table({"id": ids})
+    packed = [x and x.bytes for x in ids] if isinstance(ids[0], uuid.UUID) else None
+    table = pa.table({"id": pa.array(packed, pa.uuid()) if packed else ids})
     for held in (table, {"id": ids}, pl.DataFrame({"id": ids}), duckdb.from_arrow(table)):
         column = as_frame(held)["id"]
         assert column.nunique() == 2 and column.isna().tolist() == [False, True, False]

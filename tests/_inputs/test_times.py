@@ -11,7 +11,7 @@ NET = st.Network.random_bernoulli(9, 0.5, seed=1)
 DAYS = pd.date_range("2021-03-01", periods=60)
 Y = st.network.simulate_pnar(NET, [2, 0.3, 0.5], 60, seed=1).set_axis(DAYS)
 METHODS = {
-    "gnar": lambda y: st.gnar(y, NET, stages=[1]).forecast(2),
+    "gnar": lambda y: st.gnar(y, NET, stages=[1], intercept="node").forecast(2),
     "pnar": lambda y: st.pnar(y, NET).forecast(2),
     "changepoints": lambda y: st.changepoints(y, st.changepoint.grid_coords(3), seed=1).segments,
     "count_acf": lambda y: st.count_acf(y, season="week").acf.to_frame(),
@@ -34,16 +34,16 @@ def test_shuffled_date_text_gives_the_result_of_dates_in_order(method):
 def test_exogenous_rows_follow_the_rows_of_y(labels):
     x = pd.Series(np.random.default_rng(0).normal(size=60), DAYS)
     new = pd.Series([1.0, 2.0], pd.date_range("2021-04-30", periods=2))
-    expected = st.gnar(Y, NET, stages=[1], exog=x).forecast(2, exog=new)
+    expected = st.gnar(Y, NET, stages=[1], intercept="node", exog=x).forecast(2, exog=new)
     for exog in (x.to_numpy()[::-1], x, x.set_axis(DAYS.strftime("%d %b %Y"))):
-        fit = st.gnar(Y.set_axis(labels)[::-1], NET, stages=[1], exog=exog)
+        fit = st.gnar(Y.set_axis(labels)[::-1], NET, stages=[1], intercept="node", exog=exog)
         forecast = fit.forecast(2, exog=new.set_axis(new.index.astype(str))[::-1])
         np.testing.assert_allclose(forecast, expected)
 
 
 def test_results_keep_the_labels_they_were_given():
     y = Y.set_axis(DAYS.strftime("%d/%m/%Y"))
-    assert st.gnar(y[::-1], NET, stages=[1]).fittedvalues.index[-1] == "29/04/2021"
+    assert st.gnar(y[::-1], NET, stages=[1], intercept="node").fittedvalues.index[-1] == "29/04/2021"
 
 
 @pytest.mark.parametrize(
