@@ -19,3 +19,13 @@ def order_by_group(const int64_t[::1] codes, Py_ssize_t n_groups):
             order[starts[codes[i] + 1]] = i
             starts[codes[i] + 1] += 1
     return np.asarray(order), np.asarray(starts)[:n_groups + 1]
+
+
+def add_by_group(
+    const int64_t[::1] codes, const double[:] weights, const double[:] values, double[::1] out
+):
+    """Add each row's weight times its value to its group's entry of `out`."""
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(codes.shape[0]):
+            out[codes[i]] += weights[i] * values[i]

@@ -1,3 +1,6 @@
-from statera._core.types import IntArray
+from statera._core.types import FloatArray, IntArray
 
 def order_by_group(codes: IntArray, n_groups: int) -> tuple[IntArray, IntArray]: ...
+def add_by_group(
+    codes: IntArray, weights: FloatArray, values: FloatArray, out: FloatArray
+) -> None: ...

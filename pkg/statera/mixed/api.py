@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError
 from statera._inputs.types import Table
+from statera.mixed.engine.system import Solver
 from statera.mixed.families import Family, get_family
 from statera.mixed.formula.columns import Numbers, Variable, read_columns, read_table
 from statera.mixed.formula.contrasts import Contrasts
@@ -60,6 +62,7 @@ def specify(
     ziformula: str | None = None,
     dispformula: str | None = None,
     theta: float | None = None,
+    solver: Solver = "auto",
 ) -> Specification:
     """Check the arguments of `glmer`, and copy the columns that they name."""
     sides = ziformula is not None or dispformula is not None
@@ -87,8 +90,10 @@ def specify(
     raw = {name: frame[name].copy() for name in columns}
     extras = per_row(weights, frame, "weights"), per_row(offset, frame, "offset")
     offset_column = offset if isinstance(offset, str) else None
+    points = check_nagq(nAGQ, 0)
+    check_choice(solver, "solver", get_args(Solver))
     return Specification(
-        parsed, raw, chosen, check_nagq(nAGQ, 0), reml, *extras, offset_column, method, others
+        parsed, raw, chosen, points, reml, *extras, offset_column, method, others, solver
     )
 
 
@@ -148,10 +153,10 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
 
 
 def fit_specification(
-    spec: Specification, started: float, data: Table | None = None
+    spec: Specification, started: float, data: Table | None = None, progress: bool | None = None
 ) -> GlmerResult:
     model, index, notes = build_model(spec)
-    model, estimate, remarks = fit_model(model, spec.points, spec.reml)
+    model, estimate, remarks = fit_model(model, spec.points, spec.reml, progress)
     result = GlmerResult(model, estimate, notes + remarks, spec, index, data)
     result.seconds = time.perf_counter() - started
     return result
@@ -172,6 +177,8 @@ def glmer(
     ziformula: str | None = None,
     dispformula: str | None = None,
     theta: float | None = None,
+    solver: Solver = "auto",
+    progress: bool | None = None,
 ) -> GlmerResult:
     """Fit a generalised linear mixed model, as lme4's glmer and lmer, and glmmTMB, do.
 
@@ -213,6 +220,11 @@ def glmer(
         The log of the dispersion parameter, which for the Gaussian is the variance.
     theta : float, optional
         Holds the dispersion of a negative binomial, beta or beta-binomial family at this value.
+    solver : {"auto", "exact", "iterative"}
+        "auto" takes the iterative solver where crossed factors make the exact one slow. Its
+        numbers are repeatable, and the summary gives their Monte Carlo error.
+    progress : bool, optional
+        Whether an iterative fit shows a bar; by default on a terminal, after two seconds.
 
     Returns
     -------
@@ -230,8 +242,9 @@ def glmer(
     """
     started = time.perf_counter()
     usual = formula, data, family, nAGQ, link, weights, offset, REML, ddf, contrasts
-    spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta)
-    return fit_specification(spec, started, data)
+    spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta, solver=solver)
+    shown = None if progress is None else check_flag(progress, "progress")
+    return fit_specification(spec, started, data, shown)
 
 
 def lmer(
@@ -243,6 +256,8 @@ def lmer(
     offset: PerRow = None,
     ddf: Ddf = "satterthwaite",
     contrasts: Contrasts = None,
+    solver: Solver = "auto",
+    progress: bool | None = None,
 ) -> GlmerResult:
     """Fit a linear mixed model: `glmer` with family="gaussian".
 
@@ -260,6 +275,10 @@ def lmer(
         Degrees of freedom of tests and intervals. "kenward-roger" also widens the errors.
     contrasts : str or dict, optional
         The coding of factors, as in `glmer`.
+    solver : {"auto", "exact", "iterative"}
+        For large crossed factors, as in `glmer`.
+    progress : bool, optional
+        Whether an iterative fit shows a bar.
 
     Returns
     -------
@@ -281,4 +300,6 @@ def lmer(
         REML=REML,
         ddf=ddf,
         contrasts=contrasts,
+        solver=solver,
+        progress=progress,
     )

@@ -43,7 +43,7 @@ class Specification:
         """The keywords of `glmer` that choose the family and the method."""
         family, texts = self.family, {f"{k}formula": f.text for k, f in self.others.items()}
         chosen = {"family": family.name, "link": family.link, "theta": family.theta}
-        return {**chosen, "nAGQ": self.points, "REML": self.reml, **texts}
+        return {**chosen, "nAGQ": self.points, "REML": self.reml, "solver": self.solver, **texts}
 
 
 def named_columns(*values: PerRow) -> list[str]:

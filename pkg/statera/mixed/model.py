@@ -11,6 +11,7 @@ from statera._core.storage import stored
 from statera._core.types import IntArray
 from statera.mixed.conditional import Conditional, linear_predictor
 from statera.mixed.engine.fit import Estimate, estimate
+from statera.mixed.engine.monte_carlo import WORRYING_ERROR
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES_PER_EFFECT
 from statera.mixed.engine.system import Solver
@@ -178,7 +179,7 @@ def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
 
 
 def fit_model(
-    model: MixedModel, points: int | None, reml: bool = False
+    model: MixedModel, points: int | None, reml: bool = False, progress: bool | None = None
 ) -> tuple[MixedModel, Estimate, list[str]]:
     """Check, fit and warn. Returns the model without its dependent columns, the estimate, and
     the notes for its summary."""
@@ -195,7 +196,7 @@ def fit_model(
             raise InputError(
                 f"{problem.n_fixed} coefficients need more than {len(problem.x)} rows."
             )
-        fit = estimate(problem, points, reml)
+        fit = estimate(problem, points, reml, progress)
 
     notes, kept = [], {}
     for name, each in model.all_matrices.items():
@@ -218,6 +219,8 @@ def fit_model(
             f"Separation: the response never varies within a level of {determined[0]}, so that "
             "variance has no finite estimate."
         )
+    elif fit.monte_carlo and fit.monte_carlo.estimate_error == np.inf:
+        trouble = "The iterative solver did not converge; use solver='exact'."
     elif not fit.converged:
         trouble = "The fit did not converge, and its estimates should not be used."
         if model.response.family.is_bounded:
@@ -230,6 +233,12 @@ def fit_model(
             f"The quadrature had not settled at {fit.points} nodes per effect: the last "
             f"refinement moved a parameter by {fit.quadrature_error:.1g}."
         )
+    elif fit.monte_carlo and fit.monte_carlo.estimate_error > WORRYING_ERROR:
+        notes.append(
+            f"The estimates have a Monte Carlo error of {fit.monte_carlo.estimate_error:.2g} "
+            "standard errors; solver='exact' has none."
+        )
+        warn(notes[-1])
     if trouble:
         notes.append(trouble)
         warn(trouble, ConvergenceWarning)

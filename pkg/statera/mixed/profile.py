@@ -14,6 +14,7 @@ from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._core.parallel import parallel_map
 from statera._core.types import FloatArray
 from statera.mixed.engine.fit import Estimate, estimate, make_likelihood
+from statera.mixed.engine.monte_carlo import Anchored
 from statera.mixed.engine.optimise import Search
 from statera.mixed.engine.rivals import distant_starts
 from statera.mixed.engine.start import information_at
@@ -51,6 +52,10 @@ class _Profile:
             if self.likelihood.evaluate(problem.contract(start))[0] > -np.inf:
                 information = information_at(problem, start, self.likelihood.modes())
                 self.starts.append((self._placed(start), information))
+        if fit.monte_carlo:  # one draw of the probes has its peak elsewhere than the fit's many
+            top, flat = self.starts[0][0], np.zeros(problem.size)
+            own = self.likelihood.evaluate(top)
+            self.likelihood = Anchored(self.likelihood, top, own, (fit.llf, flat))
 
     def _choose_coordinates(self) -> None:
         """A structure has the quantity among its parameters. Otherwise use the Cholesky root that

@@ -13,6 +13,7 @@ from statera._core.types import IntArray
 from statera._inputs.types import Table
 from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
+from statera.mixed.engine.monte_carlo import MonteCarlo
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns
 from statera.mixed.formula.design import Grouping, Matrices
@@ -142,6 +143,16 @@ class MixedResult(RegressionResult):
         )
 
     @property
+    def solver(self) -> str:
+        """The solver that was used: "exact" or "iterative"."""
+        return "iterative" if self.monte_carlo else "exact"
+
+    @property
+    def monte_carlo(self) -> MonteCarlo | None:
+        """The iterative solver's `llf_error`, `estimate_error` and `probes`; None if exact."""
+        return self._estimate.monte_carlo
+
+    @property
     def aic(self) -> float:
         return 2 * self.n_parameters - 2 * self.llf
 
@@ -220,7 +231,8 @@ class MixedResult(RegressionResult):
     def _fit_facts(self) -> dict[str, object]:
         groups = "; ".join(f"{g.name}: {len(g.levels):,}" for _, g in self._by_size())
         criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
-        return {"Groups": groups, **criteria, "Converged": self.converged}
+        solver = {"Solver": str(self.monte_carlo)} if self.monte_carlo else {}
+        return {"Groups": groups, **criteria, "Converged": self.converged, **solver}
 
     def _new_rows(
         self, data: Table, with_groups: bool, allow_new_levels: bool

@@ -6,6 +6,7 @@ import numpy as np
 
 from statera._core.storage import State, migration, stored
 from statera._core.types import FloatArray, IntArray
+from statera.mixed.engine.monte_carlo import MonteCarlo
 from statera.mixed.engine.optimise import Optimum
 from statera.mixed.engine.problem import Problem
 
@@ -28,7 +29,8 @@ class PredictorEstimate:
 @dataclass(frozen=True)
 class Estimate(PredictorEstimate):
     """A fit, which is also its first predictor. `cov_fixed` spans the coefficients of all
-    predictors. `rival` is the fit at the next best maximum, if there is one."""
+    predictors. `rival` is the fit at the next best maximum, if there is one. `monte_carlo` is
+    None on the exact path."""
 
     scale: float
     llf: float
@@ -43,6 +45,11 @@ class Estimate(PredictorEstimate):
     cov_fixed: FloatArray
     others: dict[str, PredictorEstimate] = field(default_factory=dict)
     rival: "Estimate | None" = None
+    monte_carlo: MonteCarlo | None = None
+
+    @property
+    def llf_error(self) -> float:
+        return self.monte_carlo.llf_error if self.monte_carlo else 0.0
 
     @property
     def parts(self) -> dict[str, PredictorEstimate]:
@@ -80,6 +87,7 @@ class Peak:
     optimum: Optimum
     points: int = 1
     quadrature_error: float = 0.0
+    monte_carlo: MonteCarlo | None = None
 
 
 def _covariance_errors(loading: FloatArray, transform: FloatArray, cov: FloatArray) -> FloatArray:
@@ -131,4 +139,5 @@ def in_data_units(
         evaluations=peak.optimum.evaluations,
         cov_fixed=cov_fixed,
         others=dict(zip(problem.family.predictors[1:], parts[1:], strict=True)),
+        monte_carlo=peak.monte_carlo,
     )

@@ -11,11 +11,13 @@ from statera.mixed.engine.collapsed import Collapsed, can_collapse
 from statera.mixed.engine.estimates import Estimate, Peak, in_data_units
 from statera.mixed.engine.laplace import JointMode, Laplace, Ungrouped
 from statera.mixed.engine.linear import Linear
+from statera.mixed.engine.monte_carlo import MonteCarlo, llf_slack, pool_draws, showing_progress
 from statera.mixed.engine.optimise import Likelihood, Optimum, Search
 from statera.mixed.engine.plain import Plain, fit_plain
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES, Quadrature
 from statera.mixed.engine.rivals import other_starts
+from statera.mixed.engine.scalar import ScalarLaplace, is_large_and_scalar
 from statera.mixed.engine.start import information_at, rough_information, starting_point, weight_at
 
 __all__ = ["Estimate", "estimate", "make_likelihood"]
@@ -74,7 +76,9 @@ def _form(problem: Problem, points: int) -> Likelihood:
         return JointMode(problem)
     if len(problem.groupings) > 1 or not problem.family.has_kernel:
         return Laplace(problem)
-    return (Collapsed if can_collapse(problem) else Quadrature)(problem, points)
+    if can_collapse(problem):
+        return Collapsed(problem, points)
+    return (ScalarLaplace if is_large_and_scalar(problem, points) else Quadrature)(problem, points)
 
 
 def make_likelihood(problem: Problem, points: int) -> Likelihood:
@@ -83,13 +87,16 @@ def make_likelihood(problem: Problem, points: int) -> Likelihood:
 
 
 @one_blas_thread()
-def estimate(problem: Problem, points: int | None, reml: bool = False) -> Estimate:
+def estimate(
+    problem: Problem, points: int | None, reml: bool = False, progress: bool | None = False
+) -> Estimate:
     """Fit with `points` nodes per effect, or with as many as accuracy needs if None."""
     ladder: tuple[int, ...] = (1 if points is None else points,)
     if points is None and len(problem.groupings) == 1 and problem.family.has_kernel:
         ladder = _LADDERS.get(len(problem.groupings[0].columns), ladder)
     check_points(problem, ladder[0])
-    with np.errstate(all="ignore"):  # trial points may overflow; the search rejects them
+    # Trial points may overflow; the search rejects them.
+    with np.errstate(all="ignore"), showing_progress(problem, progress):
         plain = fit_plain(problem)
         start = starting_point(problem, plain)
 
@@ -116,7 +123,9 @@ def estimate(problem: Problem, points: int | None, reml: bool = False) -> Estima
 
 def _is_new(found: Peak, peaks: list[Peak]) -> bool:
     known = (peak for peak in peaks if peak.optimum.converged)
-    return found.optimum.converged and all(abs(found.llf - peak.llf) > 1e-3 for peak in known)
+    return found.optimum.converged and all(
+        abs(found.llf - peak.llf) > llf_slack(found.monte_carlo, peak.monte_carlo) for peak in known
+    )
 
 
 def _feasible_search(
@@ -167,14 +176,13 @@ def _climb(
             break
         search.evaluations += optimum.evaluations
         likelihood, optimum, points = candidate, search.maximise(), finer
-    spreads = search.basis @ np.sqrt(optimum.covariance.diagonal())
-    point, llf = _settle_on_boundary(problem, likelihood, optimum, spreads)
+    point, llf, monte_carlo = _finish(problem, likelihood, optimum, search.basis)
     moves = problem.pull_back(point, np.eye(problem.size))[free]
     point, covariance = problem.expand(point), moves.T @ optimum.covariance @ moves
     if isinstance(form, JointMode):
         distance, covariance[:p, :p] = form.coefficients()
         point[:p] += distance
-    return Peak(point, covariance, likelihood.modes(), llf, optimum, points, error)
+    return Peak(point, covariance, likelihood.modes(), llf, optimum, points, error, monte_carlo)
 
 
 def _climb_linear(problem: Problem, plain: Plain, start: FloatArray, reml: bool) -> Peak:
@@ -190,15 +198,26 @@ def _climb_linear(problem: Problem, plain: Plain, start: FloatArray, reml: bool)
     if search.value == -np.inf:
         raise InputError("The response hardly varies within groups; no residual variance is left.")
     optimum = search.maximise()
-    spreads = basis @ np.sqrt(optimum.covariance.diagonal())
-    point, llf = _settle_on_boundary(problem, likelihood, optimum, spreads)
+    point, llf, monte_carlo = _finish(problem, likelihood, optimum, basis)
 
     point, sigma = problem.expand(point), np.sqrt(linear.variance)
     point[:p], point[-1] = linear.beta, -2 * np.log(sigma)
     point[problem.all_loadings] *= sigma
     covariance = np.full((problem.size, problem.size), np.nan)
     covariance[:p, :p] = linear.variance * np.linalg.inv(linear.precision)
-    return Peak(point, covariance, [mode / sigma for mode in linear.modes()], llf, optimum)
+    modes = [mode / sigma for mode in linear.modes()]
+    return Peak(point, covariance, modes, llf, optimum, monte_carlo=monte_carlo)
+
+
+def _finish(
+    problem: Problem, likelihood: Likelihood, optimum: Optimum, basis: FloatArray
+) -> tuple[FloatArray, float, MonteCarlo | None]:
+    """The final point and its value, at which the likelihood is left evaluated."""
+    spreads = basis @ np.sqrt(optimum.covariance.diagonal())
+    point, llf = _settle_on_boundary(problem, likelihood, optimum, spreads)
+    if problem.iterative is None:
+        return point, llf, None
+    return pool_draws(problem.iterative, likelihood, point, basis, optimum)
 
 
 def _settle_on_boundary(

@@ -10,14 +10,15 @@ from statera._core.parallel import progress_bar
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera.mixed.engine.iterative import Iterative
-from statera.mixed.engine.optimise import Likelihood, Search
+from statera.mixed.engine.optimise import Likelihood, Optimum, Search
+from statera.mixed.engine.problem import Problem
 
 Evaluation = tuple[float, FloatArray]
 
 _LEAST_DRAWS = 6
 _ESTIMATE_TARGET, _MOST_DRAWS = 0.01, 200  # in standard errors
 _LLF_TARGET, _MOST_DRAWS_FOR_LLF = 0.05, 16  # its error grows with the data, so no target binds
-_USUAL_STEPS = 12
+_USUAL_STEPS = 10
 WORRYING_ERROR = 0.025  # two of these are a twentieth of a standard error
 
 
@@ -48,6 +49,11 @@ class MonteCarlo:
         )
 
 
+def llf_slack(*fits: MonteCarlo | None) -> float:
+    """How far apart two fits' log-likelihoods can be, if their exact values are equal."""
+    return 1e-3 + 6 * float(np.linalg.norm([fit.llf_error for fit in fits if fit]))
+
+
 class Anchored:
     """One draw's likelihood, plus the plane that gives it a better known value and gradient at
     one point. The draw's error in the curvature is left, and is small.
@@ -73,9 +79,13 @@ class Anchored:
 
 
 @contextmanager
-def showing_progress(factor: Iterative, n_parameters: int, progress: bool | None) -> Iterator[None]:
+def showing_progress(problem: Problem, progress: bool | None) -> Iterator[None]:
     """A bar that counts likelihood evaluations; its length is a guess that grows as needed."""
-    with progress_bar(_USUAL_STEPS + n_parameters + _LEAST_DRAWS, "Fit", progress) as bar:
+    if (factor := problem.iterative) is None:
+        yield
+        return
+    searched = problem.variance_entries() if problem.family.is_linear else problem.free_entries()
+    with progress_bar(_USUAL_STEPS + len(searched) + _LEAST_DRAWS, "Fit", progress) as bar:
 
         def tick() -> None:
             bar.total = max(bar.total, bar.n + 2)
@@ -93,15 +103,15 @@ def pool_draws(
     likelihood: Likelihood,
     point: FloatArray,
     basis: FloatArray,
-    covariance: FloatArray,
+    optimum: Optimum,
 ) -> tuple[FloatArray, float, MonteCarlo]:
     """From one draw's optimum to that of the mean of many, with its value and errors.
 
-    `covariance` is that of the coordinates along `basis`. Those at zero lie on the boundary and
-    stay there. Leaves the likelihood evaluated at the point returned.
+    The search moved along `basis`. Coordinates at zero lie on the boundary and stay there, and a
+    failed search stays where it is. Leaves the likelihood evaluated at the point returned.
     """
-    moving = (point @ basis != 0) & np.isfinite(covariance.diagonal())
-    basis, covariance = basis[:, moving], covariance[np.ix_(moving, moving)]
+    moving = (point @ basis != 0) & optimum.converged
+    basis, covariance = basis[:, moving], optimum.covariance[np.ix_(moving, moving)]
     to_errors = basis @ covariance / np.sqrt(covariance.diagonal())
     values, gradients, factor.probes = [], [], None  # the slow directions are found afresh
     for count in range(1, _MOST_DRAWS + 1):

@@ -9,6 +9,7 @@ from statera._core.errors import InputError
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.rows import FormulaRows, input_names
+from statera.mixed.engine.tall import weighted_gram
 
 _START_ALPHA = 0.1  # the negative binomial's dispersion
 _HOLD = 0.25  # the precision that keeps zero-inflation and dispersion off their flat limits
@@ -69,7 +70,7 @@ def fit_plain(problem: Problem) -> Plain:
     tolerance = (1e-8 if family.is_bounded else 1e-2) if family.is_discrete else 0.2
     for _ in range(100 if problem.n_fixed else 0):
         weight = terms[2] if family.is_bounded else np.abs(terms[1])
-        slope, hessian = terms[0] @ x, (x.T * weight) @ x
+        slope, hessian = terms[0] @ x, weighted_gram(x, weight)
         step = np.linalg.solve(hessian + 1e-15 * hessian.trace() * np.eye(len(beta)), slope)
         move = x @ step
         size = np.abs(move).max() / (np.abs(eta).max() if family.link == "inverse" else 1)

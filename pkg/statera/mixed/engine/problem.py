@@ -9,10 +9,11 @@ import numpy as np
 
 from statera._core.errors import InputError, listing
 from statera._core.types import FloatArray, IntArray
-from statera._kernels import mixed_density
 from statera._kernels.mixed_groups import order_by_group
+from statera.mixed.engine.iterative import Iterative
 from statera.mixed.engine.structures import Structure, structure_of
 from statera.mixed.engine.system import Solver, System
+from statera.mixed.engine.tall import density, sorted_product
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.rank import independent_columns
 from statera.mixed.response import Response
@@ -118,10 +119,9 @@ class Problem:
 
     def _add_fixed(self, matrices: Matrices) -> None:
         kept, transform = independent_columns(matrices.x)
-        by_column = matrices.keep_columns(kept).x.T.take(self.order, axis=1)
+        x = sorted_product(matrices.keep_columns(kept).x, self.order, transform)
         at, self.n_fixed = slice(self.n_fixed, self.n_fixed + len(kept)), self.n_fixed + len(kept)
-        x, offset = (transform.T @ by_column).T, matrices.offset[self.order]
-        self.fixed.append(Fixed(x, offset, kept, transform, at))
+        self.fixed.append(Fixed(x, matrices.offset[self.order], kept, transform, at))
 
     def set_response(self, response: Response) -> None:
         """Take a response in the data's row order."""
@@ -133,6 +133,12 @@ class Problem:
     def system(self) -> System:
         """Built on first use, as the simplest models do without it."""
         return System(self.groupings, [self.random.index(k) for k in self.owners], self.solver)
+
+    @property
+    def iterative(self) -> Iterative | None:
+        """The system's solver, unless that is exact."""
+        factor = self.system.factor if len(self.groupings) > 1 else None
+        return factor if isinstance(factor, Iterative) else None
 
     def loadings(self, point: FloatArray) -> list[FloatArray]:
         """Views into the point."""
@@ -172,10 +178,7 @@ class Problem:
 
     def density(self, eta: FloatArray, scale: float, out: FloatArray) -> tuple[float, float]:
         """See `mixed_density.evaluate`."""
-        response = self.response
-        return mixed_density.evaluate(
-            self.family.code, response.y, response.weights, eta, scale, out
-        )
+        return density(self.response, eta, scale, out)
 
     def variance_entries(self) -> IntArray:
         """Where a contracted point holds each block's lower triangle, or its parameters."""

@@ -9,6 +9,7 @@ import numpy as np
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.rows import row_derivatives
+from statera.mixed.engine.tall import level_totals
 from statera.mixed.formula.design import Grouping
 
 _LARGEST_SCAN = 300_000  # levels times squared columns
@@ -23,7 +24,7 @@ _HAUSMAN_PER_LEVEL = 0.5
 
 def _totals(g: Grouping, weights: FloatArray, x: FloatArray) -> FloatArray:
     """Levels x columns."""
-    return np.column_stack([np.bincount(g.codes, weights * column) for column in x.T])
+    return level_totals(g.codes, len(g.levels), weights, x)
 
 
 def _scan(problem: Problem, point: FloatArray, reml: bool) -> list[FloatArray]:

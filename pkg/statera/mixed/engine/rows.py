@@ -7,10 +7,10 @@ import numpy as np
 
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
-from statera._kernels import mixed_density
 from statera.mixed import symbolic as sym
 from statera.mixed.distributions import Row
 from statera.mixed.engine.program import Programs
+from statera.mixed.engine.tall import density
 from statera.mixed.families import Family
 from statera.mixed.links import LINKS
 from statera.mixed.response import Response
@@ -152,10 +152,8 @@ class KernelRows:
         self._constant, self._constant_slope = self.normaliser(scale)
 
     def evaluate(self, shifts: list[FloatArray] | None = None, final: bool = False) -> float:
-        response, eta = self.response, self._base + shifts[0] if shifts else self._base
-        value, self._by_scale = mixed_density.evaluate(
-            response.family.code, response.y, response.weights, eta, self._scale, self._terms
-        )
+        eta = self._base + shifts[0] if shifts else self._base
+        value, self._by_scale = density(self.response, eta, self._scale, self._terms)
         return value + self._constant
 
     def by_random(self, leverage: FloatArray) -> FloatArray:

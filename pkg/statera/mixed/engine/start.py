@@ -7,6 +7,7 @@ from statera.mixed.engine.laplace import definite_part
 from statera.mixed.engine.plain import Plain, fit_plain, input_columns, joint_gram, made_definite
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.rows import row_derivatives
+from statera.mixed.engine.tall import level_totals, weighted_gram
 
 __all__ = ["fit_plain", "information_at", "rough_information", "starting_point", "weight_at"]
 
@@ -71,8 +72,9 @@ def weight_at(problem: Problem, plain: Plain, point: FloatArray) -> FloatArray:
 def _absorbed(problem: Problem, loadings: list[FloatArray], weight: FloatArray) -> FloatArray:
     """X'WA H^-1 A'WX: the information on beta that the random effects take away."""
     if len(loadings) == 1 and loadings[0].size == 1:  # H is diagonal
-        a, firsts = problem.groupings[0].z[:, 0] * loadings[0].item(), problem.starts[:-1]
-        cross = np.add.reduceat(problem.x.T * (weight * a), firsts, axis=1)
+        g, firsts = problem.groupings[0], problem.starts[:-1]
+        a = g.z[:, 0] * loadings[0].item()
+        cross = level_totals(g.codes, len(g.levels), weight * a, problem.x).T
         return cross / (1 + np.add.reduceat(weight * a * a, firsts)) @ cross.T
     system = problem.system
     system.load(loadings)
@@ -133,7 +135,7 @@ def rough_information(
         at = np.delete(np.arange(problem.size), problem.all_loadings)
         information[np.ix_(at, at)] = _joint_information(problem, point, weight)
     elif with_beta:
-        gram = (problem.x.T * weight) @ problem.x
+        gram = weighted_gram(problem.x, weight)
         ridge = 1e-13 * gram.trace() + 1e-4 * problem.family.is_discrete  # separation leaves none
         information[:p, :p] = gram + ridge * np.eye(p)
         information[:p, :p] -= _absorbed(problem, loadings, weight) if loadings else 0

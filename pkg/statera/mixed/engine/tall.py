@@ -1,14 +1,17 @@
-"""Products with a matrix of many rows: on all cores, in blocks that stay in the cache, and
-without temporary copies of it."""
+"""Passes over many rows: on all cores, in blocks that stay in the cache, and without temporary
+copies of a matrix."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from statera._core.types import FloatArray, IntArray
+from statera._kernels import mixed_density
+from statera._kernels.mixed_groups import add_by_group
 from statera.mixed.engine.threads import pieces, run_pieces
+from statera.mixed.response import Response
 
-_BLOCK = 4096
+_BLOCK = 1024
 
 
 def blocks(rows: slice) -> Iterator[slice]:
@@ -24,6 +27,27 @@ def weighted_gram(x: FloatArray, weights: FloatArray) -> FloatArray:
         return np.asarray(sum((x[at].T * weights[at]) @ x[at] for at in blocks(rows)))
 
     return np.sum(run_pieces(work, pieces(len(x))), axis=0)
+
+
+def level_totals(codes: IntArray, count: int, weights: FloatArray, x: FloatArray) -> FloatArray:
+    """The weighted sums of X's columns, as levels x columns."""
+    out = np.zeros((x.shape[1], count))
+    run_pieces(lambda k: add_by_group(codes, weights, x[:, k], out[k]), range(len(out)), len(x))
+    return out.T
+
+
+def density(
+    response: Response, eta: FloatArray, scale: float, out: FloatArray
+) -> tuple[float, float]:
+    """See `mixed_density.evaluate`."""
+    code, y, weights, shares = response.family.code, response.y, response.weights, pieces(len(eta))
+    if len(shares) == 1:
+        return mixed_density.evaluate(code, y, weights, eta, scale, out)
+    found = run_pieces(
+        lambda at: mixed_density.evaluate(code, y[at], weights[at], eta[at], scale, out[:, at]),
+        shares,
+    )
+    return sum(value for value, _ in found), sum(slope for _, slope in found)
 
 
 def sorted_product(x: FloatArray, order: IntArray, transform: FloatArray) -> FloatArray:

@@ -37,16 +37,21 @@ def cuts(size: int, least: int = 0) -> list[int]:
 
 
 def pieces(size: int) -> list[slice]:
+    if size < 2 * LEAST_PIECE:
+        return [slice(0, size)]
     bounds = cuts(size)
     return [slice(a, b) for a, b in zip(bounds[:-1], bounds[1:], strict=True)]
 
 
-def run_pieces(work: Callable[[Piece], Out], todo: Sequence[Piece]) -> list[Out]:
+def run_pieces(
+    work: Callable[[Piece], Out], todo: Sequence[Piece], size: float = np.inf
+) -> list[Out]:
     """`[work(piece) for piece in todo]`, for work that releases the GIL.
 
+    `size` is that of one piece, if they were not cut here and may be too small for threads.
     No pool is kept: its threads would not survive a fork.
     """
-    if len(todo) < 2 or thread_count() == 1:
+    if len(todo) < 2 or size < LEAST_PIECE or thread_count() == 1:
         return [work(piece) for piece in todo]
     results: dict[int, Out] = {}
     errors: list[BaseException] = []
