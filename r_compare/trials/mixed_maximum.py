@@ -42,7 +42,11 @@ def design(kind: str, seed: int, conflict: bool = True) -> pd.DataFrame:
     there. Sizes, balance, spreads and slopes are all drawn."""
     rng = np.random.default_rng([seed, list(MODELS).index(kind)])
     groups, size = rng.integers(6, 41), rng.integers(3 if kind == "one factor" else 6, 21)
-    counts = np.full(groups, size) if rng.random() < 0.5 else 1 + rng.poisson(rng.exponential(size, groups))
+    counts = (
+        np.full(groups, size)
+        if rng.random() < 0.5
+        else 1 + rng.poisson(rng.exponential(size, groups))
+    )
     g = np.repeat(np.arange(groups), counts)
     n, h = len(g), rng.integers(12 if kind == "crossed" else 3, size=len(g))
 

@@ -4,6 +4,9 @@ When a covariate varies mostly between groups, a slope near the one between grou
 variance, and a slope near the one within groups with a large variance. Either can be a maximum.
 """
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from statera._core.types import FloatArray
@@ -51,17 +54,17 @@ def _scan(problem: Problem, point: FloatArray, reml: bool) -> list[FloatArray]:
     return starts
 
 
-def _varies_between_groups(problem: Problem, groupings: list[Grouping]) -> bool:
-    """Whether some combination of covariates does so mostly, yet has another slope to find."""
-    x, between = problem.x, 0.0
+def _varies_between_groups(problem: Problem, groupings: list[Grouping], effects: slice) -> bool:
+    """Whether some combination of covariates lies mostly, but not only, with these effects."""
+    x, between, count = problem.x, 0.0, 0
     for g in groupings:
-        for z in g.z.T:
-            totals = _totals(g, z, x)
+        for z in g.z.T[effects]:
+            totals, count = _totals(g, z, x), count + 1
             between += totals.T / np.bincount(g.codes, z * z).clip(1e-300) @ totals / len(x)
     centre = x.mean(axis=0)  # X is orthonormal, so this has length 1 if X spans the constant
     centring = np.eye(len(centre)) - np.outer(centre, centre) * (centre @ centre > 1 - 1e-9)
     shares = np.linalg.eigvalsh(centring @ between @ centring)
-    if len(groupings) == len(groupings[0].columns) == 1:
+    if count == 1:  # a covariate that is constant within groups has only one slope
         shares = shares[shares < 1 - 1e-12]
     return bool((shares > _BETWEEN_SHARE).any())
 
@@ -82,60 +85,108 @@ def _working_model(
     return weight, etas[0] - problem.fixed_predictor(point) + score / weight
 
 
+class _Candidate(NamedTuple):
+    """A move in beta, twice the gain that it promises, and the grouping that it leaves out."""
+
+    move: FloatArray
+    gain: float
+    without: int | None
+
+
+class _Screen:
+    """The first predictor's working linear model, solved with groupings left free or left out."""
+
+    def __init__(self, problem: Problem, point: FloatArray, modes: list[FloatArray]) -> None:
+        self.problem, self.point, self.loadings = problem, point, problem.loadings(point)
+        self.each = each = range(problem.owners.count(0))
+        weight, residual = _working_model(problem, point, modes)
+        self.weights = np.zeros((len(problem.random), len(problem.random), len(weight)))
+        self.weights[0, 0], both = weight, np.column_stack([problem.x, residual])
+        self.weighted = both * weight[:, None]
+        self.gram = both.T @ self.weighted
+        self.sizes = [
+            _totals(g, weight, g.z**2).clip(1e-300) for g in problem.groupings[: len(each)]
+        ]
+        self.variances = [(self.loadings[k] ** 2).sum(axis=1) for k in each]
+        self.wide = [
+            np.sqrt(1e5 / self.sizes[k].mean(axis=0) + 10 * self.variances[k]) for k in each
+        ]
+
+        self.candidates = [_Candidate(self._slopes(self.gram), 0.0, None)]
+        self.effects = [
+            self._free([k])[problem.system.slots[k]] * self.wide[k][:, None] for k in each
+        ]
+        for without in (None, *each) if len(each) > 1 else ():
+            self._free([k for k in each if k != without], without)
+
+    @staticmethod
+    def _slopes(gram: FloatArray) -> FloatArray:
+        return np.asarray(np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=None)[0])
+
+    def _free(self, free: list[int], without: int | None = None) -> FloatArray:
+        """Adds a candidate, and returns the modes that each column of [X, residual] calls for."""
+        system, loadings = self.problem.system, enumerate(self.loadings)
+        system.load(
+            [np.diag(self.wide[k]) if k in free else m * (k != without) for k, m in loadings]
+        )
+        cross = system.transposed_parts[0] @ self.weighted
+        solved = system.solve(cross) if system.prepare(self.weights) else np.nan * cross
+        if np.isfinite(reduced := self.gram - cross.T @ solved).all():
+            move = self._slopes(reduced)
+            self.candidates.append(_Candidate(move, float(move @ reduced[:-1, -1]), without))
+        return solved
+
+    def _spread(self, k: int, move: FloatArray) -> FloatArray:
+        """The mean square of grouping k's free effects, after a move in beta."""
+        trust = 1 / (self.variances[k] + 1 / self.sizes[k])
+        return (trust * (self.effects[k] @ np.append(-move, 1)) ** 2).sum(axis=0) / trust.sum(
+            axis=0
+        )
+
+    def starts(self) -> Iterator[FloatArray]:
+        """At the candidates that would call for other variances."""
+        p = self.problem.x.shape[1]
+        now = [self._spread(k, np.zeros(p)) for k in self.each]
+        for move, gain, without in self.candidates:
+            then = [self._spread(k, move) for k in self.each]
+            if any(
+                (now[k] > _VARIANCE_RATIO * then[k]).any()
+                or gain > _HAUSMAN_PER_LEVEL * max(len(self.sizes[k]) - p, 1)
+                and (then[k] > _VARIANCE_RATIO * now[k]).any()
+                for k in self.each
+            ):
+                start = self.point.copy()
+                start[:p] += move
+                for k, loading in zip(self.each, self.problem.loadings(start), strict=False):
+                    variance = np.maximum(self.variances[k] + then[k] - now[k], 0.05 * then[k])
+                    least = 1 / self.sizes[k].mean(axis=0)
+                    loading[:] = np.diag(np.sqrt(least if k == without else variance))
+                if np.isfinite(start).all():
+                    yield start
+
+
+def _traded(problem: Problem, point: FloatArray, k: int) -> Iterator[FloatArray]:
+    """Starts that give each effect of a grouping nearly all its variance. A slope in a covariate
+    that varies mostly between groups can stand in for the intercept, and the other way round."""
+    total = np.linalg.norm(problem.loadings(point)[k])
+    for unit in np.eye(len(problem.groupings[k].columns)) if total else ():
+        start = point.copy()
+        problem.loadings(start)[k][:] = np.diag(total * (unit + 0.05))
+        yield start
+
+
 def distant_starts(
     problem: Problem, point: FloatArray, modes: list[FloatArray]
 ) -> list[FloatArray]:
-    """Starts at the slopes that hold when groupings are left free, or left out, wherever those
-    slopes would call for other variances."""
+    """Starts at slopes that the groupings may hide, whether or not a maximum lies there."""
     groupings = problem.groupings[: problem.owners.count(0)]
     constant = problem.x.shape[1] < 2 and (problem.x == problem.x[0]).all()
-    if constant or not groupings or not _varies_between_groups(problem, groupings):
+    if constant or not groupings or not _varies_between_groups(problem, groupings, slice(None)):
         return []
-    system, loadings, p = problem.system, problem.loadings(point), problem.x.shape[1]
-    weight, residual = _working_model(problem, point, modes)
-    weights = np.zeros((len(problem.random), len(problem.random), len(weight)))
-    weights[0, 0], both = weight, np.column_stack([problem.x, residual])
-    weighted = both * weight[:, None]
-    gram = both.T @ weighted
-    sizes = [_totals(g, weight, g.z**2).clip(1e-300) for g in groupings]
-    variances = [(loading**2).sum(axis=1) for loading in loadings[: len(groupings)]]
-    wide = [np.sqrt(1e5 / s.mean(axis=0) + 10 * v) for s, v in zip(sizes, variances, strict=True)]
-
-    # Each candidate is a move in beta, with the gain in twice the log-likelihood that it promises.
-    effects, candidates = [], [(np.linalg.lstsq(gram[:p, :p], gram[:p, p], rcond=None)[0], 0.0)]
-    each = range(len(groupings))
-    for free in [[k] for k in each] + [list(each)] * (len(each) > 1):
-        system.load([np.diag(wide[k]) if k in free else m for k, m in enumerate(loadings)])
-        if not system.prepare(weights):
-            return []
-        cross = system.transposed_parts[0] @ weighted
-        solved = system.solve(cross)
-        reduced = gram - cross.T @ solved
-        if not np.isfinite(reduced).all():
-            return []
-        move = np.linalg.lstsq(reduced[:p, :p], reduced[:p, p], rcond=None)[0]
-        candidates.append((move, move @ reduced[:p, p]))
-        if len(free) == 1:
-            effects.append(solved[system.slots[free[0]]] * wide[free[0]][:, None])
-
-    def spread(k: int, move: np.ndarray) -> FloatArray:
-        trust = 1 / (variances[k] + 1 / sizes[k])
-        return (trust * (effects[k] @ np.append(-move, 1)) ** 2).sum(axis=0) / trust.sum(axis=0)
-
-    now, starts = [spread(k, np.zeros(p)) for k in each], []
-    for move, gain in candidates:
-        then = [spread(k, move) for k in each]
-        if any(
-            (now[k] > _VARIANCE_RATIO * then[k]).any()
-            or gain > _HAUSMAN_PER_LEVEL * max(len(sizes[k]) - p, 1)
-            and (then[k] > _VARIANCE_RATIO * now[k]).any()
-            for k in each
-        ):
-            starts.append(point.copy())
-            starts[-1][:p] += move
-            for k, loading in zip(each, problem.loadings(starts[-1]), strict=False):
-                variance = np.maximum(variances[k] + then[k] - now[k], 0.05 * then[k])
-                loading[:] = np.diag(np.sqrt(variance))
+    starts = list(_Screen(problem, point, modes).starts())
+    for k, g in enumerate(groupings):
+        if 1 < len(g.columns) <= 3 and _varies_between_groups(problem, [g], slice(1)):
+            starts += _traded(problem, point, k)
     return starts
 
 
