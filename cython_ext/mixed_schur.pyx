@@ -11,11 +11,18 @@ from libc.stdint cimport int32_t, int64_t
 
 cdef extern from "mixed_lanes.h" nogil:
     enum: LANES "MIXED_LANES"
-    void lanes_gather(const double*, const int32_t*, Py_ssize_t, Py_ssize_t, const double*, double*)
-    void lanes_scatter(
-        const double*, const int32_t*, Py_ssize_t, Py_ssize_t, const double*, double*
+
+    ctypedef struct lanes_columns:
+        const int64_t* starts
+        const int32_t* rows
+        const int32_t* own
+        const double* values
+        Py_ssize_t lead
+
+    void lanes_multiply(lanes_columns, const double*, double*, Py_ssize_t, Py_ssize_t)
+    void lanes_accumulate(
+        lanes_columns, const double*, const double*, double*, Py_ssize_t, Py_ssize_t
     )
-    void lanes_sample(const double*, const int32_t*, Py_ssize_t, Py_ssize_t, const double*, double*)
 
 BATCH = LANES
 
@@ -27,6 +34,7 @@ cdef class Schur:
     cdef const int32_t[::1] rows, own
     cdef double[::1] values, inverse
     cdef Py_ssize_t lead
+    cdef lanes_columns columns
 
     def __init__(
         self, const int64_t[::1] starts, const int32_t[::1] rows, const int32_t[::1] own,
@@ -34,6 +42,7 @@ cdef class Schur:
     ):
         self.starts, self.rows, self.own, self.lead = starts, rows, own, lead
         self.values, self.inverse = values, inverse
+        self.columns = lanes_columns(&starts[0], &rows[0], &own[0], &values[0], lead)
 
     def eliminate(self, double[:, ::1] blocks, Py_ssize_t first, Py_ssize_t last):
         """These columns' share of log det H_11, or NaN. Their share of S's entry (c + t, c), for
@@ -97,54 +106,19 @@ cdef class Schur:
         """Add these columns' share of S x to `out`. x has one column, or BATCH."""
         if x.shape[1] != 1 and x.shape[1] != LANES:
             raise ValueError(f"x must have 1 or {LANES} columns")
-        cdef const double* values = &self.values[0]
-        cdef const int32_t* rows = &self.rows[0]
-        cdef double[LANES] sums
-        cdef double total
-        cdef Py_ssize_t j, k, c, start, end, lead = self.lead, width = x.shape[1]
         with nogil:
-            for j in range(first, last):
-                start, end = self.starts[j] + (self.own[j] if j < lead else 0), self.starts[j + 1]
-                if width == 1:
-                    total = 0
-                    for k in range(start, end):
-                        total += values[k] * (&x[0, 0])[rows[k] - lead]
-                    sums[0] = total
-                else:
-                    lanes_gather(values + start, rows + start, end - start, lead, &x[0, 0], sums)
-                if j < lead:
-                    for c in range(width):
-                        sums[c] = -sums[c]
-                else:  # a column of H_22's lower triangle is also a row of its upper one
-                    for c in range(width):
-                        out[j - lead, c] += sums[c]
-                        sums[c] = x[j - lead, c]
-                    start += 1
-                if width == 1:
-                    total = sums[0]
-                    for k in range(start, end):
-                        (&out[0, 0])[rows[k] - lead] += values[k] * total
-                else:
-                    lanes_scatter(values + start, rows + start, end - start, lead, sums, &out[0, 0])
+            if x.shape[1] == 1:
+                multiply_one(self.columns, &x[0, 0], &out[0, 0], first, last)
+            else:
+                lanes_multiply(self.columns, &x[0, 0], &out[0, 0], first, last)
 
     def accumulate(
         self, const double[:, ::1] y, const double[::1] weights, Py_ssize_t first, Py_ssize_t last
     ):
         """With G = sum of weight * y y' over BATCH vectors, add to `inverse` G E' in the lead's
         columns, and G itself in the others."""
-        cdef const double* values = &self.values[0]
-        cdef const int32_t* rows = &self.rows[0]
-        cdef double[LANES] sums
-        cdef Py_ssize_t j, c, start, count, lead = self.lead
         with nogil:
-            for j in range(first, last):
-                start = self.starts[j] + (self.own[j] if j < lead else 0)
-                count = self.starts[j + 1] - start
-                if j < lead:
-                    lanes_gather(values + start, rows + start, count, lead, &y[0, 0], sums)
-                for c in range(LANES):
-                    sums[c] = weights[c] * (sums[c] if j < lead else y[j - lead, c])
-                lanes_sample(sums, rows + start, count, lead, &y[0, 0], &self.inverse[0] + start)
+            lanes_accumulate(self.columns, &y[0, 0], &weights[0], &self.inverse[0], first, last)
 
     def finish(self, const double[:, ::1] blocks, Py_ssize_t first, Py_ssize_t last):
         """With S^-1 taken as what was accumulated plus `blocks`, laid out as in `eliminate`, make
@@ -177,3 +151,20 @@ cdef class Schur:
                     inverse[k] /= -values[start]
                     total -= inverse[k] * values[k]
                 inverse[start] = total / values[start]
+
+
+cdef void multiply_one(
+    lanes_columns h, const double* x, double* out, Py_ssize_t first, Py_ssize_t last
+) noexcept nogil:
+    """`lanes_multiply` for a single vector."""
+    cdef Py_ssize_t j, k, start
+    cdef double total
+    for j in range(first, last):
+        start, total = h.starts[j] + (h.own[j] if j < h.lead else 0), 0
+        for k in range(start, h.starts[j + 1]):
+            total -= h.values[k] * x[h.rows[k] - h.lead]
+        if j >= h.lead:
+            out[j - h.lead] -= total
+            start, total = start + 1, x[j - h.lead]
+        for k in range(start, h.starts[j + 1]):
+            out[h.rows[k] - h.lead] += h.values[k] * total

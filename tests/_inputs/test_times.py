@@ -43,7 +43,9 @@ def test_exogenous_rows_follow_the_rows_of_y(labels):
 
 def test_results_keep_the_labels_they_were_given():
     y = Y.set_axis(DAYS.strftime("%d/%m/%Y"))
-    assert st.gnar(y[::-1], NET, stages=[1], intercept="node").fittedvalues.index[-1] == "29/04/2021"
+    assert (
+        st.gnar(y[::-1], NET, stages=[1], intercept="node").fittedvalues.index[-1] == "29/04/2021"
+    )
 
 
 @pytest.mark.parametrize(

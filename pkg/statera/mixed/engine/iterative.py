@@ -125,8 +125,9 @@ class Iterative:
         self._schur = Schur(*pattern, counts, self._lead, entries.values, entries.inverse)
         # Each piece has an output of its own, so it must hold many entries per column.
         levels = np.append(0, np.flatnonzero(counts == 1) + 1)
-        at = np.searchsorted(pattern.starts[levels], cuts(len(pattern.rows), 10 * self._rest))
+        at = np.searchsorted(pattern.starts[levels], cuts(len(pattern.rows), 20 * self._rest))
         self._pieces = list(zip(levels[at[:-1]].tolist(), levels[at[1:]].tolist(), strict=True))
+        self._outputs: dict[int, list[FloatArray]] = {}
         self.probes: Probes | None = None
         self.draw, self.settled = 0, True
         self.on_determinant: Callable[[], object] = lambda: None
@@ -137,16 +138,22 @@ class Iterative:
     def _summed(
         self, kernel: Callable[..., Out], width: int, *arguments: FloatArray
     ) -> tuple[FloatArray, list[Out]]:
-        """What the pieces add to an output of that width, and what they return."""
+        """What the pieces add to an output of that width, and what they return.
 
-        def work(piece: tuple[int, int]) -> tuple[FloatArray, Out]:
-            out = _aligned(self._rest, width)
-            return out, kernel(*arguments, out, *piece)
+        The outputs are reused, as fresh memory can cost more than the kernel.
+        """
+        if width not in self._outputs:
+            self._outputs[width] = [_aligned(self._rest, width) for _ in self._pieces]
+        total, *others = outputs = self._outputs[width]
 
-        (total, *others), returned = zip(*run_pieces(work, self._pieces), strict=True)
+        def work(k: int) -> Out:
+            outputs[k][:] = 0
+            return kernel(*arguments, outputs[k], *self._pieces[k])
+
+        returned = run_pieces(work, range(len(outputs)))
         for out in others:
             total += out
-        return total, list(returned)
+        return total, returned
 
     def _multiply(self, vectors: FloatArray) -> FloatArray:
         product = self._summed(self._schur.multiply, len(vectors), self._scaling.spread(vectors))
