@@ -18,7 +18,8 @@ _LME4 = """best <- function(formula, tables, family, reml) {
   formula <- as.formula(formula, env = new.env())
   unname(vapply(seq_along(tables), function(k) tryCatch({
     fit <- if (family == "gaussian") {
-      lme4::lmer(formula, tables[[k]], REML = reml[k], control = lme4::lmerControl(calc.derivs = FALSE))
+      control <- lme4::lmerControl(calc.derivs = FALSE)
+      lme4::lmer(formula, tables[[k]], REML = reml[k], control = control)
     } else {
       control <- lme4::glmerControl("nloptwrap", calc.derivs = FALSE, tolPwrss = 1e-10)
       lme4::glmer(formula, tables[[k]], family, control = control)

@@ -113,6 +113,11 @@ scale_power <- function(family) {
   round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(3))
 }
 
+tmb_free_theta <- function(sigma) {
+  root <- t(chol(sigma + diag(1e-8 * diag(sigma) + 1e-20, nrow(sigma))))
+  c(log(rowSums(root^2)) / 2, t(root / diag(root))[upper.tri(root)])
+}
+
 fit_tmb <- function(model) {
   control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
   power <- scale_power(model$family)
@@ -142,10 +147,7 @@ fit_tmb <- function(model) {
   llf <- function(estimate) {
     at[names(at) == "beta"] <- estimate$beta
     at[is_scale] <- power * log(if (model$family == "negative_binomial") min(estimate$sigma, POISSON_THETA) else estimate$sigma)
-    at[names(at) == "theta"] <- unlist(lapply(estimate$covariances, function(sigma) {
-      root <- t(chol(sigma + diag(1e-8 * diag(sigma) + 1e-20, nrow(sigma))))
-      c(log(rowSums(root^2)) / 2, t(root / diag(root))[upper.tri(root)])
-    }))
+    at[names(at) == "theta"] <- unlist(lapply(estimate$covariances, tmb_free_theta))
     -as.numeric(fit$obj$fn(at))
   }
   given <- function(estimate) {
@@ -165,11 +167,14 @@ fit_model <- function(left, right, data, options, ours) {
   if (is.null(ours) || length(ours$beta) != ncol(fitted$x)) fitted$out else at_our_estimate(model, fitted, ours)
 }
 
+# Rows without trials or weight carry no information.
+without_empty_rows <- function(left, data) {
+  if (is_call_to(left, "cbind")) data[which(rowSums(eval(left, data, baseenv())) == 0), all.vars(left)] <- NA
+  if (!is.null(data$.weights)) data$.weights[data$.weights == 0] <- NA
+  data
+}
+
 fit_glmer <- function(left, right, data, options, ours) {
   left <- as_language(left)
-  if (is_call_to(left, "cbind")) {  # rows without trials or weight carry no information
-    data[which(rowSums(eval(left, data, baseenv())) == 0), all.vars(left)] <- NA
-  }
-  if (!is.null(data$.weights)) data$.weights[data$.weights == 0] <- NA
-  fit_model(left, as_language(right), data, options, ours)
+  fit_model(left, as_language(right), without_empty_rows(left, data), options, ours)
 }

@@ -1,5 +1,6 @@
 """glmer in R: lme4, or glmmTMB where lme4 does not maximise the real likelihood."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +13,12 @@ from statera._core.summary import Summary
 from statera._inputs.types import Table
 from statera._r import session
 from statera._r.comparison import Row, weigh
+from statera.mixed import r_predictors
 from statera.mixed.api import specify
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.r_formula import FormulaInR
-from statera.mixed.r_rows import NOT_CHECKED, SCRIPTS, random_parts, weigh_mixed
+from statera.mixed.r_rows import NOT_CHECKED, SCRIPTS, proof_against_r, random_parts, weigh_mixed
 from statera.mixed.response_results import ResponseResult
 
 
@@ -39,17 +41,16 @@ def _options(spec: Specification) -> dict[str, Any]:
 def _run(
     spec: Specification, names: FormulaInR, options: dict[str, Any], ours: Any
 ) -> session.RRun:
-    arguments = names.arguments() | {"options": options, "ours": ours}
-    for name, values in ((".weights", spec.weights), (".offset", spec.offset)):
-        if values is not None:
-            arguments["data"][name] = values
+    arguments = r_predictors.call_arguments(spec, names) | {"options": options, "ours": ours}
     packages = list(dict.fromkeys(["lme4", options["package"]]))
     return session.run_script(SCRIPTS, "fit_glmer", arguments, packages)
 
 
 def _response_rows(fit: ResponseResult, value: dict[str, Any]) -> list[Row]:
     r, sigma = value["by_row"], value["sigma_at_ours"].item()
-    scale = (1.0, sigma) if fit.family == "negative_binomial" else (sigma, np.nan)
+    distribution = fit.record().model.response.family.distribution
+    sigma = sigma if fit.disp is None else np.nan
+    scale = (sigma, np.nan) if distribution.has_sigma or not distribution.power else (1.0, sigma)
     read = {
         "predictions": (fit.predict(), "link"),
         "fitted values": (fit.fittedvalues, "mean"),
@@ -66,11 +67,17 @@ def _response_rows(fit: ResponseResult, value: dict[str, Any]) -> list[Row]:
 def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
     """Everything but the tests and tables, which `r_inference` weighs."""
     options, names = _options(spec) | {"by_row": True}, FormulaInR(spec.formula, spec.raw)
-    rows, run, notes = weigh_mixed(
-        fit, names, options, lambda *rest: _run(spec, names, *rest), own_errors=True
-    )
+    beyond = r_predictors.is_beyond_lme4(model := fit.record().model, spec)
+    call = partial(r_predictors.run, fit, spec) if beyond else partial(_run, spec, names)
+    if beyond:
+        options["package"] = r_predictors.choose_package(model, spec)
+    rows, run, notes = weigh_mixed(fit, names, options, call, own_errors=True)
     if "by_row" in run.value:
         rows += _response_rows(fit, run.value)
+    if "others" in run.value:
+        proof = proof_against_r(run.value, options["package"])
+        further, remarks = r_predictors.weigh_further(fit, spec, run.value, proof)
+        rows, notes = rows + further, notes + remarks
     drawn = dict.fromkeys(["simulate", "bootstrap"], "random")
     return Findings(options["package"], rows, [run], notes, NOT_CHECKED | drawn)
 

@@ -1,24 +1,27 @@
 # What R makes of statera's estimate: is it a maximum of R's likelihood, and what follows from it?
 
+# With trials, y becomes the share of successes, and weights that are trials become 1.
+read_response <- function(y, w, has_trials) {
+  if (is.null(w)) w <- rep(1, NROW(y))
+  if (!has_trials) return(list(y = as.numeric(y), trials = 1, w = w))
+  if (is.character(y)) y <- factor(y)
+  if (is.factor(y)) y <- y != levels(y)[1]
+  if (!is.matrix(y)) {
+    y <- round(cbind(y, 1 - y) * w)
+    w <- 1 + 0 * w
+  }
+  list(y = as.numeric(y[, 1] / rowSums(y)), trials = rowSums(y), w = w)
+}
+
 # The rows in use, with their log-density and residuals by R's own distribution functions.
 model_rows <- function(model) {
   whole <- subbars(model$formula)
   if (!is.null(model$data$.weights)) whole[[3]] <- call("+", whole[[3]], quote(.weights))
   frame <- model.frame(whole, model$data, drop.unused.levels = TRUE)
-  y <- model.response(frame)
-  w <- if (is.null(frame$.weights)) rep(1, nrow(frame)) else frame$.weights
-  trials <- 1
-  if (model$family == "binomial") {
-    if (is.character(y)) y <- factor(y)
-    if (is.factor(y)) y <- y != levels(y)[1]
-    if (!is.matrix(y)) {
-      y <- round(cbind(y, 1 - y) * w)
-      w <- 1 + 0 * w
-    }
-    trials <- rowSums(y)
-    y <- y[, 1] / trials
-  }
-  y <- as.numeric(y)
+  response <- read_response(model.response(frame), frame$.weights, model$family == "binomial")
+  y <- response$y
+  w <- response$w
+  trials <- response$trials
   family <- r_family(model$family, model$link)
   log_density <- function(eta, sigma) {
     mu <- family$linkinv(eta)
@@ -91,32 +94,55 @@ curvature <- function(f, steps, most) {
   list(distance = if (saddle) Inf else sqrt(sum(crossprod(root, found[, 1])^2)), covariance = tcrossprod(steps * root))
 }
 
-# `curvature` around an estimate. Our own covariance of beta sets only the directions of the steps.
-around <- function(llf, estimate, slopes, cov_beta, with_scale) {
+# Unconstrained parameters for a term's covariance matrix, and the way back from them.
+covariance_form <- function(sigma, z, structure) {
+  q <- nrow(sigma)
+  if (structure == "us") {
+    whitening <- whitening_of(z)
+    root <- white_root(sigma, whitening)
+    lower <- lower.tri(root, TRUE)
+    return(list(at = root[lower], covariance = function(at) tcrossprod(whitening %*% replace(root, lower, at))))
+  }
+  size <- sqrt(colMeans(z^2))
+  sd <- sqrt(diag(sigma))
+  live <- which(sd > 0)
+  rho <- if (length(live) > 1) sigma[live[1], live[2]] / prod(sd[live[1:2]]) else 0
+  least <- if (structure == "cs") -1 / (q - 1) else -1
+  angle <- asin(sqrt(min(max((rho - least) / (1 - least), 0), 1)))
+  correlation <- function(at) least + (1 - least) * sin(at[length(at)])^2
+  switch(structure,
+    diag = list(at = sd * size, covariance = function(at) diag((at / size)^2)),
+    ar1 = list(at = c(sd[1], angle), covariance = function(at) at[1]^2 * correlation(at)^abs(outer(1:q, 1:q, "-"))),
+    cs = list(at = c(sqrt(sd * size), angle), covariance = function(at) tcrossprod(at[1:q]^2 / size) * correlation(at)^(1 - diag(q)))
+  )
+}
+
+# `curvature` around an estimate. Our own covariance of beta sets only the directions of the steps,
+# unless `moves` gives them, with the longest step along each.
+around <- function(llf, estimate, slopes, cov_beta, with_scale, structures = rep("us", length(slopes)), moves = NULL) {
   p <- if (is.null(cov_beta)) 0 else length(estimate$beta)
-  directions <- if (p) t(chol(cov_beta))
-  whitenings <- lapply(slopes, whitening_of)
-  roots <- Map(white_root, estimate$covariances, whitenings)
-  owner <- c(rep(0, p), rep(seq_along(roots), sapply(roots, function(m) choose(nrow(m) + 1, 2))), rep(-1, with_scale))
+  directions <- if (!is.null(moves)) moves$directions else if (p) t(chol(cov_beta))
+  forms <- Map(covariance_form, estimate$covariances, slopes, structures)
+  roots <- lapply(forms, `[[`, "at")
+  owner <- c(rep(0, p), rep(seq_along(roots), lengths(roots)), rep(-1, with_scale))
   moved <- function(step) {
     if (p) estimate$beta <- estimate$beta + drop(directions %*% step[owner == 0])
     if (with_scale) estimate$sigma <- estimate$sigma * exp(step[owner < 0])
-    estimate$covariances <- lapply(seq_along(roots), function(k) {
-      root <- roots[[k]]
-      root[lower.tri(root, TRUE)] <- root[lower.tri(root, TRUE)] + step[owner == k]
-      tcrossprod(whitenings[[k]] %*% root)
-    })
+    estimate$covariances <- lapply(seq_along(forms), function(k) forms[[k]]$covariance(roots[[k]] + step[owner == k]))
     estimate
   }
   spread <- sqrt(sum(unlist(roots)^2))
-  unit <- if (is.null(cov_beta)) max(spread, estimate$sigma) else if (spread > 0) spread else 1
-  steps <- ifelse(owner == 0, 0.1, ifelse(owner < 0, 0.01, 0.02 * unit))
-  found <- curvature(function(step) llf(moved(step)), steps, ifelse(owner < 0, 0.3, ifelse(owner > 0, max(unit, 1), 1)))
-  entries <- function(step) unlist(moved(step)$covariances)
+  unit <- if (is.null(cov_beta)) max(spread, min(estimate$sigma, 1e100)) else if (spread > 0) spread else 1
+  most <- ifelse(owner < 0, 0.3, ifelse(owner > 0, max(unit, 1), 1))
+  most[seq_along(moves$most)] <- as.numeric(moves$most)
+  most[cumsum(lengths(roots))[structures %in% c("cs", "ar1")] + p] <- 0.1
+  steps <- pmin(ifelse(owner == 0, 0.1, ifelse(owner < 0, 0.01, 0.02 * unit)), most)
+  found <- curvature(function(step) llf(moved(step)), steps, most)
+  entries <- function(step) as.numeric(unlist(moved(step)$covariances))
   jacobian <- matrix(apply(diag(steps, length(steps)), 2, function(d) (entries(d) - entries(-d)) / 2 / sum(d)), ncol = length(steps))
   errors <- sqrt(rowSums((jacobian %*% found$covariance) * jacobian))
   list(
-    distance = found$distance, errors = split(errors, rep(seq_along(roots), lengths(roots))),
+    distance = found$distance, errors = split(errors, rep(seq_along(roots), lengths(estimate$covariances))), n_variances = sum(owner > 0),
     cov_beta = if (p) directions %*% found$covariance[1:p, 1:p] %*% t(directions) else matrix(0, 0, 0)
   )
 }
@@ -130,6 +156,12 @@ term_columns <- function(random) {
 # Lambda, for which the effects are Lambda times standard normal values.
 loading_of <- function(covariances, columns) {
   Matrix::bdiag(Map(function(sigma, at) Matrix::kronecker(Matrix::Diagonal(nrow(at)), lower_root(sigma)), covariances, columns))
+}
+
+# The parts of crossprod(half) between each level's columns `all` and `own`.
+conditional_blocks <- function(half, own, all) {
+  between <- function(i) apply(all, 2, function(j) Matrix::colSums(half[, i] * half[, j]))
+  signif(array(apply(own, 2, between), c(dim(all), ncol(own))), 7)
 }
 
 wald_tests <- function(beta, covariance) {
@@ -172,12 +204,11 @@ at_our_estimate <- function(model, fitted, ours) {
   for (k in seq_along(columns)) {
     partners <- which(sapply(out$random, `[[`, "group") == out$random[[k]]$group)
     all <- do.call(cbind, columns[partners])
-    between <- function(i) apply(all, 2, function(j) Matrix::colSums(half[, i] * half[, j]))
     out$random[[k]]$modes <- signif(matrix(given$effects[columns[[k]]], nrow(all)), 7)
     out$random[[k]]$at_ours <- list(
       covariance = estimate$covariances[[k]], errors = matrix(near$errors[[k]], ncol(columns[[k]])),
       partners = unlist(lapply(out$random[partners], `[[`, "effects")),
-      conditional = signif(array(apply(columns[[k]], 2, between), c(dim(all), ncol(columns[[k]]))), 7)
+      conditional = conditional_blocks(half, columns[[k]], all)
     )
   }
   out

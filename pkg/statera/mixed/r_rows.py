@@ -17,9 +17,10 @@ from statera._core.types import FloatArray
 from statera._r.comparison import Row, weigh
 from statera._r.session import RRun
 from statera.mixed.conditional import linear_predictor
+from statera.mixed.engine.estimates import PredictorEstimate
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import level_text
-from statera.mixed.formula.design import Grouping
+from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.results import MixedResult
 
@@ -27,23 +28,26 @@ _PARTS = ("formula", "check", "estimate", "quadrature")
 SCRIPTS = [Path(__file__).with_name(f"r_{name}.R") for name in _PARTS]
 NOT_CHECKED = {"optimiser": "the record of our own search"}
 _MOST_NODES_IN_LME4 = 100
-_BETA_TOLERANCE = 2e-3  # in standard errors, so that it does not depend on units
+BETA_TOLERANCE = 2e-3  # in standard errors, so that it does not depend on units
 
 Value = dict[str, Any]
 
 
-def describe_estimate(record: Fitted, names: FormulaInR) -> Value:
-    """Our estimate as the R scripts take it. `shown` is beta, which a script may not transform."""
-    fit, family = record.estimate, record.model.response.family
-    groups = [
+def describe_groups(matrices: Matrices, fit: PredictorEstimate, names: FormulaInR) -> list[Value]:
+    return [
         {
             "name": names.group_in_r(g.name),
             "effects": names.to_r(g.columns),
             "covariance": loading @ loading.T,
         }
-        for g, loading in zip(record.model.matrices.groupings, fit.loadings, strict=True)
+        for g, loading in zip(matrices.groupings, fit.loadings, strict=True)
     ]
-    sigma = family.sigma(fit.scale) if family.has_scale else 1.0
+
+
+def describe_estimate(record: Fitted, names: FormulaInR) -> Value:
+    """Our estimate as the R scripts take it. `shown` is beta, which a script may not transform."""
+    fit, family = record.estimate, record.model.response.family
+    groups, sigma = describe_groups(record.model.matrices, fit, names), family.sigma(fit.scale)
     fixed = {"beta": fit.beta, "shown": fit.beta, "cov_beta": fit.cov_beta}
     return fixed | {"sigma": sigma, "groups": groups}
 
@@ -105,7 +109,7 @@ def _against_own_fit(fit: MixedResult, value: Value, names: FormulaInR, proof: s
     record, covariances = fit.record(), random_parts(value, names)[0]
     errors = np.sqrt(record.estimate.cov_beta.diagonal())
     rows = [
-        weigh(name, ours, r, atol=_BETA_TOLERANCE * error, proof=proof)
+        weigh(name, ours, r, atol=BETA_TOLERANCE * error, proof=proof)
         for (name, ours), r, error in zip(fit.params.items(), value["beta"], errors, strict=True)
     ]
     for g in record.model.matrices.groupings:
@@ -117,8 +121,12 @@ def _against_own_fit(fit: MixedResult, value: Value, names: FormulaInR, proof: s
     family = record.model.response.family
     if family.has_scale:
         sigma, r = family.sigma(record.estimate.scale), value["sigma"]
-        if family.name == "negative_binomial":
-            rows.append(weigh("1 / theta", 1 / sigma, 1 / r, rtol=2e-3, atol=1e-6, proof=proof))
+        if family.scale_can_vanish:
+            name, r = (
+                "1 / theta" if family.distribution.power < 0 else "theta",
+                r**family.distribution.power,
+            )
+            rows.append(weigh(name, record.estimate.scale, r, rtol=2e-3, atol=1e-6, proof=proof))
         else:
             rows.append(weigh("sigma", sigma, r, rtol=1e-3, proof=proof))
     llf = value["llf"] + value["omitted"]
@@ -178,7 +186,15 @@ def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]
         else _component(covariances[group], effect, other)
         for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False)
     ]
-    return [*rows, weigh("variance components", table[["vcov", "sdcor"]], expected, rtol=1e-4)]
+    return [
+        *rows,
+        weigh(
+            "variance components",
+            table[["vcov", "sdcor"]],
+            np.reshape(expected, (-1, 2)),
+            rtol=1e-4,
+        ),
+    ]
 
 
 def weigh_wald(fit: MixedResult, r: FloatArray, df: FloatArray | None = None) -> list[Row]:
@@ -193,7 +209,12 @@ def weigh_wald(fit: MixedResult, r: FloatArray, df: FloatArray | None = None) ->
         weigh("standard errors", fit.bse, error, rtol=1e-4),
         weigh("test statistics", fit.tvalues, r[:, 2], rtol=1e-4, atol=1e-6),
         weigh_pvalues("p-values", fit.pvalues, r[:, 3], share),
-        weigh("intervals", fit.conf_int(), r[:, 4:], atol=share * (r[:, 5] - r[:, 0]).repeat(2)),
+        weigh(
+            "intervals",
+            fit.conf_int().loc[fit.params.index],
+            r[:, 4:],
+            atol=share * (r[:, 5] - r[:, 0]).repeat(2),
+        ),
     ]
     if table.shape != expected.shape:
         return [*rows, weigh("columns of the coefficient table", table.shape, expected.shape)]
@@ -243,6 +264,18 @@ def _at_our_estimate(fit: MixedResult, value: Value, own_errors: bool) -> list[R
     return rows if own_errors else rows + weigh_wald(fit, value["wald"])
 
 
+def proof_against_r(value: Value, package: str) -> str:
+    """Why R's own estimate is at fault where it differs; empty if that is not shown."""
+    gain = (
+        np.nan
+        if "llf" not in value
+        else (value["llf_at_ours"] - value["llf"] - value["omitted"]).item()
+    )
+    if not (gain > 1e-7 and value["distance"].item() <= 5e-3):
+        return ""
+    return f"our estimate is a maximum of {package}'s own likelihood, {gain:.2g} above its fit."
+
+
 def weigh_mixed(
     fit: MixedResult,
     names: FormulaInR,
@@ -270,8 +303,13 @@ def weigh_mixed(
     if "llf_at_ours" not in value:
         return [*rows, weigh("number of coefficients", len(fit.params), len(theirs))], done, notes
 
-    gain = (value["llf_at_ours"] - value["llf"] - value["omitted"]).item()
-    if literal:
+    if "llf" not in value:
+        notes.append(
+            "No R package maximises this likelihood, so it is this project's literal one, built on "
+            "R's distribution functions. Our estimate is checked to be a maximum of it."
+        )
+    elif literal:
+        gain = (value["llf_at_ours"] - value["llf"] - value["omitted"]).item()
         rows += [
             weigh(f"one node against {package}", 0, value["laplace_gap"], atol=1e-3),
             weigh(f"gain at {package}'s estimate", 0, max(-gain, 0), atol=1e-4),
@@ -281,11 +319,7 @@ def weigh_mixed(
             f"literal R quadrature. With one node it is checked against {package}."
         )
     else:
-        higher = gain > 1e-7 and value["distance"].item() <= 5e-3
-        proof = (
-            f"our estimate is a maximum of {package}'s own likelihood, {gain:.2g} above its fit."
-        )
-        rows += _against_own_fit(fit, value, names, proof * higher)
+        rows += _against_own_fit(fit, value, names, proof_against_r(value, package))
     if abs(omitted := value["omitted"].item()) > 1e-3:
         notes.append(f"With nAGQ > 1 this lme4 drops a constant of {omitted:.6g}; it is put back.")
     rows += _at_our_estimate(fit, value, own_errors) + _random_rows(fit, value, names)

@@ -78,7 +78,9 @@ class MixedResult(RegressionResult):
             levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
             self.random_effects[g.name] = pd.DataFrame(effects, levels, columns)
         self.seconds = 0.0
-        self._lists_residual = model.response.family.name in ("gaussian", "gamma")
+        self._lists_residual = (
+            family := model.response.family
+        ).has_scale and family.distribution.has_sigma
         self.unidentified = tuple(
             (g.name, g.columns[k])
             for g in model.matrices.groupings

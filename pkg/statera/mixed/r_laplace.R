@@ -1,0 +1,166 @@
+# This project's literal Laplace approximation for any family and predictors, on R's own
+# distribution functions. Derivatives are finite differences.
+
+LARGEST_SIZE <- 1e6  # beyond it, the limiting distribution is more accurate than R's density
+
+log_count <- function(y, mu, size) ifelse(size > LARGEST_SIZE, dpois(y, mu, log = TRUE), dnbinom(y, size = size, mu = mu, log = TRUE))
+
+# The log-density, mean and variance given mu and the dispersion d, before zero-inflation.
+family_law <- function(name, trials, precision) {
+  force(precision)
+  size <- function(mu, d) switch(sub("truncated_", "", name), poisson = Inf + mu, negative_binomial = d + 0 * mu, nbinom1 = mu / d)
+  binomial <- function(y, mu, d) dbinom(round(y * trials), trials, mu, log = TRUE)
+  count_variance <- function(mu, d) mu + mu^2 / size(mu, d)
+  law <- function(log, variance, mean = function(mu, d) mu) list(log = log, variance = variance, mean = mean)
+  if (startsWith(name, "truncated")) {
+    positive <- function(mu, d) -expm1(log_count(0, mu, size(mu, d)))
+    return(law(
+      function(y, mu, d) log_count(y, mu, size(mu, d)) - log(positive(mu, d)),
+      function(mu, d) (count_variance(mu, d) + mu^2) / positive(mu, d) - (mu / positive(mu, d))^2,
+      function(mu, d) mu / positive(mu, d)
+    ))
+  }
+  switch(name,
+    binomial = law(binomial, function(mu, d) mu * (1 - mu) / trials),
+    beta_binomial = law(function(y, mu, d) {
+      won <- round(y * trials)
+      mixed <- lchoose(trials, won) + lbeta(won + mu * d, trials - won + (1 - mu) * d) - lbeta(mu * d, (1 - mu) * d)
+      ifelse(d > LARGEST_SIZE, binomial(y, mu, d), mixed)
+    }, function(mu, d) mu * (1 - mu) * (trials + d) / (1 + d) / trials),
+    beta = law(function(y, mu, d) dbeta(y, mu * d, (1 - mu) * d, log = TRUE), function(mu, d) mu * (1 - mu) / (1 + d)),
+    gamma = law(function(y, mu, d) dgamma(y, shape = d, scale = mu / d, log = TRUE), function(mu, d) mu^2 / d),
+    inverse_gaussian = law(function(y, mu, d) log(d / (2 * pi * y^3)) / 2 - d * (y - mu)^2 / (2 * mu^2 * y), function(mu, d) mu^3 / d),
+    gaussian = law(function(y, mu, d) dnorm(y, mu, sqrt(d / precision), log = TRUE), function(mu, d) d / precision),
+    law(function(y, mu, d) log_count(y, mu, size(mu, d)), count_variance)
+  )
+}
+
+# The power of sigma that is the dispersion parameter.
+dispersion_power <- function(family) switch(family, gaussian = 2, gamma = , inverse_gaussian = -2, 1)
+
+# `etas` are lists of the predictors mean, disp and, perhaps, zi.
+row_law <- function(model, y, trials, w) {
+  precise <- model$family == "gaussian"
+  law <- family_law(model$family, trials, if (precise) w else 1)
+  link <- make.link(model$link)
+  if (precise) w <- 1
+  mixes <- model$family %in% c("binomial", "beta_binomial", "poisson", "negative_binomial", "nbinom1")
+  log_density <- function(etas) suppressWarnings({
+    value <- law$log(y, link$linkinv(etas$mean), exp(etas$disp))
+    if (!link$valideta(etas$mean)) return(NaN * y)
+    if (is.null(etas$zi)) return(w * value)
+    zero <- plogis(etas$zi)
+    w * ifelse(y == 0, log(zero + if (mixes) (1 - zero) * exp(value) else 0), plogis(-etas$zi, log.p = TRUE) + value)
+  })
+  expected_weight <- function(etas) w * link$mu.eta(etas$mean)^2 / law$variance(link$linkinv(etas$mean), 1)
+  saturated <- function(d) {  # by golden section in each row
+    shares <- grepl("^b", model$family)
+    mean_at <- function(t) if (precise) y + t else if (shares) plogis(t) else pmax(y, y == 0) * exp(t)
+    low <- rep(-30, length(y))
+    high <- -low
+    for (step in 1:70) suppressWarnings({
+      inner <- 0.382 * (high - low)
+      rises <- (law$log(y, mean_at(low + inner), d) < law$log(y, mean_at(high - inner), d)) %in% TRUE
+      low <- low + rises * inner
+      high <- high - (!rises) * inner
+    })
+    suppressWarnings(w * law$log(y, mean_at(low), d))
+  }
+  by_row <- function(etas, unit) {
+    mu <- link$linkinv(etas$mean)
+    d <- exp(etas$disp)
+    zero <- if (is.null(etas$zi)) 0 * mu else plogis(etas$zi)
+    own <- law$mean(mu, d)
+    miss <- y - (1 - zero) * own
+    best <- ifelse(y == 0 & !is.null(etas$zi), 0, saturated(d))
+    found <- list(
+      link = etas$mean, mean = (1 - zero) * own, conditional = own, zprob = zero, response = miss,
+      disp = d^(1 / dispersion_power(model$family)),
+      pearson = miss * sqrt(w * unit / ((1 - zero) * (law$variance(mu, d) + zero * own^2))),
+      deviance = sign(miss) * sqrt(pmax(2 * unit * (best - log_density(etas)), 0))
+    )
+    lapply(found, function(values) signif(unname(values), 7))
+  }
+  step <- function(etas, name) {
+    if (name != "mean" || model$link %in% c("log", "logit", "probit", "cloglog", "cauchit")) return(1e-3)
+    if (precise && model$link == "identity") 0.01 * exp(etas$disp / 2) else 3e-4 * abs(etas$mean)
+  }
+  list(log = log_density, expected_weight = expected_weight, by_row = by_row, step = step)
+}
+
+# The slope of the log-likelihood in the columns of `a`, one matrix per predictor, and minus its
+# Hessian. With `rough`, a matrix that is sure to be positive semi-definite takes its place.
+literal_derivatives <- function(law, etas, a, rough = FALSE) {
+  at <- function(names, sign) {
+    for (name in names) etas[[name]] <- etas[[name]] + sign * steps[[name]]
+    law$log(etas)
+  }
+  steps <- sapply(names(a), law$step, etas = etas, simplify = FALSE)
+  centre <- law$log(etas)
+  slope <- information <- 0
+  bends <- list()
+  for (name in names(a)) {
+    up <- at(name, 1)
+    down <- at(name, -1)
+    slope <- slope + as.numeric(Matrix::crossprod(a[[name]], (up - down) / (2 * steps[[name]])))
+    bend <- 2 * centre - up - down
+    information <- information + Matrix::crossprod(a[[name]], (if (rough) abs(bend) else bend) / steps[[name]]^2 * a[[name]])
+    for (other in if (!rough) names(bends)) {
+      both <- 2 * centre - at(c(name, other), 1) - at(c(name, other), -1) - bend - bends[[other]]
+      cross <- Matrix::crossprod(a[[name]], both / (2 * steps[[name]] * steps[[other]]) * a[[other]])
+      information <- information + cross + Matrix::t(cross)
+    }
+    bends[[name]] <- bend
+  }
+  list(slope = slope, information = information)
+}
+
+# A function from an estimate to its log-likelihood, modes and predictors. With `model$joint`, beta
+# is found along with the modes; `model$expected` puts expected weights in the determinant.
+literal_laplace <- function(model, law, parts) {
+  terms <- unlist(lapply(unname(parts), `[[`, "terms"), recursive = FALSE)
+  sizes <- vapply(terms, function(term) nlevels(term$factor) * ncol(term$z), 0)
+  columns <- term_columns(terms)
+  effects <- seq_len(sum(sizes))
+  p <- if (model$joint) ncol(parts$mean$x) else 0
+  random <- Filter(function(part) length(part$terms), parts)
+  z <- lapply(random, function(part) Reduce(`+`, lapply(part$terms, function(term) {
+    places <- columns[[term$number]][as.integer(term$factor), ]
+    Matrix::sparseMatrix(c(row(term$z)), c(places), x = c(term$z), dims = c(nrow(term$z), sum(sizes)))
+  })))
+  prior <- Matrix::Diagonal(x = rep(1:0, c(sum(sizes), p)))
+  last <- numeric(sum(sizes) + p)
+  log_determinant <- function(m) with(Matrix::determinant(m), if (sign > 0) as.numeric(modulus) else NaN)
+  function(estimate) {
+    fixed <- lapply(parts, function(part) part$offset + drop(part$x %*% estimate$beta[part$at]))
+    if (is.null(fixed$disp)) fixed$disp <- 0 * fixed$mean + dispersion_power(model$family) * log(min(max(estimate$sigma, 1e-100), 1e100))
+    if (!length(terms)) return(list(llf = sum(law$log(fixed)), etas = fixed))
+    loading <- loading_of(estimate$covariances, columns)
+    a <- lapply(z, `%*%`, loading)
+    if (p) a$mean <- cbind(a$mean, parts$mean$x)
+    etas_at <- function(u) replace(fixed, names(a), Map(function(eta, m) eta + as.numeric(m %*% u), fixed[names(a)], a))
+    height <- function(u) sum(law$log(etas_at(u))) - sum(u[effects]^2) / 2
+    u <- if (isTRUE(height(last) > height(0 * last)) || !is.finite(height(0 * last))) last else 0 * last
+    if (!is.finite(height(u))) return(list(llf = NaN))
+    for (iteration in 1:100) {
+      for (rough in c(FALSE, TRUE)) {
+        local <- literal_derivatives(law, etas_at(u), a, rough)
+        precision <- Matrix::forceSymmetric(local$information + prior)
+        root <- tryCatch(Matrix::Cholesky(precision, LDL = FALSE), condition = function(e) NULL)
+        if (!is.null(root)) break
+      }
+      if (is.null(root)) return(list(llf = NaN))
+      slope <- local$slope - as.numeric(prior %*% u)
+      step <- as.numeric(Matrix::solve(root, slope))
+      if (sum(slope * step) < 1e-15 || (iteration > 6 && sum(slope * step) < 1e-10)) break
+      while (sum(slope * step) > 1e-6 && !isTRUE(height(u + step) > height(u))) step <- step / 2
+      u <- u + step
+    }
+    last <<- u
+    etas <- etas_at(u)
+    if (model$expected) precision <- Matrix::forceSymmetric(Matrix::crossprod(a$mean, law$expected_weight(etas) * a$mean) + prior)
+    inner <- precision[effects, effects]
+    integrated <- if (model$reml) log_determinant(precision) - p * log(2 * pi) else log_determinant(inner)
+    list(llf = height(u) - integrated / 2, etas = etas, u = u, loading = loading, columns = columns, precision = precision, inner = inner)
+  }
+}

@@ -1,0 +1,226 @@
+# Models beyond lme4: several predictors, further families, cs and ar1 terms, and nAGQ = 0.
+# R builds each predictor's design, fits with glmmTMB or lme4 where one of them can, and works out
+# everything afresh at statera's estimate. An estimate's beta and covariances span all predictors.
+
+# The right-hand side with each random term replaced by f(effects, group, structure).
+map_terms <- function(x, f) {
+  if (!is.call(x)) return(x)
+  inner <- if (length(x) == 2) x[[2]]
+  if (is_call_to(inner, "||")) return(f(inner[[2]], inner[[3]], "diag"))
+  if (is_call_to(inner, "|")) return(f(inner[[2]], inner[[3]], if (is_call_to(x, "(")) "us" else as.character(x[[1]])))
+  as.call(c(x[[1]], lapply(as.list(x)[-1], map_terms, f)))
+}
+without_terms <- function(right) fixed_part(map_terms(right, function(effects, group, structure) bar(effects, group)))
+
+complete_rows <- function(left, rights, data) {
+  plain <- lapply(rights, map_terms, function(effects, group, structure) call("(", call("+", call("(", effects), group)))
+  whole <- add(c(unname(plain), if (!is.null(data$.weights)) quote(.weights)))
+  complete.cases(model.frame(make_formula(left, whole), data, na.action = na.pass))
+}
+
+# As in model.frame, variables are worked out on all rows before the incomplete ones go.
+frame_of <- function(formula, data, used) without_unused_levels(model.frame(formula, data, na.action = na.pass)[used, , drop = FALSE])
+without_unused_levels <- function(frame) {
+  for (k in which(vapply(frame, function(x) is.factor(x) && !all(levels(x) %in% x), NA))) frame[[k]] <- droplevels(frame[[k]])
+  frame
+}
+
+predictor_design <- function(right, data, used, contrasts) {
+  formula <- without_terms(right)
+  frame <- frame_of(formula, data, used)
+  x <- model.matrix(formula, frame, contrasts)
+  terms <- list()
+  map_terms(right, function(effects, group, structure) {
+    effects <- make_formula(1, effects)[-2]
+    z <- model.matrix(effects, frame_of(effects, data, used))
+    if (ncol(z) == 1) structure <- "us"
+    for (each in findbars(make_formula(1, bar(1, group)))) {
+      factor <- droplevels(grouping_factor(each[[3]], data)[used])
+      terms[[length(terms) + 1]] <<- list(
+        group = deparse1(each[[3]]), factor = factor, levels = levels(factor), z = z, effects = colnames(z), structure = structure
+      )
+    }
+    1
+  })
+  found <- qr(x, tol = 1e-7)
+  list(x = x[, sort(found$pivot[seq_len(found$rank)]), drop = FALSE], offset = c(model.offset(frame), rep(0, sum(used)))[seq_len(sum(used))], terms = terms)
+}
+
+tmb_family <- function(name, link) {
+  own <- sub("negative_binomial", "nbinom2", name)
+  own <- switch(own, beta = "beta_family", beta_binomial = "betabinomial", gamma = "ziGamma", own)
+  do.call(get(own, asNamespace("glmmTMB")), list(link = link))
+}
+
+tmb_theta <- function(sigma, structure) {
+  sd <- sqrt(diag(sigma) + 1e-20)
+  live <- which(diag(sigma) > 0)
+  rho <- if (length(live) > 1) (1 - 1e-10) * sigma[live[1], live[2]] / prod(sd[live[1:2]]) else 0
+  least <- -1 / (nrow(sigma) - 1)
+  switch(structure,
+    us = tmb_free_theta(sigma), diag = log(sd), ar1 = c(log(sd[1]), rho / sqrt(1 - rho^2)),
+    cs = c(log(sd), qlogis((rho - least) / (1 - least)))
+  )
+}
+
+# glmmTMB's own fit, and its likelihood as a function of an estimate.
+fit_predictors_tmb <- function(model, left, rights, parts, terms, ours) {
+  own_words <- function(effects, group, structure) call(if (structure == "us") "(" else structure, call("|", effects, group))
+  sides <- lapply(rights, function(right) make_formula(1, map_terms(right, own_words))[-2])
+  unit <- if (model$family == "gaussian") scale_power("gaussian") / 2 else 1  # of its dispersion predictor
+  if (unit != 1 && !is.null(rights$disp)) {
+    model$data$.shift <- replace(numeric(nrow(model$data)), model$used, (unit - 1) * parts$disp$offset)
+    if (any(model$data$.shift != 0) && !model$no_variance) sides$disp[[2]] <- call("+", sides$disp[[2]], quote(offset(.shift)))
+  }
+  if (model$family == "gaussian" && !is.null(model$data$.weights)) {  # precisions, as in lme4
+    model$data$.spread <- -unit * log(model$data$.weights)
+    model$data$.weights <- NULL
+    sides$disp <- make_formula(1, add(c(sides$disp[[2]], quote(offset(.spread)))))[-2]
+  }
+  model$formula <- make_formula(left, sides$mean[[2]])
+  control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
+  extra <- list(family = tmb_family(model$family, model$link), REML = model$reml, control = control)
+  extra$ziformula <- sides$zi
+  extra$dispformula <- sides$disp
+  constant <- function(sigma) unit * dispersion_power(model$family) * log(if (model$has_sigma) sigma else min(max(sigma, 1 / POISSON_THETA), POISSON_THETA))
+  spread_name <- grep("^betad", names(glmmTMB::glmmTMB(y ~ 1, data.frame(y = 1:3))$fit$par), value = TRUE)
+  if (!is.null(model$theta)) {
+    extra$start[[spread_name]] <- log(model$theta)
+    extra$map[[spread_name]] <- factor(NA)
+  }
+  if (!model$link %in% c("log", "logit", "probit", "cloglog") || model$family == "gaussian") {  # its start of 0 is invalid or far off
+    extra$start$beta <- unname(qr.coef(qr(parts$mean$x), make.link(model$link)$linkfun(mean(model$y)) - parts$mean$offset))
+    if (model$link != "identity" || model$family != "gaussian") {
+      extra$start$theta <- unlist(lapply(parts$mean$terms, function(term) tmb_theta(diag(ncol(term$z)) * (0.1 * max(abs(extra$start$beta)))^2, term$structure)))
+    }
+  }
+  fit <- do.call(call_with, c(list(quote(glmmTMB::glmmTMB), model), extra), quote = TRUE)
+  at <- fit$fit$par
+  places <- function(stem, name) names(at) == paste0(stem, switch(name, mean = "", zi = "zi", disp = if (stem == "beta") sub("beta", "", spread_name) else "disp"))
+  scaled <- function(name) if (name == "disp") unit else 1
+  llf <- function(estimate) {
+    for (name in names(parts)) {
+      if (any(places("beta", name))) at[places("beta", name)] <- scaled(name) * estimate$beta[parts[[name]]$at]
+      thetas <- lapply(parts[[name]]$terms, function(term) tmb_theta(scaled(name)^2 * estimate$covariances[[term$number]], term$structure))
+      at[places("theta", name)] <- as.numeric(unlist(thetas))
+    }
+    if (model$has_scale) at[places("beta", "disp")] <- constant(estimate$sigma)
+    -as.numeric(fit$obj$fn(at))
+  }
+  label <- c(mean = "cond", zi = "zi", disp = "disp")
+  own <- list(
+    llf = -fit$fit$objective,
+    beta = unlist(lapply(names(parts), function(name) glmmTMB::fixef(fit)[[label[name]]][colnames(parts[[name]]$x)] / scaled(name)), use.names = FALSE),
+    covariances = unlist(lapply(names(parts), function(name) lapply(unname(glmmTMB::VarCorr(fit)[[label[name]]]), function(m) matrix(m, nrow(m)) / scaled(name)^2)), recursive = FALSE),
+    sigma = if (model$has_scale) exp(at[[spread_name]] / unit / dispersion_power(model$family)) else ours$sigma
+  )
+  list(own = own, llf = llf)
+}
+
+fit_predictors_lme4 <- function(model, left, right, terms) {
+  model$formula <- make_formula(left, right)
+  control <- lme4::glmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-9), tolPwrss = 1e-11)
+  fit <- call_with(quote(lme4::glmer), model, family = r_family(model$family, model$link), nAGQ = 0, control = control)
+  found <- lme4::VarCorr(fit)
+  groups <- names(lme4::getME(fit, "cnms"))
+  covariances <- lapply(terms, function(term) {
+    m <- found[[which(groups == term$group & vapply(found, function(m) identical(rownames(m), term$effects), NA))]]
+    matrix(m, nrow(m))
+  })
+  list(own = list(llf = as.numeric(logLik(fit)), beta = unname(lme4::fixef(fit)), covariances = covariances, sigma = 1))
+}
+
+# Steps for beta: first the mean's, then the others' by how far they move their predictors. A
+# coefficient is `known` unless it runs off along a direction in which the likelihood is flat.
+beta_directions <- function(cov_fixed, parts) {
+  directions <- t(chol(cov_fixed))
+  most <- rep(1, ncol(directions))
+  further <- setdiff(seq_along(most), parts$mean$at)
+  if (length(further)) {
+    x <- as.matrix(Matrix::bdiag(lapply(parts[-1], `[[`, "x")))
+    directions[further, further] <- directions[further, further] %*% svd(x %*% directions[further, further], nu = 0)$v
+    most <- pmin(1, 0.5 / apply(abs(x %*% directions[further, , drop = FALSE]), 2, max))
+  }
+  flat <- most < 0.02
+  list(directions = directions, most = most, known = rowSums(directions[, flat, drop = FALSE]^2) < 1e-3 * diag(cov_fixed))
+}
+
+describe_term <- function(term, part, own, estimate, given) {
+  half <- Matrix::solve(Matrix::t(Matrix::chol(given$inner)), Matrix::t(given$loading))
+  partners <- Filter(function(other) other$group == term$group, part$terms)
+  at <- given$columns[[term$number]]
+  all <- do.call(cbind, given$columns[vapply(partners, `[[`, 0, "number")])
+  c(term[c("group", "effects", "levels")], list(
+    covariance = (if (is.null(own)) estimate else own)$covariances[[term$number]],
+    modes = signif(matrix(as.numeric(given$loading %*% given$u[seq_len(nrow(half))])[at], nrow(at)), 7),
+    at_ours = list(
+      covariance = estimate$covariances[[term$number]], partners = unlist(lapply(partners, `[[`, "effects")),
+      conditional = conditional_blocks(half, at, all)
+    )
+  ))
+}
+
+check_predictors <- function(left, rights, data, options, ours) {
+  left <- as_language(left)
+  data <- without_empty_rows(left, data)
+  rights <- lapply(rights, as_language)
+  if (!is.null(data$.offset)) rights$mean <- call("+", rights$mean, quote(offset(.offset)))
+  used <- complete_rows(left, rights, data)
+  codings <- lapply(rights, function(right) contrast_list(options$contrasts, without_terms(right)[[2]], data))
+  options["contrasts"] <- list(do.call(c, unname(codings)))
+  response <- read_response(frame_of(make_formula(left, 1), data, used)[[1]], data$.weights[used], options$has_trials)
+  model <- c(options, list(data = data, used = used, y = response$y))
+  parts <- Map(predictor_design, rights, list(data), list(used), codings)
+  if (model$no_variance) parts$disp$offset[] <- log(1e-9 * mean((model$y - mean(model$y))^2))
+  terms <- list()
+  count <- 0
+  for (name in names(parts)) {
+    parts[[name]]$at <- count + seq_len(ncol(parts[[name]]$x))
+    count <- count + ncol(parts[[name]]$x)
+    for (k in seq_along(parts[[name]]$terms)) {
+      parts[[name]]$terms[[k]]$number <- length(terms) + 1
+      terms <- c(terms, list(c(parts[[name]]$terms[[k]], predictor = name)))
+    }
+  }
+  out <- list(names = colnames(parts$mean$x), rows = sum(used), omitted = 0)
+  if (count != length(ours$all_beta)) return(out)
+
+  covariances <- lapply(terms, function(term) our_covariance(ours$parts[[term$predictor]], term))
+  estimate <- list(beta = ours$all_beta, covariances = covariances, sigma = ours$sigma)
+  law <- row_law(model, response$y, response$trials, response$w)
+  literal <- literal_laplace(model, law, parts)
+  given <- literal(estimate)
+  fitted <- switch(model$package,
+    glmmTMB = fit_predictors_tmb(model, left, rights, parts, terms, ours),
+    lme4 = fit_predictors_lme4(model, left, rights$mean, terms)
+  )
+  own <- fitted$own
+  out$llf_at_ours <- given$llf
+  llf <- function(estimate) literal(estimate)$llf
+  if (!is.null(fitted$llf)) {
+    out$llf_at_ours <- fitted$llf(estimate)
+    out$laplace_gap <- given$llf - out$llf_at_ours
+    if (!model$joint && !model$no_variance) llf <- fitted$llf
+  }
+  moves <- if (!model$joint) beta_directions(ours$cov_fixed, parts)
+  with_scale <- model$has_scale && (model$has_sigma || abs(log(ours$sigma)) < log(LARGEST_SIZE))
+  structures <- vapply(terms, `[[`, "", "structure")
+  near <- around(llf, estimate, lapply(terms, `[[`, "z"), if (!model$joint) ours$cov_fixed, with_scale, structures, moves)
+  cov_fixed <- near$cov_beta
+  if (model$joint) {
+    last <- length(given$u) - count + seq_len(count)
+    cov_fixed <- as.matrix(Matrix::solve(given$precision, diag(length(given$u))[, last, drop = FALSE]))[last, , drop = FALSE]
+    out$beta_at_ours <- ours$all_beta + given$u[last]
+  }
+  described <- lapply(parts, function(part) list(
+    names = colnames(part$x), beta = own$beta[part$at], known = moves$known[part$at], cov_beta = cov_fixed[part$at, part$at, drop = FALSE],
+    wald = wald_tests(ours$all_beta[part$at], ours$cov_fixed[part$at, part$at, drop = FALSE]),
+    random = lapply(part$terms, describe_term, part, own, estimate, given)
+  ))
+  out$llf <- own$llf
+  out$sigma <- own$sigma
+  c(out, described$mean[-1], list(
+    others = described[-1], distance = near$distance, size = count + near$n_variances + model$has_scale, sigma_at_ours = ours$sigma,
+    by_row = law$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$sigma^2 else 1)
+  ))
+}

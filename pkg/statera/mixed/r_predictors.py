@@ -1,0 +1,188 @@
+"""The R check of models beyond lme4: several predictors, further families, cs and ar1 terms."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from statera._r import session
+from statera._r.comparison import Row, weigh
+from statera.mixed.components import Component
+from statera.mixed.formula.columns import level_text
+from statera.mixed.inputs import Specification
+from statera.mixed.model import MixedModel
+from statera.mixed.r_formula import FormulaInR
+from statera.mixed.r_rows import (
+    BETA_TOLERANCE,
+    SCRIPTS,
+    Value,
+    describe_groups,
+    random_parts,
+    weigh_covariance,
+    weigh_pvalues,
+)
+from statera.mixed.response_results import ResponseResult
+
+_SCRIPTS = [*SCRIPTS, *(Path(__file__).with_name(f"r_{n}.R") for n in ("laplace", "predictors"))]
+_GLMMTMB_LINKS = "log", "logit", "probit", "cloglog", "identity", "inverse", "sqrt"
+
+LITERAL = "a literal Laplace approximation in R"
+
+
+def _is_shaped(model: MixedModel) -> bool:
+    groupings = [g for each in model.all_matrices.values() for g in each.groupings]
+    return any(set(g.structures) - {"us"} for g in groupings)
+
+
+def _uses_expected_weights(spec: Specification) -> bool:
+    return spec.family.name in ("binomial", "poisson") and not spec.others
+
+
+def is_beyond_lme4(model: MixedModel, spec: Specification) -> bool:
+    family = spec.family
+    usual = family.has_kernel or _uses_expected_weights(spec)
+    joint = spec.points == 0 and not family.is_linear
+    return not usual or joint or family.theta is not None or _is_shaped(model)
+
+
+@cache
+def _glmmtmb_has_random_dispersion() -> bool:
+    code = """ask <- function() {
+      data <- data.frame(y = sin(1:12), g = gl(3, 4))
+      made <- try(suppressWarnings(glmmTMB::glmmTMB(y ~ 1, data, dispformula = ~ (1 | g))), TRUE)
+      is.list(made) && "thetadisp" %in% names(made$fit$par)
+    }"""
+    return bool(session.run_code(code, "ask", {}, ["glmmTMB"]).value.item())
+
+
+def choose_package(model: MixedModel, spec: Specification) -> str:
+    """The package that maximises the same likelihood, if there is one."""
+    family, expected = spec.family, _uses_expected_weights(spec)
+    if spec.points == 0 and not family.is_linear:
+        plain = not _is_shaped(model) and not any(bar.independent for bar in spec.formula.bars)
+        return "lme4" if expected and plain else LITERAL
+    canonical = (family.name, family.link) in (("binomial", "logit"), ("poisson", "log"))
+    if family.name == "inverse_gaussian" or family.link not in _GLMMTMB_LINKS:
+        return LITERAL
+    if "disp" in spec.others and spec.others["disp"].bars and not _glmmtmb_has_random_dispersion():
+        return LITERAL
+    return LITERAL if expected and not canonical else "glmmTMB"
+
+
+def names_by_predictor(spec: Specification) -> dict[str, FormulaInR]:
+    formulas = {"mean": spec.formula, **spec.others}
+    return {name: FormulaInR(formula, spec.raw) for name, formula in formulas.items()}
+
+
+def call_arguments(spec: Specification, names: FormulaInR) -> Value:
+    """The formula and the data, with the weights and the offset as further columns."""
+    arguments = names.arguments()
+    for name, values in ((".weights", spec.weights), (".offset", spec.offset)):
+        if values is not None:
+            arguments["data"][name] = values
+    return arguments
+
+
+def run(fit: ResponseResult, spec: Specification, options: Value, ours: Value) -> session.RRun:
+    """As `r_rows.weigh_mixed` calls it."""
+    record, family, names = fit.record(), spec.family, names_by_predictor(spec)
+    estimate, matrices, disp = record.estimate, record.model.all_matrices, spec.others.get("disp")
+    options = options | {
+        "theta": family.theta,
+        "has_scale": family.has_scale,
+        "has_sigma": family.distribution.has_sigma,
+        "has_trials": family.distribution.support == "trials",
+        "joint": family.is_linear or spec.points == 0,
+        "expected": _uses_expected_weights(spec),
+        "no_variance": disp is not None and not (disp.fixed.intercept or disp.variables),
+        "contrasts": names["mean"].contrasts(),
+    }
+    parts = {
+        name: {"groups": describe_groups(matrices[name], part, names[name])}
+        for name, part in estimate.parts.items()
+    }
+    ours = {"sigma": ours["sigma"], "all_beta": estimate.all_beta, "parts": parts}
+    arguments = call_arguments(spec, names["mean"])
+    arguments["rights"] = {name: each.tree(each.formula.right) for name, each in names.items()}
+    del arguments["right"]
+    arguments |= {"options": options, "ours": ours | {"cov_fixed": estimate.cov_fixed}}
+    packages = ["lme4", *["glmmTMB"] * (options["package"] == "glmmTMB")]
+    return session.run_script(_SCRIPTS, "check_predictors", arguments, packages)
+
+
+def _component_rows(
+    fit: ResponseResult, name: str, part: Component, r: Value, names: FormulaInR, proof: str
+) -> list[Row]:
+    theirs = [names.from_r(each) for each in (() if r["names"] is None else r["names"])]
+    rows = [weigh(f"{name}: names that differ", 0, int(theirs != list(part.params.index)))]
+    if theirs:
+        wald, known = r["wald"], r["known"] > 0
+        inner, given = np.ix_(known, known), fit.record().estimate.others[name].cov_beta
+        intervals = fit.conf_int().loc[[f"{name}~{each}" for each in part.params.index]]
+        rows += [
+            weigh(f"{name}: coefficients, as sent", part.params, wald[:, 0], rtol=1e-9),
+            weigh_covariance(f"{name}: their covariance, as sent", part.cov_params, given, 1e-9),
+            weigh_covariance(f"{name}: their covariance", given[inner], r["cov_beta"][inner], 5e-3),
+            weigh(f"{name}: standard errors", part.bse, wald[:, 1], rtol=1e-6),
+            weigh_pvalues(f"{name}: p-values", part.pvalues, wald[:, 3], 1e-5),
+            weigh(f"{name}: intervals", intervals, wald[:, 4:], atol=1e-6 * wald[:, 1].repeat(2)),
+        ]
+        if r["beta"] is not None:
+            bound, ours = BETA_TOLERANCE * wald[known, 1], part.params[known]
+            rows.append(
+                weigh(f"{name}: coefficients", ours, r["beta"][known], atol=bound, proof=proof)
+            )
+    covariances, modes = random_parts(r, names)
+    sent = random_parts({"random": [t | t["at_ours"] for t in r["random"]]}, names)[0]
+    for group, ours in part.cov_re.items():
+        effects, order = part.random_effects[group], (ours.index, ours.columns)
+        found = modes[group].reindex(index=map(level_text, effects.index), columns=ours.columns)
+        sd, own = np.sqrt(np.diag(ours)), covariances[group].loc[order]
+        bound = (2e-3 * np.outer(sd, sd) + 1e-6).ravel()
+        rows += [
+            weigh(f"{name}: covariance of {group}", ours, own, atol=bound, proof=proof),
+            weigh(
+                f"{name}: covariance of {group}, as sent", ours, sent[group].loc[order], rtol=1e-9
+            ),
+            weigh(f"{name}: modes of {group}", effects, found, atol=1e-4 * sd.max() + 1e-9),
+        ]
+    return rows
+
+
+def weigh_further(
+    fit: ResponseResult, spec: Specification, value: Value, proof: str
+) -> tuple[list[Row], list[str]]:
+    """Rows for the further predictors and their predictions, and notes."""
+    names, rows, notes = names_by_predictor(spec), [], []
+    if "laplace_gap" in value:
+        rows.append(weigh("literal Laplace against glmmTMB", 0, value["laplace_gap"], atol=1e-3))
+    for name, part in (("zi", fit.zi), ("disp", fit.disp)):
+        if part is not None:
+            r = value["others"][name]
+            rows += _component_rows(fit, name, part, r, names[name], proof)
+            if r["known"] is not None and not r["known"].all():
+                notes.append(
+                    f"The likelihood is flat in some {name} coefficients, so their values and "
+                    "errors are arbitrary on both sides. The predictions from them are compared."
+                )
+    if spec.family.distribution.power:
+        rows.append(
+            weigh(
+                "disp predictions",
+                1 / (1 + fit.predict(type="disp")),
+                1 / (1 + value["by_row"]["disp"]),
+                rtol=1e-4,
+                atol=1e-30,
+            )
+        )
+    for kind in ("conditional", "zprob"):
+        rows.append(
+            weigh(
+                f"{kind} predictions",
+                fit.predict(type=kind),
+                value["by_row"][kind],
+                rtol=1e-4,
+                atol=1e-6 * np.abs(value["by_row"][kind]).mean(),
+            )
+        )
+    return rows, notes
