@@ -208,22 +208,23 @@ cdef void run_step(int operation, double** at, Py_ssize_t count) noexcept nogil:
 
 def run(
     const int32_t[:, ::1] steps, const double[::1] registers, double[:, ::1] table,
+    Py_ssize_t start, Py_ssize_t stop,
 ):
-    """Each step is an operation, three arguments and four results.
+    """On the table's columns start:stop. A step is an operation, three arguments and four results.
 
     A place p >= 0 is row p of the table, and any other is register ~p, whose first value is given.
     """
     cdef double[:, ::1] scratch = np.empty((registers.shape[0], BLOCK))
     cdef double* at[7]
-    cdef Py_ssize_t block, first, count, step, k, i, n = table.shape[1]
+    cdef Py_ssize_t block, first, count, step, k, i
     cdef int32_t place
     with nogil:
         for k in range(registers.shape[0]):
             for i in range(BLOCK):
                 scratch[k, i] = registers[k]
-        for block in range((n + BLOCK - 1) // BLOCK):
-            first = block * BLOCK
-            count = min(n - first, <Py_ssize_t>BLOCK)
+        for block in range((stop - start + BLOCK - 1) // BLOCK):
+            first = start + block * BLOCK
+            count = min(stop - first, <Py_ssize_t>BLOCK)
             for step in range(steps.shape[0]):
                 for k in range(7):
                     place = steps[step, k + 1]

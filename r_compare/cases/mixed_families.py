@@ -7,11 +7,15 @@ from scipy import stats
 from statera.mixed.links import LINKS
 
 
-def _positive(law, rng):
-    return law.isf(rng.random(law.mean().shape) * law.sf(0)).clip(1)
-
-
-def simulated(family, link, n=240, groups=12, seed=0, zeros=False, varying=False):
+def simulated(
+    family: str,
+    link: str,
+    n: int = 240,
+    groups: int = 12,
+    seed: int = 0,
+    zeros: bool = False,
+    varying: bool = False,
+) -> pd.DataFrame:
     """Columns y, x, f, g, h, t, size and w; with trials, y is a share of `size`.
 
     The draws come from scipy.stats, so that they can test the library's own.
@@ -46,7 +50,10 @@ def simulated(family, link, n=240, groups=12, seed=0, zeros=False, varying=False
             "gaussian": lambda: stats.norm(mu, np.sqrt(d) * (0.05 if shares else 0.4)),
         }
     )[family.removeprefix("truncated_")]()
-    y = _positive(law, rng) if family.startswith("truncated") else law.rvs(random_state=rng)
+    if family.startswith("truncated"):
+        y = law.isf(rng.random(n) * law.sf(0)).clip(1)
+    else:
+        y = law.rvs(random_state=rng)
     if zeros:
         y = y * (rng.logistic(size=n) > -1 + 0.6 * x + rng.normal(0, 0.8, groups)[g])
     columns = {"y": y / size if family in ("binomial", "beta_binomial") else y, "x": x}

@@ -84,14 +84,16 @@ def test_structures_maximise_the_multivariate_normal(structure):
     y, x = (data.sort_values("g", kind="stable")[name].to_numpy().reshape(40, 8) for name in "yx")
 
     def covariance(at):
-        return np.outer(*[at[4:] * np.ones(4)] * 2) * at[3] ** (lags if structure == "ar1" else lags > 0)
+        return np.outer(*[at[4:] * np.ones(4)] * 2) * at[3] ** (
+            lags if structure == "ar1" else lags > 0
+        )
 
     def loss(at):
         total = np.tile(covariance(at), (2, 2)) + at[2] ** 2 * np.eye(8)
         return -stats.multivariate_normal.logpdf(y - at[0] - at[1] * x, cov=total).sum()
 
-    start = [1, 0.3, 0.4, 0.5, *[0.6] * (1 if structure == "ar1" else 4)]
-    best = optimize.minimize(loss, start, bounds=[(0.05, 2)] * 3 + [(0, 0.99)] * (len(start) - 3))
+    start = [3, 0.1, 0.4, 0.5, *[0.3] * (1 if structure == "ar1" else 4)]
+    best = optimize.minimize(loss, start, options={"hess_inv0": 1e-3 * np.eye(len(start))})
     assert fit.llf == pytest.approx(-best.fun, abs=1e-5) and fit.n_parameters == len(start)
     np.testing.assert_allclose(fit.cov_re["g"], covariance(best.x), rtol=2e-3)
 
@@ -102,7 +104,9 @@ def test_structures_maximise_the_multivariate_normal(structure):
 
     name = "cor_tq.tp|g"
     for end in fit.conf_int(method="profile", parameters=[name], n_jobs=1).loc[name]:
-        held = optimize.minimize(lambda at, end=end: loss(np.insert(at, 3, end)), np.delete(best.x, 3))
+        held = optimize.minimize(
+            lambda at, end=end: loss(np.insert(at, 3, end)), np.delete(best.x, 3)
+        )
         assert 2 * (held.fun - best.fun) == pytest.approx(stats.chi2.isf(0.05, 1), abs=1e-3)
 
 
@@ -121,13 +125,18 @@ def test_a_hurdle_is_two_separate_models():
 def test_zero_inflation_that_vanishes_is_an_ordinary_result(ziformula):
     data = simulated("poisson", "log")
     data["y"] = data["y"].where((data["y"] > 0) | (data.index % 4 == 0), 1)
-    fit, plain = st.glmer(BASE, data, "poisson", ziformula=ziformula), st.glmer(BASE, data, "poisson")
+    fit, plain = (
+        st.glmer(BASE, data, "poisson", ziformula=ziformula),
+        st.glmer(BASE, data, "poisson"),
+    )
     assert fit.converged and "zero-inflation is estimated as zero" in str(fit.summary())
     assert fit.llf == pytest.approx(plain.llf, abs=1e-6)
     np.testing.assert_allclose(fit.coef_table().iloc[:, :2], plain.coef_table().iloc[:, :2], 1e-3)
 
 
-@pytest.mark.parametrize(("family", "simpler"), [("nbinom1", "poisson"), ("betabinomial", "binomial")])
+@pytest.mark.parametrize(
+    ("family", "simpler"), [("nbinom1", "poisson"), ("betabinomial", "binomial")]
+)
 def test_overdispersion_that_vanishes_gives_the_simpler_family(family, simpler):
     data = simulated("binomial", "logit").assign(won=lambda d: np.rint(2 + 3 * d["y"]))
     formula = ("won" if simpler == "poisson" else "cbind(won, 7 - won)") + " ~ x + (1 | g)"
@@ -145,7 +154,9 @@ def test_theta_held_at_its_estimate_changes_only_the_count(zeros):
 
 
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
-@pytest.mark.parametrize(("family", "link"), [("gaussian", "identity"), ("inverse_gaussian", "1/mu^2")])
+@pytest.mark.parametrize(
+    ("family", "link"), [("gaussian", "identity"), ("inverse_gaussian", "1/mu^2")]
+)
 def test_units_do_not_matter(family, link, unit):
     data = simulated(family, link, varying=True)
     fit, scaled = (

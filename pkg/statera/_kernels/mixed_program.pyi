@@ -3,4 +3,6 @@ from numpy.typing import NDArray
 
 from statera._core.types import FloatArray
 
-def run(steps: NDArray[np.int32], registers: FloatArray, table: FloatArray) -> None: ...
+def run(
+    steps: NDArray[np.int32], registers: FloatArray, table: FloatArray, start: int, stop: int
+) -> None: ...

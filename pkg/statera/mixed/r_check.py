@@ -35,6 +35,8 @@ class Findings(NamedTuple):
 def _options(spec: Specification) -> dict[str, Any]:
     family = spec.family
     package = "glmmTMB" if family.has_scale and not family.is_linear else "lme4"
+    if r_predictors.is_beyond_lme4(spec):
+        package = r_predictors.choose_package(spec)
     return {"family": family.name, "link": family.link, "reml": spec.reml, "package": package}
 
 
@@ -67,10 +69,8 @@ def _response_rows(fit: ResponseResult, value: dict[str, Any]) -> list[Row]:
 def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
     """Everything but the tests and tables, which `r_inference` weighs."""
     options, names = _options(spec) | {"by_row": True}, FormulaInR(spec.formula, spec.raw)
-    beyond = r_predictors.is_beyond_lme4(model := fit.record().model, spec)
-    call = partial(r_predictors.run, fit, spec) if beyond else partial(_run, spec, names)
-    if beyond:
-        options["package"] = r_predictors.choose_package(model, spec)
+    beyond = r_predictors.is_beyond_lme4(spec)
+    call = partial(r_predictors.run, spec, fit.record()) if beyond else partial(_run, spec, names)
     rows, run, notes = weigh_mixed(fit, names, options, call, own_errors=True)
     if "by_row" in run.value:
         rows += _response_rows(fit, run.value)
@@ -125,11 +125,19 @@ def glmer(
     offset: PerRow = None,
     REML: bool | None = None,
     contrasts: Contrasts = None,
+    ziformula: str | None = None,
+    dispformula: str | None = None,
+    theta: float | None = None,
 ) -> RMixedFit:
-    """Fit in R alone, with the arguments of `statera.glmer`."""
-    spec = specify(formula, data, family, nAGQ, link, weights, offset, REML, contrasts=contrasts)
+    """Fit in R alone, with the arguments of `statera.glmer`. It reports the mean's estimates."""
+    usual = formula, data, family, nAGQ, link, weights, offset, REML, None, contrasts
+    spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta)
     names, options = FormulaInR(spec.formula, spec.raw), _options(spec)
     if spec.points > 1 and options["package"] != "lme4":
         raise InputError("R has no quadrature for this family; use nAGQ=1.")
     options |= {"points": spec.points, "contrasts": names.contrasts()}
-    return RMixedFit(_run(spec, names, options, None), names, options["package"])
+    if options["package"] == r_predictors.LITERAL:
+        raise InputError("Neither lme4 nor glmmTMB maximises this model's likelihood.")
+    beyond = r_predictors.is_beyond_lme4(spec)
+    run = r_predictors.run(spec, None, options) if beyond else _run(spec, names, options, None)
+    return RMixedFit(run, names, options["package"])

@@ -64,7 +64,7 @@ tmb_theta <- function(sigma, structure) {
 }
 
 # glmmTMB's own fit, and its likelihood as a function of an estimate.
-fit_predictors_tmb <- function(model, left, rights, parts, terms, ours) {
+fit_predictors_tmb <- function(model, left, rights, parts) {
   own_words <- function(effects, group, structure) call(if (structure == "us") "(" else structure, call("|", effects, group))
   sides <- lapply(rights, function(right) make_formula(1, map_terms(right, own_words))[-2])
   unit <- if (model$family == "gaussian") scale_power("gaussian") / 2 else 1  # of its dispersion predictor
@@ -83,8 +83,8 @@ fit_predictors_tmb <- function(model, left, rights, parts, terms, ours) {
   extra$ziformula <- sides$zi
   extra$dispformula <- sides$disp
   constant <- function(sigma) unit * dispersion_power(model$family) * log(if (model$has_sigma) sigma else min(max(sigma, 1 / POISSON_THETA), POISSON_THETA))
-  spread_name <- grep("^betad", names(glmmTMB::glmmTMB(y ~ 1, data.frame(y = 1:3))$fit$par), value = TRUE)
   if (!is.null(model$theta)) {
+    spread_name <- names(glmmTMB::glmmTMB(y ~ 1, data.frame(y = 1:3))$fit$par)[2]  # it depends on the version
     extra$start[[spread_name]] <- log(model$theta)
     extra$map[[spread_name]] <- factor(NA)
   }
@@ -96,7 +96,7 @@ fit_predictors_tmb <- function(model, left, rights, parts, terms, ours) {
   }
   fit <- do.call(call_with, c(list(quote(glmmTMB::glmmTMB), model), extra), quote = TRUE)
   at <- fit$fit$par
-  places <- function(stem, name) names(at) == paste0(stem, switch(name, mean = "", zi = "zi", disp = if (stem == "beta") sub("beta", "", spread_name) else "disp"))
+  places <- function(stem, name) names(at) %in% paste0(stem, switch(name, mean = "", zi = "zi", disp = c("d", "disp")))
   scaled <- function(name) if (name == "disp") unit else 1
   llf <- function(estimate) {
     for (name in names(parts)) {
@@ -112,7 +112,8 @@ fit_predictors_tmb <- function(model, left, rights, parts, terms, ours) {
     llf = -fit$fit$objective,
     beta = unlist(lapply(names(parts), function(name) glmmTMB::fixef(fit)[[label[name]]][colnames(parts[[name]]$x)] / scaled(name)), use.names = FALSE),
     covariances = unlist(lapply(names(parts), function(name) lapply(unname(glmmTMB::VarCorr(fit)[[label[name]]]), function(m) matrix(m, nrow(m)) / scaled(name)^2)), recursive = FALSE),
-    sigma = if (model$has_scale) exp(at[[spread_name]] / unit / dispersion_power(model$family)) else ours$sigma
+    sigma = if (model$has_scale) exp(at[[which(places("beta", "disp"))]] / unit / dispersion_power(model$family)) else c(model$theta, 1)[1],
+    cov_beta = vcov(fit)$cond
   )
   list(own = own, llf = llf)
 }
@@ -127,7 +128,7 @@ fit_predictors_lme4 <- function(model, left, right, terms) {
     m <- found[[which(groups == term$group & vapply(found, function(m) identical(rownames(m), term$effects), NA))]]
     matrix(m, nrow(m))
   })
-  list(own = list(llf = as.numeric(logLik(fit)), beta = unname(lme4::fixef(fit)), covariances = covariances, sigma = 1))
+  list(own = list(llf = as.numeric(logLik(fit)), beta = unname(lme4::fixef(fit)), covariances = covariances, sigma = 1, cov_beta = as.matrix(vcov(fit))))
 }
 
 # Steps for beta: first the mean's, then the others' by how far they move their predictors. A
@@ -160,6 +161,7 @@ describe_term <- function(term, part, own, estimate, given) {
   ))
 }
 
+# Without `ours`, only the package's own fit.
 check_predictors <- function(left, rights, data, options, ours) {
   left <- as_language(left)
   data <- without_empty_rows(left, data)
@@ -183,18 +185,26 @@ check_predictors <- function(left, rights, data, options, ours) {
     }
   }
   out <- list(names = colnames(parts$mean$x), rows = sum(used), omitted = 0)
-  if (count != length(ours$all_beta)) return(out)
+  if (!is.null(ours) && count != length(ours$all_beta)) return(out)
 
-  covariances <- lapply(terms, function(term) our_covariance(ours$parts[[term$predictor]], term))
-  estimate <- list(beta = ours$all_beta, covariances = covariances, sigma = ours$sigma)
   law <- row_law(model, response$y, response$trials, response$w)
   literal <- literal_laplace(model, law, parts)
-  given <- literal(estimate)
   fitted <- switch(model$package,
-    glmmTMB = fit_predictors_tmb(model, left, rights, parts, terms, ours),
+    glmmTMB = fit_predictors_tmb(model, left, rights, parts),
     lme4 = fit_predictors_lme4(model, left, rights$mean, terms)
   )
   own <- fitted$own
+  out$llf <- own$llf
+  out$sigma <- own$sigma
+  if (is.null(ours)) {
+    random <- lapply(parts$mean$terms, describe_term, parts$mean, own, own, literal(own))
+    errors <- sqrt(diag(own$cov_beta))[out$names]
+    return(c(out, list(beta = own$beta[parts$mean$at], errors = unname(errors), random = random)))
+  }
+
+  covariances <- lapply(terms, function(term) our_covariance(ours$parts[[term$predictor]], term))
+  estimate <- list(beta = ours$all_beta, covariances = covariances, sigma = ours$sigma)
+  given <- literal(estimate)
   out$llf_at_ours <- given$llf
   llf <- function(estimate) literal(estimate)$llf
   if (!is.null(fitted$llf)) {
@@ -217,8 +227,6 @@ check_predictors <- function(left, rights, data, options, ours) {
     wald = wald_tests(ours$all_beta[part$at], ours$cov_fixed[part$at, part$at, drop = FALSE]),
     random = lapply(part$terms, describe_term, part, own, estimate, given)
   ))
-  out$llf <- own$llf
-  out$sigma <- own$sigma
   c(out, described$mean[-1], list(
     others = described[-1], distance = near$distance, size = count + near$n_variances + model$has_scale, sigma_at_ours = ours$sigma,
     by_row = law$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$sigma^2 else 1)

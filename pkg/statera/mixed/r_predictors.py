@@ -10,7 +10,7 @@ from statera._r.comparison import Row, weigh
 from statera.mixed.components import Component
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inputs import Specification
-from statera.mixed.model import MixedModel
+from statera.mixed.fitted import Fitted
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_rows import (
     BETA_TOLERANCE,
@@ -29,20 +29,19 @@ _GLMMTMB_LINKS = "log", "logit", "probit", "cloglog", "identity", "inverse", "sq
 LITERAL = "a literal Laplace approximation in R"
 
 
-def _is_shaped(model: MixedModel) -> bool:
-    groupings = [g for each in model.all_matrices.values() for g in each.groupings]
-    return any(set(g.structures) - {"us"} for g in groupings)
+def _is_shaped(spec: Specification) -> bool:
+    return any(bar.structure != "us" for bar in spec.formula.bars)
 
 
 def _uses_expected_weights(spec: Specification) -> bool:
     return spec.family.name in ("binomial", "poisson") and not spec.others
 
 
-def is_beyond_lme4(model: MixedModel, spec: Specification) -> bool:
+def is_beyond_lme4(spec: Specification) -> bool:
     family = spec.family
     usual = family.has_kernel or _uses_expected_weights(spec)
     joint = spec.points == 0 and not family.is_linear
-    return not usual or joint or family.theta is not None or _is_shaped(model)
+    return not usual or joint or family.theta is not None or _is_shaped(spec)
 
 
 @cache
@@ -55,11 +54,11 @@ def _glmmtmb_has_random_dispersion() -> bool:
     return bool(session.run_code(code, "ask", {}, ["glmmTMB"]).value.item())
 
 
-def choose_package(model: MixedModel, spec: Specification) -> str:
+def choose_package(spec: Specification) -> str:
     """The package that maximises the same likelihood, if there is one."""
     family, expected = spec.family, _uses_expected_weights(spec)
     if spec.points == 0 and not family.is_linear:
-        plain = not _is_shaped(model) and not any(bar.independent for bar in spec.formula.bars)
+        plain = not _is_shaped(spec) and not any(bar.independent for bar in spec.formula.bars)
         return "lme4" if expected and plain else LITERAL
     canonical = (family.name, family.link) in (("binomial", "logit"), ("poisson", "log"))
     if family.name == "inverse_gaussian" or family.link not in _GLMMTMB_LINKS:
@@ -83,10 +82,9 @@ def call_arguments(spec: Specification, names: FormulaInR) -> Value:
     return arguments
 
 
-def run(fit: ResponseResult, spec: Specification, options: Value, ours: Value) -> session.RRun:
-    """As `r_rows.weigh_mixed` calls it."""
-    record, family, names = fit.record(), spec.family, names_by_predictor(spec)
-    estimate, matrices, disp = record.estimate, record.model.all_matrices, spec.others.get("disp")
+def run(spec: Specification, record: Fitted | None, options: Value, *_: object) -> session.RRun:
+    """Fit in R and, given our fit, work out everything afresh at its estimate."""
+    family, names, disp = spec.family, names_by_predictor(spec), spec.others.get("disp")
     options = options | {
         "theta": family.theta,
         "has_scale": family.has_scale,
@@ -97,15 +95,19 @@ def run(fit: ResponseResult, spec: Specification, options: Value, ours: Value) -
         "no_variance": disp is not None and not (disp.fixed.intercept or disp.variables),
         "contrasts": names["mean"].contrasts(),
     }
-    parts = {
-        name: {"groups": describe_groups(matrices[name], part, names[name])}
-        for name, part in estimate.parts.items()
-    }
-    ours = {"sigma": ours["sigma"], "all_beta": estimate.all_beta, "parts": parts}
+    ours = None
+    if record is not None:
+        fit, matrices = record.estimate, record.model.all_matrices
+        parts = {
+            name: {"groups": describe_groups(matrices[name], part, names[name])}
+            for name, part in fit.parts.items()
+        }
+        fixed = {"all_beta": fit.all_beta, "cov_fixed": fit.cov_fixed}
+        ours = {"sigma": family.sigma(fit.scale), "parts": parts, **fixed}
     arguments = call_arguments(spec, names["mean"])
     arguments["rights"] = {name: each.tree(each.formula.right) for name, each in names.items()}
     del arguments["right"]
-    arguments |= {"options": options, "ours": ours | {"cov_fixed": estimate.cov_fixed}}
+    arguments |= {"options": options, "ours": ours}
     packages = ["lme4", *["glmmTMB"] * (options["package"] == "glmmTMB")]
     return session.run_script(_SCRIPTS, "check_predictors", arguments, packages)
 

@@ -19,6 +19,7 @@ class Laplace:
         self.problem, self.system = problem, problem.system
         self.rows = make_rows(problem.response, problem.random)
         self.mode = np.zeros(self.system.size)
+        self._mode_at: FloatArray | None = None  # the point that `mode` belongs to
 
     def modes(self) -> list[FloatArray]:
         """The conditional modes of u at the last point evaluated."""
@@ -70,14 +71,34 @@ class Laplace:
             return np.einsum("rik,ik->ri", inverse, a)[None]
         return np.ascontiguousarray(((inverse * a) @ np.eye(len(inverse))[owner]).swapaxes(1, 2))
 
-    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        problem, system, rows = self.problem, self.system, self.rows
-        gradient = np.zeros(problem.size)
-        system.load(problem.loadings(point))
-        rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
+    def _move_to(self, point: FloatArray) -> float:
+        problem = self.problem
+        self.system.load(problem.loadings(point))
+        self.rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
         value = self._find_mode(self.mode)
         if value == -np.inf:  # the last point's mode can be a hopeless start
             value = self._find_mode(np.zeros_like(self.mode))
+        if value > -np.inf:
+            self._mode_at = point.copy()
+        return value
+
+    def _follow_to(self, point: FloatArray) -> float:
+        """Where the support moves with the predictors, no known mode may lie inside it. The mode
+        is then carried over from the last point in shorter steps."""
+        share = 1.0
+        for _ in range(30):
+            last = self._mode_at
+            value = self._move_to(
+                point if last is None or share == 1 else last + share * (point - last)
+            )
+            if last is None or (share == 1 and value > -np.inf):
+                return value
+            share = min(2 * share, 1) if value > -np.inf else share / 2
+        return -np.inf
+
+    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
+        problem, system, rows = self.problem, self.system, self.rows
+        gradient, value = np.zeros(problem.size), self._follow_to(point)
         log_determinant = system.factorise(rows.curvature) if value > -np.inf else np.nan
         if np.isnan(log_determinant):
             return -np.inf, gradient

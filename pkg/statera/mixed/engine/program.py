@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from statera._core.types import FloatArray
 from statera._kernels import mixed_program
+from statera.mixed.engine.threads import pieces, run_pieces
 from statera.mixed.symbolic import SPECIAL, Expression
 
 _PLAIN = "copy", "add", "multiply", "reciprocal", "exp", "log", "log1p", "sqrt", "arccot"
@@ -21,7 +22,9 @@ class Program(NamedTuple):
     registers: FloatArray
 
     def run(self, table: FloatArray) -> None:
-        mixed_program.run(self.steps, self.registers, table)
+        run_pieces(
+            lambda at: mixed_program.run(*self, table, at.start, at.stop), pieces(table.shape[1])
+        )
 
 
 def _write(

@@ -1,0 +1,94 @@
+"""Mixed models that other people wrote, from the examples and tests of six R packages.
+
+The corpus is external: see `r_compare.data`. Each fit is held against R's log-likelihood. Where
+they differ, `compare_r()` says whether ours is a maximum of the likelihood as R computes it.
+"""
+
+import json
+import warnings
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import statera as st
+from r_compare.data import external_path
+from r_compare.figures import publish
+
+Entry = dict[str, Any]
+
+
+def entries() -> list[Entry]:
+    lines = external_path("../mixed-corpus/models.jsonl").read_text("utf-8").splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def load(entry: Entry) -> pd.DataFrame:
+    factors = entry["factors"] or {}
+    text = dict.fromkeys([*factors, *np.atleast_1d(entry["text"]).tolist()], str)
+    path = external_path(f"../mixed-corpus/{entry['data']}")
+    data = pd.read_csv(path, keep_default_na=False, na_values=["NA"], dtype=text)
+    for name, factor in factors.items():
+        data[name] = pd.Categorical(data[name], np.atleast_1d(factor["levels"]), factor["ordered"])
+    return data
+
+
+def fit(entry: Entry, data: pd.DataFrame) -> st.mixed.GlmerResult:
+    """The call as it was written."""
+    return st.glmer(
+        entry["formula"],
+        data,
+        entry["family"],
+        entry["nAGQ"],
+        link=entry["link"],
+        REML=entry["REML"],
+        weights=".w" if entry["weights"] else None,
+        offset=".o" if entry["offset"] else None,
+        ziformula=entry["zi"],
+        dispformula=entry["disp"],
+    )
+
+
+def cause(entry: Entry, result: st.mixed.GlmerResult) -> str:
+    """Why the log-likelihoods differ."""
+    family, by_lme4 = result.record().model.response.family, entry["reference"] != "glmmTMB"
+    if by_lme4 and family.distribution.has_sigma and not family.is_linear:
+        return "glmer's figure is not the likelihood when there is a scale"
+    if by_lme4 and family.theta is not None:
+        return "glmer's determinant has expected weights, ours and glmmTMB's observed"
+    if not by_lme4 and family.name == "binomial" and family.link != "logit":
+        return "glmmTMB's determinant has observed weights, ours and glmer's expected"
+    return "R's search stopped lower"
+
+
+def _confirmed(result: st.mixed.GlmerResult) -> bool:
+    table = result.compare_r().table
+    decisive = table["quantity"].str.startswith(("R's log-likelihood at", "errors from R's max"))
+    return bool(decisive.sum() == 2 and (table["verdict"][decisive] == "agrees").all())
+
+
+def main() -> None:
+    outcomes, gaps = Counter[str](), []
+    for entry in entries():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", st.StateraWarning)
+            try:
+                result = fit(entry, load(entry))
+            except st.InputError:
+                outcomes[f"Refused: `{entry['formula']}`"] += 1
+                continue
+            if abs(gap := result.llf - entry["logLik"]) <= 1e-3:
+                outcomes["Within 0.001 of R"] += 1
+            else:
+                side = "Above R" if gap > 0 else "Below R"
+                gaps.append((f"{side}: {cause(entry, result)}", abs(gap), _confirmed(result)))
+    rows = [(name, count, np.nan, "") for name, count in outcomes.items()]
+    for name, same in pd.DataFrame(gaps, columns=["name", "gap", "confirmed"]).groupby("name"):
+        rows.append((name, len(same), same["gap"].max(), str(same["confirmed"].sum())))
+    columns = ["Outcome", "Models", "Largest gap", "Confirmed as a maximum in R"]
+    publish("mixed-corpus", pd.DataFrame(rows, columns=columns))
+
+
+if __name__ == "__main__":
+    main()
