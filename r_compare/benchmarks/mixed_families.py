@@ -1,4 +1,4 @@
-"""Zero-inflated and dispersion models beside glmmTMB: whole calls with standard errors, one thread."""
+"""Zero-inflated and dispersion models beside glmmTMB: whole calls with errors, one thread."""
 
 from collections.abc import Callable
 from functools import partial

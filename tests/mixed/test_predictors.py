@@ -79,6 +79,8 @@ def test_laplace_with_three_random_predictors_equals_its_dense_twin():
 @pytest.mark.parametrize("structure", ["ar1", "cs"])
 def test_structures_maximise_the_multivariate_normal(structure):
     data = simulated("gaussian", "identity", 320, 40)
+    walks = np.random.default_rng(0).normal(0, 0.4, (40, 4)).cumsum(axis=1)
+    data["y"] += walks[data["g"], pd.factorize(data["t"])[0]]
     fit = st.lmer(f"y ~ x + {structure}(0 + t | g)", data, REML=False)
     lags = np.abs(np.subtract.outer(*[np.arange(4)] * 2))
     y, x = (data.sort_values("g", kind="stable")[name].to_numpy().reshape(40, 8) for name in "yx")

@@ -55,7 +55,7 @@ tmb_family <- function(name, link) {
 tmb_theta <- function(sigma, structure) {
   sd <- sqrt(diag(sigma) + 1e-20)
   live <- which(diag(sigma) > 0)
-  rho <- if (length(live) > 1) (1 - 1e-10) * sigma[live[1], live[2]] / prod(sd[live[1:2]]) else 0
+  rho <- if (length(live) > 1) (1 - 1e-8) * sigma[live[1], live[2]] / prod(sd[live[1:2]]) else 0
   least <- -1 / (nrow(sigma) - 1)
   switch(structure,
     us = tmb_free_theta(sigma), diag = log(sd), ar1 = c(log(sd[1]), rho / sqrt(1 - rho^2)),
@@ -64,7 +64,7 @@ tmb_theta <- function(sigma, structure) {
 }
 
 # glmmTMB's own fit, and its likelihood as a function of an estimate.
-fit_predictors_tmb <- function(model, left, rights, parts) {
+fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
   own_words <- function(effects, group, structure) call(if (structure == "us") "(" else structure, call("|", effects, group))
   sides <- lapply(rights, function(right) make_formula(1, map_terms(right, own_words))[-2])
   unit <- if (model$family == "gaussian") scale_power("gaussian") / 2 else 1  # of its dispersion predictor
@@ -79,7 +79,7 @@ fit_predictors_tmb <- function(model, left, rights, parts) {
   }
   model$formula <- make_formula(left, sides$mean[[2]])
   control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
-  extra <- list(family = tmb_family(model$family, model$link), REML = model$reml, control = control)
+  extra <- list(family = tmb_family(model$family, model$link), REML = model$reml, control = control, se = with_errors)
   extra$ziformula <- sides$zi
   extra$dispformula <- sides$disp
   constant <- function(sigma) unit * dispersion_power(model$family) * log(if (model$has_sigma) sigma else min(max(sigma, 1 / POISSON_THETA), POISSON_THETA))
@@ -113,7 +113,7 @@ fit_predictors_tmb <- function(model, left, rights, parts) {
     beta = unlist(lapply(names(parts), function(name) glmmTMB::fixef(fit)[[label[name]]][colnames(parts[[name]]$x)] / scaled(name)), use.names = FALSE),
     covariances = unlist(lapply(names(parts), function(name) lapply(unname(glmmTMB::VarCorr(fit)[[label[name]]]), function(m) matrix(m, nrow(m)) / scaled(name)^2)), recursive = FALSE),
     sigma = if (model$has_scale) exp(at[[which(places("beta", "disp"))]] / unit / dispersion_power(model$family)) else c(model$theta, 1)[1],
-    cov_beta = vcov(fit)$cond
+    cov_beta = if (with_errors) vcov(fit)$cond
   )
   list(own = own, llf = llf)
 }
@@ -190,7 +190,7 @@ check_predictors <- function(left, rights, data, options, ours) {
   law <- row_law(model, response$y, response$trials, response$w)
   literal <- literal_laplace(model, law, parts)
   fitted <- switch(model$package,
-    glmmTMB = fit_predictors_tmb(model, left, rights, parts),
+    glmmTMB = fit_predictors_tmb(model, left, rights, parts, is.null(ours)),
     lme4 = fit_predictors_lme4(model, left, rights$mean, terms)
   )
   own <- fitted$own

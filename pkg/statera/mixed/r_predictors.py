@@ -8,9 +8,9 @@ import numpy as np
 from statera._r import session
 from statera._r.comparison import Row, weigh
 from statera.mixed.components import Component
+from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inputs import Specification
-from statera.mixed.fitted import Fitted
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_rows import (
     BETA_TOLERANCE,
