@@ -125,3 +125,9 @@ def test_a_dict_of_points_gives_one_site_per_key():
 def test_numbers_held_as_text_are_not_taken_for_labels():
     with pytest.raises(st.InputError, match="text, such as '1,5'"):
         read_sites({"x": ["1,5", "2,5"], "y": [1.0, 2.0]}, "euclidean")
+
+
+def test_leftover_row_numbers_yield_to_an_id_column():
+    filtered = POINTS.assign(station=list("abcd")).iloc[[3, 0, 1]]
+    assert list(read_sites(filtered, "euclidean").labels) == list("dab")
+    assert read_sites(filtered, "euclidean", pd.Index([0, 1, 3])).points[2, 0] == 2.5

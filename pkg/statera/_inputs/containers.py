@@ -43,9 +43,14 @@ def numpy_backed(column: Any) -> Any:
     return pd.Index(converted) if isinstance(column, pd.Index) else converted.set_axis(column.index)
 
 
+def all_numbers(frame: pd.DataFrame) -> bool:
+    """Whether a wide frame holds plain numbers only, without a look at each column's type."""
+    return frame.shape[1] > 1 and frame.iloc[:0].to_numpy().dtype.kind in "biuf"
+
+
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame itself, or a shallow copy whose Arrow-backed parts are converted."""
-    arrow = [j for j, dtype in enumerate(frame.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+    arrow = not all_numbers(frame) and any(isinstance(x, pd.ArrowDtype) for x in frame.dtypes)
     index, columns = numpy_backed(frame.index), numpy_backed(frame.columns)
     if not arrow and index is frame.index and columns is frame.columns:
         return frame

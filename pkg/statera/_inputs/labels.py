@@ -146,7 +146,13 @@ def with_row_labels(frame: pd.DataFrame, wanted: pd.Index | None = None) -> pd.D
     Only pandas has an index, so other tables carry their labels in a column. Where several columns
     name the rows, the one that holds `wanted` is taken.
     """
-    if not is_numbered(frame.index) or frame.shape[1] < 2 or not frame.columns.is_unique:
+    index = frame.index
+    row_numbers = is_numbered(index) or (
+        index.dtype.kind in "iu"
+        and index.name is None  # what filtering or sorting leaves, unless they are the labels
+        and (wanted is None or _same_labels(wanted, index) is None)
+    )
+    if not row_numbers or frame.shape[1] < 2 or not frame.columns.is_unique:
         return frame
     found = [name for name, column in frame.items() if _labels_rows(column, wanted)]
     if not found or len(found) == frame.shape[1]:

@@ -15,7 +15,7 @@ from statera._inputs.containers import is_xarray, numpy_backed, plain_frame
 
 def _names(data: Any) -> list[Any] | None:
     if isinstance(data, pd.DataFrame):
-        return list(data.columns)
+        return list(data.columns.tolist())
     if is_xarray(data, "Dataset"):
         return list(data.variables)
     if isinstance(data, Mapping):
@@ -84,17 +84,7 @@ def _from_mapping(data: Any, names: list[Any], name: str) -> pd.DataFrame:
         raise InputError(f"{name} cannot be read as a table: {error}.") from None
 
 
-def _from_pandas(frame: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
-    columns = {
-        x: numpy_backed(frame[x] if x in frame.columns else frame.index.get_level_values(x)).array
-        for x in names
-    }
-    return pd.DataFrame(columns, numpy_backed(frame.index), copy=False)
-
-
 def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return plain_frame(data) if whole else _from_pandas(data, names)
     if is_xarray(data, "Dataset"):
         if whole:  # less what labels the rows, and what is the same for all of them
             names = [x for x in names if x not in data.indexes and data[x].ndim]
@@ -104,30 +94,45 @@ def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
     return containers.collect(containers.wrap(data), names, whole)
 
 
+def as_columns(
+    data: object, name: str, columns: Iterable[Hashable], optional: Iterable[Hashable] = ()
+) -> tuple[dict[Any, pd.Series], pd.Index]:
+    """The named columns, with those of `optional` that exist, and the labels of the rows.
+
+    No other column is read, and these may share memory with `data`. A named level of a pandas
+    index counts as a column. Ask for all that is needed at once: a lazy table may give its rows in
+    another order each time.
+    """
+    names, levels = column_names(data, name), []
+    if isinstance(data, pd.DataFrame):
+        levels = [x for x in data.index.names if x is not None and x not in names]
+    spelt = set(map(str, names + levels))
+    wanted = [*columns, *(x for x in optional if str(x) in spelt)]
+    own = {column: found for column in wanted for found in [_find(names + levels, column, name)]}
+    frame: Any = data
+    if not isinstance(data, pd.DataFrame):
+        frame = _read(data, list(dict.fromkeys(own.values())), name, whole=False)
+
+    def column(x: Any) -> pd.Series:
+        found = pd.Series(frame.index.get_level_values(x), frame.index) if x in levels else frame[x]
+        return to_pandas(found, name)
+
+    return {key: column(x) for key, x in own.items()}, numpy_backed(frame.index)
+
+
 def as_frame(
     data: object,
     name: str = "data",
     columns: Iterable[Hashable] | None = None,
     optional: Iterable[Hashable] = (),
 ) -> pd.DataFrame:
-    """A pandas frame that may share memory with `data`.
-
-    With `columns`, only those are read, and those of `optional` that exist; a named level of a
-    pandas index counts as a column. Ask for all that is needed at once: a lazy table may give its
-    rows in another order each time.
-    """
-    names = column_names(data, name)
-    if columns is None:
-        return _read(data, names, name, whole=True)
+    """A pandas frame that may share memory with `data`: the whole table, or as `as_columns`."""
+    if columns is not None:
+        found, index = as_columns(data, name, columns, optional)
+        return pd.DataFrame({x: column.array for x, column in found.items()}, index, copy=False)
     if isinstance(data, pd.DataFrame):
-        names += [x for x in data.index.names if x is not None and x not in names]
-    spelt = set(map(str, names))
-    wanted = [*columns, *(x for x in optional if str(x) in spelt)]
-    own = {column: found for column in wanted for found in [_find(names, column, name)]}
-    frame = _read(data, list(dict.fromkeys(own.values())), name, whole=False)
-    if list(frame.columns) == list(own):
-        return frame
-    return pd.DataFrame({x: frame[found].array for x, found in own.items()}, frame.index)
+        return plain_frame(data)
+    return _read(data, column_names(data, name), name, whole=True)
 
 
 def get_column(frame: pd.DataFrame, column: Hashable, name: str = "data") -> pd.Series:
@@ -142,6 +147,8 @@ def to_pandas(data: Any, name: str) -> Any:
     """
     if isinstance(data, np.ndarray | list | tuple | float | int) and not is_table(data):
         return data
+    if isinstance(data, pd.DataFrame):
+        return plain_frame(data)
     if isinstance(data, pd.Series):
         column, index = numpy_backed(data), numpy_backed(data.index)
         return column if index is data.index else column.set_axis(index)

@@ -7,9 +7,10 @@ import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
 from statera._inputs import calendar
+from statera._inputs.containers import all_numbers
 from statera._inputs.labels import is_numbered, is_saved_index, refuse_repeats
 from statera._inputs.numbers import as_numbers
-from statera._inputs.times import is_time, label_times, reads_as_time, time_name
+from statera._inputs.times import TIME_NAMES, is_time, label_times, reads_as_time, time_name
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -63,8 +64,9 @@ def _time_columns(
         # A bin may be called "day" too, but its counts do not rise in even steps.
         if x in others or word not in (*calendar.UNITS, "t") or _is_counter(frame[x]):
             return [x]
-    first = frame.columns[0]
-    if frame[first].dtype.kind in "iu" and len(frame) > 3 and is_time(_times(frame, first, name)):
+    first, corner = frame.columns[0], frame.iat[0, 0]
+    large = isinstance(corner, int | np.integer) and corner > 100 * calendar.FIRST_YEAR
+    if large and len(frame) > 3 and is_time(_times(frame, first, name)):
         return [first]
     return [x for x in others[:1] if reads_as_time(pd.Index(frame[x]), name)]
 
@@ -84,8 +86,8 @@ def _without_calendar(frame: pd.DataFrame, named: dict[str, Any], name: str) -> 
 
 
 def _check_orientation(frame: pd.DataFrame, name: str) -> None:
-    last = frame.columns[-3:]
-    if len(last) == 3 and not is_time(frame.index) and last.dtype.kind in "OM":
+    if frame.shape[1] > 2 and frame.columns.dtype.kind in "OM" and not is_time(frame.index):
+        last = frame.columns[-3:]
         try:
             dated = isinstance(label_times(last, name), pd.DatetimeIndex | pd.PeriodIndex)
         except InputError:  # dates of unclear order are dates all the same
@@ -106,11 +108,12 @@ def with_time_axis(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     _check_orientation(frame, name)
     if len(frame) == 0 or frame.columns.dtype.kind != "O" or not frame.shape[1]:
         return frame
-    words = ((time_name(x) or x, x) for x in frame.columns if isinstance(x, str))
-    named = {word: x for word, x in words if word == "t" or time_name(word)}
-    others = [x for x, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    words = {x.strip().lower(): x for x in frame.columns.tolist() if type(x) is str}
+    named = {word: x for word, x in words.items() if word in TIME_NAMES or x == "t"}
+    kinds = () if all_numbers(frame) else frame.dtypes.items()
+    others = [x for x, dtype in kinds if dtype.kind not in "biuf"]
     others = [x for x in others if not _holds_numbers(frame[x])]
-    saved = [x for x in frame.columns[:2] if is_saved_index(x)]
+    saved = [x for x in list(words.values())[:2] if is_saved_index(x)]
     saved = [x for x in saved if frame[x].is_unique and frame[x].dtype.kind != "f"]
     if is_time(frame.index) or time_name(frame.index.name):
         keys = []
