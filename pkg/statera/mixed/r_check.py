@@ -78,7 +78,9 @@ def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
         proof = proof_against_r(run.value, options["package"])
         further, remarks = r_predictors.weigh_further(fit, spec, run.value, proof)
         rows, notes = rows + further, notes + remarks
-    drawn = dict.fromkeys(["simulate", "bootstrap"], "random")
+    drawn = dict.fromkeys(
+        ["simulate", "bootstrap", *["monte_carlo"] * bool(fit.monte_carlo)], "random"
+    )
     return Findings(options["package"], rows, [run], notes, NOT_CHECKED | drawn)
 
 

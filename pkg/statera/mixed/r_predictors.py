@@ -11,6 +11,7 @@ from statera.mixed.components import Component
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inputs import Specification
+from statera.mixed.r_allowance import allowance
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_rows import (
     BETA_TOLERANCE,
@@ -117,6 +118,7 @@ def _component_rows(
 ) -> list[Row]:
     theirs = [names.from_r(each) for each in (() if r["names"] is None else r["names"])]
     rows = [weigh(f"{name}: names that differ", 0, int(theirs != list(part.params.index)))]
+    noise = allowance(fit.record().estimate).errors
     if theirs:
         wald, known = r["wald"], r["known"] > 0
         inner, given = np.ix_(known, known), fit.record().estimate.others[name].cov_beta
@@ -130,7 +132,7 @@ def _component_rows(
             weigh(f"{name}: intervals", intervals, wald[:, 4:], atol=1e-6 * wald[:, 1].repeat(2)),
         ]
         if r["beta"] is not None:
-            bound, ours = BETA_TOLERANCE * wald[known, 1], part.params[known]
+            bound, ours = (BETA_TOLERANCE + noise) * wald[known, 1], part.params[known]
             rows.append(
                 weigh(f"{name}: coefficients", ours, r["beta"][known], atol=bound, proof=proof)
             )
@@ -140,7 +142,7 @@ def _component_rows(
         effects, order = part.random_effects[group], (ours.index, ours.columns)
         found = modes[group].reindex(index=map(level_text, effects.index), columns=ours.columns)
         sd, own = np.sqrt(np.diag(ours)), covariances[group].loc[order]
-        bound = (2e-3 * np.outer(sd, sd) + 1e-6).ravel()
+        bound = ((2e-3 + noise) * np.outer(sd, sd) + 1e-6).ravel()
         rows += [
             weigh(f"{name}: covariance of {group}", ours, own, atol=bound, proof=proof),
             weigh(

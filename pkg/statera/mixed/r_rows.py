@@ -21,6 +21,7 @@ from statera.mixed.engine.estimates import PredictorEstimate
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import level_text
 from statera.mixed.formula.design import Grouping, Matrices
+from statera.mixed.r_allowance import allowance, conditional_allowance
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.results import MixedResult
 
@@ -107,16 +108,16 @@ def _negligible(record: Fitted, g: Grouping) -> FloatArray:
 
 def _against_own_fit(fit: MixedResult, value: Value, names: FormulaInR, proof: str) -> list[Row]:
     record, covariances = fit.record(), random_parts(value, names)[0]
-    errors = np.sqrt(record.estimate.cov_beta.diagonal())
+    errors, noise = np.sqrt(record.estimate.cov_beta.diagonal()), allowance(record.estimate)
     rows = [
-        weigh(name, ours, r, atol=BETA_TOLERANCE * error, proof=proof)
+        weigh(name, ours, r, atol=(BETA_TOLERANCE + noise.errors) * error, proof=proof)
         for (name, ours), r, error in zip(fit.params.items(), value["beta"], errors, strict=True)
     ]
     for g in record.model.matrices.groupings:
         known = [name for name in g.columns if (g.name, name) not in fit.unidentified]
         ours, theirs = fit.cov_re[g.name].loc[known, known], covariances[g.name].loc[known, known]
         sd, floor = np.sqrt(np.diag(theirs)), _negligible(record, g)[np.isin(g.columns, known)]
-        bound = (2e-3 * np.outer(sd, sd) + np.outer(floor, floor)).ravel()
+        bound = ((2e-3 + noise.errors) * np.outer(sd, sd) + np.outer(floor, floor)).ravel()
         rows.append(weigh(f"covariance of {g.name}", ours, theirs, atol=bound, proof=proof))
     family = record.model.response.family
     if family.has_scale:
@@ -126,11 +127,12 @@ def _against_own_fit(fit: MixedResult, value: Value, names: FormulaInR, proof: s
                 "1 / theta" if family.distribution.power < 0 else "theta",
                 r**family.distribution.power,
             )
-            rows.append(weigh(name, record.estimate.scale, r, rtol=2e-3, atol=1e-6, proof=proof))
+            share = 2e-3 + noise.errors
+            rows.append(weigh(name, record.estimate.scale, r, rtol=share, atol=1e-6, proof=proof))
         else:
-            rows.append(weigh("sigma", sigma, r, rtol=1e-3, proof=proof))
+            rows.append(weigh("sigma", sigma, r, rtol=1e-3 + noise.errors, proof=proof))
     llf = value["llf"] + value["omitted"]
-    return [*rows, weigh("log-likelihood", fit.llf, llf, atol=1e-3, proof=proof)]
+    return [*rows, weigh("log-likelihood", fit.llf, llf, atol=1e-3 + noise.llf, proof=proof)]
 
 
 def _conditional_covariances(g: Grouping, terms: list[Value], names: FormulaInR) -> FloatArray:
@@ -155,6 +157,7 @@ def _component(covariance: pd.DataFrame, effect: str, other: str) -> tuple[float
 def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]:
     record, groups, rows = fit.record(), _terms_by_group(value, names), []
     blocks, deviations, covariances = fit.random_effects_cov, fit.random_effects_sd, {}
+    noise = conditional_allowance(record)
     for g in record.model.matrices.groupings:
         name, terms, floor = g.name, groups[g.name], 1e-3 * _negligible(record, g)
         covariances[name] = _joined(terms, lambda t: t["at_ours"]["covariance"])
@@ -168,13 +171,13 @@ def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]
         rows += [
             weigh(f"covariance of {name}, as sent", fit.cov_re[name], given, rtol=1e-9),
             weigh(f"modes of {name}", fit.random_effects[name], modes, atol=bound.ravel()),
-            weigh_covariance(f"their covariances, {name}", blocks[name], conditional, 1e-3),
-            weigh(f"their deviations, {name}", deviations[name], sd, rtol=1e-3),
+            weigh_covariance(f"their covariances, {name}", blocks[name], conditional, 1e-3 + noise),
+            weigh(f"their deviations, {name}", deviations[name], sd, rtol=1e-3 + noise / 2),
             weigh(
                 f"their intervals, {name}",
                 interval,
                 modes.to_numpy()[:, :1] + half,
-                atol=2 * bound[:, 0].repeat(3),
+                atol=2 * bound[:, 0].repeat(3) + noise / 2 * np.abs(half).ravel(),
             ),
         ]
     table, sigma = fit.variance_components(), value["sigma_at_ours"].item()
@@ -241,12 +244,13 @@ def _at_our_estimate(fit: MixedResult, value: Value, own_errors: bool) -> list[R
     linear, errors = "beta_at_ours" in value, np.sqrt(record.estimate.cov_beta.diagonal())
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
     cov = MixedResult.cov_params(fit) if own_errors else fit.cov_params()
+    noise = allowance(record.estimate)
     rows = [
-        weigh("R's log-likelihood at our estimate", fit.llf, llf, atol=1e-3),
-        weigh("errors from R's maximum there", 0, value["distance"], atol=5e-3),
+        weigh("R's log-likelihood at our estimate", fit.llf, llf, atol=1e-3 + noise.llf),
+        weigh("errors from R's maximum there", 0, value["distance"], atol=5e-3 + noise.errors),
         weigh("parameters", fit.n_parameters, size),
         weigh("nodes", fit.nAGQ, record.estimate.points),
-        weigh("AIC and BIC", [fit.aic, fit.bic], criteria, atol=2e-3),
+        weigh("AIC and BIC", [fit.aic, fit.bic], criteria, atol=2e-3 + 2 * noise.llf),
         weigh(
             "coefficients, as sent", fit.params, value["wald"][:, 0], rtol=1e-9, atol=1e-9 * errors
         ),
@@ -295,7 +299,7 @@ def weigh_mixed(
     nodes = {"points": 1, "nodes": points} if literal else {"points": points}
     done = run(options | nodes | {"contrasts": names.contrasts()}, describe_estimate(record, names))
     value = done.value
-    notes: list[str] = []
+    notes = allowance(record.estimate).notes()
 
     theirs = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
     differing = len(theirs) if len(theirs) != len(fit.params) else sum(theirs != fit.params.index)

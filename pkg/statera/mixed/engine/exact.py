@@ -44,6 +44,8 @@ def _interruptibly(call: Callable[[], Out]) -> Out:
 class Exact:
     """Each method works on the matrix last assembled in `entries`."""
 
+    inverse_error = 0.0
+
     def __init__(self, columns: NDArray[np.int32], pattern: Pattern, size: int) -> None:
         self._count = len(pattern.rows) + float(size + 1 - len(pattern.starts)) ** 2
         require_memory(

@@ -109,7 +109,8 @@ class Iterative:
 
     `slots` are the groupings' columns, largest first. `draw` numbers the set of probes in use.
     `probes` is made at the first determinant, and again if set to None. `settled` says whether
-    the last determinant's iterations converged. `on_determinant` is for a progress bar.
+    the last determinant's iterations converged. `inverse_error` is the largest relative Monte Carlo
+    error on the diagonal of the last precise inverse. `on_determinant` is for a progress bar.
     """
 
     def __init__(
@@ -129,7 +130,7 @@ class Iterative:
         self._pieces = list(zip(levels[at[:-1]].tolist(), levels[at[1:]].tolist(), strict=True))
         self._outputs: dict[int, list[FloatArray]] = {}
         self.probes: Probes | None = None
-        self.draw, self.settled = 0, True
+        self.draw, self.settled, self.inverse_error = 0, True, np.nan
         self.on_determinant: Callable[[], object] = lambda: None
 
     def _each(self, kernel: Callable[..., Out], *arguments: FloatArray) -> list[Out]:
@@ -219,4 +220,4 @@ class Iterative:
             parts = np.split(relative, np.cumsum([self._lead, *map(np.prod, self._shapes)])[:-1])
             if count >= 4 and max(part.mean() for part in parts) < _INVERSE_TOLERANCE**2:
                 break
-        inverse[:] = total / count
+        inverse[:], self.inverse_error = total / count, float(np.sqrt(np.abs(relative).max()))

@@ -19,6 +19,7 @@ _LEAST_DRAWS = 6
 _ESTIMATE_TARGET, _MOST_DRAWS = 0.01, 200  # in standard errors
 _LLF_TARGET, _MOST_DRAWS_FOR_LLF = 0.05, 16  # its error grows with the data, so no target binds
 _USUAL_STEPS = 10
+DEVIATIONS = 6  # a gap of this many errors, each known from a few draws, is not chance
 WORRYING_ERROR = 0.025  # two of these are a twentieth of a standard error
 
 
@@ -51,7 +52,7 @@ class MonteCarlo:
 
 def llf_slack(*fits: MonteCarlo | None) -> float:
     """How far apart two fits' log-likelihoods can be, if their exact values are equal."""
-    return 1e-3 + 6 * float(np.linalg.norm([fit.llf_error for fit in fits if fit]))
+    return 1e-3 + DEVIATIONS * float(np.linalg.norm([fit.llf_error for fit in fits if fit]))
 
 
 class Anchored:
