@@ -34,19 +34,21 @@ def by_groupby(table: pd.DataFrame, bins: Any) -> pd.DataFrame:
 
 def main() -> None:
     whole, rows = events(), []
-    for name, bins in (
-        ("5 in time", 5),
-        ("3 x 3 in space", (3, 3)),
-        ("20 x 20 in space", (20, 20)),
+    for name, bins, method in (
+        ("5 in time", 5, "auto"),
+        ("3 x 3 in space", (3, 3), "auto"),
+        ("20 x 20 in space", (20, 20), "auto"),
+        ("5 in time, permuted", 5, "permutation"),
+        ("3 x 3 in space, permuted", (3, 3), "permutation"),
     ):
         space = {} if bins == 5 else {"coords": ["x", "y"], "region": (0, 1, 0, 1)}
         table = whole if space else whole[["time"]]
         ours, theirs = (
-            partial(st.point_acf, table, bins=bins, **space),
+            partial(st.point_acf, table, bins=bins, method=method, **space),
             partial(by_groupby, table, bins),
         )
         np.testing.assert_array_equal(ours().counts, theirs())
-        seconds = [median_seconds(call, budget=5) for call in (ours, theirs)]
+        seconds = [median_seconds(call, budget=2) for call in (ours, theirs)]
         memory = peak_bytes(ours) / table.memory_usage(index=False).sum()
         rows.append((name, *seconds, seconds[1] / seconds[0], memory))
     columns = ["Bins", "statera, s", "pandas, s", "Ratio", "Extra memory over input"]

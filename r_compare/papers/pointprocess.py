@@ -1,5 +1,6 @@
 """The design of Gervini's Figures 1-8."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def joined(values: Any) -> str:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", st.DataWarning)
     rng, rows, beside = np.random.default_rng(1), [], []
     for numbers, kind, lag, values in DESIGNS:
         shown = [1, 2, 3] if lag == 1 else [1, 5, 10]
@@ -39,7 +41,8 @@ def main() -> None:
                 acf, above = [], []
                 for _ in range(RUNS):
                     series = simulate_cox(n, lag=lag, seed=rng, **{kind.lower(): value})
-                    fit = st.point_acf(series.points, window=(0, 1), max_lag=shown[-1], level=0.1)
+                    options = {"max_lag": shown[-1], "alpha": 0.1, "estimator": "paper"}
+                    fit = st.point_acf(series.points, window=(0, 1), **options)
                     acf.append(fit.acf.to_numpy()[np.subtract(shown, 1)])
                     above.append(acf[-1] > fit.bound)
                 model, share = f"{'S' * (lag > 1)}{kind} {value}", joined(np.mean(above, 0))

@@ -28,7 +28,7 @@ def with_times(*times):
     )
 
 
-@pytest.mark.filterwarnings("ignore:A zero lagged product", "ignore:The bound exceeds")
+@pytest.mark.filterwarnings("ignore:Sparse bins", "ignore:The bound exceeds")
 @given(
     seed=some.integers(0, 999),
     bins=some.tuples(some.sampled_from([1, 2, 7]), some.integers(1, 3), some.integers(1, 2)),
@@ -36,7 +36,12 @@ def with_times(*times):
 def test_counts_equal_a_plain_tabulation(seed, bins):
     table = events(seed=seed)
     fit = st.point_acf(
-        table, coords=["x", "y"], window=("08:00", "22:00"), region=(0, 3, 1, 2), bins=bins
+        table,
+        coords=["x", "y"],
+        window=("08:00", "22:00"),
+        region=(0, 3, 1, 2),
+        bins=bins,
+        n_boot=19,
     )
     day = (table["time"] - pd.Timestamp("2021-03-01")).dt.days
     second = (table["time"] - table["time"].dt.normalize()).dt.total_seconds()
@@ -51,7 +56,10 @@ def test_counts_equal_a_plain_tabulation(seed, bins):
 @given(seed=some.integers(0, 999), unit=some.sampled_from(["s", "ms", "us", "ns"]))
 def test_row_order_containers_zones_and_units_do_not_matter(seed, unit):
     table = events(seed=seed, start="2021-06-01")
-    before, expected = table.copy(), st.point_acf(table, coords=["x", "y"], bins=(2, 2, 2)).acf
+    before, expected = (
+        table.copy(),
+        st.point_acf(table, coords=["x", "y"], bins=(2, 2, 2), n_boot=19).acf,
+    )
     pd.testing.assert_frame_equal(table, before)
     shuffled = table.sample(frac=1, random_state=seed).assign(
         time=lambda d: d["time"].dt.as_unit(unit)
@@ -69,7 +77,7 @@ def test_row_order_containers_zones_and_units_do_not_matter(seed, unit):
         ),
     ):
         pd.testing.assert_series_equal(
-            st.point_acf(other, coords=["x", "y"], bins=(2, 2, 2)).acf, expected
+            st.point_acf(other, coords=["x", "y"], bins=(2, 2, 2), n_boot=19).acf, expected
         )
 
 
@@ -138,10 +146,13 @@ def test_stray_and_missing_coordinates_warn():
     table = events()
     table.loc[0, "x"], table.loc[1, "y"] = 500, np.nan
     with (
-        pytest.warns(st.DataWarning) as caught,
+        pytest.warns(st.DataWarning),
         pytest.raises(st.InputError, match="tighter window or region"),
     ):
-        st.point_acf(table, coords=["x", "y"], bins=(3, 3))
+        st.point_acf(table, coords=["x", "y"], bins=(3, 3), estimator="paper")
+    with pytest.warns(st.DataWarning) as caught:
+        fit = st.point_acf(table, coords=["x", "y"])
+    assert fit.counts.equals(st.point_acf(table[2:], coords=["x", "y"]).counts)
     assert "stray coordinates" in str(caught[0].message) and "1 event(s) lack" in str(
         caught[1].message
     )
@@ -168,9 +179,13 @@ def test_groups_equal_separate_fits_and_failures_are_kept():
             "'time' could be day-first or month-first.*01/02/2021",
         ),
         ({"time": ["2021-13-01"]}, {}, "not a valid date"),
-        ({"time": [1.5, 2.5]}, {}, "must hold dates"),
+        ({"time": [1.5, 2.5]}, {}, "must hold dates.*period as a number"),
         ({"when": ["2021-01-01"]}, {}, "no column 'time'"),
         ({"time": ["2021-01-01"], "x": ["1,5"]}, {"coords": "x"}, "text, such as '1,5'"),
+        (None, {"period": 5}, "plain number goes with numeric times"),
+        ({"time": [1.5, 2.5]}, {"period": -1}, "greater than 0"),
+        ({"time": [1.5, 2e13]}, {"period": 0.5}, "too large for a period"),
+        ({"time": [1.5, 2.5]}, {"period": 1, "window": (0, 2)}, "does not fit"),
         (None, {"bins": 10**6}, "the limit is"),
         (None, {"bins": (3, 3)}, "needs coords"),
         (None, {"period": "fortnightly"}, "period must be"),
@@ -188,35 +203,37 @@ def test_bad_events_are_named(table, options, message):
 @pytest.mark.filterwarnings("ignore::statera.DataWarning")
 def test_bay_area_bikes_have_a_weekly_season_at_every_busy_station():
     table = bikes()
-    fits = st.point_acf(table, window=("08:00", "22:00"), by="station", max_lag=7)
-    assert len(fits) + len(fits.failed) == 70 and fits[70].acf.idxmax() == 7
+    fits = st.point_acf(table, window=("08:00", "22:00"), by="station", max_lag=7, n_boot=199)
+    assert len(fits) == 70 and fits[70].acf.idxmax() == 7
     assert (fits.pvalues.loc[7, table["station"].value_counts().index[:10]] < 0.01).all()
 
 
-@pytest.mark.filterwarnings("ignore::statera.DataWarning")
 def test_chicago_burglaries_are_all_counted():
-    fit = st.point_acf(burglaries(), "date", ["lon", "lat"], bins=(2, 2))
+    assert st.point_acf(burglaries()).counts.shape == (366, 1)
+    fit = st.point_acf(burglaries(), coords=["lon", "lat"])
     assert (
-        fit.counts.shape == (366, 4) and fit.counts.sum().sum() == 11_699 and fit.acf.notna().all()
+        fit.counts.shape == (366, 9) and fit.counts.sum().sum() == 11_699 and fit.acf.notna().all()
     )
 
 
-def test_houston_needs_a_region():
+def test_houston_loses_only_its_stray_points():
     table = houston()
-    with pytest.warns(st.DataWarning) as caught, pytest.raises(st.InputError, match="region"):
-        st.point_acf(table, coords=["lon", "lat"], bins=(3, 3))
-    assert "stray coordinates" in str(caught[0].message)
+    assert len(st.point_acf(table).bins) == 4  # whole hours
+    with pytest.warns(st.DataWarning) as caught:
+        fit = st.point_acf(table, coords=["lon", "lat"])
+    assert "stray coordinates" in str(caught[0].message) and len(fit.bins) > 5
+    assert fit.dropped["outside the region"] <= 210
     with pytest.warns(st.DataWarning, match="4 event"):
         fit = st.point_acf(table, coords=["lon", "lat"], region=HOUSTON, bins=(2, 2))
     assert fit.dropped == {"incomplete": 4, "outside the region": 210}
 
 
-@pytest.mark.filterwarnings("ignore:A zero lagged product", "ignore:The bound exceeds")
+@pytest.mark.filterwarnings("ignore:The bound exceeds")
 @pytest.mark.parametrize(("stray", "end"), [("1970-01-01", "start"), ("2021-06-01", "end")])
 def test_a_stray_time_warns_unless_that_end_is_given(stray, end):
     with pytest.warns(st.DataWarning, match=f"stray events stretch the series.*{stray}"):
-        st.point_acf(with_times(stray))
-    assert st.point_acf(with_times(stray), **{end: "2021-03-15"}).dropped
+        st.point_acf(with_times(stray), n_boot=19)
+    assert st.point_acf(with_times(stray), n_boot=19, **{end: "2021-03-15"}).dropped
 
 
 @pytest.mark.parametrize(

@@ -30,11 +30,12 @@ def literal_gamma(y, k):
     return np.log(np.diag(1 / nu) @ c @ np.diag(1 / nu))
 
 
+@pytest.mark.filterwarnings("ignore:The counts vary little")
 @given(seed=some.integers(0, 999), d=some.integers(1, 6), gaps=some.booleans())
 def test_eq_5_literally(seed, d, gaps):
     y = overdispersed(d=d, seed=seed).astype(float)
     y[[5, 6, 20] if gaps else []] = np.nan
-    fit = st.count_acf(y, 6, n_boot=19)
+    fit = st.count_acf(y, 6, n_boot=19, estimator="paper")
     expected = [
         np.linalg.norm(literal_gamma(y, k)) / np.trace(literal_gamma(y, 0)) for k in range(1, 7)
     ]
@@ -43,6 +44,58 @@ def test_eq_5_literally(seed, d, gaps):
         np.testing.assert_allclose(fit.gamma(k), literal_gamma(y, k), rtol=1e-10, atol=1e-13)
 
 
+@given(seed=some.integers(0, 999), d=some.integers(1, 6), gaps=some.booleans())
+def test_centred_products_literally(seed, d, gaps):
+    y = overdispersed(d=d, seed=seed).astype(float)
+    y[[5, 6, 20] if gaps else []] = np.nan
+    fit, nu = st.count_acf(y, 6, n_boot=19), np.nanmean(y, axis=0)
+    e = y / nu - 1
+    r = pd.DataFrame(e).cov().to_numpy()
+    trace = np.log(1 + np.diag(r) - 1 / nu).sum()
+    for k in range(1, 7):
+        products = np.nanmean([np.outer(e[t], e[t + k]) for t in range(60 - k)], axis=0)
+        gamma = np.log(1 + products + r / fit.nobs)
+        expected = np.linalg.norm(gamma) / trace, np.trace(gamma) / trace
+        np.testing.assert_allclose((fit.acf[k], fit.signed[k]), expected, atol=1e-12)
+
+
+def test_a_zero_product_stops_at_the_least_possible_covariance():
+    fit = st.count_acf(overdispersed(d=1, mean=200) * (np.arange(60) % 2)[:, None], 2)
+    variance = np.log1p((fit.counts / fit.counts.mean()).var().item())
+    assert fit.gamma(1).iloc[0, 0] == pytest.approx(-variance) and fit.signed[1] < -0.9
+
+
+def test_poisson_counts_are_tested_but_not_divided_by_chance():
+    y = np.random.default_rng(0).poisson(9, (200, 1))
+    with pytest.warns(st.DataWarning, match="no variation beyond Poisson"):
+        fit = st.count_acf(y, 5)
+    np.testing.assert_allclose(fit.signed, sm.tsa.acf(y, nlags=5)[1:], atol=0.01)
+    assert fit.portmanteau.pvalue > 0.05 and (fit.conf_int()["upper"] == 1).all()
+
+
+def test_the_limit_law_is_used_only_where_it_equals_the_permutations():
+    tame = np.random.default_rng(0).poisson(
+        500 * np.exp(0.3 * np.random.default_rng(1).normal(size=(500, 1))), (500, 3)
+    )
+    fit, exact = st.count_acf(tame), st.count_acf(tame, method="permutation")
+    assert fit.method == "asymptotic" and (fit.bounds / exact.bounds).mean() == pytest.approx(
+        1, abs=0.02
+    )
+    spiked = tame * np.where(np.arange(500) % 200 == 9, 9, 1)[:, None]
+    for y, options in [(tame[:90], {}), (spiked, {}), (tame, {"trend": 1})]:
+        assert st.count_acf(y, n_boot=19, **options).method == "permutation"
+
+
+def test_alpha_is_level():
+    y = overdispersed()
+    assert (
+        st.count_acf(y, alpha=0.2).bound == st.count_acf(y, level=0.2).bound < st.count_acf(y).bound
+    )
+    with pytest.warns(st.DataWarning, match="alpha=0.05"):
+        st.count_acf(y, level=0.95)
+
+
+@pytest.mark.filterwarnings("ignore:The counts vary little")
 def test_the_bound_equals_theorem_3_by_monte_carlo():
     y, kron, draws = overdispersed(d=4), np.kron, 400_000
     nu, o11, eye, one = y.mean(axis=0)[:, None], np.cov(y.T), np.eye(4), np.ones((4, 1))
@@ -54,7 +107,10 @@ def test_the_bound_equals_theorem_3_by_monte_carlo():
     o22 += kron(nu, eye) @ o11 @ kron(eye, nu.T) + kron(eye, nu) @ o11 @ kron(nu.T, eye)
     z = np.random.default_rng(1).standard_normal((draws, 16))
     quadratic = ((z @ b @ np.block([[o11, o12], [o12.T, o22]]) @ b.T) * z).sum(axis=1)
-    null, fit = np.sqrt(quadratic / len(y)) / np.trace(literal_gamma(y, 0)), st.count_acf(y, 4, 0.1)
+    null, fit = (
+        np.sqrt(quadratic / len(y)) / np.trace(literal_gamma(y, 0)),
+        st.count_acf(y, 4, 0.1, estimator="paper"),
+    )
     for value, chance in [(fit.bound, 0.1), *zip(fit.acf, fit.pvalues, strict=True)]:
         assert (null > value).mean() == pytest.approx(
             chance, abs=3.5 * np.sqrt(chance * (1 - chance) / draws)
@@ -152,12 +208,12 @@ def test_cross_correlogram_finds_a_delay_and_is_symmetric():
     assert "Bonferroni" in repr(cross) and cross.plot().get_ylabel() == "Cross-correlation"
 
 
-def test_the_summary_says_where_theorem_3_is_too_low():
-    steady, varied = (
-        st.point_acf(simulate_cox(200, sd=sd, seed=1).points, max_lag=14) for sd in (0.3, 1)
-    )
-    assert "Use method='permutation'" in repr(steady) and "permutation" not in repr(varied)
-    exact = st.count_acf(steady.counts, 14, method="permutation")
+def test_the_paper_warns_where_theorem_3_is_too_low():
+    options = {"max_lag": 14, "estimator": "paper"}
+    assert not st.point_acf(simulate_cox(200, seed=1).points, **options).notes
+    with pytest.warns(st.DataWarning, match="too low.*method='permutation'"):
+        steady = st.point_acf(simulate_cox(200, sd=0.3, seed=1).points, **options)
+    exact = st.count_acf(steady.counts, method="permutation", **options)
     lags, spread = exact.bounds.index, (steady.counts / steady.counts.mean()).var().sum()
     predicted = np.sqrt(1 + 2 * 5 * lags / (200 - lags) / spread)
     np.testing.assert_allclose(exact.bounds / steady.bound, predicted, rtol=0.1)
@@ -166,7 +222,7 @@ def test_the_summary_says_where_theorem_3_is_too_low():
 def test_400_bins_need_no_matrix_of_their_squares():
     y = overdispersed(100, 400)
     tracemalloc.start()
-    fit, peak = st.count_acf(y, 2), tracemalloc.get_traced_memory()[1]
+    fit, peak = st.count_acf(y, 2, method="asymptotic"), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 40 * 8 * 400**2 and 0 < fit.bound < 1
 
@@ -177,7 +233,7 @@ def test_what_has_no_logarithm_is_said():
         fit = st.count_acf(np.c_[y, np.zeros(60)])
     pd.testing.assert_series_equal(fit.acf, st.count_acf(y).acf)
     with pytest.warns(st.DataWarning, match=r"zero lagged product.*lag\(s\) 1, 3"):
-        fit = st.count_acf(y * (np.arange(60) % 2)[:, None], 4)
+        fit = st.count_acf(y * (np.arange(60) % 2)[:, None], 4, estimator="paper")
     assert list(fit.acf.isna()) == [True, False, True, False]
 
 
@@ -186,7 +242,10 @@ def test_what_has_no_logarithm_is_said():
     [
         (lambda y: 0 * y + 7, {}, "no variation beyond Poisson"),
         (lambda y: 0 * y, {}, "no events"),
-        (lambda y: y > 25, {}, "never hold two events"),
+        (lambda y: y > 25, {"estimator": "paper"}, "never hold two events"),
+        (lambda y: y[:, :1] > 25, {}, "never hold two events"),
+        (lambda y: y, {"estimator": "robust"}, "estimator must be"),
+        (lambda y: y, {"alpha": 0.001, "n_boot": 99}, "at least 999"),
         (lambda y: y - 100, {}, "non-negative whole"),
         (lambda y: y / 2, {}, "non-negative whole"),
         (lambda y: np.where(y == y.max(), np.nan, y), {}, "partly missing"),

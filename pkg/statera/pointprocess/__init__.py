@@ -1,5 +1,6 @@
 """Autocorrelograms of point-process time series (Gervini, 2025)."""
 
+from statera.pointprocess import migrations  # noqa: F401
 from statera.pointprocess.api import count_acf, point_acf
 from statera.pointprocess.cross import CrossCorrelogram
 from statera.pointprocess.grouped import GroupedCorrelograms

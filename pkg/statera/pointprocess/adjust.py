@@ -1,7 +1,7 @@
-"""The mean intensity per period and bin, under a trend and seasons."""
+"""The mean intensity per period and bin, under a trend, seasons and covariates."""
 
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from statera._core.types import BoolArray, FloatArray, IntArray
 MOST_DEGREE, MOST_SEASON_LEVELS = 20, 400
 
 
-def season_codes(season: Any, index: pd.Index) -> list[IntArray]:
+def season_codes(seasons: Sequence[object], index: pd.Index) -> list[IntArray]:
     """For each season asked for, the level of every period."""
     codes = []
-    for each in season if isinstance(season, list | tuple) else [] if season is None else [season]:
+    for each in seasons:
         if isinstance(each, Integral):
             labels = np.arange(len(index)) % check_int(each, "season", 2, MOST_SEASON_LEVELS)
         elif callable(each):
@@ -45,29 +45,48 @@ def season_codes(season: Any, index: pd.Index) -> list[IntArray]:
     return codes
 
 
-def mean_basis(degree: int, seasons: list[IntArray], observed: BoolArray) -> FloatArray:
-    """An orthonormal basis of the trend and seasons over the observed periods."""
+def mean_basis(
+    degree: int, seasons: list[IntArray], covariates: pd.DataFrame | None, observed: BoolArray
+) -> FloatArray:
+    """An orthonormal basis of the trend, seasons and covariates over the observed periods."""
     at = np.flatnonzero(observed)
     columns = degree + 1 + sum(int(codes.max()) + 1 for codes in seasons)
     require_memory(32.0 * len(at) * columns, "The trend and season", "Use a shorter season.")
-    parts = [np.polynomial.legendre.legvander(2 * (at - at[0]) / (at[-1] - at[0]) - 1, degree)]
-    parts += [codes[at, None] == np.unique(codes[at]) for codes in seasons]
-    left, singular, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
-    basis = left[:, singular > 1e-10 * singular[0]]
+    basis = np.full((len(at), 1), len(at) ** -0.5)
+    if columns > 1:
+        parts = [np.polynomial.legendre.legvander(2 * (at - at[0]) / (at[-1] - at[0]) - 1, degree)]
+        parts += [codes[at, None] == np.unique(codes[at]) for codes in seasons]
+        left, singular, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
+        basis = left[:, singular > 1e-10 * singular[0]]
+    for name, values in () if covariates is None else covariates.items():
+        basis = np.column_stack([basis, new_direction(values.to_numpy()[at], basis, name)])
     if 2 * basis.shape[1] > len(at):
         raise InputError(
-            f"The trend and season take {basis.shape[1]} parameters per bin, too many for "
-            f"{len(at)} periods. Use a lower degree or a shorter season."
+            f"The trend, season and covariates take {basis.shape[1]} parameters per bin, too many "
+            f"for {len(at)} periods. Use a lower degree, a shorter season or fewer covariates."
         )
-    return np.asarray(basis)
+    return basis
 
 
-def fit_mean(counts: FloatArray, basis: FloatArray) -> FloatArray:
+def new_direction(values: FloatArray, basis: FloatArray, name: object) -> FloatArray:
+    """The part of a covariate that the basis does not explain, with unit length."""
+    centred = values - values.mean()
+    rest = centred - basis @ (basis.T @ centred)
+    rest -= basis @ (basis.T @ rest)  # once more, as the first pass leaves rounding error
+    if not np.ptp(values) or np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(centred):
+        raise InputError(
+            f"Covariate {name!r} is constant, or follows from the trend, the season and the other "
+            "covariates. Leave it out."
+        )
+    return np.asarray(rest / np.linalg.norm(rest))
+
+
+def fit_mean(counts: FloatArray, basis: FloatArray, exposure: FloatArray) -> FloatArray:
     """Fitted means of one bin's log-linear Poisson regression, by damped Newton steps.
 
     Where the maximum lies at infinity (a weekday with no events), the mean is returned as 0.
     """
-    eta = np.full(len(counts), np.log(counts.mean()))
+    eta = np.log(counts.mean() * exposure / exposure.mean())
     ridge = 1e-13 * counts.mean() * np.eye(basis.shape[1])
     for _ in range(200):
         mean = np.exp(eta)
@@ -78,4 +97,6 @@ def fit_mean(counts: FloatArray, basis: FloatArray) -> FloatArray:
             mean = np.exp(eta + step)
             return np.where((mean < 1e-8 * counts.mean()) & (counts == 0), 0.0, mean)
         eta += step / max(1.0, step.max())
-    raise InputError("The trend and season could not be fitted. Use a lower degree or fewer bins.")
+    raise InputError(
+        "The mean could not be fitted. Use a lower degree, or fewer bins or covariates."
+    )

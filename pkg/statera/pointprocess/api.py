@@ -1,145 +1,231 @@
 """The two entry points: from events, and from counts."""
 
-from datetime import date
+import datetime
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import Literal, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from statera._core.arguments import check_int
-from statera._core.errors import InputError, listing, warn
-from statera._core.memory import require_memory
-from statera._core.parallel import parallel_map
-from statera._core.seeds import Seed, spawn_seeds
-from statera._inputs.numbers import as_numbers
-from statera._inputs.panels import as_panel
-from statera._inputs.tables import as_frame
-from statera._inputs.times import label_times
-from statera.pointprocess.binning import (
-    MOST_BINS,
-    Binned,
-    bin_arrays,
-    bin_table,
-    warn_of_stray_times,
-)
-from statera.pointprocess.dates import on_clock
-from statera.pointprocess.fitting import Plan, fit_counts, make_plan
+from statera._core.arguments import check_error_rate
+from statera._core.errors import InputError, warn
+from statera._core.seeds import Seed
+from statera._inputs.types import Date, Labels, Matrix, Table, TimeZone, Vector
+from statera.pointprocess.binning import bin_arrays, bin_table
+from statera.pointprocess.fitting import fit_counts, fit_groups
 from statera.pointprocess.grouped import GroupedCorrelograms
-from statera.pointprocess.periods import observed_periods, read_slicing
+from statera.pointprocess.inputs import lists_periods, read_counts, read_covariates, read_events
+from statera.pointprocess.periods import observed_periods, warn_of_low_ends, warn_of_stray_times
+from statera.pointprocess.plan import is_centred, make_plan
 from statera.pointprocess.results import Correlogram
+from statera.pointprocess.slicing import read_slicing
+
+EventData: TypeAlias = Table | Vector | Sequence[ArrayLike]
+Coords: TypeAlias = Hashable | Sequence[Hashable]
+Duration: TypeAlias = str | float | datetime.timedelta | np.timedelta64
+Window: TypeAlias = Sequence[Duration | datetime.time] | None
+Bins: TypeAlias = int | Sequence[int] | Literal["auto"]
+Cycle: TypeAlias = int | Literal["day", "week", "year"] | Callable[[pd.Index], ArrayLike]
+Unobserved: TypeAlias = Labels | Vector | Date | Callable[[pd.Index], ArrayLike] | None
+Estimator: TypeAlias = Literal["centred", "paper"]
+Method: TypeAlias = Literal["auto", "asymptotic", "permutation"]
+
+
+class _Options(TypedDict, total=False):
+    start: Date | Duration | None
+    end: Date | Duration | None
+    tz: TimeZone
+    unobserved: Unobserved
+    trend: int
+    season: Cycle | Sequence[Cycle] | None
+    covariates: Matrix | None
+    estimator: Estimator
+    alpha: float | None
+    method: Method
+    n_boot: int | None
+    seed: Seed
+    n_jobs: int | None
+    progress: bool | None
+
+
+@overload
+def point_acf(  # type: ignore[overload-overlap]
+    events: EventData,
+    time: Hashable = ...,
+    coords: Coords = ...,
+    period: Duration = ...,
+    window: Window = ...,
+    region: ArrayLike | None = ...,
+    bins: Bins = ...,
+    max_lag: int | None = ...,
+    level: float = ...,
+    *,
+    by: None = ...,
+    **options: Unpack[_Options],
+) -> Correlogram: ...
+
+
+@overload
+def point_acf(
+    events: Table,
+    time: Hashable = ...,
+    coords: Coords = ...,
+    period: Duration = ...,
+    window: Window = ...,
+    region: ArrayLike | None = ...,
+    bins: Bins = ...,
+    max_lag: int | None = ...,
+    level: float = ...,
+    *,
+    by: Hashable,
+    **options: Unpack[_Options],
+) -> GroupedCorrelograms: ...
 
 
 def point_acf(
-    events: Any,
-    time: Any = "time",
-    coords: Any = None,
-    period: Any = "D",
-    window: Any = None,
-    region: Any = None,
-    bins: Any = 5,
+    events: EventData,
+    time: Hashable = "time",
+    coords: Coords = None,
+    period: Duration = "D",
+    window: Window = None,
+    region: ArrayLike | None = None,
+    bins: Bins = "auto",
     max_lag: int | None = None,
     level: float = 0.05,
     *,
-    by: Any = None,
-    start: Any = None,
-    end: Any = None,
-    tz: Any = None,
-    unobserved: Any = None,
+    by: Hashable = None,
+    start: Date | Duration | None = None,
+    end: Date | Duration | None = None,
+    tz: TimeZone = None,
+    unobserved: Unobserved = None,
     trend: int = 0,
-    season: Any = None,
-    method: str = "auto",
-    n_boot: int = 999,
+    season: Cycle | Sequence[Cycle] | None = None,
+    covariates: Matrix | None = None,
+    estimator: Estimator = "centred",
+    alpha: float | None = None,
+    method: Method = "auto",
+    n_boot: int | None = None,
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> Correlogram | GroupedCorrelograms:
     """The autocorrelogram of a series of point patterns, from raw events.
 
     Parameters
     ----------
-    events : DataFrame, or list of arrays
-        One row per event, or just their datetimes; or one array per period, of numeric times or
+    events : table, or list of arrays
+        One row per event, or just their times; or one array per period, of numeric times or
         of (x, y) rows.
     time : column name
-        Datetimes or unambiguous date text, read on the local clock.
+        Datetimes or unambiguous date text, read on the local clock; timedeltas; or numbers.
+        Without a column "time", the default is the one named "date", "datetime" or "timestamp".
     coords : one or two column names, optional
-        Bin in space.
-    period : str or timedelta
-        "D", "W" (from Monday), "h", "6h", "15min", "M", "Q", "Y" and so on.
+        Bin in space. For a GeoDataFrame of points, the name of its geometry column.
+    period : str, timedelta or number
+        "D", "W" (from Monday), "6h", "100ms", "M", "Q", "Y" and so on; a number for numeric times.
     window : pair, optional
         The part of each period to use: ("08:00", "22:00"), which may cross midnight; durations
-        from the period's start; or numbers for point arrays.
+        from the period's start; or numbers.
     region : (xmin, xmax, ymin, ymax), optional
-        By default the events' bounding box.
-    bins : int or tuple
+        By default the events' bounding box, less any stray points.
+    bins : "auto", int or tuple
         Bins in time; with `coords`, per coordinate, or (time, x, y). At most 2,500 in all.
+        "auto" is about 5 in time or 3 x 3 in space, with the thin ones merged.
     max_lag : int, optional
         By default 10 log10(n), and at most n / 4.
     level : float
-        The chance of exceeding the bound at a lag when periods are independent.
+        Another name for `alpha`.
     by : column name, optional
         Fit each group, over common periods and bins.
-    start, end : dates, optional
-        Dates in the first and last period; by default those of the first and last event.
+    start, end : optional
+        Dates in the first and last period; for numbers and timedeltas, where the record starts
+        and stops. By default the first and last event. A part period at either end is left out.
     tz : time zone, optional
         The clock on which to read times that carry a zone or an offset.
-    unobserved, trend, season, method, n_boot, seed, n_jobs, progress
+    unobserved, trend, season, covariates, estimator, alpha, method, n_boot, seed, n_jobs, progress
         As in `count_acf`.
 
     Returns
     -------
     Correlogram, or GroupedCorrelograms with `by`
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> events = st.pointprocess.simulate_cox(400, ar=0.6, sd=0.4, seed=1).to_frame()
+    >>> fit = st.point_acf(events)
+    >>> fit.portmanteau.pvalue < 0.01, fit.order
+    (True, 1)
     """
-    began = perf_counter()
-    if _lists_times(events):
-        events = pd.Series(events)
-    if isinstance(events, list | tuple):
+    began, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
+    automatic = isinstance(bins, str) and bins == "auto"
+    grid = (None if centred else 5) if automatic else bins
+    if lists_periods(events):
         if any(option is not None for option in (coords, by, start, end, tz)) or period != "D":
             raise InputError("coords, period, by, start, end and tz need a table of events.")
-        binned = bin_arrays(events, window, region, bins)
+        binned, groups, slicing = bin_arrays(events, window, region, grid, centred), None, None
     else:
-        if isinstance(events, pd.Series | pd.DatetimeIndex):
-            events = pd.DataFrame({time: events})
-        frame, slicing = as_frame(events, "events"), read_slicing(period, window)
-        if time not in list(frame.columns) and frame.index.name == time:
-            frame = frame.reset_index()
+        table = read_events(events, time, coords, by, region)
+        times, slicing = read_slicing(table.time, f"Column {table.time.name!r}", period, window, tz)
         binned = bin_table(
-            frame, time, coords, by, slicing, region=region, bins=bins, start=start, end=end, tz=tz
+            table, times, slicing, region=region, bins=grid, start=start, end=end, trim=centred
         )
-    observed = observed_periods(unobserved, binned.periods, binned.tz)
-    if not isinstance(events, list | tuple):
-        warn_of_stray_times(binned, observed, start, end)
-    plan = make_plan(binned.periods, observed, max_lag, level, method, n_boot, trend, season)
-    if ignored := int(binned.counts[:, ~observed].sum()):
-        binned.dropped["in unobserved periods"] = ignored
-    if by is not None:
-        fits, failed = _fit_groups(binned, plan, seed, n_jobs, progress)
-        return GroupedCorrelograms(fits, failed, by, binned.dropped, perf_counter() - began)
-    counts = pd.DataFrame(binned.counts[0], binned.periods, binned.bins, copy=False)
-    fit = fit_counts(counts, plan, seed, n_jobs, progress)
-    fit.dropped, fit._raw = binned.dropped, binned.raw
-    return _finish(fit, began)
-
-
-def _lists_times(events: Any) -> bool:
-    if isinstance(events, np.ndarray):
-        return events.dtype.kind == "M" and events.ndim == 1
-    return isinstance(events, list | tuple) and any(
-        isinstance(first, date | np.datetime64) for first in events[:1]
+        groups, tz = table.groups, slicing.tz
+    periods, totals = binned.periods, binned.counts.sum(axis=(0, 2))
+    observed = observed_periods(unobserved, periods, tz)
+    if slicing is not None:
+        warn_of_stray_times(totals[observed], periods[observed], start, end)
+    ends = zip(("first", "last"), (0, -1), binned.part, strict=True)
+    part = {name: at for name, at, short in ends if short and observed[at]}
+    if part and centred:
+        observed[list(part.values())] = False
+    elif part:
+        warn(
+            f"The record covers only part of its {' and '.join(part)} period, which "
+            "estimator='paper' counts as whole. Use the default estimator, or give unobserved."
+        )
+    plan = make_plan(
+        periods,
+        observed,
+        binned.grid,
+        max_lag=max_lag,
+        level=rate,
+        method=method,
+        n_boot=n_boot,
+        trend=trend,
+        season=season,
+        covariates=None if covariates is None else read_covariates(covariates, periods, tz=tz),
+        centred=centred,
+        automatic_bins=grid is None,
     )
+    if ignored := int(totals[~plan.observed].sum()):
+        binned.dropped["in unobserved periods"] = ignored
+    if groups is not None:
+        fits, failed = fit_groups(binned, groups, plan, seed, n_jobs, progress)
+        seconds = perf_counter() - began
+        return GroupedCorrelograms(fits, failed, by, binned.dropped, list(part), seconds)
+    counts = pd.DataFrame(binned.counts[0], periods, binned.bins, copy=False)
+    estimates, source = fit_counts(counts, plan, seed, n_jobs, progress)
+    source = replace(source, events=binned.raw)
+    return _finish(Correlogram(estimates, source, binned.dropped, list(part)), began)
 
 
 def count_acf(
-    counts: Any,
+    counts: Matrix,
     max_lag: int | None = None,
     level: float = 0.05,
     *,
-    unobserved: Any = None,
+    unobserved: Unobserved = None,
     trend: int = 0,
-    season: Any = None,
-    method: str = "auto",
-    n_boot: int = 999,
+    season: Cycle | Sequence[Cycle] | None = None,
+    covariates: Matrix | None = None,
+    estimator: Estimator = "centred",
+    alpha: float | None = None,
+    method: Method = "auto",
+    n_boot: int | None = None,
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -148,13 +234,14 @@ def count_acf(
 
     Parameters
     ----------
-    counts : array or DataFrame
+    counts : array or table
         Consecutive periods by bins. A row of NaN is an unobserved period. Rows labelled by
-        dates are put in order, and must be evenly spaced.
+        dates, in the index or a column, are put in order, and must be evenly spaced. A sparse
+        bin is merged with the column beside it.
     max_lag : int, optional
         By default 10 log10(n), and at most n / 4.
     level : float
-        The chance of exceeding the bound at a lag when periods are independent.
+        Another name for `alpha`.
     unobserved : labels, mask or function, optional
         Periods to leave out; a function gets the period labels and returns a mask.
     trend : int
@@ -162,10 +249,17 @@ def count_acf(
     season : int, str, function or list, optional
         A cycle's length in periods; "day", "week" or "year" (by month); or a function that maps
         the period labels to levels, such as holidays.
+    covariates : table, Series or array, optional
+        Numbers per period, such as the weather, that enter each bin's log mean. Labelled rows are
+        matched to the periods, and may run beyond them. See `Correlogram.effects` and `.cross`.
+    estimator : {"centred", "paper"}
+        "paper" is eq. 5 with Theorem 3's bound, on the bins and periods as they come.
+    alpha : float, optional
+        The chance of exceeding the bound at a lag when periods are independent; 0.05 by default.
     method : {"auto", "asymptotic", "permutation"}
-        "auto" is asymptotic, except for an unadjusted series with unobserved periods.
-    n_boot : int
-        The number of permutations.
+        "auto" permutes the periods, unless the series is long and tame enough for the limit law.
+    n_boot : int, optional
+        The number of permutations; by default 999, or 199 for a very large table.
     seed : int, Generator or None
         For the permutations.
     n_jobs, progress : optional
@@ -174,41 +268,38 @@ def count_acf(
     Returns
     -------
     Correlogram
+
+    Examples
+    --------
+    >>> import numpy as np, statera as st
+    >>> rng = np.random.default_rng(1)
+    >>> heat = np.sin(np.arange(300) / 9)
+    >>> counts = rng.poisson(50 * np.exp(0.5 * heat[:, None] + rng.normal(0, 0.2, (300, 3))))
+    >>> fit = st.count_acf(counts, covariates={"heat": heat})
+    >>> print(fit.effects.loc["heat", "effect"].round(1), fit.order)
+    0.5 0
     """
-    began = perf_counter()
-    if isinstance(counts, pd.Series):
-        counts = counts.to_frame()
-    elif isinstance(counts, np.ndarray | list | tuple):
-        counts = as_numbers(counts, "counts")
-        counts = counts[:, None] if counts.ndim == 1 else counts
-    values, rows, columns, _ = as_panel(counts, "counts")
-    check_int(len(columns), "The number of bins", 1, MOST_BINS)
-    require_memory(64.0 * values.size, "The correlogram", "Use fewer bins or periods.")
-    rows = label_times(rows, "counts")
-    if isinstance(rows, pd.PeriodIndex):
-        rows = rows.to_timestamp()
-    if isinstance(rows, pd.DatetimeIndex):
-        order = rows.argsort()
-        values, rows = values[order], rows[order]
-        steps = (pd.DatetimeIndex(each, freq="infer").freq for each in (rows, on_clock(rows)))
-        if len(rows) > 2 and (rows.hasnans or not any(steps)):
-            raise InputError(
-                "The dates of counts are not evenly spaced. Add a row of zeros for each period "
-                "without events, and a row of NaN for each that was not observed."
-            )
-    missing = np.isnan(values)
-    if (partial := missing.any(axis=1) & ~missing.all(axis=1)).any():
-        raise InputError(
-            f"Row(s) {listing(rows[partial])} of counts are partly missing. Fill them in, or make "
-            "the whole row NaN to mark the period as unobserved."
-        )
-    values = np.where(missing, 0.0, values)
-    if (bad := (values < 0) | (values != np.rint(values)) | (values > 2**53)).any():
-        raise InputError(f"counts must be non-negative whole numbers, but has {values[bad][0]:g}.")
-    observed = observed_periods(unobserved, rows) & ~missing[:, 0]
-    plan = make_plan(rows, observed, max_lag, level, method, n_boot, trend, season)
-    frame = pd.DataFrame(values.astype(np.int64), rows, columns)
-    return _finish(fit_counts(frame, plan, seed, n_jobs, progress), began)
+    began, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
+    table, given, order = read_counts(counts)
+    periods = table.index
+    observed = observed_periods(unobserved, periods) & given
+    plan = make_plan(
+        periods,
+        observed,
+        (table.shape[1],),
+        max_lag=max_lag,
+        level=rate,
+        method=method,
+        n_boot=n_boot,
+        trend=trend,
+        season=season,
+        covariates=None
+        if covariates is None
+        else read_covariates(covariates, periods, order=order),
+        centred=centred,
+    )
+    warn_of_low_ends(table.to_numpy(float).sum(axis=1), periods, plan.observed)
+    return _finish(Correlogram(*fit_counts(table, plan, seed, n_jobs, progress)), began)
 
 
 def _finish(fit: Correlogram, began: float) -> Correlogram:
@@ -216,39 +307,3 @@ def _finish(fit: Correlogram, began: float) -> Correlogram:
         warn(note)
     fit.seconds = perf_counter() - began
     return fit
-
-
-def _fit_group(
-    shared: tuple[Plan, pd.Index, pd.Index], task: tuple[Any, Seed]
-) -> Correlogram | str:
-    (plan, periods, bins), (counts, seed) = shared, task
-    try:
-        return fit_counts(pd.DataFrame(counts, periods, bins), plan, seed, 1, False)
-    except InputError as error:
-        return str(error)
-
-
-def _fit_groups(
-    binned: Binned, plan: Plan, seed: Seed, n_jobs: int | None, progress: bool | None
-) -> tuple[dict[Any, Correlogram], dict[Any, str]]:
-    assert binned.groups is not None
-    require_memory(40.0 * binned.counts.size, "The correlograms", "Use fewer groups or bins.")
-    tasks = zip(binned.counts, spawn_seeds(seed, len(binned.groups)), strict=True)
-    shared = plan, binned.periods, binned.bins
-    outcomes = parallel_map(
-        _fit_group, shared, tasks, n_jobs=n_jobs, progress=progress, label="Groups"
-    )
-    fits, failed = {}, {}
-    for code, (group, outcome) in enumerate(zip(binned.groups, outcomes, strict=True)):
-        if isinstance(outcome, str):
-            failed[group] = outcome
-        else:
-            outcome._raw, outcome._group = binned.raw, code
-            fits[group] = outcome
-    if not fits:
-        raise InputError(f"No group has a correlogram. The first: {next(iter(failed.values()))}")
-    if failed:
-        warn(f"Group(s) {listing(failed)} have no correlogram; .failed says why.")
-    if noted := [group for group, fit in fits.items() if fit.notes]:
-        warn(f"Group(s) {listing(noted)} have empty bins or too few events; see summary().")
-    return fits, failed

@@ -1,7 +1,7 @@
 """From a table of events, or a list of point arrays, to counts by group, period and bin."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -12,36 +12,43 @@ import pandas as pd
 from statera._core.arguments import check_int
 from statera._core.errors import InputError, listing, warn
 from statera._core.memory import require_memory
-from statera._core.types import BoolArray, FloatArray, IntArray
-from statera._inputs.dates import as_times
-from statera._inputs.numbers import as_numbers, as_real_array
-from statera._inputs.tables import get_column
+from statera._core.types import FloatArray, IntArray
+from statera._inputs.numbers import as_numbers
 from statera._kernels.pointprocess_binning import count_events
-from statera.pointprocess.dates import on_clock
-from statera.pointprocess.periods import DAY, MISSING, TICKS_PER_SECOND, Slicing
+from statera.pointprocess.durations import DAY, clock_times, on_clock
+from statera.pointprocess.inputs import MOST_BINS, Events
+from statera.pointprocess.periods import is_cut_short
+from statera.pointprocess.region import find_box, grid_edges
+from statera.pointprocess.slicing import MISSING, MONTH, Slicing, Times
 
-MOST_BINS = 2_500
 MOST_KEPT_EVENTS = 2_000_000
+REASONS = ("incomplete", "outside start and end", "outside the window", "outside the region")
 _CHUNK = 2**19  # bounds temporary memory, and lets Ctrl-C through
-_REASONS = ("incomplete", "outside start and end", "outside the window", "outside the region")
 _NO_VALUES, _NO_GROUPS, _UNIT_EDGES = np.empty(0), np.empty(0, np.int64), np.array([0.0, 1.0])
+_TIME_BINS = (5, 4, 6, 7, 3)
 
 
 @dataclass
 class Binned:
-    """Counts by group, period and bin. `raw` is a copy of the events and rules, for R."""
+    """Counts by group, period and bin. `raw` is a copy of the events and rules, for R.
+
+    `grid` is the number of bins in time and along each coordinate. `part` says whether the first
+    and the last period were only partly observed.
+    """
 
     counts: IntArray
     periods: pd.Index
     bins: pd.Index
+    grid: tuple[int, ...]
     dropped: dict[str, int]
     raw: dict[str, Any] | None
-    groups: pd.Index | None = None
-    tz: Any = None
+    part: tuple[bool, bool] = (False, False)
 
 
-def _shape(bins: Any, axes: int, timed: bool) -> tuple[int, ...]:
+def _grid(bins: Any, axes: int, timed: bool) -> tuple[int, ...]:
     """Numbers of bins in time, then along each coordinate."""
+    if bins is None:
+        bins = 3 if axes == 2 else 5
     sizes = list(bins) if isinstance(bins, tuple | list | np.ndarray) else [bins] * max(axes, 1)
     if len(sizes) == axes > 0:
         sizes = [1, *sizes]
@@ -50,75 +57,45 @@ def _shape(bins: Any, axes: int, timed: bool) -> tuple[int, ...]:
             f"bins={bins!r} does not fit {axes} coordinate(s). Give one number, one per "
             "coordinate, or for a table (time, x, y); space needs coords."
         )
-    shape = tuple(check_int(size, "bins", 1) for size in sizes)
-    check_int(math.prod(shape), "The number of bins", 1, MOST_BINS)
-    return shape
+    grid = tuple(check_int(size, "bins", 1) for size in sizes)
+    check_int(math.prod(grid), "The number of bins", 1, MOST_BINS)
+    return grid
 
 
-def _limits(axes: Sequence[FloatArray], region: Any, name: str) -> FloatArray:
-    if region is not None:
-        box = as_numbers(region, name, allow_missing=False)
-        if box.shape != (2 * len(axes),) or (box[1::2] <= box[::2]).any():
-            form = "(xmin, xmax, ymin, ymax)" if len(axes) == 2 else "(low, high)"
-            raise InputError(f"{name} must be {form} with each minimum first, not {region!r}.")
-        return box.copy()
-    box = np.array([[np.fmin.reduce(v), np.fmax.reduce(v)] for v in axes]).ravel()
-    if not (box[1::2] > box[::2]).all():
-        raise InputError(f"The coordinates do not vary, so they span no region. Give {name}.")
-    core = np.ravel([np.nanquantile(v[:: 1 + len(v) // 20_000], [0.005, 0.995]) for v in axes])
-    if ((core[1::2] - core[::2]) < 0.4 * (box[1::2] - box[::2])).any():
-        warn(
-            f"A few stray coordinates stretch the bounding box to {_show(box)}, while nearly all "
-            f"events lie in {_show(core)}. Give {name}."
-        )
-    return box
-
-
-def _show(values: FloatArray) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in values) + ")"
-
-
-def _edges(box: FloatArray, sizes: Sequence[int]) -> list[FloatArray]:
-    edges = []
-    for low, high, size in zip(box[::2], box[1::2], sizes, strict=True):
-        with np.errstate(all="ignore"):
-            edges.append(np.append(low + (high - low) * np.arange(size) / size, high))
-            usable = np.isfinite(size / (high - low)) and (np.diff(edges[-1]) > 0).all()
-        if not usable:
-            raise InputError(f"The range {low:g} to {high:g} cannot be cut into {size} bins.")
-    return edges
-
-
-def _labels(times: list[str], shape: Sequence[int]) -> pd.Index:
-    parts = [[f"{a}{j + 1}" for j in range(n)] for a, n in zip("xy", shape[1:], strict=False)]
-    if shape[0] > 1 or not parts:
+def _labels(times: list[str], grid: Sequence[int]) -> pd.Index:
+    parts = [[f"{a}{j + 1}" for j in range(n)] for a, n in zip("xy", grid[1:], strict=False)]
+    if grid[0] > 1 or not parts:
         parts.insert(0, times)
     return pd.Index([" ".join(label) for label in product(*parts)], name="bin")
 
 
 def _count(
-    ticks: Any,
-    axes: dict[Any, FloatArray],
-    groups: IntArray,
-    clock: tuple[int, int, IntArray],
-    edges: Sequence[FloatArray],
-    shape: tuple[int, int, int],
+    ticks: Callable[[slice], IntArray],
     size: int,
-) -> tuple[IntArray, dict[str, int]]:
+    clock: tuple[int, int, IntArray],
+    shape: tuple[int, int, int],
+    axes: Sequence[FloatArray] = (),
+    edges: Sequence[FloatArray] = (),
+    groups: IntArray = _NO_GROUPS,
+) -> tuple[IntArray, IntArray]:
     require_memory(
-        8.0 * (shape[0] + 8) * shape[1] * shape[2],
+        8.0 * (shape[0] + 12) * shape[1] * shape[2],
         "The table of counts",
         "Use fewer bins or periods.",
     )
     counts, dropped = np.zeros(shape, np.int64), np.zeros(5, np.int64)
-    x, y = [*axes.values(), _NO_VALUES, _NO_VALUES][:2]
+    x, y = [*axes, _NO_VALUES, _NO_VALUES][:2]
     x_edges, y_edges = [*edges, _UNIT_EDGES, _UNIT_EDGES][:2]
     for at in range(0, size, _CHUNK):
         rows = slice(at, at + _CHUNK)
         count_events(
             ticks(rows), x[rows], y[rows], groups[rows], *clock, x_edges, y_edges, counts, dropped
         )
-    infinite, dropped = dropped[0], dropped[1:]
+    return counts, dropped
+
+
+def _tally(fates: IntArray, size: int, axes: Sequence[Hashable]) -> dict[str, int]:
+    infinite, dropped = fates[0], fates[1:]
     if infinite:
         raise InputError(
             f"{infinite:,} event(s) have an infinite value in {listing(axes)}. Remove them or mark "
@@ -126,15 +103,16 @@ def _count(
         )
     if dropped[0]:
         warn(f"{dropped[0]:,} event(s) lack a time, coordinate or group and were left out.")
-    tally = {reason: int(n) for reason, n in zip(_REASONS, dropped, strict=True) if n}
+    tally = {reason: int(n) for reason, n in zip(REASONS, dropped, strict=True) if n}
     if dropped.sum() == size:
         raise InputError(f"No event falls in any bin: {tally}.")
-    return counts, tally
+    return tally
 
 
-def _extent(times: pd.DatetimeIndex, slicing: Slicing, name: str) -> tuple[int, int, int]:
-    """First and last tick, and the coarsest part of a day that all times are multiples of."""
-    lows, highs, grain = [], [], DAY * TICKS_PER_SECOND[times.unit]
+def _extent(times: Times, slicing: Slicing, bins: int, name: str) -> tuple[int, int, int]:
+    """First and last tick, and the step to which times are rounded if it is 1% of a bin or more."""
+    lows, highs, fine = [], [], max(1, slicing.width // (100 * bins))
+    grain = {"clock": DAY * slicing.scale, "months": 0}.get(slicing.kind, slicing.length)
     for at in range(0, len(times), _CHUNK):
         ticks = slicing.ticks(times[at : at + _CHUNK])
         low = ticks.min()
@@ -145,25 +123,30 @@ def _extent(times: pd.DatetimeIndex, slicing: Slicing, name: str) -> tuple[int, 
             low = ticks.min()
         lows.append(int(low))
         highs.append(int(ticks.max()))
-        if grain > slicing.rate(times.unit) and not slicing.months:
+        if grain > fine:
             grain = math.gcd(grain, int(np.gcd.reduce(ticks[:64])))
-            if grain > slicing.rate(times.unit) and (ticks // grain * grain != ticks).any():
+            if grain > fine and (ticks // grain * grain != ticks).any():
                 grain = math.gcd(grain, int(np.gcd.reduce(ticks)))
     if not lows:
         raise InputError(f"{name} has no times.")
-    return min(lows), max(highs), 0 if slicing.months else grain
+    return min(lows), max(highs), grain
 
 
-def _warn_of_clock(grain: float, slicing: Slicing, bins: int, periods: Any, tz: Any) -> None:
-    width = (slicing.closes - slicing.opens) / bins
-    if grain > 0.01 * width and width % grain:
-        warn(
-            f"Times are rounded to {pd.Timedelta(seconds=grain)}, which does not divide the bins' "
-            f"width of {pd.Timedelta(seconds=round(width))}, so they fall unevenly into the bins. "
-            "Change bins or window."
-        )
-    if tz is not None and slicing.length <= 3600:
-        odd = periods[periods.tz_localize(tz, ambiguous="NaT", nonexistent="NaT").isna()]
+def _is_uneven(grain: int, width: int, bins: int) -> bool:
+    return bins > 1 and 100 * grain * bins > width and width % (bins * grain) > 0
+
+
+def _suitable_bins(times: Any, slicing: Slicing, grain: int) -> int:
+    """About five bins in time, into which rounded times fall evenly."""
+    if slicing.kind == "months":  # dates alone would split differently in each length of month
+        return 1 if times.dropna().is_normalized else _TIME_BINS[0]
+    even = (bins for bins in _TIME_BINS if not _is_uneven(grain, slicing.width, bins))
+    return next(even, int(np.clip(slicing.width // grain, 1, _TIME_BINS[0])))
+
+
+def _warn_of_clock_changes(periods: pd.Index, slicing: Slicing) -> None:
+    if slicing.tz is not None and slicing.length <= 3600 * slicing.scale:
+        odd = periods[periods.tz_localize(slicing.tz, ambiguous="NaT", nonexistent="NaT").isna()]
         if len(odd):
             warn(
                 f"A clock change skips or repeats {len(odd)} period(s), the first at {odd[0]}. "
@@ -171,93 +154,104 @@ def _warn_of_clock(grain: float, slicing: Slicing, bins: int, periods: Any, tz: 
             )
 
 
-def warn_of_stray_times(binned: Binned, observed: BoolArray, start: Any, end: Any) -> None:
-    """A mistyped year adds a long run of empty periods, which reads as strong autocorrelation."""
-    totals = binned.counts.sum(axis=(0, 2))[observed]
-    busy = np.flatnonzero(totals)
-    gaps, before = np.diff(busy) - 1, totals[busy].cumsum()[:-1] / max(totals.sum(), 1)
-    stray = ((before < 0.005) & (start is None)) | ((before > 0.995) & (end is None))
-    for at in np.flatnonzero(stray & (gaps >= max(10, 0.1 * len(totals)))):
-        first, last = binned.periods[observed][busy[at : at + 2]]
-        warn(
-            f"A few stray events stretch the series: there are none in the {gaps[at]:,} periods "
-            f"between {first} and {last}, and these count as zeros. Give start and end."
-        )
+def _vouched_ends(slicing: Slicing, start: Any, end: Any, begin: int, n: int) -> list[bool]:
+    """Whether `start` and `end` say that the first and the last period were observed whole."""
+    if not slicing.dated:
+        return [start is not None, end is not None]
+    whole = [start is not None and slicing.position(start, "start") <= begin + slicing.opens, False]
+    if end is not None:
+        date = clock_times([end], "end", slicing.tz)
+        whole_day = date.is_normalized and slicing.length >= DAY * slicing.scale
+        reach = slicing.position(date[0] + pd.Timedelta(days=int(whole_day)), "end")
+        whole[1] = reach + slicing.scale >= begin + (n - 1) * slicing.length + slicing.closes
+    return whole
+
+
+def _part_periods(
+    times: Times, slicing: Slicing, begin: int, n: int, extent: Sequence[int], whole: Sequence[bool]
+) -> tuple[bool, bool]:
+    """Whether the record starts late in its first period, and stops early in its last."""
+    origin, opens = begin + slicing.overhang, slicing.opens - slicing.overhang
+    closes = opens + slicing.width
+    # A bare date may lie a day before the end of a month that it completes.
+    least = max(slicing.width / 100, MONTH / 27 * (slicing.kind == "months"))
+    offsets = extent[0] - origin, extent[1] - origin - (n - 1) * slicing.length
+    part = [False, False]
+    for side, offset in enumerate(offsets):
+        cut = min(max(offset + side, opens), closes)
+        gap = closes - cut if side else cut - opens
+        if whole[side] or gap < least or not 0 <= offset < slicing.length:
+            continue
+        clock = origin, slicing.length, np.array([opens, cut, closes])
+        halves = _count(lambda rows: slicing.ticks(times[rows]), len(times), clock, (1, n, 2))[0]
+        part[side] = is_cut_short(halves[0, 1:-1, side], halves[0, 1:-1, 1 - side])
+    return part[0], part[1]
 
 
 def bin_table(
-    frame: pd.DataFrame,
-    time: Any,
-    coords: Any,
-    by: Any,
+    events: Events,
+    times: Times,
     slicing: Slicing,
     *,
-    region: Any,
-    bins: Any,
-    start: Any,
-    end: Any,
-    tz: Any,
+    region: object,
+    bins: object,
+    start: object,
+    end: object,
+    trim: bool,
 ) -> Binned:
-    """Count the rows of an event table."""
-    if not len(frame):
-        raise InputError("events has no rows.")
-    names = [] if coords is None else coords if pd.api.types.is_list_like(coords) else [coords]
-    if len(names) > 2 or (region is not None and not len(names)) or not pd.Index(names).is_unique:
-        raise InputError("coords must name one or two different columns, and region needs coords.")
-    shape = _shape(bins, len(names), timed=True)
-    times = as_times(get_column(frame, time, "events"), f"Column {time!r}", tz)
-    # With a region, nothing reads the coordinates before the kernel, which finds infinities itself.
-    read = as_numbers if region is None else as_real_array
-    axes = [np.asarray(read(get_column(frame, c, "events"), f"Column {c!r}"), float) for c in names]
-    box = _limits(axes, region, "region") if axes else _NO_VALUES
-    codes, groups = _NO_GROUPS, None
-    if by is not None:
-        codes, levels = pd.factorize(get_column(frame, by, "events"), sort=True)
-        codes, groups = (
-            codes.astype(np.int64, copy=False),
-            pd.Index(list(levels), name=by, tupleize_cols=False),
-        )
-
-    rate = slicing.rate(times.unit)
-    first, last, grain = _extent(times, slicing, f"Column {time!r}")
-    low = None if start is None else slicing.second(start, "start", times.tz)
-    high = None if end is None else slicing.second(end, "end", times.tz)
-    begin, n = slicing.span(first // rate, last // rate, low, high)
-    origin, length = (begin + slicing.overhang) * rate, slicing.length * rate
-    if max(abs(origin), abs(origin + n * length), n * length) >= 2**63:
-        raise InputError(f"The series is too long for times in {times.unit}; use .dt.as_unit('s').")
-    opens, width = (
-        (slicing.opens - slicing.overhang) * rate,
-        (slicing.closes - slicing.opens) * rate,
-    )
+    """Count the rows of an event table. With `bins=None`, the grid suits the times."""
+    axes = list(events.axes.values())
+    grid = _grid(bins, len(axes), timed=True)
+    box = find_box(axes, region, "region", trim) if axes else _NO_VALUES
+    most = max(grid[0], *_TIME_BINS)
+    first, last, grain = _extent(times, slicing, most, f"Column {events.time.name!r}")
+    if bins is None and not axes:
+        grid = (_suitable_bins(times, slicing, grain),)
+    low = None if start is None else slicing.position(start, "start")
+    high = None if end is None else slicing.position(end, "end")
+    begin, n = slicing.span(first, last, low, high)
     # Rounded up, since a tick belongs to a bin once it has reached the bin's exact start.
-    time_edges = np.array([opens - (-width * j // shape[0]) for j in range(shape[0] + 1)])
-    counts, dropped = _count(
+    opens = slicing.opens - slicing.overhang
+    time_edges = np.array([opens - (-slicing.width * j // grid[0]) for j in range(grid[0] + 1)])
+    counts, fates = _count(
         lambda rows: slicing.ticks(times[rows]),
-        dict(zip(names, axes, strict=True)),
-        codes,
-        (origin, length, time_edges),
-        _edges(box, shape[1:]),
-        (1 if groups is None else len(groups), n, math.prod(shape)),
         len(times),
+        (begin + slicing.overhang, slicing.length, time_edges),
+        (1 if events.groups is None else len(events.groups), n, math.prod(grid)),
+        axes,
+        grid_edges(box, grid[1:]),
+        events.codes,
     )
-    periods = slicing.labels(begin, n)
-    _warn_of_clock(grain / rate, slicing, shape[0], periods, times.tz)
+    dropped, periods = _tally(fates, len(times), list(events.axes)), slicing.labels(begin, n)
+    if bins is not None and _is_uneven(grain, slicing.width, grid[0]):
+        warn(
+            f"Times are rounded to {slicing.show(grain)}, which does not divide the bins' width of "
+            f"{slicing.show(slicing.width / grid[0])}, so they fall unevenly into the bins. Change "
+            "bins or window."
+        )
+    _warn_of_clock_changes(periods, slicing)
+    whole = _vouched_ends(slicing, start, end, begin, n)
     raw = None
     if len(times) <= MOST_KEPT_EVENTS:
+        rules = {key: value for key, value in vars(slicing).items() if key != "tz"}
+        rules |= {"shape": np.array(grid), "region": None if region is None else box, "trim": trim}
+        months = slicing.kind == "months"
+        ticks = on_clock(times).to_numpy().astype("M8[s]") if months else slicing.ticks(times)
         raw = {
-            "time": on_clock(times).to_numpy().copy(),
+            "time": ticks.astype(np.int64),
             "axes": [axis.copy() for axis in axes],
-            "group": codes.copy(),
-            "rules": vars(slicing)
-            | {"shape": np.array(shape), "region": None if region is None else box},
+            "group": events.codes.copy(),
+            "rules": rules | {"whole": np.array(whole)},
             "ends": {"start": low, "end": high},
         }
-    labels = _labels(slicing.bin_labels(shape[0]), shape)
-    return Binned(counts, periods, labels, dropped, raw, groups, times.tz)
+    part = _part_periods(times, slicing, begin, n, (first, last), whole)
+    labels = _labels(slicing.bin_labels(grid[0]), grid)
+    return Binned(counts, periods, labels, grid, dropped, raw, part)
 
 
-def bin_arrays(events: Sequence[Any], window: Any, region: Any, bins: Any) -> Binned:
+def bin_arrays(
+    events: Sequence[object], window: object, region: object, bins: object, trim: bool
+) -> Binned:
     """Count a list with one array of points per period."""
     arrays = [as_numbers(points, f"events[{t}]") for t, points in enumerate(events)]
     forms = {a.shape[1:] or (1,) if a.ndim else () for a in arrays if a.size}
@@ -271,19 +265,16 @@ def bin_arrays(events: Sequence[Any], window: Any, region: Any, bins: Any) -> Bi
         raise InputError("For point arrays give either window (times) or region (locations).")
     axes = list(np.concatenate([a.reshape(-1, width) for a in arrays]).T)
     period = np.repeat(np.arange(len(arrays), dtype=np.int64), [a.size // width for a in arrays])
-    shape, given = _shape(bins, width, timed=False), region if window is None else window
-    box = _limits(axes, given, "window" if width == 1 and region is None else "region")
-    counts, dropped = _count(
-        period.__getitem__,
-        dict(enumerate(axes)),
-        _NO_GROUPS,
-        (0, 1, np.array([0, 1])),
-        _edges(box, shape[1:]),
-        (1, len(arrays), math.prod(shape)),
-        len(period),
-    )
-    rules = {"shape": np.array(shape), "region": None if given is None else box, "n": len(arrays)}
-    raw = {"period": period, "axes": axes, "group": _NO_GROUPS, "rules": rules}
-    periods = pd.RangeIndex(len(arrays), name="period")
+    grid, given = _grid(bins, width, timed=False), region if window is None else window
+    box = find_box(axes, given, "window" if width == 1 and region is None else "region", trim)
+    shape, edges = (1, len(arrays), math.prod(grid)), grid_edges(box, grid[1:])
+    clock = 0, 1, np.array([0, 1])
+    counts, fates = _count(period.__getitem__, len(period), clock, shape, axes, edges)
+    rules = {"shape": np.array(grid), "region": None if given is None else box, "trim": trim}
+    raw = {"period": period, "axes": axes, "group": _NO_GROUPS, "rules": rules | {"n": len(arrays)}}
     kept = raw if len(period) <= MOST_KEPT_EVENTS else None
-    return Binned(counts, periods, _labels([], shape), dropped, kept)
+    periods, dropped = (
+        pd.RangeIndex(shape[1], name="period"),
+        _tally(fates, len(period), range(width)),
+    )
+    return Binned(counts, periods, _labels([], grid), grid, dropped, kept)

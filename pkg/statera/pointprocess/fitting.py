@@ -1,136 +1,169 @@
-"""From checked counts and options to a correlogram."""
+"""From checked counts and options to a correlogram, or one for each group."""
 
 import time
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_choice, check_int, check_probability
 from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError, listing
+from statera._core.errors import InputError, listing, warn
 from statera._core.memory import require_memory
-from statera._core.seeds import Seed
-from statera._core.storage import stored
-from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._core.parallel import parallel_map
+from statera._core.seeds import Seed, spawn_seeds
+from statera._core.types import FloatArray, IntArray
 from statera.pointprocess import inference
-from statera.pointprocess.adjust import MOST_DEGREE, mean_basis, season_codes
-from statera.pointprocess.moments import measure
-from statera.pointprocess.results import Correlogram
-
-MOST_LAGS, MOST_PERMUTATIONS = 10_000, 1_000_000
-
-
-@stored("pointprocess.plan", was="pointprocess.fitting.Plan")
-@dataclass(frozen=True)
-class Plan:
-    """The checked options, which all groups of one call share."""
-
-    observed: BoolArray
-    max_lag: int
-    level: float
-    method: str
-    n_boot: int
-    degree: int
-    seasons: list[IntArray]
-    basis: FloatArray | None
+from statera.pointprocess.binning import Binned
+from statera.pointprocess.covariates import effects
+from statera.pointprocess.merging import merge_sparse, merged_counts, merged_labels, number_bins
+from statera.pointprocess.moments import Moments, measure
+from statera.pointprocess.plan import Plan
+from statera.pointprocess.records import Estimates, Source
 
 
-def make_plan(
-    index: pd.Index,
-    observed: BoolArray,
-    max_lag: int | None,
-    level: float,
-    method: str,
-    n_boot: int,
-    trend: Any,
-    season: Any,
-) -> Plan:
-    """Check the options against the series."""
-    n = int(observed.sum())
-    if n < 4:
-        raise InputError(f"The series has {n} observed period(s); at least 4 are needed.")
-    if max_lag is None:
-        max_lag = max(1, min(int(10 * np.log10(n)), n // 4))
-    max_lag = check_int(max_lag, "max_lag", 1, MOST_LAGS)
-    if max_lag >= len(index):
-        raise InputError(f"max_lag must be less than the {len(index)} periods, not {max_lag}.")
-    level = check_probability(level, "level")
-    n_boot = check_int(n_boot, "n_boot", 1, MOST_PERMUTATIONS)
-    degree = check_int(int(trend) if isinstance(trend, bool) else trend, "trend", 0, MOST_DEGREE)
-    seasons = season_codes(season, index)
-    with one_blas_thread():
-        basis = mean_basis(degree, seasons, observed) if degree or seasons else None
-    if check_choice(method, "method", ("auto", "asymptotic", "permutation")) == "auto":
-        # With gaps the means in eq. 5 no longer cancel to first order, as Theorem 3 needs.
-        method = "permutation" if basis is None and n < len(index) else "asymptotic"
-    if method == "permutation":
-        if level * (n_boot + 1) + 1e-9 < 1:
-            raise InputError(
-                f"level={level:g} needs n_boot of at least {np.ceil(1 / level - 1):.0f}."
-            )
-        require_memory(32.0 * n_boot * max_lag, "The permutations", "Lower n_boot or max_lag.")
-    return Plan(observed, max_lag, level, method, n_boot, degree, seasons, basis)
-
-
-def fit_counts(
-    counts: pd.DataFrame, plan: Plan, seed: Seed, n_jobs: int | None, progress: bool | None
-) -> Correlogram:
-    """The correlogram of one table of counts. What deserves a warning is left in `.notes`."""
-    began, notes = time.perf_counter(), []
-    values = counts.to_numpy(dtype=np.float64)[plan.observed]
-    used = values.any(axis=0)
-    if not used.any():
-        raise InputError("There are no events in the observed periods.")
-    if not used.all():
+def _bin_notes(labels: pd.Index, members: IntArray) -> list[str]:
+    notes, empty = [], members < 0
+    if empty.any():
         notes.append(
-            f"{(~used).sum()} empty bin(s) have no logarithm and were left out: "
-            f"{listing(counts.columns[~used])}."
+            f"{empty.sum()} empty bin(s) have no logarithm and were left out: "
+            f"{listing(labels[empty])}."
         )
-    bins, lags = counts.columns[used], np.arange(1, plan.max_lag + 1)
-    with one_blas_thread():
-        moments = measure(np.ascontiguousarray(values[:, used]), plan.observed, plan.basis, bins)
-        norms = np.array(
-            [
-                np.linalg.norm(moments.gamma(k)) if moments.pairs(k) else np.nan
-                for k in lags.tolist()
-            ]
+    if (~empty).sum() > members.max() + 1:
+        notes.append(
+            f"Sparse bins were merged with their neighbours, which leaves {members.max() + 1} of "
+            f"{(~empty).sum()}; .merged_into says how."
         )
-        if np.isnan(norms).any():
-            notes.append(
-                f"No two observed periods are {listing(lags[np.isnan(norms)])} apart, "
-                "so these lags are NaN."
-            )
-        if np.isinf(norms).any():
-            zero = lags[np.isinf(norms)]
-            i, j = np.argwhere(np.isinf(moments.gamma(zero[0])))[0]
-            notes.append(
-                f"A zero lagged product (first between bins {listing(bins[[i, j]])}) has no "
-                f"logarithm, so lag(s) {listing(zero)} are NaN. Use fewer bins or longer periods."
-            )
-        defined = np.isfinite(norms)
-        if not defined.any():
-            raise InputError("No lag can be estimated. " + " ".join(notes))
-        acf = norms[defined] / moments.trace
-        if plan.method == "asymptotic":
-            tests = inference.asymptotic(moments, lags[defined], acf, plan.level)
-        else:
-            tests = inference.permutation(
-                moments, lags[defined], acf, plan.level, plan.n_boot, seed, n_jobs, progress
-            )
-    if np.isinf(tests.bounds).any():
+    return notes
+
+
+def _lag_values(moments: Moments, lags: IntArray, bins: pd.Index) -> tuple[FloatArray, list[str]]:
+    """The norm and the trace of each Gamma_k over tr Gamma_0, and why any is NaN."""
+    values, notes = np.full((len(lags), 2), np.nan), []
+    for row, lag in enumerate(lags.tolist()):
+        if moments.pairs(lag):
+            gamma = moments.gamma(lag)
+            values[row] = np.linalg.norm(gamma), np.trace(gamma)
+    if len(apart := lags[np.isnan(values[:, 0])]):
+        notes.append(f"No two observed periods are {listing(apart)} apart, so these lags are NaN.")
+    if len(zero := lags[np.isinf(values[:, 0])]):
+        i, j = np.argwhere(np.isinf(moments.gamma(zero[0])))[0]
+        notes.append(
+            f"A zero lagged product (first between bins {listing(bins[[i, j]])}) has no "
+            f"logarithm, so lag(s) {listing(zero)} are NaN. Use fewer bins or longer periods."
+        )
+        values[zero - 1] = np.nan
+    if np.isnan(values).all():
+        raise InputError("No lag can be estimated. " + " ".join(notes))
+    return values / moments.trace, notes
+
+
+def liberal_notes(moments: Moments, plan: Plan) -> list[str]:
+    """What to say where the paper's bound is too low."""
+    lag = inference.liberal_from(moments, plan)
+    return [
+        f"The counts vary little, so from lag {lag} Theorem 3's bound is too low, and its p-values "
+        "and the portmanteau's too small. Use method='permutation', or estimator='centred'."
+    ] * (lag is not None)
+
+
+def _bound_notes(moments: Moments, plan: Plan, bounds: FloatArray) -> list[str]:
+    notes = liberal_notes(moments, plan)
+    if np.isinf(bounds).any():
         notes.append(
             "Many permutations have a zero lagged product, so some bounds are infinite. "
             "Use fewer bins."
         )
-    if tests.bounds[0] > 1:
+    if moments.poisson_like:
         notes.append(
-            "The bound exceeds 1: variation beyond Poisson is too slight to estimate correlations."
+            "The counts show no variation beyond Poisson that chance would not explain, so the "
+            "values are autocorrelations of the counts, noise included. The tests hold. Fewer bins "
+            "or longer periods may reveal a varying intensity."
         )
-    table = np.full((len(lags), 3), np.nan)
-    table[defined] = np.column_stack([acf, tests.bounds, tests.pvalues])
-    frame = pd.DataFrame(table, pd.Index(lags, name="lag"), ["acf", "bound", "pvalue"])
-    return Correlogram(
-        frame, tests.portmanteau, counts, bins, moments, plan, notes, time.perf_counter() - began
+    elif bounds[0] > 1:
+        notes.append(
+            "The bound exceeds 1: variation beyond Poisson is too slight to estimate correlations. "
+            "Use fewer bins or longer periods."
+        )
+    return notes
+
+
+def fit_counts(
+    counts: pd.DataFrame, plan: Plan, seed: Seed, n_jobs: int | None, progress: bool | None
+) -> tuple[Estimates, Source]:
+    """The correlogram of one table of counts. What deserves a warning is left in its notes."""
+    began, values = time.perf_counter(), counts.to_numpy(dtype=np.float64)[plan.observed]
+    if not values.any():
+        raise InputError("There are no events in the observed periods.")
+    if plan.centred:
+        members = merge_sparse(values, plan.grid, plan.automatic_bins)
+    else:
+        members = number_bins(values.any(axis=0))
+    bins, lags = merged_labels(counts.columns, members), np.arange(1, plan.max_lag + 1)
+    entropy = None
+    with one_blas_thread():
+        moments = measure(merged_counts(values, members), plan, bins)
+        plan = inference.settle_method(moments, plan)
+        by_lag, notes = _lag_values(moments, lags, bins)
+        defined = np.isfinite(by_lag[:, 0])
+        known = moments, lags[defined], by_lag[defined, 0]
+        if plan.method == "asymptotic":
+            tests = inference.asymptotic(*known, plan.level)
+        else:
+            entropy = cast(list[int], spawn_seeds(seed, 1)[0].entropy)
+            tests = inference.permutation(*known, plan, entropy, n_jobs, progress)
+        source = Source(counts, members, bins, moments, plan, entropy, None, None)
+        slopes = effects(source)
+    table = np.full((len(lags), 4), np.nan)
+    table[defined] = np.column_stack([by_lag[defined], tests.bounds, tests.pvalues])
+    frame = pd.DataFrame(table, pd.Index(lags, name="lag"), ["acf", "signed", "bound", "pvalue"])
+    notes += _bound_notes(moments, plan, tests.bounds)
+    # Bins that the user did not choose are ours to merge without a warning.
+    of_bins = _bin_notes(counts.columns, members)
+    notes, remarks = (notes, of_bins) if plan.automatic_bins else (of_bins + notes, [])
+    seconds = time.perf_counter() - began
+    return Estimates(frame, tests.portmanteau, slopes, notes, remarks, seconds), source
+
+
+def _fit_group(
+    shared: tuple[Plan, pd.Index, pd.Index], task: tuple[Any, Seed]
+) -> tuple[Estimates, Source] | str:
+    (plan, periods, bins), (counts, seed) = shared, task
+    try:
+        return fit_counts(pd.DataFrame(counts, periods, bins), plan, seed, 1, False)
+    except InputError as error:
+        return str(error)
+
+
+def fit_groups(
+    binned: Binned,
+    groups: pd.Index,
+    plan: Plan,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> tuple[dict[Hashable, tuple[Estimates, Source]], dict[Hashable, str]]:
+    """Each group's correlogram, or the reason why it has none."""
+    require_memory(48.0 * binned.counts.size, "The correlograms", "Use fewer groups or bins.")
+    tasks = zip(binned.counts, spawn_seeds(seed, len(groups)), strict=True)
+    shared = plan, binned.periods, binned.bins
+    outcomes = parallel_map(
+        _fit_group, shared, tasks, n_jobs=n_jobs, progress=progress, label="Groups"
     )
+    fits, failed = {}, {}
+    for code, (group, outcome) in enumerate(zip(groups, outcomes, strict=True)):
+        if isinstance(outcome, str):
+            failed[group] = outcome
+        else:
+            fits[group] = outcome[0], replace(outcome[1], events=binned.raw, group=code)
+    if not fits:
+        raise InputError(f"No group has a correlogram. The first: {next(iter(failed.values()))}")
+    if failed:
+        warn(f"Group(s) {listing(failed)} have no correlogram; .failed says why.")
+    if noted := [group for group, (estimates, _) in fits.items() if estimates.notes]:
+        warn(
+            f"Group(s) {listing(noted)} have empty bins, too few events or too little variation; "
+            "see summary()."
+        )
+    return fits, failed

@@ -1,16 +1,20 @@
 """Autocorrelograms of many groups over the same periods and bins."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+import copy
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Self
 
 import pandas as pd
 
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.pointprocess.results import Correlogram
+from statera.pointprocess.records import Estimates, Source
+from statera.pointprocess.results import Correlogram, part_remarks
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 
@@ -24,7 +28,7 @@ class GroupedCorrelograms(Result):
         The correlograms by group.
     failed : dict
         For each group without a correlogram, the reason.
-    acf, pvalues, bounds : DataFrame
+    acf, signed, pvalues, bounds : DataFrame
         Lags by groups.
     bound : Series
         Each group's bound at the first lag.
@@ -34,30 +38,34 @@ class GroupedCorrelograms(Result):
         Time of all the fits.
     """
 
+    _data_attributes = ("_sources",)
+
     def __init__(
         self,
-        fits: dict[Any, Correlogram],
-        failed: dict[Any, str],
-        by: Any,
+        fitted: dict[Hashable, tuple[Estimates, Source]],
+        failed: dict[Hashable, str],
+        by: Hashable,
         dropped: dict[str, int],
+        part_periods: Sequence[str],
         seconds: float,
     ) -> None:
+        fits = {group: Correlogram(*parts, None, part_periods) for group, parts in fitted.items()}
         self.fits, self.failed, self.dropped, self.seconds = fits, failed, dropped, seconds
+        self._sources = [source for _, source in fitted.values()]
         groups = pd.Index(list(fits), name=by, tupleize_cols=False)
-        self.acf, self.pvalues, self.bounds = (
-            pd.concat([getattr(fit, name) for fit in fits.values()], axis=1).set_axis(
-                groups, axis=1
-            )
-            for name in ("acf", "pvalues", "bounds")
+        tables = [estimates.table for estimates, _ in fitted.values()]
+        self.acf, self.signed, self.pvalues, self.bounds = (
+            pd.concat([table[name] for table in tables], axis=1).set_axis(groups, axis=1)
+            for name in ("acf", "signed", "pvalue", "bound")
         )
         self.bound = pd.Series([fit.bound for fit in fits.values()], groups, name="bound")
 
-    def __getitem__(self, group: Any) -> Correlogram:
+    def __getitem__(self, group: Hashable) -> Correlogram:
         if group in self.failed:
             raise KeyError(f"Group {group} has no correlogram. {self.failed[group]}")
         return self.fits[group]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self.fits)
 
     def __len__(self) -> int:
@@ -70,27 +78,39 @@ class GroupedCorrelograms(Result):
             {g: fit.counts for g, fit in self.fits.items()}, names=[self.bound.index.name]
         )
 
+    def remove_data(self) -> Self:
+        """Drop every group's data, in place. A correlogram picked out earlier keeps its own."""
+        self.fits = {group: copy.copy(fit).remove_data() for group, fit in self.fits.items()}
+        return super().remove_data()
+
     def summary(self) -> Summary:
         """One row per group, and why any group failed."""
         table = pd.DataFrame({"acf at lag 1": self.acf.iloc[0], "bound": self.bound})
+        table["bins"] = [len(fit.bins) for fit in self.fits.values()]
         table["lags above"] = (self.acf > self.bounds).sum()
         table["portmanteau p"] = [fit.portmanteau.pvalue for fit in self.fits.values()]
         facts = {"Groups": len(self.fits), "Failed groups": len(self.failed)}
         facts |= {f"Events dropped, {reason}": n for reason, n in self.dropped.items()}
-        notes = [f"{group}: {reason}" for group, reason in self.failed.items()]
-        notes += [
-            f"{group}: {note}" for group, fit in self.fits.items() for note in fit.summary().notes
-        ]
+        first = next(iter(self.fits.values()))
+        shared = part_remarks(first.part_periods, first.estimator)
+        notes = shared + [f"{group}: {reason}" for group, reason in self.failed.items()]
+        notes += [f"{group}: {note}" for group, fit in self.fits.items() for note in fit.notes]
         return Summary("Point-process autocorrelograms", facts, {"Groups": table}, notes)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw groups by lags as a heat map, dotted where above the bound; return the axes."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw groups by lags as a heat map, dotted where above the bound; return the axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default, those of a new figure.
+        """
         from statera.pointprocess.plots import plot_groups
 
         return plot_groups(self.acf, self.bounds, ax)
 
     def compare_r(self) -> "Comparison":
         """Compare every group's correlogram with R's."""
-        from statera.pointprocess.r_check import compare
+        from statera.pointprocess.r_check import compare_groups
 
-        return compare({f"{group}: ": fit for group, fit in self.fits.items()}, self.seconds)
+        return compare_groups(self, self._sources)

@@ -1,15 +1,22 @@
-"""Bounds and p-values, from Theorem 3 or from permuting the periods."""
+"""Bounds and p-values, from the limit law or from permuting the periods."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from statera._core.errors import InputError
+from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
-from statera._core.seeds import Seed, spawn_seeds
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.pointprocess.chisquare import WeightedChiSquare
 from statera.pointprocess.moments import Moments, lagged_sum, logarithm
+from statera.pointprocess.plan import MOST_PERMUTATIONS, Plan
+
+Batch = tuple[np.random.SeedSequence, int]
+_LEAST_STRATUM = 8
+_MOST_PRODUCTS = 2e10  # about two seconds
 
 
 @stored("pointprocess.portmanteau", was="pointprocess.inference.Portmanteau")
@@ -26,6 +33,42 @@ class Inference(NamedTuple):
     bounds: FloatArray
     pvalues: FloatArray
     portmanteau: Portmanteau
+
+
+def limit_is_accurate(moments: Moments, plan: Plan) -> bool:
+    """Whether each term that the limit law of centred products neglects is small."""
+    n, covariance = int(plan.observed.sum()), moments.covariance
+    pairs, squares = moments.pairs(plan.max_lag), np.vdot(covariance, covariance)
+    if plan.adjustments or 12 * plan.max_lag > n or 2 * pairs < n or n < 200:
+        return False
+    sizes = np.einsum("tj,tj->t", moments.residuals, moments.residuals)[plan.observed]
+    outliers = sizes.var() ** 2 / (2 * pairs * squares**2)
+    # With many dimensions the law is narrow, and errors of order 1 / n in its mean show.
+    narrowness = np.trace(covariance) ** 2 / squares * np.sqrt(plan.max_lag)
+    shift = narrowness * (1 + np.mean(np.diag(covariance) ** 2)) / pairs
+    return bool(outliers < 0.5 and shift < 0.03)
+
+
+def settle_method(moments: Moments, plan: Plan) -> Plan:
+    """The plan with its method, and its number of permutations, chosen."""
+    method, n_boot = plan.method, plan.n_boot
+    if method == "auto":
+        # With gaps the means in eq. 5 no longer cancel to first order, as Theorem 3 needs.
+        paper_holds = plan.basis is not None or plan.observed.all()
+        holds = limit_is_accurate(moments, plan) if plan.centred else paper_holds
+        method = "asymptotic" if holds else "permutation"
+    needed = int(np.ceil(1 / plan.level - 1 - 1e-9))
+    if n_boot is None:
+        n, d = moments.residuals.shape
+        costly = plan.centred and 999 * plan.max_lag * (n + 100) * d * d > _MOST_PRODUCTS
+        n_boot = min(max(199 if costly else 999, needed), MOST_PERMUTATIONS)
+    if method == "permutation":
+        if n_boot < needed:
+            raise InputError(
+                f"alpha={plan.level:g} needs n_boot of at least {needed}, or method='asymptotic'."
+            )
+        require_memory(32.0 * n_boot * plan.max_lag, "The permutations", "Lower n_boot or max_lag.")
+    return replace(plan, method=method, n_boot=n_boot)
 
 
 def _sizes(moments: Moments, lags: IntArray) -> FloatArray:
@@ -46,21 +89,72 @@ def asymptotic(moments: Moments, lags: IntArray, acf: FloatArray, level: float) 
     )
 
 
-def _permuted(
-    shared: tuple[Moments, IntArray], task: tuple[np.random.SeedSequence, int]
-) -> FloatArray:
-    (moments, lags), (seed, count) = shared, task
-    at = np.flatnonzero(moments.observed)
-    order = np.tile(np.arange(len(moments.observed)), (count, 1))
-    order[:, at] = np.random.default_rng(seed).permuted(order[:, at], axis=1)
-    adjusted = moments.basis is not None
-    series = (moments.residuals if adjusted else moments.scaled)[order]
-    out = np.empty((count, len(lags)))
+def liberal_from(moments: Moments, plan: Plan) -> int | None:
+    """The lag from which a term that Theorem 3 neglects adds 15% to the variance of eq. 5."""
+    if plan.method != "asymptotic" or plan.basis is not None:
+        return None
+    (n, d), lags = moments.residuals.shape, np.arange(1, plan.max_lag + 1)
+    affected = lags[2 * d * lags > 0.15 * (n - lags) * np.trace(moments.covariance)]
+    return int(affected[0]) if len(affected) else None
+
+
+def strata(plan: Plan) -> list[IntArray]:
+    """Periods that may trade places: those alike in each season that leaves enough of them."""
+    at = np.flatnonzero(plan.observed)
+    levels = np.zeros(len(at), np.int64)
+    for codes in plan.seasons if plan.centred else ():
+        finer = np.unique(levels * len(codes) + codes[at], return_inverse=True)[1]
+        if _LEAST_STRATUM * (finer.max() + 1) <= len(at):
+            levels = finer
+    return [at[levels == level] for level in range(levels.max() + 1)]
+
+
+def batches(moments: Moments, n_boot: int, entropy: list[int]) -> list[Batch]:
+    """The permutations in tasks, which do not depend on the number of workers."""
+    n, d = moments.scaled.shape
+    size = int(np.clip(2**19 // (d * (n + d)), 1, 250))
+    counts = [min(size, n_boot - done) for done in range(0, n_boot, size)]
+    return list(zip(np.random.SeedSequence(entropy).spawn(len(counts)), counts, strict=True))
+
+
+def draw_orders(periods: int, groups: list[IntArray], batch: Batch) -> IntArray:
+    """One permutation of the periods per row."""
+    rng, orders = np.random.default_rng(batch[0]), np.tile(np.arange(periods), (batch[1], 1))
+    for at in groups:
+        orders[:, at] = rng.permuted(orders[:, at], axis=1)
+    return orders
+
+
+def _refitted(moments: Moments, orders: IntArray) -> FloatArray:
+    """Shuffled residuals with each period's own variance, and the mean taken out again."""
+    assert moments.basis is not None and moments.expected is not None
+    live, residuals = moments.expected > 0, moments.residuals
+    latent = np.maximum(np.expm1(np.diag(moments.gamma0)), 0)
+    sd = np.sqrt(latent + 1 / np.where(live, moments.expected, 1))
+    series = (residuals / sd).take(orders, axis=0) * (sd * live)
+    series -= moments.basis @ (moments.basis.T @ series)
+    squares = np.einsum("btj,btj->bj", series, series).clip(1e-300)
+    series *= np.sqrt((residuals**2).sum(axis=0) / squares)[:, None]
+    return np.asarray(series)
+
+
+def _permuted(shared: tuple[Moments, IntArray, list[IntArray], bool], batch: Batch) -> FloatArray:
+    moments, lags, groups, adjusted = shared
+    orders = draw_orders(len(moments.observed), groups, batch)
+    if moments.centred and adjusted:
+        series = _refitted(moments, orders)
+    else:
+        series = (moments.scaled if moments.basis is None else moments.residuals).take(orders, 0)
+    out = np.empty((len(orders), len(lags)))
     for column, lag in enumerate(lags):
-        ratio = lagged_sum(series, series, lag) / moments.pairs(lag)
-        if adjusted:  # shuffled residuals have lost only their mean
-            ratio += 1 + moments.covariance / len(at)
-        out[:, column] = (logarithm(ratio) ** 2).sum(axis=(1, 2)) * moments.inflation(lag)
+        if moments.centred:
+            gamma, inflation = moments.gamma(lag, series), 1.0
+        else:
+            ratio = lagged_sum(series, series, lag) / moments.pairs(lag)
+            if adjusted:  # shuffled residuals have lost only their mean
+                ratio += 1 + moments.covariance / moments.observed.sum()
+            gamma, inflation = logarithm(ratio), moments.inflation(lag)
+        out[:, column] = np.einsum("bij,bij->b", gamma, gamma) * inflation
     return np.asarray(np.sqrt(out) / moments.trace)
 
 
@@ -68,21 +162,19 @@ def permutation(
     moments: Moments,
     lags: IntArray,
     acf: FloatArray,
-    level: float,
-    n_boot: int,
-    seed: Seed,
+    plan: Plan,
+    entropy: list[int],
     n_jobs: int | None,
     progress: bool | None,
 ) -> Inference:
     """Shuffle the observed periods. A shuffle with a zero product counts as more extreme."""
-    n, d = moments.scaled.shape
-    batch = int(np.clip(2**19 // (d * (n + d)), 1, 250))
-    counts = [min(batch, n_boot - done) for done in range(0, n_boot, batch)]
-    tasks = zip(spawn_seeds(seed, len(counts)), counts, strict=True)
+    assert plan.n_boot is not None
+    shared = moments, lags, strata(plan), bool(plan.adjustments)
+    tasks = batches(moments, plan.n_boot, entropy)
     null = np.vstack(
         parallel_map(
             _permuted,
-            (moments, lags),
+            shared,
             tasks,
             n_jobs=n_jobs,
             progress=progress,
@@ -90,10 +182,10 @@ def permutation(
             threads=True,
         )
     )
-    sizes, tie = _sizes(moments, lags), 1 - 1e-12
+    sizes, tie, total = _sizes(moments, lags), 1 - 1e-12, plan.n_boot + 1
     joint = float(sizes @ acf**2)
     return Inference(
-        np.sort(null, axis=0)[-int(level * (n_boot + 1) + 1e-9)],
-        (1 + (null >= tie * acf).sum(axis=0)) / (n_boot + 1),
-        Portmanteau(joint, float(1 + (null**2 @ sizes >= tie * joint).sum()) / (n_boot + 1)),
+        np.sort(null, axis=0)[-int(plan.level * total + 1e-9)],
+        (1 + (null >= tie * acf).sum(axis=0)) / total,
+        Portmanteau(joint, float(1 + (null**2 @ sizes >= tie * joint).sum()) / total),
     )

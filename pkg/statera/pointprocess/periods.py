@@ -1,142 +1,34 @@
-"""The calendar of a series: its periods, the window within each, and which were observed."""
+"""Which periods of a series were observed, and for how long."""
 
-import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import InputError, TooLargeError, listing
-from statera._core.types import BoolArray, IntArray
-from statera.pointprocess.dates import clock_times, on_clock, whole_seconds
-
-DAY, WEEK = 86400, 604800
-MOST_PERIODS = 10_000_000
-MISSING = np.iinfo(np.int64).min
-TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-# Months are stretched to one length that every month's length divides, so bins stay exact.
-_MONTH = int(np.lcm.reduce([28, 29, 30, 31])) * DAY
-_MONTHS = {"M": 1, "MS": 1, "ME": 1, "month": 1, "Q": 3, "QS": 3, "quarter": 3}
-_MONTHS |= {"Y": 12, "YS": 12, "year": 12}
+from statera._core.errors import InputError, listing, warn
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.labels import is_numbered, locate
+from statera._inputs.tables import to_pandas
+from statera._inputs.types import TimeZone
+from statera.pointprocess.durations import clock_times, on_clock
 
 
-@dataclass(frozen=True)
-class Slicing:
-    """Period length and window, in seconds; `months` is 0 unless periods are calendar months."""
-
-    months: int
-    length: int
-    opens: int
-    closes: int
-
-    @property
-    def overhang(self) -> int:
-        """How far the window reaches into the next period."""
-        return max(0, self.closes - self.length)
-
-    def rate(self, unit: str) -> int:
-        """Ticks per second."""
-        return 1 if self.months else TICKS_PER_SECOND[unit]
-
-    def ticks(self, times: pd.DatetimeIndex) -> IntArray:
-        """Clock times as integers on which all periods have the same length."""
-        values = on_clock(times).to_numpy()
-        if not self.months:
-            return np.asarray(values.view(np.int64))
-        month = values.astype("M8[M]")
-        days = (month + np.timedelta64(1, "M")).astype("M8[D]") - month.astype("M8[D]")
-        into = (values.astype("M8[s]") - month.astype("M8[s]")).view(np.int64)
-        stretched = month.view(np.int64) * _MONTH + into * (_MONTH // DAY // days.view(np.int64))
-        return np.where(np.isnat(values), MISSING, stretched)
-
-    def second(self, value: Any, name: str, tz: Any) -> int:
-        """The position of one date."""
-        return int(self.ticks(clock_times([value], name, tz).as_unit("s"))[0])
-
-    def span(self, first: int, last: int, start: int | None, end: int | None) -> tuple[int, int]:
-        """Where the first period begins, and the number of periods."""
-        low = first - self.overhang if start is None else start
-        high = last - self.overhang if end is None else end
-        if self.months:
-            anchor = 0
-        elif self.length % WEEK == 0:
-            anchor = low - (low - 4 * DAY) % WEEK  # 5 January 1970 was a Monday
-        else:
-            anchor = low - low % DAY
-        begin = low - (low - anchor) % self.length
-        count = (high - begin) // self.length + 1
-        if count < 1:
-            raise InputError("The series ends before it starts; check start and end.")
-        if count > MOST_PERIODS:
-            raise TooLargeError(
-                f"The series has {count:,} periods; the limit is {MOST_PERIODS:,}. Use a longer "
-                "period, or start and end to leave out stray dates."
-            )
-        return begin, count
-
-    def labels(self, begin: int, count: int) -> pd.DatetimeIndex:
-        """The start of each period."""
-        starts = begin + self.length * np.arange(count)
-        dates = (starts // _MONTH).astype("M8[M]") if self.months else starts
-        return pd.DatetimeIndex(dates.astype("M8[s]"), name="period")
-
-    def bin_labels(self, bins: int) -> list[str]:
-        """The start and end of each time bin."""
-        edges = self.opens + (self.closes - self.opens) * np.arange(bins + 1) / bins
-
-        def show(seconds: float) -> str:
-            if self.months:
-                return f"{100 * seconds / self.length:.4g}%"
-            day, rest = divmod(round(seconds), DAY)
-            text = f"{rest // 3600:02}:{rest // 60 % 60:02}:{rest % 60:02}".removesuffix(":00")
-            return f"{day}d {text}" if self.length > DAY else text
-
-        labels = [f"{show(edges[j])}-{show(edges[j + 1])}" for j in range(bins)]
-        return labels if len(set(labels)) == bins else [f"bin {j + 1}" for j in range(bins)]
-
-
-def read_slicing(period: Any, window: Any) -> Slicing:
-    """Check `period` and `window`."""
-    named = re.fullmatch(r"([1-9]\d?)?([A-Za-z]+)", period) if isinstance(period, str) else None
-    if named and named[2] in _MONTHS:
-        if window is not None:
-            raise InputError("window needs periods of fixed length, not months or years.")
-        months = int(named[1] or 1) * _MONTHS[named[2]]
-        return Slicing(months, months * _MONTH, 0, months * _MONTH)
-    length = whole_seconds(period, "period")
-    if not 0 < length <= 3660 * DAY:
-        raise InputError(f"period must lie between one second and ten years, not {period!r}.")
-    if window is None:
-        return Slicing(0, length, 0, length)
-    if not isinstance(window, tuple | list) or len(window) != 2:
-        raise InputError(f"window must be a pair such as ('08:00', '22:00'), not {window!r}.")
-    if length != DAY and any(
-        re.fullmatch(r"\d+:[\d:]+", str(edge)) and not hasattr(edge, "days") for edge in window
-    ):
-        raise InputError(
-            "A window of clock times needs period='D'. For other periods give durations from "
-            "the period's start, such as ('0D', '5D')."
-        )
-    opens, closes = (whole_seconds(edge, "Each end of window") for edge in window)
-    if opens >= length or closes > length:
-        raise InputError(f"window {window!r} does not fit in a period of {period!r}.")
-    return Slicing(0, length, opens, closes if closes > opens else closes + length)
-
-
-def observed_periods(unobserved: Any, index: pd.Index, tz: Any = None) -> BoolArray:
+def observed_periods(unobserved: Any, index: pd.Index, tz: TimeZone = None) -> BoolArray:
     """False for each period named by a list of labels, a mask, or a function of the labels."""
+    observed = np.ones(len(index), dtype=bool)
     if unobserved is None:
-        return np.ones(len(index), dtype=bool)
-    if callable(unobserved):
-        unobserved = unobserved(index)
-    if not pd.api.types.is_list_like(unobserved):
-        unobserved = [unobserved]
-    marks = unobserved if isinstance(unobserved, pd.Series) else pd.Series(list(unobserved))
+        return observed
+    marks = to_pandas(unobserved(index) if callable(unobserved) else unobserved, "unobserved")
+    if np.ndim(marks) > 1:
+        raise InputError("unobserved must be a list of labels or a mask, not a table.")
+    if not isinstance(marks, pd.Series):
+        marks = pd.Series(list(marks) if pd.api.types.is_list_like(marks) else [marks])
     if not len(marks):
-        return np.ones(len(index), dtype=bool)
+        return observed
     if marks.dtype.kind == "b":
-        if not isinstance(marks.index, pd.RangeIndex):
+        if marks.hasnans:
+            raise InputError("unobserved has missing entries; each must be True or False.")
+        if not is_numbered(marks.index):
             return observed_periods(marks.index[marks], index, tz)
         if len(marks) != len(index):
             raise InputError(f"unobserved has {len(marks)} entries for {len(index)} periods.")
@@ -144,9 +36,59 @@ def observed_periods(unobserved: Any, index: pd.Index, tz: Any = None) -> BoolAr
     labels = pd.Index(marks)
     if isinstance(index, pd.DatetimeIndex):
         labels, index = clock_times(marks, "unobserved", tz or index.tz), on_clock(index)
-    if len(unknown := labels[~labels.isin(index)]):
+    distinct = index.unique()  # a clock shows one hour twice in autumn
+    found = locate(labels, distinct)
+    if (found < 0).any():
         raise InputError(
             f"unobserved must list periods by their labels ({index[0]} to {index[-1]}), but has "
-            f"{listing(unknown)}."
+            f"{listing(labels[found < 0])}."
         )
-    return ~np.asarray(index.isin(labels))
+    return ~np.asarray(index.isin(distinct[found]))
+
+
+def is_cut_short(inside: IntArray, outside: IntArray) -> bool:
+    """Whether a stretch at one end of the record is empty because nobody was recording.
+
+    The arguments count each whole period's events in the same stretch, and in the rest of it.
+    """
+    usual = inside[inside + outside > 0]
+    return bool(len(usual) >= 3 and np.median(usual) >= 5 and (usual > 0).mean() >= 0.95)
+
+
+def month_lengths(index: pd.Index) -> FloatArray | None:
+    """Days in each period, where periods are calendar months, quarters or years."""
+    if not isinstance(index, pd.DatetimeIndex) or (index[1] - index[0]).days < 28:
+        return None
+    months = on_clock(index).to_numpy().astype("M8[M]")
+    steps = np.unique(np.diff(months))
+    at_end = index.is_month_end.all()
+    if len(steps) > 1 or not (at_end or (index.day == 1).all()):
+        return None
+    first = months + np.timedelta64(1, "M") - steps[0] if at_end else months
+    return np.asarray(((first + steps[0]).astype("M8[D]") - first.astype("M8[D]")).astype(float))
+
+
+def warn_of_stray_times(totals: IntArray, periods: pd.Index, start: object, end: object) -> None:
+    """A mistyped year adds a long run of empty periods, which reads as strong autocorrelation."""
+    busy = np.flatnonzero(totals)
+    gaps, before = np.diff(busy) - 1, totals[busy].cumsum()[:-1] / max(totals.sum(), 1)
+    stray = ((before < 0.005) & (start is None)) | ((before > 0.995) & (end is None))
+    for at in np.flatnonzero(stray & (gaps >= max(10, 0.1 * len(totals)))):
+        first, last = periods[busy[at : at + 2]]
+        warn(
+            f"A few stray events stretch the series: there are none in the {gaps[at]:,} periods "
+            f"between {first} and {last}, and these count as zeros. Give start and end."
+        )
+
+
+def warn_of_low_ends(totals: FloatArray, periods: pd.Index, observed: BoolArray) -> None:
+    """Counts do not show when the record began, but a part period stands out."""
+    roots, inner = np.sqrt(totals), np.sqrt(totals[1:-1][observed[1:-1]])
+    if len(inner) < 8:
+        return
+    lowest = min(inner.mean() - 4 * max(inner.std(), 0.5), 0.9 * inner.min())
+    if low := [periods[at] for at in (0, -1) if observed[at] and roots[at] < lowest]:
+        warn(
+            f"The period(s) {listing(low)}, at the ends of counts, have far fewer events than any "
+            "other. If they were only partly observed, list them in unobserved."
+        )

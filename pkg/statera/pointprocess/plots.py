@@ -4,44 +4,69 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from statera._core.plotting import ACCENT_COLOUR, BAND_COLOUR, DATA_COLOUR, get_axes, plain
+from statera._core.plotting import (
+    ACCENT_COLOUR,
+    BAND_COLOUR,
+    DATA_COLOUR,
+    GUIDE_COLOUR,
+    get_axes,
+    plain,
+)
 
 
-def plot_correlogram(
-    values: pd.Series, bounds: pd.Series, level: float, label: str, ax: Any
-) -> Any:
-    """Spikes by lag, over the band that independence allows."""
-    ax = get_axes(ax)
-    lags = values.index.to_numpy()
-    steps = np.repeat(lags, 2) + np.tile([-0.5, 0.5], len(lags))
-    heights = np.repeat(bounds.to_numpy(), 2)
-    ax.fill_between(steps, heights, color=BAND_COLOUR, alpha=0.6, linewidth=0)
-    ax.plot(
-        steps,
-        heights,
-        "--",
-        color=ACCENT_COLOUR,
-        linewidth=1,
-        label=f"{100 * (1 - level):g}% bound",
-    )
-    ax.vlines(lags, 0, values, color=DATA_COLOUR)
-    ax.plot(lags, values, "o", color=DATA_COLOUR, markersize=4)
-    ax.set(xlabel="Lag (periods)", ylabel=label, ylim=(0, 1.15 * ax.get_ylim()[1]))
+def _finish(ax: Axes, label: str) -> Axes:
+    ax.set(xlabel="Lag (periods)", ylabel=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(frameon=False, loc="upper right")
     return ax
 
 
-def _name_ticks(axis: Any, labels: pd.Index, **style: Any) -> None:
+def plot_correlogram(
+    values: pd.Series,
+    bounds: pd.Series,
+    level: float,
+    label: str,
+    axes: Axes | None,
+    two_sided: bool = False,
+) -> Axes:
+    """Spikes by lag, over the band that a true value of zero allows."""
+    ax, lags = get_axes(axes), values.index.to_numpy()
+    steps = np.repeat(lags, 2) + np.tile([-0.5, 0.5], len(lags))
+    heights = np.repeat((bounds.clip(upper=1) if two_sided else bounds).to_numpy(), 2)
+    ax.fill_between(steps, heights, -heights * two_sided, color=BAND_COLOUR, alpha=0.6, linewidth=0)
+    style = {"linestyle": "--", "color": ACCENT_COLOUR, "linewidth": 1}
+    ax.plot(steps, heights, label=f"{100 * (1 - level):g}% bound", **style)
+    ax.vlines(lags, 0, values, color=DATA_COLOUR)
+    ax.plot(lags, values, "o", color=DATA_COLOUR, markersize=4)
+    if two_sided:
+        ax.plot(steps, -heights, **style)
+        ax.axhline(0, color=GUIDE_COLOUR, linewidth=0.8)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low * two_sided, 1.15 * high)
+    return _finish(ax, label)
+
+
+def plot_signed(values: pd.Series, ends: pd.DataFrame, level: float, axes: Axes | None) -> Axes:
+    """Points by lag, each with its interval."""
+    ax, name = get_axes(axes), f"{100 * (1 - level):g}% interval"
+    ax.axhline(0, color=GUIDE_COLOUR, linewidth=0.8)
+    ax.vlines(values.index, ends["lower"], ends["upper"], BAND_COLOUR, linewidth=4, label=name)
+    ax.plot(values.index, values, "o", color=DATA_COLOUR, markersize=4)
+    return _finish(ax, "Signed autocorrelation")
+
+
+def _name_ticks(axis: Axis, labels: pd.Index, **style: Any) -> None:
     at = np.arange(0, len(labels), 1 + len(labels) // 25)
     axis.set_ticks(at, [plain(label) for label in labels[at]], **style)
 
 
-def plot_gamma(gamma: pd.DataFrame, lag: int, ax: Any) -> Any:
+def plot_gamma(gamma: pd.DataFrame, lag: int, axes: Axes | None) -> Axes:
     """A covariance matrix, on colours centred at zero."""
-    ax = get_axes(ax, (6.2, 5.0))
+    ax = get_axes(axes, (6.2, 5.0))
     values = np.ma.masked_invalid(gamma.to_numpy())
     reach = np.abs(values).max()
     image = ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach)
@@ -52,9 +77,9 @@ def plot_gamma(gamma: pd.DataFrame, lag: int, ax: Any) -> Any:
     return ax
 
 
-def plot_groups(acf: pd.DataFrame, bounds: pd.DataFrame, ax: Any) -> Any:
+def plot_groups(acf: pd.DataFrame, bounds: pd.DataFrame, axes: Axes | None) -> Axes:
     """Autocorrelations of groups by lags."""
-    ax = get_axes(ax)
+    ax = get_axes(axes)
     extent = (0.5, len(acf) + 0.5, acf.shape[1] - 0.5, -0.5)
     top = min(1.0, acf.max().max())
     image = ax.imshow(acf.T, cmap="Blues", vmin=0, vmax=top, aspect="auto", extent=extent)

@@ -1,22 +1,31 @@
 """The autocorrelogram of one series."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_int
-from statera._core.errors import InputError, warn
+from statera._core.arguments import check_choice, check_error_rate, check_int
+from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError, listing, warn
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._inputs.labels import match_labels
+from statera._inputs.types import Matrix
+from statera.pointprocess import precision
+from statera.pointprocess.covariates import standardise, without_covariate
 from statera.pointprocess.cross import CrossCorrelogram
-from statera.pointprocess.inference import Portmanteau
-from statera.pointprocess.moments import Moments
+from statera.pointprocess.inputs import read_covariates
+from statera.pointprocess.records import Estimates, Source
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
-    from statera.pointprocess.fitting import Plan
+
+_MOST_BINS_UNASKED = 400  # beyond this, the jackknife takes too long to run for a summary
 
 
 @stored("pointprocess.result", was="pointprocess.results.Correlogram")
@@ -26,21 +35,28 @@ class Correlogram(Result):
     Attributes
     ----------
     acf, pvalues, bounds : Series
-        Autocorrelation, p-value and upper bound by lag, from 1.
+        Autocorrelation, p-value and upper bound by lag, from 1. `acf` has no sign.
     bound : float
-        The bound at the first lag. Theorem 3's bound is the same at every lag.
+        The bound at the first lag.
+    signed : Series
+        The correlation of each bin with itself some periods later, pooled over the bins.
     portmanteau : (statistic, pvalue)
         The test of all lags together.
+    effects : DataFrame
+        For each covariate, the `effect` of one unit on the log of a period's total, with its `se`;
+        and the cross-correlation `ccf` at lag 0, with its `pvalue`.
     counts : DataFrame
-        Events by period and bin.
+        Events by period and bin, before any merging.
     observed : Series
         False for periods left out.
+    part_periods : list of str
+        "first" and "last", if the record covers only part of that period.
     bins : Index
-        The bins used: those that are not empty.
+        The bins used: those that are not empty, with sparse ones merged.
     nobs : int
         The number of observed periods.
-    level, method
-        The size of the bound, and "asymptotic" or "permutation".
+    estimator, method, level
+        "centred" or "paper"; "asymptotic" or "permutation"; and the size of the bound.
     dropped : dict
         The number of events left out, by reason.
     notes : list of str
@@ -49,110 +65,235 @@ class Correlogram(Result):
         Time of the fit.
     """
 
+    _data_attributes = ("counts", "observed", "_source")
+
     def __init__(
         self,
-        table: pd.DataFrame,
-        portmanteau: Portmanteau,
-        counts: pd.DataFrame,
-        bins: pd.Index,
-        moments: Moments,
-        plan: "Plan",
-        notes: list[str],
-        seconds: float,
+        estimates: Estimates,
+        source: Source,
+        dropped: dict[str, int] | None = None,
+        part_periods: Sequence[str] = (),
     ) -> None:
-        self.acf, self.bounds, self.pvalues = table["acf"], table["bound"], table["pvalue"]
+        table, plan = estimates.table, source.plan
+        self.acf, self.signed, self.bounds, self.pvalues = (table[name] for name in table)
         self.bound = float(self.bounds.dropna().iloc[0])
-        self.portmanteau, self.counts, self.bins = portmanteau, counts, bins
-        self.observed = pd.Series(plan.observed, counts.index, name="observed", copy=True)
-        self.nobs = int(plan.observed.sum())
+        self.portmanteau, self.effects = estimates.portmanteau, estimates.effects
+        self.counts, self.bins = source.counts, source.bins
+        self.observed = pd.Series(plan.observed, source.counts.index, name="observed", copy=True)
+        self.nobs, self.part_periods = int(plan.observed.sum()), list(part_periods)
+        self.estimator = "centred" if plan.centred else "paper"
         self.level, self.method = plan.level, plan.method
-        self.notes, self.seconds = notes, seconds
-        self.dropped: dict[str, int] = {}
-        self._moments, self._plan = moments, plan
-        self._raw: dict[str, Any] | None = None
-        self._group: int | None = None
+        self.notes, self.seconds, self.dropped = estimates.notes, estimates.seconds, dropped or {}
+        self._source, self._outline, self._remarks = source, source.outline, estimates.remarks
+        self._errors: precision.Precision | None = None
+        self._kept: dict[int, pd.DataFrame] = {}
+
+    def _precision(self) -> precision.Precision:
+        if self._errors is None:
+            with one_blas_thread():
+                self._errors = precision.jackknife(self._source.moments, self.signed.to_numpy())
+        return self._errors
+
+    @property
+    def pacf(self) -> pd.Series:
+        """The partial autocorrelations of `signed`, which vanish beyond the order of an AR."""
+        values = precision.partial_autocorrelations(self.signed.to_numpy())
+        return pd.Series(values, self.acf.index, name="pacf")
+
+    @property
+    def pacf_bounds(self) -> pd.Series:
+        """The size that a partial autocorrelation of zero exceeds with chance `level`."""
+        errors = self._precision()
+        return pd.Series(errors.quantile(self.level) * errors.partial, self.acf.index, name="bound")
+
+    @property
+    def order(self) -> int:
+        """The order of autoregression that `pacf` suggests, allowing for the many lags tried."""
+        return precision.suggested_order(self.pacf.to_numpy(), self._precision(), self.level)
+
+    def conf_int(
+        self, alpha: float = 0.05, kind: Literal["acf", "signed", "partial"] = "acf"
+    ) -> pd.DataFrame:
+        """Intervals by lag, in columns `lower` and `upper`.
+
+        Noise adds to `acf`, so a value under its bound may lie above its own interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        kind : {"acf", "signed", "partial"}
+            Whether they are for `acf`, `signed` or `pacf`.
+        """
+        alpha, errors = check_error_rate(alpha), self._precision()
+        if check_choice(kind, "kind", ("acf", "signed", "partial")) == "acf":
+            lower, upper = precision.norm_interval(self.acf.to_numpy(), errors, alpha)
+        else:
+            values, se = (
+                (self.signed, errors.signed) if kind == "signed" else (self.pacf, errors.partial)
+            )
+            half = errors.quantile(alpha) * se
+            lower, upper = np.clip([values - half, values + half], -1, 1)
+        if self._outline.poisson_like:  # noise shrinks the values by an unknown factor
+            lower, upper = np.where(lower < 0, -1, lower), np.where(upper > 0, 1, upper)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self.acf.index)
+
+    @property
+    def merged_into(self) -> pd.Series:
+        """For each column of `counts`, its label in `bins`; None if it is empty."""
+        labels = [self.bins[code] if code >= 0 else None for code in self._outline.members]
+        return pd.Series(labels, self._outline.bin_labels, object, "merged_into")
 
     @property
     def expected(self) -> pd.DataFrame:
         """The fitted mean count by period and bin; NaN in unobserved periods."""
-        means = self._moments.expected
-        if means is None:
-            means = self.counts.loc[self._plan.observed, self.bins].mean().to_numpy()
-        values = np.where(self._plan.observed[:, None], means, np.nan)
-        return pd.DataFrame(values, self.counts.index, self.bins)
+        source = self._source
+        means = source.moments.expected
+        means = source.merged.mean(axis=0) if means is None else means
+        values = np.where(source.plan.observed[:, None], means, np.nan)
+        return pd.DataFrame(values, source.counts.index, self.bins)
 
     def gamma(self, lag: int) -> pd.DataFrame:
         """Gamma_k: the covariance of log intensities, a row's bin now with a column's `lag` later.
 
-        An entry whose product is zero is -inf, with a warning.
-        """
-        lag = check_int(lag, "lag")
-        if lag and not self._moments.pairs(lag):
-            raise InputError(f"No two observed periods are {lag} apart.")
-        matrix = self._moments.gamma(lag) if lag else self._moments.gamma0.copy()
-        if np.isinf(matrix).any():
-            warn(f"Gamma_{lag} is -inf where a zero product has no logarithm.")
-        return pd.DataFrame(matrix, self.bins, self.bins)
-
-    def cross(self, other: "Correlogram", *, max_lag: int | None = None) -> CrossCorrelogram:
-        """The cross-correlogram with another series over the same periods.
+        An entry that has no logarithm is -inf, with a warning.
 
         Parameters
         ----------
-        other : Correlogram
-            Its bins may differ. Each series keeps its own trend, season and unobserved periods.
+        lag : int
+            In periods, from 0.
+        """
+        if (lag := check_int(lag, "lag")) in self._kept:
+            return self._kept[lag].copy()
+        matrix = self._gamma(lag)
+        if np.isinf(matrix).any(axis=None):
+            warn(f"Gamma_{lag} is -inf where a zero product has no logarithm.")
+        return matrix
+
+    def _gamma(self, lag: int) -> pd.DataFrame:
+        moments = self._source.moments
+        if lag and not moments.pairs(lag):
+            raise InputError(f"No two observed periods are {lag} apart.")
+        matrix = moments.gamma(lag) if lag else moments.gamma0.copy()
+        return pd.DataFrame(matrix, self.bins, self.bins)
+
+    def cross(
+        self, other: "Correlogram | Hashable | Matrix", *, max_lag: int | None = None
+    ) -> CrossCorrelogram:
+        """The cross-correlogram with another series over the same periods, or with a covariate.
+
+        Parameters
+        ----------
+        other : Correlogram, covariate's name, or one value per period
+            A correlogram's bins may differ, and each series keeps its own adjustment. For one of
+            this fit's covariates, the series is adjusted for all but that one. Covariates are
+            adjusted as the series is.
         max_lag : int, optional
             Lags run from -max_lag to max_lag; at a positive lag, `other` comes later.
         """
-        if not isinstance(other, Correlogram):
-            raise InputError("other must be a result of point_acf or count_acf for one series.")
-        return CrossCorrelogram(self, other, len(self.acf) if max_lag is None else max_lag)
+        source, reach = self._source, len(self.acf) if max_lag is None else max_lag
+        periods, given = source.counts.index, source.plan.covariates
+        if isinstance(other, Correlogram):
+            return self._cross_series(other, reach)
+        if np.isscalar(other) or isinstance(other, Result) or other is None:
+            if given is None or other not in list(given.columns):
+                known = "" if given is None else f" ({listing(given.columns)})"
+                raise InputError(
+                    "other must be a result of point_acf or count_acf for one series, the name of "
+                    f"one of this fit's covariates{known}, or one value per period."
+                )
+            values, source = given[other], without_covariate(source, other)
+        else:
+            table = read_covariates(other, periods, "other")
+            if table.shape[1] != 1:
+                raise InputError(f"other must be one covariate, not {listing(table.columns)}.")
+            values = table.iloc[:, 0]
+        return CrossCorrelogram(source, standardise(values, source), reach)
+
+    def _cross_series(self, other: Self, max_lag: int) -> CrossCorrelogram:
+        name = "the second (give both the same start and end)"
+        order = match_labels(self.counts.index, other.counts.index, "the first series", name)
+        if (np.diff(order) != 1).any():
+            raise InputError("The two series list their periods in different orders.")
+        return CrossCorrelogram(self._source, other._source, max_lag)
+
+    def remove_data(self) -> Self:
+        """Drop the events, the counts and the periods' labels, in place.
+
+        The estimates stay, with `gamma` at the correlogram's lags and, up to 400 bins, the
+        intervals.
+        """
+        if len(self.bins) <= _MOST_BINS_UNASKED:
+            self._precision()
+        if not self._kept:
+            self._kept = {lag: self._gamma(lag) for lag in [0, *self.acf.dropna().index.tolist()]}
+        return super().remove_data()
 
     def summary(self) -> Summary:
-        """The series, the joint test and the table of lags."""
-        plan = self._plan
-        removed = [f"trend of degree {plan.degree}"] * bool(plan.degree)
-        removed += [f"season of {codes.max() + 1} levels" for codes in plan.seasons]
+        """The series, the joint test, the table of lags and the covariates' effects."""
+        outline = self._outline
         facts = {
             "Periods": self.nobs,
-            "Unobserved periods": len(self.counts) - self.nobs,
+            "Unobserved periods": outline.periods - self.nobs,
             "Bins": len(self.bins),
-            "Events": int(self.counts.to_numpy()[plan.observed].sum()),
+            "Events": outline.events,
             **{f"Events dropped, {reason}": n for reason, n in self.dropped.items()},
-            "Adjusted for": ", ".join(removed) or "nothing",
+            "Adjusted for": ", ".join(outline.adjustments) or "nothing",
+            "Estimator": self.estimator,
             "Bound": f"{self.method}, level {self.level:g}",
             "Portmanteau p-value": self.portmanteau.pvalue,
         }
-        table = pd.concat([self.acf, self.bounds, self.pvalues], axis=1)
-        notes = self.notes + self._edge_note()
-        return Summary("Point-process autocorrelogram", facts, {"Lags": table}, notes)
+        if len(self.bins) <= _MOST_BINS_UNASKED:
+            facts["Suggested AR order"] = self.order
+        columns = [self.acf, self.bounds, self.pvalues, self.signed, self.pacf]
+        tables = {"Lags": pd.concat(columns, axis=1)}
+        tables |= {"Covariates": self.effects} if len(self.effects) else {}
+        notes = self.notes + self._remarks + part_remarks(self.part_periods, self.estimator)
+        return Summary("Point-process autocorrelogram", facts, tables, notes)
 
-    def _edge_note(self) -> list[str]:
-        """Say from which lag the term that Theorem 3 neglects adds a quarter to the variance."""
-        if self.method != "asymptotic" or self._plan.basis is not None:
-            return []
-        lags, spread = self.acf.index, np.trace(self._moments.covariance)
-        affected = lags[2 * len(self.bins) * lags > 0.25 * (len(self.counts) - lags) * spread]
-        return [
-            f"The counts vary little, so from lag {lag} Theorem 3's bound is too low, and its "
-            "p-values and the portmanteau's too small. Use method='permutation'."
-            for lag in affected[:1]
-        ]
+    def plot(
+        self, ax: "Axes | None" = None, *, kind: Literal["acf", "signed", "partial"] = "acf"
+    ) -> "Axes":
+        """Draw a correlogram, and return the axes.
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the correlogram with its bound, and return the axes."""
-        from statera.pointprocess.plots import plot_correlogram
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default, those of a new figure.
+        kind : {"acf", "signed", "partial"}
+            `acf` with its bound, `signed` with its intervals, or `pacf` with its bounds.
+        """
+        from statera.pointprocess.plots import plot_correlogram, plot_signed
 
-        return plot_correlogram(self.acf, self.bounds, self.level, "Autocorrelation", ax)
+        if check_choice(kind, "kind", ("acf", "signed", "partial")) == "signed":
+            return plot_signed(self.signed, self.conf_int(self.level, kind), self.level, ax)
+        if kind == "acf":
+            return plot_correlogram(self.acf, self.bounds, self.level, "Autocorrelation", ax)
+        label = "Partial autocorrelation"
+        return plot_correlogram(self.pacf, self.pacf_bounds, self.level, label, ax, two_sided=True)
 
-    def plot_gamma(self, lag: int = 1, ax: Any = None) -> Any:
-        """Draw Gamma_k as a heat map, and return the axes."""
+    def plot_gamma(self, lag: int = 1, ax: "Axes | None" = None) -> "Axes":
+        """Draw Gamma_k as a heat map, and return the axes.
+
+        Parameters
+        ----------
+        lag : int
+            In periods, from 0.
+        ax : Axes, optional
+            By default, those of a new figure.
+        """
         from statera.pointprocess.plots import plot_gamma
 
         return plot_gamma(self.gamma(lag), lag, ax)
 
     def compare_r(self) -> "Comparison":
         """Bin the events in R, apply a literal transcription of the formulas, and compare."""
-        from statera.pointprocess.r_check import compare
+        from statera.pointprocess.r_check import compare_series
 
-        return compare({"": self}, self.seconds)
+        return compare_series(self, self._source)
+
+
+def part_remarks(part_periods: Sequence[str], estimator: str) -> list[str]:
+    """What became of the periods that the record covers only in part."""
+    fate = "left out" if estimator == "centred" else "counted as whole, as in the paper"
+    return [f"The {end} period is only partly observed, and was {fate}." for end in part_periods]

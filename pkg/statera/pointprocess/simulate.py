@@ -1,7 +1,6 @@
 """Log-Gaussian Cox series with known autocorrelations (section 4 of the paper)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
+from statera._inputs.types import Date, Vector
 
 
 @stored("pointprocess.cox_series", was="pointprocess.simulate.CoxSeries")
@@ -40,15 +40,27 @@ class CoxSeries:
         return f"CoxSeries({len(self.points):,} periods, {sum(map(len, self.points)):,} events)"
 
     def true_acf(self, max_lag: int) -> pd.Series:
-        """The functional autocorrelations (eq. 4) at lags 1 to `max_lag`."""
+        """The functional autocorrelations (eq. 4) at lags 1 to `max_lag`.
+
+        Parameters
+        ----------
+        max_lag : int
+            The last lag.
+        """
         lags = np.arange(1, check_int(max_lag, "max_lag", 1, 10**6) + 1)
         a, b = self.ar, self.ma
         first = abs((1 + a * b) * (a + b)) / (1 + 2 * a * b + b**2)
         values = first * abs(a) ** np.maximum(lags // self.lag - 1, 0) * (lags % self.lag == 0)
         return pd.Series(values, pd.Index(lags, name="lag"), name="acf")
 
-    def to_frame(self, *, start: Any = "2024-01-01") -> pd.DataFrame:
-        """An event table with one day per period: `time`, and `x` and `y` in space."""
+    def to_frame(self, *, start: Date = "2024-01-01") -> pd.DataFrame:
+        """An event table with one day per period: `time`, and `x` and `y` in space.
+
+        Parameters
+        ----------
+        start : date
+            The first day.
+        """
         day = np.repeat(np.arange(len(self.points)), [len(p) for p in self.points])
         points = np.concatenate(self.points)
         seconds = 86400 * day + (np.floor(86400 * points).astype(int) if points.ndim == 1 else 0)
@@ -73,7 +85,7 @@ def simulate_cox(
     ma: float = 0.0,
     lag: int = 1,
     spatial: bool = False,
-    mean: Any = 3.0,
+    mean: float | Vector = 3.0,
     sd: float = 1.0,
     seed: Seed = None,
 ) -> CoxSeries:
@@ -97,6 +109,7 @@ def simulate_cox(
     sd : float
         Standard deviation of U_t.
     seed : int, Generator or None
+        For the random draws.
 
     Returns
     -------
