@@ -2,6 +2,8 @@
 
 from libc.math cimport INFINITY, fabs, fmax, sqrt
 
+from small_cholesky cimport dot, eliminate_row, solve_lower, solve_upper
+
 import numpy as np
 
 cdef double RIDGE = 1e-13  # keeps a flat direction solvable, so that the step runs on to a bound
@@ -9,7 +11,7 @@ cdef double RIDGE = 1e-13  # keeps a flat direction solvable, so that the step r
 
 cdef class ActiveSet:
     """Maximises g'd - d'Hd/2 over x = start + d, where the absolute `budgeted` entries of x sum
-    to at most 1 and, if `non_negative`, x >= 0.
+    to at most 1 and its `non_negative` entries are at least 0.
 
     A face gives each bounded entry a sign (0 holds it at zero), and has the budget `spent` or not.
     Its maximum solves a linear system. Moving there either meets a new bound, or ends where the
@@ -19,12 +21,12 @@ cdef class ActiveSet:
     cdef double[::1] x, slope, sign, move, normal
     cdef double[:, ::1] factor
     cdef const double[:, ::1] hessian
-    cdef const unsigned char[::1] budgeted
-    cdef bint non_negative, spent
+    cdef const unsigned char[::1] budgeted, non_negative
+    cdef bint spent
     cdef double price  # the budget's multiplier
     cdef Py_ssize_t m
 
-    def __init__(self, x, gradient, hessian, budgeted, bint non_negative, bint spent):
+    def __init__(self, x, gradient, hessian, budgeted, non_negative, bint spent):
         """`x` holds the start, which must be allowed, and is updated in place."""
         cdef Py_ssize_t j
         self.x, self.hessian, self.budgeted, self.m = x, hessian, budgeted, len(x)
@@ -35,7 +37,7 @@ cdef class ActiveSet:
             self.sign[j] = (self.x[j] > 0) - (self.x[j] < 0) if self._bounded(j) else 0
 
     cdef inline bint _bounded(self, Py_ssize_t j) noexcept nogil:
-        return self.non_negative or self.budgeted[j]
+        return self.non_negative[j] or self.budgeted[j]
 
     cdef inline bint _free(self, Py_ssize_t j) noexcept nogil:
         return self.sign[j] != 0 or not self._bounded(j)
@@ -52,32 +54,23 @@ cdef class ActiveSet:
 
     cdef void _solve_face(self) noexcept nogil:
         """Sets `move` and `price`, by a Cholesky factor in which held entries have unit rows."""
-        cdef Py_ssize_t j, k, c, m = self.m
-        cdef double value, along = 0, length = 0
+        cdef Py_ssize_t j, k, m = self.m
+        cdef double *factor = &self.factor[0, 0]
+        cdef double *move = &self.move[0]
+        cdef double *normal = &self.normal[0]
+        cdef bint both
         for j in range(m):
             for k in range(j + 1):
-                value = self.hessian[j, k] if self._free(j) and self._free(k) else j == k
-                for c in range(k):
-                    value -= self.factor[j, c] * self.factor[k, c]
-                if k < j:
-                    self.factor[j, k] = value / self.factor[k, k]
-                else:
-                    self.factor[j, j] = sqrt(fmax(value, 0) + RIDGE * self._size(j))
-            self.move[j] = self.slope[j] * self._free(j)
-            self.normal[j] = self.sign[j] * self.budgeted[j]
-            for k in range(j):
-                self.move[j] -= self.factor[j, k] * self.move[k]
-                self.normal[j] -= self.factor[j, k] * self.normal[k]
-            self.move[j] /= self.factor[j, j]
-            self.normal[j] /= self.factor[j, j]
-            along += self.normal[j] * self.move[j]
-            length += self.normal[j] * self.normal[j]
-        self.price = along / length if self.spent else 0
-        for j in range(m - 1, -1, -1):
-            self.move[j] -= self.price * self.normal[j]
-            for k in range(j + 1, m):
-                self.move[j] -= self.factor[k, j] * self.move[k]
-            self.move[j] /= self.factor[j, j]
+                both = self._free(j) and self._free(k)
+                factor[j * m + k] = self.hessian[j, k] if both else j == k
+            factor[j * m + j] = sqrt(fmax(eliminate_row(factor, j, m), 0) + RIDGE * self._size(j))
+            move[j], normal[j] = self.slope[j] * self._free(j), self.sign[j] * self.budgeted[j]
+        solve_lower(factor, move, m, m)
+        solve_lower(factor, normal, m, m)
+        self.price = dot(normal, move, m) / dot(normal, normal, m) if self.spent else 0
+        for j in range(m):
+            move[j] -= self.price * normal[j]
+        solve_upper(factor, move, m, m)
 
     cdef bint _advance(self) noexcept nogil:
         """Takes the move as far as the first bound, and says whether it met one."""
@@ -110,7 +103,7 @@ cdef class ActiveSet:
             self.spent = False
             return True
         for j in range(self.m):
-            pull = self.slope[j] if self.non_negative else fabs(self.slope[j])
+            pull = self.slope[j] if self.non_negative[j] else fabs(self.slope[j])
             gain = (pull - self.price * self.budgeted[j] * (1 + 1e-12)) / sqrt(self._size(j))
             if gain > most and not self._free(j):
                 most, best = gain, j

@@ -8,7 +8,8 @@ time t and H the information between them, the efficient score is v[t] = s2[t] -
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 
-from pnar_simd cimport add_scaled, add_squared, dot
+from pnar_simd cimport add_product, add_scaled, dot
+from small_cholesky cimport eliminate_row
 
 import numpy as np
 
@@ -54,7 +55,7 @@ cdef class Sweep:
     cdef void _factorise(self) noexcept nogil:
         """Cholesky factor of the sum of v v', with a zero column for each empty direction."""
         cdef Py_ssize_t a, b, c
-        cdef double value, projected, size
+        cdef double value, projected, size = 0
         for a in range(self.k):
             for c in range(self.m):
                 self.spread[a, c] = dot(self.m, &self.information[a, 0], &self.s1_s1[c, 0])
@@ -63,12 +64,9 @@ cdef class Sweep:
                 size = value = self.s2_s2[a, b] + projected
                 value -= dot(self.m, &self.s2_s1[a, 0], &self.information[b, 0])
                 value -= dot(self.m, &self.s2_s1[b, 0], &self.information[a, 0])
-                for c in range(b):
-                    value -= self.factor[a, c] * self.factor[b, c]
-                if b == a:
-                    self.factor[a, a] = sqrt(value) if value > LEAST_PIVOT * size else 0
-                else:
-                    self.factor[a, b] = value / self.factor[b, b] if self.factor[b, b] else 0
+                self.factor[a, b] = value
+            value = eliminate_row(&self.factor[0, 0], a, self.k)
+            self.factor[a, a] = sqrt(value) if value > LEAST_PIVOT * size else 0
 
     cdef void _evaluate(self) noexcept nogil:
         cdef Py_ssize_t a, b, j, n = self.count
@@ -89,7 +87,7 @@ cdef class Sweep:
                 add_scaled(n, -scale * self.information[a, b], &self.s1_totals[b, 0], row)
             for b in range(a):
                 add_scaled(n, -scale * self.factor[a, b], &self.standardised[b, 0], row)
-            add_squared(n, row, &self.statistics[0])
+            add_product(n, row, row, &self.statistics[0])
 
     def advance(
         self,

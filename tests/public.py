@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-_NOT_NUMBERS = ("summary", "compare_r", "remove_data", "raise_if_failed", "to_networkx", "to_marginaleffects")
+_NOT_NUMBERS = (
+    "summary",
+    "compare_r",
+    "remove_data",
+    "raise_if_failed",
+    "to_networkx",
+    "to_marginaleffects",
+)
 
 
 def public_names(result):

@@ -1,6 +1,7 @@
-"""PNAR's fits, tests and simulators timed beside R's PNAR package, and a very large fit."""
+"""PNAR's fits, tests and simulators timed beside R's PNAR and hhh4, and very large fits."""
 
 import statistics
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,11 +12,14 @@ import pandas as pd
 from r_compare.cases.pnar import crime
 from r_compare.figures import publish
 from r_compare.timing import median_seconds, peak_bytes
+from r_compare.trials.pnar import NB, burglaries, influenza
 from statera._r import session
 from statera.network import Network
-from statera.network.poisson import Copula, pnar, simulate_pnar
+from statera.network.poisson import Copula, pnar, r_bridge, simulate_pnar
+from statera.network.poisson.inputs import read_counts
+from statera.network.poisson.specification import specify
 
-N_BOOT, N_BOOT_IN_R = 499, 40
+N_BOOT, N_BOOT_IN_R = 499, 25
 
 # Each function times itself, so the conversion of its arguments is not charged to R.
 R_CODE = """
@@ -60,7 +64,7 @@ def beside_r() -> pd.DataFrame:
         in_r = partial(_in_r, "fit", log=link == "log", **data)
         for form, counts in (("R's matrix", np.ascontiguousarray(data["y"])), ("a DataFrame", y)):
             native = partial(pnar, counts, net, 2, link)
-            rows.append(_alternate(f"{name} fit, from {form}", native, in_r, rounds=15))
+            rows.append(_alternate(f"{name} fit, from {form}", native, in_r, rounds=9))
     fit = pnar(y, net, 2)
     for name, test in (("Smooth", fit.test_smooth_transition), ("Threshold", fit.test_threshold)):
         b, smooth = fit.params.to_numpy(), name == "Smooth"
@@ -75,30 +79,63 @@ def beside_r() -> pd.DataFrame:
         native = partial(simulate_pnar, blocks, b, 200, copula=copula, burn_in=0, seed=1)
         in_r = partial(_in_r, "simulate", b=b, W=weights, copula=copula.family)
         task = f"Simulation, {copula.family} copula, mean count {2 * intercept:g}"
-        rows.append(_alternate(task, native, in_r, rounds=5))
+        rows.append(_alternate(task, native, in_r, rounds=3))
     return pd.DataFrame(rows)
+
+
+def _beside_hhh4(task: str, record: Any, **options: Any) -> dict[str, Any]:
+    """One model on both sides, as `compare_r` gives it to hhh4; R's time is hhh4's own record."""
+    y, options = record.y[: record.n_train], options | {"family": NB, "season": record.period}
+    native = partial(pnar, y, record.net, exposure=record.population, **options)
+    data, fit = read_counts(y, record.net, None, "identity", record.population), native()
+    model = r_bridge.describe(data, specify(1, "identity", True, **options), 1)
+    ours = {"params": fit.params.to_numpy(), "node_sd": fit.node_sd}
+    ours["held"] = fit.params.index.isin(fit.active_constraints)
+    theirs = r_bridge.run("hhh4_alone", {"model": model, "ours": ours}).value
+    np.testing.assert_allclose(theirs["coef"], fit.params, atol=1e-3)
+    return _row(task, median_seconds(native, 1), theirs["seconds"].item())
 
 
 def large(n_nodes: int = 50_000, n_times: int = 200) -> pd.DataFrame:
     """A sparse network with ten neighbours per node."""
     net, rows = Network.random_bernoulli(n_nodes, 10 / n_nodes, seed=1), []
     truth = [0.3, 0.2, 0.1, 0.25, 0.15]
-    for link in ("identity", "log"):
-        y = simulate_pnar(net, truth, n_times, link=link, seed=2)
-        fit = partial(pnar, y, net, 2, link)
+    simulate = partial(simulate_pnar, net, n_times=n_times, burn_in=40, seed=2)
+    levels = np.exp(0.5 * np.random.default_rng(0).normal(size=n_nodes))
+    models: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+        "Linear": ({"params": truth}, {}),
+        "Log-linear": ({"params": truth, "link": "log"}, {"link": "log"}),
+        "Linear, negative binomial, node effects": (
+            {"params": [0, *truth[1:], truth[0]], "covariates": levels, "overdispersion": 0.3},
+            {"family": NB, "node_effects": True},
+        ),
+    }
+    for name, (drawn, options) in models.items():
+        fit = partial(pnar, simulate(**drawn), net, 2, **options)
         rows.append(
             {
-                "Link": link,
-                "Seconds": median_seconds(fit, budget=4),
+                "Model": name,
+                "Seconds": median_seconds(fit, budget=2),
                 "Peak memory (MB)": peak_bytes(fit) / 1e6,
-                "Largest error of a coefficient": float(np.abs(fit().params - truth).max()),
+                "Largest error of a lag": float(np.abs(fit().params.iloc[1:5] - truth[1:]).max()),
             }
         )
     return pd.DataFrame(rows)
 
 
 def main() -> None:
+    """With --slow, only the model with node effects, on which hhh4 takes long."""
+    if "--slow" in sys.argv:
+        task = "Burglaries: season, node effects"
+        row = _beside_hhh4(task, burglaries(), node_effects="penalised")
+        publish("pnar-hhh4-slow", pd.DataFrame([row]))
+        return
     publish("pnar-speed", beside_r())
+    rows = [
+        _beside_hhh4("Influenza: season, exposure", influenza()),
+        _beside_hhh4("Influenza: season, exposure, 7 stages", influenza(), stages=7),
+    ]
+    publish("pnar-hhh4", pd.DataFrame(rows))
     publish("pnar-large", large())
 
 

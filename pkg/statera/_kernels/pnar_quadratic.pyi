@@ -10,7 +10,7 @@ class ActiveSet:
         gradient: FloatArray,
         hessian: FloatArray,
         budgeted: NDArray[np.uint8],
-        non_negative: bool,
+        non_negative: NDArray[np.uint8],
         spent: bool,
     ) -> None: ...
     def run(self, changes: int) -> bool: ...

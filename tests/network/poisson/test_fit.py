@@ -16,7 +16,9 @@ from r_compare.data import external_path
 from statera.network import Network
 from statera.network.poisson import design, pnar, select_pnar, simulate_pnar, solver
 from statera.network.poisson.inputs import read_counts
+from statera.network.poisson.parameters import Layout
 from statera.network.poisson.region import Region
+from statera.network.poisson.specification import Specification
 from tests.network.poisson import twins
 
 SEEDS, LINKS = hs.integers(0, 10**6), hs.sampled_from(["identity", "log"])
@@ -54,7 +56,7 @@ def test_kernel_matches_the_formulas_and_their_derivatives(link, n, monkeypatch)
     rng = np.random.default_rng(n)
     (y, net), z = twins.example(1, n, 14), rng.random((n, 2))
     y[rng.random(y.shape) < 0.1] = np.nan
-    ours = design.Design(read_counts(y, net, z, link), 2, link, 2)
+    ours = design.CountDesign(read_counts(y, net, z, link), Specification(2, link), 2)
     plain, params = twins.design(y, net, 2, link, z), rng.uniform(0.1, 0.9, 7)
     at, (llf, scores, information) = ours.evaluate(params), twins.likelihood(params, *plain, link)
     assert ours.nobs == len(plain[1])
@@ -71,9 +73,9 @@ def test_kernel_matches_the_formulas_and_their_derivatives(link, n, monkeypatch)
 
 
 def test_vector_exp_and_log_hold_over_their_whole_range():
-    ours = design.Design(read_counts(Y, NET, None, "log"), 1, "log", 1)
-    linear = design.Design(read_counts(Y, NET, None, "identity"), 1, "identity", 1)
-    assert_allclose(ours.own, np.log1p(Y), rtol=1e-15)
+    ours = design.CountDesign(read_counts(Y, NET, None, "log"), Specification(1, "log"), 1)
+    linear = design.CountDesign(read_counts(Y, NET, None, "identity"), Specification(1), 1)
+    assert_allclose(ours.regressors()[2], np.log1p(Y[:-1]), rtol=1e-15)
     for eta in np.linspace(-180, 180, 241):
         at = ours.evaluate(np.array([eta, 0, 0]))
         assert_allclose(at.information[0, 0] / ours.nobs, np.exp(eta), rtol=2e-14)
@@ -83,9 +85,9 @@ def test_vector_exp_and_log_hold_over_their_whole_range():
 
 
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SciPy's SLSQP
-@given(SEEDS, hs.booleans())
-def test_quadratic_step_matches_a_general_optimiser(seed, logarithmic):
-    rng, region = np.random.default_rng(seed), Region.of(3, 9, logarithmic, True)
+@given(SEEDS, LINKS)
+def test_quadratic_step_matches_a_general_optimiser(seed, link):
+    rng, region = np.random.default_rng(seed), Region.of(Layout(Specification(3, link), 2, 0))
     root, gradient = rng.normal(size=(12, 9)), rng.normal(size=9) * rng.choice([0.3, 10])
     hessian, start = root.T @ root, rng.dirichlet(np.ones(9)) * (rng.random(9) < 0.7)
 
@@ -101,6 +103,7 @@ def test_quadratic_step_matches_a_general_optimiser(seed, logarithmic):
 
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SciPy's SLSQP
 @given(SEEDS, LINKS, hs.integers(1, 4), hs.booleans())
+@pytest.mark.filterwarnings("ignore:The stationarity constraint holds")
 def test_no_allowed_point_is_better(seed, link, p, growing):
     truth = (0.5, 0.55, 0.55) if growing else (0.5, 0.3, 0.2)
     y, net = twins.example(seed, n_times=30, params=truth)
@@ -110,7 +113,7 @@ def test_no_allowed_point_is_better(seed, link, p, growing):
         llf, scores, _ = twins.likelihood(params, *plain, link)
         return llf / y.sum(), scores.sum(axis=0) / y.sum()
 
-    region = Region.of(p, 2 * p + 3, link == "log", True)
+    region = Region.of(Layout(Specification(p, link), 2, 0))
     with np.errstate(all="ignore"):
         rival = twins.maximise(objective, np.full(2 * p + 3, 0.1), *region)
     assert fit.converged and fit.persistence <= 1 + 1e-12
@@ -230,8 +233,8 @@ def changed(value):
         ({"net": np.zeros((12, 12))}, "no links"),
         ({"covariates": pd.DataFrame({"ok": Z[:, 0], "low": -Z[:, 1]})}, "non-negative.*'low'"),
         ({"covariates": np.ones(12)}, "'beta0', 'delta1'.*collinear"),
-        ({"covariates": Y}, "one row for each"),
-        ({"covariates": 3.0}, "one row for each"),
+        ({"covariates": Y}, "80 entries, for 12"),
+        ({"covariates": 3.0}, "one row per site"),
         ({"covariates": [np.nan] * 12}, "missing"),
         ({"net": NET.relabel(NAMES), "covariates": pd.Series(1, [*NAMES[1:], "x"])}, "'x'"),
         ({"p": 0}, "at least 1"),

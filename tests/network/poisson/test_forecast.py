@@ -82,7 +82,7 @@ def test_diagnostics_tell_a_true_model_from_a_false_one():
         residual_correlations(fit.resid_pearson.to_numpy(), net.weights(), 3)
         for fit in (true, short)
     )
-    assert right[1:].abs().max().max() < 0.05 < 0.1 < wrong.loc[2, "own"]
+    assert right.loc[1:, ["own", "neighbours"]].abs().max().max() < 0.05 < 0.1 < wrong.loc[2, "own"]
     assert right.loc[0, "neighbours"] > 0.2
 
 
@@ -92,7 +92,7 @@ def test_plots_draw_the_results():
     assert_allclose(fit.plot(node=3).lines[1].get_ydata(), fit.fittedvalues[3])
     assert_allclose([bar.get_height() for bar in fit.plot_pit(bins=5).patches], fit.pit(5))
     ax = fit.plot_residuals(max_lag=4)
-    assert len(ax.patches) == 9 and fit.plot_pit(ax) is ax
+    assert len(ax.patches) == 9 + 8 and fit.plot_pit(ax) is ax
     qic = selection.table["qic"]
     assert_allclose(selection.plot().lines[0].get_ydata(), qic - qic.min())
     for test in (fit.test_smooth_transition(), fit.test_threshold()):

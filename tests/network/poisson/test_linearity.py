@@ -54,7 +54,7 @@ def test_smooth_transition_matches_the_formula(case, monkeypatch):
 
     def at(gamma):
         added = np.exp(-gamma * x[:, 2:3] ** 2) * x[:, 1:3]
-        return twins.score_statistics(*plain, added, test._multipliers)
+        return twins.score_statistics(*plain, added, test._options.batches[0].draw(78))
 
     expected = np.array([at(gamma) for gamma in test.profile.index])
     assert_allclose(test.profile, expected[:, 0], rtol=1e-7)
@@ -76,7 +76,7 @@ def test_threshold_matches_enumeration(case, ends, monkeypatch):
     for row, gamma in zip(expected, steps, strict=True):
         if gamma < driver.max():
             added = (driver <= gamma)[:, None] * x[:, :5]
-            row[:] = twins.score_statistics(*plain, added, test._multipliers)
+            row[:] = twins.score_statistics(*plain, added, test._options.batches[0].draw(78))
     assert_allclose(test.profile, expected[:, 0], rtol=1e-5, atol=1e-7)
     assert_allclose(test.replicates, expected[:, 1:].max(axis=0), rtol=1e-5)
     assert test.statistic == test.profile.max() == test.profile[test.gamma]

@@ -5,11 +5,12 @@ from numpy.testing import assert_allclose
 
 import statera as st
 from r_compare.cases.pnar import districts, weighted
-from statera.network.poisson import pnar
+from statera.network.poisson import pnar, scores, simulate_pnar
 
-pytestmark = pytest.mark.live_r("PNAR")
+pytestmark = pytest.mark.live_r("nloptr")
 
 
+@pytest.mark.live_r("PNAR")
 def test_r_alone_takes_the_native_arguments():
     y, net, z = weighted()
     ours, theirs = pnar(y, net, 2, "log", z, False), st.r.pnar(y, net, 2, "log", z, False)
@@ -24,11 +25,13 @@ def test_r_alone_takes_the_native_arguments():
 def test_an_altered_estimate_disagrees(gaps):
     y, net, z = weighted()
     fit = pnar(y.mask(y == 9) if gaps else y, net, 1, covariates=z)
-    assert fit.compare_r().verdict == "agrees"
+    assert fit.compare_r().ok
     fit.params.iloc[1] += 1e-4
     assert fit.compare_r().verdict == "disagrees"
 
 
+@pytest.mark.live_r("PNAR")
+@pytest.mark.filterwarnings("ignore:The stationarity constraint holds")
 def test_beating_r_does_not_excuse_a_wrong_estimate():
     y, net, population = districts()
     fit = pnar(y, net, 2, "log", population)
@@ -53,3 +56,37 @@ def test_names_stay_text():
     covariates = pd.Series(z, names, name="`); q()")
     fit = pnar(pd.DataFrame(np.asarray(y), columns=names), net.relabel(names), 1, "log", covariates)
     assert fit.compare_r().ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_drift_test_agrees_on_large_counts(seed):
+    net = weighted()[1]
+    fit = pnar(simulate_pnar(net, [40, 0.3, 0.3], 100, seed=seed), net)
+    assert fit.test_intercept_drift().compare_r().verdict == "agrees"
+
+
+def test_a_lower_step_does_not_pass_for_the_supremum_on_a_bound():
+    y, net, _ = weighted()
+    fit = pnar(y[:50], net, 4)
+    test = fit.test_threshold(n_boot=0)
+    assert fit.active_constraints and test.compare_r().ok
+    test.gamma, test.statistic = test.profile.idxmin(), test.profile.min()
+    assert not test.compare_r().ok
+
+
+def test_a_wrong_bootstrap_is_caught(monkeypatch):
+    fit, sweep = pnar(*weighted()[:2]), scores.SortedSample.sweep
+    monkeypatch.setattr(
+        scores.SortedSample,
+        "sweep",
+        lambda self, z: sweep(self, z * (1 + 0.01 * (z.shape[1] == 44))),
+    )
+    assert not fit.test_threshold(n_boot=300, seed=0).compare_r().ok
+
+
+@pytest.mark.live_r("surveillance")
+@pytest.mark.parametrize("options", [{"season": 12}, {"family": "negative_binomial"}])
+def test_hhh4_is_the_counterpart_where_the_model_is_its_own(options):
+    comparison = pnar(*weighted()[:2], **options).compare_r()
+    assert comparison.ok and comparison.counterpart == "surveillance::hhh4"
+    assert "surveillance" in comparison.versions

@@ -45,10 +45,24 @@ def likelihood(params, x, y, times, link="identity"):
     return (y * np.log(mean) - mean).sum(), scores, x.T @ (x * curvature[:, None])
 
 
+def full_means(params, effects, y, net, link, exposure, exog):
+    """Two lags, one exog, two stages, a season of 12 in every part, and node effects."""
+    own = np.log((1 + y) / exposure * stats.gmean(exposure[0])) if link == "log" else y / exposure
+    decay, angle = params[6], 2 * np.pi * np.arange(2, len(y))[:, None] / 12
+    x = own @ ((net.weights() + decay * net.weights(2)) / (1 + decay)).toarray().T
+    seasons = [params[j] * np.sin(angle) + params[j + 1] * np.cos(angle) for j in (7, 9, 11)]
+    base, level = params[0] + params[5] * exog[2:], seasons[0] + effects
+    lags = np.exp(seasons[1]) * (params[1] * x[1:-1] + params[2] * x[:-2])
+    lags += np.exp(seasons[2]) * (params[3] * own[1:-1] + params[4] * own[:-2])
+    return exposure[2:] * (
+        np.exp(base + level + lags) if link == "log" else base * np.exp(level) + lags
+    )
+
+
 def maximise(value_and_gradient, start, budgeted, non_negative):
     """SLSQP on the positive and negative parts, in which the budget is linear."""
     m = len(start)
-    parts = np.eye(m) if non_negative else np.hstack([np.eye(m), -np.eye(m)])
+    parts = np.eye(m) if non_negative.all() else np.hstack([np.eye(m), -np.eye(m)])
     cost = np.abs(parts[budgeted]).sum(axis=0)
 
     def loss(z):

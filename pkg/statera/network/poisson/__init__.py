@@ -1,5 +1,6 @@
 """Poisson network autoregression: fits, linearity tests, simulation and forecasts."""
 
+from statera.network.poisson import migrations  # noqa: F401
 from statera.network.poisson.api import pnar
 from statera.network.poisson.copula import Copula
 from statera.network.poisson.linearity_result import LinearityTest

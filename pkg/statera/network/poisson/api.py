@@ -1,32 +1,61 @@
 """Fitting a Poisson network autoregression."""
 
 import time
-from typing import Any
+from collections.abc import Iterable
 
-from statera._core.arguments import check_choice, check_flag, check_int
+import numpy as np
+
 from statera._core.blas import one_blas_thread
-from statera._core.errors import ConvergenceWarning, warn
-from statera.network.poisson.design import Design
-from statera.network.poisson.inputs import LINKS, MOST_LAGS, CountData, read_counts
+from statera._core.errors import ConvergenceWarning, listing, warn
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog
+from statera.network.poisson.covariance import sandwich
+from statera.network.poisson.fitting import maximise
+from statera.network.poisson.inputs import CountData, read_counts
 from statera.network.poisson.region import Region
 from statera.network.poisson.results import PNARResult
-from statera.network.poisson.solver import solve
+from statera.network.poisson.specification import (
+    PARTS,
+    Family,
+    Form,
+    Link,
+    NodeEffects,
+    Part,
+    Specification,
+    specify,
+)
+from statera.network.season import Harmonics, Periods
+from statera.network.series import NetworkLike
+
+_CLEAR_EFFECT = 3.0  # standard errors
 
 
 @one_blas_thread()
 def pnar(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     p: int = 1,
-    link: str = "identity",
-    covariates: Any = None,
+    link: Link = "identity",
+    covariates: Matrix | Vector | None = None,
     constrained: bool = True,
+    *,
+    family: Family = "poisson",
+    season: Periods = None,
+    harmonics: Harmonics = 1,
+    seasonal: Part | Iterable[Part] = PARTS,
+    exposure: Matrix | Vector | None = None,
+    exog: Exog = None,
+    node_effects: NodeEffects = False,
+    stages: int = 1,
+    nonlinear: Form | None = None,
+    delay: int = 1,
+    gamma_range: tuple[float, float] | None = None,
 ) -> PNARResult:
-    """Fit a Poisson network autoregression by quasi-maximum likelihood.
+    """Fit a network autoregression to counts, by maximum likelihood with sandwich errors.
 
-    The intensity of node i at time t is
-    ``beta0 + sum_h (beta1h X[t-h, i] + beta2h Y[t-h, i]) + sum_l delta_l Z[i, l]``, where X is the
-    weighted mean of the counts of the nodes that influence i.
+    The intensity of node i at time t is a baseline, ``beta0 + sum_l delta_l Z[i, l]``, plus
+    ``sum_h (beta1h X[t-h, i] + beta2h Y[t-h, i])``, where X is the weighted mean of the counts of
+    the nodes that influence i.
 
     Parameters
     ----------
@@ -43,41 +72,101 @@ def pnar(
     constrained : bool
         Hold the sum of the absolute lag coefficients to at most 1, the bound of stationarity.
         With the identity link all coefficients are non-negative in any case.
+    family : {"poisson", "negative_binomial"}
+        The negative binomial has variance ``mean + overdispersion * mean ** 2``. Most real counts
+        need it for their forecast intervals to hold.
+    season : float or list of floats, optional
+        The length of a cycle in rows, such as 52 for weekly counts.
+    harmonics : int or list of ints
+        Pairs of a sine and a cosine, for each cycle.
+    seasonal : {"baseline", "network", "own"}, or several
+        The parts that the season multiplies, each by a curve of its own. By default all.
+    exposure : Series, DataFrame or array, optional
+        The size at risk, such as a population: one value per node, or a table like `y`. The
+        formula then holds for counts per unit of exposure, on both of its sides.
+    exog : table, series, or a list or dict of them, optional
+        Covariates that vary in time, each a table like `y` or one series for all nodes. They
+        enter the baseline at the time of the count, and must be non-negative for the identity link.
+    node_effects : bool or "penalised"
+        Give each node its own factor on the baseline. The factors are shrunk towards 1, by as much
+        as the data asks. "penalised" is hhh4's estimator, which understates the lag effects.
+    stages : int
+        Let X reach the neighbours up to this many links away, at most 20. Each stage counts
+        `decay` times as much as the one before it, and `decay` is estimated.
+    nonlinear : {"intercept_drift", "smooth_transition", "threshold"}, optional
+        Fit that alternative of the linearity tests.
+    delay : int
+        The lag of X that drives the non-linear model.
+    gamma_range : (float, float), optional
+        Where to look for its gamma. By default as in its test, and 0 to 8 for the drift.
 
     Returns
     -------
     PNARResult
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> flu = st.datasets.load_influenza()
+    >>> net = st.Network.from_edges(flu.borders)
+    >>> fit = st.pnar(flu.counts, net, family="negative_binomial", season=52)
+    >>> fit.forecast(4).shape
+    (4, 140)
     """
     started = time.perf_counter()
-    p, link, constrained = check_model(p, link, constrained)
-    result = estimate(read_counts(y, net, covariates, link), p, link, constrained, skip=p)
-    warn_of_trouble(result)
-    result.seconds = time.perf_counter() - started
-    return result
-
-
-def check_model(p: object, link: object, constrained: object, name: str = "p") -> tuple[Any, ...]:
-    """The order, the link and the constraint flag."""
-    return (
-        check_int(p, name, minimum=1, limit=MOST_LAGS),
-        check_choice(link, "link", LINKS),
-        check_flag(constrained, "constrained"),
+    spec = specify(
+        p,
+        link,
+        constrained,
+        family=family,
+        season=season,
+        harmonics=harmonics,
+        seasonal=seasonal,
+        stages=stages,
+        node_effects=node_effects,
+        nonlinear=nonlinear,
+        delay=delay,
+        gamma_range=gamma_range,
     )
-
-
-def estimate(data: CountData, p: int, link: str, constrained: bool, skip: int) -> PNARResult:
-    """Fit checked data, leaving out the first `skip` times."""
-    started = time.perf_counter()
-    design = Design(data, p, link, skip)
-    region = Region.of(p, len(design.names), design.logarithmic, constrained)
-    result = PNARResult(data, design, region, solve(design, region))
+    data = read_counts(y, net, covariates, spec.link, exposure, exog)
+    result, trouble = estimate(data, spec, skip=spec.p)
+    warn_of_trouble(result, trouble)
+    warn_of_lost_effects(result, data, spec)
     result.seconds = time.perf_counter() - started
     return result
 
 
-def warn_of_trouble(result: PNARResult) -> None:
+def estimate(data: CountData, spec: Specification, skip: int) -> tuple[PNARResult, str]:
+    """Fit checked data, leaving out the first `skip` times; and say what is wrong with the fit."""
+    started = time.perf_counter()
+    design, found = maximise(data, spec, skip)
+    region = Region.of(design.layout)
+    errors = sandwich(design, found, region.at_zero(found.point.params))
+    result = PNARResult(data, design, region, found, errors)
+    result.seconds = time.perf_counter() - started
+    return result, found.failure or errors.caveat
+
+
+def warn_of_trouble(result: PNARResult, trouble: str) -> None:
     """Warn of a fit that did not converge, or whose errors cannot be trusted."""
     if not result.converged:
-        warn(f"PNAR({result.p}) did not converge: {result._failure}.", ConvergenceWarning)
-    elif result._error_caveat:
-        warn(result._error_caveat)
+        warn(f"PNAR({result.p}) did not converge: {trouble}.", ConvergenceWarning)
+    elif trouble:
+        warn(trouble)
+
+
+def warn_of_lost_effects(result: PNARResult, data: CountData, spec: Specification) -> None:
+    """Warn if stationarity holds at zero a lag that is clearly there without it."""
+    if "stationarity" not in result.active_constraints or not result.converged:
+        return
+    lags = result.params.iloc[1 : 2 * spec.p + 1]
+    if lags.all():
+        return
+    free = estimate(data, spec._replace(constrained=False), spec.p)[0]
+    z = free.tvalues[lags.index[lags == 0]]
+    if len(lost := z[np.abs(z) > _CLEAR_EFFECT]):
+        warn(
+            f"The stationarity constraint holds {listing(lost.index)} at exactly 0. Without it the "
+            f"effect is there, at z = {lost[lost.abs().idxmax()]:.1f}. Fit with constrained=False "
+            "to estimate or test it."
+        )

@@ -1,7 +1,7 @@
 """Dependence between the nodes' counts at one time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,11 @@ from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.types import FloatArray
-from statera._inputs.labels import match_labels
+from statera._inputs.labels import align, is_numbered, with_row_labels
 from statera._inputs.numbers import as_numbers
+from statera._inputs.tables import to_pandas
+from statera._inputs.types import Matrix
 from statera._kernels.pnar_copula import Arrivals, Dependence
-from statera.network.poisson.inputs import by_label
 
 MOST_MATRIX_NODES = 5000
 LARGEST_MEAN = 1e14
@@ -44,10 +45,10 @@ class Copula:
 
     def __init__(
         self,
-        family: str,
-        rho: Any,
+        family: Literal["gaussian", "t", "clayton"],
+        rho: float | Matrix,
         *,
-        structure: str = "equicorrelation",
+        structure: Literal["equicorrelation", "toeplitz"] = "equicorrelation",
         dof: float | None = None,
     ) -> None:
         self.family = check_choice(family, "family", ("gaussian", "t", "clayton"))
@@ -57,41 +58,69 @@ class Copula:
         self.dof = check_float(1 if dof is None else dof, "dof") if family == "t" else None
         if self.dof is not None and self.dof < 0.1:
             raise InputError(f"dof must be at least 0.1, not {dof}.")
-        is_matrix = hasattr(rho, "__len__") and not isinstance(rho, str)
+        given = to_pandas(rho, "rho")
+        is_matrix = pd.api.types.is_list_like(given)
         if family == "clayton" and (is_matrix or structure == "toeplitz"):
             raise InputError("The Clayton copula has one parameter, and no correlation structure.")
         if is_matrix and structure == "toeplitz":
             raise InputError('structure="toeplitz" needs a single rho, not a matrix.')
-        self._labels = rho.columns if isinstance(rho, pd.DataFrame) else None
-        self.rho: Any = _read_correlations(rho) if is_matrix else check_float(rho, "rho")
-        self._root = _square_root(np.asarray(self.rho)) if is_matrix else None
-        largest = 1e6 if family == "clayton" else 1
-        if not is_matrix and not -1 <= self.rho <= largest:
+        self._labels, self._root = None, None
+        self.rho: float | FloatArray
+        if is_matrix:
+            self.rho, self._labels = _read_correlations(given)
+            self._root = _square_root(self.rho)
+            return
+        self.rho, largest = check_float(rho, "rho"), 1e6 if family == "clayton" else 1
+        if not -1 <= self.rho <= largest:
             raise InputError(f"rho must lie between -1 and {largest:g}, not {rho}.")
 
     def __repr__(self) -> str:
-        rho = self.rho if self._root is None else f"<{len(self.rho)} x {len(self.rho)} matrix>"
+        n = 0 if self._root is None else len(self._root)
+        rho = self.rho if not n else f"<{n} x {n} matrix>"
         structure = ", structure='toeplitz'" if self.structure == "toeplitz" else ""
         dof = f", dof={self.dof:g}" if self.dof else ""
         return f"Copula({self.family!r}, {rho}{structure}{dof})"
 
+    def root(self, nodes: pd.Index) -> FloatArray | None:
+        """A square root of the correlation matrix, with a row for each of `nodes`; None if `rho`
+        is a single number."""
+        if self._root is None:
+            return None
+        if len(self._root) != len(nodes):
+            raise InputError(f"rho has {len(self._root)} rows, for {len(nodes):,} nodes.")
+        if self._labels is None:
+            return self._root
+        return self._root[align(nodes, self._labels, "the nodes", "rho")]
+
     def sample(self, n_sim: int, n_nodes: int, *, seed: Seed = None) -> FloatArray:
-        """`n_sim` rows of `n_nodes` dependent uniform numbers."""
+        """Dependent uniform numbers.
+
+        Parameters
+        ----------
+        n_sim, n_nodes : int
+            The number of rows and of columns.
+        seed : int or Generator, optional
+        """
         shape = check_int(n_sim, "n_sim", minimum=1), check_int(n_nodes, "n_nodes", minimum=1)
         require_memory(24.0 * (shape[0] + 2) * shape[1], "This sample", "Draw fewer rows.")
         return np.exp(-CountSampler(self, pd.RangeIndex(n_nodes), make_rng(seed)).waits(n_sim))
 
 
-def _read_correlations(rho: Any) -> FloatArray:
-    check_int(len(rho), "The size of the correlation matrix", 1, limit=MOST_MATRIX_NODES)
-    matrix = np.array(as_numbers(rho, "rho", allow_missing=False))
+def _read_correlations(rho: object) -> tuple[FloatArray, pd.Index | None]:
+    labels = None
+    if isinstance(rho, pd.DataFrame):
+        table = with_row_labels(rho) if rho.shape[1] > len(rho) else rho
+        labels = table.columns
+        if len(table) == len(labels) and not is_numbered(table.index):
+            table = table.iloc[align(labels, table.index, "the columns of rho", "its rows")]
+        rho = table
+    matrix = as_numbers(rho, "rho", allow_missing=False)
+    check_int(len(matrix), "The size of the correlation matrix", 1, limit=MOST_MATRIX_NODES)
     if matrix.shape != (len(matrix), len(matrix)):
         raise InputError(f"rho must be a number or a square matrix, not of shape {matrix.shape}.")
-    if isinstance(rho, pd.DataFrame) and not rho.index.equals(pd.RangeIndex(len(rho))):
-        matrix = matrix[match_labels(rho.columns, rho.index, "the columns of rho", "its rows")]
     if max(np.abs(matrix - matrix.T).max(), np.abs(np.diag(matrix) - 1).max()) > 1e-7:
         raise InputError("rho must be a correlation matrix: symmetric, with ones on its diagonal.")
-    return matrix
+    return matrix.copy(), labels
 
 
 def _square_root(matrix: FloatArray) -> FloatArray:
@@ -114,20 +143,15 @@ class CountSampler:
         self.arrivals: Arrivals | None = None
         if copula is None:
             return
-        self.dof, self.root = copula.dof or 0.0, copula._root
+        self.dof, self.root = copula.dof or 0.0, copula.root(nodes)
         if self.root is not None:
-            if len(self.root) != len(nodes):
-                raise InputError(f"rho has {len(self.root)} rows, for {len(nodes):,} nodes.")
-            labels = copula._labels
-            if labels is not None and by_label(labels, nodes):
-                self.root = self.root[match_labels(nodes, labels, "the nodes", "rho")]
             self.dependence, rho = Dependence.GIVEN, 0.0
         elif copula.structure == "toeplitz":
-            self.dependence, rho = Dependence.TOEPLITZ, copula.rho
+            self.dependence, rho = Dependence.TOEPLITZ, float(copula.rho)
         else:
-            clayton = copula.family == "clayton" and abs(copula.rho) > 1e-100  # 0 is independence
+            rho = float(copula.rho)
+            clayton = copula.family == "clayton" and abs(rho) > 1e-100  # 0 is independence
             self.dependence = Dependence.CLAYTON if clayton else Dependence.EQUICORRELATION
-            rho = copula.rho
             if rho * (len(nodes) - 1) < -1 - 1e-12:
                 raise InputError(
                     f"rho is {rho:g}, but with {len(nodes):,} nodes this copula exists only for "

@@ -1,4 +1,4 @@
-"""Residuals and the probability integral transform of counts."""
+"""Residuals, overdispersion and the probability integral transform of counts."""
 
 import numpy as np
 import pandas as pd
@@ -6,21 +6,95 @@ from scipy import sparse, special
 
 from statera._core.arguments import check_int
 from statera._core.types import FloatArray
+from statera.network.laws import Counts
 from statera.network.poisson.design import LEAST_MEAN, network_means
+from statera.network.poisson.fitting import Fitted
+
+_LEAST_EXCESS = 0.15  # of the variance, at which 95% intervals cover 93%
+_LEAST_Z = 4.0
 
 
-def pearson(counts: FloatArray, means: FloatArray) -> FloatArray:
+def _deviations(means: FloatArray, overdispersion: float) -> FloatArray:
+    return np.sqrt(np.maximum(means * (1 + overdispersion * means), LEAST_MEAN))
+
+
+def pearson(counts: FloatArray, means: FloatArray, overdispersion: float) -> FloatArray:
     """A count of zero with a mean of zero has residual zero."""
-    return (counts - means) / np.sqrt(np.maximum(means, LEAST_MEAN))
+    return (counts - means) / _deviations(means, overdispersion)
 
 
-def pit(counts: FloatArray, means: FloatArray, bins: int) -> pd.Series:
+def excess(counts: FloatArray, means: FloatArray) -> float:
+    """The counts' variance over the Poisson's, if that is clearly and materially above 1; else 0.
+
+    The statistic is Dean's, which tiny means do not disturb as they do Pearson's.
+    """
+    total, terms = np.nansum(means), np.nansum((counts - means) ** 2 - counts, axis=1)
+    # Nodes may be dependent within a time, so the larger of two standard errors is taken.
+    error = max(np.sqrt(2 * np.nansum(means**2)), 0.5 * np.linalg.norm(terms - terms.mean()))
+    return (
+        1 + terms.sum() / total
+        if terms.sum() > max(_LEAST_EXCESS * total, _LEAST_Z * error)
+        else 0.0
+    )
+
+
+def _swings_together(residuals: FloatArray) -> bool:
+    """A portmanteau test at 0.1% of the sum over nodes, which allows its variance to change."""
+    total = np.nansum(residuals, axis=1)
+    total -= total.mean()
+    products = [total[lag:] * total[:-lag] for lag in range(1, min(len(total) // 4, 12) + 1)]
+    statistic = sum(terms.sum() ** 2 / (terms @ terms + 1e-300) for terms in products)
+    return bool(products) and special.chdtrc(len(products), statistic) < 1e-3
+
+
+def _levels_differ(residuals: FloatArray) -> bool:
+    """Whether the nodes' sums of residuals vary far more than sums of independent ones."""
+    sums = np.nansum(residuals, axis=0)
+    ratio = (sums @ sums) / (np.nansum(residuals**2) + 1e-300)
+    return bool(ratio > max(1.25, special.chdtri(len(sums), 1e-3) / len(sums)))
+
+
+def misfits(fit: Fitted) -> list[str]:
+    """The plain ways in which the counts break the model, each with its remedy."""
+    means, notes = fit.means(), []
+    residuals = pearson(fit.response, means, fit.overdispersion)
+    if fit.spec.family == "poisson" and (ratio := excess(fit.response, means)):
+        notes.append(
+            f"The counts vary {ratio:.2f} times as much as Poisson counts. The errors allow for "
+            'that, but forecast intervals need family="negative_binomial".'
+        )
+    if _swings_together(residuals):
+        notes.append(
+            "The nodes rise and fall together in a way that the model misses, which can pass for "
+            "a network effect. Try season=, or the last time's mean over all nodes as exog=."
+        )
+    if not fit.spec.node_effects and _levels_differ(residuals):
+        notes.append(
+            "The nodes differ in level more than the model allows, which can pass for lag effects. "
+            "Try exposure= or node_effects=True."
+        )
+    return notes
+
+
+def shared_overdispersion(counts: FloatArray, means: FloatArray, overdispersion: float) -> float:
+    """The correlation of two nodes' gamma factors, from the products of their residuals."""
+
+    def products(values: FloatArray) -> float:
+        scaled = values / _deviations(means, overdispersion)
+        return float((np.nansum(scaled, axis=1) ** 2).sum() - np.nansum(scaled**2))
+
+    return float(
+        np.clip(products(counts - means) / (overdispersion * products(means) + 1e-300), 0, 1)
+    )
+
+
+def pit(counts: FloatArray, means: FloatArray, overdispersion: float, bins: int) -> pd.Series:
     """Each count spreads its mass evenly between F(y - 1) and F(y)."""
     edges = np.linspace(0, 1, check_int(bins, "bins", minimum=2, limit=100) + 1)
     used = ~np.isnan(means)
-    counts, means = counts[used], means[used]
-    below = np.where(counts > 0, special.pdtr(np.maximum(counts - 1, 0), means), 0.0)
-    width = np.maximum(special.pdtr(counts, means) - below, 1e-300)
+    law = Counts(means[used], 1 / overdispersion if overdispersion else np.inf)
+    below = law.cdf(counts[used] - 1)
+    width = np.maximum(law.cdf(counts[used]) - below, 1e-300)
     shares = [np.clip((edge - below) / width, 0, 1).mean() for edge in edges[1:-1]]
     midpoints = pd.Index((edges[1:] + edges[:-1]) / 2, name="pit")
     return pd.Series(bins * np.diff([0.0, *shares, 1.0]), midpoints, name="density")
@@ -29,11 +103,16 @@ def pit(counts: FloatArray, means: FloatArray, bins: int) -> pd.Series:
 def residual_correlations(
     residuals: FloatArray, weights: sparse.csr_array, max_lag: int
 ) -> pd.DataFrame:
-    """Pooled correlation with a node's own earlier residual, and with its neighbours' mean."""
+    """Pooled correlation with a node's own earlier residual, and with its neighbours' mean.
+
+    Each has a standard error under no correlation, which allows for dependence within a time.
+    """
     centred = residuals - np.nanmean(residuals)
     table = {}
     for name, earlier in (("own", centred), ("neighbours", network_means(weights, centred))):
         size = np.sqrt(np.nansum(centred**2) * np.nansum(earlier**2))
         pairs = ((centred[lag:], earlier[: len(centred) - lag]) for lag in range(max_lag + 1))
-        table[name] = [np.nansum(now * before) / size for now, before in pairs]
+        by_time = [np.nansum(now * before, axis=1) / size for now, before in pairs]
+        table[name] = [terms.sum() for terms in by_time]
+        table[f"{name}_se"] = [np.linalg.norm(terms - terms.mean()) for terms in by_time]
     return pd.DataFrame(table).rename_axis("lag")

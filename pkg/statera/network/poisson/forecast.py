@@ -1,24 +1,26 @@
-"""Forecasts of a fitted PNAR: means by recursion where that is exact, the rest by simulation."""
+"""Forecasts of a fitted PNAR: by recursion where that is exact, and by simulation otherwise."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
 
-from statera._core.arguments import check_int, check_probability
-from statera._core.errors import TooLargeError, warn
+from statera._core.arguments import check_int
+from statera._core.errors import InputError, TooLargeError, warn
 from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, make_rng, spawn_seeds
 from statera._core.types import FloatArray
-from statera._inputs.times import forecast_index
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog, future_exog
+from statera.network.history import ahead, extend
+from statera.network.laws import Counts, Law, SampledCounts
 from statera.network.poisson.copula import LARGEST_MEAN, Copula, CountSampler
-from statera.network.poisson.process import Process
-from statera.network.series import ForecastInterval
-
-if TYPE_CHECKING:
-    from statera.network.poisson.results import PNARResult
+from statera.network.poisson.diagnostics import shared_overdispersion
+from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.inputs import check_counts, check_exog, read_exposure
+from statera.network.poisson.process import Dynamics, Process
+from statera.network.series import NetworkSeries
 
 MOST_STEPS = 100_000
 MOST_PATHS = 1_000_000
@@ -34,105 +36,149 @@ class Paths(NamedTuple):
     n_jobs: int | None
     progress: bool | None
 
-
-class _Origin(NamedTuple):
-    """The arguments of a `Process` that starts where the data ends."""
-
-    weights: sparse.csr_array
-    params: FloatArray
-    covariates: FloatArray
-    link: str
-    history: FloatArray
+    def checked(self, nodes: pd.Index) -> Self:
+        """Refuses a number of paths out of range, and a copula that does not fit the nodes."""
+        CountSampler(self.copula, nodes, make_rng(0))
+        return self._replace(n_sim=check_int(self.n_sim, "n_sim", minimum=1, limit=MOST_PATHS))
 
 
-def mean(fit: "PNARResult", steps: int, paths: Paths) -> pd.DataFrame:
-    """The expected counts."""
-    steps = _check(fit, steps, paths, kept=2)
-    origin = _origin(fit)
-    if fit.link == "log" and steps > 1:
-        # Feeding means back would overstate the forecast: log(1 + E y) > E log(1 + y).
-        return _frame(fit, sum(_simulate(fit, origin, steps, paths, False)) / paths.n_sim)
-    process, means = Process(*origin), np.empty((steps, fit.network.n_nodes))
-    for step in range(steps):
-        means[step] = _bounded(process.means())[0]
-        process.record(means[step : step + 1])
-    return _frame(fit, means)
+class News(NamedTuple):
+    """What the user knows beyond the fit's data, as given."""
+
+    history: Matrix | None
+    exog: Exog
+    exposure: Matrix | Vector | None
 
 
-def interval(fit: "PNARResult", steps: int, alpha: float, paths: Paths) -> ForecastInterval:
-    """Equal-tailed bounds, which are whole numbers and belong to the interval."""
-    steps = _check(fit, steps, paths, kept=None)
-    tail = check_probability(alpha, "alpha") / 2
-    origin = _origin(fit)
-    bounds = np.empty((2, steps, fit.network.n_nodes))
-    first = _bounded(Process(*origin).means())[0]
-    bounds[:, 0] = _poisson_quantile(tail, first), _poisson_quantile(1 - tail, first)
-    if steps > 1:
-        if paths.n_sim * tail < 1:
-            warn(f"n_sim = {paths.n_sim} is too few for alpha = {alpha}; intervals are too short.")
-        parts = _simulate(fit, origin, steps, paths, True)
-        for step in range(1, steps):
-            counts = np.concatenate([part[step] for part in parts])
-            bounds[:, step] = np.quantile(counts, [tail, 1 - tail], axis=0, method="inverted_cdf")
-    return ForecastInterval(*(_frame(fit, bound.astype(np.int64)) for bound in bounds))
+class Origin(NamedTuple):
+    """A forecast of `steps` times, which follow the p `recent` counts that start at `row`."""
+
+    dynamics: Dynamics
+    recent: FloatArray
+    row: int
+    nodes: pd.Index
+    steps: int
+
+    @property
+    def exact_means(self) -> bool:
+        """Feeding means back is right only where the intensity is linear in the counts."""
+        linear = not self.dynamics.logarithmic and self.dynamics.nonlinear is None
+        return linear or self.steps == 1
+
+    def start(self, n_paths: int = 1) -> Process:
+        """The recursion at the origin."""
+        return Process(self.dynamics, self.recent, n_paths, self.row)
 
 
-def _check(fit: "PNARResult", steps: int, paths: Paths, kept: int | None) -> int:
-    """`kept` is the number of steps x N tables held at once; None for one per path."""
-    steps = check_int(steps, "steps", minimum=1, limit=MOST_STEPS)
-    n_sim = check_int(paths.n_sim, "n_sim", minimum=1, limit=MOST_PATHS)
-    CountSampler(paths.copula, fit.network.nodes, make_rng(0))  # refuses a copula that cannot fit
-    if kept is not None and fit.link == "log":
-        kept += n_sim // _paths_per_task(fit)
-    tables = 2 if steps == 1 else kept or n_sim
-    size = 8.0 * (steps + 2) * fit.network.n_nodes * tables
-    require_memory(size, "This forecast", "Use fewer steps or a smaller n_sim.")
-    return steps
+def fill_gaps(dynamics: Dynamics, counts: FloatArray, level: float) -> FloatArray:
+    """Each missing count replaced by its own forecast, or by `level` if it has none."""
+    counts, p = counts.copy(), dynamics.p
+    counts[:p][np.isnan(counts[:p])] = level
+    process = Process(dynamics, counts[:p])
+    for row in counts[p:]:
+        np.copyto(row, np.nan_to_num(process.means()[0], nan=level), where=np.isnan(row))
+        process.record(row[None, :])
+    return counts
 
 
-def _paths_per_task(fit: "PNARResult") -> int:
-    return max(8, _COUNTS_PER_TASK // fit.network.n_nodes)
+def common_share(fit: Fitted) -> float:
+    """The share of the overdispersion that all nodes have in common at one time."""
+    phi = fit.overdispersion
+    return shared_overdispersion(fit.response, fit.means(), phi) if phi else 0.0
 
 
-def _bounded(means: FloatArray) -> FloatArray:
-    if not means.max() <= LARGEST_MEAN:
-        raise TooLargeError(
-            f"The forecast passes {LARGEST_MEAN:g}: the fitted model is explosive. Use fewer "
-            "steps, or fit with constrained=True."
-        )
-    return means
+def _future_exposure(
+    fit: Fitted, given: Matrix | Vector | None, known: int, times: pd.Index
+) -> FloatArray | None:
+    exposure = fit.data.exposure
+    if given is None:
+        if fit.data.varying_exposure:
+            raise InputError(
+                f"The model's exposure varies in time. Pass its values at the {len(times)} new "
+                "time(s) as exposure=, or one value for each node."
+            )
+        return exposure
+    if exposure is None:
+        raise InputError("exposure is given, but the model was fitted without one.")
+    n_nodes, new = exposure.shape[1], read_exposure(given, fit.data.network, times, None)
+    parts = np.broadcast_to(exposure[:known], (known, n_nodes)), new
+    return np.vstack(parts)
 
 
-def _frame(fit: "PNARResult", values: Any) -> pd.DataFrame:
-    return pd.DataFrame(values, forecast_index(fit._data.times, len(values)), fit.network.nodes)
-
-
-def _origin(fit: "PNARResult") -> _Origin:
-    counts, p = fit._data.counts, fit.p
-    model = fit.network.weights(), fit.params.to_numpy(), fit._data.covariates, fit.link
-    n_missing = np.isnan(counts[-p:]).sum()
-    if n_missing:
+def prepare(fit: Fitted, steps: int, news: News, sampled: bool) -> tuple[Origin, NetworkSeries]:
+    """The origin after the fit's data or the newer history, and the series up to there."""
+    steps, data, p = check_int(steps, "steps", minimum=1, limit=MOST_STEPS), fit.data, fit.spec.p
+    require_memory(16.0 * steps * data.network.n_nodes, "This forecast", "Use fewer steps.")
+    series, known = extend(data.series, news.history)
+    counts, times = series.values, ahead(series.times, known, steps)
+    if news.history is not None:
+        check_counts(series, "history")
+    if len(counts) < p:
+        raise InputError(f"history ends after {len(counts)} time(s), and the model has {p} lags.")
+    new = future_exog(news.exog, data.exog_names, data.network, times)
+    pairs = zip(data.exog, check_exog(new, data.exog_names, fit.spec.link), strict=True)
+    longer = data._replace(
+        exog=tuple(np.vstack([old[:known], later]) for old, later in pairs),
+        exposure=_future_exposure(fit, news.exposure, known, times),
+    )
+    shared = common_share(fit) if sampled else 0.0
+    dynamics = Dynamics.of(fit._replace(data=longer), len(counts) + steps, shared)
+    if n_missing := np.isnan(counts[-p:]).sum():
         warn(
             f"{n_missing:,} count(s) that the forecast starts from are missing, and are replaced "
             "by their own forecasts."
         )
-        counts = counts.copy()
-        counts[:p][np.isnan(counts[:p])] = np.nanmean(counts)
-        process = Process(*model, counts[:p])
-        for row in counts[p:]:
-            np.copyto(row, process.means()[0], where=np.isnan(row))
-            process.record(row[None, :])
-    return _Origin(*model, counts[-p:])
+        counts = fill_gaps(dynamics, counts, float(np.nanmean(data.counts)))
+    return Origin(dynamics, counts[-p:], len(counts) - p, data.network.nodes, steps), series
 
 
-def _simulate(
-    fit: "PNARResult", origin: _Origin, steps: int, paths: Paths, keep_counts: bool
-) -> list[FloatArray]:
-    size = _paths_per_task(fit)
+def _recursion(origin: Origin) -> FloatArray:
+    process, means = origin.start(), np.empty((origin.steps, len(origin.nodes)))
+    for step in range(origin.steps):
+        means[step] = process.means()[0]
+        if not means[step].max() <= LARGEST_MEAN:
+            raise TooLargeError(
+                f"The forecast passes {LARGEST_MEAN:g}: the fitted model is explosive. Use fewer "
+                "steps, or fit with constrained=True."
+            )
+        process.record(means[step : step + 1])
+    return means
+
+
+def means(origin: Origin, paths: Paths) -> FloatArray:
+    """The expected counts, steps x N."""
+    if origin.exact_means:
+        return _recursion(origin)
+    return np.sum(_simulate(origin, paths, keep=False), axis=0) / paths.n_sim
+
+
+def first_law(origin: Origin) -> Counts:
+    """The law of the next time's counts, which is exact."""
+    phi = origin.dynamics.overdispersion
+    return Counts(_recursion(origin._replace(steps=1))[0], 1 / phi if phi else np.inf)
+
+
+def laws(origin: Origin, paths: Paths) -> tuple[list[Law], FloatArray]:
+    """The law of each step, and the simulated counts, steps x paths x N."""
+    intensities, counts = np.concatenate(_simulate(origin, paths, keep=True), axis=2)
+    first = first_law(origin)
+    expected = _recursion(origin) if origin.exact_means else intensities.mean(axis=1)
+    later = zip(intensities[1:], counts[1:], expected[1:], strict=True)
+    return [first, *(SampledCounts(given, first.size, *rest) for given, *rest in later)], counts
+
+
+def _simulate(origin: Origin, paths: Paths, keep: bool) -> list[FloatArray]:
+    size = max(8, _COUNTS_PER_TASK // len(origin.nodes))
     sizes = [min(size, paths.n_sim - done) for done in range(0, paths.n_sim, size)]
+    tables = 4 * paths.n_sim if keep else 2 * len(sizes)
+    require_memory(
+        8.0 * tables * origin.steps * len(origin.nodes),
+        "This forecast",
+        "Use fewer steps or a smaller n_sim.",
+    )
     return parallel_map(
         _run_paths,
-        (origin, fit.network.nodes, paths.copula, steps, keep_counts),
+        (origin, paths.copula, keep),
         zip(sizes, spawn_seeds(paths.seed, len(sizes)), strict=True),
         n_jobs=paths.n_jobs,
         progress=paths.progress,
@@ -141,25 +187,20 @@ def _simulate(
     )
 
 
-def _run_paths(shared: tuple[Any, ...], task: tuple[int, np.random.SeedSequence]) -> FloatArray:
-    """By step, every path's counts or else the sum of the paths' intensities."""
-    (origin, nodes, copula, steps, keep_counts), (n_paths, seed) = shared, task
-    process = Process(**origin._asdict(), n_paths=n_paths)
-    sampler = CountSampler(copula, nodes, make_rng(seed))
-    out = np.empty((steps, n_paths, len(nodes)) if keep_counts else (steps, len(nodes)))
+def _run_paths(
+    shared: tuple[Origin, Copula | None, bool], task: tuple[int, np.random.SeedSequence]
+) -> FloatArray:
+    """Every path's intensities and counts by step; or, unless kept, the intensities' sum."""
+    (origin, copula, keep), (n_paths, seed) = shared, task
+    rng, steps, n_nodes = make_rng(seed), origin.steps, len(origin.nodes)
+    process, sampler = origin.start(n_paths), CountSampler(copula, origin.nodes, rng)
+    out = np.empty((2, steps, n_paths, n_nodes) if keep else (steps, n_nodes))
     for step in range(steps):
-        means = process.means()
-        counts = sampler.counts(means)
+        intensities = process.means()
+        counts = sampler.counts(origin.dynamics.mix(intensities, rng))
         process.record(counts)
-        out[step] = counts if keep_counts else means.sum(axis=0)
+        if keep:
+            out[0, step], out[1, step] = intensities, counts
+        else:
+            out[step] = intensities.sum(axis=0)
     return out
-
-
-def _poisson_quantile(probability: float, means: FloatArray) -> FloatArray:
-    """The least count whose distribution function reaches `probability`, by bisection."""
-    below, above = np.full(len(means), -1.0), np.ceil(means + 10 * np.sqrt(means) + 40)
-    while (above - below > 1).any():
-        middle = np.ceil((below + above) / 2)
-        reached = special.pdtr(middle, means) >= probability
-        below, above = np.where(reached, below, middle), np.where(reached, middle, above)
-    return above

@@ -1,105 +1,180 @@
-"""Checks of PNAR's counts and covariates."""
+"""Checks of PNAR's counts, covariates and exposure."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from statera._core.arguments import check_int
 from statera._core.errors import InputError, listing
 from statera._core.storage import stored
-from statera._core.types import BoolArray, FloatArray
-from statera._inputs.labels import match_labels
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.labels import is_numbered, per_label
 from statera._inputs.numbers import as_numbers
-from statera._inputs.tables import as_frame
+from statera._inputs.panels import as_site_table
+from statera._inputs.tables import to_pandas
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog, align_exog, split_exog
 from statera.network.graph import Network
-from statera.network.series import NetworkSeries, check_series
+from statera.network.series import NetworkLike, NetworkSeries, read_series
+from statera.network.stages import stage_weights
 
-LINKS = ("identity", "log")
-MOST_LAGS = 100
 MOST_COVARIATES = 200
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
 
 
 @stored("pnar.data", was="network.poisson.inputs.CountData")
 class CountData(NamedTuple):
-    """Private copies of the input: T x N `counts` with NaN for missing, and N x q `covariates`."""
+    """Private copies of the input. `counts` and each of `exog` are T x N with NaN for missing,
+    `covariates` is N x q, and `exposure` has one row or T. Seasons count from `first_row`."""
 
     counts: FloatArray
     times: pd.Index
     network: Network
     covariates: FloatArray
     covariate_names: tuple[str, ...]
+    exposure: FloatArray | None = None
+    exog: tuple[FloatArray, ...] = ()
+    exog_names: tuple[Hashable, ...] = ()
+    typical_exposure: float = 1.0  # the geometric mean at the first time
+    first_row: int = 0
+
+    @property
+    def series(self) -> NetworkSeries:
+        """The counts with their labels."""
+        return NetworkSeries(self.counts, self.times, self.network)
+
+    @property
+    def varying_exposure(self) -> bool:
+        """Whether the exposure has a row for each time."""
+        return self.exposure is not None and len(self.exposure) > 1
+
+    def weights(self, stages: int) -> list[sparse.csr_array]:
+        """The weight matrix of each stage."""
+        if stages == 1:
+            return [self.network.weights()]
+        weights = stage_weights(self.network.distances(), stages)
+        if (deepest := sum(matrix.nnz > 0 for matrix in weights)) < stages:
+            raise InputError(
+                f"No node has neighbours {deepest + 1} links away. Use stages up to {deepest}."
+            )
+        return weights
+
+    def window(self, first: int, stop: int) -> Self:
+        """The rows from `first` up to `stop`."""
+        rows, exposure = slice(first, stop), self.exposure
+        return self._replace(
+            counts=self.counts[rows],
+            times=self.times[rows],
+            exposure=exposure[rows] if exposure is not None and len(exposure) > 1 else exposure,
+            exog=tuple(x[rows] for x in self.exog),
+            first_row=self.first_row + first,
+        )
 
 
-def read_counts(y: Any, net: Any, covariates: Any, link: str) -> CountData:
-    """Counts, network and covariates, checked and in one node order."""
-    series = check_series(y, net)
-    counts = series.values
-    _refuse(counts < 0, series, "negative", "Counts are 0 or more; mark a missing one as NaN.")
-    _refuse(counts > np.floor(counts), series, "fractional", "For real values use gnar.")
-    _refuse(counts > LARGEST_COUNT, series, "oversized", f"The limit is {LARGEST_COUNT:g}.")
-    if not (counts > 0).any():
+def read_counts(
+    y: Matrix,
+    net: NetworkLike,
+    covariates: Matrix | None,
+    link: str,
+    exposure: Matrix | Vector | None = None,
+    exog: Exog = None,
+) -> CountData:
+    """Counts, network and covariates, checked and in one order of nodes and times."""
+    series, order = read_series(y, net)
+    check_counts(series, "y")
+    if not (series.values > 0).any():
         raise InputError("y is all zero or missing, so it has no intensity to model.")
-    if series.network.n_edges == 0:
+    network, named = series.network, split_exog(exog)
+    if network.n_edges == 0:
         raise InputError("The network has no links, so no network effect can be estimated.")
-    return CountData(*series, *read_covariates(covariates, series.network.nodes, link))
+    check_int(len(named), "The number of exogenous series", limit=MOST_COVARIATES)
+    extra = [
+        align_exog(x, f"exog {key!r}", network, series.times, order) for key, x in named.items()
+    ]
+    sizes = None if exposure is None else read_exposure(exposure, network, series.times, order)
+    return CountData(
+        *series,
+        *read_covariates(covariates, network.nodes, link),
+        sizes,
+        check_exog(extra, tuple(named), link),
+        tuple(named),
+        1.0 if sizes is None else float(np.exp(np.log(sizes[0]).mean())),
+    )
 
 
-def _refuse(found: BoolArray, series: NetworkSeries, kind: str, remedy: str) -> None:
+def check_counts(series: NetworkSeries, name: str) -> None:
+    """Refuse what is not a count."""
+    counts = series.values
+    _refuse(counts < 0, series, name, "negative", "Mark a missing one as NaN.")
+    _refuse(counts > np.floor(counts), series, name, "fractional", "For real values use gnar.")
+    _refuse(counts > LARGEST_COUNT, series, name, "oversized", f"The limit is {LARGEST_COUNT:g}.")
+
+
+def _refuse(found: BoolArray, series: NetworkSeries, name: str, kind: str, remedy: str) -> None:
     if found.any():
         t, i = np.unravel_index(found.argmax(), found.shape)
         raise InputError(
-            f"y must hold counts, but has {found.sum():,} {kind} value(s), such as "
+            f"{name} must hold counts, but has {found.sum():,} {kind} value(s), such as "
             f"{series.values[t, i]} at time {series.times[t]}, node "
             f"{listing([series.network.nodes[i]])}. {remedy}"
         )
 
 
+def _check_regressor(values: FloatArray, name: str, label: Hashable, link: str) -> None:
+    if (np.abs(values) > 1e50).any():
+        raise InputError(f"{name} has values beyond 1e50. Rescale them.")
+    if link == "identity" and (values < 0).any():
+        raise InputError(
+            f"The linear model needs non-negative {name}, but {listing([label])} has negative "
+            'values. Shift them, or use link="log".'
+        )
+
+
 def read_covariates(
-    covariates: Any, nodes: pd.Index, link: str
+    covariates: Matrix | None, nodes: pd.Index, link: str
 ) -> tuple[FloatArray, tuple[str, ...]]:
     """An N x q matrix in the order of `nodes`, and its column names."""
     if covariates is None:
         return np.empty((len(nodes), 0)), ()
-    if isinstance(covariates, pd.Series):
-        covariates = covariates.to_frame()
-    elif isinstance(covariates, Mapping) or hasattr(covariates, "get_columns"):
-        covariates = as_frame(covariates, "covariates")
-    values = as_numbers(covariates, "covariates", allow_missing=False)
-    values = values[:, None] if values.ndim == 1 else values
-    names = tuple(f"column {j}" for j in range(values.shape[-1] if values.ndim else 0))
-    if isinstance(covariates, pd.DataFrame):
-        names = tuple(map(str, covariates.columns))
-        if by_label(covariates.index, nodes):
-            values = values[match_labels(nodes, covariates.index, "the nodes", "covariates")]
-    if values.ndim != 2 or len(values) != len(nodes):
-        raise InputError(
-            f"covariates must have one row for each of the {len(nodes):,} nodes, not shape "
-            f"{values.shape}. They cannot vary in time."
-        )
+    table = as_site_table(covariates, "covariates", nodes, "the nodes")
+    unnamed = is_numbered(table.columns)
+    names = tuple(f"column {label}" if unnamed else str(label) for label in table.columns)
     check_int(len(names), "The number of covariates", limit=MOST_COVARIATES)
-    if (np.abs(values) > 1e50).any():
-        raise InputError("covariates has values beyond 1e50. Rescale them.")
-    if link == "identity" and (values < 0).any():
-        negative = [name for name, column in zip(names, values.T, strict=True) if column.min() < 0]
+    for name, column in zip(names, table.values.T, strict=True):
+        _check_regressor(column, "covariates", name, link)
+    return np.array(table.values, order="C"), names
+
+
+def check_exog(
+    by_node: list[FloatArray], names: tuple[Hashable, ...], link: str
+) -> tuple[FloatArray, ...]:
+    """Exogenous series, given as N x T, as T x N copies."""
+    for name, values in zip(names, by_node, strict=True):
+        _check_regressor(values, "exog", name, link)
+    return tuple(np.array(values.T, order="C") for values in by_node)
+
+
+def check_exposure(values: FloatArray) -> FloatArray:
+    """A C-ordered copy of positive numbers."""
+    if not ((values >= 1e-50) & (values <= 1e50)).all():
         raise InputError(
-            f"The linear model needs non-negative covariates, but {listing(negative)} has "
-            'negative values. Shift them, or use link="log".'
+            "exposure must lie between 1e-50 and 1e50, with nothing missing. Where it is zero or "
+            "unknown, mark the count as missing and give any positive exposure."
         )
-    return np.array(values, order="C"), names
+    return np.array(values, order="C")
 
 
-def by_label(rows: pd.Index, nodes: pd.Index) -> bool:
-    """Rows go by position only where one side is merely numbered and the labels do not match."""
-    numbered = any(side.equals(pd.RangeIndex(len(side))) for side in (rows, nodes))
-    return bool(rows.isin(nodes).all()) or not numbered
-
-
-def check_delay(delay: object, p: int) -> int:
-    """The lag of the network mean that drives a non-linear model."""
-    lag = check_int(delay, "delay", minimum=1)
-    if lag > p:
-        raise InputError(f"delay is {lag}, above the model's order p = {p}. Use 1 to {p}.")
-    return lag
+def read_exposure(
+    exposure: Matrix | Vector, network: Network, times: pd.Index, order: IntArray | None
+) -> FloatArray:
+    """One row if there is a value for each node; else a row for each time."""
+    numbers = isinstance(exposure, Mapping) and all(map(np.isscalar, exposure.values()))
+    given: Any = exposure if numbers else to_pandas(exposure, "exposure")
+    shape = [] if numbers else list(np.shape(given))
+    if len(shape) == 2 and (shape[1] > 2 or shape[1] == network.n_nodes):
+        return check_exposure(align_exog(given, "exposure", network, times, order).T)
+    by_node = per_label(given, network.nodes, "exposure", "the nodes")
+    return check_exposure(as_numbers(by_node, "exposure")[None, :])

@@ -1,18 +1,46 @@
 """The outcome of a linearity test."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from statera._core.results import Result
+from statera._core.seeds import make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.region import Region
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
-    from statera.network.poisson.results import PNARResult
+
+
+@stored("pnar.multipliers")
+class Multipliers(NamedTuple):
+    """The seed of a batch of `size` bootstrap replicates."""
+
+    entropy: tuple[int, ...]
+    spawn_key: tuple[int, ...]
+    size: int
+
+    def draw(self, n_times: int) -> FloatArray:
+        """Standard normal numbers, a column for each replicate."""
+        seed = np.random.SeedSequence(self.entropy, spawn_key=self.spawn_key)
+        return make_rng(seed).standard_normal((self.size, n_times)).T
+
+
+@stored("pnar.test_options")
+class Options(NamedTuple):
+    """How a test was run. Results of format 1 kept their first multipliers, not their seeds."""
+
+    default_range: bool = True
+    second_derivative: bool = True
+    batches: tuple[Multipliers, ...] = ()
+    first_multipliers: FloatArray | None = None
 
 
 @stored("pnar.linearity_test", was="network.poisson.linearity_result.LinearityTest")
@@ -42,10 +70,15 @@ class LinearityTest(Result):
         The bootstrap's statistics.
     """
 
+    _data_attributes = ("_fitted", "profile")
+
     def __init__(
-        self, fit: "PNARResult", alternative: str, delay: int, statistic: float, df: int
+        self, fit: Fitted, alternative: str, delay: int, statistic: float, df: int, options: Options
     ) -> None:
-        self._fit, self.alternative, self.delay = fit, alternative, int(delay)
+        self._fitted, self._options, self._p = fit, options, fit.spec.p
+        region = Region.of(fit.layout)
+        self._on_bound = bool(region.on_budget(fit.params) or region.at_zero(fit.params).any())
+        self.alternative, self.delay = alternative, int(delay)
         self.statistic, self.df = float(statistic), df
         self.pvalue, self.method = np.nan, "no replicates"
         self.gamma: float | None = None
@@ -54,8 +87,6 @@ class LinearityTest(Result):
         self.profile = pd.Series(dtype=float)
         self.replicates: FloatArray = np.empty(0)
         self.seconds = 0.0
-        self._default_range = self._second_derivative = True
-        self._multipliers: FloatArray | None = None  # of the first replicates, for R to redo them
 
     def summary(self) -> Summary:
         """The statistic, the p-value and the search over gamma."""
@@ -73,15 +104,21 @@ class LinearityTest(Result):
             if self.davies_bound is not None:
                 facts["Davies' bound"] = self.davies_bound
         notes = []
-        if self._fit.active_constraints:
+        if self._on_bound:
             notes.append("The linear fit is on a bound; the test allows for its non-zero score.")
-        if not self._second_derivative:
+        if not self._options.second_derivative:
             notes.append("The information leaves out the intensity's second derivative.")
-        title = f"Linear PNAR({self._fit.p}) against {self.alternative}"
+        title = f"Linear PNAR({self._p}) against {self.alternative}"
         return Summary(title, facts, notes=notes)
 
-    def plot(self, ax: Any = None) -> Any:
-        """LM against gamma with the 5% critical value; for the drift test, LM in its null law."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw LM against gamma with the 5% critical value; for the drift test, LM in its null law.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default those of a new figure.
+        """
         from statera.network.poisson import plots
 
         return plots.chi_square(self, ax) if self.gamma is None else plots.profile(self, ax)
@@ -90,4 +127,4 @@ class LinearityTest(Result):
         """Run the test in R's PNAR package at the same coefficients, and compare."""
         from statera.network.poisson.r_linearity import compare_test
 
-        return compare_test(self)
+        return compare_test(self, self._fitted, self._options)

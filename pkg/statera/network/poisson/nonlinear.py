@@ -1,4 +1,8 @@
-"""The three non-linear intensities, for simulation. X is the network mean of the counts."""
+"""The three non-linear intensities. X is the network mean of the counts.
+
+Each adds to the linear intensity a weight, set by X[t - delay], times a linear form in the
+intercept and the lags.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -6,14 +10,13 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from statera._core.arguments import check_float
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
-from statera.network.poisson.inputs import check_delay
 
 TIE = 1e-12  # network means this close, relatively, differ only by the order of summation
+_LARGEST_DRIFT = 8.0
 
 
 @dataclass(frozen=True)
@@ -24,22 +27,22 @@ class Nonlinearity(ABC):
     _: KW_ONLY
     delay: int = 1
 
-    def _check(self, params: FloatArray, p: int) -> None:
-        check_delay(self.delay, p)
-        if check_float(self.gamma, "gamma") < 0:
-            raise InputError(f"gamma must be 0 or more, not {self.gamma}.")
+    @abstractmethod
+    def weight(self, driver: FloatArray) -> FloatArray:
+        """How much of the shifts applies where the network mean is `driver`."""
 
     @abstractmethod
-    def _change(self, intercept: float, lags: FloatArray) -> FloatArray:
-        """`lags` has 2p rows: X at lags 1 to p, then the counts at lags 1 to p."""
+    def shifts(self, linear: FloatArray) -> FloatArray:
+        """The change at weight 1 to `linear`: the intercept, network lags and own lags."""
 
 
-def _check_shifts(given: Sequence[float], linear: FloatArray, meaning: str) -> None:
+def _check_shifts(given: Sequence[float], linear: FloatArray, meaning: str) -> FloatArray:
     shifts = np.atleast_1d(as_numbers(given, "a", allow_missing=False))
     if shifts.shape != linear.shape:
         raise InputError(f"a must have {len(linear)} value(s), {meaning}, not {shifts.size}.")
     if (linear + shifts < 0).any():
         raise InputError("a makes a coefficient negative, so the intensity could be negative.")
+    return shifts
 
 
 @stored("pnar.intercept_drift", was="network.poisson.nonlinear.InterceptDrift")
@@ -47,8 +50,13 @@ def _check_shifts(given: Sequence[float], linear: FloatArray, meaning: str) -> N
 class InterceptDrift(Nonlinearity):
     """The intercept becomes ``beta0 / (1 + X[t - delay]) ** gamma``."""
 
-    def _change(self, intercept: float, lags: FloatArray) -> FloatArray:
-        return intercept * np.expm1(-self.gamma * np.log1p(lags[self.delay - 1]))
+    def weight(self, driver: FloatArray) -> FloatArray:
+        """The intercept's relative change where the network mean is `driver`."""
+        return np.expm1(-self.gamma * np.log1p(driver))
+
+    def shifts(self, linear: FloatArray) -> FloatArray:
+        """The intercept of `linear`, and zeros for its lags."""
+        return linear * (np.arange(len(linear)) == 0)
 
 
 @stored("pnar.smooth_transition", was="network.poisson.nonlinear.SmoothTransition")
@@ -58,13 +66,14 @@ class SmoothTransition(Nonlinearity):
 
     a: Sequence[float]
 
-    def _check(self, params: FloatArray, p: int) -> None:
-        super()._check(params, p)
-        _check_shifts(self.a, params[1 : p + 1], "one for each network lag")
+    def weight(self, driver: FloatArray) -> FloatArray:
+        """What is left of `a` where the network mean is `driver`."""
+        return np.exp(-self.gamma * driver**2)
 
-    def _change(self, intercept: float, lags: FloatArray) -> FloatArray:
-        shifts = np.array(self.a, dtype=float, ndmin=1)
-        return np.exp(-self.gamma * lags[self.delay - 1] ** 2) * (shifts @ lags[: len(shifts)])
+    def shifts(self, linear: FloatArray) -> FloatArray:
+        """`a` at the network lags of `linear`, and zeros elsewhere."""
+        p = len(linear) // 2
+        return np.pad(_check_shifts(self.a, linear[1 : p + 1], "one for each network lag"), (1, p))
 
 
 @stored("pnar.threshold", was="network.poisson.nonlinear.Threshold")
@@ -74,10 +83,23 @@ class Threshold(Nonlinearity):
 
     a: Sequence[float]
 
-    def _check(self, params: FloatArray, p: int) -> None:
-        super()._check(params, p)
-        _check_shifts(self.a, params[: 2 * p + 1], "for the intercept, network lags and own lags")
+    def weight(self, driver: FloatArray) -> FloatArray:
+        """1 where the network mean `driver` is at most gamma, and 0 elsewhere."""
+        return (driver <= self.gamma * (1 + TIE)).astype(float)
 
-    def _change(self, intercept: float, lags: FloatArray) -> FloatArray:
-        shifts = np.asarray(self.a, dtype=float)
-        return (lags[self.delay - 1] <= self.gamma * (1 + TIE)) * (shifts[0] + shifts[1:] @ lags)
+    def shifts(self, linear: FloatArray) -> FloatArray:
+        """`a`, which must leave no entry of `linear` negative."""
+        return _check_shifts(self.a, linear, "for the intercept, network lags and own lags")
+
+
+def default_range(form: str, means: FloatArray) -> tuple[float, float]:
+    """Where to look for gamma, given the network means at all times."""
+    if form == "intercept_drift":
+        return 0.0, _LARGEST_DRIFT
+    if form == "smooth_transition":
+        lower, upper = -np.log([0.9, 0.1]) / np.nanmean(means) ** 2
+        return float(lower), float(upper)
+    missing = np.isnan(means)
+    quantile = np.nanquantile if missing.any() else np.quantile
+    lower, upper = quantile(means[:, ~missing.all(axis=0)], [0.2, 0.8], axis=0).mean(axis=1)
+    return max(float(lower), 0.01), max(float(upper), 0.01)

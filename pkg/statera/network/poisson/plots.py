@@ -1,15 +1,15 @@
 """Plots of PNAR fits, tests and order selection."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from scipy import special
+from scipy import sparse, special
 
 from statera._core.arguments import check_int
-from statera._core.errors import InputError, listing
 from statera._core.plotting import (
     ACCENT_COLOUR,
     BAND_COLOUR,
@@ -18,42 +18,50 @@ from statera._core.plotting import (
     get_axes,
     plain,
 )
+from statera._core.types import FloatArray
+from statera._inputs.times import label_times
+from statera.network.matching import node_position
 from statera.network.poisson.diagnostics import residual_correlations
+from statera.network.poisson.fitting import Fitted
 
 if TYPE_CHECKING:
     from statera.network.poisson.linearity_result import LinearityTest
-    from statera.network.poisson.results import PNARResult
 
 
-def fitted(fit: "PNARResult", node: Any, ax: Any) -> Any:
+def fitted(fit: Fitted, node: Hashable, ax: Axes | None) -> Axes:
     """Observed and fitted counts over time."""
-    means = fit.fittedvalues
-    counts = fit._frame(fit._data.counts[fit._skip :]).where(means.notna())
+    means = pd.DataFrame(fit.means())
+    counts = pd.DataFrame(fit.response).where(means.notna())
     if node is not None:
-        if not isinstance(node, Hashable) or node not in means.columns:
-            raise InputError(f"There is no node {node!r}. The nodes are {listing(means.columns)}.")
-        means, counts = means[[node]], counts[[node]]
-    times = means.index.to_timestamp() if isinstance(means.index, pd.PeriodIndex) else means.index
+        at = [node_position(node, fit.data.network.nodes)]
+        means, counts = means[at], counts[at]
+    times = label_times(fit.data.times, "y", "UTC")[fit.skip :]
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     if times.dtype.kind not in "iufM":
-        times = pd.RangeIndex(fit._skip, fit._skip + len(times))
+        times = pd.RangeIndex(fit.skip, fit.skip + len(times))
     ax = get_axes(ax, (7.5, 3.8))
     ax.plot(times, counts.sum(axis=1, min_count=1), ".", color=DATA_COLOUR, ms=4, label="observed")
     ax.plot(times, means.sum(axis=1, min_count=1), color=ACCENT_COLOUR, lw=1.1, label="fitted")
     where = "all nodes" if node is None else plain(node)
-    ax.set(xlabel=plain(times.name or "Time"), ylabel="Count", title=f"PNAR({fit.p}), {where}")
+    ax.set(xlabel=plain(times.name or "Time"), ylabel="Count", title=f"PNAR({fit.spec.p}), {where}")
     ax.legend(frameon=False)
     return ax
 
 
-def residuals(fit: "PNARResult", max_lag: int | None, ax: Any) -> Any:
+def residuals(
+    pearson: FloatArray, weights: sparse.csr_array, max_lag: int | None, ax: Axes | None
+) -> Axes:
     """Residual correlations by lag."""
-    pearson = fit.resid_pearson.to_numpy()
     most = min(len(pearson) - 1, 1000)
     max_lag = min(12, most) if max_lag is None else check_int(max_lag, "max_lag", 1, limit=most)
-    table = residual_correlations(pearson, fit.network.weights(), max_lag)
+    table = residual_correlations(pearson, weights, max_lag)
     ax = get_axes(ax)
-    ax.bar(table.index[1:] - 0.2, table["own"].iloc[1:], 0.4, color=DATA_COLOUR, label="own")
-    ax.bar(table.index + 0.2, table["neighbours"], 0.4, color=ACCENT_COLOUR, label="neighbours")
+    lags = table.index[1:]
+    for name, shift, colour in (("own", -0.2, DATA_COLOUR), ("neighbours", 0.2, ACCENT_COLOUR)):
+        shown, half = table[name][int(name == "own") :], 1.96 * table[f"{name}_se"][1:]
+        ax.bar(shown.index + shift, shown, 0.24, color=colour, label=name, zorder=2)
+        label = None if name == "own" else "95% band"
+        ax.bar(lags + shift, 2 * half, 0.4, -half, color=BAND_COLOUR, label=label, zorder=1)
     ax.axhline(0, color=GUIDE_COLOUR, lw=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Lag", ylabel="Correlation", title="Pearson residuals against earlier ones")
@@ -61,11 +69,11 @@ def residuals(fit: "PNARResult", max_lag: int | None, ax: Any) -> Any:
     return ax
 
 
-def pit(density: pd.Series, ax: Any) -> Any:
+def pit(density: pd.Series, ax: Axes | None) -> Axes:
     """The PIT histogram against the flat one of a true model."""
     ax = get_axes(ax)
     ax.bar(density.index, density, 1 / len(density), color=BAND_COLOUR, edgecolor=DATA_COLOUR)
-    ax.axhline(1, color=ACCENT_COLOUR, ls="--", label="Poisson counts")
+    ax.axhline(1, color=ACCENT_COLOUR, ls="--", label="true model")
     ax.set(xlabel="Probability integral transform", ylabel="Density", title="Calibration")
     ax.set(xlim=(0, 1), ylim=(0, 1.2 * density.max()))
     ax.legend(frameon=False, loc="upper center")
@@ -77,9 +85,9 @@ def _title(test: "LinearityTest") -> str:
     return f"Linearity against {test.alternative}{pvalue}"
 
 
-def profile(test: "LinearityTest", ax: Any) -> Any:
+def profile(test: "LinearityTest", ax: Axes | None) -> Axes:
     """LM over gamma."""
-    assert test.gamma_range is not None
+    assert test.gamma_range is not None and test.gamma is not None
     ax = get_axes(ax)
     gammas = np.append(test.profile.index, test.gamma_range[1])
     values = np.append(test.profile, test.profile.iloc[-1])
@@ -95,7 +103,7 @@ def profile(test: "LinearityTest", ax: Any) -> Any:
     return ax
 
 
-def chi_square(test: "LinearityTest", ax: Any) -> Any:
+def chi_square(test: "LinearityTest", ax: Axes | None) -> Axes:
     """The statistic on the upper tail of its null distribution."""
     ax = get_axes(ax)
     values = np.linspace(0, max(8.0, 1.2 * test.statistic), 200)
@@ -107,7 +115,7 @@ def chi_square(test: "LinearityTest", ax: Any) -> Any:
     return ax
 
 
-def criteria(table: pd.DataFrame, chosen: str, p: int, ax: Any) -> Any:
+def criteria(table: pd.DataFrame, chosen: str, p: int, ax: Axes | None) -> Axes:
     """Criteria by order. The scale is linear near the minimum and logarithmic beyond."""
     ax = get_axes(ax)
     excess = table - table.min()

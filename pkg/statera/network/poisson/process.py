@@ -1,53 +1,134 @@
 """PNAR's recursion, shared by simulation and forecasts."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 from scipy import sparse
 
 from statera._core.types import FloatArray
 from statera._kernels.pnar_recursion import Recursion
+from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.nonlinear import Nonlinearity
+from statera.network.poisson.parameters import BASELINE, NETWORK, OWN
+
+
+class Dynamics(NamedTuple):
+    """A model as its recursion needs it.
+
+    `linear` is the intercept and the 2p lag coefficients, and `base` each node's intercept with
+    its covariates. The three arrays that vary in time have a row for each time, and may be None:
+    `seasons`, a column per part; `forcing`, the exogenous terms; and `exposure`, whose last row
+    serves for all later times. `effects` are logarithms. Of the negative binomial's
+    `overdispersion`, the share `shared` is common to all nodes at one time.
+    """
+
+    weights: sparse.csr_array
+    logarithmic: bool
+    linear: FloatArray
+    base: FloatArray
+    nonlinear: Nonlinearity | None = None
+    overdispersion: float = 0.0
+    shared: float = 0.0
+    exposure: FloatArray | None = None
+    typical_exposure: float = 1.0
+    effects: FloatArray | float = 0.0
+    seasons: FloatArray | None = None
+    forcing: FloatArray | None = None
+
+    @classmethod
+    def of(cls, fit: Fitted, n_rows: int, shared: float = 0.0) -> Self:
+        """A fit's dynamics over `n_rows` times from the first of its data."""
+        data, spec, params, layout = fit.data, fit.spec, fit.params, fit.layout
+        stages = zip(layout.shares(params)[0], data.weights(spec.stages), strict=True)
+        weights, *further = (share * matrix for share, matrix in stages)
+        waves = spec.season.columns(data.first_row, data.first_row + n_rows)
+        return cls(
+            sum(further, weights),
+            spec.logarithmic,
+            params[: 2 * spec.p + 1],
+            params[0] + data.covariates @ params[layout.covariates],
+            layout.nonlinearity(params),
+            fit.overdispersion,
+            shared,
+            data.exposure,
+            data.typical_exposure,
+            0.0 if fit.effects is None else fit.effects,
+            layout.seasonal_terms(params, waves) if spec.seasonal else None,
+            np.tensordot(params[layout.exog], data.exog, 1) if data.exog else None,
+        )
+
+    @property
+    def p(self) -> int:
+        """The order."""
+        return len(self.linear) // 2
+
+    def mix(self, means: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Intensities times gamma numbers of mean 1, which makes Poisson counts negative binomial.
+
+        Each is the sum of a part that all nodes share and one of its own, and so is exactly gamma.
+        """
+        if not self.overdispersion:
+            return means
+        size = 1 / self.overdispersion
+        common = rng.standard_gamma(self.shared * size, (len(means), 1))
+        return means * (common + rng.standard_gamma((1 - self.shared) * size, means.shape)) / size
 
 
 class Process:
     """The last p counts of one or more paths, and the intensities that follow from them."""
 
     def __init__(
-        self,
-        weights: sparse.csr_array,
-        params: FloatArray,
-        covariates: FloatArray,
-        link: str,
-        history: FloatArray,
-        n_paths: int = 1,
-        nonlinear: Nonlinearity | None = None,
+        self, dynamics: Dynamics, history: FloatArray, n_paths: int = 1, row: int = 0
     ) -> None:
-        """`history` is p x N, oldest first, and starts every path."""
-        p, n_nodes = history.shape
-        self.logarithmic, self.nonlinear, self.intercept = link == "log", nonlinear, params[0]
+        """`history` is p x N, oldest first, and starts every path; its first time is `row`."""
+        self.dynamics, self.row, weights = dynamics, row, dynamics.weights
+        (p, n_nodes), change = history.shape, dynamics.nonlinear
+        self.shifts = None if change is None else change.shifts(dynamics.linear)
+        self.varying = dynamics.seasons is not None or dynamics.forcing is not None
+        self.base, self.slopes = np.empty(n_nodes), np.empty(2 * p)
         self.lags = np.zeros((2 * p, n_paths, n_nodes))
         self.predictor = np.zeros((n_paths, n_nodes))
-        self.recursion = Recursion(
-            weights.indptr.astype(np.int64),
-            weights.indices.astype(np.int64),
-            weights.data,
-            params[0] + covariates @ params[2 * p + 1 :],
-            params[1 : 2 * p + 1].copy(),
-            self.lags,
-            self.predictor,
-        )
-        for row in history:
-            self.record(np.tile(row, (n_paths, 1)))
+        links = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
+        self.recursion = Recursion(*links, self.base, self.slopes, self.lags, self.predictor)
+        self._set_coefficients()
+        for counts in history:
+            self.record(np.tile(counts, (n_paths, 1)))
+
+    def _now(self, values: FloatArray) -> FloatArray:
+        return values[min(self.row, len(values) - 1)]
+
+    def _set_coefficients(self) -> None:
+        model = self.dynamics
+        season = np.zeros(3) if model.seasons is None else self._now(model.seasons)
+        base = model.base if model.forcing is None else model.base + self._now(model.forcing)
+        level = season[BASELINE] + model.effects
+        self.scale, self.factors = np.exp(level), np.exp(season[[NETWORK, OWN]]).repeat(model.p)
+        self.base[:] = base + level if model.logarithmic else base * self.scale
+        self.slopes[:] = model.linear[1:] * self.factors
 
     def record(self, counts: FloatArray) -> None:
         """Move on one time, given its counts (paths x N)."""
-        self.recursion.record(np.log1p(counts) if self.logarithmic else counts)
+        model = self.dynamics
+        own = np.log1p(counts) if model.logarithmic else counts
+        if model.exposure is not None:
+            exposure = self._now(model.exposure)
+            relative = exposure / model.typical_exposure
+            own = own - np.log(relative) if model.logarithmic else own / exposure
+        self.row += 1
+        if self.varying:
+            self._set_coefficients()
+        self.recursion.record(own)
 
     def means(self) -> FloatArray:
         """The intensities of the next time (paths x N)."""
-        if self.logarithmic:
-            return np.exp(np.minimum(self.predictor, 700.0))
-        if self.nonlinear is None:
-            return self.predictor.copy()
-        change = self.nonlinear._change(self.intercept, self.lags.reshape(len(self.lags), -1))
-        # Shifts that cancel a coefficient can round to just below zero.
-        return np.maximum(self.predictor + change.reshape(self.predictor.shape), 0.0)
+        model = self.dynamics
+        if model.logarithmic:
+            rates = np.exp(np.minimum(self.predictor, 500.0))
+        elif model.nonlinear is None or self.shifts is None:
+            rates = self.predictor.copy()
+        else:
+            lagged = np.tensordot(self.shifts[1:] * self.factors, self.lags, 1)
+            weight = model.nonlinear.weight(self.lags[model.nonlinear.delay - 1])
+            # Shifts that cancel a coefficient can round to just below zero.
+            rates = np.maximum(self.predictor + weight * (self.shifts[0] * self.scale + lagged), 0)
+        return rates if model.exposure is None else rates * self._now(model.exposure)

@@ -1,243 +1,217 @@
-# PNAR fits and linearity tests in R. The package does the work wherever it can. The functions
-# named literal_* transcribe the formulas, for missing counts and to check the package's faults.
-
-# Row i holds who influences node i.
-weight_matrix <- function(links, n) {
-  W <- matrix(0, n, n)
-  W[cbind(links$node, links$source)] <- 1 / links$distance
-  W / ifelse(rowSums(W) > 0, rowSums(W), 1)
-}
-
-network_mean <- function(y, W) {
-  seen <- !is.na(y)
-  share <- seen %*% t(W)
-  share[, rowSums(W) == 0] <- 1
-  (ifelse(seen, y, 0) %*% t(W)) / share
-}
-
-# One row per count that is observed with its first `skip` lags.
-literal_design <- function(model, W) {
-  own <- if (model$link == "log") log1p(model$y) else model$y
-  network <- network_mean(own, W)
-  times <- (model$skip + 1):nrow(own)
-  lags <- function(values, p) sapply(seq_len(p), function(h) c(values[times - h, ]))
-  node <- rep(seq_len(ncol(own)), each = length(times))
-  x <- cbind(1, lags(network, model$p), lags(own, model$p), model$Z[node, , drop = FALSE])
-  y <- c(model$y[times, ])
-  keep <- complete.cases(y, lags(network, model$skip), lags(own, model$skip))
-  list(x = x[keep, , drop = FALSE], y = y[keep], time = rep(seq_along(times), ncol(own))[keep])
-}
-
-# The quasi-likelihood, with its derivative and minus its second derivative in the predictor.
-literal_terms <- function(b, design, link) {
-  eta <- drop(design$x %*% b)
-  y <- design$y
-  mean <- if (link == "log") exp(eta) else pmax(eta, 1e-100)
-  list(
-    llf = sum(y * log(mean) - mean),
-    slope = if (link == "log") y - mean else y / mean - 1,
-    curvature = if (link == "log") mean else y / mean^2
-  )
-}
-
-literal_at <- function(b, design, model) {
-  terms <- literal_terms(b, design, model$link)
-  s <- rowsum(design$x * terms$slope, design$time)
-  H <- crossprod(design$x, design$x * terms$curvature)
-  inverse <- tryCatch(solve(cov2cor(H)) / sqrt(diag(H) %o% diag(H)), error = function(e) H * NA)
-  B <- crossprod(s)
-  penalties <- c(2 * length(b), length(b) * log(nrow(model$y)), 2 * sum(inverse * B))
-  list(
-    coef = b, se = sqrt(diag(inverse %*% B %*% inverse)), score = colSums(s), llf = terms$llf,
-    ic = penalties - 2 * terms$llf
-  )
-}
-
-# SLSQP on non-negative parts of the coefficients, in which the constraint is linear.
-literal_fit <- function(design, model) {
-  m <- ncol(design$x)
-  logarithmic <- model$link == "log"
-  parts <- if (logarithmic) cbind(diag(m), -diag(m)) else diag(m)
-  cost <- colSums(abs(parts[budgeted(model), , drop = FALSE]))
-  start <- c(if (logarithmic) log(mean(design$y)) else mean(design$y), rep(0, m - 1))
-  found <- nloptr::nloptr(
-    pmax(drop(start %*% parts), 0),
-    function(z) {
-      terms <- literal_terms(drop(parts %*% z), design, model$link)
-      gradient <- drop(terms$slope %*% design$x %*% parts)
-      list(objective = -terms$llf / sum(design$y), gradient = -gradient / sum(design$y))
-    },
-    lb = rep(0, ncol(parts)),
-    eval_g_ineq = function(z) list(constraints = sum(cost * z) - 1, jacobian = cost),
-    opts = list(algorithm = "NLOPT_LD_SLSQP", xtol_rel = 1e-12, maxeval = 500)
-  )
-  drop(parts %*% found$solution)
-}
-
-budgeted <- function(model) if (model$constrained) 1 + seq_len(2 * model$p) else integer()
-
-# How far b is from the optimality conditions, relative to the size of the score's terms.
-optimality <- function(b, score, design, model) {
-  linear <- model$link == "identity"
-  lags <- budgeted(model)
-  if (sum(abs(b[lags])) > 1 + 1e-9 || (linear && min(b) < 0)) {
-    return(Inf)
-  }
-  size <- sqrt(nrow(design$x) * colSums(design$x^2)) * if (linear) 1 else mean(design$y)
-  miss <- ifelse(linear & b == 0, pmax(score, 0), abs(score))
-  # For the lags: the gain, to first order, from moving to the best corner of their region.
-  miss[lags] <- max(0, if (linear) score[lags] else abs(score[lags])) - sum((b * score)[lags])
-  size[lags] <- max(0, size[lags])
-  max(miss / size)
-}
+# A fit in R: by the package PNAR or by surveillance's hhh4 where the model is theirs, and every
+# number again from the formulas in r_model.R.
 
 package_fit <- function(model, W, ...) {
   estimate <- if (model$link == "log") PNAR::log_lin_estimnarpq else PNAR::lin_estimnarpq
   y <- model$y[(model$skip - model$p + 1):nrow(model$y), , drop = FALSE]
   fit <- estimate(y, W, model$p, Z = model$Z, uncons = !model$constrained, ...)
-  stopifnot("PNAR's estimate is not finite" = is.finite(c(fit$loglik, fit$coefs[, 1])))
+  stopifnot("its estimate is not finite" = is.finite(c(fit$loglik, fit$coefs[, 1])))
   list(
     coef = fit$coefs[, 1], se = fit$coefs[, 2], score = -drop(fit$score), llf = fit$loglik,
     ic = unname(fit$ic), names = rownames(fit$coefs)
   )
 }
 
-fit_alone <- function(model) package_fit(model, weight_matrix(model$links, ncol(model$y)))
+fit_alone <- function(model) package_fit(model, stage_matrices(model)[[1]])
 
-# The value of `by_package`, or where the package cannot give one, of `by_formula` and the reason.
-either <- function(model, by_package, by_formula) {
-  tryCatch(
-    if (anyNA(model$y)) stop("it does not accept missing counts") else by_package,
-    error = function(e) c(by_formula, list(fallback = conditionMessage(e)))
-  )
+need <- function(package) {
+  if (!requireNamespace(package, quietly = TRUE)) stop("it is not installed")
+  list(package = package, version = as.character(utils::packageVersion(package)))
 }
 
-compare_fit <- function(model, ours) {
-  W <- weight_matrix(model$links, ncol(model$y))
-  design <- literal_design(model, W)
-  assess <- function(fit, at) {
-    evaluate <- function(b) {
-      found <- at(b)
-      c(found, list(optimality = optimality(b, found$score, design, model)))
-    }
-    # An optimiser can gain by overstepping the constraint, so its estimate is pulled back first.
-    allowed <- fit$coef
-    lags <- budgeted(model)
-    allowed[lags] <- allowed[lags] / max(1, sum(abs(allowed[lags])))
-    list(own = fit, allowed = evaluate(allowed), ours = evaluate(ours), nobs = length(design$y))
-  }
+need_pnar <- function(model) {
+  stopifnot("it does not accept missing counts" = !anyNA(model$y))
+  need("PNAR")
+}
+
+by_pnar <- function(model, W, ours) {
+  used <- need_pnar(model)
   # One evaluation returns the start. The constraint's gradient is undefined at exactly zero.
-  package_at <- function(b) package_fit(model, W, init = ifelse(b == 0, 1e-100, b), maxeval = 1)
-  formula_at <- function(b) literal_at(b, design, model)
-  either(
-    model,
-    assess(package_fit(model, W), package_at),
-    assess(formula_at(literal_fit(design, model)), formula_at)
+  start <- ifelse(ours$params == 0, 1e-100, ours$params)
+  at_ours <- package_fit(model, W[[1]], init = start, maxeval = 1)
+  c(used, package_fit(model, W[[1]]), list(at_ours = at_ours))
+}
+
+# The weights of hhh4, whose entry [j, i] carries counts from j to i, with the log of the decay as
+# their parameter.
+hhh4_weights <- function(model, W, decay, held) {
+  e <- drop(exposure_at(model, 1))
+  mix <- function(shares) t(Reduce(`+`, Map(`*`, W, shares))) / e
+  if (!length(decay) || held) {
+    return(mix(stage_shares(decay, model$stages)))
+  }
+  r <- seq_along(W)
+  shares <- function(d) stage_shares(exp(d), model$stages)
+  centred <- function(d) r - sum(r * shares(d))
+  list(
+    w = function(d, ...) mix(shares(d)),
+    dw = function(d, ...) mix(shares(d) * centred(d)),
+    d2w = function(d, ...) mix(shares(d) * (centred(d)^2 - sum(shares(d) * centred(d)^2))),
+    initial = c(decay = log(0.5))
   )
 }
 
-# LM for added regressors g: as the package has it (`plain`), with the efficient score summed
-# (`efficient`), and for each column of multipliers. `extra` is added to H's entry for beta0.
-literal_lm <- function(g, null, multipliers = NULL, extra = 0) {
-  cross <- crossprod(g * null$curvature, null$x)
-  cross[, 1] <- cross[, 1] + extra
-  s2 <- rowsum(g * null$slope, null$time)
-  v <- s2 - null$s1 %*% solve(null$H, t(cross))
-  size <- pmax(sqrt(colSums(s2^2)), 1e-300)
-  parts <- svd(sweep(v, 2, size, "/"))
-  kept <- parts$d > 1e-7
-  form <- function(S) {
-    colSums((crossprod(parts$v[, kept, drop = FALSE], S / size) / parts$d[kept])^2)
+# hhh4 has the logarithms of our linear parameters. What the native fit holds is left out.
+by_hhh4 <- function(model, W, ours) {
+  at <- model$at
+  b <- ours$params
+  stopifnot(
+    "it does not accept missing counts in this way" = !anyNA(model$y),
+    "it has no bounds" = b[1:3] > 0 & (!model$constrained | sum(b[2:3]) < 1 - 1e-9)
+  )
+  used <- need("surveillance")
+  waves <- as.list(as.data.frame(unname(harmonic_terms(model, seq_len(nrow(model$y))))))
+  seasons <- list(end = at$baseline_season, ne = at$network_season, ar = at$own_season)
+  seasons <- lapply(seasons, function(j) j[!ours$held[j]])
+  formula <- function(part, intercept = "1") {
+    reformulate(c(intercept, if (length(seasons[[part]])) names(waves)))
   }
-  z <- cbind(rep(1, nrow(v)), multipliers[sort(unique(null$time)), , drop = FALSE])
-  c(form(colSums(s2)), form(crossprod(v, z)))
+  random <- ours$node_sd > 0
+  e <- exposure_at(model, seq_len(nrow(model$y)))
+  free_decay <- length(at$decay) && !ours$held[at$decay]
+  control <- list(
+    end = list(f = formula("end", if (random) "-1 + ri(type = 'iid')" else "1"), offset = e),
+    ne = list(f = formula("ne"), offset = e, weights = hhh4_weights(model, W, b[at$decay], !free_decay)),
+    ar = list(f = formula("ar")),
+    family = if (overdispersion(b, model) > 0) "NegBin1" else "Poisson",
+    subset = (model$skip + 1):nrow(model$y),
+    data = waves,
+    optimizer = list(stop = list(tol = 1e-7, niter = 100))
+  )
+  set.seed(1) # its random effects start at random
+  counts <- surveillance::sts(unname(model$y), neighbourhood = 1 * (W[[1]] > 0))
+  fit <- surveillance::hhh4(counts, control)
+  stopifnot("it did not converge" = fit$convergence)
+  theirs <- fit$coefficients
+  b[1:3] <- exp(theirs[c(if (random) "end.ri(iid)" else "end.1", "ne.1", "ar.1")])
+  for (part in names(seasons)[lengths(seasons) > 0]) {
+    b[seasons[[part]]] <- theirs[paste(part, names(waves), sep = ".")]
+  }
+  if (free_decay) b[at$decay] <- exp(theirs["neweights.decay"])
+  if (control$family != "Poisson") b[at$phi] <- exp(-theirs["-log(overdisp)"])
+  y <- model$y[control$subset, ]
+  out <- list(coef = b, llf = fit$loglikelihood + sum(lgamma(y + 1)), seconds = fit$runtime[[3]])
+  if (random) {
+    out$effects <- unname(utils::tail(theirs, ncol(y)))
+    out$node_sd <- sqrt(drop(fit$Sigma))
+    out$llf <- out$llf + sum(out$effects^2) / (2 * drop(fit$Sigma))
+  }
+  c(used, out)
 }
 
-literal_null <- function(model, W, b, delay) {
-  null <- literal_design(model, W)
-  null <- c(null, literal_terms(b, null, "identity"))
-  c(null, list(
-    s1 = rowsum(null$x * null$slope, null$time), H = crossprod(null$x, null$x * null$curvature),
-    driver = null$x[, 1 + delay]
+hhh4_alone <- function(model, ours) by_hhh4(prepared(model), stage_matrices(model), ours)
+
+# The first counterpart that can fit this model, with the reasons why those before it could not.
+refit <- function(model, W, design, ours) {
+  reasons <- character()
+  for (name in model$counterparts) {
+    fit <- tryCatch(
+      switch(name, PNAR = by_pnar, hhh4 = by_hhh4)(model, W, ours),
+      error = function(e) paste0(name, " could not be used: ", conditionMessage(e), ".")
+    )
+    if (is.list(fit)) {
+      return(c(fit, list(reasons = reasons)))
+    }
+    reasons <- c(reasons, fit)
+  }
+  if (ours$node_sd > 0) {
+    return(list(reasons = reasons))
+  }
+  b <- literal_fit(ours$params, design, model)
+  list(coef = b, llf = llf_at(b, design, model), reasons = reasons)
+}
+
+llf_at <- function(b, design, model) {
+  literal_terms(predictor(b, NULL, design, model), overdispersion(b, model), design$y, model)$llf
+}
+
+# The native estimate and R's, each judged by the formulas.
+compare_estimates <- function(model, W, design, ours) {
+  own <- refit(model, W, design, ours)
+  out <- list(ours = literal_at(ours, design, model), own = own)
+  if (!is.null(own$coef)) {
+    theirs <- utils::modifyList(ours, list(params = allowed(own$coef, model)))
+    if (!is.null(own$effects)) theirs$effects <- own$effects
+    out$allowed <- literal_at(theirs, design, model, second = FALSE)[c("coef", "objective", "optimality")]
+  }
+  c(out, list(nobs = length(design$y), n_dropped = design$n_dropped))
+}
+
+compare_order <- function(model, ours) {
+  model <- prepared(model)
+  W <- stage_matrices(model)
+  out <- compare_estimates(model, W, literal_design(model, W), ours)
+  out$ours$mean <- NULL
+  out
+}
+
+literal_pit <- function(cdf, y, bins) {
+  below <- cdf(y - 1)
+  width <- pmax(cdf(y) - below, 1e-300)
+  share <- function(edge) mean(pmin(pmax((edge - below) / width, 0), 1))
+  bins * diff(c(0, vapply(seq_len(bins - 1) / bins, share, 0), 1))
+}
+
+# `gammas` are other values of a non-linear model's gamma, at which R looks for a better fit.
+compare_fit <- function(model, ours, steps, gammas) {
+  model <- prepared(model)
+  at <- model$at
+  W <- stage_matrices(model)
+  design <- literal_design(model, W)
+  out <- compare_estimates(model, W, design, ours)
+  b <- ours$params
+  y <- design$y
+  mean <- out$ours$mean
+  out$ours$mean <- NULL
+  phi <- overdispersion(b, model)
+  sd <- sqrt(mean * (1 + phi * mean))
+  by_time <- function(values) {
+    table <- matrix(NA, ncol(model$y), nrow(model$y) - model$skip)
+    digest(replace(table, cbind(design$node, design$time), values))
+  }
+  products <- function(x) sum(rowsum(x / sd, design$time)^2) - sum((x / sd)^2)
+  cdf <- function(q) if (phi > 0) pnbinom(q, 1 / phi, mu = mean) else ppois(q, mean)
+  ahead <- literal_forecast(ours, model, W, nrow(model$y), steps, mean(model$y, na.rm = TRUE))
+  bound <- function(q) if (phi > 0) qnbinom(q, 1 / phi, mu = ahead[1, ]) else qpois(q, ahead[1, ])
+  rival <- function(gamma) {
+    llf_at(allowed(literal_fit(replace(b, at$gamma, gamma), design, model), model), design, model)
+  }
+  z <- b / out$ours$se
+  c(out, list(
+    z = z, p = 2 * pnorm(-abs(z)), interval = b + outer(out$ours$se, qnorm(c(0.025, 0.975))),
+    persistence = sum(abs(b[at$lags])), shares = stage_shares(b[at$decay], model$stages),
+    nonlinear = c(b[at$gamma], b[at$low] - b[if (at$form == "threshold") c(1, at$lags) else at$network][seq_along(at$low)]),
+    fittedvalues = by_time(mean), resid = by_time(y - mean), resid_pearson = by_time((y - mean) / sd),
+    dispersion = sum(((y - mean) / sd)^2) / (length(y) - length(b) - out$ours$edf),
+    shared = if (phi > 0) min(max(products(y - mean) / (phi * products(mean)), 0), 1) else 0,
+    pit = literal_pit(cdf, y, 10), forecast = digest(t(ahead)),
+    bounds = digest(cbind(bound(0.025), bound(0.975))), rival = max(-Inf, vapply(gammas, rival, 0))
   ))
 }
 
-compare_drift <- function(model, b, delay, second_derivative) {
-  W <- weight_matrix(model$links, ncol(model$y))
-  null <- literal_null(model, W, b, delay)
-  logs <- log1p(null$driver)
-  extra <- if (second_derivative) sum(null$slope * logs) else 0
-  lm <- literal_lm(cbind(-b[1] * logs), null, extra = extra)
-  by_package <- function() {
-    stopifnot("it always keeps the second derivative" = second_derivative)
-    test <- PNAR::score_test_nonlinpq_h0(b, model$y, W, model$p, delay, model$Z)
-    stopifnot("its statistic is not finite" = is.finite(test$statistic))
-    list(statistic = test$statistic, pvalue = test$p.value)
-  }
-  corrected <- list(statistic = lm[2], pvalue = pchisq(lm[2], 1, lower.tail = FALSE))
-  list(package = either(model, by_package(), corrected), plain = lm[1], formula = corrected)
-}
-
-compare_smooth <- function(model, b, delay, range, n_grid, multipliers) {
-  W <- weight_matrix(model$links, ncol(model$y))
-  null <- literal_null(model, W, b, delay)
-  p <- model$p
-  ends <- range
-  if (is.null(ends)) ends <- -log(c(0.9, 0.1)) / mean(network_mean(model$y, W), na.rm = TRUE)^2
-  at <- function(gamma) {
-    literal_lm(exp(-gamma * null$driver^2) * null$x[, 1 + 1:p, drop = FALSE], null, multipliers)
-  }
-  grid <- seq(ends[1], ends[2], length.out = n_grid)
-  lm <- sapply(grid, at)
-  top <- max(lm[2, ])
-  bound <- pchisq(top, p, lower.tail = FALSE) +
-    sum(abs(diff(sqrt(lm[2, ])))) * top^((p - 1) / 2) * exp(-top / 2) / 2^(p / 2) / gamma(p / 2)
-  around <- grid[pmin(pmax(which.max(lm[2, ]) + c(-1, 1), 1), n_grid)] * c(1, 1 + 1e-12)
-  peak <- optimise(function(g) at(g)[2], around, maximum = TRUE, tol = 1e-7 * around[1])$objective
-  corrected <- list(statistic = max(top, peak), on_grid = top, bound = bound)
-  by_package <- function() {
-    y <- model$y
-    davies <- PNAR::score_test_stnarpq_DV(b, y, W, p, delay, model$Z, range[1], range[2], n_grid)
-    best <- PNAR::global_optimise_LM_stnarpq(range[1], range[2], 10, b, y, W, p, delay, model$Z)
-    stopifnot("its statistic is not finite" = is.finite(c(best$supLM, davies$statistic)))
-    list(statistic = best$supLM, on_grid = davies$statistic, bound = davies$p.value)
-  }
-  list(
-    package = either(model, by_package(), corrected), plain = max(lm[1, ]), formula = corrected,
-    range = ends, replicates = apply(lm, 1, max)[-(1:2)]
-  )
-}
-
-# `gamma` is the native maximiser. With more than `most` thresholds, only it is recomputed.
-compare_threshold <- function(model, b, delay, range, gamma, multipliers, most) {
-  W <- weight_matrix(model$links, ncol(model$y))
-  null <- literal_null(model, W, b, delay)
-  if (is.null(range)) {
-    quantiles <- apply(network_mean(model$y, W), 2, quantile, c(0.2, 0.8), na.rm = TRUE)
-    range <- pmax(rowMeans(quantiles, na.rm = TRUE), 0.01)
-  }
-  above <- 1 + 1e-11 # takes in network means that equal a threshold but for rounding
-  g <- null$x[, seq_len(2 * model$p + 1)]
-  at <- function(gamma) literal_lm((null$driver <= gamma * above) * g, null, multipliers)
-  inside <- null$driver[null$driver > range[1] & null$driver <= range[2] * above]
-  steps <- c(range[1], inside[!duplicated(signif(inside, 13))])
-  complete <- length(steps) <= most
-  lm <- sapply(if (complete) steps else gamma, at)
-  corrected <- list(statistic = max(lm[2, ]), at_gamma = at(gamma)[2])
-  search <- function(ends, len) {
-    # It reports the least gamma that it tried as a warning.
-    suppressWarnings(
-      PNAR::global_optimise_LM_tnarpq(ends[1], ends[2], len, b, model$y, W, model$p, delay, model$Z)
-    )
-  }
-  by_package <- function() {
-    at_gamma <- search(gamma * above + c(0, 1e-10), 2)$supLM
-    found <- list(statistic = search(range, 10)$supLM, at_gamma = at_gamma)
-    stopifnot("its statistic is not finite" = is.finite(unlist(found)))
-    found
-  }
-  list(
-    package = either(model, by_package(), corrected), plain = at(gamma)[1], formula = corrected,
-    range = unname(range), complete = complete, replicates = apply(lm, 1, max)[-(1:2)]
-  )
+# `refits` holds the native estimate of each fit, in order. R checks that each is optimal.
+compare_rolling <- function(model, plan, refits) {
+  model <- prepared(model)
+  W <- stage_matrices(model)
+  exact <- if (model$link == "identity" && model$at$form == "linear") plan$steps else 1
+  misses <- numeric()
+  report <- rolling_report(model$y, plan, function(first, origins) {
+    ours <- refits[[length(misses) + 1]]
+    design <- literal_design(model, W, (first + model$p + 1):origins[1])
+    at <- literal_at(ours, design, model, second = FALSE)
+    misses <<- c(misses, max(at$optimality, abs(at$effects - ours$effects) / 100))
+    level <- mean(model$y[(first + 1):origins[1], ], na.rm = TRUE)
+    lapply(origins, function(origin) {
+      rows <- origin + seq_len(min(plan$steps, nrow(model$y) - origin))
+      gaps <- Reduce(`|`, lapply(model$exog, function(x) is.na(rowSums(x))[rows]), rows < 0)
+      means <- literal_forecast(ours, model, W, origin, exact, level)
+      lapply(seq_len(sum(cumprod(!gaps))), function(step) {
+        list(
+          mean = if (step <= exact) means[step, ],
+          size = if (step == 1) 1 / overdispersion(ours$params, model)
+        )
+      })
+    })
+  })
+  c(report, list(optimality = misses))
 }

@@ -1,27 +1,39 @@
-"""PNAR fits in R's PNAR package, alone or beside a native fit."""
+"""PNAR fits in R, alone or beside a native fit or selection."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError
-from statera._core.memory import require_memory
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._inputs.types import Matrix, Vector
 from statera._r import session
-from statera._r.comparison import Comparison, Row, weigh
-from statera.network.poisson import PNARResult, PNARSelection
-from statera.network.poisson.api import check_model
+from statera._r.comparison import Comparison, weigh
+from statera.network.poisson import r_bridge
+from statera.network.poisson.fitting import Fitted, search_range
 from statera.network.poisson.inputs import CountData, read_counts
+from statera.network.poisson.parameters import layout_of
+from statera.network.poisson.r_bridge import SCRIPTS, TRANSCRIPTION, credit, describe
+from statera.network.poisson.r_rows import estimate_rows, forecast_rows, reading_rows, refit_rows
+from statera.network.poisson.results import PNARResult
+from statera.network.poisson.selection import CRITERIA, PNARSelection
+from statera.network.poisson.specification import Link, Specification, specify
+from statera.network.series import NetworkLike
 
-SCRIPT = Path(__file__).with_suffix(".R")
-PACKAGES = ("PNAR",)
-TRANSCRIPTION = "statera's own R transcription of the formulas"
-_MOST_VIOLATION = 1e-7
+_OWN_CHECK = "a result with its own compare_r"
+_NOT_CHECKED = {
+    "iterations": "the native optimiser's count",
+    "optimality": "zero but for rounding; R measures it in its own way",
+    "simulate": "random",
+} | dict.fromkeys(
+    ["rolling_forecast", "test_intercept_drift", "test_smooth_transition", "test_threshold"],
+    _OWN_CHECK,
+)
 
 
 @stored("pnar.r_fit", was="r.pnar_bridge.RPnarFit")
@@ -53,119 +65,104 @@ class RPnarFit(Reported):
 
 
 def pnar(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     p: int = 1,
-    link: str = "identity",
-    covariates: Any = None,
+    link: Link = "identity",
+    covariates: Matrix | Vector | None = None,
     constrained: bool = True,
 ) -> RPnarFit:
-    """Fit with R's `lin_estimnarpq` or `log_lin_estimnarpq`; arguments as in `statera.pnar`.
+    """Fit with R's `lin_estimnarpq` or `log_lin_estimnarpq`.
 
     R does not say when it stops short of the maximum; a native fit's `compare_r` shows that.
+
+    Parameters
+    ----------
+    y, net, p, link, covariates, constrained
+        As in `statera.pnar`.
     """
-    p, link, constrained = check_model(p, link, constrained)
+    spec = specify(p, link, constrained)
     data = read_counts(y, net, covariates, link)
     if np.isnan(data.counts).any():
         raise InputError("R's PNAR does not accept missing counts; statera.pnar does.")
-    model = _describe(data, p, link, constrained, skip=p)
-    run = session.run_script(SCRIPT, "fit_alone", {"model": model}, PACKAGES)
+    model = describe(data, spec, skip=spec.p)
+    run = session.run_script(SCRIPTS, "fit_alone", {"model": model}, ["PNAR"])
     found = run.value
     params, bse, score = (pd.Series(found[key], found["names"]) for key in ("coef", "se", "score"))
     llf, (aic, bic, qic) = found["llf"].item(), found["ic"].tolist()
     return RPnarFit(params, bse, score, llf, aic, bic, qic, run.versions, run.warnings, run.seconds)
 
 
-def _describe(data: CountData, p: int, link: str, constrained: bool, skip: int) -> dict[str, Any]:
-    """The raw counts, links and covariates. R builds the weights and the lags itself."""
-    size = 40.0 * data.network.n_nodes**2
-    require_memory(size, "R's dense weight matrix", "Compare on a smaller network.")
-    links = data.network.distances().tocoo()
+def _estimate(fit: PNARResult, data: CountData, spec: Specification) -> dict[str, Any]:
+    """The estimate as the user reads it."""
+    linear = layout_of(spec, data.covariates.shape[1], len(data.exog)).linear
     return {
-        "y": data.counts,
-        "links": {"node": links.row + 1, "source": links.col + 1, "distance": links.data},
-        "Z": data.covariates if data.covariates.size else None,
-        "p": p,
-        "link": link,
-        "constrained": constrained,
-        "skip": skip,
+        "params": fit.params.to_numpy(),
+        "effects": None if fit.node_effects is None else fit.node_effects.to_numpy(),
+        "node_sd": fit.node_sd,
+        "held": fit.params.index.isin(fit.active_constraints) & ~linear,
     }
 
 
-def run_on(fit: PNARResult, function: str, arguments: dict[str, Any]) -> session.RRun:
-    """Call a function of the script on a native fit's model."""
-    model = _describe(fit._data, fit.p, fit.link, fit.constrained, fit._skip)
-    return session.run_script(SCRIPT, function, {"model": model} | arguments, PACKAGES)
+def _counterpart(package: str | None, link: str) -> str:
+    if package == "PNAR":
+        return "PNAR::log_lin_estimnarpq" if link == "log" else "PNAR::lin_estimnarpq"
+    return "surveillance::hhh4" if package else TRANSCRIPTION
 
 
-def fallback_notes(found: dict[str, Any]) -> list[str]:
-    """Why the transcription stood in for the package, if it did."""
-    reasons = found.get("fallback", ())
-    return [f"PNAR could not be used ({why}), so R ran {TRANSCRIPTION}." for why in reasons]
+_BY_FORMULA = f"Rows under an attribute's name come from {TRANSCRIPTION}, at the native estimate."
 
 
-def _proof(found: dict[str, Any]) -> str:
-    """R is at fault only if, by its own functions, the native estimate is optimal and better."""
-    ours, theirs = found["ours"], found["allowed"]
-    gain, rounding = (ours["llf"] - theirs["llf"]).item(), 1e-14 * abs(ours["llf"].item())
-    miss, their_miss = ours["optimality"].item(), theirs["optimality"].item()
-    if miss > _MOST_VIOLATION or gain < -rounding:
-        return ""
-    excess = np.abs(found["own"]["coef"]).sum() - np.abs(theirs["coef"]).sum()
-    if gain > rounding and excess > 1e-12:
-        return (
-            f"R's estimate breaks the stationarity constraint by {excess:.3g}. Scaled to meet it, "
-            f"it has a quasi-likelihood {gain:.6g} below the native estimate's, by R's own "
-            "function, and R's score at the native estimate meets the optimality conditions."
-        )
-    if gain > rounding:
-        return (
-            f"R stopped short of the maximum. Its own quasi-likelihood is {gain:.6g} higher at the "
-            "native estimate than at its own, and its score there meets the optimality conditions."
-        )
-    if their_miss > 10 * miss:
-        return (
-            f"R stopped early. By its own score it misses the optimality conditions by "
-            f"{their_miss:.2g}, and the native estimate by {miss:.2g}."
-        )
-    return ""
+def compare_fit(fit: PNARResult, model: Fitted) -> Comparison:
+    """Refit in R, and have R recompute every number at the native estimate."""
+    data, spec, not_checked = model.data, model.spec, dict(_NOT_CHECKED)
+    steps, gammas = 1 if spec.logarithmic or spec.nonlinear else 3, np.empty(0)
+    if spec.nonlinear:
+        gammas = np.linspace(*(spec.gamma_range or search_range(data, spec.nonlinear)), 5)
+    arguments = {"model": describe(data, spec, model.skip), "ours": _estimate(fit, data, spec)}
+    done = r_bridge.run("compare_fit", arguments | {"steps": steps, "gammas": gammas})
+    found = done.value
+    done, package, notes = credit(done, found["own"])
+    rows = refit_rows(fit, found, model.skip == spec.p) + estimate_rows(fit, found)
+    rows += reading_rows(fit, model, found)
+    if any(np.isnan(x[-1]).any() for x in data.exog):
+        names = "forecast", "forecast_interval", "forecast_distribution"
+        not_checked |= dict.fromkeys(names, "exog has no last values to forecast with")
+    else:
+        rows += forecast_rows(fit, data, steps, found)
+    if not (np.abs(found["ours"]["score"] * found["ours"]["se"]) > 0.01).any():
+        not_checked["score"] = "zero but for rounding, as R confirms"
+    notes += [_BY_FORMULA, "Forecasts are compared as far as they are not simulated."]
+    return Comparison(
+        _counterpart(package, fit.link), rows, [done], fit.seconds, notes, not_checked
+    )
 
 
-def _rows(fit: PNARResult, found: dict[str, Any]) -> list[Row]:
-    own, at_ours, proof = found["own"], found["ours"], _proof(found)
-    # R's BIC counts the times it was given, which for a common sample are not all of them.
-    kept = [0, 1, 2] if fit._skip == fit.p else [0, 2]
-    criteria = np.array([fit.aic, fit.bic, fit.qic])[kept]
-    return [
-        weigh("counts fitted", fit.nobs, found["nobs"]),
-        weigh("coefficients", fit.params, own["coef"], atol=1e-6, rtol=1e-7, proof=proof),
-        weigh("standard errors", fit.bse, own["se"], atol=1e-6, rtol=1e-7, proof=proof),
-        weigh("quasi-likelihood", fit.llf, own["llf"], atol=1e-6, rtol=1e-11, proof=proof),
-        weigh("criteria", criteria, own["ic"][kept], atol=1e-5, rtol=1e-9, proof=proof),
-        weigh("errors at the native estimate", fit.bse, at_ours["se"], rtol=1e-7),
-        weigh("criteria at the native estimate", criteria, at_ours["ic"][kept], rtol=1e-9),
-        weigh("optimality of the native estimate", 0, at_ours["optimality"], atol=_MOST_VIOLATION),
+def compare_selection(
+    selection: PNARSelection, data: CountData, spec: Specification, fits: Sequence[PNARResult]
+) -> Comparison:
+    """Compare every order on the common sample, and the choice among them."""
+    rows, runs, notes, packages, table = [], [], [], set(), {}
+    for fit in fits:
+        order = spec._replace(p=fit.p)
+        arguments = {"model": describe(data, order, spec.p), "ours": _estimate(fit, data, order)}
+        done = r_bridge.run("compare_order", arguments)
+        found = done.value
+        done, package, reasons = credit(done, found["own"])
+        each = refit_rows(fit, found, fit.p == spec.p) + estimate_rows(fit, found)
+        rows += [
+            row._replace(quantity=f"p = {fit.p}: {row.quantity}") for row in each if fit.converged
+        ]
+        table[fit.p] = [found["ours"]["llf"].item(), *found["ours"]["ic"]]
+        runs.append(done)
+        packages.add(_counterpart(package, spec.link))
+        notes += [reason for reason in reasons if reason not in notes]
+    columns = ["llf", *CRITERIA]
+    theirs = pd.DataFrame.from_dict(table, "index", columns=columns)
+    chosen = theirs.loc[[fit.p for fit in fits if fit.converged], selection.criterion].idxmin()
+    rows += [
+        weigh("table", selection.table[columns], theirs, atol=1e-3, rtol=1e-9),
+        weigh("p, and that of best", [selection.p, selection.best.p], [chosen, chosen]),
     ]
-
-
-def _counterpart(fit: PNARResult, notes: list[str]) -> str:
-    function = "log_lin_estimnarpq" if fit.link == "log" else "lin_estimnarpq"
-    return TRANSCRIPTION if notes else f"PNAR::{function}"
-
-
-def compare_fit(fit: PNARResult) -> Comparison:
-    """Refit in R, and have R evaluate its own objective and score at the native estimate."""
-    run = run_on(fit, "compare_fit", {"ours": fit.params.to_numpy()})
-    notes = fallback_notes(run.value)
-    return Comparison(_counterpart(fit, notes), _rows(fit, run.value), [run], fit.seconds, notes)
-
-
-def compare_selection(selection: PNARSelection) -> Comparison:
-    """Compare every order on the common sample."""
-    rows, runs, notes = [], [], []
-    for fit in selection._fits:
-        run = run_on(fit, "compare_fit", {"ours": fit.params.to_numpy()})
-        rows += [r._replace(quantity=f"p = {fit.p}: {r.quantity}") for r in _rows(fit, run.value)]
-        runs.append(run)
-        notes += [note for note in fallback_notes(run.value) if note not in notes]
-    return Comparison(_counterpart(selection.best, notes), rows, runs, selection.seconds, notes)
+    counterpart, notes = " and ".join(sorted(packages)), [*notes, _BY_FORMULA]
+    return Comparison(counterpart, rows, runs, selection.seconds, notes, {"best": _OWN_CHECK})

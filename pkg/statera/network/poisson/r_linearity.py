@@ -1,14 +1,20 @@
 """PNAR's linearity tests beside those of R's PNAR package."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from statera._core.types import FloatArray
 from statera._r.comparison import AGREES, Comparison, Row, weigh
-from statera.network.poisson import LinearityTest
-from statera.network.poisson.r_check import TRANSCRIPTION, fallback_notes, run_on
+from statera.network.poisson import r_bridge
+from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.linearity_result import LinearityTest, Options
+from statera.network.poisson.r_bridge import TRANSCRIPTION, credit, describe
+from statera.network.poisson.r_rows import MOST_VIOLATION
 
-_MOST_TERMS_IN_R = 5e7  # thresholds x counts that R enumerates
+SCRIPT = Path(__file__).with_suffix(".R")
+_BATCHES_IN_R = 8  # of 256 replicates
 _ON_BOUND = (
     "The linear fit is on a bound, so its score is not zero, and PNAR leaves that out of LM. "
     f"In R, {TRANSCRIPTION} gives PNAR's value without that term, and the native value with it."
@@ -23,45 +29,69 @@ _MISSED_PEAK = (
 )
 
 
-def compare_test(test: LinearityTest) -> Comparison:
+def _multipliers(options: Options, n_times: int) -> FloatArray | None:
+    drawn = [batch.draw(n_times) for batch in options.batches[:_BATCHES_IN_R]]
+    return np.hstack(drawn) if drawn else options.first_multipliers
+
+
+def compare_test(test: LinearityTest, fit: Fitted, options: Options) -> Comparison:
     """Run the same test in R, at the native coefficients."""
-    fit = test._fit
-    arguments: dict[str, Any] = {"b": fit.params.to_numpy(), "delay": test.delay}
+    arguments: dict[str, Any] = {"model": describe(fit.data, fit.spec, fit.skip), "b": fit.params}
+    arguments["delay"] = delay = min(test.delay, fit.spec.p)
     search = {
-        "range": None if test._default_range else np.array(test.gamma_range),
-        "multipliers": test._multipliers,
+        "range": None if options.default_range else np.array(test.gamma_range),
+        "multipliers": _multipliers(options, len(fit.response)),
     }
     if test.alternative == "intercept drift":
-        extra: dict[str, Any] = {"second_derivative": test._second_derivative}
-        run = run_on(fit, "compare_drift", arguments | extra)
-        function, rows = "score_test_nonlinpq_h0", _drift_rows(test, run.value)
+        name, function, df, rows_of = "drift", "score_test_nonlinpq_h0", 1, _drift_rows
+        arguments["second_derivative"] = options.second_derivative
     elif test.alternative == "smooth transition":
-        run = run_on(fit, "compare_smooth", arguments | search | {"n_grid": len(test.profile)})
-        function, rows = "global_optimise_LM_stnarpq", _smooth_rows(test, run.value)
-    else:
-        extra = {"gamma": test.gamma, "most": _MOST_TERMS_IN_R / fit.nobs}
-        run = run_on(fit, "compare_threshold", arguments | search | extra)
-        function, rows = "global_optimise_LM_tnarpq", _threshold_rows(test, run.value)
-
-    notes = fallback_notes(run.value["package"])
-    counterpart = TRANSCRIPTION if notes else f"PNAR::{function}"
-    notes.append(
-        "R starts from the native coefficients, which the fit's own compare_r checks. Rows \"by "
-        f'formula" come from {TRANSCRIPTION}.'
-    )
-    if test.gamma_range is not None:
-        rows.append(
-            weigh("range of gamma by formula", test.gamma_range, run.value["range"], rtol=1e-9)
+        name, function, df, rows_of = (
+            "smooth",
+            "global_optimise_LM_stnarpq",
+            fit.spec.p,
+            _smooth_rows,
         )
-    if not run.value.get("complete", True):
-        notes.append("There are too many thresholds for R to enumerate, or to redo replicates.")
-    elif test._multipliers is not None:
-        redone = test.replicates[: test._multipliers.shape[1]]
-        rows.append(_statistic("first replicates by formula", redone, run.value["replicates"]))
+        arguments |= search | {"n_grid": len(test.profile), "gamma": test.gamma}
+    else:
+        name, function, df = "threshold", "global_optimise_LM_tnarpq", 2 * fit.spec.p + 1
+        arguments, rows_of = arguments | search, _threshold_rows
+    done = r_bridge.run(f"compare_{name}", arguments, [SCRIPT])
+    found = done.value
+    done, package, notes = credit(done, found["package"])
+    notes.append(f'Rows "by formula" come from {TRANSCRIPTION}.')
+    rows = [
+        *rows_of(test, found),
+        weigh("df, delay", [test.df, test.delay], [df, delay]),
+        weigh("optimality of the linear fit", 0, found["optimality"], atol=MOST_VIOLATION),
+    ]
+    if test.gamma_range is not None:
+        rows += _search_rows(test, found)
+    if len(test.replicates):
         notes.append(
             "PNAR's bootstrap is not run: it perturbs the raw score, and has little power."
         )
-    return Comparison(counterpart, rows, [run], test.seconds, notes)
+        if (redone := len(found["replicates"])) < len(test.replicates):
+            notes.append(f"R redid the first {redone:,} replicates, and took the others as given.")
+    counterpart = f"PNAR::{function}" if package else TRANSCRIPTION
+    return Comparison(counterpart, rows, [done], test.seconds, notes)
+
+
+def _search_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
+    redone, pvalue = found["replicates"], np.nan
+    if len(test.replicates):
+        replicates = np.append(redone, test.replicates[len(redone) :])
+        pvalue = (1 + (replicates >= found["profile"].max()).sum()) / (1 + len(replicates))
+    elif "bound" in found["formula"]:
+        pvalue = min(found["formula"]["bound"].item(), 1)
+    # A nearly empty regime leaves few digits, on either side.
+    return [
+        weigh("range of gamma by formula", test.gamma_range, found["range"], rtol=1e-9),
+        weigh("gammas by formula", test.profile.index, found["gammas"], rtol=1e-9),
+        weigh("profile by formula", test.profile, found["profile"], atol=1e-5, rtol=1e-5),
+        weigh("replicates by formula", test.replicates[: len(redone)], redone, rtol=1e-5),
+        weigh("p-value by formula", test.pvalue, pvalue, atol=1e-300, rtol=1e-4),
+    ]
 
 
 def _statistic(quantity: str, ours: Any, r: Any, proof: str = "") -> Row:
@@ -72,27 +102,27 @@ def _same(a: Any, b: Any) -> bool:
     return _statistic("", a, b).verdict == AGREES
 
 
-def _bound_proof(test: LinearityTest, ours: float, found: dict[str, Any], key: str) -> str:
+def _bound_proof(ours: float, found: dict[str, Any], key: str) -> str:
     explained = _same(found["plain"], found["package"][key]) and _same(ours, found["formula"][key])
-    return _ON_BOUND if explained and test._fit.active_constraints else ""
+    return _ON_BOUND if explained and found["on_bound"].item() else ""
 
 
 def _drift_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
-    package, proof = found["package"], _bound_proof(test, test.statistic, found, "statistic")
-    two_sided = (
-        test.pvalue if test.method == "chi-square" else 2 * min(test.pvalue, 1 - test.pvalue)
-    )
+    package, proof = found["package"], _bound_proof(test.statistic, found, "statistic")
+    chi_square = test.method == "chi-square"
+    two_sided = test.pvalue if chi_square else 2 * min(test.pvalue, 1 - test.pvalue)
+    expected = found["formula"]["pvalue"] if chi_square else found["one_sided"]
     return [
         _statistic("LM", test.statistic, package["statistic"], proof),
         weigh("two-sided p-value", two_sided, package["pvalue"], atol=1e-6, proof=proof),
         _statistic("LM by formula", test.statistic, found["formula"]["statistic"]),
-        weigh("p-value by formula", two_sided, found["formula"]["pvalue"], atol=1e-6),
+        weigh("p-value by formula", test.pvalue, expected, atol=1e-300, rtol=1e-4),
     ]
 
 
 def _smooth_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
     package, formula, on_grid = found["package"], found["formula"], test.profile.max()
-    proof = _bound_proof(test, on_grid, found, "on_grid")
+    proof = _bound_proof(on_grid, found, "on_grid")
     missed = _same(on_grid, package["on_grid"]) and package["statistic"] < formula["statistic"]
     bound, corrected = min(package["bound"].item(), 1), min(formula["bound"].item(), 1)
     return [
@@ -102,18 +132,20 @@ def _smooth_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
         _statistic("largest LM on the grid", on_grid, package["on_grid"], proof),
         weigh("Davies' bound", test.davies_bound, bound, atol=1e-6, proof=proof),
         _statistic("sup LM by formula", test.statistic, formula["statistic"]),
-        weigh("Davies' bound by formula", test.davies_bound, corrected, atol=1e-6),
+        weigh("Davies' bound by formula", test.davies_bound, corrected, atol=1e-300, rtol=1e-4),
+        _statistic("LM at gamma by formula", test.statistic, found["at_gamma"]),
     ]
 
 
 def _threshold_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
-    package, proof = found["package"], _bound_proof(test, test.statistic, found, "at_gamma")
+    package, proof = found["package"], _bound_proof(test.statistic, found, "at_gamma")
     at_gamma = package["at_gamma"]
     missed = _same(test.statistic, at_gamma) and package["statistic"] < at_gamma
     return [
         _statistic(
             "sup LM", test.statistic, package["statistic"], _MISSED_STEP if missed else proof
         ),
-        _statistic("LM at the native threshold", test.statistic, at_gamma, proof),
+        _statistic("LM at the best threshold", test.statistic, at_gamma, proof),
         _statistic("sup LM by formula", test.statistic, found["formula"]["statistic"]),
+        weigh("gamma by formula", test.gamma, found["gamma"], rtol=1e-9),
     ]

@@ -1,6 +1,7 @@
 """A fitted Poisson network autoregression."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -10,82 +11,111 @@ from statera._core.results import RegressionResult
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._core.types import FloatArray
 from statera.network.graph import Network
-from statera.network.poisson import diagnostics, forecast, linearity
+from statera.network.poisson import diagnostics
 from statera.network.poisson.copula import Copula
-from statera.network.poisson.design import Design
+from statera.network.poisson.covariance import Sandwich
+from statera.network.poisson.design import CountDesign
+from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.forecast import common_share
 from statera.network.poisson.inputs import CountData
-from statera.network.poisson.linearity_result import LinearityTest
+from statera.network.poisson.linearity_methods import LinearityTests
+from statera.network.poisson.nonlinear import Nonlinearity
+from statera.network.poisson.parameters import Layout, layout_of
+from statera.network.poisson.predictions import Predictions
 from statera.network.poisson.region import Region
-from statera.network.poisson.simulate import simulate_pnar
-from statera.network.poisson.solver import Solution, flat_directions, unit_diagonal
-from statera.network.series import ForecastInterval
+from statera.network.poisson.simulate import simulate_fit
+from statera.network.poisson.solver import Solution
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 
 @stored("pnar.result", was="network.poisson.results.PNARResult")
-class PNARResult(RegressionResult):
+class PNARResult(Predictions, LinearityTests, RegressionResult):
     """What `pnar` returns.
 
     Attributes
     ----------
     params : Series
-        beta0, the network lags beta11, beta12, ..., the own lags beta21, ..., then delta1, ...
+        beta0, the network lags beta11, beta12, ..., the own lags beta21, ..., and delta1, ... of
+        the covariates. Then, as the model has them: lambda1, ... of `exog`; the low regime and
+        gamma of a non-linear model; decay; the harmonics of each part; overdispersion.
     llf : float
-        The quasi-log-likelihood, the sum of y log(mean) - mean. It leaves out log(y!).
+        The log-likelihood without log(y!), given the node effects. For the Poisson family it is
+        the sum of y log(mean) - mean.
+    node_effects : Series or None
+        The logarithm of each node's factor on the baseline.
+    node_sd, node_df : float
+        The estimated standard deviation of the node effects, and their degrees of freedom.
     nobs, n_dropped : int
         Counts fitted, and those left out because they or a lag are missing.
     active_constraints : tuple of str
-        "stationarity" if the estimate is on that bound, and each coefficient held at zero.
+        "stationarity" if the estimate is on that bound, and each parameter that is held at a
+        bound, or that the data cannot determine.
     converged : bool
         Whether the estimate meets the optimality conditions of the constrained maximum.
     optimality : float
         The largest relative miss of those conditions.
-    p, link, constrained, covariate_names, iterations, seconds
+    p, link, constrained, family, stages, covariate_names, iterations, seconds
         The model as asked for, the Newton steps taken, and the time of the fit.
     """
 
-    def __init__(self, data: CountData, design: Design, region: Region, found: Solution) -> None:
-        self._data, self._skip = data, len(data.counts) - len(design.response)
-        self.p, self.link = design.p, "log" if design.logarithmic else "identity"
-        self.constrained = bool(region.budgeted.any())
+    _data_attributes = ("_data",)
+    # Kept for the summary when the data goes.
+    _dispersion: float | None = None
+    _misfits: list[str] | None = None
+
+    def __init__(
+        self,
+        data: CountData,
+        design: CountDesign,
+        region: Region,
+        found: Solution,
+        errors: Sandwich,
+    ) -> None:
+        spec, (params, effects, precision), names = design.spec, found.point, design.layout.names
+        self._data, self._spec, self._exog_names = data, spec, data.exog_names
+        self._network, self._n_times = data.network, len(data.counts)
+        self._skip = self._n_times - len(design.response)
+        self.p, self.link, self.constrained = spec.p, spec.link, spec.constrained
+        self.family, self.stages = spec.family, spec.stages
         self.covariate_names = data.covariate_names
-        names = pd.Index(design.names)
-        self.params = pd.Series(found.params, names)
+        self.params = pd.Series(params, names)
+        self.node_effects, self.node_sd, self.node_df = None, 0.0, found.edf
+        if spec.node_effects:
+            self.node_effects = pd.Series(0.0 if effects is None else effects, data.network.nodes)
+            self.node_sd = 0.0 if effects is None else precision**-0.5
         self._score = found.at.scores.sum(axis=0)
         self.llf, self.nobs = found.at.llf, design.nobs
         self.n_dropped = design.response.size - design.nobs
         self.iterations, self.optimality = found.iterations, found.optimality
         self.converged, self._failure = not found.failure, found.failure
-        held = [design.names[j] for j in np.flatnonzero(region.at_zero(found.params))]
-        self.active_constraints = tuple(["stationarity"] * region.on_budget(found.params) + held)
+        held = [names[j] for j in np.flatnonzero(region.at_zero(params) | found.held)]
+        self.active_constraints = tuple(["stationarity"] * region.on_budget(params) + held)
+        self._covariance, self._effective_size, self._error_caveat = errors
         self.seconds = 0.0
 
-        m, self._error_caveat = len(names), ""
-        if flat_directions(found.at.information).size:
-            self._covariance, self._effective_size = np.full((m, m), np.nan), np.nan
-            self._error_caveat = (
-                "The positive counts are too few to inform every coefficient, so there are no "
-                "standard errors."
-            )
-            return
-        scaled, scale = unit_diagonal(found.at.information)
-        influence = np.linalg.solve(scaled, (found.at.scores * scale).T).T * scale
-        self._covariance = influence.T @ influence
-        self._effective_size = float((influence * found.at.scores).sum())
-        if design.n_times <= m:
-            self._error_caveat = (
-                f"The standard errors rest on {design.n_times} times, too few for {m} "
-                "coefficients; do not rely on them."
-            )
+    def _fitted(self) -> Fitted:
+        effects = None if self.node_effects is None else self.node_effects.to_numpy()
+        return Fitted(self._data, self._spec, self._skip, self.params.to_numpy(), effects)
 
-    def _design(self) -> Design:
-        return Design(self._data, self.p, self.link, self._skip)
+    def _layout(self) -> Layout:
+        return layout_of(self._spec, len(self.covariate_names), len(self._exog_names))
 
-    def _frame(self, values: np.ndarray) -> pd.DataFrame:
+    def _frame(self, values: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(values, self._data.times[self._skip :], self.network.nodes)
+
+    def _notes_on_fit(self) -> list[str]:
+        return diagnostics.misfits(self._fitted()) if self._misfits is None else self._misfits
+
+    def remove_data(self) -> Self:
+        """Drop the counts, their times and the covariates, in place; the network stays."""
+        self._dispersion, self._misfits = self.dispersion, self._notes_on_fit()
+        return super().remove_data()
 
     def cov_params(self) -> pd.DataFrame:
         """The sandwich covariance, which allows any dependence between nodes at one time."""
@@ -94,27 +124,28 @@ class PNARResult(RegressionResult):
     @property
     def network(self) -> Network:
         """The network, with its nodes in the order of the columns of the counts."""
-        return self._data.network
+        return self._network
 
     @property
     def score(self) -> pd.Series:
-        """The gradient of `llf` at the estimate; zero unless a constraint is active."""
+        """The gradient of `llf` at the estimate; zero unless a constraint is active, or
+        the lags are adjusted for node effects."""
         return pd.Series(self._score.copy(), self.params.index)
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 m, for m coefficients."""
-        return -2 * self.llf + 2 * len(self.params)
+        """-2 llf + 2 m, for m parameters and degrees of freedom of node effects."""
+        return -2 * self.llf + 2 * (len(self.params) + self.node_df)
 
     @property
     def bic(self) -> float:
         """-2 llf + m log(T), for T times."""
-        return -2 * self.llf + len(self.params) * float(np.log(len(self._data.counts)))
+        return -2 * self.llf + (len(self.params) + self.node_df) * float(np.log(self._n_times))
 
     @property
     def qic(self) -> float:
-        """-2 llf + 2 trace(H^-1 B): the AIC for dependent or overdispersed counts."""
-        return -2 * self.llf + 2 * self._effective_size
+        """-2 llf + 2 (trace(H^-1 B) + node_df): the AIC for dependent or overdispersed counts."""
+        return -2 * self.llf + 2 * (self._effective_size + self.node_df)
 
     @property
     def persistence(self) -> float:
@@ -122,9 +153,28 @@ class PNARResult(RegressionResult):
         return float(self.params.iloc[1 : 2 * self.p + 1].abs().sum())
 
     @property
+    def stage_weights(self) -> pd.Series:
+        """The share of each stage of neighbours in the network mean X."""
+        shares = self._layout().shares(self.params.to_numpy())[0]
+        return pd.Series(shares, pd.RangeIndex(1, len(shares) + 1, name="stage"))
+
+    @property
+    def nonlinear(self) -> Nonlinearity | None:
+        """The fitted non-linear model, as `simulate_pnar` takes it."""
+        return self._layout().nonlinearity(self.params.to_numpy())
+
+    @property
+    def shared_overdispersion(self) -> float:
+        """The share of the overdispersion that all nodes have in common at one time.
+
+        It is a moment estimate, and widens forecasts of totals and of later steps.
+        """
+        return common_share(self._fitted())
+
+    @property
     def fittedvalues(self) -> pd.DataFrame:
         """The intensity of each count after the first p times; NaN where it was left out."""
-        return self._frame(self._design().means(self.params.to_numpy()))
+        return self._frame(self._fitted().means())
 
     @property
     def resid(self) -> pd.DataFrame:
@@ -133,146 +183,28 @@ class PNARResult(RegressionResult):
 
     @property
     def resid_pearson(self) -> pd.DataFrame:
-        """Residuals over the square root of the intensity."""
-        means = self.fittedvalues.to_numpy()
-        return self._frame(diagnostics.pearson(self._data.counts[self._skip :], means))
+        """Residuals over their standard deviation in the model."""
+        fit = self._fitted()
+        return self._frame(diagnostics.pearson(fit.response, fit.means(), fit.overdispersion))
 
     @property
     def dispersion(self) -> float:
-        """Pearson's statistic over its degrees of freedom; about 1 for Poisson counts."""
-        return float(np.nansum(self.resid_pearson**2)) / (self.nobs - len(self.params))
+        """Pearson's statistic over its degrees of freedom; about 1 if the family is right."""
+        if self._dispersion is not None:
+            return self._dispersion
+        df = self.nobs - len(self.params) - self.node_df
+        return float(np.nansum(self.resid_pearson**2)) / df
 
     def pit(self, bins: int = 10) -> pd.Series:
         """Histogram density of the probability integral transform; 1 throughout for a true model.
 
-        It is the non-randomised form for counts, with at most 100 bins, indexed by their midpoints.
-        """
-        return diagnostics.pit(self._data.counts[self._skip :], self.fittedvalues.to_numpy(), bins)
-
-    def test_intercept_drift(
-        self, delay: int = 1, *, one_sided: bool = False, second_derivative: bool = True
-    ) -> LinearityTest:
-        """Test linearity against an intercept of beta0 / (1 + X[t - delay]) ** gamma.
-
         Parameters
         ----------
-        delay : int
-            The lag of the network mean X that drives the alternative, from 1 to p.
-        one_sided : bool
-            Test against gamma > 0 only. By default the p-value is the chi-square tail, as in R.
-        second_derivative : bool
-            Keep the intensity's second derivative in the information, as R does. That term has
-            mean zero under linearity, and on short series its noise makes the test conservative.
+        bins : int
+            At most 100. The transform is the non-randomised one for counts.
         """
-        return linearity.intercept_drift(self, delay, one_sided, second_derivative)
-
-    def test_smooth_transition(
-        self,
-        delay: int = 1,
-        *,
-        gamma_range: tuple[float, float] | None = None,
-        n_grid: int = 100,
-        n_boot: int = 499,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> LinearityTest:
-        """Test linearity against network effects that fade as exp(-gamma X[t - delay] ** 2).
-
-        Parameters
-        ----------
-        delay : int
-            The lag of the network mean X that drives the alternative, from 1 to p.
-        gamma_range : (float, float), optional
-            By default, where that factor is 0.9 and 0.1 at the overall mean of X.
-        n_grid : int
-            Evenly spaced values of gamma, at most 10,000.
-        n_boot : int
-            Bootstrap replicates, at most 1,000,000. With 0 the p-value is Davies' bound.
-        seed, n_jobs, progress
-            The result depends on `seed` only.
-        """
-        bootstrap = linearity.Bootstrap(n_boot, seed, n_jobs, progress)
-        return linearity.smooth_transition(self, delay, gamma_range, n_grid, bootstrap)
-
-    def test_threshold(
-        self,
-        delay: int = 1,
-        *,
-        gamma_range: tuple[float, float] | None = None,
-        n_boot: int = 499,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> LinearityTest:
-        """Test linearity against other coefficients where X[t - delay] <= gamma.
-
-        Parameters
-        ----------
-        delay : int
-            The lag of the network mean X that drives the alternative, from 1 to p.
-        gamma_range : (float, float), optional
-            Every threshold in it is tried. By default it runs between the averages of the nodes'
-            20% and 80% quantiles of X, from at least 0.01.
-        n_boot : int
-            Bootstrap replicates, at most 1,000,000. With 0 there is no p-value.
-        seed, n_jobs, progress
-            The result depends on `seed` only.
-        """
-        bootstrap = linearity.Bootstrap(n_boot, seed, n_jobs, progress)
-        return linearity.threshold(self, delay, gamma_range, bootstrap)
-
-    def forecast(
-        self,
-        steps: int = 1,
-        *,
-        copula: Copula | None = None,
-        n_sim: int = 2000,
-        seed: Seed = 0,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """The expected counts at the next `steps` times (at most 100,000), a steps x N frame.
-
-        They are exact for the identity link, and one step ahead for the log link. Beyond that the
-        log link has no closed form: intensities are averaged over simulated paths, with the
-        options of `forecast_interval`. The seed is fixed by default, so that calls agree.
-        """
-        return forecast.mean(self, steps, forecast.Paths(copula, n_sim, seed, n_jobs, progress))
-
-    def forecast_interval(
-        self,
-        steps: int = 1,
-        alpha: float = 0.05,
-        *,
-        copula: Copula | None = None,
-        n_sim: int = 2000,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> ForecastInterval:
-        """Prediction intervals for each node's counts, taking the estimate as true.
-
-        Parameters
-        ----------
-        steps : int
-            Times ahead. The first has exact Poisson quantiles; later ones are simulated.
-        alpha : float
-            Coverage is at least 1 - alpha if the counts are Poisson given their past.
-        copula : Copula, optional
-            Dependence between nodes at one time; none by default.
-        n_sim : int
-            Simulated paths, at most 1,000,000.
-        seed, n_jobs, progress
-            The result depends on `seed` only.
-
-        Returns
-        -------
-        ForecastInterval
-            `lower` and `upper`, each a steps x N frame.
-        """
-        paths = forecast.Paths(copula, n_sim, seed, n_jobs, progress)
-        return forecast.interval(self, steps, alpha, paths)
+        fit = self._fitted()
+        return diagnostics.pit(fit.response, fit.means(), fit.overdispersion, bins)
 
     def simulate(
         self,
@@ -282,24 +214,24 @@ class PNARResult(RegressionResult):
         burn_in: int = 100,
         seed: Seed = None,
     ) -> pd.DataFrame:
-        """A new series from the fit, by default as long as the data; see `simulate_pnar`."""
-        return simulate_pnar(
-            self.network,
-            self.params,
-            len(self._data.counts) if n_times is None else n_times,
-            link=self.link,
-            covariates=self._data.covariates,
-            copula=copula,
-            burn_in=burn_in,
-            seed=seed,
-        )
+        """A new series from the fit, which starts in the season of the data's first row.
+
+        Parameters
+        ----------
+        n_times : int, optional
+            By default as many as in the data, which is also the limit if `exog` or the exposure
+            varies in time.
+        copula, burn_in, seed
+            As in `simulate_pnar`.
+        """
+        n_times = self._n_times if n_times is None else n_times
+        return simulate_fit(self._fitted(), n_times, copula, burn_in, seed)
 
     def summary(self) -> Summary:
         """The model, its criteria and its coefficients, with any caveats."""
-        n_times, n_nodes = self._data.counts.shape
         facts = {
-            "Nodes": n_nodes,
-            "Times": n_times,
+            "Nodes": self.network.n_nodes,
+            "Times": self._n_times,
             "Counts fitted": self.nobs,
             "Dropped as missing": self.n_dropped,
             "Quasi-log-likelihood": self.llf,
@@ -310,10 +242,15 @@ class PNARResult(RegressionResult):
             "Pearson dispersion": self.dispersion,
             "Converged": self.converged,
         }
-        lags = range(1, self.p + 1)
-        terms = [f"{kind} lag {lag}" for kind in ("network", "own") for lag in lags]
-        table = self.coef_table()
-        table.insert(0, "Term", ["intercept", *terms, *self.covariate_names])
+        if self.node_effects is not None:
+            facts |= {"Node effects, sd": self.node_sd, "Node effects, df": self.node_df}
+        layout, table = self._layout(), self.coef_table()
+        terms = np.array(layout.terms, dtype=object)
+        terms[layout.covariates + layout.exog] = [
+            *self.covariate_names,
+            *(f"exog {name}" for name in self._exog_names),
+        ]
+        table.insert(0, "Term", terms)
         notes = [self._error_caveat] if self._error_caveat else []
         if self._failure:
             notes.append(f"Not converged: {self._failure}.")
@@ -322,33 +259,56 @@ class PNARResult(RegressionResult):
                 f"The estimate is on a bound ({listing(self.active_constraints, 12)}). Errors, "
                 "p-values and intervals ignore this, and are only a guide."
             )
-        title = f"{'Log-linear' if self.link == 'log' else 'Linear'} PNAR({self.p})"
-        return Summary(title, facts, {"Coefficients (sandwich errors)": table}, notes)
+        notes += self._notes_on_fit()
+        return Summary(self._spec.title, facts, {"Coefficients (sandwich errors)": table}, notes)
 
-    def plot(self, ax: Any = None, *, node: Any = None) -> Any:
-        """Counts and fitted intensities over time: summed over the nodes, or of one `node`."""
-        from statera.network.poisson import plots
+    def plot(self, ax: "Axes | None" = None, *, node: Hashable = None) -> "Axes":
+        """Draw counts and fitted intensities over time, and return the axes.
 
-        return plots.fitted(self, node, ax)
-
-    def plot_residuals(self, ax: Any = None, *, max_lag: int | None = None) -> Any:
-        """Correlation of Pearson residuals with their own past and with their neighbours'.
-
-        Bars at lags of 1 or more are dynamics that the model misses. The neighbours' bar at lag 0
-        is dependence within a time, which the model allows.
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default those of a new figure.
+        node : label, optional
+            The node to show; by default the sum over all.
         """
         from statera.network.poisson import plots
 
-        return plots.residuals(self, max_lag, ax)
+        return plots.fitted(self._fitted(), node, ax)
 
-    def plot_pit(self, ax: Any = None, *, bins: int = 10) -> Any:
-        """The histogram of `pit`. A U shape means that counts vary more than Poisson ones."""
+    def plot_residuals(self, ax: "Axes | None" = None, *, max_lag: int | None = None) -> "Axes":
+        """Draw the correlation of Pearson residuals with their own past and their neighbours'.
+
+        Bars beyond their 95% band are dynamics that the model misses. The neighbours' bar at lag 0
+        is dependence within a time, which the model allows.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default those of a new figure.
+        max_lag : int, optional
+            By default 12.
+        """
+        from statera.network.poisson import plots
+
+        return plots.residuals(self.resid_pearson.to_numpy(), self.network.weights(), max_lag, ax)
+
+    def plot_pit(self, ax: "Axes | None" = None, *, bins: int = 10) -> "Axes":
+        """Draw the histogram of `pit`. A U shape means that counts vary more than the model says.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default those of a new figure.
+        bins : int
+            At most 100.
+        """
         from statera.network.poisson import plots
 
         return plots.pit(self.pit(bins), ax)
 
     def compare_r(self) -> "Comparison":
-        """Refit with R's PNAR package and compare; R also checks that this fit is the maximum."""
+        """Refit with R's PNAR or hhh4 where the model is theirs; R also redoes every number."""
         from statera.network.poisson.r_check import compare_fit
 
-        return compare_fit(self)
+        return compare_fit(self, self._fitted())

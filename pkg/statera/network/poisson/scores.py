@@ -13,9 +13,9 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._kernels.pnar_threshold import Sweep
-from statera.network.poisson.design import LEAST_MEAN, Design
+from statera.network.poisson.design import LEAST_MEAN, CountDesign
+from statera.network.poisson.newton import flat_directions, unit_diagonal
 from statera.network.poisson.nonlinear import TIE
-from statera.network.poisson.solver import flat_directions, unit_diagonal
 
 _BLOCK_ENTRIES = 2**17
 _TERMS_PER_CALL = 1e8  # keeps each kernel call short enough for Ctrl-C
@@ -25,13 +25,13 @@ _LEAST_SINGULAR_VALUE = 1e-9
 class NullModel:
     """The fitted linear model. Scores are whitened by `whiten`, which makes H11 the identity."""
 
-    def __init__(self, design: Design, params: FloatArray, delay: int) -> None:
+    def __init__(self, design: CountDesign, params: FloatArray, delay: int) -> None:
         self.design, self.intercept = design, params[0]
         self.driver = design.network_lag(delay)
         means = np.fmax(design.means(params), LEAST_MEAN)
         self.slope = design.response / means - design.used
         self.curvature = design.response / means**2
-        _, scores, information = design.evaluate(params)
+        _, scores, information, _ = design.evaluate(params)
         if flat_directions(information).size:
             raise InputError("The positive counts are too few to test this model's linearity.")
         scaled, scale = unit_diagonal(information)
@@ -107,7 +107,7 @@ class SortedSample:
         design = null.design
         self.scores, self.k = null.scores, 2 * design.p + 1
         times, nodes = np.nonzero(design.used & (null.driver <= upper * (1 + TIE)))
-        size = 8.0 * len(times) * (2 * len(design.names) + 8)
+        size = 8.0 * len(times) * (2 * design.layout.size + 8)
         require_memory(size, "This test", "Narrow gamma_range.")
         order = np.argsort(null.driver[times, nodes], kind="stable")
         at = times[order], nodes[order]

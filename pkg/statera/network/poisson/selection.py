@@ -1,7 +1,9 @@
 """Choosing the order of a PNAR."""
 
+import copy
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Literal, Self
 
 import pandas as pd
 
@@ -12,11 +14,27 @@ from statera._core.parallel import parallel_map
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.network.poisson.api import check_model, estimate, warn_of_trouble
-from statera.network.poisson.inputs import read_counts
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog
+from statera.network.poisson.api import estimate, warn_of_lost_effects, warn_of_trouble
+from statera.network.poisson.inputs import CountData, read_counts
 from statera.network.poisson.results import PNARResult
+from statera.network.poisson.specification import (
+    PARTS,
+    Family,
+    Form,
+    Link,
+    NodeEffects,
+    Part,
+    Specification,
+    specify,
+)
+from statera.network.season import Harmonics, Periods
+from statera.network.series import NetworkLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 CRITERIA = ("aic", "bic", "qic")
@@ -37,17 +55,29 @@ class PNARSelection(Result):
         That order, refitted on all the counts it can use.
     """
 
-    def __init__(self, fits: list[PNARResult], criterion: str) -> None:
-        self._fits, self.criterion = fits, criterion
+    _data_attributes = ("_data",)
+
+    def __init__(
+        self, data: CountData, spec: Specification, fits: list[PNARResult], criterion: str
+    ) -> None:
+        self._data, self._spec, self._fits, self.criterion = data, spec, fits, criterion
         columns = {c: [getattr(fit, c) for fit in fits] for c in ("llf", *CRITERIA, "converged")}
-        self.table = pd.DataFrame(columns, pd.RangeIndex(1, len(fits) + 1, name="p"))
+        self.table = pd.DataFrame(columns, pd.RangeIndex(fits[0].p, spec.p + 1, name="p"))
         candidates = self.table.loc[self.table["converged"], criterion].dropna()
         if candidates.empty:
             raise InputError(f"No order has a converged fit with a {criterion.upper()}.")
         self.p = int(candidates.idxmin())
-        chosen = fits[self.p - 1]
-        self.best = estimate(chosen._data, self.p, chosen.link, chosen.constrained, skip=self.p)
+        self.best, trouble = estimate(data, spec._replace(p=self.p), skip=self.p)
+        if not self.best.converged:
+            warn_of_trouble(self.best, trouble)
+        warn_of_lost_effects(self.best, data, spec._replace(p=self.p))
         self.seconds = 0.0
+
+    def remove_data(self) -> Self:
+        """Drop the data, in place, from the selection and from its `best`."""
+        self.best = copy.copy(self.best).remove_data()
+        self._fits = [copy.copy(fit).remove_data() for fit in self._fits]
+        return super().remove_data()
 
     def summary(self) -> Summary:
         """The chosen order, and every order's criteria."""
@@ -58,33 +88,50 @@ class PNARSelection(Result):
             "Counts in the common sample": first.nobs,
             "Dropped as missing": first.n_dropped,
         }
-        at_edge = self.p == len(self.table) > 1
+        at_edge = self.p == self._spec.p and len(self.table) > 1
         notes = ["The largest order tried is the best; a larger max_p may do better."] * at_edge
         return Summary("PNAR order selection", facts, {"Criteria": self.table}, notes)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Each criterion against the order, as the excess over its least value."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each criterion against the order, as the excess over its least value.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            By default those of a new figure.
+        """
         from statera.network.poisson import plots
 
         return plots.criteria(self.table[list(CRITERIA)], self.criterion, self.p, ax)
 
     def compare_r(self) -> "Comparison":
-        """Fit every order on the common sample with R's PNAR package, and compare."""
+        """Fit every order on the common sample in R, and compare."""
         from statera.network.poisson.r_check import compare_selection
 
-        return compare_selection(self)
+        return compare_selection(self, self._data, self._spec, self._fits)
 
 
 @one_blas_thread()
 def select_pnar(
-    y: Any,
-    net: Any,
+    y: Matrix,
+    net: NetworkLike,
     max_p: int = 10,
     *,
-    link: str = "identity",
-    covariates: Any = None,
+    link: Link = "identity",
+    covariates: Matrix | Vector | None = None,
     constrained: bool = True,
-    criterion: str = "qic",
+    family: Family = "poisson",
+    season: Periods = None,
+    harmonics: Harmonics = 1,
+    seasonal: Part | Iterable[Part] = PARTS,
+    exposure: Matrix | Vector | None = None,
+    exog: Exog = None,
+    node_effects: NodeEffects = False,
+    stages: int = 1,
+    nonlinear: Form | None = None,
+    delay: int = 1,
+    gamma_range: tuple[float, float] | None = None,
+    criterion: Literal["qic", "aic", "bic"] = "qic",
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> PNARSelection:
@@ -92,8 +139,10 @@ def select_pnar(
 
     Parameters
     ----------
-    y, net, link, covariates, constrained
+    y, net, link, covariates, constrained, family, season, harmonics, seasonal, exposure, exog
         As in `pnar`.
+    node_effects, stages, nonlinear, delay, gamma_range
+        As in `pnar`. Orders below `delay` are not tried.
     max_p : int
         The largest order, at most 100. Every order is fitted to the counts that this one can use.
     criterion : {"qic", "aic", "bic"}
@@ -104,29 +153,49 @@ def select_pnar(
     Returns
     -------
     PNARSelection
+
+    Examples
+    --------
+    >>> import statera as st
+    >>> net = st.Network.random_bernoulli(30, 0.15, seed=1)
+    >>> y = st.network.simulate_pnar(net, [0.5, 0.2, 0.2, 0.2, 0.2], 300, seed=1)
+    >>> st.network.select_pnar(y, net, 4, criterion="bic").p
+    2
     """
     started = time.perf_counter()
-    max_p, link, constrained = check_model(max_p, link, constrained, "max_p")
-    criterion = check_choice(criterion, "criterion", CRITERIA)
-    fits = parallel_map(
+    spec = specify(
+        max_p,
+        link,
+        constrained,
+        family=family,
+        season=season,
+        harmonics=harmonics,
+        seasonal=seasonal,
+        stages=stages,
+        node_effects=node_effects,
+        nonlinear=nonlinear,
+        delay=delay,
+        gamma_range=gamma_range,
+        order_name="max_p",
+    )
+    check_choice(criterion, "criterion", CRITERIA)
+    data = read_counts(y, net, covariates, spec.link, exposure, exog)
+    found = parallel_map(
         _fit_order,
-        (read_counts(y, net, covariates, link), link, constrained, max_p),
-        range(1, max_p + 1),
+        (data, spec),
+        range(spec.delay, spec.p + 1),
         n_jobs=n_jobs,
         progress=progress,
         label="Orders",
         threads=True,
     )
-    for fit in fits:
-        fit._data = fits[0]._data  # other processes send back a copy each
-        warn_of_trouble(fit)
-    selection = PNARSelection(fits, criterion)
-    if not selection.best.converged:
-        warn_of_trouble(selection.best)
+    for fit, trouble in found:
+        warn_of_trouble(fit, trouble)
+    selection = PNARSelection(data, spec, [fit for fit, _ in found], criterion)
     selection.seconds = time.perf_counter() - started
     return selection
 
 
-def _fit_order(shared: tuple[Any, ...], p: int) -> PNARResult:
-    data, link, constrained, max_p = shared
-    return estimate(data, p, link, constrained, skip=max_p)
+def _fit_order(shared: tuple[CountData, Specification], p: int) -> tuple[PNARResult, str]:
+    data, spec = shared
+    return estimate(data, spec._replace(p=p), skip=spec.p)

@@ -1,157 +1,220 @@
-"""Newton's method over the allowed region. The quasi-likelihood is concave, so a point that meets
-the optimality conditions is the global maximum."""
+"""Newton's method over the allowed region.
+
+The plain Poisson models are concave, so a point that meets the optimality conditions is their
+global maximum. For the others it is a local one.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from statera._core.errors import InputError, listing
-from statera._core.types import FloatArray
-from statera.network.poisson.design import Design, Evaluation
+from statera._core.types import BoolArray, FloatArray
+from statera.network.poisson.design import CountDesign, Evaluation
+from statera.network.poisson.newton import (
+    Point,
+    Step,
+    newton_step,
+    next_precision,
+    positive,
+    reduce,
+    unit_diagonal,
+)
+from statera.network.poisson.parameters import BASELINE, NETWORK, OWN
 from statera.network.poisson.region import Region
+from statera.network.poisson.start import check_rank, from_node_means, moment_overdispersion
 
 MOST_ITERATIONS = 200
 _MOST_VIOLATION = 1e-8
-_LEAST_EIGENVALUE = 1e-13
+_LONGEST_MOVE = 2.0  # of anything on a log scale, in one step
+_LARGEST_WAVE = {BASELINE: 15.0, NETWORK: 6.0, OWN: 6.0}  # beyond it, a season is a spike
+_LEAST_PRECISION = 0.01
+_PATIENCE = 40  # iterations, after which a season that has not settled is given up
 
 
 class Solution(NamedTuple):
     """`optimality` is the largest relative miss of the optimality conditions; `failure` says why
-    the point is not a maximum, and is empty when it is one."""
+    the point is not a maximum, and is empty when it is one. `held` parameters were not estimated,
+    and `edf` is the node effects' degrees of freedom."""
 
-    params: FloatArray
+    point: Point
     at: Evaluation
+    held: BoolArray
+    edf: float
     iterations: int
     optimality: float
     failure: str
 
 
-def unit_diagonal(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The matrix rescaled to a diagonal of ones (or zeros), and the factor of each row."""
-    diagonal = np.diag(matrix)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    return matrix * scale * scale[:, None], scale
+class Ascent:
+    """The climb from a guess. `held` parameters keep their values there."""
 
+    def __init__(self, design: CountDesign, guess: FloatArray, held: BoolArray) -> None:
+        self.design, self.layout, self.region = design, design.layout, Region.of(design.layout)
+        self.concave, self.held, self.iterations = design.spec.concave, held, 1
+        self.gram, cross = design.moments(guess)
+        self.linear = self.layout.linear & ~held
+        if design.logarithmic:
+            self.linear[self.layout.seasons.get(BASELINE, [])] = True
+        check_rank(design, self.gram, self.linear)
+        # What each score sums, in size. For the linear model it is the regressor's sum.
+        self.sizes = self.gram @ (guess * self.layout.linear)
+        if design.logarithmic:
+            self.sizes = design.total * np.sqrt(self.gram.diagonal() / design.nobs)
+        self._start(guess, cross)
 
-def flat_directions(matrix: FloatArray) -> FloatArray:
-    """Columns that span the null space of a positive semi-definite matrix."""
-    values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
-    return vectors[:, values < _LEAST_EIGENVALUE * len(matrix)]
+    def _start(self, guess: FloatArray, cross: FloatArray) -> None:
+        """One step of Fisher scoring in the linear parameters, for which the moments suffice."""
+        design, gram, self.point = self.design, self.gram, Point(guess)
+        if design.spec.node_effects:
+            self.point = from_node_means(design, guess)
+        elif not design.logarithmic:
+            gradient = (cross - self.sizes) * self.linear
+            hessian = gram if self.concave else positive(gram, ~self.linear)
+            target = self.region.maximise(guess, gradient, hessian)
+            mixed = 0.99 * target + 0.01 * guess  # every mean is then positive
+            self.point = Point(np.where(self.linear, mixed, guess))
+        elif self.concave and design.exposure is None:
+            gradient, llf = cross - design.level * gram[0], design.total * (guess[0] - 1)
+            target = self.region.maximise(guess, gradient, design.level * gram)
+            if self._search_line(Step(Point(target), gradient @ (target - guess), 0.0), llf):
+                return
+        if self.layout.phi is not None:
+            self.point.params[self.layout.phi] = moment_overdispersion(design, self.point)
+        self.at = design.evaluate(*self.point[:2])
 
+    def _search_line(self, step: Step, llf: float, share: float = 1.0) -> bool:
+        """Move by the first of the halved steps that gains enough (Armijo's rule), if any does."""
+        here, rounding = self.point, 1e-13 * (abs(llf) + self.design.total)
+        target = step.target
+        for _ in range(60):
+            trial = target
+            if share < 1:
+                trial = here._replace(params=here.params + share * (target.params - here.params))
+                if here.effects is not None and target.effects is not None:
+                    trial = trial._replace(
+                        effects=(1 - share) * here.effects + share * target.effects
+                    )
+            with np.errstate(all="ignore"):
+                there = self.design.evaluate(*trial[:2])
+            gain = there.llf - llf + here.penalty - trial.penalty
+            if step.adjustment is not None:
+                gain += step.adjustment.gain(trial.params)
+            if gain >= 1e-4 * share * step.slope - rounding:
+                self.point, self.at = trial, there
+                return True
+            share /= 2
+        return False
 
-def _check_sample(design: Design) -> None:
-    if design.nobs <= len(design.names):
-        raise InputError(
-            f"Only {design.nobs} counts are observed together with their lags, too few for "
-            f"{len(design.names)} coefficients. Lower p, or supply more data."
-        )
-    if design.total == 0:
-        raise InputError("The counts to be fitted (those with all lags observed) are all zero.")
+    def _move(self, step: Step) -> bool:
+        here, target, share = self.point, step.target, 1.0
+        if self.concave and not self.design.logarithmic:
+            scaled = self._rescale(target.params)
+            if (gain := self.at.scores.sum(axis=0) @ (scaled - here.params)) >= 0.5 * step.slope:
+                step = step._replace(target=Point(scaled), slope=gain)
+        elif not self.concave:
+            moves = (target.params - here.params)[self.layout.n_linear : self.layout.n_mean]
+            if here.effects is not None and target.effects is not None:
+                moves = np.append(moves, target.effects - here.effects)
+            share = _LONGEST_MOVE / np.abs(moves).max(initial=_LONGEST_MOVE)
+        return self._search_line(step, self.at.llf, share)
 
+    def _rescale(self, params: FloatArray) -> FloatArray:
+        """The best multiple of a linear model makes its means sum to the counts, at no pass."""
+        ratio = params @ self.sizes / self.design.total
+        if not 0.9 < ratio < 1.1 or self.region.on_budget(params):
+            return params
+        return params / ratio if self.region.slack(params / ratio) >= 0 else params
 
-def _check_rank(design: Design, gram: FloatArray) -> None:
-    involved = np.abs(flat_directions(gram)).sum(axis=1) > 1e-4
-    if involved.any():
-        raise InputError(
-            f"The regressors of {listing(np.array(design.names)[involved])} are zero or collinear, "
-            "so these coefficients cannot be estimated. Look for a constant or repeated "
-            "covariate, or for counts that do not vary between nodes or times."
-        )
+    def _idle(self) -> BoolArray:
+        """The held parameters, and the seasons and decay of a part that is zero."""
+        idle, active = self.held.copy(), self.layout.linear & (self.point.params != 0)
+        for part in (BASELINE, NETWORK, OWN):
+            if not active[self.layout.parts == part].any():
+                idle[self.layout.shape_of(part)] = True
+        return idle
 
+    def _hold_runaways(self, settled: bool) -> bool:
+        """Fix what has no finite or allowed maximum, and say whether there was any."""
+        layout, (params, effects, precision) = self.layout, self.point
+        params, held, idle = params.copy(), self.held.copy(), self._idle()
+        waves = {part: at for part, at in layout.seasons.items() if layout.shape_of(part)}
+        sizes = {part: np.linalg.norm(params[at]) for part, at in waves.items()}
+        stuck = not settled and self.iterations % _PATIENCE == 0
+        for part, at in waves.items():
+            restless = stuck and part != BASELINE and sizes[part] == max(sizes.values()) > 1
+            if restless or np.abs(params[at]).max() > _LARGEST_WAVE[part]:
+                params[layout.linear & (layout.parts == part)] *= self._mean_factor(part)
+            elif not (settled and idle[at].all()):
+                continue
+            params[at], held[at] = 0, True
+        if (j := layout.decay) is not None:
+            if params[j] > (1 if settled else 4):
+                params[j], held[j] = 1, True
+            elif settled and not params[1 : layout.spec.p + 1].any():
+                params[j], held[j] = 0, True
+            elif settled and held[j] and reduce(layout, self.point, self.at).score[j] < 0:
+                held[j] = False
+        if self.at.nodes is not None and precision > 1e4 * (1 + self.at.nodes.information.mean()):
+            effects, precision = None, 0.0
+        same = (held == self.held).all() and (params == self.point.params).all()
+        if same and effects is self.point.effects:
+            return False
+        params[self.region.budgeted] /= max(1, 1 - self.region.slack(params))
+        self.held, self.point = held, Point(params, effects, precision)
+        self.at = self.design.evaluate(params, effects)
+        return True
 
-def _guess(design: Design) -> FloatArray:
-    """A constant mean for the log link; for the linear model, middling dynamics."""
-    level, guess = design.total / design.nobs, np.zeros(len(design.names))
-    if design.logarithmic:
-        guess[0] = np.log(level)
-    else:
-        guess[0], guess[1 : 2 * design.p + 1] = level / 2, 0.25 / design.p
-    return guess
+    def _mean_factor(self, part: int) -> float:
+        terms = self.layout.seasonal_terms(self.point.params, self.design.waves)
+        return float(np.exp(terms[:, part]).mean())
 
+    def _optimality(self) -> float:
+        gradient, sizes = reduce(self.layout, self.point, self.at).score, self.sizes
+        if not self.concave:
+            gradient[self.held] = 0
+            sizes = np.sqrt(self.design.nobs * np.abs(self.at.information.diagonal())) + 1e-300
+        return float((self.region.violation(self.point.params, gradient) / sizes).max())
 
-def _start(
-    design: Design, region: Region, guess: FloatArray, gram: FloatArray, cross: FloatArray
-) -> tuple[FloatArray, Evaluation]:
-    """One step of Fisher scoring from the guess, where the moments give every derivative."""
-    if design.logarithmic:
-        level = design.total / design.nobs
-        gradient, llf = cross - level * gram[0], design.total * (guess[0] - 1)
-        target = region.maximise(guess, gradient, level * gram)
-        found = _search_line(design, guess, llf, target, gradient @ (target - guess))
-        return found or (guess, design.evaluate(guess))
-    target = region.maximise(guess, cross - gram @ guess, gram)
-    params = 0.99 * target + 0.01 * guess  # every mean is then positive
-    return params, design.evaluate(params)
+    def _runs_away(self) -> bool:
+        """Whether some unbounded direction moves only means that have all but vanished."""
+        free = self.linear & ~self.region.budgeted
+        correlation, scale = unit_diagonal(self.gram[np.ix_(free, free)])
+        root = np.linalg.inv(np.linalg.cholesky(correlation)) * scale
+        information = self.at.information[np.ix_(free, free)]
+        least_mean = np.linalg.eigvalsh(root @ information @ root.T)[0]
+        return bool(abs(least_mean) < 1e-10 + 1e-13 * information[0, 0] / self.design.nobs)
 
-
-def _rescale(design: Design, region: Region, params: FloatArray, sums: FloatArray) -> FloatArray:
-    """The best multiple of a linear model makes its means sum to the counts; it costs no pass."""
-    fitted = params @ sums
-    if not 0.9 < fitted / design.total < 1.1 or region.on_budget(params):
-        return params
-    scaled = params * (design.total / fitted)
-    return scaled if region.slack(scaled) >= 0 else params
-
-
-def _search_line(
-    design: Design, params: FloatArray, llf: float, target: FloatArray, slope: float
-) -> tuple[FloatArray, Evaluation] | None:
-    """The first of the halved steps towards `target` that gains enough (Armijo's rule)."""
-    rounding = 1e-13 * (abs(llf) + design.total)
-    for halvings in range(60):
-        share = 0.5**halvings
-        trial = target if halvings == 0 else params + share * (target - params)
-        with np.errstate(all="ignore"):
-            there = design.evaluate(trial)
-        if there.llf >= llf + 1e-4 * share * slope - rounding:
-            return trial, there
-    return None
-
-
-def solve(design: Design, region: Region) -> Solution:
-    """Maximise the quasi-likelihood, and check the result."""
-    _check_sample(design)
-    guess = _guess(design)
-    gram, cross = design.moments(guess)
-    _check_rank(design, gram)
-    # The size of the terms that each score sums. For the linear model it is the regressor's sum.
-    sizes = (
-        design.total * np.sqrt(np.diag(gram) / design.nobs) if design.logarithmic else gram @ guess
-    )
-    params, at = _start(design, region, guess, gram, cross)
-    iterations = 1
-    while iterations < MOST_ITERATIONS:
-        gradient = at.scores.sum(axis=0)
-        target = region.maximise(params, gradient, at.information)
-        step = target - params
+    def run(self) -> Solution:
+        """Maximise the likelihood, and check the result."""
         # A millionth of a standard error, or what rounding allows for very large counts.
-        settled = step @ at.information @ step <= 1e-12 + 1e-22 * design.total
-        if settled and _optimality(region, params, at, sizes) <= _MOST_VIOLATION:
-            break
-        if not design.logarithmic:
-            scaled = _rescale(design, region, target, sizes)
-            target = scaled if gradient @ (scaled - params) >= 0.5 * gradient @ step else target
-        found = _search_line(design, params, at.llf, target, gradient @ (target - params))
-        if found is None:
-            break
-        (params, at), iterations = found, iterations + 1
+        close, edf, settled = 1e-12 + 1e-22 * self.design.total, 0.0, False
+        near = False  # the local quadratic is good enough to tell the node effects' variance
+        while self.iterations < MOST_ITERATIONS:
+            idle = None if self.concave else self._idle()
+            drift = float(self.point.effects is not None)
+            if idle is not None and drift and near:
+                precision = next_precision(self.layout, self.region, self.point, self.at, idle)
+                drift = abs(precision / self.point.precision - 1)
+                self.point = self.point._replace(precision=max(precision, _LEAST_PRECISION))
+            step = newton_step(self.layout, self.region, self.point, self.at, idle)
+            edf, allowed = step.edf, close * max(1, step.edf)
+            near = step.length < 4 + max(step.edf, 0)
+            settled = step.length <= allowed and drift < 1e-6
+            settled = settled and self._optimality() <= _MOST_VIOLATION
+            restarted = not self.concave and self._hold_runaways(settled)
+            if not restarted and (settled or not self._move(step)):
+                break
+            self.iterations += 1
 
-    optimality, failure = _optimality(region, params, at, sizes), ""
-    if design.logarithmic and _runs_away(design, region, at, gram):
-        failure = "the maximum is at infinity, as a regressor singles out counts that are all zero"
-    elif not optimality <= _MOST_VIOLATION:
-        failure = f"the optimality conditions are missed by {optimality:.2g}"
-    return Solution(params, at, iterations, optimality, failure)
-
-
-def _optimality(region: Region, params: FloatArray, at: Evaluation, sizes: FloatArray) -> float:
-    return float((region.violation(params, at.scores.sum(axis=0)) / sizes).max())
-
-
-def _runs_away(design: Design, region: Region, at: Evaluation, gram: FloatArray) -> bool:
-    """Whether some unbounded direction moves only means that have all but vanished."""
-    unbounded = np.ix_(~region.budgeted, ~region.budgeted)
-    correlation, scale = unit_diagonal(gram[unbounded])
-    root = np.linalg.inv(np.linalg.cholesky(correlation)) * scale
-    least_mean = np.linalg.eigvalsh(root @ at.information[unbounded] @ root.T)[0]
-    return bool(least_mean < 1e-10 + 1e-13 * design.total / design.nobs)
+        optimality, failure = self._optimality(), ""
+        if self.design.logarithmic and self._runs_away():
+            failure = (
+                "the maximum is at infinity, as a regressor singles out counts that are all zero"
+            )
+        elif not optimality <= _MOST_VIOLATION:
+            failure = f"the optimality conditions are missed by {optimality:.2g}"
+        elif self.point.effects is not None and not settled:
+            failure = "the variance of the node effects did not settle"
+        if failure and (self.layout.seasons or self.design.spec.node_effects):
+            failure += "; the counts may be too few for so many seasonal parts or node effects"
+        return Solution(self.point, self.at, self.held, edf, self.iterations, optimality, failure)

@@ -1,0 +1,214 @@
+"""The forecasting methods of a fitted PNAR."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from statera._core.arguments import check_probability
+from statera._core.errors import warn
+from statera._core.seeds import Seed, make_rng
+from statera._inputs.times import forecast_index
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog
+from statera.network.forecast import Forecast
+from statera.network.poisson import diagnostics, forecast
+from statera.network.poisson.copula import Copula
+from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.forecast import News, Paths
+from statera.network.poisson.rolling import CountForecaster
+from statera.network.rolling import RollingForecast, roll
+from statera.network.series import ForecastInterval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _warn_of_overdispersion(fit: Fitted) -> None:
+    if fit.spec.family == "poisson" and (ratio := diagnostics.excess(fit.response, fit.means())):
+        warn(
+            f"The counts vary {ratio:.2f} times as much as Poisson counts, so Poisson intervals "
+            'and paths are too narrow. Fit with family="negative_binomial".'
+        )
+
+
+class Predictions(ABC):
+    """Forecasts take the estimates as true."""
+
+    @abstractmethod
+    def _fitted(self) -> Fitted: ...
+
+    def forecast(
+        self,
+        steps: int = 1,
+        *,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        copula: Copula | None = None,
+        n_sim: int = 2000,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The expected counts at the next times, a steps x N frame.
+
+        They are exact for the linear model, and one step ahead for any. Otherwise intensities are
+        averaged over simulated paths, whose seed is fixed by default so that calls agree.
+
+        Parameters
+        ----------
+        steps, history, exog, exposure, copula, n_sim, seed, n_jobs, progress
+            As in `forecast_distribution`.
+        """
+        fit = self._fitted()
+        paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
+        sampled = steps != 1 and bool(fit.spec.logarithmic or fit.spec.nonlinear)
+        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), sampled)
+        means = forecast.means(origin, paths)
+        return pd.DataFrame(means, forecast_index(past.times, steps), origin.nodes)
+
+    def forecast_distribution(
+        self,
+        steps: int = 1,
+        *,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        copula: Copula | None = None,
+        n_sim: int = 2000,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Forecast:
+        """The law of the next counts, with quantiles, sample paths, totals and scores.
+
+        Parameters
+        ----------
+        steps : int
+            Times ahead, at most 100,000. The first has an exact law; later ones are simulated.
+        history : DataFrame or array, optional
+            Newer counts, to forecast from their end without refitting.
+        exog : as in `pnar`, optional
+            The model's exogenous series at the times after the fit's: those of `history`, then
+            the steps.
+        exposure : as in `pnar`, optional
+            At those same times. It is needed if the model's exposure varies in time.
+        copula : Copula, optional
+            Dependence between the nodes' Poisson draws at one time. Negative binomial counts are
+            tied by `shared_overdispersion` in any case.
+        n_sim : int
+            Simulated paths, at most 1,000,000.
+        seed, n_jobs, progress
+            The result depends on `seed` only.
+        """
+        fit = self._fitted()
+        paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
+        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), sampled=True)
+        laws, draws = forecast.laws(origin, paths)
+        _warn_of_overdispersion(fit)
+        return Forecast(laws, draws, past)
+
+    def forecast_interval(
+        self,
+        steps: int = 1,
+        alpha: float = 0.05,
+        *,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        copula: Copula | None = None,
+        n_sim: int = 2000,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> ForecastInterval:
+        """Equal-tailed prediction intervals, as the steps x N frames `lower` and `upper`.
+
+        Parameters
+        ----------
+        alpha : float
+            Coverage is at least 1 - alpha if the model is right. The bounds are whole numbers,
+            and belong to the interval.
+        steps, history, exog, exposure, copula, n_sim, seed, n_jobs, progress
+            As in `forecast_distribution`.
+        """
+        fit, tail = self._fitted(), check_probability(alpha, "alpha") / 2
+        paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
+        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), steps != 1)
+        if steps > 1 and n_sim * tail < 1:
+            warn(f"n_sim = {n_sim} is too few for alpha = {alpha}; intervals are too short.")
+        laws = forecast.laws(origin, paths)[0] if steps > 1 else [forecast.first_law(origin)]
+        _warn_of_overdispersion(fit)
+        bounds = np.array([[law.quantile(q) for law in laws] for q in (tail, 1 - tail)], np.int64)
+        times = forecast_index(past.times, steps)
+        return ForecastInterval(*(pd.DataFrame(bound, times, origin.nodes) for bound in bounds))
+
+    def rolling_forecast(
+        self,
+        start: int,
+        steps: int = 1,
+        *,
+        window: int | None = None,
+        refit_every: int | None = 1,
+        alpha: float = 0.05,
+        copula: Copula | None = None,
+        n_sim: int = 1000,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> RollingForecast:
+        """Refit on the past and forecast, from each origin; score this beside simple baselines.
+
+        Parameters
+        ----------
+        start : int
+            The number of rows that the first fit sees.
+        steps : int
+            Times ahead from each origin.
+        window : int, optional
+            Fit only the latest so many rows; by default all.
+        refit_every : int or None
+            Origins that share one fit. None fits once, at `start`.
+        alpha : float
+            The intervals have coverage 1 - alpha.
+        copula, n_sim, seed, n_jobs, progress
+            As in `forecast_distribution`.
+        """
+        fit = self._fitted()
+        n_sim = Paths(copula, n_sim, seed, 1, False).checked(fit.data.network.nodes).n_sim
+        entropy = int(make_rng(seed).integers(2**63))
+        forecaster = CountForecaster(fit.data, fit.spec, copula, n_sim, entropy)
+        return roll(forecaster, start, steps, window, refit_every, alpha, n_jobs, progress)
+
+    def plot_forecast(
+        self,
+        node: Hashable = None,
+        steps: int = 10,
+        *,
+        alpha: float = 0.05,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        seed: Seed = 0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the latest counts, the forecast and its intervals, and return the axes.
+
+        Parameters
+        ----------
+        node : label, optional
+            The node to show; by default the sum over all.
+        alpha : float
+            The outer band has coverage 1 - alpha.
+        steps, history, exog, exposure, seed
+            As in `forecast_distribution`.
+        ax : Axes, optional
+            By default those of a new figure.
+        """
+        law = self.forecast_distribution(
+            steps, history=history, exog=exog, exposure=exposure, seed=seed
+        )
+        return law.plot(ax, node=node, alpha=alpha)

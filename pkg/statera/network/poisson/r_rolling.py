@@ -1,0 +1,36 @@
+"""A PNAR's rolling forecasts, redone in R."""
+
+from statera._r.comparison import Comparison, weigh
+from statera.network import r_forecast
+from statera.network.poisson import r_bridge
+from statera.network.poisson.r_rows import MOST_VIOLATION
+from statera.network.poisson.rolling import CountForecaster
+from statera.network.rolling import Plan, RollingForecast
+
+
+def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan) -> Comparison:
+    """R confirms that each refit is the optimum on its rows, and forecasts and scores from it."""
+    refits = []
+    for first, origins in plan.refits():
+        found = model.refit(first, origins[0])[1]
+        params, effects, precision = found.point
+        node_sd = 0.0 if effects is None else precision**-0.5
+        refits.append(
+            {"params": params, "effects": effects, "node_sd": node_sd, "held": found.held}
+        )
+    arguments = {
+        "model": r_bridge.describe(model.data, model.spec, model.lags),
+        "plan": r_forecast.plan_arguments(plan),
+        "refits": refits,
+    }
+    done = r_bridge.run("compare_rolling", arguments)
+    misses = done.value["optimality"]
+    rows = [weigh("optimality of the refits", 0 * misses, misses, atol=MOST_VIOLATION)]
+    rows += r_forecast.rolling_rows(result, done.value)
+    simulated = ["lower", "upper", "log_scores", "crps"]
+    simulated += [f"table.{name}" for name in ("log_score", "crps", "coverage")]
+    if not done.value["has_mean"].all():
+        simulated += ["forecasts", "errors", "table.rmse", "table.mae"]
+    reason = "simulated after the first step, which is compared"
+    not_checked = dict.fromkeys(simulated, reason) if plan.steps > 1 else {}
+    return Comparison(r_bridge.TRANSCRIPTION, rows, [done], result.seconds, (), not_checked)
