@@ -183,10 +183,10 @@ cdef void run_step(int operation, double** at, Py_ssize_t count) noexcept nogil:
             out[i] = 1 / a[i]
     elif operation == EXP:
         for i in range(count):
-            out[i] = exp(a[i])
+            out[i] = out[i - 1] if i and a[i] == a[i - 1] else exp(a[i])
     elif operation == LOG:
         for i in range(count):
-            out[i] = log(a[i])
+            out[i] = out[i - 1] if i and a[i] == a[i - 1] else log(a[i])
     elif operation == LOG1P:
         for i in range(count):
             out[i] = log1p(a[i])

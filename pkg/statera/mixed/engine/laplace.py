@@ -6,6 +6,9 @@ from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.rows import make_rows
 
+# The last Newton step squares this, and value and gradient are corrected for what is then left.
+_LAST_DECREMENT = 3e-7
+
 
 def definite_part(weight: FloatArray) -> FloatArray:
     """Row weights that are sure to give a positive definite system."""
@@ -50,7 +53,7 @@ class Laplace:
             slope = self._slope(self.rows.score, u)
             step = self._solve(weight, slope)
             decrement = float(slope @ step)
-            final = decrement < 1e-9  # the step about to be taken squares it
+            final = decrement < _LAST_DECREMENT
             slack = np.inf if decrement < 1e-6 else 1e-12 * (1 + abs(value))
             for _ in range(60):
                 if (reached := self._penalised(u + step, final)) > value - slack:
@@ -110,6 +113,7 @@ class Laplace:
             return -np.inf, gradient
         pull = self._solve(rows.weight, self._slope(by_eta, self.mode))
         moved = np.array(self._shifts(pull))
+        value += np.vdot(rows.score, moved) - self.mode[: system.size] @ pull[: system.size]
         by_eta -= np.einsum("rsi,si->ri", rows.weight, moved)
         problem.fill_gradient(gradient, point, *rows.by_inputs(by_eta, leverage, moved))
 

@@ -104,9 +104,8 @@ def input_columns(problem: Problem) -> list[FloatArray]:
 
 def joint_gram(columns: list[FloatArray], weight: FloatArray) -> FloatArray:
     """X'WX over all inputs."""
-    return np.block(
-        [[(a.T * weight[k, j]) @ b for j, b in enumerate(columns)] for k, a in enumerate(columns)]
-    )
+    weighted = (np.vstack([a.T * weight[k, j] for k, a in enumerate(columns)]) for j in range(len(columns)))
+    return np.hstack([left @ right for left, right in zip(weighted, columns, strict=True)])
 
 
 def made_definite(matrix: FloatArray) -> FloatArray:
@@ -157,7 +156,7 @@ def _fit_jointly(problem: Problem) -> Plain:
         hessian = made_definite(joint_gram(columns, rows.weight) + np.diag(hold))
         step = np.linalg.solve(hessian, slope)
         strides = family.is_discrete and np.abs(problem.x @ step[first]).max() > 0.1
-        if slope @ step < (1e-9 if strides else 1e-2):
+        if slope @ step < (1e-9 if strides else 0.3):
             runaway = step[first] if strides and not family.is_bounded else None
             break
         for length in 0.5 ** np.arange(40):

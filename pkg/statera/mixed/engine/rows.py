@@ -40,7 +40,7 @@ def _log_density(family: Family) -> tuple[Expression, Expression | None]:
     value = distribution.log_density(row)
     if (odds := further.get("zi")) is not None:
         mixes = distribution.support in ("counts", "trials")  # the others make a hurdle
-        zero = odds + sym.softplus(value - odds) if mixes else odds
+        zero = odds + sym.softplus(sym.where(y, 0.0, value - odds)) if mixes else odds
         value = sym.where(y, value, zero) - sym.softplus(odds)
     expected = None if family.modelled else distribution.information(row)
     if distribution.weights_are_precisions:
