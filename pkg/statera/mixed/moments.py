@@ -90,7 +90,7 @@ class RowLaws:
         shift = np.zeros(len(y))
         with np.errstate(invalid="ignore"):
             for halving in range(1, 40 if link != "identity" else 0):
-                rows.evaluate([shift])
+                rows.evaluate(shift[None])
                 shift += np.where(rows.score[0] > 0, _REACH, -_REACH) / 2**halving
-            rows.evaluate([shift])
+            rows.evaluate(shift[None])
         return np.where((y == 0) & ("zi" in self.etas), 0.0, rows.values)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from statera._core.types import FloatArray
+from statera._kernels.mixed_rows import Products
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.rows import make_rows
 
@@ -19,7 +20,9 @@ class Laplace:
     """log L = l(mode) - |mode|^2 / 2 - log det H / 2. docs/glmer.md derives the gradient."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.system = problem, problem.system
+        self.problem, self.system = problem, (system := problem.system)
+        columns = system.matrix.indices.astype(np.int32, copy=False).reshape(system.a.shape)
+        self.products = Products(system.a, columns, system.predictor_of)
         self.rows = make_rows(problem.response, problem.random)
         self.mode = np.zeros(self.system.size)
         self._mode_at: FloatArray | None = None  # the point that `mode` belongs to
@@ -28,12 +31,11 @@ class Laplace:
         """The conditional modes of u at the last point evaluated."""
         return [self.mode[slots] for slots in self.system.slots]
 
-    def _shifts(self, u: FloatArray) -> list[FloatArray]:
-        return [part @ u for part in self.system.parts]
+    def _shifts(self, u: FloatArray) -> FloatArray:
+        return self.products.shifts(u)
 
     def _slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
-        pairs = zip(self.system.transposed_parts, by_eta, strict=True)
-        return sum((part @ each for part, each in pairs), -u)
+        return self.products.slope(by_eta, u)
 
     def _solve(self, weight: FloatArray, right: FloatArray) -> FloatArray:
         return self.system.solve(right)
@@ -66,13 +68,6 @@ class Laplace:
                 self.mode = u
                 return value
         return -np.inf
-
-    def _leverage(self, inverse: FloatArray) -> FloatArray:
-        """a_r' H^-1 a_s for each row, with a_r its part of A in predictor r."""
-        a, owner = self.system.a, self.system.predictor_of
-        if len(inverse) == 1:
-            return np.einsum("rik,ik->ri", inverse, a)[None]
-        return np.ascontiguousarray(((inverse * a) @ np.eye(len(inverse))[owner]).swapaxes(1, 2))
 
     def _move_to(self, point: FloatArray) -> float:
         problem = self.problem
@@ -107,24 +102,20 @@ class Laplace:
             return -np.inf, gradient
 
         inverse = system.inverse_parts()
-        leverage = self._leverage(inverse)
+        leverage = self.products.leverage(inverse)
         by_eta = rows.by_random(leverage)
         if rows.expected_weights and not system.prepare(rows.weight):
             return -np.inf, gradient
         pull = self._solve(rows.weight, self._slope(by_eta, self.mode))
-        moved = np.array(self._shifts(pull))
+        moved = self._shifts(pull)
         value += np.vdot(rows.score, moved) - self.mode[: system.size] @ pull[: system.size]
         by_eta -= np.einsum("rsi,si->ri", rows.weight, moved)
         problem.fill_gradient(gradient, point, *rows.by_inputs(by_eta, leverage, moved))
 
-        parts = zip(problem.groupings, system.slots, system.spans, strict=True)
-        for (g, slots, span), out in zip(parts, problem.loadings(gradient), strict=True):
-            r = system.predictor_of[span.start]
-            by_a = by_eta[r, :, None] * self.mode[slots].take(g.codes, axis=0)
-            by_a += rows.score[r, :, None] * pull[slots].take(g.codes, axis=0)
-            for curvature, each in zip(rows.curvature[r], inverse, strict=True):
-                by_a -= curvature[:, None] * each[:, span]
-            out[:] = g.z.T @ by_a
+        self.products.by_entries(by_eta, rows.score, rows.curvature, self.mode, pull, inverse)
+        parts = zip(problem.groupings, system.spans, problem.loading_slices, strict=True)
+        for g, span, place in parts:
+            gradient[place] = (g.z.T @ inverse[0, :, span]).ravel()
         return value - 0.5 * log_determinant, gradient
 
 
@@ -136,9 +127,8 @@ class JointMode(Laplace):
         super().__init__(problem)
         self.mode = np.zeros(self.system.size + problem.n_fixed)
 
-    def _shifts(self, u: FloatArray) -> list[FloatArray]:
-        size = self.system.size
-        return [self.system.matrix @ u[:size] + self.problem.x @ u[size:]]
+    def _shifts(self, u: FloatArray) -> FloatArray:
+        return super()._shifts(u) + self.problem.x @ u[self.system.size :]
 
     def _slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
         return np.append(super()._slope(by_eta, u[: self.system.size]), by_eta[0] @ self.problem.x)

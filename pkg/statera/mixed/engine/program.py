@@ -22,9 +22,10 @@ class Program(NamedTuple):
     registers: FloatArray
 
     def run(self, table: FloatArray) -> None:
-        run_pieces(
-            lambda at: mixed_program.run(*self, table, at.start, at.stop), pieces(table.shape[1])
-        )
+        if len(shares := pieces(table.shape[1])) == 1:
+            mixed_program.run(*self, table, 0, table.shape[1])
+        else:
+            run_pieces(lambda at: mixed_program.run(*self, table, at.start, at.stop), shares)
 
 
 def _write(

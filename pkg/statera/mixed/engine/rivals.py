@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
@@ -121,7 +122,8 @@ class _Screen:
 
     @staticmethod
     def _slopes(gram: FloatArray) -> FloatArray:
-        return np.asarray(np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=None)[0])
+        *_, slopes, singular = lapack.dgesv(gram[:-1, :-1], gram[:-1, -1])
+        return np.zeros_like(slopes) if singular else np.asarray(slopes)
 
     def _free(self, free: list[int], without: int | None = None) -> FloatArray:
         """Adds a candidate, and returns the modes that each column of [X, residual] calls for."""
@@ -136,33 +138,32 @@ class _Screen:
             self.candidates.append(_Candidate(move, float(move @ reduced[:-1, -1]), without))
         return solved
 
-    def _spread(self, k: int, move: FloatArray) -> FloatArray:
-        """The mean square of grouping k's free effects, after a move in beta."""
-        trust = 1 / (self.variances[k] + 1 / self.sizes[k])
-        return (trust * (self.effects[k] @ np.append(-move, 1)) ** 2).sum(axis=0) / trust.sum(
-            axis=0
-        )
+    def _spreads(self, k: int, moves: FloatArray) -> FloatArray:
+        """The mean square of grouping k's free effects after each move in beta: moves x effects."""
+        trust, effects = 1 / (self.variances[k] + 1 / self.sizes[k]), self.effects[k]
+        left = effects[:, :, -1:] - effects[:, :, :-1] @ moves.T
+        return np.einsum("je,jem->me", trust / trust.sum(axis=0), left**2)
 
     def starts(self) -> Iterator[FloatArray]:
         """At the candidates that would call for other variances."""
         p = self.problem.x.shape[1]
-        now = [self._spread(k, np.zeros(p)) for k in self.each]
-        for move, gain, without in self.candidates:
-            then = [self._spread(k, move) for k in self.each]
-            if any(
-                (now[k] > _VARIANCE_RATIO * then[k]).any()
-                or gain > _HAUSMAN_PER_LEVEL * max(len(self.sizes[k]) - p, 1)
-                and (then[k] > _VARIANCE_RATIO * now[k]).any()
-                for k in self.each
-            ):
-                start = self.point.copy()
-                start[:p] += move
-                for k, loading in zip(self.each, self.problem.loadings(start), strict=False):
-                    variance = np.maximum(self.variances[k] + then[k] - now[k], 0.05 * then[k])
-                    least = 1 / self.sizes[k].mean(axis=0)
-                    loading[:] = np.diag(np.sqrt(least if k == without else variance))
-                if np.isfinite(start).all():
-                    yield start
+        moves = np.array([np.zeros(p), *(each.move for each in self.candidates)])
+        spreads = [self._spreads(k, moves) for k in self.each]
+        gains, far = np.array([each.gain for each in self.candidates]), False
+        for spread, sizes in zip(spreads, self.sizes, strict=True):
+            worth = gains[:, None] > _HAUSMAN_PER_LEVEL * max(len(sizes) - p, 1)
+            lower, higher = spread[0] > _VARIANCE_RATIO * spread[1:], spread[1:] > _VARIANCE_RATIO * spread[0]
+            far |= (lower | higher & worth).any(axis=1)
+        for m in np.flatnonzero(far).tolist():
+            start, candidate = self.point.copy(), self.candidates[m]
+            start[:p] += candidate.move
+            for k, loading in zip(self.each, self.problem.loadings(start), strict=False):
+                now, then = spreads[k][0], spreads[k][m + 1]
+                variance = np.maximum(self.variances[k] + then - now, 0.05 * then)
+                least = 1 / self.sizes[k].mean(axis=0)
+                loading[:] = np.diag(np.sqrt(least if k == candidate.without else variance))
+            if np.isfinite(start).all():
+                yield start
 
 
 def _traded(problem: Problem, point: FloatArray, k: int) -> Iterator[FloatArray]:

@@ -1,5 +1,6 @@
 """The rows' log-densities with their derivatives in the linear predictors."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 
@@ -27,10 +28,11 @@ def input_names(family: Family) -> tuple[str, ...]:
 
 def log_dispersion(family: Family, scale: float) -> float:
     """Finite even where the scale has vanished."""
-    floor = 1e-40 if family.distribution.scale_can_vanish else 0.0
-    return family.distribution.power * float(np.log(max(scale, floor)))
+    floor = 1e-40 if family.distribution.scale_can_vanish else 1e-300
+    return family.distribution.power * math.log(max(scale, floor))
 
 
+@lru_cache(maxsize=128)
 def _log_density(family: Family) -> tuple[Expression, Expression | None]:
     """With weights and zero-inflation; and the expected weight, if the determinant uses that."""
     distribution, (y, trials, weight, censored) = family.distribution, map(sym.variable, _DATA)
@@ -92,7 +94,7 @@ class FormulaRows:
 
         def rows(*shape: int) -> FloatArray:
             nonlocal used
-            first, used = used, used + int(np.prod(shape))
+            first, used = used, used + math.prod(shape)
             return table[first:used].reshape(*shape, n)
 
         self._held, self._moving, self.values = rows(f), rows(r), rows()
@@ -106,18 +108,18 @@ class FormulaRows:
     def load(self, etas: list[FloatArray], scale: float) -> None:
         """Take the predictors without their random effects, and the scale."""
         self._scale, inputs = scale, [*etas, np.array(log_dispersion(self.family, scale))]
-        for row, k in zip(self._held, self.fixed, strict=True):
-            row[:] = inputs[k]
+        for row, k in enumerate(self.fixed):
+            self._held[row] = inputs[k]
         self._base = [inputs[k] for k in self.random]
         self.programs.prepare[1].run(self.table)
 
-    def evaluate(self, shifts: list[FloatArray] | None = None, final: bool = False) -> float:
+    def evaluate(self, shifts: FloatArray | None = None, final: bool = False) -> float:
         """The log-likelihood with the random predictors shifted, or -inf."""
         for r, base in enumerate(self._base):
-            np.add(base, shifts[r] if shifts else 0.0, out=self._moving[r])
+            np.add(base, 0.0 if shifts is None else shifts[r], out=self._moving[r])
         (self.programs.full if final else self.programs.quick).run(self.table)
         total = float(self.values.sum())
-        return total if np.isfinite(total) else -np.inf
+        return total if math.isfinite(total) else -np.inf
 
     def by_random(self, leverage: FloatArray) -> FloatArray:
         """The derivative of value - log det / 2 in the random predictors."""
@@ -151,8 +153,8 @@ class KernelRows:
         self._base, self._scale = etas[0], scale
         self._constant, self._constant_slope = self.normaliser(scale)
 
-    def evaluate(self, shifts: list[FloatArray] | None = None, final: bool = False) -> float:
-        eta = self._base + shifts[0] if shifts else self._base
+    def evaluate(self, shifts: FloatArray | None = None, final: bool = False) -> float:
+        eta = self._base if shifts is None else self._base + shifts[0]
         value, self._by_scale = density(self.response, eta, self._scale, self._terms)
         return value + self._constant
 
