@@ -1,10 +1,18 @@
-"""Simulated data for every family, with zero-inflation and varying dispersion on request."""
+"""Mixed models beyond lme4, and simulated data for every family."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+import statera as st
+from r_compare.cases import Case
+from r_compare.cases.glmer import CBPP, r_data
 from statera.mixed.links import LINKS
+from statera.r import Comparison
 
 
 def simulated(
@@ -59,3 +67,41 @@ def simulated(
     columns = {"y": y / size if family in ("binomial", "beta_binomial") else y, "x": x}
     columns |= {"f": rng.choice(["a", "B", "c"], n), "g": g, "h": h, "t": np.array(list("pqrs"))[t]}
     return pd.DataFrame(columns | {"size": size, "w": size / 10})
+
+
+def _compare(data: Callable[[], pd.DataFrame], *model: str, **options: Any) -> Comparison:
+    return st.glmer(model[0], data(), model[1], **options).compare_r()
+
+
+def _from_r(name: str, data: str, formula: str, family: str, **options: Any) -> Case:
+    run = partial(_compare, partial(r_data, data), formula, family, **options)
+    return Case(f"families-{name}", run, ("lme4", "glmmTMB"), recorded=False)
+
+
+def _drawn(name: str, terms: str, family: str, link: str, **options: Any) -> Case:
+    data = partial(
+        simulated, family, link, 120, 10, 1, "ziformula" in options, "dispformula" in options
+    )
+    run = partial(_compare, data, f"y ~ x + {terms}", family, link=link, **options)
+    return Case(f"families-{name}", run, ("lme4", "glmmTMB"))
+
+
+_SALAMANDERS = "glmmTMB::Salamanders", "count ~ mined + (1 | site)"
+_CALLS = "SiblingNegotiation ~ FoodTreatment + offset(logBroodSize) + (1 | Nest)"
+CASES = [
+    _from_r("salamanders", *_SALAMANDERS, "poisson", ziformula="~ mined"),
+    _from_r("salamanders-hurdle", *_SALAMANDERS, "truncated_nbinom2", ziformula="~ ."),
+    _from_r("owls", "glmmTMB::Owls", _CALLS, "nbinom1", ziformula="~ 1", dispformula="~ SexParent"),
+    _from_r(
+        "sleep-ar1",
+        "lme4::sleepstudy",
+        "Reaction ~ Days + ar1(0 + factor(Days) | Subject)",
+        "gaussian",
+    ),
+    _from_r("cbpp-nagq-0", "lme4::cbpp", CBPP, "binomial", nAGQ=0),
+    _drawn("beta", "(1 | g)", "beta", "logit", ziformula="~ x", dispformula="~ x"),
+    _drawn("beta-binomial", "(1 | g)", "beta_binomial", "probit", weights="size"),
+    _drawn("fixed-theta", "(1 | g)", "negative_binomial", "log", theta=2),
+    _drawn("inverse-gaussian", "(1 | g)", "inverse_gaussian", "1/mu^2"),
+    _drawn("random-dispersion", "(1 | g)", "gaussian", "identity", dispformula="~ x + (1 | g)"),
+]

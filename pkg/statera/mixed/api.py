@@ -9,10 +9,11 @@ import pandas as pd
 
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError
+from statera._core.types import FloatArray
 from statera._inputs.types import Table
 from statera.mixed.engine.system import Solver
 from statera.mixed.families import Family, get_family
-from statera.mixed.formula.columns import Numbers, Variable, read_columns, read_table
+from statera.mixed.formula.columns import Numbers, Variable, as_table, read_columns, read_series
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
@@ -86,9 +87,12 @@ def specify(
         raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
     if method == "kenward-roger" and not reml:
         raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
-    frame = read_table(data, [*columns, *named_columns(weights, offset)])
-    raw = {name: frame[name].copy() for name in columns}
-    extras = per_row(weights, frame, "weights"), per_row(offset, frame, "offset")
+    found, index = read_series(data, [*columns, *named_columns(weights, offset)])
+    raw = {name: found[name].copy() for name in columns}
+    extras: tuple[FloatArray | None, FloatArray | None] = None, None
+    if weights is not None or offset is not None:
+        frame = as_table(found, index)
+        extras = per_row(weights, frame, "weights"), per_row(offset, frame, "offset")
     offset_column = offset if isinstance(offset, str) else None
     points = check_nagq(nAGQ, 0)
     check_choice(solver, "solver", get_args(Solver))

@@ -108,7 +108,7 @@ class Laplace:
             return -np.inf, gradient
         pull = self._solve(rows.weight, self._slope(by_eta, self.mode))
         moved = self._shifts(pull)
-        value += np.vdot(rows.score, moved) - self.mode[: system.size] @ pull[: system.size]
+        value += float(np.vdot(rows.score, moved) - self.mode[: system.size] @ pull[: system.size])
         by_eta -= np.einsum("rsi,si->ri", rows.weight, moved)
         problem.fill_gradient(gradient, point, *rows.by_inputs(by_eta, leverage, moved))
 

@@ -104,7 +104,9 @@ def input_columns(problem: Problem) -> list[FloatArray]:
 
 def joint_gram(columns: list[FloatArray], weight: FloatArray) -> FloatArray:
     """X'WX over all inputs."""
-    weighted = (np.vstack([a.T * weight[k, j] for k, a in enumerate(columns)]) for j in range(len(columns)))
+    weighted = (
+        np.vstack([a.T * weight[k, j] for k, a in enumerate(columns)]) for j in range(len(columns))
+    )
     return np.hstack([left @ right for left, right in zip(weighted, columns, strict=True)])
 
 

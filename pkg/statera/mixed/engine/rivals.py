@@ -152,7 +152,10 @@ class _Screen:
         gains, far = np.array([each.gain for each in self.candidates]), False
         for spread, sizes in zip(spreads, self.sizes, strict=True):
             worth = gains[:, None] > _HAUSMAN_PER_LEVEL * max(len(sizes) - p, 1)
-            lower, higher = spread[0] > _VARIANCE_RATIO * spread[1:], spread[1:] > _VARIANCE_RATIO * spread[0]
+            lower, higher = (
+                spread[0] > _VARIANCE_RATIO * spread[1:],
+                spread[1:] > _VARIANCE_RATIO * spread[0],
+            )
             far |= (lower | higher & worth).any(axis=1)
         for m in np.flatnonzero(far).tolist():
             start, candidate = self.point.copy(), self.candidates[m]

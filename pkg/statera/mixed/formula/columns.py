@@ -16,7 +16,7 @@ from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._inputs.labels import warn_of_near_twins
 from statera._inputs.numbers import as_numbers
-from statera._inputs.tables import as_frame
+from statera._inputs.tables import as_columns
 from statera._inputs.times import is_time, label_times
 from statera._inputs.types import Table
 from statera.mixed.formula.contrasts import Contrast
@@ -252,17 +252,28 @@ class Columns:
         return np.flatnonzero(~missing)
 
 
-def read_table(data: Table, names: Iterable[str], label: str = "data") -> pd.DataFrame:
-    """The named columns, which may share memory with `data`.
+def read_series(
+    data: Table, names: Iterable[str], label: str = "data"
+) -> tuple[dict[str, pd.Series], pd.Index]:
+    """The named columns, which may share memory with `data`, and the rows' labels.
 
     `pi` is the constant unless a column has that name.
     """
     wanted = dict.fromkeys(names)
     constants = ["pi"] if "pi" in wanted else []
-    frame = as_frame(data, label, [name for name in wanted if name != "pi"], constants)
-    if len(frame) == 0:
+    found, index = as_columns(data, label, [name for name in wanted if name != "pi"], constants)
+    if len(index) == 0:
         raise InputError(f"{label} has no rows.")
-    return frame.assign(pi=np.pi) if constants and "pi" not in frame.columns else frame
+    return {name: pd.Series(np.pi, index) for name in constants} | found, index
+
+
+def as_table(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame({name: each.array for name, each in columns.items()}, index, copy=False)
+
+
+def read_table(data: Table, names: Iterable[str], label: str = "data") -> pd.DataFrame:
+    """`read_series` as a frame."""
+    return as_table(*read_series(data, names, label))
 
 
 def copy_columns(data: Table, names: Iterable[str], label: str = "data") -> dict[str, pd.Series]:
