@@ -9,7 +9,7 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray
 
 _POISSON_SIZE = 1e8  # times the mean: beyond it a negative binomial is Poisson to rounding
-_LOG_STEP = 0.3  # of the trapezoid rule in `Counts._half_spread`, whose error is below 1e-10
+_LOG_STEP = 0.2  # of the trapezoid rule in `Counts._half_spread`, whose error is below 1e-10
 
 
 class Law(Protocol):
@@ -106,8 +106,9 @@ class Counts(NamedTuple):
         the integrand falls off exponentially, so that the trapezoid rule converges fast.
         """
         (size, poisson), variance = self._finite_size(), self.mean + self.mean**2 / self.size
-        total, widest = np.zeros(variance.shape), np.nanmax(variance * (1 + 1 / size), initial=1.0)
-        for u in np.arange(-25 - np.log(widest) / 2, 9, _LOG_STEP):
+        lowest = -9 - np.log(np.nanmax(variance, initial=1.0)) / 2
+        total = np.full(variance.shape, np.exp(lowest) / np.expm1(_LOG_STEP))  # below, it is exp(u)
+        for u in np.arange(lowest, 8.5, _LOG_STEP):
             sine, cosine = special.expit(2 * u), special.expit(-2 * u)  # both squared
             spread = 4 * sine * variance
             power = np.where(poisson, spread, (size + 1) * np.log1p(spread / size))

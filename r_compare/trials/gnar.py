@@ -1,0 +1,187 @@
+"""GNAR on data that is not centred, noise that breaks its assumptions, and real forecasts."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tsa.api import VAR
+from statsmodels.tsa.ar_model import ar_select_order
+
+import statera as st
+from r_compare.data import MissingData, read_external
+from r_compare.figures import publish
+from statera.network import Network, select_gnar, simulate_gnar
+
+NET = Network.random_bernoulli(30, 0.15, seed=1)
+SHAPE, SEED, STEPS = (300, 30), 2026, 7
+
+Draw = Callable[[np.random.Generator], tuple[Any, Network]]
+
+
+def wind() -> tuple[pd.DataFrame, Network]:
+    """The raw daily speeds, on the two-nearest-neighbour network."""
+    speeds, stations = st.datasets.load_irish_wind()
+    return speeds, Network.from_coords(stations[["lon", "lat"]], k=2, metric="geodesic")
+
+
+def _fit(y: Any, net: Network, **options: Any) -> tuple[Any, bool]:
+    """A fit of one lag and one stage, and whether it warned that y is not centred."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = st.gnar(y, net, [1], **options)
+    return fit, any("not centred" in str(each.message) for each in caught)
+
+
+def _without_effect() -> dict[str, Draw]:
+    speeds, stations = wind()
+
+    def noise(rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(size=SHAPE)
+
+    def levels(rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(0, 20, SHAPE[1])
+
+    def with_gaps(rng: np.random.Generator) -> np.ndarray:
+        return np.where(rng.random(SHAPE) < 0.1, np.nan, levels(rng) + noise(rng))
+
+    return {
+        "Independent, around 10": lambda r: (10 + noise(r), NET),
+        "Independent, around 0.1": lambda r: (0.1 + noise(r), NET),
+        "Own levels, alpha 0.6": lambda r: (
+            levels(r) + simulate_gnar(NET, SHAPE[0], [0.6], [[]], seed=r),
+            NET,
+        ),
+        "Own levels, 10% missing": lambda r: (with_gaps(r), NET),
+        "Lognormal": lambda r: (np.exp(noise(r)), NET),
+        "Around 10, correlation 0.5": lambda r: (10 + noise(r) + noise(r)[:, :1], NET),
+        "Irish wind, 300 days shuffled": lambda r: (r.choice(speeds.to_numpy(), 300), stations.relabel(range(12))),
+    }
+
+
+def size(runs: int = 1000) -> pd.DataFrame:
+    """How often the 5% test of beta finds a network effect where there is none."""
+    rows = []
+    for number, (name, draw) in enumerate(_without_effect().items()):
+        rng, found = np.random.default_rng([SEED, number]), []
+        for _ in range(runs):
+            y, net = draw(rng)
+            plain, warned = _fit(y, net)
+            classical, robust = (
+                st.gnar(y, net, [1], intercept="node", cov_type=kind)
+                for kind in ("classical", "robust")
+            )
+            rejects = [fit.pvalues["beta1.1"] < 0.05 for fit in (plain, classical, robust)]
+            noted = len(found) < runs // 10 and "too small" in "".join(classical.summary().notes)
+            found.append([rejects[0], warned, *rejects[1:], noted * runs / max(runs // 10, 1)])
+        rows.append((name, *100 * np.mean(found, axis=0)))
+    columns = ["No intercept", "It warns", "Intercepts", "Intercepts, robust", "Summary's note"]
+    return pd.DataFrame(rows, columns=["Noise", *(f"{name} (%)" for name in columns)])
+
+
+def false_warnings(runs: int = 500) -> pd.DataFrame:
+    """How often a process of mean zero is said not to be centred."""
+    designs = {  # times, alpha, beta, and the weight of a shock common to all nodes
+        "Alpha 0.2, beta 0.5, 200 times": (200, 0.2, 0.5, 0),
+        "The same, 20 times": (20, 0.2, 0.5, 0),
+        "The same, correlation 0.5": (200, 0.2, 0.5, 1),
+        "Alpha 0.9, beta 0.05, 200 times": (200, 0.9, 0.05, 0),
+        "Alpha 0.5, beta 0.49, 200 times": (200, 0.5, 0.49, 0),
+        "Alpha 0.9, beta 0.05, 30 times": (30, 0.9, 0.05, 0),
+    }
+    rows = []
+    for number, (name, (n_times, alpha, beta, common)) in enumerate(designs.items()):
+        rng, warned = np.random.default_rng([SEED, 100 + number]), 0
+        for _ in range(runs):
+            shock = {"exog": rng.normal(size=n_times), "lambdas": [[common]]}
+            warned += _fit(simulate_gnar(NET, n_times, [alpha], [[beta]], seed=rng, **shock), NET)[1]
+        rows.append((name, 100 * warned / runs))
+    return pd.DataFrame(rows, columns=["Process", "It warns (%)"])
+
+
+def short_series(runs: int = 400) -> pd.DataFrame:
+    """Coverage of 95% prediction intervals where many coefficients rest on few times."""
+    designs: dict[str, tuple[int, dict[str, Any]]] = {
+        "Intercepts, 20 times": (20, {}),
+        "Intercepts and own alphas, 20 times": (20, {"global_alpha": False}),
+        "Intercepts and own seasons, 36 times": (36, {"season": 12, "harmonics": 2}),
+        "Intercepts, 200 times": (200, {}),
+    }
+    rows = []
+    for number, (name, (n_times, options)) in enumerate(designs.items()):
+        rng, covered = np.random.default_rng([SEED, 200 + number]), []
+        for _ in range(runs):
+            y = 10 + simulate_gnar(NET, n_times + 4, [0.4], [[0.3]], seed=rng).to_numpy()
+            fit, future = _fit(y[:n_times], NET, intercept="node", **options)[0], y[n_times:]
+            for counted in (True, False):
+                lower, upper = np.array(fit.forecast_interval(4, estimation_error=counted))
+                covered.append(((lower < future) & (future < upper)).mean(axis=1)[[0, 3]])
+        rows.append((name, *100 * np.reshape(covered, (runs, 4)).mean(axis=0)))
+    steps = ["Step 1", "Step 4", "Step 1, coefficients as known", "Step 4, as known"]
+    return pd.DataFrame(rows, columns=["Model", *(f"{step} (%)" for step in steps)])
+
+
+def _statsmodels(y: pd.DataFrame, start: int) -> dict[str, np.ndarray]:
+    """The RMSE by step of autoregressions whose lags BIC chose; gaps take the last value."""
+    known = y.ffill().bfill().to_numpy()
+    (n_times, n), most = known.shape, 14
+    own = np.zeros((most, n, n)), np.zeros(n)
+    for i, series in enumerate(known[:start].T):
+        intercept, *slopes = ar_select_order(series, most).model.fit().params
+        own[0][: len(slopes), i, i], own[1][i] = slopes, intercept
+    joint = VAR(known[:start]).fit(7, ic="bic")
+    origins, rows = np.arange(start, n_times), {}
+    actual = np.vstack([y, np.full((STEPS, n), np.nan)])
+    for name, (lags, level) in {"AutoReg": own, "VAR": (joint.coefs, joint.intercept)}.items():
+        path = [known[origins - lag] for lag in range(most, 0, -1)]
+        for _ in range(STEPS):
+            path.append(level + sum(path[-1 - j] @ matrix.T for j, matrix in enumerate(lags)))
+        errors = np.array([actual[origins + k] - path[most + k] for k in range(STEPS)])
+        rows[f"statsmodels {name}, lags by BIC"] = np.sqrt(np.nanmean(errors**2, axis=(1, 2)))
+    return rows
+
+
+def forecasts(y: pd.DataFrame, net: Network, start: int, **season: Any) -> pd.DataFrame:
+    """Every model is chosen and fitted on the first `start` rows, and scored on the rest."""
+    full = {"intercept": "node", "global_alpha": False} | season
+    chosen = select_gnar(y[:start], net, 4, 1, **full).stages
+    models: dict[str, dict[str, Any]] = {
+        "GNAR, no intercept (warns)": {},
+        "GNAR, intercepts": {"intercept": "node"},
+        "GNAR, intercepts and own alphas": {"intercept": "node", "global_alpha": False},
+        f"The same with seasons, and stages {list(chosen)} by BIC": full | {"stages": chosen},
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "y is not centred")
+        fits = {name: st.gnar(y, net, **options) for name, options in models.items()}
+    runs = [fit.rolling_forecast(start, STEPS, refit_every=None) for fit in fits.values()]
+    tables = {name: run.table for name, run in zip(fits, runs, strict=True)} | {
+        "Last value": runs[1].baselines.loc["naive"],
+        "Node's mean": runs[1].baselines.loc["mean"],
+        "Node's own AR(2)": runs[1].baselines.loc["autoregression"],
+        f"Node's own AR({len(chosen)}) with seasons": runs[3].baselines.loc["autoregression"],
+    }
+    for name, rmse in _statsmodels(y, start).items():
+        tables[name] = pd.DataFrame({"rmse": rmse, "crps": np.nan, "coverage": np.nan})
+    rows = [
+        [
+            name,
+            *(f"{x:.3f}" if x == x else "" for x in table[["rmse", "crps"]].iloc[[0, -1]].unstack()),
+            *100 * table["coverage"].iloc[[0, -1]],
+        ]
+        for name, table in tables.items()
+    ]
+    scores = [f"{s}, day {day}" for s in ("RMSE", "CRPS", "Coverage (%)") for day in (1, STEPS)]
+    return pd.DataFrame(rows, columns=["Forecast", *scores])
+
+
+def main() -> None:
+    publish("gnar-wind", forecasts(*wind(), 5844, season=365.25))
+    publish("gnar-size", size())
+    publish("gnar-false-warnings", false_warnings())
+    publish("gnar-short-series", short_series())
+
+
+if __name__ == "__main__":
+    main()
