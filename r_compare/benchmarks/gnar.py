@@ -1,5 +1,6 @@
 """GNAR beside the R package, and alone on a large network."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -92,6 +93,7 @@ def at_scale() -> pd.DataFrame:
     y, net = _random(100_000, 10)
     jobs = {
         "Fit [1, 1]": partial(st.gnar, y, net),
+        "Fit [1, 1], per-node intercepts": partial(st.gnar, y, net, intercept="node"),
         "Fit [1, 1], per-node alpha": partial(st.gnar, y, net, global_alpha=False),
         "The same, robust errors": partial(st.gnar, y, net, global_alpha=False, cov_type="robust"),
         "Select among 14 orders": partial(select_gnar, y, net, 3, 1),
@@ -105,6 +107,7 @@ def at_scale() -> pd.DataFrame:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "y is not centred")  # the UK wind, fitted as R fits it
     publish("gnar-speed", beside_r())
     publish("gnar-scale", at_scale())
 

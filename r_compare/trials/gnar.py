@@ -56,7 +56,7 @@ def _without_effect() -> dict[str, Draw]:
         "Own levels, 10% missing": lambda r: (with_gaps(r), NET),
         "Lognormal": lambda r: (np.exp(noise(r)), NET),
         "Around 10, correlation 0.5": lambda r: (10 + noise(r) + noise(r)[:, :1], NET),
-        "Irish wind, 300 days shuffled": lambda r: (r.choice(speeds.to_numpy(), 300), stations.relabel(range(12))),
+        "Irish wind, 300 days shuffled": lambda r: (r.choice(speeds.to_numpy(), 300), stations),
     }
 
 
@@ -95,7 +95,9 @@ def false_warnings(runs: int = 500) -> pd.DataFrame:
         rng, warned = np.random.default_rng([SEED, 100 + number]), 0
         for _ in range(runs):
             shock = {"exog": rng.normal(size=n_times), "lambdas": [[common]]}
-            warned += _fit(simulate_gnar(NET, n_times, [alpha], [[beta]], seed=rng, **shock), NET)[1]
+            warned += _fit(simulate_gnar(NET, n_times, [alpha], [[beta]], seed=rng, **shock), NET)[
+                1
+            ]
         rows.append((name, 100 * warned / runs))
     return pd.DataFrame(rows, columns=["Process", "It warns (%)"])
 
@@ -144,14 +146,21 @@ def _statsmodels(y: pd.DataFrame, start: int) -> dict[str, np.ndarray]:
 
 def forecasts(y: pd.DataFrame, net: Network, start: int, **season: Any) -> pd.DataFrame:
     """Every model is chosen and fitted on the first `start` rows, and scored on the rest."""
-    full = {"intercept": "node", "global_alpha": False} | season
-    chosen = select_gnar(y[:start], net, 4, 1, **full).stages
+    orders = [[s] + [min(s, 1)] * (p - 1) for s in range(3) for p in (1, 2, 3, 4, 7, 14)]
+    own: dict[str, Any] = {"intercept": "node", "global_alpha": False}
     models: dict[str, dict[str, Any]] = {
         "GNAR, no intercept (warns)": {},
         "GNAR, intercepts": {"intercept": "node"},
-        "GNAR, intercepts and own alphas": {"intercept": "node", "global_alpha": False},
-        f"The same with seasons, and stages {list(chosen)} by BIC": full | {"stages": chosen},
     }
+    for name, options in {
+        "with own alphas": own,
+        "with own alphas and seasons": own | season,
+        "with a group for each node, and seasons": {"intercept": "node", "groups": y.columns}
+        | season,
+    }.items():
+        stages = select_gnar(y[:start], net, candidates=orders, **options).stages
+        models[f"The same {name}; {len(stages)} lags by BIC"] = options | {"stages": stages}
+    seasonal = len(list(models.values())[3]["stages"])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "y is not centred")
         fits = {name: st.gnar(y, net, **options) for name, options in models.items()}
@@ -160,14 +169,17 @@ def forecasts(y: pd.DataFrame, net: Network, start: int, **season: Any) -> pd.Da
         "Last value": runs[1].baselines.loc["naive"],
         "Node's mean": runs[1].baselines.loc["mean"],
         "Node's own AR(2)": runs[1].baselines.loc["autoregression"],
-        f"Node's own AR({len(chosen)}) with seasons": runs[3].baselines.loc["autoregression"],
+        f"Node's own AR({seasonal}) with seasons": runs[3].baselines.loc["autoregression"],
     }
     for name, rmse in _statsmodels(y, start).items():
         tables[name] = pd.DataFrame({"rmse": rmse, "crps": np.nan, "coverage": np.nan})
     rows = [
         [
             name,
-            *(f"{x:.3f}" if x == x else "" for x in table[["rmse", "crps"]].iloc[[0, -1]].unstack()),
+            *(
+                f"{x:.3f}" if x == x else ""
+                for x in table[["rmse", "crps"]].iloc[[0, -1]].unstack()
+            ),
             *100 * table["coverage"].iloc[[0, -1]],
         ]
         for name, table in tables.items()
@@ -176,8 +188,19 @@ def forecasts(y: pd.DataFrame, net: Network, start: int, **season: Any) -> pd.Da
     return pd.DataFrame(rows, columns=["Forecast", *scores])
 
 
+def nitrogen_dioxide() -> tuple[pd.DataFrame, Network]:
+    """Daily means at 60 Spanish stations in 2020, on the three-nearest-neighbour network."""
+    y = read_external("spain_no2_values.csv.gz", index_col="date", parse_dates=True)
+    stations = read_external("spain_no2_stations.csv.gz")
+    return y, Network.from_coords(stations, k=3, metric="geodesic")
+
+
 def main() -> None:
     publish("gnar-wind", forecasts(*wind(), 5844, season=365.25))
+    try:
+        publish("gnar-no2", forecasts(*nitrogen_dioxide(), 274, season=7, harmonics=3))
+    except MissingData as error:
+        print(f"The nitrogen dioxide table is skipped: {error}")
     publish("gnar-size", size())
     publish("gnar-false-warnings", false_warnings())
     publish("gnar-short-series", short_series())

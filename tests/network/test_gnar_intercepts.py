@@ -35,6 +35,17 @@ def test_fit_is_ols_with_dummies(chain, intercept, options, cov_type):
     np.testing.assert_allclose(fit.resid.to_numpy().T.ravel(), ols.resid, atol=1e-10)
 
 
+def test_a_model_with_no_shared_term_is_each_node_alone(chain):
+    y, net = chain
+    fit = st.gnar(y, net, [0], False, intercept="node")
+    alone = sm.OLS(y.e.to_numpy()[1:], sm.add_constant(y.e.to_numpy()[:-1])).fit()
+    own = ["interceptnode5", "alpha1node5"]
+    np.testing.assert_allclose(fit.params[own], alone.params)
+    unscaled = fit.cov_params().loc[own, own] / fit.sigma**2
+    np.testing.assert_allclose(unscaled, alone.normalized_cov_params)
+    assert "per node" in repr(fit)
+
+
 def test_with_intercepts_the_nodes_levels_change_nothing_even_with_gaps(chain):
     y, net = chain
     y, levels = y.mask(np.random.default_rng(0).random(y.shape) < 0.1), 1000 * np.arange(6.0)

@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 
 import statera as st
-from r_compare.cases.gnar import irish_wind
+from r_compare.cases.gnar import irish_wind, raw_wind
+from statera._r import session
 from statera.network import nacf, select_gnar
 
-pytestmark = pytest.mark.live_r("GNAR")
+pytestmark = pytest.mark.live_r()
+with_package = pytest.mark.live_r("GNAR")
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": list("aabbaabbaabb")}])
@@ -26,6 +28,7 @@ def test_altered_autocorrelations_and_criteria_disagree():
     assert not search.compare_r().ok
 
 
+@with_package
 def test_a_node_never_seen_defeats_r_but_not_its_corrected_nacf():
     y, net = irish_wind()
     y = y[:100].copy()
@@ -36,6 +39,7 @@ def test_a_node_never_seen_defeats_r_but_not_its_corrected_nacf():
     assert comparison.table["ours"].notna().all()
 
 
+@with_package
 def test_r_alone_takes_the_native_signature():
     y, net = irish_wind()
     arguments = y.iloc[:, ::-1], net, [2, 1], False
@@ -54,3 +58,26 @@ def test_quotes_and_backticks_stay_text():
     assert comparison.ok
     assert labels[0] not in comparison.r_code
     assert "<i>" not in fit._repr_html_()
+
+
+def test_without_the_package_the_check_runs_in_base_r(monkeypatch):
+    installed = session.installed_versions
+
+    def lacking(packages):
+        return installed(packages) | dict.fromkeys(packages)
+
+    monkeypatch.setattr(session, "installed_versions", lacking)
+    comparison = st.gnar(*irish_wind()).compare_r()
+    assert (comparison.counterpart, comparison.verdict) == ("stats::lm", "agrees")
+    assert "lacks the package GNAR" in repr(comparison)
+
+
+def test_a_node_that_starts_late_is_held_at_the_others_level():
+    y, net = raw_wind()
+    y = y.assign(DUB=y.DUB[-3:])
+    options = {"intercept": "node", "singular": "drop", "exog": 5 + np.cos(np.arange(400))}
+    rolling = st.gnar(y, net, **options).rolling_forecast(395, 2, refit_every=None)
+    assert rolling.forecasts["DUB"].dropna().between(6, 16).all()
+    assert rolling.compare_r().verdict == "agrees"
+    alone = st.r.gnar(*raw_wind(), intercept="node")
+    np.testing.assert_allclose(alone.params, st.gnar(*raw_wind(), intercept="node").params)

@@ -24,7 +24,9 @@ def links(net):
 def test_a_network_comes_back_from_its_own_edges(directed):
     net = Network.from_coords(np.random.default_rng(0).random((9, 2)), k=2, directed=directed)
     table = net.to_edges()
-    renamed = table.set_axis(["Source", "Target", "Weight"], axis=1).assign(Weight=1 / table.distance)
+    renamed = table.set_axis(["Source", "Target", "Weight"], axis=1).assign(
+        Weight=1 / table.distance
+    )
     for edges in (
         table,
         renamed,
@@ -72,6 +74,7 @@ def test_repeats_never_collapse_silently():
         (lambda: Network.from_edges({"from": [[1]], "to": [[2]]}), "one label"),
         (lambda: Network.from_adjacency(WEIGHTS.rename(index={"a": "z"})), "Only in"),
         (lambda: Network.from_adjacency(WEIGHTS).subgraph(["a", "z"]), "no node 'z'"),
+        (lambda: Network.from_edges(nx.path_graph(3).edges), "from_networkx"),
         (lambda: Network.from_networkx(FLOWS), "networkx graph"),
     ],
 )

@@ -172,6 +172,8 @@ def read_edges(
     ends: tuple[Hashable, Hashable] = (None, None),
 ) -> Edges:
     """From a table with a row for each link, or a list of pairs or triples."""
+    if type(edges).__module__.startswith("networkx."):
+        raise InputError("edges comes from networkx; pass its graph to Network.from_networkx.")
     if not is_table(edges) and pd.api.types.is_list_like(edges):
         edges = _from_rows(edges)
     names = column_names(edges, "edges")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from statera._core.errors import InputError, listing
 from statera._core.types import FloatArray, IntArray
-from statera._inputs.labels import is_numbered, locate, match_labels
+from statera._inputs.labels import align, is_numbered, locate, match_labels
 from statera._inputs.panels import Panel, as_panel
 from statera._inputs.times import reads_as_time, time_order
 from statera._inputs.types import Matrix, Vector
@@ -41,11 +41,10 @@ def _rows(panel: Panel, name: str, times: pd.Index, order: IntArray | None) -> I
         return None
     if isinstance(rows, pd.RangeIndex) or is_numbered(rows):
         return np.arange(len(rows)) if order is None else order
-    if rows.equals(times):
-        return np.arange(len(rows))
-    if isinstance(times, pd.RangeIndex) or is_numbered(times):
+    counted = isinstance(times, pd.RangeIndex) or is_numbered(times)
+    if counted and (locate(rows, times) < 0).any():
         return time_order(rows, name)
-    return match_labels(times, rows, "the times", f"the rows of {name}")
+    return align(times, rows, "the times", f"the rows of {name}")
 
 
 def align_panel(

@@ -17,8 +17,9 @@ from statera._inputs.labels import is_numbered, locate
 from statera._inputs.panels import as_panel
 from statera._inputs.times import forecast_index, label_times
 from statera._inputs.types import Matrix, Vector
+from statera.network.graph import Network
 from statera.network.laws import Law, Sample
-from statera.network.matching import node_groups, node_position
+from statera.network.matching import as_list, node_groups, node_position
 from statera.network.series import ForecastInterval, NetworkSeries, node_columns
 
 if TYPE_CHECKING:
@@ -39,11 +40,10 @@ class Forecast(Reported):
 
     def __init__(self, laws: Sequence[Law], paths: FloatArray, past: NetworkSeries) -> None:
         self._laws, self._paths = list(laws), paths
-        nodes, shown = past.network.nodes, slice(-max(4 * len(laws), _SHOWN_ROWS), None)
-        times = label_times(past.times, "y", "UTC")[shown].to_flat_index()
-        self._past = pd.DataFrame(past.values[shown], times, nodes, copy=True)
+        shown = past.values[-max(4 * len(laws), _SHOWN_ROWS) :].copy()
+        self._shown, self._times = shown, past.times
         future = forecast_index(past.times, len(laws))
-        self.mean = pd.DataFrame(np.array([law.mean for law in laws]), future, nodes)
+        self.mean = pd.DataFrame(np.array([law.mean for law in laws]), future, past.network.nodes)
 
     def _frame(self, rows: Sequence[FloatArray]) -> pd.DataFrame:
         return pd.DataFrame(np.array(rows), self.mean.index, self.mean.columns)
@@ -56,10 +56,10 @@ class Forecast(Reported):
         q : float or list of floats
             Probabilities. One gives steps by nodes; a list gives rows (quantile, time).
         """
-        if isinstance(q, str) or not np.ndim(q):
+        if not pd.api.types.is_list_like(q):
             probability = check_probability(q, "q")
             return self._frame([law.quantile(probability) for law in self._laws])
-        levels = np.ravel(q).tolist()
+        levels = as_list(q, "q", "probabilities")
         if not levels:
             raise InputError("q is empty; give at least one probability.")
         return pd.concat(map(self.quantile, levels), keys=levels, names=["quantile"])
@@ -92,15 +92,11 @@ class Forecast(Reported):
         nodes = self.mean.columns
         member = node_groups(["total"] * len(nodes) if groups is None else groups, nodes)
         adding = sparse.csr_array((np.ones(len(nodes)), (np.arange(len(nodes)), member.codes)))
-        total = object.__new__(type(self))
         paths = np.array([draws @ adding for draws in self._paths])
-        mean, past = (
-            pd.DataFrame(frame.to_numpy() @ adding, frame.index, member.categories)
-            for frame in (self.mean, self._past)
-        )
-        laws = list(map(Sample, paths, mean.to_numpy()))
-        vars(total).update(mean=mean, _past=past, _paths=paths, _laws=laws)
-        return total
+        laws = list(map(Sample, paths, self.mean.to_numpy() @ adding))
+        unlinked = sparse.csr_array((len(member.categories),) * 2)
+        sums = Network.from_adjacency(unlinked, member.categories)
+        return type(self)(laws, paths, NetworkSeries(self._shown @ adding, self._times, sums))
 
     def score(self, actual: Matrix, alpha: float = 0.05) -> pd.DataFrame:
         """By step, the `rmse`, `mae`, `log_score`, `crps` and `coverage` over the nodes.
@@ -157,7 +153,9 @@ class Forecast(Reported):
             return self.total().plot(ax, alpha=alpha)
         at = 0 if node is None else node_position(node, self.mean.columns)
         bands = {1 - rate: [x.iloc[:, at] for x in self.interval(rate)] for rate in (alpha, 0.5)}
-        return plots.draw_forecast(self._past.iloc[:, at], self.mean.iloc[:, at], bands, ax)
+        times = label_times(self._times, "y", "UTC")[-len(self._shown) :].to_flat_index()
+        past = pd.Series(self._shown[:, at], times)
+        return plots.draw_forecast(past, self.mean.iloc[:, at], bands, ax)
 
 
 def judge(law: Law, actual: FloatArray, tail: float) -> FloatArray:

@@ -1,5 +1,7 @@
 """Newer rows joined to the series of a fit, so that it can forecast without being refitted."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,33 +37,30 @@ def _unlabelled(series: NetworkSeries, values: FloatArray) -> tuple[IntArray, pd
     return at, pd.RangeIndex(at[-1] + 1) if times is None else times
 
 
+def _axes(own: pd.Index, rows: pd.Index) -> Iterator[pd.Index]:
+    """The fit's times, continued in each way that might hold `rows`."""
+    if (longer := _continued(own, len(rows))) is not None:
+        yield longer
+        with suppress(pd.errors.OutOfBoundsDatetime, OverflowError):
+            yield _continued(own, len(rows) + _MOST_SKIPPED)
+        return
+    # Times without a pattern, such as trading days, take on those of the later rows.
+    old, new = (label_times(x, "history", "UTC") for x in (own, rows))
+    with suppress(TypeError):
+        yield old.append(new[new > old[-1]])
+
+
 def _labelled(series: NetworkSeries, rows: pd.Index) -> tuple[IntArray, pd.Index]:
     """Where the labels stand among the fit's times and those that continue them; -1 if earlier."""
-    own = series.times
-    for more in (0, len(rows), len(rows) + _MOST_SKIPPED):
-        try:
-            times = _continued(own, more)
-        except (pd.errors.OutOfBoundsDatetime, OverflowError):
-            break
-        if times is None or not times.is_unique:
-            break
+    for times in (axis for axis in _axes(series.times, rows) if axis.is_unique):
         at = locate(rows, times)
         found = at[np.argmax(at >= 0) :]
         if (found >= 0).all() and (len(found) == len(at) or found[0] == 0):
             return at, times[: at.max() + 1]
-    # Times without a pattern, such as trading days: the new rows must lie beyond the fit's.
-    old, new = (label_times(x, "history", "UTC") for x in (own, rows))
-    fresh = new[locate(new, old.unique()) < 0]
-    try:
-        later = len(fresh) > 0 and _continued(own, 1) is None and fresh[0] > old[-1]
-    except TypeError:
-        later = False
-    if not later or not old.is_unique:
-        raise InputError(
-            f"The rows of history ({listing(rows, 3)}) do not continue those of the fit, which end "
-            f"at {own[-1]}. Label them alike, or pass only the next rows, without labels."
-        )
-    return locate(new, old.append(fresh)), old.append(fresh)
+    raise InputError(
+        f"The rows of history ({listing(rows, 3)}) do not continue those of the fit, which end at "
+        f"{series.times[-1]}. Label them alike, or pass only the next rows, without labels."
+    )
 
 
 def extend(series: NetworkSeries, history: Any) -> tuple[NetworkSeries, int]:

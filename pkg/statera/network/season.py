@@ -65,9 +65,10 @@ def check_season(season: Periods, harmonics: Harmonics = 1) -> Season:
             f"season is the length of a cycle in rows, not {season!r}: for a year, 12 in monthly "
             "data, 52 in weekly data and 365.25 in daily data."
         )
-    given = as_list(season, "season", "periods") if np.ndim(season) else [season]
-    counts = as_list(harmonics, "harmonics", "counts") if np.ndim(harmonics) else None
-    counts = [harmonics] * len(given) if counts is None else counts
+    given = as_list(season, "season", "periods") if pd.api.types.is_list_like(season) else [season]
+    counts: list[object] = [harmonics] * len(given)
+    if pd.api.types.is_list_like(harmonics):
+        counts = as_list(harmonics, "harmonics", "a number for each period")
     if len(counts) != len(given):
         raise InputError(f"harmonics has {len(counts)} entries for {len(given)} period(s).")
     checked = Season(

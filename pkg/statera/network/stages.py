@@ -75,4 +75,4 @@ def shares(distances: sparse.csr_array) -> sparse.csr_array:
 
 def stage_weights(links: sparse.csr_array, depth: int) -> list[sparse.csr_array]:
     """The weight matrices of stages 1 to `depth`."""
-    return [shares(distances) for distances in stage_distances(links, depth)]
+    return list(map(shares, [links] if depth == 1 else stage_distances(links, depth)))

@@ -16,7 +16,7 @@ _FALSE_ALARMS = 2e-4  # of each test of the means, for independent batches
 _LEAST_SHARE = 0.002  # of the mean square: smaller means change no conclusion
 _MOST_MEMORY = 0.9  # the correlation between batches that is allowed for
 _VISIBLE_BIAS = 0.02
-_UNDERSTATED = 1.25  # a 5% test with errors this much too small has a size of 12%
+_UNDERSTATED = 1.2  # a 5% test with errors this much too small has a size of 10%
 _LEAST_CLUSTERS = 50
 _MOST_VALUES = 2_000_000  # read for a summary's caveats
 
@@ -125,7 +125,7 @@ def half_estimates(model: GNARModel, positions: IntArray) -> FloatArray:
 
 
 def _understatement(model: GNARModel, solution: Solution) -> float:
-    """The root mean ratio of clustered to classical variances, over the shared coefficients."""
+    """The largest ratio of clustered to classical errors; 1 if it is within the noise."""
     n, n_times = model.series.shape
     if (rows := model.start + max(_LEAST_CLUSTERS, _MOST_VALUES // n)) < n_times:
         model = model.window(n_times - rows, n_times)
@@ -138,8 +138,8 @@ def _understatement(model: GNARModel, solution: Solution) -> float:
         covariance.variances(model, solution, positions, count)[shared]
         for count in (None, clusters)
     )
-    ratios = robust[classical > 0] / classical[classical > 0]
-    return float(np.sqrt(ratios.mean())) if len(ratios) else 1.0
+    largest = np.sqrt((robust[classical > 0] / classical[classical > 0]).max(initial=1.0))
+    return float(largest) if largest > 1 + 4 / np.sqrt(clusters) else 1.0
 
 
 def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[str]:
@@ -147,7 +147,7 @@ def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[str]:
     notes = []
     if classical and (factor := _understatement(model, solution)) > _UNDERSTATED:
         notes.append(
-            f"These standard errors are too small, by a factor of about {factor:.2g}: the noise is "
+            f"These standard errors are too small, by a factor of up to {factor:.2g}: the noise is "
             'correlated between nodes or varies in size. Pass cov_type="robust".'
         )
     bias, errors = _alpha_bias(model, solution)

@@ -12,7 +12,8 @@ from statera.network.gaussian.model import GNARModel
 
 def _group_positions(model: GNARModel, positions: IntArray) -> IntArray:
     """Groups by shared terms: where each stands among the parameters."""
-    return positions[np.unique(model.codes, return_index=True)[1], model.n_local :]
+    first = [0] if model.groups is None else np.unique(model.codes, return_index=True)[1]
+    return positions[first, model.n_local :]
 
 
 def _scores(model: GNARModel, solution: Solution) -> Iterator[tuple[slice, FloatArray]]:
@@ -41,8 +42,8 @@ def _influences(
     totals = np.zeros(shape)
     for nodes, scores in _scores(model, solution):
         net = scores[:, local:] - solution.gain[nodes].transpose(0, 2, 1) @ scores[:, :local]
-        for group in np.unique(codes[nodes]):
-            totals[group] += net[codes[nodes] == group].sum(axis=0)
+        for group, members in model.members(nodes):
+            totals[group] += net[members].sum(axis=0)
     shared = solution.shared_inverse @ totals
     yield _group_positions(model, positions), shared
     for nodes, scores in _scores(model, solution) if local else ():
@@ -93,7 +94,7 @@ def matrix(
     for group, shared in enumerate(_group_positions(model, positions)):
         members = model.codes == group
         at = np.concatenate([own[members].ravel(), shared])
-        effect = np.vstack([-solution.gain[members].reshape(-1, len(shared)), np.eye(len(shared))])
+        effect = np.vstack([*-solution.gain[members], np.eye(len(shared))])
         out[np.ix_(at, at)] = effect @ solution.shared_inverse[group] @ effect.T
     out[own[:, :, None], own[:, None]] += solution.local_inverse
     return out * (solution.rss / solution.df_resid)

@@ -72,7 +72,7 @@ def factorise(model: GNARModel, terms: IntArray | None = None) -> Factor:
     """One pass over the data."""
     columns = np.vstack([model.terms if terms is None else terms, [0, 0]]).astype(np.int64)
     (n, n_times), width, local = model.series.shape, len(columns), model.n_local
-    shared, codes, start = width - local, model.codes, model.start
+    shared, start = width - local, model.start
     needed = 32.0 * (n * (local + 1) * width + model.n_groups * shared**2)
     require_memory(needed, "This model", "Use fewer lags, stages or groups.")
     head, tail = np.empty((n, local, width)), np.zeros((model.n_groups, shared, shared))
@@ -85,8 +85,8 @@ def factorise(model: GNARModel, terms: IntArray | None = None) -> Factor:
         if not np.isfinite(out).all():
             raise InputError("The values are too large to square; rescale y or exog.")
         head[nodes] = out[:, :local]
-        for group in np.unique(codes[nodes]):
-            rows = out[codes[nodes] == group, local:, local:].reshape(-1, shared)
+        for group, members in model.members(nodes):
+            rows = out[members, local:, local:].reshape(-1, shared)
             tail[group] = upper_root(np.vstack([tail[group], rows]))
     if 0 < max(np.abs(head).max(initial=0), np.abs(tail).max()) < 1e-140:
         raise InputError("The values are too small to square; rescale y or exog.")
@@ -104,12 +104,9 @@ def _solve_shared(
         triangle = upper_root(np.delete(triangle, weak.argmax(), axis=1))
     root = np.zeros((size, len(kept)))
     root[kept] = np.linalg.inv(triangle[:-1, :-1])
-    return (
-        root @ triangle[:-1, -1],
-        root @ root.T,
-        ~np.isin(np.arange(size), kept),
-        triangle[-1, -1] ** 2,
-    )
+    aliased = np.ones(size, dtype=bool)
+    aliased[kept] = False
+    return root @ triangle[:-1, -1], root @ root.T, aliased, triangle[-1, -1] ** 2
 
 
 def _invert_triangles(triangles: FloatArray) -> FloatArray:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from statera._core.memory import require_memory
 from statera._core.storage import stored
-from statera._core.types import FloatArray, IntArray
+from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels import gnar_regression
 from statera.network.graph import Network
 from statera.network.season import NO_SEASON, Season
@@ -116,6 +116,13 @@ class GNARModel:
         if self.groups is None:
             return np.zeros(len(self.series), dtype=np.int64)
         return self.groups.codes.astype(np.int64)
+
+    def members(self, nodes: slice) -> list[tuple[int, slice | BoolArray]]:
+        """Each group that has any of a run of nodes, and which of them it has."""
+        if self.groups is None:
+            return [(0, slice(None))]
+        codes = self.groups.codes[nodes]
+        return [(group, codes == group) for group in np.unique(codes)]
 
     @property
     def n_groups(self) -> int:

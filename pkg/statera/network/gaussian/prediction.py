@@ -23,7 +23,7 @@ from statera.network.gaussian.dynamics import Dynamics, unresolved
 from statera.network.gaussian.identification import checked_solution
 from statera.network.gaussian.inputs import as_series
 from statera.network.gaussian.least_squares import Solution, factorise, upper_root
-from statera.network.gaussian.model import GNARModel, node_blocks
+from statera.network.gaussian.model import GNARModel, node_blocks, node_means
 from statera.network.laws import Law, Student
 from statera.network.rolling import Plan, RollingForecast
 from statera.network.season import Season
@@ -45,6 +45,15 @@ def _compact(root: FloatArray) -> FloatArray:
 
 def _variances(errors: Iterable[FloatArray]) -> FloatArray:
     return np.array([np.einsum("ij,ij->i", error, error) for error in errors])
+
+
+def _with_levels(model: GNARModel, coefficients: FloatArray, unknown: BoolArray) -> FloatArray:
+    """A node whose intercept is unknown gets the one that holds it at its mean, rather than 0."""
+    dynamics, levels = Dynamics.of(model, coefficients), node_means(model.series)
+    gap = levels - dynamics.step([levels] * len(model.stages))
+    for loading, series in zip(dynamics.loadings, model.exog, strict=False):
+        gap -= loading.sum(axis=1) * node_means(series)
+    return np.column_stack([np.where(unknown, gap, coefficients[:, 0]), coefficients[:, 1:]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +78,8 @@ class Predictor:
         coefficients: FloatArray,
         estimation_error: bool,
     ) -> None:
+        if model.intercept == "node" and solution.aliased[:, 0].any():
+            coefficients = _with_levels(model, coefficients, solution.aliased[:, 0])
         self.model, self.solution, self.coefficients = model, solution, coefficients
         self.estimation_error, self.dynamics = estimation_error, Dynamics.of(model, coefficients)
         self._fresh = np.empty((0, len(model.series)))

@@ -66,7 +66,7 @@ check_fit <- function(model, future, steps, estimation_error, halves, with_packa
     debiased = if (halves) jackknife(model, fit$coef)
   ))
   if (steps > 0) {
-    laws <- predictive(model, fit, future, steps, estimation_error)
+    laws <- predictive(model, fit, forecast_coef(model, fit$coef), future, steps, estimation_error)
     by_step <- function(f) do.call(rbind, lapply(laws, f))
     plain$forecast <- by_step(function(law) law$mean)
     plain$half_width <- by_step(function(law) if (!is.null(law$df)) law$scale * qt(0.975, law$df))
@@ -85,13 +85,16 @@ check_rolling <- function(model, plan, estimation_error) {
   model <- prepare(model)
   known <- function(t) !anyNA(unlist(Map(function(x, l) x[t - 0:l, ], model$exog, model$exog_lags)))
   rolling_report(model$y, plan, function(first, origins) {
-    fit <- fit_lm(cut_rows(model, (first + 1):origins[1]))
+    training <- cut_rows(model, (first + 1):origins[1])
+    fit <- fit_lm(training)
+    coef <- forecast_coef(training, fit$coef)
     lapply(origins, function(origin) {
       rows <- origin + seq_len(min(plan$steps, nrow(model$y) - origin))
       rows <- rows[cumprod(sapply(rows, known)) == 1]
       if (!length(rows)) return(list())
       future <- lapply(model$exog, function(x) x[rows, , drop = FALSE])
-      predictive(cut_rows(model, (first + 1):origin), fit, future, length(rows), estimation_error)
+      past <- cut_rows(model, (first + 1):origin)
+      predictive(past, fit, coef, future, length(rows), estimation_error)
     })
   })
 }

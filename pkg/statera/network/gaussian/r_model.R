@@ -46,13 +46,17 @@ cut_rows <- function(model, rows) {
   model
 }
 
+node_levels <- function(y) {
+  level <- colMeans(y, na.rm = TRUE)
+  replace(level, is.na(level), mean(level, na.rm = TRUE))
+}
+
 # Over the neighbours present. With an intercept, of their deviations from their own means.
 neighbour_means <- function(model, rows, stage) {
   w <- t(model$weights[[stage]])
   y <- model$y[rows, , drop = FALSE]
   if (!anyNA(y)) return(y %*% w)
-  level <- colMeans(model$y, na.rm = TRUE) * !is.null(model$intercept)
-  level[is.na(level)] <- mean(level, na.rm = TRUE)
+  level <- node_levels(model$y) * !is.null(model$intercept)
   present <- (!is.na(y)) %*% w
   means <- zero_missing(sweep(y, 2, level)) %*% w / ifelse(present > 0, present, 1)
   sweep(means, 2, drop(level %*% w), "+")
@@ -140,6 +144,15 @@ lag_matrices <- function(model, estimate) {
   })
 }
 
+# The coefficients to forecast with. A node without an intercept is held at its level.
+forecast_coef <- function(model, estimate) {
+  unknown <- which(is.na(estimate) & startsWith(names(estimate), "interceptnode"))
+  flat <- function(x) matrix(node_levels(x), lost_rows(model) + 1, ncol(x), byrow = TRUE)
+  still <- replace(model, c("y", "exog"), list(flat(model$y), lapply(model$exog, flat)))
+  gap <- still$y[1, ] - design_at(still, nrow(still$y)) %*% zero_missing(estimate)
+  replace(zero_missing(estimate), unknown, gap[unknown])
+}
+
 # The next errors, each a matrix with a row per node, from the `past` ones (latest first).
 propagate <- function(lags, past, push) {
   c(list(Reduce(`+`, Map(`%*%`, lags, past)) + push), past)[seq_along(lags)]
@@ -147,7 +160,7 @@ propagate <- function(lags, past, push) {
 
 # The laws of the `steps` rows after those of `past`, whose exogenous values go on in `future`. The
 # recursion fills in every missing value since the last p complete rows.
-predictive <- function(past, fit, future, steps, estimation_error) {
+predictive <- function(past, fit, coef, future, steps, estimation_error) {
   n <- ncol(past$y)
   p <- length(past$stages)
   ahead <- nrow(past$y) + seq_len(steps)
@@ -158,7 +171,7 @@ predictive <- function(past, fit, future, steps, estimation_error) {
   past$exog <- Map(function(old, new) rbind(zero_missing(old), new), past$exog, future)
   for (t in (from + p):max(ahead)) {
     gaps <- is.na(past$y[t, ])
-    if (any(gaps)) past$y[t, gaps] <- (design_at(past, t) %*% zero_missing(fit$coef))[gaps]
+    if (any(gaps)) past$y[t, gaps] <- (design_at(past, t) %*% coef)[gaps]
   }
   counts <- colSums(!is.na(fit$residuals))
   df <- counts * fit$df_resid / fit$rows
