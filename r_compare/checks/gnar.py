@@ -85,7 +85,7 @@ def verdicts(runs: int = 200) -> pd.DataFrame:
 
 
 def main() -> None:
-    publish("gnar-checks", verdicts())
+    publish("gnar-false-disagreement", verdicts())
 
 
 if __name__ == "__main__":

@@ -132,7 +132,7 @@ def _statsmodels(y: pd.DataFrame, start: int) -> dict[str, np.ndarray]:
     for i, series in enumerate(known[:start].T):
         intercept, *slopes = ar_select_order(series, most).model.fit().params
         own[0][: len(slopes), i, i], own[1][i] = slopes, intercept
-    joint = VAR(known[:start]).fit(7, ic="bic")
+    joint = VAR(known[:start]).fit(min(7, start // (2 * n)), ic="bic")
     origins, rows = np.arange(start, n_times), {}
     actual = np.vstack([y, np.full((STEPS, n), np.nan)])
     for name, (lags, level) in {"AutoReg": own, "VAR": (joint.coefs, joint.intercept)}.items():
@@ -155,11 +155,11 @@ def forecasts(y: pd.DataFrame, net: Network, start: int, **season: Any) -> pd.Da
     for name, options in {
         "with own alphas": own,
         "with own alphas and seasons": own | season,
-        "with a group for each node, and seasons": {"intercept": "node", "groups": y.columns}
-        | season,
     }.items():
         stages = select_gnar(y[:start], net, candidates=orders, **options).stages
-        models[f"The same {name}; {len(stages)} lags by BIC"] = options | {"stages": stages}
+        models[f"The same {name}; {len(stages)} lag(s) to stage {stages[0]} by BIC"] = options | {
+            "stages": stages
+        }
     seasonal = len(list(models.values())[3]["stages"])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "y is not centred")
@@ -189,10 +189,11 @@ def forecasts(y: pd.DataFrame, net: Network, start: int, **season: Any) -> pd.Da
 
 
 def nitrogen_dioxide() -> tuple[pd.DataFrame, Network]:
-    """Daily means at 60 Spanish stations in 2020, on the three-nearest-neighbour network."""
+    """Daily means in 2020 at the Spanish stations that report on nine days in ten."""
     y = read_external("spain_no2_values.csv.gz", index_col="date", parse_dates=True)
-    stations = read_external("spain_no2_stations.csv.gz")
-    return y, Network.from_coords(stations, k=3, metric="geodesic")
+    stations = read_external("spain_no2_stations.csv.gz", index_col="station")
+    y = y.loc[:, y[:274].notna().mean() >= 0.9]
+    return y, Network.from_coords(stations.loc[y.columns], k=3, metric="geodesic")
 
 
 def main() -> None:

@@ -228,6 +228,7 @@ def test_singular_terms_can_be_dropped(chain):
         (lambda y: {"harmonics": 2}, "without season"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The columns of y are dates")
 def test_bad_input_names_the_cause(chain, change, message):
     with pytest.raises(st.InputError, match=message):
         st.gnar(**{"y": chain[0], "net": chain[1]} | change(chain[0]))

@@ -94,6 +94,7 @@ def test_a_matrix_keeps_its_labels_in_any_container():
     with_column = shuffled.reset_index(names="x")
     for matrix in (
         with_column,
+        with_column.reset_index(names="Unnamed: 0"),
         pl.DataFrame(with_column.to_dict("list")),
         xarray.DataArray(shuffled),
         shuffled.to_dict(),

@@ -135,6 +135,7 @@ def test_bad_networks_are_refused(build, message):
         build()
 
 
+@pytest.mark.filterwarnings("ignore:The columns of y are dates")
 def test_series_are_matched_by_label_and_sorted_by_date():
     net = Network.from_edges(EDGES, distance="d", directed=True)
     y = pd.DataFrame(np.arange(24.0).reshape(6, 4), pd.date_range("2020", periods=6), list("dbca"))

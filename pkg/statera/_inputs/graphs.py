@@ -218,10 +218,11 @@ def is_libpysal(data: object) -> bool:
 def _square(frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index | None]:
     """The rows in the order of the columns, and their labels if they have any."""
     refuse_repeats(frame.columns, _MATRIX)
-    if frame.shape[1] == len(frame) + 1 and is_numbered(frame.index):  # labels in a column
-        first, others = pd.Index(frame.iloc[:, 0]), frame.columns[1:]
-        named = first.is_unique and (locate(others, first) >= 0).all()
-        frame = frame.iloc[:, 1:].set_axis(first) if named else with_row_labels(frame)
+    if (extra := frame.shape[1] - len(frame)) > 0:  # the labels may be in a leading column
+        leading = (pd.Index(frame.iloc[:, j]) for j in range(min(extra, 3)))
+        others = frame.columns[extra:]
+        ids = [x for x in leading if x.is_unique and (locate(others, x) >= 0).all()]
+        frame = frame.iloc[:, extra:].set_axis(ids[-1]) if ids else with_row_labels(frame)
     if frame.shape[1] != len(frame):
         return frame, None
     if is_numbered(frame.columns) and (locate(frame.columns, frame.index.unique()) < 0).any():
