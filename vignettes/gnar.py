@@ -77,4 +77,5 @@ except st.RUnavailableError as error:
 #
 # The neighbours' effects are clearly not zero, but they are of little use: they cut the error of
 # tomorrow's forecast by under 1% against each station's own autoregression, since a station's own
-# past carries the shared weather. Either has about an eighth less error than repeating today's wind.
+# past carries the shared weather. Either has about an eighth less error than repeating today's
+# wind.

@@ -231,6 +231,6 @@ class GNARForecaster:
             yield predictor.laws(predictor.outlook(past, exog, count))
 
     def compare_r(self, result: RollingForecast, plan: Plan) -> "Comparison":
-        from statera.network.gaussian.r_check import compare_rolling
+        from statera.network.gaussian.r_refits import compare_rolling
 
         return compare_rolling(result, plan, self.model, self.estimation_error)

@@ -17,6 +17,7 @@ from statera.network.gaussian.prediction import CARRIED_ROWS
 
 TOLERANCE = 1e-8
 NO_PACKAGE = "R lacks the package GNAR, so the check is against base R alone."
+STAND_IN = "a node without residuals of its own gets random ones"
 
 _PARTS = ("r_model.R", "r_check.R", "r_acf.R")
 _SCRIPTS = [r_forecast.SCRIPT, *(Path(__file__).with_name(name) for name in _PARTS)]

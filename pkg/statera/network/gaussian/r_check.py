@@ -1,4 +1,4 @@
-"""GNAR fits, searches and rolling forecasts, weighed against R's lm and the package GNAR."""
+"""GNAR fits, weighed against R's lm and the package GNAR."""
 
 import warnings
 from collections.abc import Sequence
@@ -21,14 +21,11 @@ from statera.network.gaussian.inputs import ExogLags, Intercept, build_model, ch
 from statera.network.gaussian.model import GNARModel
 from statera.network.gaussian.r_bridge import TOLERANCE, applying, judge
 from statera.network.gaussian.results import GNARResult
-from statera.network.gaussian.selection import GNARSelection
-from statera.network.r_forecast import digest, plan_arguments, rolling_rows, weigh_digest
-from statera.network.rolling import UNKNOWN, Plan, RollingForecast
+from statera.network.r_forecast import digest, weigh_digest
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
 
 _STEPS = 3
-_MOST_CANDIDATES = 500
 _DENSE_RADIUS = 500  # states; beyond them the radius may come from the growth rate
 _P_TOLERANCE = 1e-4  # relative, as a p-value may be tiny; it magnifies an error in t by t squared
 _LOG_SMALLEST, _LOG_LARGEST = np.log(np.finfo(float).tiny), np.log(np.finfo(float).max)
@@ -39,7 +36,6 @@ _UNCOUNTED = "GNAR's criteria do not count the exogenous coefficients"
 _NO_GROUPS = "GNAR's predict refuses grouped fits"
 _NO_EXOG = "GNAR's predict leaves out the exogenous terms"
 _NO_GAPS = "GNAR's predict spreads a missing value in the last rows to every node"
-_STAND_IN = "a node without residuals of its own gets random ones"
 
 
 def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> list[Row]:
@@ -158,7 +154,7 @@ def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Co
     if can_forecast:
         rows += _forecast_rows(fit, model, future, run.value)
         notes += ["Forecasts hold each exogenous series at its last value."] * bool(model.exog)
-        not_checked |= {} if "half_width" in plain else {"forecast_interval": _STAND_IN}
+        not_checked |= {} if "half_width" in plain else {"forecast_interval": r_bridge.STAND_IN}
     else:
         notes.append("There are no forecasts, as exog is missing in the last rows.")
     if with_package and robust:
@@ -166,64 +162,6 @@ def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Co
     notes += [r_bridge.NO_PACKAGE] * (not with_package and not model.calendar_names)
     counterpart = f"GNAR::GNAR{'X' if model.exog else ''}fit" if with_package else "stats::lm"
     return Comparison(counterpart, rows, [run], fit.seconds, notes, not_checked)
-
-
-def compare_rolling(
-    result: RollingForecast, plan: Plan, model: GNARModel, estimation_error: bool
-) -> Comparison:
-    """Repeat every refit with lm, and every forecast and score."""
-    if plan.refit_every == UNKNOWN:
-        return _compare_first_origin(result, plan, model)
-    options = {"plan": plan_arguments(plan), "estimation_error": estimation_error}
-    run = r_bridge.run("check_rolling", model, False, (), **options)
-    scored = (
-        "lower",
-        "upper",
-        "log_scores",
-        "crps",
-        "table.log_score",
-        "table.crps",
-        "table.coverage",
-    )
-    not_checked = {} if run.value["has_law"].all() else dict.fromkeys(scored, _STAND_IN)
-    rows = rolling_rows(result, run.value)
-    return Comparison("stats::lm", rows, [run], result.seconds, (), not_checked)
-
-
-def _compare_first_origin(result: RollingForecast, plan: Plan, model: GNARModel) -> Comparison:
-    ours = result.forecasts.iloc[: plan.steps].dropna().to_numpy()
-    if not len(ours):
-        raise InputError("The first origin has no forecasts, as exog is missing there.")
-    start, steps = plan.start, len(ours)
-    training = model.window(max(start - (plan.window or start), 0), start)
-    future = [x.T[start : start + steps] for x in model.exog]
-    options = {"estimation_error": False, "halves": False, "with_package": False}
-    run = r_bridge.run("check_fit", training, False, (), future=future, steps=steps, **options)
-    plain = run.value["lm"]
-    row = weigh("forecasts", ours, plain["forecast"], atol=1e-7 * plain["sigma"][0], rtol=1e-7)
-    notes = ["R ran the first origin only: format 1 does not say how often the model was refitted."]
-    return Comparison("stats::lm", [row], [run], result.seconds, notes)
-
-
-def compare_selection(result: GNARSelection, model: GNARModel) -> Comparison:
-    """Refit the candidates by lm.fit, on columns of the largest model's design."""
-    table, notes = result.table, []
-    if len(table) > _MOST_CANDIDATES:
-        notes.append(f"R refitted {_MOST_CANDIDATES} candidates, from the best to the worst.")
-        table = table.iloc[np.linspace(0, len(table) - 1, _MOST_CANDIDATES).astype(int)]
-    options = {"pooled": result.covariance == "pooled", "criterion": result.criterion}
-    candidates = list(map(np.array, table["stages"]))
-    run = r_bridge.run("check_selection", model, False, (), candidates=candidates, **options)
-    theirs = dict(zip(("lags", "n_params", "aic", "bic"), run.value["table"].T, strict=True))
-    close: dict[str, Any] = {"atol": TOLERANCE, "rtol": TOLERANCE}
-    ranked, best = theirs[result.criterion], result.best
-    rows = [weigh(column, table[column], values, **close) for column, values in theirs.items()]
-    rows += [
-        weigh("criterion in the order of the ranking", ranked, np.sort(ranked), **close),
-        weigh("chosen stages", result.stages, run.value["stages"]),
-        weigh("chosen model", best.params, run.value["coef"], atol=1e-7 * best.bse.to_numpy()),
-    ]
-    return Comparison("stats::lm.fit", rows, [run], result.seconds, notes)
 
 
 @stored("gnar.r_fit", was="r.gnar_bridge.RGNARFit")

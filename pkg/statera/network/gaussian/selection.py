@@ -129,7 +129,7 @@ class GNARSelection(Result):
 
     def compare_r(self) -> "Comparison":
         """Refit the candidates with R's `lm.fit`, and compare their criteria and ranking."""
-        from statera.network.gaussian.r_check import compare_selection
+        from statera.network.gaussian.r_refits import compare_selection
 
         return compare_selection(self, self._model)
 
