@@ -11,11 +11,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport NAN, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport qsort
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
-
-cdef enum:
-    STRIDE = 256  # rows that stay in the cache while their pairs of columns are visited
 
 
 cdef int ascending(const void* a, const void* b) noexcept nogil:
@@ -173,19 +171,23 @@ cdef class Entries:
         const int64_t[::1] predictor_of,
     ):
         """Set `values` to H. Columns r and c of row i meet with their predictors' weight."""
-        cdef Py_ssize_t i, r, c, first, pair, width = a.shape[1], count = a.shape[0]
-        cdef const double* weight
+        cdef Py_ssize_t i, r, c, width = a.shape[1]
+        cdef const int64_t* place = &self.places[0, 0]
         cdef double* values = &self.values[0]
+        cdef double entry
         with nogil:
-            self.values[:] = 0
-            for first in range((count + STRIDE - 1) // STRIDE):
-                pair = 0
+            memset(values, 0, self.values.shape[0] * sizeof(double))
+            for i in range(a.shape[0]):
                 for c in range(width):
-                    for r in range(c, width):
-                        weight = &weights[predictor_of[r], predictor_of[c], 0]
-                        for i in range(first * STRIDE, min((first + 1) * STRIDE, count)):
-                            values[self.places[i, pair]] += weight[i] * a[i, r] * a[i, c]
-                        pair += 1
+                    if weights.shape[0] == 1:
+                        entry = weights[0, 0, i] * a[i, c]
+                        for r in range(c, width):
+                            values[place[r - c]] += entry * a[i, r]
+                    else:
+                        for r in range(c, width):
+                            entry = weights[predictor_of[r], predictor_of[c], i] * a[i, c]
+                            values[place[r - c]] += entry * a[i, r]
+                    place += width - c
             for c in range(self.split + self.dense):
                 values[self.place(c, c)] += 1
 

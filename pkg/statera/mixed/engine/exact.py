@@ -1,5 +1,6 @@
 """H = I + A'WA by Cholesky's method: sparse until it fills in, and dense from there."""
 
+import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -59,7 +60,7 @@ class Exact:
         return _interruptibly(call) if self._count > _SLOW_ENTRIES else call()
 
     def prepare(self) -> bool:
-        return not np.isnan(self.factorise())
+        return not math.isnan(self.factorise())
 
     def factorise(self) -> float:
         return self._run(self.entries.factorise)

@@ -230,11 +230,12 @@ def _settle_on_boundary(
     entries = problem.variance_entries()
     if problem.family.scale_can_vanish:
         entries = np.append(entries, problem.size - 1)
+    is_last = optimum.is_last
     for share in (1e-1, 1e-3):
         point = optimum.point.copy()
         point[entries[np.abs(point[entries]) < share * spreads[entries]]] = 0
-        if (point != optimum.point).any() and (
-            value := likelihood.evaluate(point)[0]
-        ) > optimum.value - 1e-9 - 1e-14 * abs(value):
-            return point, value
-    return optimum.point.copy(), likelihood.evaluate(optimum.point)[0]
+        if (point != optimum.point).any():
+            value, is_last = likelihood.evaluate(point)[0], False
+            if value > optimum.value - 1e-9 - 1e-14 * abs(value):
+                return point, value
+    return optimum.point.copy(), optimum.value if is_last else likelihood.evaluate(optimum.point)[0]

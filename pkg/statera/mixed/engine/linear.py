@@ -68,7 +68,8 @@ class Linear:
             rest = self.z_cross[:, :p] - self.z_gram @ self._per_level(loadings, solved[:, :p])
             left = np.hstack([left, np.linalg.solve(precision, rest.T).T])
             right = np.hstack([right, solved[:, :p]])
-        inverse_rows = system.inverse_rows() * self.weights[:, None]
+        inverse_rows = system.inverse_rows()
+        inverse_rows *= self.weights[:, None]
         parts = zip(problem.groupings, system.slots, system.spans, strict=True)
         for (g, slots, span), out in zip(parts, problem.loadings(gradient), strict=True):
             out[:] = np.einsum("jak,jbk->ab", left[slots], right[slots])

@@ -21,7 +21,8 @@ class Likelihood(Protocol):
 @dataclass
 class Optimum:
     """`covariance` is the inverse information of the free coordinates. `decrement`, twice the
-    gain that a Newton step predicts, is the squared distance to the optimum in standard errors."""
+    gain that a Newton step predicts, is the squared distance to the optimum in standard errors.
+    `is_last` says that the likelihood was last evaluated at the point."""
 
     point: FloatArray
     value: float
@@ -29,6 +30,7 @@ class Optimum:
     decrement: float
     converged: bool
     evaluations: int
+    is_last: bool
 
 
 class Search:
@@ -53,6 +55,7 @@ class Search:
 
     def _evaluate(self, x: FloatArray) -> tuple[float, FloatArray]:
         self.evaluations += 1
+        self._last: FloatArray | None = x
         value, gradient = self.likelihood.evaluate(self.origin + self.basis @ x)
         return value if np.isfinite(value + gradient.sum()) else -np.inf, gradient @ self.basis
 
@@ -95,6 +98,7 @@ class Search:
 
     def _information(self, spread: FloatArray) -> FloatArray:
         if hasattr(self.likelihood, "information"):
+            self._last = None
             return self.basis.T @ self.likelihood.information(self.point) @ self.basis
         columns = np.empty((len(self.x),) * 2)
         for k, unit in enumerate(np.eye(len(self.x))):
@@ -146,9 +150,8 @@ class Search:
                 break
         if converged:
             self._polish()
-        return Optimum(
-            self.point, self.value, self.covariance, self.decrement, converged, self.evaluations
-        )
+        found = self.point, self.value, self.covariance, self.decrement
+        return Optimum(*found, converged, self.evaluations, self._last is self.x)
 
     def _polish(self) -> None:
         for _ in range(3):
