@@ -3,28 +3,47 @@ from functools import partial
 import statera as st
 from statera.mixed import GlmerResult
 from tests.mixed.twins import grouped
+from tests.mutation import mutants
 from tests.mutation.mutants import Subject, assert_no_survivor, each
 
-CALLS = {}
+PACKAGES = ("lme4", "lmerTest", "pbkrtest", "emmeans", "car")
+CALLS = {"test": ("x",)}
+ESTIMATES = ["params", "cov_re", "random_effects", "llf", "cov_params", "bse", "theta", "resid"]
+# The subjects that differ from the first two only in how these numbers are checked.
+NARROW = {
+    "kenward-roger": ["cov_params", "bse", "df", "pvalues", "anova"],
+    "quadrature": ESTIMATES,
+    "R differs": ESTIMATES,
+}
 
 
-def fit(formula, family, link=None, **options):
-    data = grouped(family, link, n=72, groups=8)
-    return st.glmer(formula, data, family, link=link, **options)
+def fit(formula, family, **options):
+    return st.glmer(formula, grouped(family, n=60, groups=6), family, **options)
 
 
-def subject(name, *arguments, packages=("lme4",), **options):
-    return Subject(name, GlmerResult, partial(fit, *arguments, **options), packages, CALLS)
+def above_r():
+    """The counts are Poisson, and glmmTMB stops short of that limit."""
+    data = grouped(n=60, groups=6).assign(y=lambda d: d["y"].clip(1, 4))
+    result = st.glmer("y ~ x + (1 | g)", data, "negative_binomial")
+    assert result.compare_r().verdict == "R differs"
+    return result
+
+
+def subject(name, *arguments, **options):
+    return Subject(name, GlmerResult, partial(fit, *arguments, **options), PACKAGES, CALLS)
 
 
 SUBJECTS = [
-    subject("lmer", "y ~ x + f + (x | g) + (1 | h)", "gaussian", weights="w"),
-    subject("binomial", "y ~ x + f + (1 | g)", "binomial", weights="size"),
-    subject("quadrature", "y ~ x + f + (x | g)", "poisson", nAGQ=3),
-    subject("glmmTMB", "y ~ x + f + (1 | g)", "negative_binomial", packages=("lme4", "glmmTMB")),
+    subject("lmer", "y ~ x + (x | g)", "gaussian", weights="w"),
+    subject("binomial", "y ~ x + (1 | g)", "binomial", weights="size"),
+    subject("kenward-roger", "y ~ x + (1 | g)", "gaussian", ddf="kenward-roger"),
+    subject("quadrature", "y ~ 1 + (x | g)", "poisson", nAGQ=3),
+    Subject("R differs", GlmerResult, above_r, (*PACKAGES, "glmmTMB"), CALLS),
 ]
 
 
 @each(SUBJECTS)
-def test_no_mutant_survives(subject):
+def test_no_mutant_survives(subject, monkeypatch):
+    if subject.name in NARROW:
+        monkeypatch.setattr(mutants, "public_names", lambda _: NARROW[subject.name])
     assert_no_survivor(subject)

@@ -25,7 +25,7 @@ from statera.mixed.formula.terms import (
     read_side_formula,
 )
 from statera.mixed.glmer_results import GlmerResult
-from statera.mixed.inputs import DDF_METHODS, Ddf, PerRow, Specification, named_columns, per_row
+from statera.mixed.inputs import Ddf, PerRow, Specification, check_ddf, named_columns, per_row
 from statera.mixed.model import MixedModel, Submodel, check_nagq, fit_model
 from statera.mixed.response import make_response
 
@@ -81,12 +81,7 @@ def specify(
         raise InputError(
             "REML is defined only for family='gaussian' with the identity link and no dispformula."
         )
-    usual = "satterthwaite" if chosen.is_linear else "normal"
-    method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
-    if method != "normal" and not chosen.is_linear:
-        raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
-    if method == "kenward-roger" and not reml:
-        raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
+    method = check_ddf(ddf, chosen, reml)
     found, index = read_series(data, [*columns, *named_columns(weights, offset)])
     raw = {name: found[name].copy() for name in columns}
     extras: tuple[FloatArray | None, FloatArray | None] = None, None
@@ -96,9 +91,8 @@ def specify(
     offset_column = offset if isinstance(offset, str) else None
     points = check_nagq(nAGQ, 0)
     check_choice(solver, "solver", get_args(Solver))
-    return Specification(
-        parsed, raw, chosen, points, reml, *extras, offset_column, method, others, solver
-    )
+    settings = chosen, points, reml, *extras, offset_column, method, others, solver
+    return Specification(parsed, raw, *settings, weights if isinstance(weights, str) else None)
 
 
 def _response_parts(formula: Formula, family: Family, evaluator: Evaluator) -> list[Variable]:

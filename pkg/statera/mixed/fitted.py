@@ -9,8 +9,16 @@ from statera._inputs.types import Table
 from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.formula.columns import Columns, read_columns, read_table
-from statera.mixed.formula.design import Matrices
+from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.model import MixedModel
+
+
+def refuse_new_levels(g: Grouping, index: pd.Index) -> None:
+    if (g.codes < 0).any():
+        raise InputError(
+            f"{g.name} has groups that the fit has not seen, at index {listing(index[g.codes < 0])}"
+            ". Pass allow_new_levels=True to give them a random effect of zero."
+        )
 
 
 class Fitted:
@@ -37,10 +45,5 @@ class Fitted:
             raise InputError("Every row of newdata has a missing value.")
         matrices = design.matrices(values.take(complete), with_groups)
         for g in [] if check_flag(allow_new_levels, "allow_new_levels") else matrices.groupings:
-            if (g.codes < 0).any():
-                raise InputError(
-                    f"{g.name} has groups that the fit has not seen, at index "
-                    f"{listing(frame.index[complete[g.codes < 0]])}. "
-                    "Pass allow_new_levels=True to give them a random effect of zero."
-                )
+            refuse_new_levels(g, frame.index[complete])
         return matrices.keep_columns(self.estimate.parts[predictor].kept), values, complete

@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias, get_args
 
 import pandas as pd
 
+from statera._core.arguments import check_choice
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray
@@ -38,12 +39,24 @@ class Specification:
     ddf: str
     others: dict[str, Formula] = field(default_factory=dict)
     solver: Solver = "auto"
+    weights_column: str | None = None
 
     def arguments(self) -> dict[str, object]:
         """The keywords of `glmer` that choose the family and the method."""
         family, texts = self.family, {f"{k}formula": f.text for k, f in self.others.items()}
         chosen = {"family": family.name, "link": family.link, "theta": family.theta}
         return {**chosen, "nAGQ": self.points, "REML": self.reml, "solver": self.solver, **texts}
+
+
+def check_ddf(ddf: str | None, family: Family, reml: bool) -> str:
+    """The method for degrees of freedom, or the usual one."""
+    usual = "satterthwaite" if family.is_linear else "normal"
+    method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
+    if method != "normal" and not family.is_linear:
+        raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
+    if method == "kenward-roger" and not reml:
+        raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
+    return method
 
 
 def named_columns(*values: PerRow) -> list[str]:

@@ -4,8 +4,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from statera._core.plotting import ACCENT_COLOUR, DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
+from statera._core.plotting import (
+    ACCENT_COLOUR,
+    BAND_COLOUR,
+    DATA_COLOUR,
+    GUIDE_COLOUR,
+    get_axes,
+    plain,
+)
+from statera._core.types import FloatArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,4 +57,85 @@ def residual_plot(fitted: pd.Series, residuals: pd.Series, ax: "Axes | None") ->
         ax.set_xscale("log")
     ax.set(xlabel="Fitted value", ylabel="Scaled Pearson residual")
     ax.legend(frameon=False)
+    return ax
+
+
+def interval_plot(
+    table: pd.DataFrame,
+    by: list[str],
+    labels: list[str],
+    title: str,
+    null: float | None,
+    ax: "Axes | None",
+) -> "Axes":
+    """Estimates with intervals, for each of `labels` within each combination of `by`."""
+    count = len(table) // len(labels)
+    ax = get_axes(ax, (6.4, min(max(2.6, 1.2 + 0.22 * len(table)), 14)))
+    height = np.arange(len(labels))
+    for k in range(count):
+        part = table.iloc[k * len(labels) : (k + 1) * len(labels)]
+        colour = (DATA_COLOUR, ACCENT_COLOUR)[k] if count < 3 else f"C{k % 10}"
+        key = part.index[0] if part.index.nlevels > 1 else [part.index[0]]
+        at = height + 0.6 * ((k + 0.5) / count - 0.5)
+        ax.hlines(at, part["lower"], part["upper"], color=colour, linewidth=2, alpha=0.6)
+        ax.plot(
+            part["estimate"],
+            at,
+            "o",
+            color=colour,
+            label=plain(", ".join(map(str, key[: len(by)]))),
+        )
+    if null is not None:
+        ax.axvline(null, color=GUIDE_COLOUR, linewidth=0.8, linestyle="--")
+    ax.set_yticks(height, [plain(label) for label in labels])
+    own = [name for name in table.index.names[len(by) :] if name not in (None, "contrast")]
+    ax.set(xlabel=plain(title), ylabel=plain(", ".join(own)), ylim=(len(labels) - 0.5, -0.5))
+    if by:
+        ax.legend(
+            title=plain(", ".join(by)), frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        )
+    return ax
+
+
+def uniform_plot(residuals: FloatArray, ax: "Axes | None") -> "Axes":
+    """The sorted residuals less their expected values, in a 95% pointwise band."""
+    ax, n = get_axes(ax), len(residuals)
+    ranks = np.unique(np.linspace(1, n, 2000).round().astype(int))
+    expected = ranks / (n + 1)
+    band = [special.betaincinv(ranks, n + 1 - ranks, p) - expected for p in (0.025, 0.975)]
+    ax.fill_between(expected, *band, color=BAND_COLOUR, linewidth=0, label="95% pointwise band")
+    ax.plot(
+        expected, np.sort(residuals)[ranks - 1] - expected, ".", color=DATA_COLOUR, markersize=3
+    )
+    ax.axhline(0, color=GUIDE_COLOUR, linewidth=0.8, linestyle="--")
+    ax.set(xlabel="Expected quantile", ylabel="Observed less expected quantile")
+    ax.legend(frameon=False)
+    return ax
+
+
+def quartile_plot(predictions: FloatArray, residuals: FloatArray, ax: "Axes | None") -> "Axes":
+    """Uniform residuals against the prediction, with their quartiles in bins."""
+    ax, n = get_axes(ax), len(residuals)
+    opacity = float(np.clip(10 / np.sqrt(n), 0.1, 0.8))
+    ax.plot(
+        predictions,
+        residuals,
+        ".",
+        color=DATA_COLOUR,
+        alpha=opacity,
+        markeredgewidth=0,
+        rasterized=n > 5000,
+    )
+    edges = np.quantile(predictions, np.linspace(0, 1, int(np.clip(n / 50, 2, 12)) + 1)[1:-1])
+    bins = np.searchsorted(edges, predictions)
+    parts = [bins == k for k in np.unique(bins)]
+    centres = [np.median(predictions[part]) for part in parts]
+    for share in (0.25, 0.5, 0.75):
+        ax.axhline(share, color=GUIDE_COLOUR, linewidth=0.8, linestyle="--")
+        quartiles = [np.quantile(residuals[part], share) for part in parts]
+        ax.plot(centres, quartiles, "-o", color=ACCENT_COLOUR, markersize=3)
+    ax.set(
+        xlabel="Linear predictor without random effects",
+        ylabel="Simulated residual, with quartiles",
+    )
     return ax

@@ -22,6 +22,12 @@ dummy <- lme4::dummy
 either <- function(a, b) a | b
 e_to_the <- exp
 
+# R's poly(), which alone among these functions refuses missing values.
+poly <- function(x, ..., coefs = NULL) {
+  if (is.null(coefs) && anyNA(x)) coefs <- attr(stats::poly(x[!is.na(x)], ...), "coefs")
+  stats::poly(x, ..., coefs = coefs)
+}
+
 # Later versions of lme4 keep these in reformulas.
 bar_tools <- asNamespace(if ("reformulas" %in% names(getNamespaceImports("lme4"))) "reformulas" else "lme4")
 nobars <- bar_tools$nobars

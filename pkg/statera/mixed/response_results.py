@@ -1,7 +1,8 @@
 """What a fit says of the response: predictions, residuals, draws, and refits to those draws."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Literal, Self, TypedDict, Unpack, overload
 
 import numpy as np
 import pandas as pd
@@ -14,22 +15,35 @@ from statera._core.seeds import Seed, make_rng
 from statera._inputs.types import Table
 from statera.mixed.bootstrap import MOST_REPLICATES, bootstrap
 from statera.mixed.components import Component, make_component
-from statera.mixed.conditional import linear_predictor, linear_predictors
+from statera.mixed.conditional import linear_predictors
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.formula.columns import read_table
-from statera.mixed.formula.design import spread
-from statera.mixed.inputs import PerRow, Specification, named_columns, per_row
+from statera.mixed.inference.prediction import PredictedRows, chosen_groups, with_errors
+from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.model import MixedModel
 from statera.mixed.moments import PREDICTIONS, RowLaws
 from statera.mixed.profile import profile_intervals
 from statera.mixed.quantities import list_quantities
-from statera.mixed.results import DATA_ATTRIBUTES, MixedResult
+from statera.mixed.results import DATA_ATTRIBUTES
 from statera.mixed.simulate import draw_response
+from statera.mixed.tested_results import TestedResult
 
 Prediction = Literal["link", "response", "conditional", "zprob", "zlink", "disp"]
+Interval = Literal["confidence", "prediction"]
 
 
-class ResponseResult(MixedResult):
+class _Options(TypedDict, total=False):
+    """The arguments of `predict` that leave the type of its result alone."""
+
+    type: Prediction
+    group_effects: bool | str | Sequence[str]
+    allow_new_levels: bool
+    offset: PerRow
+    alpha: float
+    weights: PerRow
+    seed: Seed
+
+
+class ResponseResult(TestedResult):
     """The part of `GlmerResult` that depends on the family.
 
     Attributes
@@ -112,15 +126,40 @@ class ResponseResult(MixedResult):
         check_choice(type, "type", ("deviance", "pearson", "response"))
         return pd.Series(self._laws().residuals(self._model.response, type), self._index)
 
+    @overload
+    def predict(
+        self,
+        newdata: Table | None = ...,
+        *,
+        se: Literal[False] = ...,
+        interval: None = ...,
+        **options: Unpack[_Options],
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        newdata: Table | None = ...,
+        *,
+        se: bool = ...,
+        interval: Interval | None = ...,
+        **options: Unpack[_Options],
+    ) -> pd.DataFrame: ...
+
     def predict(
         self,
         newdata: Table | None = None,
         *,
         type: Prediction = "link",
-        group_effects: bool = True,
+        group_effects: bool | str | Sequence[str] = True,
         allow_new_levels: bool = False,
         offset: PerRow = None,
-    ) -> pd.Series:
+        se: bool = False,
+        interval: Interval | None = None,
+        alpha: float = 0.05,
+        weights: PerRow = None,
+        seed: Seed = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predict for the fitted rows or for new ones; a row with a missing value gets NaN.
 
         Parameters
@@ -130,40 +169,47 @@ class ResponseResult(MixedResult):
             As in glmmTMB. "response" is the expected value, and "conditional" that without the
             extra zeros, whose chance is "zprob" and its logit "zlink". "disp" is each row's
             `sigma` or `theta`.
-        group_effects : bool
-            False sets every random effect to zero (lme4's re.form = NA).
+        group_effects : bool, or names of grouping factors
+            The effects of the others are set to zero; False is lme4's re.form = NA.
         allow_new_levels : bool
-            Give an unseen group a random effect of zero. An unseen level of a fixed effect is
-            always an error.
+            Give an unseen group a random effect of zero, with the spread between groups as its
+            error. An unseen level of a fixed effect is always an error.
         offset : column name, or one number per row
             Needed with `newdata` if the fit's offset was passed as numbers.
+        se : bool
+            True is the same as interval="confidence".
+        interval : {"confidence", "prediction"}, optional
+            For the predicted quantity, or for a new response. The latter takes the groups whose
+            effects are left out to be new ones, and is simulated unless the model is linear.
+        alpha : float
+        weights : column name, or one number per row
+            The trials or precisions of `newdata`, for a prediction interval.
+        seed : int or Generator, optional
+            For a simulated interval.
+
+        Returns
+        -------
+        Series, or with `se` or `interval` a DataFrame with columns fit, se, lower and upper.
         """
         check_choice(type, "type", PREDICTIONS)
-        with_groups, fit = check_flag(group_effects, "group_effects"), self._estimate
-        if newdata is None:
-            if offset is not None:
-                raise InputError("offset= applies to newdata; the fitted rows keep their own.")
-            rows, index = self._model.all_matrices, self._index
-            if not with_groups:
-                rows = {name: replace(each, groupings=[]) for name, each in rows.items()}
-            etas = linear_predictors(fit, rows)
-        else:
-            offset = self._spec.offset_column if offset is None else offset
-            designs = [part.design for part in self._model.parts.values()]
-            names = [name for design in designs for name in design.column_names(with_groups)]
-            frame = read_table(newdata, [*dict.fromkeys(names), *named_columns(offset)], "newdata")
-            etas, index = {}, frame.index
-            for name, part in fit.parts.items():
-                new, _, complete = self.record().new_rows(
-                    frame, with_groups, allow_new_levels, name
-                )
-                etas[name] = spread(linear_predictor(part, new), complete, len(frame))
-            added = per_row(offset, frame, "offset")
-            if added is not None:
-                etas["mean"] += added
-            elif self._spec.offset is not None:
-                raise InputError("The fit has an offset; pass offset= for the new rows too.")
-        return pd.Series(RowLaws(self._spec.family, etas, fit.scale).predict(type), index)
+        if interval is not None:
+            check_choice(interval, "interval", ("confidence", "prediction"))
+        fitted, for_response = self.record(), interval == "prediction"
+        if for_response and type != "response" and (type != "link" or self.link != "identity"):
+            raise InputError("A prediction interval is for the response; pass type='response'.")
+        rows = PredictedRows(
+            fitted, self._index, chosen_groups(fitted, group_effects), for_response
+        )
+        if newdata is not None:
+            rows.read(newdata, self._spec, allow_new_levels, offset, weights)
+        elif offset is not None or weights is not None:
+            raise InputError(
+                "offset= and weights= apply to newdata; the fitted rows keep their own."
+            )
+        if not check_flag(se, "se") and interval is None:
+            return pd.Series(rows.spread(rows.laws().predict(type)), rows.index)
+        alpha = check_probability(alpha, "alpha")
+        return with_errors(rows, type, self._uncertainty(), alpha, make_rng(seed))
 
     def simulate(
         self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None

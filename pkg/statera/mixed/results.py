@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice
-from statera._core.errors import warn
+from statera._core.errors import InputError, warn
 from statera._core.results import RegressionResult, wald_interval
 from statera._core.types import IntArray
 from statera._inputs.types import Table
@@ -77,10 +77,8 @@ class MixedResult(RegressionResult):
             effects = estimate.modes[k] @ loading.T + 0.0
             levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
             self.random_effects[g.name] = pd.DataFrame(effects, levels, columns)
-        self.seconds = 0.0
-        self._lists_residual = (
-            family := model.response.family
-        ).has_scale and family.distribution.has_sigma
+        self.seconds, family = 0.0, model.response.family
+        self._lists_residual = family.has_scale and family.distribution.has_sigma
         self.unidentified = tuple(
             (g.name, g.columns[k])
             for g in model.matrices.groupings
@@ -140,6 +138,8 @@ class MixedResult(RegressionResult):
         return self.record().conditional()
 
     def _grouping_name(self, group: str | None) -> str:
+        if not self.cov_re:
+            raise InputError("The mean of this fit has no random effects.")
         return (
             next(iter(self.cov_re)) if group is None else check_choice(group, "group", self.cov_re)
         )

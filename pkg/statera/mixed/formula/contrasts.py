@@ -20,7 +20,7 @@ SCHEMES = ("treatment", "sum", "helmert", "poly", "SAS")
 EVERY_FACTOR = ""  # the key of a scheme for all unordered factors
 
 Scheme: TypeAlias = Literal["treatment", "sum", "helmert", "poly", "SAS"]
-Contrasts: TypeAlias = Scheme | Mapping[str, str | Matrix] | None
+Contrasts: TypeAlias = Scheme | Mapping[str, "str | Matrix | Contrast"] | None
 
 
 @stored("formula.contrast")
@@ -82,6 +82,8 @@ def find_scheme(name: str) -> str | None:
 
 
 def _read_contrast(value: object, name: str) -> Contrast:
+    if isinstance(value, Contrast):
+        return value
     if isinstance(value, str):
         if (scheme := find_scheme(value)) is None:
             raise InputError(

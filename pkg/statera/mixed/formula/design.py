@@ -111,17 +111,26 @@ def _coded(variable: Variable, contrast: bool, label: str) -> tuple[np.ndarray, 
     return np.arange(int(contrast), len(names))[:, None] == variable.codes, names[contrast:]
 
 
+def _coding(
+    terms: TermList, variables: dict[str, Variable]
+) -> list[list[tuple[str, Variable, bool]]]:
+    factors = {label for label, v in variables.items() if isinstance(v, Factor)}
+    return [
+        [(label, variables[label], flag) for label, flag in zip(term, row, strict=True)]
+        for term, row in zip(terms.terms, _contrast_flags(terms, factors), strict=True)
+    ]
+
+
+def term_widths(terms: TermList, variables: dict[str, Variable]) -> list[int]:
+    """How many columns each term has in the model matrix."""
+    return [math.prod(_width(v, flag) for _, v, flag in term) for term in _coding(terms, variables)]
+
+
 def model_matrix(
     terms: TermList, variables: dict[str, Variable], n_rows: int, limit: int
 ) -> tuple[FloatArray, list[str]]:
     """R's model.matrix, in column-major order."""
-    factors = {label for label, v in variables.items() if isinstance(v, Factor)}
-    flags = _contrast_flags(terms, factors)
-    coded = [
-        [(label, variables[label], flag) for label, flag in zip(term, row, strict=True)]
-        for term, row in zip(terms.terms, flags, strict=True)
-    ]
-    widths = [math.prod(_width(variable, flag) for _, variable, flag in term) for term in coded]
+    widths = term_widths(terms, variables)
     total = terms.intercept + sum(widths)
     if total > limit:
         widest = ":".join(terms.terms[widths.index(max(widths))])
@@ -133,7 +142,7 @@ def model_matrix(
     matrix = np.empty((total, n_rows))
     names = ["(Intercept)"] if terms.intercept else []
     matrix[: len(names)] = 1
-    for term in coded:
+    for term in _coding(terms, variables):
         block, parts = None, [""]
         for label, variable, flag in term:
             rows, suffixes = _coded(variable, flag, label)
@@ -177,12 +186,15 @@ class FormulaDesign:
 
     def evaluate(self, columns: Columns, with_groups: bool = True) -> Columns:
         """Every variable of the right-hand side, on all rows."""
+        return self.evaluate_labels(columns, self.labels(with_groups))
+
+    def evaluate_labels(self, columns: Columns, labels: list[str]) -> Columns:
         evaluator, trees = Evaluator(columns, self.learnt), self.formula.variables
         values = {
             label: Numbers(evaluator.numbers(trees[label]))
             if label in self.formula.offsets
             else evaluator.variable(trees[label])
-            for label in self.labels(with_groups)
+            for label in labels
         }
         return Columns(values, columns.index)
 
@@ -200,10 +212,15 @@ class FormulaDesign:
         offset = np.zeros(n_rows)
         for label in self.formula.offsets:
             offset += values.variables[label].values  # type: ignore[union-attr]
+        shared = self.bars_by_group().values() if with_groups else ()
+        return Matrices(x, names, offset, [self.grouping(bars, values) for bars in shared])
+
+    def bars_by_group(self) -> dict[str, list[Bar]]:
+        """The random terms of each grouping factor."""
         shared: dict[frozenset[str], list[Bar]] = {}
-        for bar in self.formula.bars if with_groups else ():
+        for bar in self.formula.bars:
             shared.setdefault(frozenset(bar.group), []).append(bar)
-        return Matrices(x, names, offset, [self._grouping(b, values) for b in shared.values()])
+        return {self.formula.group_name(bars[0]): bars for bars in shared.values()}
 
     def fixed_matrix(self, values: Columns) -> tuple[FloatArray, list[str]]:
         """All columns of the fixed part, dependent ones too, and their names."""
@@ -239,7 +256,17 @@ class FormulaDesign:
             raise InputError(f"{label} has level(s) {listing(unseen)}, which the fit has not seen.")
         return replace(known, codes=codes)
 
-    def _grouping(self, bars: list[Bar], values: Columns) -> Grouping:
+    def effects(self, bars: list[Bar], values: Columns) -> tuple[FloatArray, list[list[str]]]:
+        """The columns of some random terms, and each term's names for them."""
+        n_rows = len(values.index)
+        parts = [
+            model_matrix(b.effects, self._variables(b.effects, values), n_rows, MOST_RANDOM_COLUMNS)
+            for b in bars
+        ]
+        return np.hstack([z for z, _ in parts]), [names for _, names in parts]
+
+    def grouping(self, bars: list[Bar], values: Columns) -> Grouping:
+        """From the terms that share a grouping factor. The first call fixes its levels."""
         name = self.formula.group_name(bars[0])
         factor = self.group_factor(values, bars[0].group)
         if name not in self.group_levels:
@@ -247,14 +274,12 @@ class FormulaDesign:
                 warn_of_labels(values.variables[label], label)
         levels = self.group_levels.setdefault(name, factor.levels)
         codes = factor.codes if levels is factor.levels else level_positions(levels, factor, name)
-        parts, columns, blocks, structures = [], [], [], []  # type: ignore[var-annotated]
-        for bar in bars:
-            variables = self._variables(bar.effects, values)
-            z, names = model_matrix(bar.effects, variables, len(codes), MOST_RANDOM_COLUMNS)
+        z, named = self.effects(bars, values)
+        columns, blocks, structures = [], [], []  # type: ignore[var-annotated]
+        for bar, names in zip(bars, named, strict=True):
             first, size = len(columns), 1 if bar.independent else len(names)
             blocks += [slice(k, k + size) for k in range(first, first + len(names), size)]
             structures += [bar.structure] * (len(blocks) - len(structures))
-            parts.append(z)
             columns += names
         if len(set(columns)) < len(columns):
             twice = next(column for column in columns if columns.count(column) > 1)
@@ -264,7 +289,7 @@ class FormulaDesign:
             )
         if len(columns) > MOST_RANDOM_COLUMNS:
             raise TooLargeError(f"{name} has more than {MOST_RANDOM_COLUMNS} random effects.")
-        return Grouping(name, codes, levels, np.hstack(parts), columns, blocks, tuple(structures))
+        return Grouping(name, codes, levels, z, columns, blocks, tuple(structures))
 
 
 Design = FormulaDesign

@@ -96,7 +96,7 @@ class Formula:
         return replace(variable, contrast=own or variable.contrast or usual)
 
 
-def _is_random_term(node: Node) -> bool:
+def is_random_term(node: Node) -> bool:
     """(a | g), or cs(a | g) and its like. In I() and ifelse(), a bar means "or"."""
     wraps = node.is_operator("(") or node.function not in ("", "I", "ifelse", *CONVERSIONS)
     return wraps and node.arguments[0].is_operator("|", "||")
@@ -141,7 +141,7 @@ class _Expansion:
                 raise self.fail(node, "offset(x) must be added on its own to the fixed effects")
             self.offsets.append(self.label(node.arguments[0]))
             return []
-        if _is_random_term(node):
+        if is_random_term(node):
             if not summand:
                 raise self.fail(node, "A random term must be added on its own with '+'")
             if node.kind == "call" and (node.value not in STRUCTURES or node.arguments[1:]):
@@ -280,7 +280,7 @@ def check_contrast_names(formulas: Iterable[Formula]) -> None:
 
 def _in_lme4_form(node: Node, dot: Node | None) -> Node:
     """The right-hand side with "." written out, us() as a plain bar and diag() as a double one."""
-    if _is_random_term(node):
+    if is_random_term(node):
         if node.value not in ("us", "diag") or node.arguments[1:]:
             return node
         bar = node.arguments[0]

@@ -1,0 +1,1 @@
+"""What comes after a fit: tests, marginal means, prediction errors and checks."""

@@ -1,0 +1,161 @@
+"""Linear combinations of the fixed effects: their tables, and their joint test."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError
+from statera._core.results import Reported
+from statera._core.storage import stored
+from statera._core.summary import Summary
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.mixed.inference.multiplicity import adjusted
+from statera.mixed.inference.uncertainty import Uncertainty, quadratic
+from statera.mixed.links import LINKS
+from statera.mixed.rank import independent_columns
+
+METHODS = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}
+POSITIVE_LINKS = ("sqrt", "inverse", "1/mu^2")  # only a positive predictor is valid
+# The log of each base, for a response that the formula transforms.
+LOG_BASES = {"log": 1.0, "log2": np.log(2), "log10": np.log(10)}
+
+
+def back_transform(scale: str, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The inverse of a link or of a function of the response, and its slope."""
+    with np.errstate(all="ignore"):
+        if scale in LOG_BASES:
+            value = np.exp(LOG_BASES[scale] * eta)
+            return value, LOG_BASES[scale] * value
+        if scale == "log1p":
+            return np.expm1(eta), np.exp(eta)
+        valid = eta.clip(0) if scale in POSITIVE_LINKS else eta
+        return LINKS[scale].mean(valid), LINKS[scale].slope(valid)
+
+
+@stored("mixed.combinations")
+@dataclass(frozen=True)
+class Combinations:
+    """`rows @ beta + offset`. `unknown` holds each one's part in what the data cannot estimate."""
+
+    rows: FloatArray
+    offset: FloatArray
+    unknown: FloatArray
+    beta: FloatArray
+    uncertainty: Uncertainty
+
+    @property
+    def estimable(self) -> BoolArray:
+        known = np.abs(self.unknown).max(axis=1, initial=0) < 1e-7
+        return np.asarray(known & np.isfinite(self.rows).all(axis=1))
+
+    @property
+    def estimates(self) -> FloatArray:
+        return np.where(self.estimable, self.rows @ self.beta + self.offset, np.nan)
+
+    def combined(self, weights: FloatArray) -> "Combinations":
+        """The same weights within each run of rows. An undefined row spoils only what uses it."""
+
+        count = len(self.rows) // weights.shape[1]
+
+        def combine(values: FloatArray) -> FloatArray:
+            runs = values.reshape(count, weights.shape[1], values[0].size)
+            found = weights @ np.nan_to_num(runs)
+            found[np.abs(weights) @ np.isnan(runs) > 0] = np.nan
+            return found.reshape(count * len(weights), *values.shape[1:])
+
+        rows, offset, unknown = map(combine, (self.rows, self.offset, self.unknown))
+        return replace(self, rows=rows, offset=offset, unknown=unknown)
+
+    def linearised(self, scale: str) -> "Combinations":
+        """The tangents of the back-transformed values."""
+        values, slopes = back_transform(scale, self.estimates)
+        rows = self.rows * slopes[:, None]
+        return replace(self, rows=rows, offset=values - rows @ self.beta, unknown=0 * self.unknown)
+
+    def table(
+        self, alpha: float, adjust: str = "none", family_size: int = 1, n_means: int = 0
+    ) -> dict[str, FloatArray]:
+        """Estimates with their errors, intervals and tests. Each run of `family_size` rows is
+        adjusted as a family."""
+        estimates, usable = self.estimates, self.estimable
+        errors = np.where(
+            usable, np.sqrt(quadratic(self.rows, self.uncertainty.covariance)), np.nan
+        )
+        df = np.where(usable, self.uncertainty.df(self.rows), np.nan)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = estimates / errors
+        p, half = np.full((2, len(df)), np.nan)
+        tested: IntArray = np.flatnonzero(np.isfinite(statistic) & (df > 0))
+        families = tested // (len(df) if adjust == "none" else family_size)
+        for family in np.unique(families):
+            at = tested[families == family]
+            # As in emmeans, Tukey's family has only the means that can be compared.
+            means = min(n_means, round((1 + np.sqrt(1 + 8 * len(at))) / 2 + 0.499))
+            p[at], half[at] = adjusted(adjust, statistic[at], df[at], alpha, means)
+        ends = {"lower": estimates - half * errors, "upper": estimates + half * errors}
+        return {
+            "estimate": estimates,
+            "se": errors,
+            "df": df,
+            **ends,
+            "statistic": statistic,
+            "pvalue": p,
+        }
+
+    def joint_test(
+        self, labels: pd.Index, alpha: float, value: FloatArray | float = 0.0
+    ) -> "WaldTest":
+        """That all estimable rows equal `value`."""
+        shifted = replace(self, offset=self.offset - value)
+        rows, misses = self.rows[self.estimable], shifted.estimates[self.estimable]
+        scaled = rows * np.sqrt(self.uncertainty.plain.diagonal())
+        kept = independent_columns(scaled.T)[0]
+        implied = np.linalg.lstsq(scaled[kept].T, scaled.T, rcond=None)[0].T @ misses[kept]
+        if not np.allclose(implied, misses, 1e-6, 1e-6 * np.abs(scaled).max(initial=0)):
+            raise InputError("The rows of the hypothesis contradict each other.")
+        statistic, ddf, pvalue = self.uncertainty.f_test(rows[kept], misses[kept])
+        table = shifted.table(alpha)
+        for name in ("estimate", "lower", "upper"):
+            table[name] = table[name] + value
+        method = METHODS[self.uncertainty.method]
+        return WaldTest(statistic, len(kept), ddf, pvalue, method, pd.DataFrame(table, labels))
+
+
+@stored("mixed.wald_test")
+@dataclass(frozen=True, repr=False, eq=False)
+class WaldTest(Reported):
+    """A joint test of linear restrictions.
+
+    Attributes
+    ----------
+    statistic : float
+        F. Where `ddf` is infinite, `df` times it is the Wald chi-square.
+    df : int
+        The number of independent restrictions.
+    ddf, pvalue : float
+    method : str
+        The source of `ddf`.
+    table : DataFrame
+        Each restriction's estimate, error, interval and test, without adjustment.
+    """
+
+    statistic: float
+    df: int
+    ddf: float
+    pvalue: float
+    method: str
+    table: pd.DataFrame
+
+    def summary(self) -> Summary:
+        """The test, and the estimates behind it."""
+        facts = {"F": self.statistic, "df": self.df, "ddf": self.ddf, "Method": self.method}
+        return Summary(
+            "Wald test",
+            facts | {"p-value": shown_pvalue(self.pvalue)},
+            {"Restrictions": self.table},
+        )
+
+
+def shown_pvalue(pvalue: float) -> str:
+    return "<2e-16" if pvalue < 2e-16 else f"{pvalue:.4g}"

@@ -1,0 +1,53 @@
+"""The fixed effects as terms and variables, for tables of tests and marginal means."""
+
+from functools import cached_property
+
+import numpy as np
+
+from statera._core.types import FloatArray, IntArray
+from statera.mixed.fitted import Fitted
+from statera.mixed.formula.columns import Columns, read_columns
+from statera.mixed.formula.design import term_widths
+
+
+class FixedPart:
+    """`rows` are the positions, in the user's table, of the rows in use. Attributes count all
+    columns of the model matrix, and `kept` are those that have coefficients."""
+
+    def __init__(self, fitted: Fitted, rows: IntArray, predictor: str = "mean") -> None:
+        submodel, estimate = fitted.model.parts[predictor], fitted.estimate.parts[predictor]
+        self.predictor, self.beta, self.cov_beta = predictor, estimate.beta, estimate.cov_beta
+        self.design, self.kept = submodel.design, estimate.kept
+        self.terms = self.design.formula.fixed
+        index = next(iter(fitted.raw.values())).index
+        raw = {name: fitted.raw[name] for name in self.design.column_names(with_groups=False)}
+        columns = read_columns(raw, index)
+        self.columns: Columns = columns if len(rows) == len(index) else columns.take(rows)
+        self.values = self.design.evaluate(self.columns, with_groups=False)
+        self.variables = self.design.covariates(self.values)
+        widths = [int(self.terms.intercept), *term_widths(self.terms, self.variables)]
+        self.term_of = np.repeat(np.arange(-1, len(widths) - 1), widths)  # the intercept is -1
+        self.x_kept = submodel.matrices.x
+        whole = len(self.kept) == len(self.term_of)
+        self.x = self.x_kept if whole else self.design.fixed_matrix(self.values)[0]
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(term) for term in self.terms.terms]
+
+    @cached_property
+    def _aliases(self) -> FloatArray:
+        """Every column as a combination of those kept."""
+        sizes = np.linalg.norm(self.x_kept, axis=0)
+        return np.asarray(
+            np.linalg.lstsq(self.x_kept / sizes, self.x, rcond=None)[0] / sizes[:, None]
+        )
+
+    def unknown(self, rows: FloatArray) -> FloatArray:
+        """For combinations of all columns, the part whose value depends on which were dropped."""
+        if self.x is self.x_kept:
+            return np.zeros((len(rows), 0))
+        sizes = np.sqrt((self.x**2).mean(axis=0))
+        sizes[sizes == 0] = 1
+        reach = np.nanmax(np.abs(rows / sizes), initial=1e-300)
+        return np.asarray((rows - rows[:, self.kept] @ self._aliases) / sizes / reach)

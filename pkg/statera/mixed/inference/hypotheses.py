@@ -1,0 +1,193 @@
+"""Linear hypotheses: those of each term in a table of tests, and the user's own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import lapack
+
+from statera._core.arguments import check_choice
+from statera._core.errors import InputError
+from statera._core.types import BoolArray, FloatArray
+from statera._inputs.labels import is_numbered
+from statera._inputs.numbers import as_numbers
+from statera._inputs.tables import to_pandas
+from statera._inputs.types import Matrix
+from statera.mixed.formula.columns import Factor, Variable
+from statera.mixed.formula.contrasts import Contrast
+from statera.mixed.formula.design import model_matrix
+from statera.mixed.formula.terms import TermList
+from statera.mixed.inference.fixed_part import FixedPart
+from statera.mixed.inference.uncertainty import Uncertainty
+from statera.mixed.rank import independent_columns, triangular_factor
+
+Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float] | Matrix
+
+_MOST_COLUMNS = 50_000
+
+
+def containment(part: FixedPart, any_variable: bool) -> BoolArray:
+    """[a, b] says that term b is term a with further factors (SAS's rule), or with any further
+    variables (R's rule of marginality)."""
+    terms = [set(term) for term in part.terms.terms]
+    allowed = {k for k, v in part.variables.items() if any_variable or isinstance(v, Factor)}
+    inside = [[a < b and b - a <= allowed for b in terms] for a in terms]
+    return np.array(inside, dtype=bool).reshape(len(terms), len(terms))
+
+
+class TermHypotheses:
+    """Works in coordinates in which the kept columns are orthonormal. There a combination of the
+    coefficients is a vector, and it leaves a column out of account if it is orthogonal to it."""
+
+    def __init__(self, part: FixedPart) -> None:
+        self.part = part
+        self.root = triangular_factor(part.x_kept)
+        self.x = self.root if part.x is part.x_kept else self._basis.T @ part.x
+
+    @cached_property
+    def _basis(self) -> FloatArray:
+        return np.asarray(self.part.x_kept @ lapack.dtrtri(self.root)[0])
+
+    def _added(self, before: FloatArray, own: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """What each column of `own` adds to `before` and the earlier ones, scaled to give its own
+        coefficient a weight of 1 (Doolittle's form); and what none of them spans."""
+        both = np.hstack([before, own])
+        kept = independent_columns(both)[0]
+        if len(kept) == 0:
+            return both[:, :0], np.eye(len(both))
+        q, r = np.linalg.qr(both[:, kept], mode="complete")
+        new = np.flatnonzero(kept >= before.shape[1])
+        return q[:, new] / r[new, new], q[:, len(kept) :]
+
+    def after(
+        self, term: int, others: BoolArray, covariance: FloatArray | None = None
+    ) -> FloatArray:
+        """A term after the intercept and `others`. With a `covariance`, the hypothesis is made
+        uncorrelated with that of the remaining terms."""
+        term_of = self.part.term_of
+        own, rest = self._added(
+            self.x[:, np.append(others, True)[term_of]], self.x[:, term_of == term]
+        )
+        if covariance is not None:
+            own = _orthogonal(own, rest, self.root @ covariance @ self.root.T)
+        return np.asarray(own.T @ self.root)
+
+    def last(self, term: int) -> FloatArray:
+        """A term after all others: where no column is dropped, simply its coefficients."""
+        part = self.part
+        if part.x is part.x_kept and len(part.terms.terms) > 1:
+            return np.eye(len(part.kept))[part.term_of == term]
+        return self.after(term, np.arange(len(part.terms.terms)) != term)
+
+    def _indicators(self) -> tuple[list[FloatArray], list[BoolArray]]:
+        """Each term with a column for every cell, and which of them treatment coding has."""
+        part, n = self.part, len(self.part.x)
+        plain = {label: _treatment(variable) for label, variable in part.variables.items()}
+        first = {label: variable.take(np.zeros(1, np.int64)) for label, variable in plain.items()}
+        usual = set(model_matrix(part.terms, first, 1, _MOST_COLUMNS)[1])
+        blocks, marks = [], []
+        for k, term in enumerate(part.terms.terms):
+            columns, names = model_matrix(TermList(False, (term,)), plain, n, _MOST_COLUMNS)
+            block, mark = self._basis.T @ columns, np.array([name in usual for name in names])
+            if (block**2).sum() < (1 - 1e-9) * (columns**2).sum():  # the model leaves some out
+                block = self.x[:, part.term_of == k]
+                mark = np.ones(block.shape[1], dtype=bool)
+            blocks.append(block)
+            marks.append(mark)
+        return blocks, marks
+
+    def unweighted(self) -> list[FloatArray]:
+        """Type III: among the estimable functions of a term and those that contain it, the ones
+        orthogonal to the functions of the containing terms alone. It does not depend on coding."""
+        (blocks, marks), found = self._indicators(), []
+        for k, above in enumerate(containment(self.part, any_variable=False)):
+            others = [b[:, marks[j]] for j, b in enumerate(blocks) if j != k and not above[j]]
+            before = np.hstack([self.x[:, self.part.term_of < 0], *others])
+            own, rest = self._added(before, blocks[k])
+            if above.any():
+                cells = np.hstack([blocks[j] for j in np.flatnonzero(above)] + [blocks[k]])
+                own = _orthogonal(own, rest, cells @ cells.T)
+            # Satterthwaite's df depend on the basis: each row is for one treatment contrast.
+            weights = (own.T @ blocks[k])[:, np.argsort(~marks[k], kind="stable")]
+            sizes = np.full(weights.shape[1], np.abs(weights).max(initial=0))
+            pivots = independent_columns(weights, sizes)[0] if own.size else np.arange(0)
+            found.append(np.linalg.solve(weights[:, pivots], own.T) @ self.root)
+        return found
+
+
+def _treatment(variable: Variable) -> Variable:
+    if isinstance(variable, Factor):
+        return replace(variable, contrast=Contrast("treatment"))
+    return variable
+
+
+def _orthogonal(own: FloatArray, rest: FloatArray, metric: FloatArray) -> FloatArray:
+    """`own` less its projection on `rest`."""
+    share = np.linalg.lstsq(rest.T @ metric @ rest, rest.T @ metric @ own, rcond=None)[0]
+    return np.asarray(own - rest @ share) if rest.size else own
+
+
+def table_hypotheses(part: FixedPart, kind: int, covariance: FloatArray | None) -> list[FloatArray]:
+    """Each term's rows for a table of type 1, 2 or 3. `covariance` is given where the model is not
+    linear, as the design alone then says little of the correlations."""
+    count = len(part.terms.terms)
+    if count == 0:
+        return []
+    terms, positions = TermHypotheses(part), np.arange(count)
+    kind = 1 if count == 1 else kind  # the same hypothesis, in lmerTest's basis
+    if kind == 3:
+        return terms.unweighted()
+    above = containment(part, any_variable=covariance is not None)
+    if kind == 1:
+        return [terms.after(k, positions < k, covariance) for k in range(count)]
+    return [
+        terms.after(k, (positions != k) & ~above[k], covariance)
+        if above[k].any()
+        else terms.last(k)
+        for k in range(count)
+    ]
+
+
+def tabulate_tests(
+    names: list[str], hypotheses: list[FloatArray], beta: FloatArray, uncertainty: Uncertainty
+) -> pd.DataFrame:
+    """That each hypothesis is zero, under the headings of lmerTest or, without df, of car."""
+    counts = np.array([len(rows) for rows in hypotheses], dtype=np.int64)
+    f, ddf, p = np.reshape(
+        [uncertainty.f_test(rows, rows @ beta) for rows in hypotheses], (-1, 3)
+    ).T
+    columns = {"NumDF": counts, "DenDF": ddf, "F value": f, "Pr(>F)": p}
+    if uncertainty.method == "normal":
+        columns = {"Chisq": f * counts, "Df": counts, "Pr(>Chisq)": p}
+    return pd.DataFrame(columns, pd.Index(names, object))
+
+
+def droppable(part: FixedPart) -> list[int]:
+    """The terms that no other contains."""
+    return np.flatnonzero(~containment(part, any_variable=True).any(axis=1)).tolist()
+
+
+def read_hypothesis(given: Hypothesis, names: pd.Index) -> pd.DataFrame:
+    """One labelled row per restriction, and one column per coefficient."""
+    if isinstance(given, str):
+        given = [given]
+    if isinstance(given, list | tuple) and given and all(isinstance(x, str) for x in given):
+        given = pd.DataFrame(np.eye(len(given)), given, given)
+    elif isinstance(given, Mapping) and not any(map(np.ndim, given.values())):
+        given = pd.Series(given)
+    table = to_pandas(given, "The hypothesis")
+    table = table.to_frame(0).T if isinstance(table, pd.Series) else table
+    numbers = np.atleast_2d(as_numbers(table, "The hypothesis", allow_missing=False))
+    labels = table.index if isinstance(table, pd.DataFrame) else None
+    if isinstance(table, pd.DataFrame) and not is_numbered(table.columns):
+        places = [names.get_loc(check_choice(x, "A coefficient", names)) for x in table.columns]
+        numbers = numbers @ np.eye(len(names))[places]
+    if numbers.ndim != 2 or numbers.shape[1] != len(names) or not numbers.any(axis=1).all():
+        raise InputError(
+            f"The hypothesis needs rows of {len(names)} numbers, one per coefficient and not all "
+            "zero; or names of coefficients, alone or with their weights in a dict."
+        )
+    return pd.DataFrame(numbers, labels, names)

@@ -1,0 +1,107 @@
+"""Whether one mixed model is a special case of another."""
+
+import numpy as np
+
+from statera._core.types import FloatArray
+from statera.mixed.engine.structures import structure_of
+from statera.mixed.formula.design import Grouping, Matrices
+from statera.mixed.model import MixedModel
+from statera.mixed.rank import independent_columns
+
+
+def _spans(large: FloatArray, small: FloatArray) -> bool:
+    kept = independent_columns(np.column_stack([large, small]))[0]
+    return not (kept >= large.shape[1]).any()
+
+
+def _probed(groupings: list[Grouping], probes: FloatArray) -> FloatArray:
+    """Z E Z' times the probes, for a basis E of each block's covariance: one column each."""
+    columns = [np.zeros((probes.size, 0))]
+    for g in groupings:
+        for block in g.blocks:
+            z = g.z[:, block] @ independent_columns(g.z[:, block])[1]
+            sums = [[np.bincount(g.codes, a * v)[g.codes] for v in probes] for a in z.T]
+            products = z.T[:, None, None] * np.array(sums)
+            a, b = np.triu_indices(z.shape[1])
+            columns.append((products[a, b] + products[b, a]).reshape(len(a), -1).T)
+    return np.hstack(columns)
+
+
+def _shapes(g: Grouping) -> set[tuple[str, tuple[str, ...]]]:
+    """The blocks whose covariance is not free."""
+    shaped = (k for k in range(len(g.blocks)) if structure_of(g, k) is not None)
+    return {(g.structure(k), tuple(g.columns[g.blocks[k]])) for k in shaped}
+
+
+def _fits_shapes(small: Matrices, large: Matrices) -> bool:
+    """Within a structured block, the smaller model has the same structure, or one variance."""
+    for g in large.groupings:
+        for structure, columns in _shapes(g):
+            inside = [
+                (own.structure(k), block.stop - block.start)
+                for own in small.groupings
+                for k, block in enumerate(own.blocks)
+                if own.name == g.name and set(own.columns[block]) & set(columns)
+            ]
+            if any(kind != structure and (size > 1 or structure == "ar1") for kind, size in inside):
+                return False
+    return True
+
+
+def _entries(matrices: Matrices) -> set[tuple[frozenset[str], frozenset[str]]]:
+    return {
+        (frozenset(g.name.split(":")), frozenset({a, b}))
+        for g in matrices.groupings
+        for block in g.blocks
+        for a in g.columns[block]
+        for b in g.columns[block]
+    }
+
+
+def _is_inside(small: Matrices, large: Matrices, same_order: bool) -> bool:
+    by_name = _entries(small) <= _entries(large)
+    if not same_order:
+        return by_name and set(small.columns) <= set(large.columns)
+    if not _spans(large.x, np.column_stack([small.x, small.offset - large.offset])):
+        return False
+    if by_name:
+        return True
+    probes = np.random.default_rng(0).standard_normal((2, len(large.x)))
+    return _spans(_probed(large.groupings, probes), _probed(small.groupings, probes))
+
+
+def is_nested(small: MixedModel, large: MixedModel) -> bool:
+    """By the spaces that the columns and the covariances span, so under any coding or name."""
+    same_order, theirs = np.array_equal(small.response.y, large.response.y), large.all_matrices
+    ours, n = small.all_matrices, len(small.response.y)
+    if "disp" in theirs and "disp" not in ours:
+        ours = ours | {"disp": Matrices(np.ones((n, 1)), ["(Intercept)"], np.zeros(n), [])}
+    return all(
+        name in theirs
+        and _fits_shapes(each, theirs[name])
+        and _is_inside(each, theirs[name], same_order)
+        for name, each in ours.items()
+    )
+
+
+def n_effects(model: MixedModel) -> int:
+    """Random effects per level, over all groupings; a block with one variance counts once."""
+    return sum(
+        1 if g.structure(k) == "ar1" else block.stop - block.start
+        for each in model.all_matrices.values()
+        for g in each.groupings
+        for k, block in enumerate(g.blocks)
+    )
+
+
+def new_boundaries(small: MixedModel, large: MixedModel) -> int:
+    """How many of the larger model's variances, and chances of extra zeros, the smaller puts at 0.
+
+    If it has a grouping that the larger lacks, as g:f beside (0 + f | g), it may lie inside.
+    """
+    sizes = [
+        {(name, len(g.levels)) for name, each in m.all_matrices.items() for g in each.groupings}
+        for m in (small, large)
+    ]
+    variances = max(n_effects(large) - n_effects(small), 0) if sizes[0] <= sizes[1] else 0
+    return variances + ("zi" in large.others and "zi" not in small.others)

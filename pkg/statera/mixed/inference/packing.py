@@ -1,0 +1,41 @@
+"""Matrices over the random effects, stored without the zeros between unconnected groups.
+
+Levels that share no row, even through other levels, are independent. So one solve serves one
+effect of every connected set, and a single or nested grouping needs only a few solves.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from statera._core.errors import TooLargeError
+from statera._core.types import FloatArray, IntArray
+from statera.mixed.engine.iterative import Iterative
+from statera.mixed.engine.system import System
+
+
+def level_ranks(system: System, job: str, remedy: str) -> list[IntArray]:
+    """For each grouping, each level's rank among the levels that are connected to it."""
+    from scipy.sparse.csgraph import connected_components
+
+    if isinstance(system.factor, Iterative):
+        raise TooLargeError(f"{job} needs the exact solver, and this design is too large. {remedy}")
+    nodes = [slots[g.codes, 0] for g, slots in zip(system.groupings, system.slots, strict=True)]
+    ends = np.tile(nodes[0], len(nodes) - 1), np.concatenate([nodes[0][:0], *nodes[1:]])
+    links = sparse.coo_array((np.ones(len(ends[0]), dtype=bool), ends), (system.size,) * 2)
+    sets, ranks = connected_components(links, directed=False)[1], []
+    for slots in system.slots:
+        own = sets[slots[:, 0]]
+        order = own.argsort(kind="stable")
+        ranks.append(np.empty(len(own), dtype=np.int64))
+        ranks[-1][order] = np.arange(len(own)) - np.searchsorted(own[order], own[order])
+    return ranks
+
+
+def unit_columns(
+    size: int, slots: np.ndarray, ranks: IntArray, first: int, stop: int
+) -> FloatArray:
+    """Size x ranks x effects: for each rank from `first`, the sum of its levels' unit vectors."""
+    chosen = (first <= ranks) & (ranks < stop)
+    units = np.zeros((size, min(stop, ranks.max() + 1) - first, slots.shape[1]))
+    units[slots[chosen], ranks[chosen, None] - first, np.arange(slots.shape[1])] = 1
+    return units

@@ -1,0 +1,98 @@
+"""Fitting a changed version of a model."""
+
+import time
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import DataWarning, InputError
+from statera._core.types import IntArray
+from statera._inputs.types import Table
+from statera.mixed.formula.columns import read_table
+from statera.mixed.formula.contrasts import EVERY_FACTOR
+from statera.mixed.formula.terms import read_formula, read_side_formula
+from statera.mixed.formula.update import updated, without_term
+from statera.mixed.inputs import Specification, named_columns
+
+if TYPE_CHECKING:
+    from statera.mixed.glmer_results import GlmerResult
+
+
+def fit_without(
+    spec: Specification, rows: IntArray, term: int
+) -> "tuple[GlmerResult, Specification]":
+    """The ML fit without a fixed term, on the same rows: the others get no weight."""
+    from statera.mixed.api import fit_specification
+
+    formula = read_formula(without_term(spec.formula, term), need_random=False)
+    weights, count = spec.weights, len(next(iter(spec.raw.values())))
+    if len(rows) < count:
+        weights = np.zeros(count)
+        weights[rows] = 1 if spec.weights is None else spec.weights[rows]
+    formula = replace(formula, contrasts=spec.formula.contrasts)
+    smaller = replace(spec, formula=formula, weights=weights, reml=False, ddf="normal")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # the fit itself gave those that matter
+        return fit_specification(smaller, time.perf_counter()), smaller
+
+
+def _own_table(spec: Specification, source: Table | None, wanted: list[str]) -> pd.DataFrame:
+    """The fit's copies, with further columns from the user's table if that is as it was."""
+    columns = dict(spec.raw)
+    index = next(iter(columns.values())).index
+    for name, values in ((spec.weights_column, spec.weights), (spec.offset_column, spec.offset)):
+        if name is not None:
+            columns.setdefault(name, pd.Series(values, index))
+    if further := [name for name in wanted if name not in columns]:
+        if source is None:
+            raise InputError(f"A stored fit has no column {further[0]!r}; pass data=.")
+        frame = read_table(source, [*spec.raw, *further])
+        if not all(frame[name].equals(column) for name, column in spec.raw.items()):
+            raise InputError("The data has changed since the fit, so pass it again as data=.")
+        columns |= {name: frame[name] for name in further}
+    return pd.DataFrame({name: column.array for name, column in columns.items()}, index)
+
+
+def update(
+    spec: Specification,
+    source: Table | None,
+    formula: str | None,
+    data: Table | None,
+    changes: dict[str, Any],
+) -> "GlmerResult":
+    """See `GlmerResult.update`."""
+    from statera.mixed.api import fit_specification, specify
+
+    started, arguments = time.perf_counter(), spec.arguments() | {"ddf": spec.ddf}
+    if {"family", "link", "dispformula"} & set(changes):
+        arguments |= {"REML": None, "ddf": None} | dict.fromkeys(
+            ["link", "theta"] * ("family" in changes)
+        )
+    elif changes.get("REML") is False and spec.ddf == "kenward-roger":
+        arguments["ddf"] = None
+    per_row = (
+        ("weights", spec.weights_column, spec.weights),
+        ("offset", spec.offset_column, spec.offset),
+    )
+    for name, column, values in per_row:
+        if data is not None and column is None and values is not None and name not in changes:
+            raise InputError(f"The fit's {name} were numbers; pass {name}= for the new data too.")
+        arguments[name] = column or values
+    arguments |= changes
+
+    text = updated(spec.formula, ". ~ ." if formula is None else formula)
+    main = read_formula(text, need_random=False)
+    sides = [arguments.get(name) for name in ("ziformula", "dispformula")]
+    formulas = [main, *(read_side_formula(side, main) for side in sides if isinstance(side, str))]
+    labels = {name for f in formulas for x in f.fixed.labels for name in (x, f.plain_name(x))}
+    kept = {name: each for name, each in spec.formula.contrasts if name in (EVERY_FACTOR, *labels)}
+    settings: dict[str, Any] = {"contrasts": kept} | arguments
+    wanted = [name for f in formulas for name in f.columns]
+    wanted += named_columns(settings["weights"], settings["offset"])
+    table = _own_table(spec, source, wanted) if data is None else data
+    return fit_specification(
+        specify(text, table, **settings), started, source if data is None else data
+    )

@@ -1,0 +1,185 @@
+# Tests, tables and marginal means at statera's estimate, by lmerTest, pbkrtest, car and emmeans.
+# They work on a *carrier*: lmer's own design, with our variances and no search. For other families
+# its response is noise, and it is given our coefficients.
+
+# A part that R cannot work out is returned as the reason.
+attempt <- function(packages, value) {
+  lacking <- Filter(function(name) !requireNamespace(name, quietly = TRUE), packages)
+  if (length(lacking)) return(list(skipped = paste("R lacks", lacking[1])))
+  tryCatch(value, error = function(e) list(skipped = paste("R stops:", trimws(conditionMessage(e)))))
+}
+
+plain_bars <- function(x) {
+  if (is_call_to(x, "cs") || is_call_to(x, "ar1")) return(call("(", x[[2]]))
+  if (is.call(x)) as.call(c(x[[1]], lapply(as.list(x)[-1], plain_bars))) else x
+}
+
+make_carrier <- function(left, right, data, contrasts, ours) {
+  data$.prior <- replace(rep(NA, nrow(data)), ours$rows, if (ours$by_lmer && !is.null(data$.weights)) data$.weights[ours$rows] else 1)
+  if (!ours$by_lmer) {
+    data$.noise <- rnorm(nrow(data))
+    left <- quote(.noise)
+  }
+  if (!length(ours$groups)) {
+    data$.pair <- seq_len(nrow(data)) %% 2
+    right <- call("+", right, bar(1, quote(.pair)))
+  }
+  expanded <- expand_double_bars(plain_bars(right), data)
+  right <- if (is.null(data$.offset)) expanded$right else call("+", expanded$right, quote(offset(.offset)))
+  theta <- NULL
+  stay <- function(fn, par, lower, upper, control) list(par = theta, fval = fn(theta), conv = 0)
+  control <- lme4::lmerControl(
+    stay, restart_edge = FALSE, boundary.tol = 0, calc.derivs = FALSE, check.conv.singular = "ignore", check.scaleX = "ignore",
+    check.nobs.vs.nlev = "ignore", check.nobs.vs.nRE = "ignore", check.rankX = "silent.drop.cols"
+  )
+  arguments <- list(
+    make_formula(left, right), data = expanded$data, REML = ours$reml, control = control, weights = quote(.prior),
+    contrasts = contrast_list(contrasts, right, data)
+  )
+  terms <- random_terms(do.call(lme4::lFormula, arguments)$reTrms$cnms, expanded$labels)
+  covariances <- if (length(ours$groups)) lapply(terms, our_covariance, ours = ours) else list(matrix(0))
+  unit <- if (ours$by_lmer) ours$sigma else 1
+  theta <- theta_of(list(covariances = covariances), unit)
+  fit <- do.call(lme4::lmer, arguments)
+  if (!ours$by_lmer) fit@beta <- ours$beta
+  a <- lme4::getME(fit, "Z") %*% lme4::getME(fit, "Lambda") * unit
+  list(fit = fit, a = a, data = expanded$data[ours$rows, ], terms = terms)
+}
+
+chi_square <- function(rows, beta, covariance) {
+  statistic <- drop(crossprod(rows %*% beta, solve(rows %*% covariance %*% t(rows), rows %*% beta)))
+  c(statistic, nrow(rows), pchisq(statistic, nrow(rows), lower.tail = FALSE))
+}
+
+by_lmer_test <- function(carrier, ours, hypothesis) {
+  method <- if (ours$ddf == "kenward-roger") "Kenward-Roger" else "Satterthwaite"
+  fit <- carrier$fit
+  tests <- function(table) {
+    found <- unname(as.matrix(table[c("NumDF", "DenDF", "F value", "Pr(>F)")]))
+    if (ours$ddf != "normal") return(found)
+    cbind(found[, 1] * found[, 3], found[, 1], pchisq(found[, 1] * found[, 3], found[, 1], lower.tail = FALSE))
+  }
+  each <- unname(coef(summary(fit, ddf = method)))
+  if (ours$ddf == "normal") each[, 3] <- Inf
+  half <- qt(0.975, each[, 3]) * each[, 2]
+  list(
+    wald = cbind(each[, c(1, 2, 4), drop = FALSE], 2 * pt(-abs(each[, 4]), each[, 3]), each[, 1] - half, each[, 1] + half),
+    df = each[, 3], covariance = as.matrix(if (ours$ddf == "kenward-roger") pbkrtest::vcovAdj(fit) else vcov(fit)),
+    type2 = if (ours$terms) attempt(NULL, tests(anova(fit, type = 2, ddf = method))),
+    type3 = if (ours$terms) attempt(NULL, tests(anova(fit, type = 3, ddf = method))),
+    drop1 = if (ours$terms) attempt(NULL, tests(drop1(fit, ddf = method))),
+    test = tests(lmerTest::contest(fit, hypothesis, joint = TRUE, ddf = method))
+  )
+}
+
+# Type III is the test of a term's own columns when every factor has contrasts that sum to zero.
+with_sum_contrasts <- function(fit, ours) {
+  x <- lme4::getME(fit, "X")
+  frame <- model.frame(fit)
+  factors <- intersect(names(Filter(Negate(is.numeric), frame)), rownames(attr(terms(fit), "factors")))
+  summed <- model.matrix(terms(fit), frame, sapply(factors, function(name) "contr.sum", simplify = FALSE))
+  if (ncol(summed) != ncol(x) || !attr(terms(fit), "intercept")) stop("sum contrasts give type III only at full rank, with an intercept")
+  change <- qr.coef(qr(summed), x)
+  t(sapply(seq_len(ours$terms), function(k) chi_square(change[attr(summed, "assign") == k, , drop = FALSE], ours$beta, ours$cov_beta)))
+}
+
+by_chi_square <- function(carrier, ours, hypothesis) {
+  second <- function() {
+    if (length(attr(lme4::getME(carrier$fit, "X"), "col.dropped"))) stop("car tests the columns that happen to be kept")
+    unname(as.matrix(car::Anova(carrier$fit, type = 2, vcov. = ours$cov_beta)))
+  }
+  list(
+    wald = wald_tests(ours$beta, ours$cov_beta), df = Inf + 0 * ours$beta, covariance = ours$cov_beta,
+    type2 = if (ours$terms) attempt("car", second()),
+    type3 = if (ours$terms) attempt(NULL, with_sum_contrasts(carrier$fit, ours)),
+    test = rbind(chi_square(hypothesis, ours$beta, ours$cov_beta))
+  )
+}
+
+by_emmeans <- function(carrier, ours, asked) {
+  settings <- list(
+    carrier$fit, data = carrier$data, at = list(), nesting = NULL, lmerTest.limit = Inf, pbkrtest.limit = Inf,
+    lmer.df = if (ours$ddf == "normal") "asymptotic" else ours$ddf
+  )
+  if (!ours$by_lmer) settings$vcov. <- ours$cov_beta
+  if (!is.null(carrier$data$.offset)) settings$at$.offset <- mean(carrier$data$.offset)
+  numbers <- function(grid, ...) {
+    table <- as.data.frame(summary(grid, ...))
+    unname(as.matrix(table[seq(max(which(names(table) == "SE")) - 1, ncol(table))]))
+  }
+  grid <- do.call(emmeans::ref_grid, settings)
+  if (ours$link != "identity") grid <- update(grid, tran = make.link(ours$link))
+  each <- lapply(asked$factors, function(name) {
+    means <- emmeans::emmeans(grid, name, offset = asked$offset)
+    list(link = numbers(means), response = numbers(means, type = "response"), pairs = numbers(pairs(means), infer = TRUE))
+  })
+  trend <- if (!is.null(asked$trend)) {
+    step <- 1e-5 * sd(carrier$data[[asked$trend]])  # emtrends() differences one way only, and stops at some offsets
+    around <- grid@levels[[asked$trend]]
+    settings$at[[asked$trend]] <- c(around - step, around + step)
+    ends <- emmeans::emmeans(do.call(emmeans::ref_grid, settings), asked$trend)
+    numbers(emmeans::contrast(ends, list(slope = rep(c(-1, 1), each = length(around)) / (2 * step * length(around)))), infer = c(TRUE, FALSE))
+  }
+  list(overall = numbers(emmeans::emmeans(grid, "1", offset = asked$offset)), factors = each, trend = trend)
+}
+
+explained <- function(carrier, ours) {
+  fit <- carrier$fit
+  by_term <- tapply(Matrix::colSums(carrier$a^2), rep(seq_along(carrier$terms), diff(fit@Gp)), sum) / nobs(fit)
+  by_row <- sapply(carrier$terms, function(term) nlevels(fit@flist[[term$group]]) == nobs(fit))
+  mu <- ours$mean
+  residual <- sum(by_term[by_row]) + switch(ours$law,
+    "gaussian identity" = mean(ours$sigma^2 / ours$weights),
+    "binomial logit" = pi^2 / 3, "binomial probit" = 1, "binomial cloglog" = pi^2 / 6,
+    "poisson log" = log1p(1 / mu), "negative_binomial log" = log1p(1 / mu + 1 / ours$sigma),
+    "gamma log" = log1p(ours$sigma^2), "gamma inverse" = (ours$sigma / mu)^2,
+    "gaussian log" = log1p(mean(ours$sigma^2 / ours$weights) / mu^2),
+    stop("Nakagawa's papers give no variance for this family")
+  )
+  fixed <- var(drop(lme4::getME(fit, "X") %*% ours$beta))
+  random <- sum(by_term[!by_row])
+  list(r2 = c(fixed, fixed + random) / (fixed + random + residual), icc = random / (random + residual))
+}
+
+# Henderson's equations: prediction errors, and the Newton step on leaving out each of some groups.
+by_equations <- function(carrier, ours, asked) {
+  fit <- carrier$fit
+  x <- lme4::getME(fit, "X")
+  weight <- if (ours$by_lmer) weights(fit) / ours$sigma^2 else asked$weight
+  score <- if (ours$by_lmer) weight * residuals(fit, "response") else asked$score
+  both <- cbind(x %*% t(chol(ours$cov_beta)), carrier$a)
+  fixed <- seq_len(ncol(x))
+  prior <- Matrix::Diagonal(x = rep(0:1, c(ncol(x), ncol(carrier$a))))
+  information <- function(rows) Matrix::forceSymmetric(Matrix::crossprod(both[rows, ], weight[rows] * both[rows, ]) + prior)
+  same <- function(name) setequal(strsplit(asked$group, ":")[[1]], strsplit(gsub("[()]", "", name), ":")[[1]])
+  group <- fit@flist[[Filter(same, names(fit@flist))[1]]]
+  steps <- sapply(asked$levels, function(level) {
+    rows <- which(group == level)
+    as.numeric(Matrix::solve(information(-rows), Matrix::crossprod(both[rows, , drop = FALSE], score[rows])))[fixed]
+  })
+  steps <- matrix(steps, ncol(x))
+  whole <- information(seq_along(weight))
+  a <- Matrix::t(carrier$a[asked$rows, , drop = FALSE])
+  solved <- Matrix::solve(whole[-fixed, -fixed], a)
+  moved <- Matrix::t(both[asked$rows, fixed, drop = FALSE]) - whole[fixed, -fixed, drop = FALSE] %*% solved
+  list(
+    influence = unname(cbind(c(table(group)[asked$levels]), colMeans(steps^2), t(t(chol(ours$cov_beta)) %*% steps / sqrt(diag(ours$cov_beta))))),
+    errors = sqrt(Matrix::colSums(a * solved) + Matrix::colSums(moved^2))
+  )
+}
+
+infer <- function(left, right, data, contrasts, ours, asked) {
+  carrier <- make_carrier(as_language(left), as_language(right), data, contrasts, ours)
+  needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
+  tests <- attempt(needed, {
+    if (!is.null(asked$untestable)) stop(asked$untestable)
+    if (ours$by_lmer) carrier$fit <- lmerTest::as_lmerModLmerTest(carrier$fit)
+    (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked$hypothesis)
+  })
+  list(
+    tests = tests,
+    means = if (!is.null(tests$skipped)) tests else attempt("emmeans", by_emmeans(carrier, ours, asked)),
+    explained = attempt(NULL, explained(carrier, ours)),
+    equations = if (!is.null(asked$group)) attempt(NULL, by_equations(carrier, ours, asked))
+  )
+}

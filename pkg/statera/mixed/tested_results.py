@@ -1,0 +1,336 @@
+"""The tests and marginal means of a glmer fit."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from statera._core.arguments import check_choice, check_float, check_probability
+from statera._core.errors import DataWarning, InputError
+from statera._core.types import IntArray
+from statera._inputs.numbers import as_numbers
+from statera._inputs.types import Vector
+from statera.mixed.inference.combinations import LOG_BASES, Combinations, WaldTest
+from statera.mixed.inference.fixed_part import FixedPart
+from statera.mixed.inference.grid import At, Grid, Names, Weighting
+from statera.mixed.inference.hypotheses import (
+    Hypothesis,
+    read_hypothesis,
+    table_hypotheses,
+    tabulate_tests,
+)
+from statera.mixed.inference.kenward_roger import kenward_roger
+from statera.mixed.inference.means import Layout, MarginalMeans, make_means
+from statera.mixed.inference.satterthwaite import satterthwaite
+from statera.mixed.inference.uncertainty import Uncertainty, critical_value, two_sided
+from statera.mixed.inputs import Ddf, Specification, check_ddf
+from statera.mixed.results import MixedResult
+
+Part = Literal["cond", "zi", "disp"]
+_SCALES = {"zi": "logit", "disp": "log"}
+
+
+class TestedResult(MixedResult):
+    """The part of `GlmerResult` that tests its fixed effects.
+
+    Attributes
+    ----------
+    ddf : {"satterthwaite", "kenward-roger", "normal"}
+        The source of `df`, `pvalues`, `conf_int()` and, by default, of every table.
+    """
+
+    _spec: Specification
+    _kept_uncertainty: Uncertainty | None = None  # set by `remove_data`
+
+    @cached_property
+    def _uncertainties(self) -> dict[str, Uncertainty]:
+        return {}
+
+    @property
+    def ddf(self) -> str:
+        return self._kept_uncertainty.method if self._kept_uncertainty else self._spec.ddf
+
+    def _uncertainty(self, ddf: str | None = None) -> Uncertainty:
+        method = self.ddf if ddf is None else ddf
+        if self._kept_uncertainty and method == self.ddf:
+            return self._kept_uncertainty
+        if method == "normal":
+            return Uncertainty.normal(self._estimate.cov_beta)
+        if check_ddf(method, self._spec.family, self.reml) not in self._uncertainties:
+            work = satterthwaite if method == "satterthwaite" else kenward_roger
+            empty = Uncertainty.normal(self._estimate.cov_beta)
+            found = work(self.record()) if len(self.params) else replace(empty, method=method)
+            self._uncertainties[method] = found
+        return self._uncertainties[method]
+
+    def remove_data(self) -> Self:
+        """See `MixedResult.remove_data`."""
+        self._kept_uncertainty = self._uncertainty()
+        return super().remove_data()
+
+    @cached_property
+    def _rows(self) -> IntArray:
+        """The positions, in the user's table, of the rows in use."""
+        from statera.mixed.api import build_model
+
+        count = len(next(iter(self._raw.values())))
+        if count == self.nobs:
+            return np.arange(count)
+        raw = {name: column.reset_index(drop=True) for name, column in self._raw.items()}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # the fit gave them
+            return np.asarray(build_model(replace(self._spec, raw=raw))[1], dtype=np.int64)
+
+    @cached_property
+    def _fixed(self) -> FixedPart:
+        return FixedPart(self.record(), self._rows)
+
+    def _part(self, component: str, ddf: str | None) -> tuple[FixedPart, Uncertainty]:
+        """One linear predictor, under glmmTMB's name for it."""
+        uncertainty = self._uncertainty(ddf)
+        if check_choice(component, "component", ["cond", *self._model.others]) == "cond":
+            return self._fixed, uncertainty
+        part = FixedPart(self.record(), self._rows, component)
+        return part, Uncertainty.normal(part.cov_beta)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Covariance of the fixed effects; with ddf="kenward-roger", the adjusted one."""
+        if self.ddf != "kenward-roger":
+            return super().cov_params()
+        return pd.DataFrame(self._uncertainty().covariance, *[self.params.index] * 2, copy=True)
+
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom; infinite for the normal distribution."""
+        return pd.Series(self._uncertainty().df(np.eye(len(self.params))), self.params.index)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the Wald statistics, on `df` degrees of freedom."""
+        return pd.Series(two_sided(self.tvalues.to_numpy(), self.df.to_numpy()), self.params.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals with coverage 1 - alpha, on `df` degrees of freedom."""
+        half = critical_value(check_probability(alpha, "alpha"), self.df.to_numpy()) * self.bse
+        return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+
+    def coef_table(self, ddf: Ddf | None = None) -> pd.DataFrame:
+        """Estimates, errors, statistics and p-values, under R's headings.
+
+        A table of t tests ends in "z value" and "Pr(>|z|)", which take no account of `df`.
+
+        Parameters
+        ----------
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        """
+        uncertainty, beta = self._uncertainty(ddf), self.params.to_numpy()
+        error, df = np.sqrt(uncertainty.covariance.diagonal()), uncertainty.df(np.eye(len(beta)))
+        columns, statistic = {"Estimate": beta, "Std. Error": error}, beta / error
+        if uncertainty.method != "normal":
+            columns |= {"df": df, "t value": statistic, "Pr(>|t|)": two_sided(statistic, df)}
+        columns |= {
+            "z value": statistic,
+            "Pr(>|z|)": two_sided(statistic, np.full(len(df), np.inf)),
+        }
+        return pd.DataFrame(
+            np.column_stack(list(columns.values())),
+            self.params.index,
+            pd.Index(list(columns), object),
+        )
+
+    def anova(
+        self,
+        type: Literal[1, 2, 3, "I", "II", "III"] = 3,
+        *,
+        ddf: Ddf | None = None,
+        component: Part = "cond",
+    ) -> pd.DataFrame:
+        """A test of each fixed term: F tests for a linear model, otherwise Wald chi-squares.
+
+        Parameters
+        ----------
+        type : {3, 2, 1}
+            3 tests a factor's unweighted marginal means, whatever the contrasts, and with
+            interacting covariates at zero. 2 tests a term after all that do not contain it, and 1
+            after the earlier ones.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        component : {"cond", "zi", "disp"}
+            The mean's formula, `ziformula` or `dispformula`.
+        """
+        if isinstance(type, MixedResult):
+            raise InputError("To compare fits, use st.mixed.anova(a, b).")
+        kind = check_choice(str(type), "type", ("1", "2", "3", "I", "II", "III"))
+        part, uncertainty = self._part(component, ddf)
+        covariance = None if self._spec.family.is_linear else part.cov_beta
+        hypotheses = table_hypotheses(part, int(kind) if kind.isdigit() else len(kind), covariance)
+        return tabulate_tests(part.names, hypotheses, part.beta, uncertainty)
+
+    def test(
+        self,
+        matrix: Hypothesis,
+        value: float | Vector = 0.0,
+        *,
+        alpha: float = 0.05,
+        ddf: Ddf | None = None,
+    ) -> WaldTest:
+        """Test that linear combinations of the coefficients all equal `value`.
+
+        Parameters
+        ----------
+        matrix : array, DataFrame, dict or names
+            One row per restriction and one column per coefficient; a DataFrame or dict may name
+            only those that it uses. Names alone test that those coefficients equal `value`.
+        value : number, or one per row
+        alpha : float
+            For the interval of each combination.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        """
+        table, target = (
+            read_hypothesis(matrix, self.params.index),
+            as_numbers(value, "value", False),
+        )
+        if target.shape not in ((), (len(table),)):
+            raise InputError(f"value needs one number, or one for each of the {len(table)} rows.")
+        zero = np.zeros((len(table), 1))
+        parts = Combinations(
+            table.to_numpy(), zero[:, 0], zero, self._estimate.beta, self._uncertainty(ddf)
+        )
+        return parts.joint_test(table.index, check_probability(alpha, "alpha"), target)
+
+    def _scale(self) -> str:
+        """The link, or in its absence a function that the formula applies to the response."""
+        link, response = self._spec.family.link, self._spec.formula.response
+        known = response.function in (*LOG_BASES, "log1p", "sqrt") and not response.arguments[1:]
+        return response.function if link == "identity" and known else link
+
+    def _marginal(
+        self,
+        grid: Grid,
+        uncertainty: Uncertainty,
+        specs: Names,
+        by: Names,
+        trend: str | None,
+        offset: float | None,
+    ) -> tuple[Combinations, Layout]:
+        own, outer = grid.check_names(specs, "specs"), grid.check_names(by, "by")
+        shown, part = list(dict.fromkeys([*outer, *own])), grid.part
+        rows = grid.averages(shown) if trend is None else grid.slopes(shown, trend)
+        if offset is not None:
+            rows[:, -1] = check_float(offset, "offset")
+        elif self._spec.offset is not None and trend is None and part.predictor == "mean":
+            rows[:, -1] += self._spec.offset[self._rows].mean()
+        unknown = part.unknown(rows[:, :-1])
+        parts = Combinations(rows[:, part.kept], rows[:, -1], unknown, part.beta, uncertainty)
+        levels = {name: grid.axes[name].labels for name in shown}
+        by_levels = {name: levels.pop(name) for name in dict.fromkeys(outer)}
+        scale = _SCALES.get(part.predictor) or self._scale()
+        return parts, Layout("", by_levels, levels, scale, False, 0.05, tuple(grid.notes(shown)))
+
+    def emmeans(
+        self,
+        specs: Names = None,
+        by: Names = None,
+        *,
+        at: At = None,
+        type: Literal["link", "response"] = "link",
+        weights: Weighting = "equal",
+        offset: float | None = None,
+        alpha: float = 0.05,
+        ddf: Ddf | None = None,
+        component: Part = "cond",
+    ) -> MarginalMeans:
+        """Estimated marginal means: predictions without random effects, averaged over a grid.
+
+        Parameters
+        ----------
+        specs : column name, or several
+            The means are for each combination of their levels.
+        by : column name, or several
+            The same, but contrasts are then taken within each combination.
+        at : dict, optional
+            Values of covariates, which otherwise stand at their means, or the levels to use.
+        type : {"link", "response"}
+            "response" undoes the link, or a log or square root of the response, after averaging.
+        weights : {"equal", "proportional", "cells"}
+            Of the factors that are averaged over: alike, by their frequency, or by their
+            frequency within each combination shown.
+        offset : float, optional
+            In place of the fit's offset at the means; 0 gives rates.
+        alpha : float
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        component : {"cond", "zi", "disp"}
+            The mean's formula, `ziformula` or `dispformula`.
+
+        Returns
+        -------
+        MarginalMeans
+            With `table`, `pairs()`, `contrast()` and `plot()`.
+        """
+        part, uncertainty = self._part(component, ddf)
+        grid = Grid(part, at, weights)
+        parts, layout = self._marginal(grid, uncertainty, specs, by, None, offset)
+        undo = (
+            check_choice(type, "type", ("link", "response")) == "response"
+            and layout.scale != "identity"
+        )
+        notes = list(layout.notes)
+        if undo:
+            notes.append("These are for a group with no random effect, not means over groups.")
+        truncated = self._spec.family.distribution.support == "positive counts"
+        if component == "cond" and (truncated or "zi" in self._model.others):
+            notes.append("They describe the conditional part, before zeros are added or removed.")
+        alpha = check_probability(alpha, "alpha")
+        return make_means(
+            parts,
+            replace(layout, title="Marginal means", undo=undo, alpha=alpha, notes=tuple(notes)),
+        )
+
+    def emtrends(
+        self,
+        specs: Names = None,
+        var: str | None = None,
+        by: Names = None,
+        *,
+        at: At = None,
+        weights: Weighting = "equal",
+        alpha: float = 0.05,
+        ddf: Ddf | None = None,
+        component: Part = "cond",
+    ) -> MarginalMeans:
+        """Marginal slopes of the linear predictor in a covariate.
+
+        Parameters
+        ----------
+        var : column name
+            The covariate. It may be left out if the fixed effects have only one.
+        specs, by, at, weights, alpha, ddf, component
+            As in `emmeans`.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        part, uncertainty = self._part(component, ddf)
+        grid = Grid(part, at, weights)
+        covariates = grid.covariates()
+        if not covariates:
+            raise InputError("The fixed effects have no covariate, and so no slope; use emmeans().")
+        chosen = covariates[0] if var is None and len(covariates) == 1 else var
+        name = check_choice(chosen, "var", covariates)
+        parts, layout = self._marginal(grid, uncertainty, specs, by, name, None)
+        notes = (
+            *layout.notes,
+            *[f"Slopes are on the {layout.scale} scale."] * (layout.scale != "identity"),
+        )
+        alpha = check_probability(alpha, "alpha")
+        return make_means(
+            parts,
+            replace(layout, title=f"Slopes in {name}", scale="identity", alpha=alpha, notes=notes),
+        )
