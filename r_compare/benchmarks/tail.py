@@ -12,14 +12,14 @@ import statera as st
 from r_compare.cases.tail import CRYPTO_FORMULA, crypto
 from r_compare.figures import publish
 from r_compare.timing import median_seconds, peak_bytes
-from statera.tail.r_check import run_in_r
+from statera.tail.r_arguments import run_in_r
 
 FORMULA = "y ~ x + (1 | group)"
 
 
 def _beside_glmer(name: str, formula: str, data: pd.DataFrame, **rule: float) -> pd.DataFrame:
     call = partial(st.tail_regression, formula, data, **rule)
-    ours, selection = median_seconds(call), call()._selection
+    ours, selection = median_seconds(call), call().record().selection
     times = [run_in_r(selection, "gamma_recipe").value["seconds"].item()]
     while sum(times) < 10 and len(times) < 5:
         times.append(run_in_r(selection, "gamma_recipe").value["seconds"].item())

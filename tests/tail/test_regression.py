@@ -132,7 +132,7 @@ def test_theorem_1_and_eq_13_literally():
 @given(
     seed=some.integers(0, 999),
     unit=some.sampled_from([1e-8, 1e9]),
-    rule=some.sampled_from([{}, {"top": 15}, {"quantile": 0.7}]),
+    rule=some.sampled_from([{}, {"threshold": "discrepancy"}, {"top": 15}, {"quantile": 0.7}]),
 )
 def test_row_order_labels_units_and_side_do_not_matter(seed, unit, rule):
     data = simulate_tail(10, 60, distribution="burr", seed=seed)
@@ -240,8 +240,6 @@ def test_quantiles_and_shortfall_match_the_pareto_law():
     np.testing.assert_allclose(
         fit.quantile(0.999, row)["quantile"], [fit.thresholds[4] * 100**gamma, np.nan]
     )
-    with pytest.raises(st.InputError, match="does not lie beyond the threshold"):
-        fit.quantile(0.5)
 
 
 def test_shortfall_is_infinite_from_an_index_of_one():

@@ -50,7 +50,8 @@ def test_quantile_and_top_thresholds(seed, share, digits):
 def test_discrepancy_choice_without_covariates_and_with_ties(seed, digits):
     data = simulate_tail(3, 200, distribution="burr", seed=seed).round(digits)
     expected = data.groupby("group")["y"].apply(lambda y: literal_choice(y.values, np.mean, 100))
-    np.testing.assert_array_equal(st.tail_regression("y ~ (1 | group)", data).thresholds, expected)
+    fit = st.tail_regression("y ~ (1 | group)", data, threshold="discrepancy")
+    np.testing.assert_array_equal(fit.thresholds, expected)
 
 
 def test_discrepancy_choice_fits_each_groups_own_slope():
@@ -67,7 +68,9 @@ def test_discrepancy_choice_fits_each_groups_own_slope():
 def test_choice_is_the_same_for_any_n_jobs_and_skips_small_groups():
     data = simulate_tail(150, 40, seed=1)[35:]
     with pytest.warns(st.DataWarning, match="too few distinct positive values\\): 0"):
-        serial, parallel = (st.tail_regression(FORMULA, data, n_jobs=n) for n in (1, 2))
+        serial, parallel = (
+            st.tail_regression(FORMULA, data, threshold="discrepancy", n_jobs=n) for n in (1, 2)
+        )
     pd.testing.assert_series_equal(serial.thresholds, parallel.thresholds, check_exact=True)
 
 
@@ -102,7 +105,7 @@ def test_fixed_effects_are_a_glm_with_group_dummies():
 
 def test_a_fold_scores_the_public_fits_on_the_other_half():
     data = simulate_tail(6, 120, seed=1)
-    chosen = st.tail_regression(FORMULA, data, quantile=0.6)._selection
+    chosen = st.tail_regression(FORMULA, data, quantile=0.6).record().selection
     scores, train, test = (
         score_fold(chosen.sample, chosen.rule, 11, np.arange(0, 720, 2)),
         data[::2],

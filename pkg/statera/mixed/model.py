@@ -84,9 +84,6 @@ def refit(model: MixedModel, like: Estimate, reml: bool) -> Estimate:
         return estimate(model.problem(), like.points, reml)
 
 
-Model = MixedModel
-
-
 def check_nagq(value: object, minimum: int = 1) -> int:
     return check_int(value, "nAGQ", minimum, limit=MOST_NODES_PER_EFFECT)
 

@@ -1,6 +1,6 @@
 """The result of the two comparators."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,14 @@ from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.mixed.model import Model
+from statera.mixed.model import MixedModel
 from statera.tail.comparators import Groupwise
-from statera.tail.inputs import Selection, index_table
+from statera.tail.inputs import Selection
+from statera.tail.predictors import index_table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 _TITLES = {
@@ -36,8 +39,13 @@ class GroupwiseResult(Result):
     llf, aic, nobs, converged, seconds
     """
 
-    def __init__(self, method: str, selection: Selection, model: Model, fit: Groupwise) -> None:
+    _data_attributes: ClassVar[tuple[str, ...]] = ("_selection",)
+
+    def __init__(
+        self, method: str, selection: Selection, model: MixedModel, fit: Groupwise
+    ) -> None:
         self.method, self._selection, self._notes = method, selection, list(selection.notes)
+        self._facts = selection.facts()
         g, self.groups = model.matrices.groupings[0], selection.groups()
         levels, unknown = pd.Index(g.levels, name=g.name), np.isnan(fit.errors)
         self.coefficients = pd.DataFrame(np.where(unknown, np.nan, fit.beta), levels, fit.columns)
@@ -60,12 +68,18 @@ class GroupwiseResult(Result):
             )
 
     def tail_index(self, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Each group's tail index at the mean covariates of its exceedances, with an interval."""
+        """Each group's tail index at the mean covariates of its exceedances, with an interval.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval's error rate.
+        """
         return index_table(self._mean_eta, self._mean_variance, self.coefficients.index, alpha)
 
     def summary(self) -> Summary:
         """The fit in brief, with each group's tail index."""
-        facts = self._selection.facts() | {
+        facts = self._facts | {
             "Log-likelihood": self.llf,
             "AIC": self.aic,
             "Converged": self.converged,
@@ -74,8 +88,13 @@ class GroupwiseResult(Result):
         tables = {"Coefficients across groups": across, "Tail index": self.tail_index()}
         return Summary(_TITLES[self.method], facts, tables, self._notes)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Each group's tail index with its interval, sorted."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Each group's tail index with its interval, sorted.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        """
         from statera.tail.plots import index_plot
 
         return index_plot(self.tail_index(), ax)
@@ -84,4 +103,4 @@ class GroupwiseResult(Result):
         """Refit with R's glm and a Gamma family, as the paper does."""
         from statera.tail.r_check import compare_groupwise
 
-        return compare_groupwise(self)
+        return compare_groupwise(self, self._selection)

@@ -1,6 +1,6 @@
 """The paper's two comparators, on arrays: each group alone, and fixed effects per group."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def fit_alone(
 
 
 def single_grouping(matrices: Matrices, purpose: str) -> Grouping:
-    if len(matrices.groupings) > 1:
+    if len(matrices.groupings) != 1:
         raise InputError(f"{purpose} needs a formula with one grouping factor.")
     return matrices.groupings[0]
 
@@ -116,7 +116,7 @@ def _newton_with_own_columns(
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         fitted, rest = Within(own, starts, w).regress(np.column_stack([common, target]))
         gram = (rest.T * w) @ rest
-        shared: Any = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        shared = np.asarray(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), np.float64)
         change = target - rest[:, -1] + rest[:, :-1] @ shared
         return fitted[..., -1] - fitted[..., :-1] @ shared, shared, change
 

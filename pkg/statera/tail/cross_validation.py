@@ -1,7 +1,7 @@
 """Repeated 2-fold cross-validation of the mixed model and its comparators (section 4.4)."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from statera.mixed.response import Response
 from statera.tail import comparators
 from statera.tail.sample import Sample
 from statera.tail.thresholds import Rule, apply_rule
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 METHODS = ("mixed", "fixed", "direct")
 
@@ -103,8 +106,13 @@ class CrossValidation(Reported):
         }
         return Summary("2-fold cross-validation", facts, {"Methods": table.loc[list(METHODS)]})
 
-    def plot(self, ax: Any = None) -> Any:
-        """The paper's Figure 2: each group's discrepancy, comparators against the mixed model."""
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The paper's Figure 2: each group's discrepancy, comparators against the mixed model.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        """
         from statera.tail.plots import cross_validation_plot
 
         return cross_validation_plot(self.discrepancy, ax)

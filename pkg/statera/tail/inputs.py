@@ -1,23 +1,43 @@
-"""The exceedances that a fit uses, with where they came from."""
+"""Reading the data, and the exceedances that a fit uses."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import warn
-from statera._core.results import wald_interval
+from statera._core.arguments import check_choice
+from statera._core.errors import InputError, warn
 from statera._core.storage import stored
-from statera._core.types import FloatArray, IntArray
-from statera.tail.sample import Sample, read_sample
-from statera.tail.thresholds import Rule, apply_rule, left_out_notes, read_rule
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.times import is_time, label_times
+from statera._inputs.types import Table
+from statera.mixed.formula.columns import (
+    Columns,
+    Factor,
+    Variable,
+    as_factor,
+    copy_columns,
+    read_columns,
+)
+from statera.mixed.formula.design import FormulaDesign
+from statera.mixed.formula.functions import Evaluator
+from statera.mixed.formula.syntax import column_names
+from statera.mixed.formula.terms import Formula, read_formula, read_side_formula
+from statera.tail import clusters, diagnostics
+from statera.tail.laws import BURR, GPD, PARETO, TailLaw
+from statera.tail.sample import Sample, grouping_formula, read_group
+from statera.tail.thresholds import Rule, ThresholdArguments, apply_rule, left_out_notes, read_rule
+from statera.tail.trend import Trend, remove_trend
+
+FEWEST_FOR_CURVATURE = 50
 
 
 @stored("tail.selection", was="tail.selection.Selection")
 @dataclass(frozen=True)
 class Selection:
-    """`rows` are the sample's exceedances; `thresholds` are on the scale of `sample.y`."""
+    """`rows` are the sample's exceedances; `thresholds` are on the scale of `sample.y`.
+    `cluster` and `censored` name columns of `raw`."""
 
     raw: dict[str, pd.Series]
     sample: Sample
@@ -25,6 +45,14 @@ class Selection:
     thresholds: FloatArray
     rows: IntArray
     notes: list[str]
+    trend: Trend | None = None
+    cluster: str | None = None
+    censored: str | None = None
+    curved: bool = False
+
+    @property
+    def law(self) -> TailLaw:
+        return GPD if not self.sample.logarithmic else BURR if self.curved else PARETO
 
     def groups(self) -> pd.DataFrame:
         """Each group's rows, threshold and exceedances."""
@@ -37,47 +65,137 @@ class Selection:
         return pd.DataFrame(table, sample.levels)
 
     def facts(self) -> dict[str, object]:
-        side = "upper" if self.sample.sign > 0 else "lower"
-        return {
-            "Formula": self.sample.formula.text,
-            "Thresholds": f"{self.rule.describe(self.sample.sign)} ({side} tail)",
-            "Exceedances": f"{len(self.rows):,} of {len(self.sample.y):,} rows",
-        }
-
-    def group_means(self, values: FloatArray) -> FloatArray:
-        """Each group's mean of the columns of `values`, which has a row per exceedance. A group
-        with none gets the overall mean."""
-        codes, counts = self.sample.group.codes[self.rows], self.sample.counts(self.rows)
-        means = np.tile(values.mean(axis=0), (len(counts), 1))
-        for k, column in enumerate(values.T):
-            np.divide(
-                np.bincount(codes, column, len(counts)), counts, means[:, k], where=counts > 0
+        sample, side = self.sample, "upper" if self.sample.sign > 0 else "lower"
+        facts: dict[str, object] = {"Formula": sample.formula.text}
+        if scale := sample.further_formulas(self.law).get("scale", sample.scale):
+            facts["Scale"] = scale.text
+        facts["Thresholds"] = f"{self.rule.describe(sample.sign)} ({side} tail)"
+        facts["Exceedances"] = f"{len(self.rows):,} of {len(sample.y):,} rows"
+        if self.trend is not None:
+            facts["Threshold terms"] = (
+                "multiply it, through a log" if self.trend.multiplies else "add to it"
             )
-        return means
+        if self.cluster is not None:
+            facts["Clusters"] = self.cluster
+        if sample.censored is not None:
+            facts["Censored"] = f"{sample.censored[self.rows].sum():,} of the exceedances"
+        return facts
+
+
+def column_name(value: Hashable | None, name: str) -> str | None:
+    """An argument that names a column, as formulas would spell it."""
+    if value is not None and (isinstance(value, bool) or not isinstance(value, str | int)):
+        raise InputError(f"{name} must be the name of a column, not {type(value).__name__}.")
+    return None if value is None else str(value)
+
+
+def in_order(variable: Variable, name: str) -> Factor:
+    """Labels as a factor whose levels are in order of time, where they can be read as times."""
+    factor = as_factor(variable).without_unused()
+    if isinstance(factor.levels[0], str):
+        times = label_times(pd.Index(factor.levels), name, "UTC")
+        return factor.reordered(times.argsort()) if is_time(times) else factor
+    return factor
+
+
+def read_flags(variable: Variable, name: str) -> BoolArray:
+    """The column of censored=."""
+    if isinstance(variable, Factor):
+        if all(level in (0, 1) for level in variable.levels):
+            return np.array(variable.levels, dtype=bool)[variable.codes]
+    elif np.isin(variable.values, (0, 1)).all():
+        return variable.values == 1
+    raise InputError(f"censored={name!r} must hold True or 1 at a limit, and False or 0 elsewhere.")
+
+
+def complete_columns(raw: dict[str, pd.Series]) -> tuple[Columns, list[str]]:
+    """The rows without a missing value, and a note if there were others."""
+    columns = read_columns(raw)
+    dropped = len(columns.index) - len(complete := columns.complete_rows())
+    if len(complete) == 0:
+        raise InputError("Every row has a missing value in a column that the formula uses.")
+    if not dropped:
+        return columns, []
+    return columns.take(complete), [f"Dropped {dropped:,} row(s) with a missing value."]
+
+
+def _read_scale(text: str | None, formula: Formula, logarithmic: bool) -> Formula | None:
+    if text is None:
+        return None
+    scale = read_side_formula(text, formula)
+    if set(column_names(formula.response)) & set(FormulaDesign(scale).column_names()):
+        raise InputError(f"scale={text!r} uses the response; it can only use covariates.")
+    own = set((grouping_formula(formula, scale) or scale).bars[0].group) if scale.bars else set()
+    if logarithmic and any(bar.effects.terms or set(bar.group) != own for bar in scale.bars):
+        raise InputError(
+            "In the Pareto model each group has its own scale already, and scale= takes no other "
+            'random term. model="gpd" takes any.'
+        )
+    return scale
 
 
 def select(
     formula: str,
-    data: Any,
+    data: Table,
     tail: str,
-    arguments: tuple[Any, Any, Any, Any],
+    arguments: ThresholdArguments,
     n_jobs: int | None,
     progress: bool | None,
+    model: str = "pareto",
+    scale: str | None = None,
+    cluster: Hashable | None = None,
+    censored: Hashable | None = None,
 ) -> Selection:
-    """Read the data and apply threshold=, quantile=, top= and candidates=."""
-    sample, raw, notes = read_sample(formula, data, tail)
-    rule = read_rule(sample, *arguments)
+    """Read the data, and set the thresholds."""
+    parsed = read_formula(formula, data, need_random=False)
+    sign = 1 if check_choice(tail, "tail", ("upper", "lower")) == "upper" else -1
+    logarithmic = check_choice(model, "model", ("pareto", "gpd")) == "pareto"
+    if parsed.response.function == "cbind":
+        raise InputError("Tail regression takes one response column, not cbind().")
+    side = _read_scale(scale, parsed, logarithmic)
+    cluster, censored = column_name(cluster, "cluster"), column_name(censored, "censored")
+    named = [*(side.columns if side else ()), *(x for x in (cluster, censored) if x is not None)]
+    raw = copy_columns(data, [*parsed.columns, *named])
+    columns, notes = complete_columns(raw)
+    sample = Sample(
+        parsed,
+        columns,
+        sign * Evaluator(columns, {}).numbers(parsed.response),
+        sign,
+        read_group(grouping_formula(parsed, side), columns),
+        logarithmic,
+        side,
+        None if censored is None else read_flags(columns.variables[censored], censored),
+        None if cluster is None else in_order(columns.variables[cluster], cluster).codes,
+    )
+    if clusters.degrees_of_freedom(sample.cluster) + 1 < clusters.FEWEST:
+        raise InputError(
+            f"cluster={cluster!r} needs at least {clusters.FEWEST} clusters, none of which holds "
+            "most of the rows."
+        )
+    rule, trend = read_rule(sample, arguments), None
+    if piled := diagnostics.pile_up(sample):
+        warn(piled)
+        notes.append(piled)
+    if side is not None and rule.kind != "given":
+        sample, trend = remove_trend(sample, rule.share(sample))
+    elif side is not None and logarithmic:
+        raise InputError(
+            "In the Pareto model scale= moves the threshold, so it cannot be fixed. Give "
+            'quantile= or top=, or leave it automatic; model="gpd" takes both.'
+        )
     thresholds = apply_rule(sample, rule, n_jobs, progress)
     rows = sample.exceeding(thresholds)
     left_out = left_out_notes(sample, rule, thresholds, rows)
+    # The automatic threshold is low, and leaves its bias to the Burr law's curvature.
+    curved = logarithmic and rule.kind == "share"
+    if curved and len(rows) < FEWEST_FOR_CURVATURE:
+        curved = False
+        left_out.append(
+            f"{len(rows)} exceedances are too few to measure the threshold's bias, so the tail is "
+            "taken as an exact power law. Compare other thresholds with plot_stability()."
+        )
     for note in left_out:
         warn(note)
-    return Selection(raw, sample, rule, thresholds, rows, notes + left_out)
-
-
-def index_table(eta: FloatArray, variance: FloatArray, index: Any, alpha: float) -> pd.DataFrame:
-    """The tail index with an interval that is symmetric on the log scale."""
-    log_index = pd.Series(eta, index, name="tail_index")
-    interval = wald_interval(log_index, pd.Series(np.sqrt(variance), index), alpha)
-    with np.errstate(over="ignore"):
-        return np.exp(pd.concat([log_index, interval], axis=1))
+    notes += left_out
+    return Selection(raw, sample, rule, thresholds, rows, notes, trend, cluster, censored, curved)

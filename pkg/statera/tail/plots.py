@@ -1,11 +1,10 @@
 """Plots of tail regression."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
-from scipy import special
+from scipy import special, stats
 
 from statera._core.plotting import (
     ACCENT_COLOUR,
@@ -15,37 +14,94 @@ from statera._core.plotting import (
     get_axes,
     plain,
 )
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray
 from statera.mixed.plots import caterpillar
 
 _MOST_POINTS = 2_000
+_MOST_LABELS = 40
 
 
-def qq_plot(uniform: FloatArray, alpha: float, group: object, ax: Any) -> Any:
+def plotting_positions(depths: FloatArray, seen: BoolArray) -> tuple[FloatArray, FloatArray]:
+    """The depths that are not censored, in order, and the share expected to lie beyond each."""
+    order = np.lexsort((~seen, depths))
+    at_risk = np.arange(len(order), 0, -1)
+    shares = np.cumprod(1 - seen[order] / (at_risk + 1), dtype=np.float64)
+    return depths[order][seen[order]], shares[seen[order]]
+
+
+def qq_plot(
+    depths: FloatArray,
+    seen: BoolArray,
+    exponential: bool,
+    alpha: float,
+    group: object,
+    ax: Axes | None,
+) -> Axes:
     """The k-th of n uniform values has a Beta(k, n + 1 - k) law, which gives the band."""
-    ax, n = get_axes(ax, (4.8, 4.6)), len(uniform)
-    k = np.unique(np.linspace(1, n, min(n, _MOST_POINTS)).round().astype(int))
+    ax, n = get_axes(ax, (4.8, 4.6)), len(depths)
+    depths, shares = (values[::-1] for values in plotting_positions(depths, seen))
+    spacing = np.geomspace if exponential else np.linspace
+    at = np.unique(spacing(1, len(depths), _MOST_POINTS).round().astype(int)) - 1
+    at = np.arange(len(depths)) if len(depths) <= _MOST_POINTS else at
+    k, x, y = shares[at] * (n + 1), shares[at], np.exp(-depths[at])
     low, high = (special.betaincinv(k, n + 1 - k, p) for p in (alpha / 2, 1 - alpha / 2))
-    ax.fill_between(
-        k / (n + 1), low, high, color=BAND_COLOUR, label=f"{1 - alpha:.0%} pointwise band"
-    )
-    ax.plot([0, 1], [0, 1], color=GUIDE_COLOUR, linewidth=0.8)
-    size = 5 if n < 200 else 1.5
-    ax.plot(k / (n + 1), np.sort(uniform)[k - 1], ".", color=DATA_COLOUR, markersize=size)
-    ax.set(xlabel="Uniform quantile", ylabel="Fitted chance of a larger excess", aspect="equal")
+    labels = "Uniform quantile", "Fitted chance of a larger excess"
+    if exponential:
+        x, y, low, high = -np.log(x), depths[at], -np.log(high), -np.log(low)
+        labels = "Exponential quantile", "Excess, on the fit's exponential scale"
+    ax.fill_between(x, low, high, color=BAND_COLOUR, label=f"{1 - alpha:.0%} pointwise band")
+    ends = [0, x.max() if exponential else 1]
+    ax.plot(ends, ends, color=GUIDE_COLOUR, linewidth=0.8)
+    ax.plot(x, y, ".", color=DATA_COLOUR, markersize=5 if n < 200 else 3 if exponential else 1.5)
+    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="auto" if exponential else "equal")
     ax.set_title(f"{n:,} exceedances" + ("" if group is None else f" of {plain(group)}"))
     ax.legend(frameon=False, loc="upper left")
     return ax
 
 
-def index_plot(table: pd.DataFrame, ax: Any) -> Any:
+def return_level_plot(
+    curve: pd.DataFrame, points: pd.Series, unit: str, heavy: bool, group: object, ax: Axes | None
+) -> Axes:
+    """Both are indexed by period. A power law is a straight line when both axes are logarithmic."""
+    ax = get_axes(ax)
+    ax.fill_between(
+        curve.index, curve["lower"], curve["upper"], color=BAND_COLOUR, label="interval"
+    )
+    ax.plot(curve.index, curve["level"], color=ACCENT_COLOUR, label="fit")
+    ax.plot(points.index, points, ".", color=DATA_COLOUR, markersize=4, label="exceedances")
+    ax.set(xscale="log", xlabel=f"Return period, {unit}", ylabel="Return level")
+    if heavy and (curve["level"] > 0).all():
+        ax.set_yscale("log")
+    ax.set_title("" if group is None else plain(group))
+    ax.legend(frameon=False)
+    return ax
+
+
+def backtest_plot(table: pd.DataFrame, beyond: float, ax: Axes | None) -> Axes:
+    """The bars show where 95% of ratios fall if forecasts are right and rows independent."""
+    named = len(table) <= _MOST_LABELS
+    ax = get_axes(ax, (6.4, max(2.6, 1.4 + 0.2 * len(table)) if named else 4.8))
+    height, expected = np.arange(len(table))[::-1], beyond * table["rows"]
+    low, high = stats.binom.interval(0.95, table["rows"], beyond) / expected.to_numpy()
+    ax.barh(height, high - low, 0.7, low, color=BAND_COLOUR, label="95% of independent rows")
+    ax.axvline(1, color=GUIDE_COLOUR, linewidth=0.8)
+    ax.plot(table["ratio"], height, "o", color=DATA_COLOUR, markersize=4 if named else 2)
+    shown = slice(None if named else 0)
+    ax.set_yticks(height[shown], [plain(x) for x in table.index[shown]], fontsize="small")
+    ax.set(xlabel="Violations over the number expected", ylabel=plain(table.index.name))
+    ax.set_xlim(0, 1.05 * max(2, table["ratio"].max(), high.max()))
+    ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def index_plot(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """The guide marks an index of 1, from which the mean is infinite."""
     ax = caterpillar(table, ax, 1.0 if table["upper"].max() > 1 else None)
     ax.set_xlabel("Tail index")
     return ax
 
 
-def stability_plot(table: pd.DataFrame, n_rows: int, n_used: int, ax: Any) -> Any:
+def stability_plot(table: pd.DataFrame, n_rows: int, n_used: int, ax: Axes | None) -> Axes:
     ax, share = get_axes(ax), table["exceedances"] / n_rows
     ax.fill_between(share, table["lower"], table["upper"], color=BAND_COLOUR, label="interval")
     ax.plot(share, table["tail_index"], "-o", color=DATA_COLOUR, markersize=3)
@@ -61,7 +117,7 @@ def stability_plot(table: pd.DataFrame, n_rows: int, n_used: int, ax: Any) -> An
     return ax
 
 
-def cross_validation_plot(table: pd.DataFrame, ax: Any) -> Any:
+def cross_validation_plot(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Points above the diagonal are groups that the mixed model fits better."""
     ax = get_axes(ax, (4.8, 4.6))
     styles = (

@@ -1,82 +1,156 @@
 """The result of tail regression."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from numpy.typing import ArrayLike
 
-from statera._core.arguments import check_choice, check_flag, check_int, check_probability
-from statera._core.errors import InputError, listing
+from statera._core.arguments import (
+    check_choice,
+    check_flag,
+    check_int,
+    check_probability,
+)
+from statera._core.errors import InputError
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._core.types import FloatArray, IntArray
-from statera.mixed.conditional import linear_predictor
+from statera._core.types import FloatArray
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.formula.design import Matrices, level_positions, spread
-from statera.mixed.lrtest import LRTest, lr_test
-from statera.mixed.model import Model
-from statera.mixed.results import MixedResult
-from statera.tail import extremes, theorem
+from statera.mixed.lrtest import LRTest
+from statera.mixed.model import MixedModel
+from statera.tail import clusters, theorem
 from statera.tail.comparators import single_grouping
 from statera.tail.cross_validation import CrossValidation, cross_validate
-from statera.tail.inputs import Selection, index_table
+from statera.tail.inputs import Selection
+from statera.tail.lrtest import lr_test
+from statera.tail.plot_results import PlottedResult
 from statera.tail.stability import stability
 
 if TYPE_CHECKING:
     from statera._r.comparison import Comparison
 
-COV_TYPES = ("observed", "theorem")
 MOST_REPEATS = 10_000
+_SOURCES = {"observed": "observed information", "theorem": "Theorem 1", "cluster": "by cluster"}
 
 
 @stored("tail.result", was="tail.results.TailResult")
-class TailResult(MixedResult):
+class TailResult(PlottedResult):
     """A fitted tail regression; see `MixedResult` for the shared attributes.
 
-    Coefficients act on the logarithm of the tail index. `llf` is the log-likelihood of the
-    log-excesses, and `nobs` counts the exceedances.
+    Coefficients act on the logarithm of the tail index or, with `model="gpd"`, on the shape
+    itself. `llf` is the log-likelihood of the log-excesses or excesses, which `nobs` counts.
+    An attribute that the model lacks is None.
 
     Attributes
     ----------
+    model : {"pareto", "gpd"}
     groups : DataFrame
-        Each group's rows, threshold and exceedances, including groups left out.
-    cov_type : {"observed", "theorem"}
-        The source of `bse`, `pvalues`, `conf_int()` and `cov_re_errors`.
+        Each group's rows, threshold and exceedances, including groups left out. With `scale=`,
+        thresholds are those at the data's average covariates.
+    cov_type : {"observed", "theorem", "cluster"}
+        The source of `bse`, `pvalues` and `conf_int()`.
+    curvature, curvature_se : float
+        With the automatic threshold, the log of the limiting index over the local one at the
+        threshold. It is 0 for an exact power law.
+    threshold_params, threshold_bse : Series
+        How the threshold moves with the covariates of `scale=`.
+    scale_params, scale_bse : Series
+        Coefficients of the log scale. In the Pareto model they are those of the threshold.
+    scale_cov_re, scale_random_effects : dict of DataFrame
+        With `model="gpd"`, as `cov_re` and `random_effects`, for the log scale.
     """
+
+    curvature: float | None = None
+    curvature_se: float | None = None
+    threshold_params: pd.Series | None = None
+    threshold_bse: pd.Series | None = None
+    scale_params: pd.Series | None = None
+    scale_bse: pd.Series | None = None
+    scale_cov_re: dict[str, pd.DataFrame] | None = None
+    scale_random_effects: dict[str, pd.DataFrame] | None = None
 
     def __init__(
         self,
-        model: Model,
+        model: MixedModel,
         estimate: Estimate,
         notes: list[str],
         selection: Selection,
         cov_type: str,
     ) -> None:
         super().__init__(model, estimate, selection.notes + notes, selection.raw)
-        self._selection, self.groups, self.cov_type = selection, selection.groups(), cov_type
+        self._selection, self.groups, self._facts = selection, selection.groups(), selection.facts()
+        self.model = "pareto" if selection.sample.logarithmic else "gpd"
+        self.cov_type, self._covariances = cov_type, {"observed": estimate.cov_fixed}
+        if selection.cluster is not None:
+            self.cov_type, self._df = (
+                "cluster",
+                clusters.degrees_of_freedom(selection.sample.cluster),
+            )
+            self._covariances["cluster"] = self.record().cluster_covariance()
+        if (trend := selection.trend) is not None:
+            names = pd.Index(trend.names, dtype=object)
+            self.threshold_params = self.scale_params = pd.Series(trend.beta, names)
+            errors = np.sqrt(trend.covariance.diagonal())
+            self.threshold_bse = self.scale_bse = pd.Series(errors, names)
+        errors = np.sqrt(self._covariance(self.cov_type).diagonal())[len(self.params) :]
+        if "curvature" in model.others:
+            self.curvature = estimate.others["curvature"].beta.item()
+            self.curvature_se = errors.item() if len(errors) else np.nan
+        if "scale" in model.others:
+            self._describe_scale(errors)
+
+    def _describe_scale(self, errors: FloatArray) -> None:
+        _, matrices, fit = self.record().parts["scale"]
+        names = pd.Index(matrices.columns, dtype=object)
+        self.scale_params, self.scale_bse = pd.Series(fit.beta, names), pd.Series(errors, names)
+        self.scale_cov_re, self.scale_random_effects = {}, {}
+        for g, loading, modes in zip(matrices.groupings, fit.loadings, fit.modes, strict=True):
+            effects, levels = pd.Index(g.columns, dtype=object), pd.Index(g.levels, name=g.name)
+            self.scale_cov_re[g.name] = pd.DataFrame(loading @ loading.T, effects, effects)
+            self.scale_random_effects[g.name] = pd.DataFrame(modes @ loading.T, levels, effects)
+
+    def remove_data(self) -> Self:
+        self.cov_params()  # so that Theorem 1's is kept
+        return super().remove_data()
 
     @property
     def thresholds(self) -> pd.Series:
         """Each group's threshold; NaN where it has none."""
         return self.groups["threshold"]
 
-    def cov_params(self, cov_type: str | None = None) -> pd.DataFrame:
-        """Covariance of the coefficients: "observed" information, or "theorem" for Theorem 1."""
-        if (
-            check_choice(self.cov_type if cov_type is None else cov_type, "cov_type", COV_TYPES)
-            == "observed"
-        ):
-            return super().cov_params()
-        sigma = next(iter(self.cov_re.values())).to_numpy()
-        values = theorem.coefficient_covariance(self._model.matrices, sigma)
-        return pd.DataFrame(values, self.params.index, self.params.index)
+    def _covariance(self, kind: str) -> FloatArray:
+        """Of the index's coefficients and then, except under Theorem 1, of the others."""
+        if kind not in self._covariances:
+            if kind == "cluster":
+                raise InputError('cov_type="cluster" needs a fit with cluster=.')
+            if self.model == "gpd" or self._model.response.censored is not None:
+                raise InputError("Theorem 1 covers only the Pareto model, without censoring.")
+            single_grouping(self._model.matrices, "Theorem 1")
+            sigma = next(iter(self.cov_re.values())).to_numpy()
+            found = theorem.coefficient_covariance(self._model.matrices, sigma)
+            self._covariances = self._covariances | {kind: found}
+        return self._covariances[kind]
+
+    def cov_params(
+        self, cov_type: Literal["observed", "theorem", "cluster"] | None = None
+    ) -> pd.DataFrame:
+        """Covariance of the coefficients.
+
+        Parameters
+        ----------
+        cov_type : {"observed", "theorem", "cluster"}, optional
+            From the observed information, Theorem 1 or the sandwich; by default the fit's own.
+        """
+        kind = check_choice(self.cov_type if cov_type is None else cov_type, "cov_type", _SOURCES)
+        names = self.params.index
+        return pd.DataFrame(self._covariance(kind)[: len(names), : len(names)].copy(), names, names)
 
     @property
     def cov_re_errors(self) -> dict[str, pd.DataFrame]:
-        """Standard errors of the entries of `cov_re`; NaN for an entry that is zero."""
+        """Standard errors of the entries of `cov_re`, which make no allowance for clusters; NaN
+        for an entry that is zero."""
         found = {}
         for k, g in self._by_size():
             sigma, errors = self.cov_re[g.name], self._estimate.covariance_errors[k]
@@ -86,116 +160,55 @@ class TailResult(MixedResult):
         return found
 
     def lr_test(self, other: "TailResult | None" = None) -> LRTest:
-        """Test that the groups do not differ, or against a nested fit; see `st.tail.lr_test`."""
+        """Test that the groups have one tail index; see `st.tail.lr_test`.
+
+        Parameters
+        ----------
+        other : TailResult, optional
+            A nested fit to test against instead.
+        """
         return lr_test(self, other)
 
-    def _typical_rows(self) -> Matrices:
-        """One row per group, at the means over its exceedances; other groupings are left at 0."""
-        fitted, selection = self._model.matrices, self._selection
-        everyone = replace(selection.sample.group, codes=np.arange(len(self.groups)))
-        groupings = []
-        for k, g in enumerate(fitted.groupings):
-            z = selection.group_means(g.z) * (k == 0)
-            codes = np.full(len(z), -1) if k else level_positions(g.levels, everyone, g.name)
-            groupings.append(replace(g, codes=codes, z=z))
-        offset = selection.group_means(fitted.offset[:, None])[:, 0]
-        return Matrices(selection.group_means(fitted.x), fitted.columns, offset, groupings)
-
-    def _index(self, newdata: Any, alpha: float, allow_new: bool) -> tuple[pd.DataFrame, IntArray]:
-        """The index table, and each of its rows' position in `groups` (-1 if it has none)."""
-        sample, allow_new = self._selection.sample, check_flag(allow_new, "allow_new_levels")
-        if newdata is None:
-            rows, index = self._typical_rows(), self.groups.index
-            complete = codes = np.arange(len(index))
-        else:
-            rows, values, complete = self._new_rows(newdata, True, allow_new_levels=True)
-            group = self._model.design.group_factor(
-                values.take(complete), sample.formula.bars[0].group
-            )
-            index, codes = values.index, np.full(len(values.index), -1)
-            codes[complete] = known = level_positions(sample.group.levels, group, "the group")
-            if (known < 0).any() and not allow_new:
-                unseen = [group.levels[k] for k in np.unique(group.codes[known < 0])]
-                raise InputError(
-                    f"The fit has not seen the group(s) {listing(unseen)}. "
-                    "Pass allow_new_levels=True to give them a random effect of zero."
-                )
-        parts = (
-            linear_predictor(self._estimate, rows),
-            self._conditional().prediction_variance(rows),
-        )
-        eta, variance = (spread(part, complete, len(index)) for part in parts)
-        return index_table(eta, variance, index, alpha), codes
-
-    def tail_index(
-        self, newdata: Any = None, *, alpha: float = 0.05, allow_new_levels: bool = False
-    ) -> pd.DataFrame:
-        """The tail index with an interval, for each group or for each row of `newdata`.
-
-        A group is taken at the mean covariates of its exceedances. One that was left out, or is
-        new, has a random effect of zero and an interval as wide as the spread between groups.
-        """
-        return self._index(newdata, alpha, allow_new_levels)[0]
-
-    def _extrapolate(self, p: float, newdata: Any, alpha: float) -> tuple[FloatArray, pd.DataFrame]:
-        p = check_probability(p, "p")
-        index, codes = self._index(newdata, alpha, True)
-        groups = self.groups.iloc[codes].astype(float)
-        groups[codes < 0] = np.nan
-        beyond = 1 - p if self._selection.sample.sign > 0 else p
-        return extremes.weissman(index, groups, beyond, -special.ndtri(alpha / 2)), index
-
-    def _on_response_scale(self, values: FloatArray, name: str, index: pd.Index) -> pd.DataFrame:
-        signed = values if self._selection.sample.sign > 0 else -values[:, [0, 2, 1]]
-        return pd.DataFrame(signed, index, [name, "lower", "upper"])
-
-    def quantile(self, p: float, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The response's p-quantile with an interval, by Weissman's extrapolation.
-
-        p is near 1 for the upper tail and near 0 for the lower. The chance of exceeding the
-        threshold is taken to be the group's observed share of exceedances, whatever the
-        covariates: they change how heavy the tail is, not how often it is reached.
-        """
-        values, index = self._extrapolate(p, newdata, alpha)
-        return self._on_response_scale(values, "quantile", index.index)
-
-    def expected_shortfall(
-        self, p: float, newdata: Any = None, *, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """The mean response beyond `quantile(p)`; infinite, with a warning, from an index of 1."""
-        values, index = self._extrapolate(p, newdata, alpha)
-        return self._on_response_scale(extremes.shortfall(values, index), "shortfall", index.index)
-
     def uniform_residuals(self) -> pd.Series:
-        """exp(-log-excess / fitted index) for each exceedance: uniform if the model is right."""
-        ratio = self._model.response.y * np.exp(
-            -linear_predictor(self._estimate, self._model.matrices)
-        )
-        return pd.Series(np.exp(-ratio), self._selection.sample.columns.index[self._selection.rows])
+        """For each exceedance, the fitted chance of a larger one: uniform if the model is right.
+
+        For a censored row it is the chance of passing its limit.
+        """
+        index = self._selection.sample.columns.index[self._selection.rows]
+        return pd.Series(np.exp(-self.record().depths()), index)
 
     def stability(
         self,
-        quantiles: Any = None,
+        quantiles: ArrayLike | None = None,
         *,
         alpha: float = 0.05,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Refit at several threshold quantiles; by default twelve around this fit's share.
+        """Refit the same law at several thresholds. A level stretch marks those high enough.
 
-        Gives the index of a typical group with its interval, and `group_sd`, the spread of the
-        log index between groups. A level stretch marks thresholds that are high enough.
+        Gives the index of a typical group with its interval, and `group_sd`, the spread between
+        groups on the scale of the coefficients.
+
+        Parameters
+        ----------
+        quantiles : list of floats, optional
+            By default twelve around this fit's share.
+        alpha : float
+            The intervals' error rate.
+        n_jobs, progress
+            For the refits.
         """
         sample = self._selection.sample
         if quantiles is None:
-            share = self.nobs / len(sample.y)
-            shares = np.geomspace(min(3 * share, 0.95 * (sample.y > 0).mean()), share / 6, 12)
+            share, usable = self.nobs / len(sample.y), sample.usable_share()
+            most = 0.95 * usable if self.curvature is None else 0.6 * usable
+            shares = np.geomspace(min(3 * share, most), share / 6, 12)
             quantiles = 1 - shares if sample.sign > 0 else shares
         chosen = [check_probability(q, "quantiles") for q in np.ravel(quantiles)]
         check_int(len(chosen), "The number of quantiles", 1, MOST_REPEATS)
-        return stability(
-            sample, self.nAGQ, chosen, check_probability(alpha, "alpha"), n_jobs, progress
-        )
+        alpha = check_probability(alpha, "alpha")
+        return stability(self._selection, self.nAGQ, chosen, alpha, n_jobs, progress)
 
     def cross_validate(
         self,
@@ -207,56 +220,73 @@ class TailResult(MixedResult):
     ) -> CrossValidation:
         """Compare with fixed effects and with each group alone, by repeated 2-fold validation.
 
-        Thresholds are set anew on each training half; `top` is halved with the data.
+        All three fit the paper's exact power law. Thresholds are set anew on each training half;
+        `top` is halved with the data.
+
+        Parameters
+        ----------
+        repeats : int
+            Random splits, each used both ways.
+        seed : int or Generator, optional
+        n_jobs, progress
+            For the repeats.
         """
         single_grouping(self._model.matrices, "Cross-validation")
+        if self.model == "gpd" or self._selection.sample.censored is not None:
+            raise InputError("The comparators fit no GPD and no censored rows; use backtest().")
         count, chosen = check_int(repeats, "repeats", 1, MOST_REPEATS), self._selection
         return cross_validate(chosen.sample, chosen.rule, self.nAGQ, count, seed, n_jobs, progress)
 
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        if self.cov_re:
+            random, errors = self._random_table(), self.cov_re_errors
+            random.insert(1, "Std. Error", [errors[g].loc[x, x] for g, x in random.index])
+            tables["Random effects"] = random
+        acts_on = "shape" if self.model == "gpd" else "log tail index"
+        tables[f"Fixed effects ({acts_on})"] = self.coef_table()
+        sides = {"Threshold": (self.threshold_params, self.threshold_bse)}
+        if self.model == "gpd":
+            sides["Log scale"] = self.scale_params, self.scale_bse
+        for name, (params, bse) in sides.items():
+            if params is not None and len(params):
+                tables[name] = pd.DataFrame({"Estimate": params, "Std. Error": bse})
+        if self.scale_cov_re:
+            parts = {g: pd.Series(np.diag(m), m.index) for g, m in self.scale_cov_re.items()}
+            variances = pd.concat(parts)
+            table = pd.DataFrame({"Variance": variances, "Std.Dev.": np.sqrt(variances)})
+            tables["Random effects (log scale)"] = table
+        return tables
+
     def summary(self) -> Summary:
-        """Thresholds, variances and coefficients, which act on the log of the tail index."""
-        source = "observed information" if self.cov_type == "observed" else "Theorem 1"
-        facts = self._selection.facts() | {"Method": f"ML, {self._method()}", "Errors": source}
-        random, errors = self._random_table(), self.cov_re_errors
-        random.insert(
-            1, "Std. Error", [errors[g].loc[effect, effect] for g, effect in random.index]
-        )
-        tables = {"Random effects": random, "Fixed effects (log tail index)": self.coef_table()}
-        return Summary(
-            "Tail regression with mixed effects", facts | self._fit_facts(), tables, self._notes
-        )
+        """Thresholds, variances and coefficients."""
+        facts = self._facts | {"Method": f"ML, {self._method()}", "Errors": _SOURCES[self.cov_type]}
+        if self.curvature is not None:
+            facts["Curvature"] = f"{self.curvature:.3g}, with error {self.curvature_se:.2g}"
+        facts |= self._fit_facts()
+        if not self.cov_re:
+            facts.pop("Groups", None)
+        grouped = bool(self.cov_re or self.scale_cov_re)
+        facts["Method"] = facts["Method"] if grouped else "ML"
+        title = "Generalised Pareto regression" if self.model == "gpd" else "Tail regression"
+        return Summary(title + " with mixed effects" * grouped, facts, self._tables(), self._notes)
 
-    def plot(self, ax: Any = None, *, only: Any = None, alpha: float = 0.05) -> Any:
-        """Uniform Q-Q plot with a pointwise band, for all exceedances or `only` one group's."""
-        from statera.tail.plots import qq_plot
+    def compare_r(self, *, gamma_recipe: bool = False, stability: bool = False) -> "Comparison":
+        """Set the thresholds, fit and predict again in R.
 
-        uniform, sample = self.uniform_residuals().to_numpy(), self._selection.sample
-        if only is not None:
-            if only not in self.groups.index[self.groups["exceedances"] > 0]:
-                raise InputError(f"{only!r} is not a group with exceedances.")
-            codes = sample.group.codes[self._selection.rows]
-            uniform = uniform[codes == self.groups.index.get_loc(only)]
-        return qq_plot(uniform, check_probability(alpha, "alpha"), only, ax)
+        The paper's model is refitted by lme4, in the Poisson form that has exactly its
+        likelihood. For every model, a literal transcription checks the optimum and all that is
+        derived from it.
 
-    def plot_index(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Each group's tail index with its interval, sorted."""
-        from statera.tail.plots import index_plot
-
-        return index_plot(self.tail_index(alpha=alpha), ax)
-
-    def plot_stability(self, ax: Any = None, **options: Any) -> Any:
-        """The tail index against the threshold; takes the arguments of `stability`."""
-        from statera.tail.plots import stability_plot
-
-        sample = self._selection.sample
-        return stability_plot(self.stability(**options), len(sample.y), self.nobs, ax)
-
-    def compare_r(self, *, gamma_recipe: bool = False) -> "Comparison":
-        """Refit with lme4, in the Poisson form that has exactly this likelihood.
-
-        `gamma_recipe` also reports the paper's glmer(Gamma) call, which is slow and maximises
-        another likelihood; it has no verdict.
+        Parameters
+        ----------
+        gamma_recipe : bool
+            Also report the paper's glmer(Gamma) call, which is slow and maximises another
+            likelihood; it has no verdict.
+        stability : bool
+            Also check the twelve refits of `stability()`.
         """
         from statera.tail.r_check import compare
 
-        return compare(self, check_flag(gamma_recipe, "gamma_recipe"))
+        flags = check_flag(gamma_recipe, "gamma_recipe"), check_flag(stability, "stability")
+        return compare(self, *flags)

@@ -1,9 +1,10 @@
 """The paper's simulation designs (supplement, section 1)."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.errors import InputError
@@ -28,12 +29,12 @@ def simulate_tail(
     groups: int = 150,
     size: int = 100,
     *,
-    distribution: str = "pareto",
+    distribution: Literal["pareto", "student", "burr", "hall"] = "pareto",
     intercept: float = -0.5,
     slope: float = 0.2,
-    variance: Any = 0.2,
-    effects: Any = None,
-    covariate: str = "normal",
+    variance: ArrayLike = 0.2,
+    effects: ArrayLike | None = None,
+    covariate: Literal["normal", "uniform"] = "normal",
     seed: Seed = None,
 ) -> pd.DataFrame:
     """Grouped heavy-tailed data with log tail index intercept + u + slope * x (eq. 17).
@@ -44,12 +45,15 @@ def simulate_tail(
         Number of groups, and rows in each.
     distribution : {"pareto", "student", "burr", "hall"}
         Pareto above 1 (eq. 16), Student's t, Burr, or the small groups' law of eq. 19.
+    intercept, slope : float
+        Of the log index.
     variance : float or 2 x 2 matrix
         Variance of the random intercept, or covariance of a random intercept and slope.
     effects : one number per group, optional
         Fixed values of u, in place of random ones.
     covariate : {"normal", "uniform"}
         The law of x, which has mean 0 and variance 1.
+    seed : int or Generator, optional
 
     Returns
     -------

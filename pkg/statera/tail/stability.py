@@ -1,37 +1,54 @@
 """Refits over a range of thresholds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.parallel import parallel_map
 from statera.mixed.engine.fit import estimate
-from statera.mixed.engine.problem import Problem
-from statera.tail.inputs import index_table
-from statera.tail.sample import Sample
+from statera.tail import clusters
+from statera.tail.fitted import FittedTail
+from statera.tail.inputs import Selection
+from statera.tail.predictors import index_table
 from statera.tail.thresholds import Rule, apply_rule
 
 
-def _refit(shared: tuple[Sample, int], quantile: float) -> tuple[float, float, float, int]:
-    sample, points = shared
-    thresholds = apply_rule(sample, Rule("quantile", quantile if sample.sign > 0 else 1 - quantile))
+def refit_at(selection: Selection, points: int, quantile: float) -> tuple[FittedTail | None, int]:
+    """The fit with the same law and trend, or None if there is none; and its exceedances."""
+    sample = selection.sample
+    rule = Rule("quantile", quantile if sample.sign > 0 else 1 - quantile)
+    thresholds = apply_rule(sample, rule)
     rows = sample.exceeding(thresholds)
-    failed = np.nan, np.nan, np.nan, len(rows)
-    if np.count_nonzero(sample.counts(rows)) < 2:
-        return failed
+    if np.count_nonzero(sample.counts(rows)) < (2 if sample.grouping else 1):
+        return None, len(rows)
     try:
-        model = sample.model(rows, thresholds)
-        fit = estimate(Problem(model.response, model.matrices), points)
+        model = sample.model(rows, thresholds, selection.law)
+        fit = estimate(model.problem(), points)
     except InputError:  # too few exceedances for the design; the caller warns
-        return failed
-    mean = model.matrices.x.mean(axis=0)[fit.kept]
-    spread = np.sqrt(((model.matrices.groupings[0].z @ fit.loadings[0]) ** 2).sum(axis=1).mean())
-    eta = mean @ fit.beta + model.matrices.offset.mean()
-    return (eta, mean @ fit.cov_beta @ mean, spread, len(rows)) if fit.converged else failed
+        return None, len(rows)
+    kept = {k: each.keep_columns(fit.parts[k].kept) for k, each in model.all_matrices.items()}
+    model = model.with_matrices(kept)
+    chosen = replace(selection, rule=rule, thresholds=thresholds, rows=rows)
+    return FittedTail(model, fit, chosen) if fit.converged else None, len(rows)
+
+
+def _row(shared: tuple[Selection, int], quantile: float) -> tuple[float, float, float, int]:
+    fitted, count = refit_at(*shared, quantile)
+    if fitted is None:
+        return np.nan, np.nan, np.nan, count
+    matrices, fit = fitted.model.matrices, fitted.estimate
+    mean, covariance = matrices.x.mean(axis=0), fit.cov_beta
+    if fitted.sample.cluster is not None:
+        covariance = fitted.cluster_covariance()[: len(mean), : len(mean)]
+    effects = [g.z @ loading for g, loading in zip(matrices.groupings, fit.loadings, strict=True)]
+    spread = np.sqrt((effects[0] ** 2).sum(axis=1).mean()) if effects else 0.0
+    return mean @ fit.beta + matrices.offset.mean(), mean @ covariance @ mean, spread, count
 
 
 def stability(
-    sample: Sample,
+    selection: Selection,
     points: int,
     quantiles: list[float],
     alpha: float,
@@ -40,10 +57,14 @@ def stability(
 ) -> pd.DataFrame:
     """The typical group's index at the exceedances' mean covariates, by threshold quantile."""
     fits = parallel_map(
-        _refit, (sample, points), quantiles, n_jobs=n_jobs, progress=progress, label="Refits"
+        _row, (selection, points), quantiles, n_jobs=n_jobs, progress=progress, label="Refits"
     )
     eta, variance, spread, counts = map(np.array, zip(*fits, strict=True))
-    table = index_table(eta, variance, pd.Index(quantiles, name="quantile"), alpha)
+    index, df = (
+        pd.Index(quantiles, name="quantile"),
+        clusters.degrees_of_freedom(selection.sample.cluster),
+    )
+    table = index_table(eta, variance, index, alpha, selection.law, df)
     if np.isnan(eta).any():
         warn(f"No fit at quantile(s) {listing(table.index[np.isnan(eta)])}.", ConvergenceWarning)
     return table.assign(group_sd=spread, exceedances=counts)

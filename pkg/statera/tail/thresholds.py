@@ -1,8 +1,7 @@
-"""Each group's threshold: given, a quantile, a top count, or chosen by the discrepancy measure."""
+"""Each group's threshold: a common share, given, a quantile, a top count, or by discrepancy."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,18 +11,39 @@ from statera._core.errors import InputError, listing
 from statera._core.parallel import parallel_map
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
-from statera._inputs.labels import match_labels
+from statera._inputs.labels import match_labels, per_label
 from statera._inputs.numbers import as_numbers
-from statera._kernels.mixed_groups import order_by_group
-from statera._kernels.tail_groups import choose_threshold, order_statistics
-from statera.mixed.formula.design import Design
+from statera._inputs.types import Table, Vector
+from statera._kernels.tail_groups import choose_threshold
 from statera.mixed.rank import independent_columns
 from statera.tail.comparators import fit_alone
-from statera.tail.sample import Sample
+from statera.tail.sample import Sample, build
 
 MOST_CANDIDATES = 10_000
 MOST_OWN_COEFFICIENTS = 3  # three exceedances each at the default's highest candidate
 _GROUPS_PER_TASK = 64
+
+Threshold: TypeAlias = Literal["auto", "discrepancy"] | float | Vector | Table | None
+
+
+class ThresholdArguments(NamedTuple):
+    """As the user gave them. `automatic` is the kind of rule that "auto" stands for."""
+
+    threshold: Threshold
+    quantile: float | None
+    top: int | None
+    candidates: tuple[int, int] | None
+    automatic: str
+
+
+def automatic_share(sample: Sample) -> float:
+    """The share of each group to keep. It falls as the data grow, so that what bias is left
+    shrinks with the errors, but it aims at five rows a group, and stays well clear of zero."""
+    size, usable = len(sample.y), sample.usable_share()
+    share = min(max(3.2 * size ** (-1 / 3), 5 * len(sample.group.levels) / size), 0.2, 0.4 * usable)
+    if sample.censored is not None:
+        share = min(share + sample.censored.mean(), 0.9 * usable)
+    return float(np.ceil(1e4 * share - 1e-6) / 1e4)
 
 
 @stored("tail.rule", was="tail.thresholds.Rule")
@@ -31,75 +51,96 @@ _GROUPS_PER_TASK = 64
 class Rule:
     """How thresholds are set, for the upper tail of `Sample.y`.
 
-    `value` is a threshold per group ("given"), a probability ("quantile"), a count ("top"), or the
-    first and last candidate ranks ("auto"; a last rank of 0 is half the group, at most 200).
+    `value` is the share kept ("share"), a threshold per group ("given"), a probability
+    ("quantile"), a count ("top"), or the first and last candidate ranks ("discrepancy"; a last
+    rank of 0 is half the group, at most 200).
     """
 
     kind: str
     value: Any
 
     def describe(self, sign: int) -> str:
+        if self.kind == "share":
+            return f"the most extreme {self.value:.1%} of each group"
         if self.kind == "quantile":
             return f"each group's {self.value if sign > 0 else 1 - self.value:g} quantile"
         if self.kind == "top":
             return f"each group's {self.value:,} most extreme values"
         return "given" if self.kind == "given" else "chosen per group by the discrepancy measure"
 
-
-def _given(threshold: Any, sample: Sample) -> FloatArray:
-    if isinstance(threshold, Mapping | pd.Series):
-        given = pd.Series(threshold)
-        at = match_labels(sample.levels, given.index, str(sample.levels.name), "threshold")
-        return sample.sign * as_numbers(given, "threshold", allow_missing=False)[at]
-    if isinstance(threshold, str) or np.ndim(threshold) > 0:
-        raise InputError('threshold must be "auto", a number, or a dict or Series by group.')
-    value = sample.sign * check_float(threshold, "threshold")
-    if value <= 0:
-        side = "positive for the upper" if sample.sign > 0 else "negative for the lower"
-        raise InputError(f"threshold must be {side} tail, not {threshold}.")
-    return np.full(len(sample.group.levels), value)
+    def share(self, sample: Sample) -> float:
+        """About what share of the rows the rule keeps."""
+        if self.kind == "top":
+            return min(min(self.value, len(sample.y)) / sample.counts().mean(), 0.5)
+        return 1 - self.value if self.kind == "quantile" else automatic_share(sample)
 
 
-def read_rule(sample: Sample, threshold: Any, quantile: Any, top: Any, candidates: Any) -> Rule:
+def _given(threshold: Threshold, sample: Sample) -> FloatArray:
+    if isinstance(threshold, str):
+        raise InputError('threshold must be "auto", "discrepancy", a number, or one by group.')
+    if pd.api.types.is_scalar(threshold):
+        value = sample.sign * check_float(threshold, "threshold")
+        if value <= 0 and sample.logarithmic:
+            side = "positive for the upper" if sample.sign > 0 else "negative for the lower"
+            raise InputError(
+                f'threshold must be {side} tail, not {threshold}; model="gpd" takes any.'
+            )
+        return np.full(len(sample.group.levels), value)
+    name = str(sample.levels.name)
+    if isinstance(threshold, pd.Series):
+        # Groups are often numbered, so here 0, 1, 2 are labels and never mere positions.
+        given = threshold.iloc[match_labels(sample.levels, threshold.index, name, "threshold")]
+    else:
+        given = per_label(threshold, sample.levels, "threshold", name)
+    return sample.sign * as_numbers(given, "threshold", allow_missing=False)
+
+
+def _candidate_ranks(candidates: tuple[int, int] | None) -> tuple[int, int]:
+    if candidates is None:
+        return 10, 0
+    if not isinstance(candidates, tuple | list) or len(candidates) != 2:
+        raise InputError("candidates must be a first and last rank, such as (10, 200).")
+    first = check_int(candidates[0], "The first of candidates", 5)
+    return first, check_int(candidates[1], "The last of candidates", first, MOST_CANDIDATES)
+
+
+def read_rule(sample: Sample, arguments: ThresholdArguments) -> Rule:
     """Check the threshold arguments, of which at most one may be given."""
-    if sum(x is not None for x in (threshold, quantile, top)) > 1:
+    threshold, quantile, top, candidates, automatic = arguments
+    if (count := sum(x is not None for x in (threshold, quantile, top))) > 1:
         raise InputError("Give only one of threshold=, quantile= and top=.")
-    automatic = isinstance(threshold, str) and threshold == "auto"
-    if automatic or (threshold is None and quantile is None and top is None):
-        if candidates is None:
-            return Rule("auto", (10, 0))
-        if not isinstance(candidates, tuple | list) or len(candidates) != 2:
-            raise InputError("candidates must be a first and last rank, such as (10, 200).")
-        first = check_int(candidates[0], "The first of candidates", 5)
-        return Rule(
-            "auto",
-            (first, check_int(candidates[1], "The last of candidates", first, MOST_CANDIDATES)),
-        )
+    word = threshold if isinstance(threshold, str) else "auto" * (count == 0)
+    if word == "auto" and candidates is None and automatic == "share":
+        return Rule("share", automatic_share(sample))
+    if word in ("auto", "discrepancy"):
+        if not sample.logarithmic or sample.censored is not None:
+            raise InputError(
+                "The discrepancy measure is for the Pareto model without censoring. Leave the "
+                "threshold automatic, or give quantile= or top=."
+            )
+        return Rule("discrepancy", _candidate_ranks(candidates))
     if candidates is not None:
-        raise InputError('candidates= applies only to threshold="auto".')
+        raise InputError('candidates= applies only to threshold="discrepancy".')
     if quantile is not None:
         share = check_probability(quantile, "quantile")
         return Rule("quantile", share if sample.sign > 0 else 1 - share)
-    return (
-        Rule("given", _given(threshold, sample))
-        if top is None
-        else Rule("top", check_int(top, "top", 1))
-    )
+    if top is not None:
+        return Rule("top", check_int(top, "top", 1))
+    return Rule("given", _given(threshold, sample))
 
 
-def _at_ranks(sample: Sample, ranks: IntArray) -> FloatArray:
-    order, starts = order_by_group(sample.group.codes, len(ranks))
-    pairs = np.empty((len(ranks), 2))
-    order_statistics(sample.y[order], starts, ranks, pairs)
-    return pairs.T
-
-
-def _quantiles(sample: Sample, share: float) -> FloatArray:
-    counts = sample.counts()
-    position = (counts - 1) * share
-    ranks = np.floor(position + 1e-9).astype(np.int64)  # 100 * 0.57 must count as 57
-    low, high = _at_ranks(sample, np.where(counts > 0, ranks, -1))
-    return low + np.where(position - ranks > 1e-9, position - ranks, 0) * (high - low)
+def _by_share(sample: Sample, share: float) -> FloatArray:
+    """A rounded value stands for all up to midway to the next, so there a tied threshold goes."""
+    counts, codes = sample.counts(), sample.group.codes
+    kept = np.maximum(np.floor(share * counts + 0.5 + 1e-9), 1).astype(np.int64)
+    thresholds = sample.at_ranks(counts - kept - 1)[0]
+    tied = sample.counts(sample.y == thresholds[codes]) > 1
+    if tied.any():
+        above, following = sample.exceeding(thresholds), np.full(len(counts), np.inf)
+        np.minimum.at(following, codes[above], sample.y[above])
+        tied &= (following < np.inf) & ((thresholds > 0) | (not sample.logarithmic))
+        thresholds[tied] = (thresholds[tied] + following[tied]) / 2
+    return thresholds
 
 
 def _choose(
@@ -115,14 +156,13 @@ def _by_discrepancy(
 ) -> FloatArray:
     counts = sample.counts()
     deepest = np.minimum(counts, last or np.clip(counts // 2, first, 200))
-    floor = _at_ranks(sample, np.where(counts >= first, counts - deepest, -1))[0]
+    floor = sample.at_ranks(np.where(counts >= first, counts - deepest, -1))[0]
     rows = np.flatnonzero((sample.y >= floor[sample.group.codes]) & (sample.y > 0))
     if len(rows) == 0:
         return np.full(len(counts), np.nan)
     rows = rows[np.lexsort((-sample.y[rows], sample.group.codes[rows]))]
     y, starts = sample.y[rows], np.append(0, sample.counts(rows).cumsum())
-    design = Design(sample.formula)
-    matrices = design.matrices(design.evaluate(sample.columns.take(rows), False), False)
+    matrices = build(sample.formula, sample.columns.take(rows), with_groups=False)[1]
     kept, transform = independent_columns(matrices.x)
     x, offset = np.ascontiguousarray(matrices.x[:, kept] @ transform), matrices.offset
     if not 0 < len(kept) <= MOST_OWN_COEFFICIENTS:  # pooled slopes, and the group's own level
@@ -141,25 +181,28 @@ def _by_discrepancy(
 def apply_rule(
     sample: Sample, rule: Rule, n_jobs: int | None = 1, progress: bool | None = False
 ) -> FloatArray:
-    """Each group's threshold; NaN for a group that has no positive one."""
+    """Each group's threshold; NaN for a group that has none, or none with a logarithm."""
     if rule.kind == "given":
         thresholds = rule.value
+    elif rule.kind == "share":
+        thresholds = _by_share(sample, rule.value)
     elif rule.kind == "quantile":
-        thresholds = _quantiles(sample, rule.value)
+        thresholds = sample.quantiles(rule.value)
     elif rule.kind == "top":
-        thresholds = _at_ranks(sample, sample.counts() - min(rule.value, len(sample.y)) - 1)[0]
+        thresholds = sample.at_ranks(sample.counts() - min(rule.value, len(sample.y)) - 1)[0]
     else:
         thresholds = _by_discrepancy(sample, rule.value[0], rule.value[1], n_jobs, progress)
-    return np.where(thresholds > 0, thresholds, np.nan)
+    return np.where((thresholds > 0) | (not sample.logarithmic), thresholds, np.nan)
 
 
 def left_out_notes(sample: Sample, rule: Rule, thresholds: FloatArray, rows: IntArray) -> list[str]:
     """Say which groups take no part in the fit; raise if none does."""
-    side = "positive" if sample.sign > 0 else "negative"
-    causes = {"top": " (or too few rows)", "auto": f" (or too few distinct {side} values)"}
+    side = ("positive " if sample.sign > 0 else "negative ") * sample.logarithmic
+    causes = dict.fromkeys(("top", "share"), " (or too few rows)")
+    causes["discrepancy"] = f" (or too few distinct {side}values)"
     unset = np.isnan(thresholds)
     reasons = {
-        f"no {side} threshold{causes.get(rule.kind, '')}": unset,
+        f"no {side}threshold{causes.get(rule.kind, '')}": unset,
         "no exceedance": ~unset & (sample.counts(rows) == 0),
     }
     found = [

@@ -292,9 +292,6 @@ class FormulaDesign:
         return Grouping(name, codes, levels, z, columns, blocks, tuple(structures))
 
 
-Design = FormulaDesign
-
-
 def _checked_factor(label: str, factor: Factor) -> Factor:
     if factor.kind == "logical":
         return factor

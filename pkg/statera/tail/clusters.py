@@ -1,0 +1,49 @@
+"""Sums over clusters and over runs of them, and the most cautious of several covariances."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from statera._core.types import FloatArray, IntArray
+
+# Runs of consecutive clusters: short ones catch common shocks, and long ones lasting spells.
+RUNS = (5_000, 30, 8)
+MIDDLE = 1  # these set the degrees of freedom, and serve the test of groups
+FEWEST = 5
+
+
+def runs(cluster: IntArray) -> list[IntArray]:
+    """Each row's run, for each number of runs. Runs hold about equally many rows."""
+    sizes = np.bincount(cluster)
+    before = sizes.cumsum() - sizes
+    merged = (before if len(sizes) <= most else before * most // len(cluster) for most in RUNS)
+    return [np.unique(each, return_inverse=True)[1][cluster] for each in merged]
+
+
+def degrees_of_freedom(cluster: IntArray | None) -> float:
+    """Of the t distribution behind intervals and tests."""
+    return np.inf if cluster is None else float(runs(cluster)[MIDDLE].max())
+
+
+def summing(cluster: IntArray, rows: IntArray | slice = slice(None)) -> list[sparse.csr_array]:
+    """Matrices that add up the rows of each run, times sqrt(runs / (runs - 1))."""
+    matrices = []
+    for run in runs(cluster):
+        count, chosen = int(run.max()) + 1, run[rows]
+        factor = np.full(len(chosen), np.sqrt(count / (count - 1)))
+        places = chosen, np.arange(len(chosen))
+        matrices.append(sparse.csr_array((factor, places), (count, len(chosen))))
+    return matrices
+
+
+def spread_by(codes: IntArray, values: FloatArray) -> sparse.csr_array:
+    """Each row's value in the column of its code."""
+    return sparse.csr_array((values, (np.arange(len(codes)), codes)))
+
+
+def envelope(covariances: Sequence[FloatArray]) -> FloatArray:
+    """Each variance is the largest of its estimates, and the correlations are their sum's."""
+    total, largest = np.sum(covariances, axis=0), np.einsum("kaa->ka", covariances).max(axis=0)
+    factor = np.sqrt(largest / total.diagonal())
+    return np.asarray(total * np.outer(factor, factor))

@@ -1,0 +1,133 @@
+"""Signs that the data plainly break the model. Each check gives a warning's text, or ""."""
+
+import numpy as np
+from scipy import special
+
+from statera._core.errors import listing
+from statera._core.types import FloatArray, IntArray
+from statera.mixed.formula.columns import Factor, Variable
+from statera.mixed.formula.design import FormulaDesign, Matrices
+from statera.mixed.formula.syntax import column_names
+from statera.tail.sample import Sample
+
+_ROWS_FOR_RATES = 8_000  # enough for what is plain, at a cost that does not grow with the data
+
+
+def pile_up(sample: Sample) -> str:
+    """Ties at a maximum, overall or of groups, that rounding does not explain."""
+    y, codes = sample.y, sample.group.codes
+    highest = np.full(len(sample.group.levels), -np.inf)
+    np.maximum.at(highest, codes, y)
+    top = np.flatnonzero(y == highest[codes])
+    if sample.censored is not None:
+        top = top[~sample.censored[top]]
+    ties, sizes = sample.counts(top), sample.counts()
+    ties[ties == sizes] = 0  # a constant group has no tail at all
+    limit = np.where(ties >= 5, highest, np.nan)
+    if ties[at_top := highest == highest.max()].sum() >= 5:
+        limit[at_top] = highest.max()
+    if np.isnan(limit).all():
+        return ""
+    lower, second = y < limit[codes], np.full(len(limit), -np.inf)
+    np.maximum.at(second, codes[lower], y[lower])
+    piled = np.flatnonzero(~np.isnan(limit))
+    crowd = sample.counts(lower & (y == second[codes]))
+    if not (piled := piled[ties[piled] > 2 * crowd[piled]]).size or ties[piled].sum() < 5:
+        return ""
+    values = listing(float(f"{x:g}") for x in np.unique(sample.sign * limit[piled]))
+    return (
+        f"{ties[piled].sum():,} rows are piled up at a maximum ({values}), as at a policy limit, "
+        "which makes the tail look far lighter than it is. Mark them in a column, and name it in "
+        "censored=."
+    )
+
+
+def light_tail(sample: Sample, rows: IntArray, log_excess: FloatArray) -> str:
+    """A generalised Pareto shape near or below zero, and well below Hill's estimate.
+
+    The shape comes from Greenwood's statistic in each group, whose mean for exponential excesses
+    is exactly 2 / (count + 1).
+    """
+    codes, counts = sample.group.codes[rows], sample.counts(rows)
+    large = counts >= 10
+    if not large.any():
+        return ""
+    excess, total = np.expm1(np.minimum(log_excess, 200)), counts[large].sum()
+    sums, squares = (np.bincount(codes, v, len(counts))[large] for v in (excess, excess**2))
+    ratio = np.average((counts[large] + 1) * squares / sums**2, weights=counts[large])
+    shape = (ratio - 2) / (2 * ratio - 2)
+    if shape > min(0.05, 2.5 / np.sqrt(total), log_excess.mean() - 4 / np.sqrt(total)):
+        return ""
+    return (
+        f"The tail does not look heavy: its shape is about {shape:.2f}, but the Pareto model can "
+        'only give a positive index, and will overstate far quantiles. Use model="gpd".'
+    )
+
+
+def _strata(variable: Variable) -> list[IntArray]:
+    if isinstance(variable, Factor):
+        return [variable.codes]
+    found = []
+    for x in variable.values.reshape(len(variable.values), -1).T:
+        low, high = np.sort(x)[[len(x) // 3, 2 * len(x) // 3]]
+        found.append((x > low).astype(np.int64) + (x >= high))  # thirds; a dummy splits too
+    return found
+
+
+def _rate_spread(strata: IntArray, rates: FloatArray) -> float:
+    """The highest rate over the lowest, each moved to the end of its interval. The first rows
+    stand for all, and have `rates`; the others are exceedances."""
+    everyone, size = strata[: len(rates)], strata.max() + 1
+    rows, seen = (np.bincount(part, minlength=size) for part in (everyone, strata[len(rates) :]))
+    expected = np.bincount(everyone, rates, size)
+    rows, seen, expected = (each[expected > 0] for each in (rows, seen, expected))
+    # The root of a count has an error of 1/2, to which the sample of rows adds.
+    margin = -special.ndtri(0.005 / len(seen)) / 2 * np.sqrt(1 + seen / rows)
+    least = (np.sqrt(seen) - margin).clip(0) ** 2 / expected
+    return float(least.max() / ((np.sqrt(seen + 1) + margin) ** 2 / expected).min())
+
+
+def _some(count: int) -> IntArray:
+    if count <= _ROWS_FOR_RATES:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).integers(count, size=_ROWS_FOR_RATES))
+
+
+def uneven_rate(sample: Sample, rows: IntArray, moves: bool) -> str:
+    """A covariate of the index that also decides how often the threshold is passed."""
+    formula, size = sample.formula, len(sample.y)
+    allowed = set(sample.scale.columns) if sample.scale and moves else set()
+    labels = [*formula.fixed.labels, *(x for bar in formula.bars for x in bar.effects.labels)]
+    labels = [x for x in labels if not allowed.issuperset(column_names(formula.variables[x]))]
+    if not labels or len(rows) == size:
+        return ""
+    everyone = _some(size)
+    rates = (sample.counts(rows) / sample.counts())[sample.group.codes[everyone]]
+    chosen = sample.columns.take(np.append(everyone, rows[_some(len(rows))]))
+    values = FormulaDesign(formula).evaluate(chosen).variables
+    uneven = [
+        label
+        for label in dict.fromkeys(labels)
+        if any(_rate_spread(strata, rates) > 1.5 for strata in _strata(values[label]))
+    ]
+    if not uneven:
+        return ""
+    return (
+        f"How often the threshold is passed depends on {listing(uneven)}, so quantiles will be "
+        "wrong for given covariates, and the index may stand in for a change of scale. Let the "
+        f'threshold move, with scale="~ {" + ".join(uneven)}" and no fixed threshold=.'
+    )
+
+
+def far_outside(rows: Matrices, bounds: FloatArray) -> str:
+    """Covariates beyond the fitted range by more than half its width."""
+    margin = (bounds[1] - bounds[0]) / 2 + 1e-9 * np.abs(bounds).max(axis=0)
+    outside = (rows.x < bounds[0] - margin) | (rows.x > bounds[1] + margin)
+    if not outside.any():
+        return ""
+    names = np.array(rows.columns, dtype=object)[outside.any(axis=0)]
+    return (
+        f"In {outside.any(axis=1).sum():,} row(s) of newdata, {listing(names)} lies far outside "
+        "the range that was fitted, so the result rests on the formula alone. A bounded or "
+        "logged covariate extrapolates more safely."
+    )

@@ -1,0 +1,269 @@
+"""A tail regression as its predictions, tests and R check take it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError, listing, warn
+from statera._core.types import FloatArray, IntArray
+from statera._inputs.types import Table
+from statera.mixed.engine.fit import Estimate, estimate
+from statera.mixed.families import EXPONENTIAL
+from statera.mixed.fitted import Fitted
+from statera.mixed.formula.columns import Columns, read_columns, read_table
+from statera.mixed.formula.design import FormulaDesign, Matrices, level_positions
+from statera.mixed.model import MixedModel
+from statera.tail import clusters
+from statera.tail.anchors import pooled_anchors
+from statera.tail.body import Body
+from statera.tail.diagnostics import far_outside
+from statera.tail.extremes import Tails
+from statera.tail.inputs import Selection
+from statera.tail.laws import BURR, RHO
+from statera.tail.predictors import FIRST, derivatives, predictors
+from statera.tail.sample import read_group
+from statera.tail.sandwich import Sandwich
+
+TREND = "threshold"
+
+
+class Targets(NamedTuple):
+    """What to predict for. `rows` has the matrices of each predictor, and of the trend, for the
+    `complete` positions in `index`; `codes` gives their groups, or -1 for a new one."""
+
+    index: pd.Index
+    complete: IntArray
+    codes: IntArray
+    rows: dict[str, Matrices]
+
+    def only(self, position: int) -> "Targets":
+        """One of them, where all are complete."""
+        at = np.array([position])
+        rows = {name: matrices.take(at) for name, matrices in self.rows.items()}
+        return Targets(self.index[at], 0 * at, self.codes[at], rows)
+
+
+class FittedTail(Fitted):
+    """Adds the thresholds, and the rows below them."""
+
+    def __init__(self, model: MixedModel, estimate: Estimate, selection: Selection) -> None:
+        super().__init__(model, estimate, selection.raw, False)
+        self.selection, self.sample, self.law = selection, selection.sample, selection.law
+        self.parts = predictors(model, estimate)
+
+    @cached_property
+    def body(self) -> Body:
+        return Body(self.sample, self.selection.thresholds, self.selection.rows)
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        assert self.sample.cluster is not None
+        summing = clusters.summing(self.sample.cluster, self.selection.rows)
+        return Sandwich(self.model.response, self.parts, summing)
+
+    @cached_property
+    def without_groups(self) -> "FittedTail":
+        """The fit with no random effect on the index. Those on the scale stay."""
+        model = replace(self.model, matrices=replace(self.model.matrices, groupings=[]))
+        null = estimate(model.problem(), 1)
+        if not (null.converged and self.estimate.converged):
+            raise InputError("The fit, or that without groups, did not converge; there is no test.")
+        return FittedTail(model, null, self.selection)
+
+    @cached_property
+    def discounted(self) -> "FittedTail":
+        """The fit with every row weighted down, so that chance in the thresholds is expected."""
+        null, response = self.without_groups, self.model.response
+        weights = response.weights / (1 + null.threshold_noise() / null.bends[0, 0].sum())
+        model = replace(self.model, response=replace(response, weights=weights))
+        return FittedTail(model, estimate(model.problem(), 1), self.selection)
+
+    def threshold_noise(self) -> float:
+        """What chance in the thresholds adds to the summed variance of the groups' scores.
+
+        A threshold that falls further out than its share leaves less curvature above it.
+        """
+        if self.law is not BURR:
+            return 0.0
+        codes, curvature = self.sample.group.codes, self.estimate.others["curvature"].beta.item()
+        cross = np.bincount(codes[self.selection.rows], self.bends[0, 1], len(self.sample.levels))
+        return float(
+            np.nansum((RHO * np.expm1(-curvature) * cross) ** 2 * self.body.rate_variances)
+        )
+
+    @one_blas_thread()
+    def cluster_covariance(self) -> FloatArray:
+        """Of all fixed effects: the most cautious of the model's and the sandwiches."""
+        sandwiches = self.sandwich.covariances(np.arange(self.sandwich.n_fixed))
+        return clusters.envelope([self.estimate.cov_fixed, *sandwiches])
+
+    def depths(self) -> FloatArray:
+        """Of the exceedances: standard exponential if the model is right."""
+        eta = np.array([part.at() for part in self.parts.values()])
+        return self.law.depth(self.model.response.y, eta)
+
+    def _typical(self, fitted: Matrices) -> Matrices:
+        sample, rows = self.sample, self.selection.rows
+        everyone = replace(sample.group, codes=np.arange(len(sample.levels)))
+        groupings = []
+        for g in fitted.groupings:
+            own = g.name == sample.levels.name
+            codes = level_positions(g.levels, everyone, g.name) if own else 0 * everyone.codes - 1
+            groupings.append(replace(g, codes=codes, z=sample.means(g.z, rows) * own))
+        offset = sample.means(fitted.offset[:, None], rows)[:, 0]
+        return Matrices(sample.means(fitted.x, rows), fitted.columns, offset, groupings)
+
+    @cached_property
+    def typical(self) -> Targets:
+        """One row per group, at the means over its exceedances; other groupings are left at 0."""
+        fitted = {name: part.matrices for name, part in self.parts.items()}
+        if (trend := self.selection.trend) is not None:
+            values = trend.design.evaluate(self.sample.columns.take(self.selection.rows), False)
+            fitted[TREND] = trend.design.matrices(values, False)
+        every = np.arange(len(self.sample.levels))
+        rows = {name: self._typical(matrices) for name, matrices in fitted.items()}
+        return Targets(self.sample.levels, every, every, rows)
+
+    def designs(self, index_only: bool = False) -> dict[str, FormulaDesign]:
+        """All that a prediction evaluates."""
+        designs = {name: part.design for name, part in self.parts.items()}
+        if self.selection.trend is not None:
+            designs[TREND] = self.selection.trend.design
+        return {FIRST: designs[FIRST]} if index_only else designs
+
+    def column_names(self, index_only: bool = False) -> list[str]:
+        """The data columns behind them."""
+        designs = [*self.designs(index_only).values()]
+        return list(dict.fromkeys(name for each in designs for name in each.column_names()))
+
+    def targets(self, data: Table | None, allow_new: bool, index_only: bool = False) -> Targets:
+        """The rows of new data or, without any, the groups."""
+        if data is None:
+            rows = self.typical.rows
+            return self.typical._replace(rows={FIRST: rows[FIRST]} if index_only else rows)
+        frame = read_table(data, self.column_names(index_only), "newdata")
+        columns = read_columns(dict(frame.items()), frame.index)
+        return self.targets_of(columns, allow_new, index_only)
+
+    def targets_of(self, columns: Columns, allow_new: bool, index_only: bool = False) -> Targets:
+        """The same for columns that are read already."""
+        designs = self.designs(index_only)
+        values = {name: d.evaluate(columns, name != TREND) for name, d in designs.items()}
+        every = {k: v for each in values.values() for k, v in each.variables.items()}
+        complete = Columns(columns.variables | every, columns.index).complete_rows()
+        if len(complete) == 0:
+            raise InputError("Every row of newdata has a missing value.")
+        rows = {k: d.matrices(values[k].take(complete), k != TREND) for k, d in designs.items()}
+        for name in rows.keys() - {TREND}:
+            rows[name] = rows[name].keep_columns(self.parts[name].estimate.kept)
+        self._warn_if_far(rows)
+        codes = np.zeros(len(complete), dtype=np.int64)
+        if self.sample.formula.bars or not index_only:
+            group = read_group(self.sample.grouping, columns.take(complete))
+            codes = level_positions(self.sample.group.levels, group, "the group")
+            if (codes < 0).any() and not allow_new:
+                unseen = [group.levels[k] for k in np.unique(group.codes[codes < 0])]
+                raise InputError(
+                    f"The fit has not seen the group(s) {listing(unseen)}. "
+                    "Pass allow_new_levels=True to give them a random effect of zero."
+                )
+        return Targets(columns.index, complete, codes, rows)
+
+    def _warn_if_far(self, rows: dict[str, Matrices]) -> None:
+        xs = {name: part.matrices.x for name, part in self.parts.items()}
+        bounds = {name: np.array([x.min(axis=0), x.max(axis=0)]) for name, x in xs.items()}
+        if self.selection.trend is not None:
+            bounds[TREND] = self.selection.trend.bounds
+        if found := next(filter(None, (far_outside(rows[k], bounds[k]) for k in rows)), ""):
+            warn(found)
+
+    @cached_property
+    def bends(self) -> FloatArray:
+        """Each exceedance's information, with the predictors on the first two axes."""
+        return derivatives(self.model.response, self.parts)[1]
+
+    @cached_property
+    def _cautious(self) -> Estimate:
+        """For intervals: the same effects, with each variance one standard error higher, as one
+        estimated near zero would otherwise claim that groups are alike. The paper's model takes
+        its variances as known."""
+        if self.model.response.family == EXPONENTIAL:
+            return self.estimate
+        parts = {}
+        for k, (name, (_, matrices, fit)) in enumerate(self.parts.items()):
+            loadings, modes = [], []
+            for g, loading, mode in zip(matrices.groupings, fit.loadings, fit.modes, strict=True):
+                share = np.sqrt(2 / len(g.levels))
+                information = (g.z.T * self.bends[k, k]) @ g.z / len(g.levels)
+                covariance = (1 + share) * loading @ loading.T
+                for at in g.blocks:
+                    sizes, axes = np.linalg.eigh(information[at, at])
+                    covariance[at, at] += share * (axes / np.abs(sizes)) @ axes.T
+                loadings.append(np.linalg.cholesky(covariance))
+                modes.append(mode @ linalg.solve(loadings[-1], loading).T)
+            parts[name] = replace(fit, loadings=loadings, modes=modes)
+        first = parts.pop(FIRST)
+        return replace(self.estimate, loadings=first.loadings, modes=first.modes, others=parts)
+
+    def _model_covariance(self, rows: dict[str, Matrices]) -> FloatArray:
+        conditional, ones = self.model.conditional(self._cautious), np.ones(len(rows[FIRST].x))
+        own = [conditional.combination_variance(rows, {name: ones}) for name in rows]
+        if len(own) == 1:
+            return own[0][:, None, None]
+        cross = (conditional.combination_variance(rows, dict.fromkeys(rows, ones)) - sum(own)) / 2
+        return np.column_stack([own[0], cross, cross, own[1]]).reshape(-1, 2, 2)
+
+    @one_blas_thread()
+    def predict(self, targets: Targets, errors: bool = True) -> tuple[FloatArray, FloatArray]:
+        """The predictors, and their covariance by the model and then by each length of run."""
+        rows = {name: each for name, each in targets.rows.items() if name != TREND}
+        eta = np.array([self.parts[name].at(each) for name, each in rows.items()])
+        if not errors:
+            return eta, np.zeros((1, eta.shape[1], len(eta), len(eta)))
+        covariances = self._model_covariance(rows)[None]
+        if self.sample.cluster is not None:
+            robust = self.sandwich.prediction_covariances(rows, targets.codes)
+            covariances = np.concatenate([covariances, robust])
+        return eta, covariances
+
+    @cached_property
+    def _anchors(self) -> tuple[FloatArray, FloatArray]:
+        if self.law is not BURR:
+            return self.body.thresholds, np.ones(len(self.body.rates))
+        local = self.parts[FIRST].at() - self.parts["curvature"].at()
+        means = self.sample.means(local[:, None], self.selection.rows)[:, 0]
+        return pooled_anchors(self.body, np.exp(means))
+
+    def tails(self, targets: Targets, reach: float) -> tuple[Tails, IntArray]:
+        """The tails of the targets whose group has exceedances, and their places in its index."""
+        trend, codes = self.selection.trend, targets.codes
+        shift: FloatArray = np.zeros(len(codes))
+        variance = shift
+        if trend is not None:
+            rows = targets.rows[TREND]
+            shift, variance = trend.shift(rows), trend.shift_variance(rows, codes)
+        known = (codes >= 0) & ~np.isnan(self.body.rates[codes])
+        if not known.all():
+            count = np.count_nonzero(~known)
+            warn(f"{count:,} row(s) are NaN, as their group has no exceedance to start from.")
+        eta, covariances = self.predict(targets, errors=reach > 0)
+        multiplies, (anchors, left) = trend is None or trend.multiplies, self._anchors
+        tails = Tails(
+            law=self.law,
+            body=self.body,
+            anchors=anchors,
+            rate_variances=left * self.body.rate_variances,
+            codes=codes,
+            eta=eta,
+            covariances=covariances,
+            multiplies=multiplies,
+            shift=shift,
+            shift_variance=variance,
+            reach=reach,
+        )
+        return tails.take(known), targets.complete[known]

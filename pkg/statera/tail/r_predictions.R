@@ -1,0 +1,235 @@
+# What follows from an estimate, one row at a time, and the entry points of the literal check.
+
+SIDES <- c(0, -1, 1)
+
+# The excess that the share exp(-depth) of exceedances pass.
+excess_at <- function(law, depth, eta) {
+  switch(law,
+    pareto = exp(eta[1]) * depth,
+    burr = exp(eta[1]) * log1p(expm1(0.6 * depth) / exp(eta[2])) / 0.6,
+    gpd = exp(eta[2]) * expm1(eta[1] * depth) / eta[1]
+  )
+}
+
+depth_at <- function(law, z, a, b) {
+  depth <- -suppressWarnings(eval(LOG_SURVIVAL[[law]]))
+  ifelse(is.nan(depth), Inf, depth)
+}
+
+# One group's own law up to its threshold.
+group_body <- function(sample, own, threshold) {
+  y <- sample$y[own]
+  passed <- y > threshold + 1e-13 * abs(threshold)
+  curve <- survival::survfit(survival::Surv(y - min(y), !sample$censored[own]) ~ 1, timefix = FALSE)
+  values <- sort(y)[match(curve$time, sort(y) - min(y))]
+  inflation <- max(1, unlist(lapply(sample$runs, function(run) {
+    sum(run_sums(run[own], passed - mean(passed))^2) / max(sum(passed) * (1 - mean(passed)), 1e-300)
+  })))
+  chance <- function(value) {
+    at <- sum(values <= value) + 1
+    c(c(1, curve$surv)[at], c(0, curve$std.err)[at] * sqrt(inflation))
+  }
+  list(
+    chance = chance, rate = chance(max(y[!passed], -Inf)), error = function(p) sqrt(inflation * p * (1 - p) / length(y)),
+    quantile = function(p) values[min(which(curve$surv <= p + 1e-10), length(values))],
+    mean_between = function(high, low) sum(values * -diff(pmin(pmax(c(1, curve$surv), low), high))) / (high - low)
+  )
+}
+
+# A row's quantile, shortfall and chance as functions, each giving the estimate and two bounds.
+row_tail <- function(law, eta, covariances, body, threshold, shift, shift_error, multiplies, reach) {
+  moved <- function(value) if (multiplies) value * exp(shift) else value + shift
+  start <- moved(threshold)
+  value_of <- function(z) if (law == "gpd") start + z else start * exp(z)
+  trend_error <- shift_error * if (law == "gpd" && multiplies) abs(start) else 1
+  rate <- body$rate[1]
+  slope <- function(depth) diff(excess_at(law, depth + c(-1e-5, 1e-5), eta)) / 2e-5
+  own_bounds <- function(depth) {
+    gradient <- apply(diag(1e-5, length(eta)), 2, function(h) log(excess_at(law, depth, eta + h) / excess_at(law, depth, eta - h)) / 2e-5)
+    excess_at(law, depth, eta) * exp(SIDES * reach * sqrt(max(sapply(covariances, function(v) gradient %*% v %*% gradient))))
+  }
+  others <- function(depth) reach^2 * ((slope(if (law == "burr") 0 else depth) * body$rate[2])^2 + trend_error^2)
+  excess <- function(p) {
+    depth <- max(log(rate / p), 1e-12)
+    z <- own_bounds(depth)
+    z[1] + SIDES * sqrt((z - z[1])^2 + others(depth))
+  }
+  quantile <- function(p) {
+    if (p <= rate) return(value_of(excess(p)))
+    own <- moved(pmin(sapply(p - SIDES * reach * body$error(p), body$quantile), c(threshold, Inf, Inf)))
+    own[1] + SIDES * sqrt((own - own[1])^2 + (reach * shift_error * if (multiplies) own[1] else 1)^2)
+  }
+  shortfall <- function(p) {
+    firsts <- eta[1] + SIDES * reach * sqrt(max(sapply(covariances, `[`, 1)))
+    far <- mapply(function(z, a) {
+      if (a >= (law == "gpd")) return(Inf)
+      if (law == "gpd") return(start + z + max(exp(eta[2]) + a * max(z, 0), 0) / (1 - a))
+      depth <- depth_at(law, max(z, 0), a, eta[2])
+      spare <- 1 - exp(a)  # in t = spare * depth, the integrand falls like exp(-t)
+      at <- function(t) {
+        deep <- pmin(t / spare, 300)
+        exp(excess_at(law, depth + deep, c(a, eta[-1])) - exp(a) * deep - t + min(z, 0)) / spare
+      }
+      start * integrate(at, 0, Inf, rel.tol = 1e-8)$value
+    }, excess(p), firsts)
+    if (p <= rate) return(far)
+    (rate * far + (p - rate) * (moved(body$mean_between(p, rate)) + quantile(p) - quantile(p)[1])) / p
+  }
+  chance <- function(value) {
+    if (value <= start) {
+      own <- body$chance(if (multiplies) value / exp(shift) else value - shift)
+      return(pmin(max(own[1], rate) * exp(SIDES * reach * own[2]), 1))
+    }
+    z <- if (law == "gpd") value - start else log(value / start)
+    depths <- c(min(depth_at(law, z, eta[1], eta[2]), 600), sapply(2:3, function(side) {
+      gap <- function(depth) own_bounds(depth)[side] - z
+      high <- Find(function(depth) isTRUE(gap(depth) >= 0), 2^(-2:9))
+      if (is.null(high)) 600 else uniroot(gap, c(if (high > 0.25) high / 2 else 1e-13, high), tol = 1e-9)$root
+    }))
+    at <- depths[1] * (depths[1] < 600)
+    pmin((depths < 600) * rate * exp(-depths[1] + SIDES * sqrt((depths - depths[1])^2 + others(at) / slope(at)^2)), 1)
+  }
+  list(quantile = quantile, shortfall = shortfall, chance = chance)
+}
+
+# The designs of groups at their exceedances' means, followed by some exceedances themselves.
+target_parts <- function(parts, data, groups, rows) {
+  stacked <- function(x) rbind(group_means(x, data$.group)[groups, , drop = FALSE], as.matrix(x)[rows, , drop = FALSE])
+  lapply(parts, function(part) {
+    part$x <- stacked(part$x)
+    part$offset <- drop(stacked(part$offset))
+    part$groups <- lapply(part$groups, function(g) {
+      g$z <- stacked(g$z) * rep(c(g$sets_thresholds, TRUE), c(length(groups), length(rows)))
+      g$factor <- factor(c(levels(data$.group)[groups], as.character(g$factor[rows])), levels(g$factor))
+      g
+    })
+    part
+  })
+}
+
+# Automatic thresholds shrink toward their mean on the log scale, by DerSimonian and Laird's rule.
+pooled_anchors <- function(fit, law, found, clustered) {
+  out <- list(value = found$groups$thresholds, left = rep(1, length(found$bodies)))
+  used <- which(found$groups$counts > 0)
+  if (law != "burr" || length(used) < 3) return(out)
+  rates <- sapply(found$bodies[used], `[[`, "rate")
+  slope <- exp(group_means(fit$mode$eta[[1]] - fit$mode$eta[[2]], found$data$.group))[used]
+  level <- log(out$value[used]) + slope * (log(rates[1, ]) - mean(log(rates[1, ])))
+  v <- (slope * rates[2, ])^2
+  between <- max(sum((level - weighted.mean(level, 1 / v))^2 / v) - length(v) + 1, 0) / (sum(1 / v) - sum(v^-2) / sum(1 / v))
+  move <- (weighted.mean(level, 1 / (v + between)) - level) * v / (v + between)
+  out$value[used] <- out$value[used] * exp(sign(move) * pmin(abs(move), 2 * sqrt(v)))
+  total <- v + between + sqrt(2 / sum((v + between)^-2))
+  if (!clustered) out$left[used] <- 1 - v / total + v / total^2 / sum(1 / total)
+  out
+}
+
+predict_tails <- function(fit, ours, sample, found, runs, reach, asked) {
+  groups <- match(asked$groups, found$groups$levels)
+  codes <- c(groups, as.integer(found$data$.group[asked$rows]))
+  parts <- target_parts(fit$parts, found$data, groups, asked$rows)
+  eta <- do.call(cbind, predictors_at(parts, random_columns(parts), fit$mode$u))
+  errors <- function(fit, runs) {
+    parts <- target_parts(fit$parts, found$data, groups, asked$rows)
+    weights <- t(do.call(rbind, Map(function(x, a) cbind(x, as.matrix(a)), fixed_columns(parts), random_columns(parts))))
+    unseen <- unlist(lapply(parts, function(part) {
+      Reduce(`+`, lapply(part$groups, function(g) is.na(g$factor) * rowSums((g$z %*% g$whitening %*% g$root)^2)), 0 * codes)
+    }))
+    lapply(combination_covariances(fit, ours$cov_fixed, runs, weights), `+`, diag(unseen, length(unseen)))
+  }
+  papers_model <- ours$law == "pareto" && all(found$data$.seen)
+  covariances <- c(errors(if (papers_model) fit else cautious(fit), list()), errors(fit, runs)[-1])
+  trend <- sample$trend
+  shift <- shift_error <- 0 * codes
+  if (!is.null(trend)) {
+    part <- list(x = trend$x[found$rows, , drop = FALSE], offset = trend$shift[found$rows])
+    part <- target_parts(list(part), found$data, groups, asked$rows)[[1]]
+    away <- part$x - trend$means[codes, , drop = FALSE]
+    shift <- part$offset
+    shift_error <- sqrt(rowSums((away %*% trend$covariance) * away))
+  }
+  bodies <- found$bodies
+  anchors <- pooled_anchors(fit, ours$law, found, length(runs) > 0)
+  signif(t(sapply(seq_along(codes), function(i) {
+    at <- i + length(codes) * (seq_along(parts) - 1)
+    own <- lapply(covariances, function(v) v[at, at, drop = FALSE])
+    index <- eta[i, 1] + SIDES * reach * sqrt(max(sapply(own, `[`, 1)))
+    if (ours$law != "gpd") index <- exp(index)
+    if (found$groups$counts[codes[i]] == 0) return(c(index, rep(NA, 18)))
+    body <- bodies[[codes[i]]]
+    body$rate[2] <- body$rate[2] * sqrt(anchors$left[codes[i]])
+    threshold <- anchors$value[codes[i]]
+    tail <- row_tail(ours$law, unname(eta[i, ]), own, body, threshold, shift[i], shift_error[i], !isFALSE(trend$multiplies), reach)
+    c(index, sapply(asked$beyond, tail$quantile), sapply(asked$beyond, tail$shortfall), sapply(asked$values, tail$chance))
+  })), 8)
+}
+
+runs_df <- function(runs) if (length(runs)) nlevels(runs[[2]]) - 1 else Inf
+
+check_tail <- function(left, right, data, rule, ours, others, asked) {
+  sample <- read_sample(left, data, rule)
+  found <- exceedances(sample, as_language(right), rule)
+  out <- list(groups = found$groups, rows = nrow(found$data))
+  if (out$rows != length(asked$uniform)) return(out)
+  found$bodies <- Map(function(own, threshold) if (!is.na(threshold)) group_body(sample, own, threshold),
+                      split(seq_along(sample$y), sample$group), found$groups$thresholds)
+  fit <- examine(ours, found$data)
+  runs <- lapply(sample$runs, `[`, found$rows)
+  df <- runs_df(runs)
+  out <- c(out, fit$found, list(names = colnames(fit$parts[[1]]$x), random = random_effects(fit)))
+  out$covariance <- if (length(runs)) fixed_covariance(fit, ours$cov_fixed, runs) else ours$cov_fixed
+  out$beta <- unlist(lapply(fit$parts, `[[`, "beta"))
+  if (asked$theorem) out$theorem <- theorem_1(fit$parts[[1]])
+  first <- seq_along(fit$parts[[1]]$beta)
+  error <- sqrt(diag(if (asked$theorem) out$theorem$covariance else out$covariance))[first]
+  beta <- out$beta[first]
+  out$wald <- unname(cbind(beta, error, beta / error, 2 * pt(-abs(beta / error), df), beta + outer(error, qt(c(0.025, 0.975), df))))
+  if (!is.null(sample$trend)) out$trend <- cbind(sample$trend$beta, sqrt(diag(sample$trend$covariance)))
+  eta <- fit$mode$eta
+  uniform <- exp(-depth_at(ours$law, found$data$.z, eta[[1]], eta[[length(eta)]]))
+  out$uniform_gap <- max(abs(uniform - asked$uniform))
+  out$predictions <- predict_tails(fit, ours, sample, found, runs, qt(0.975, df), asked)
+  if (length(others)) out$test <- test_groups(fit, ours, others, found, runs)
+  out
+}
+
+# The statistic, its degrees of freedom, both p-values, and the refits' distance from their maxima.
+test_groups <- function(fit, ours, others, found, runs) {
+  null <- examine(others$null, found$data)
+  size <- fit$found$size - null$found$size
+  tails <- function(statistic) if (statistic > 2e-8) pchisq(statistic, size - 0:1, lower.tail = FALSE) else c(1, 1)
+  statistic <- max(2 * (ours$llf - null$found$llf), 0)
+  pvalue <- mean(tails(statistic))
+  distance <- null$found$distance
+  noise <- 0
+  if (ours$law == "burr") {
+    errors <- sapply(found$bodies[found$groups$counts > 0], function(body) body$rate[2])
+    noise <- sum((0.6 * expm1(-null$parts[[2]]$beta) * rowsum(null$mode$terms[, 5], found$data$.group) * errors)^2)
+  }
+  if (length(runs)) {
+    pvalue <- score_test(null, fit$parts[[1]]$groups, runs[[2]], noise)
+  } else if (!is.null(others$discounted)) {
+    weight <- 1 / (1 - noise / sum(null$mode$terms[, 4]))
+    refit <- examine(others$discounted, found$data, weight)$found
+    pvalue <- mean(tails(2 * (refit$llf - weight * null$found$llf)))
+    distance <- max(distance, refit$distance)
+  }
+  c(statistic, size, pvalue, tails(statistic)[1], distance)
+}
+
+# One row of stability() for each refit, and then its distance from R's maximum.
+check_stability <- function(left, right, data, rule, refits) {
+  sample <- read_sample(left, data, rule)
+  list(table = t(sapply(refits, function(ours) {
+    found <- exceedances(sample, as_language(right), modifyList(rule, list(kind = "quantile", value = ours$quantile)))
+    if (is.null(ours$parts)) return(c(NA, NA, NA, NA, nrow(found$data), 0))
+    fit <- examine(ours, found$data)
+    part <- fit$parts[[1]]
+    runs <- lapply(sample$runs, `[`, found$rows)
+    x <- colMeans(part$x)
+    covariance <- fixed_covariance(fit, fit$found$cov_fixed, runs)[seq_along(x), seq_along(x)]
+    index <- sum(x * part$beta) + mean(part$offset) + SIDES * qt(0.975, runs_df(runs)) * sqrt(sum(x * covariance %*% x))
+    spread <- if (length(part$groups)) with(part$groups[[1]], sqrt(mean(rowSums((z %*% whitening %*% root)^2)))) else 0
+    c(if (ours$law == "gpd") index else exp(index), spread, nrow(found$data), fit$found$distance)
+  })))
+}
