@@ -31,7 +31,8 @@ nb_execution_in_temp = nb_merge_streams = True
 default_role = "code"
 autodoc_typehints, autodoc_member_order = "none", "alphabetical"
 autodoc_default_options = {"members": True, "inherited-members": "tuple, BaseException"}
-napoleon_use_ivar, napoleon_use_rtype, napoleon_use_param = True, False, False
+napoleon_use_rtype = napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 add_module_names = False
 
 html_theme, html_title = "furo", f"statera {release}"

@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info
@@ -32,19 +33,19 @@ def test_the_limit_is_lifted_when_another_thread_leaves_last():
 class PerThreadLibrary(threading.local):
     num_threads = 4
 
-    def __init__(self, layer):
-        self.threading_layer = layer
+    def __init__(self, api, layer):
+        self.internal_api, self.threading_layer = api, layer
 
     def set_num_threads(self, count):
         self.num_threads = count
 
 
-@pytest.mark.parametrize("layer", ["openmp", "intel"])
-def test_a_limit_kept_per_thread_is_set_in_the_caller(monkeypatch, layer):
-    library = PerThreadLibrary(layer)
+@pytest.mark.parametrize("build", [("openblas", "openmp"), ("mkl", "intel")])
+def test_a_limit_kept_per_thread_is_set_in_the_caller(monkeypatch, build):
+    library = PerThreadLibrary(*build)
     monkeypatch.setattr(blas, "_libraries", lambda: [library])
     with one_blas_thread():
-        with one_blas_thread():
-            assert library.num_threads == 1
+        with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+            assert pool.submit(one_blas_thread()(lambda: library.num_threads)).result() == 1
         assert library.num_threads == 1
     assert library.num_threads == 4

@@ -20,18 +20,16 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _set_for_process(counts: list[tuple[Any, int]]) -> None:
-    """threadpoolctl lets only the thread that set a limit change it, for as long as that thread
-    lives. The last holder need not be the first, so a thread is started just for the change."""
-    if counts:
-        setter = threading.Thread(target=_set, args=(counts,))
-        setter.start()
-        setter.join()
+def _per_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
 
 
 def _set(counts: list[tuple[Any, int]]) -> None:
     for library, count in counts:
         library.set_num_threads(count)
+        # threadpoolctl ties a shared limit to the thread that set it, but another may lift it.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
 
 
 def _threaded(libraries: Iterable[Any]) -> list[tuple[Any, int]]:
@@ -44,9 +42,8 @@ def _for_process() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0:
-            shared = (x for x in _libraries() if getattr(x, "threading_layer", "") != "openmp")
-            _earlier[:] = _threaded(shared)
-            _set_for_process([(library, 1) for library, _ in _earlier])
+            _earlier[:] = _threaded(x for x in _libraries() if not _per_thread(x))
+            _set([(library, 1) for library, _ in _earlier])
         _holders += 1
     try:
         yield
@@ -54,14 +51,14 @@ def _for_process() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if _holders == 0:
-                _set_for_process(_earlier)
+                _set(_earlier)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Also a decorator. OpenMP builds and MKL keep a limit per thread, which is set here too."""
     with _for_process():
-        own = _threaded(_libraries())
+        own = _threaded(filter(_per_thread, _libraries()))
         _set([(library, 1) for library, _ in own])
         try:
             yield
