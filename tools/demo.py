@@ -8,14 +8,14 @@ import statera as st
 
 matplotlib.use("Agg")
 
-returns = st.datasets.load_stock_returns()
-fit = st.tail_regression("loss ~ scale(volatility) + (1 | stock)", returns, quantile=0.99)
+flights = st.datasets.load_flight_delays().assign(day=lambda d: d["time"].dt.date)
+fit = st.tail_regression("delay ~ (1 | carrier)", flights, model="gpd", cluster="day")
 print(fit.summary(), end="\n\n")
 
 picture = Path("output/tail_index.png")
 picture.parent.mkdir(exist_ok=True)
 fit.plot_index().figure.savefig(picture, dpi=150)
-print(f"Saved each stock's tail index to {picture}", end="\n\n")
+print(f"Saved each carrier's tail index to {picture}", end="\n\n")
 
 try:
     comparison = fit.compare_r()
