@@ -1,16 +1,18 @@
 # Space-time correlations, all of the form decay[lag] * matern(rate * stretch[lag] * distance).
-# A point theta is (log rate, log nu, then the family's own coordinates).
+# A point theta is (log rate, log nu, then the family's own coordinates). With a nugget, one
+# more follows: the share of the variance that is not white noise.
 
 from libc.math cimport exp, fabs, hypot, log, pow, sqrt, tgamma
 
 cdef enum:
-    MOST_THETA = 10
+    MOST_THETA = 11
     MOST_LAGS = 101
 
 cdef enum Family:
     AUTOREGRESSIVE = 0  # own coordinates: the AR coefficients
     CRESSIE_HUANG = 1  # (1 + a^2)^(-1/2) and 1 / (1 + a^2 / c); the rate is b / sqrt(c)
     CRESSIE_HUANG_LOGS = 2  # log a and log c; the rate is b
+    NUGGET = 4  # added to any of these
 
 
 cdef struct Profile:
@@ -63,6 +65,13 @@ cdef bint lag_profile(
     cdef double nu = exp(theta[1])
     cdef double alpha, gamma, first, second, scale = 1
     cdef int lag
+    cdef bint admissible
+    if family >= NUGGET:
+        admissible = lag_profile(family - NUGGET, theta, n_theta - 1, n_lags, out)
+        for lag in range(n_lags):
+            out.decay[lag] *= theta[n_theta - 1]
+        out.innovation_share *= theta[n_theta - 1]
+        return admissible
     if family == AUTOREGRESSIVE:
         for lag in range(n_lags):
             out.stretch[lag] = sqrt(2 * nu)
@@ -152,7 +161,7 @@ cdef bint correlate(Correlations* model, const double* theta) noexcept nogil:
     cdef double log_stretch_slope[MOST_THETA][MOST_LAGS]
     cdef double moved[MOST_THETA]
     cdef int n_lags = model.n_lags, n_classes = model.n_lags * model.n_nodes
-    cdef int i, j, lag, node, c
+    cdef int i, j, lag, node, c, family = model.family % NUGGET
     cdef double step, rate = exp(theta[0])
     cdef bint nu_is_free = False, admissible = True
     cdef Matern space = Matern(1, 0, 0)
@@ -171,7 +180,7 @@ cdef bint correlate(Correlations* model, const double* theta) noexcept nogil:
                 decay_slope[i][lag], log_stretch_slope[i][lag] = 0, 1
             continue
         # Differences suffice for the few numbers of a profile: they steer, and are never summed.
-        step = 1e-6 * (theta[j] if model.family == CRESSIE_HUANG and j > 1 else 1)
+        step = 1e-6 * (theta[j] if family == CRESSIE_HUANG and j > 1 else 1)
         moved[j] = theta[j] + step
         lag_profile(model.family, moved, model.n_theta, n_lags, &ahead)
         moved[j] = theta[j] - step
@@ -187,7 +196,7 @@ cdef bint correlate(Correlations* model, const double* theta) noexcept nogil:
     cdef Smoothness shape = smoothness(theta[1], nu_is_free)
     for node in range(model.n_nodes):
         for lag in range(n_lags):
-            if lag == 0 or model.family != AUTOREGRESSIVE:
+            if lag == 0 or family != AUTOREGRESSIVE:
                 space = matern(rate * here.stretch[lag] * model.nodes[node], &shape)
             c = lag * model.n_nodes + node
             model.rho[c] = here.decay[lag] * space.value

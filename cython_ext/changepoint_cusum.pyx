@@ -1,144 +1,185 @@
-"""Studentised score statistics for 1, 2, ... changes, on wild-bootstrap series."""
+"""Scans of short series for steps in their mean."""
 
 import numpy as np
 
-from libc.math cimport INFINITY
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, log
+from small_cholesky cimport cholesky_dropping
+
+cdef enum:
+    MOST_ORDER = 8
 
 
-cdef class ScoreScan:
-    """Series j is regressed, segment by segment, on design[columns[j, 0]:columns[j, 1]].
+cdef void explain(
+    const double* factor, Py_ssize_t p, const double* start, const double* end, Py_ssize_t n,
+    double* work, double* gain,
+) noexcept nogil:
+    """The squares that a segment's regression explains, from its Gram matrix's factor."""
+    cdef Py_ssize_t k, i, b
+    cdef double scale, share
+    cdef double* row
+    for b in range(n):
+        gain[b] = 0
+    for k in range(p):
+        row, scale = work + k * n, 1 / factor[k * p + k] if factor[k * p + k] else 0
+        for b in range(n):
+            row[b] = (end[k * n + b] - start[k * n + b]) * scale
+        for i in range(k):
+            share = factor[k * p + i] * scale
+            for b in range(n):
+                row[b] -= share * work[i * n + b]
+        for b in range(n):
+            gain[b] += row[b] * row[b]
 
-    Segments run between points of `grid`; allowed[e, s] marks those long enough, and
-    inverses[:, :, e, s] is the inverse of their design's Gram matrix.
+
+def segment_gains(
+    const double[:, :, ::1] grams,
+    const double[:, :, ::1] sums,
+    const long long[::1] reach,
+    Py_ssize_t most,
+):
+    """The squares explained by regressions on segments between the points of a grid.
+
+    grams[g] and sums[g, :, b] add up x x' and x y over the rows before point g, for series b. A
+    segment that ends at e may start at any point below reach[e]. Returns best[m, e, b], the most
+    that m changes explain up to point e, and tail[s, b], what one segment from s to the end does.
     """
-
-    cdef const double[:, ::1] design
-    cdef const long long[:, ::1] columns
-    cdef const long long[::1] grid
-    cdef const unsigned char[:, ::1] allowed
-    cdef const double[:, :, :, ::1] inverses
-    cdef double[:, ::1] series, gains, best
-    cdef double[:, :, ::1] sums, left
-    cdef long long[:, ::1] last
-    cdef Py_ssize_t n_series, n_rows, n_grid, most
-
-    def __init__(self, design, columns, grid, allowed, inverses, Py_ssize_t most):
-        self.design, self.columns, self.grid = design, columns, grid
-        self.allowed, self.inverses, self.most = allowed, inverses, most
-        self.n_series, self.n_rows, self.n_grid = len(columns), design.shape[1], len(grid)
-        self.series = np.zeros((self.n_series, self.n_rows))
-        self.left = np.zeros((most, self.n_series, self.n_rows))
-        self.sums = np.zeros((self.n_series, len(design), self.n_grid))
-        self.gains = np.zeros((self.n_grid, self.n_grid))
-        self.best = np.zeros((most + 1, self.n_grid))
-        self.last = np.zeros((most + 1, self.n_grid), dtype=np.int64)
-
-    @property
-    def residuals(self):
-        """What 1, 2, ... changes leave of the last replicate: changes x series x rows."""
-        return np.array(self.left)
-
-    cdef void accumulate(self, Py_ssize_t j) noexcept nogil:
-        cdef Py_ssize_t k, g, t
-        cdef double total
-        for k in range(self.columns[j, 0], self.columns[j, 1]):
-            total = 0
-            for g in range(1, self.n_grid):
-                for t in range(self.grid[g - 1], self.grid[g]):
-                    total += self.design[k, t] * self.series[j, t]
-                self.sums[j, k, g] = total
-
-    cdef inline double subtract_fit(
-        self, Py_ssize_t j, Py_ssize_t s, Py_ssize_t e, double* values
-    ) noexcept nogil:
-        """Take a segment's regression from `values`, and return the squares that it explains."""
-        cdef Py_ssize_t k, i, t
-        cdef double coef, explained = 0
-        for k in range(self.columns[j, 0], self.columns[j, 1]):
-            coef = 0
-            for i in range(self.columns[j, 0], self.columns[j, 1]):
-                coef += self.inverses[k, i, e, s] * (self.sums[j, i, e] - self.sums[j, i, s])
-            for t in range(self.grid[s], self.grid[e]):
-                values[t] -= coef * self.design[k, t]
-            explained += coef * (self.sums[j, k, e] - self.sums[j, k, s])
-        return explained
-
-    cdef void partition(self) noexcept nogil:
-        """The largest explained sum of squares for each number of changes."""
-        cdef Py_ssize_t e, s, j, k, i, m, reach = 0, where
-        cdef double top, total, twice, end_k, end_i
-        cdef double* gains
-        cdef const double *inverse
-        cdef const double *sums_k
-        cdef const double *sums_i
-        for e in range(1, self.n_grid):
-            while self.allowed[e, reach]:
-                reach += 1
-            gains = &self.gains[e, 0]
-            for s in range(reach):
-                gains[s] = 0
-            for j in range(self.n_series):
-                for k in range(self.columns[j, 0], self.columns[j, 1]):
-                    for i in range(self.columns[j, 0], k + 1):
-                        inverse, twice = &self.inverses[k, i, e, 0], 1 if i == k else 2
-                        sums_k, sums_i = &self.sums[j, k, 0], &self.sums[j, i, 0]
-                        end_k, end_i = sums_k[e], sums_i[e]
-                        for s in range(reach):
-                            gains[s] += (
-                                twice * inverse[s] * (end_k - sums_k[s]) * (end_i - sums_i[s])
-                            )
-            self.best[0, e] = gains[0] if reach else -INFINITY
-            for m in range(1, self.most + 1):
-                top, where = -INFINITY, 0
-                if m < self.most or e == self.n_grid - 1:
-                    for s in range(m, reach):
-                        total = self.best[m - 1, s] + gains[s]
-                        where = s if total > top else where
-                        top = total if total > top else top
-                self.best[m, e], self.last[m, e] = top, where
-
-    cdef double studentise(self, Py_ssize_t j, Py_ssize_t changes) noexcept nogil:
-        """What the best changes explain of series j, over the rest's long-run variance as AR(1)."""
-        cdef Py_ssize_t t, m, s, e = self.n_grid - 1
-        cdef double explained = 0, squares, products = 0, r
-        cdef double* values = &self.left[changes - 1, j, 0]
-        for t in range(self.n_rows):
-            values[t] = self.series[j, t]
-        for m in range(changes, -1, -1):
-            s = self.last[m, e]
-            explained += self.subtract_fit(j, s, e, values)
-            e = s
-        squares = values[0] * values[0] + 1e-12 * explained + 1e-300
-        for t in range(1, self.n_rows):
-            squares += values[t] * values[t]
-            products += values[t] * values[t - 1]
-        r = max(products / squares, 0)
-        return explained * self.n_rows / squares * (1 - r) / (1 + r)
-
-    def run(
-        self,
-        const double[:, ::1] innovations,
-        const double[:, ::1] ar,
-        const signed char[:, ::1] signs,
-        double[:, :, ::1] out,
-    ):
-        """out[b, m - 1, j]: series j's statistic for m changes, when signs[b] drive it."""
-        cdef Py_ssize_t b, j, t, lag, m
-        cdef double value
+    cdef Py_ssize_t size = sums.shape[0], p = sums.shape[1], n = sums.shape[2], e, s, m, i, j, b
+    cdef double[:, :, ::1] best = np.full((most + 1, size, n), -INFINITY)
+    cdef double[:, ::1] tail = np.full((size, n), -INFINITY)
+    cdef double[:, ::1] factor = np.zeros((p, p)), work = np.zeros((p + 1, n))
+    cdef double *gain
+    cdef double *before
+    cdef double *top
+    cdef double total
+    for e in range(1, size):
+        PyErr_CheckSignals()
         with nogil:
-            for b in range(signs.shape[0]):
-                for t in range(self.n_rows):
-                    for j in range(self.n_series):
-                        value = signs[b, t] * innovations[j, t]
-                        for lag in range(min(t, ar.shape[1])):
-                            value += ar[j, lag] * self.series[j, t - 1 - lag]
-                        self.series[j, t] = value
-                for j in range(self.n_series):
-                    self.accumulate(j)
-                    self.subtract_fit(j, 0, self.n_grid - 1, &self.series[j, 0])
-                    self.accumulate(j)
-                self.partition()
-                for m in range(1, self.most + 1):
-                    if self.best[m, self.n_grid - 1] > -INFINITY:
-                        for j in range(self.n_series):
-                            out[b, m - 1, j] = self.studentise(j, m)
+            for s in range(reach[e]):
+                if s > 0 and most < 2 and e < size - 1:
+                    break
+                for i in range(p):
+                    for j in range(i + 1):
+                        factor[i, j] = grams[e, i, j] - grams[s, i, j]
+                cholesky_dropping(&factor[0, 0], p, p, 1e-9)
+                gain = &tail[s, 0] if e == size - 1 else &work[p, 0]
+                explain(&factor[0, 0], p, &sums[s, 0, 0], &sums[e, 0, 0], n, &work[0, 0], gain)
+                if s == 0:
+                    for b in range(n):
+                        best[0, e, b] = gain[b]
+                    continue
+                for m in range(1, most + (e == size - 1)):
+                    before, top = &best[m - 1, s, 0], &best[m, e, 0]
+                    if before[0] == -INFINITY:
+                        break
+                    for b in range(n):
+                        total = before[b] + gain[b]
+                        top[b] = total if total > top[b] else top[b]
+    return np.asarray(best), np.asarray(tail)
+
+
+def pooled_autoregression(
+    const double[::1] acov, double n_rows, double n_values, double explained=0, double terms=0
+):
+    """AR coefficients and the long-run variance, from the mean autocovariances of many series.
+
+    Centring a series takes its long-run variance over `n_rows` from every autocovariance, and
+    fitting steps to noise takes `terms` times that, but no more than the variance they `explained`.
+    Both are put back. The order is chosen by AIC, for `n_values` independent values.
+    """
+    cdef double ar[MOST_ORDER + 1][MOST_ORDER]
+    cdef double lost = 0, long_run = 0, variance, partial, total, least
+    cdef Py_ssize_t order = 0, _, p, i
+    for _ in range(4):
+        variance = long_run = acov[0] + lost
+        order, least = 0, n_values * log(variance)
+        for p in range(1, min(acov.shape[0], MOST_ORDER + 1)):  # Levinson's recursion
+            partial = acov[p] + lost
+            for i in range(p - 1):
+                partial -= ar[p - 1][i] * (acov[p - 1 - i] + lost)
+            total = partial = ar[p][p - 1] = min(max(partial / variance, -0.995), 0.995)
+            for i in range(p - 1):
+                ar[p][i] = ar[p - 1][i] - partial * ar[p - 1][p - 2 - i]
+                total += ar[p][i]
+            variance *= 1 - partial * partial
+            if n_values * log(variance) + 2 * p < least:
+                order, least = p, n_values * log(variance) + 2 * p
+                long_run = variance / ((1 - total) * (1 - total))
+        lost = min(long_run / n_rows, acov[0] + explained)
+        lost += min(terms * lost, explained)
+    return np.array([ar[order][i] for i in range(order)]), long_run
+
+
+def flipped_maxima(
+    const float[:, ::1] blocks,
+    const float[:, ::1] shares,
+    const float[:, ::1] scales,
+    const float[:, ::1] signs,
+):
+    """For each column of signs, the largest squared CUSUM of any row of blocks.
+
+    After block j of row r, the CUSUM is the sum so far less shares[r, j] of the whole sum, and
+    its square is multiplied by scales[r, j].
+    """
+    cdef Py_ssize_t n = signs.shape[1], r, j, b
+    cdef const float[:, ::1] wholes
+    cdef float[:, ::1] work = np.zeros((2, n), np.float32)
+    cdef float value, share, scale, gap
+    cdef const float* flip
+    cdef const float* whole
+    cdef float* running = &work[0, 0]
+    cdef float* top = &work[1, 0]
+    for r in range(blocks.shape[0]):
+        if r % 16 == 0:
+            PyErr_CheckSignals()
+            wholes = np.asarray(blocks[r : r + 16]) @ np.asarray(signs)
+        with nogil:
+            whole = &wholes[r % 16, 0]
+            for b in range(n):
+                running[b] = 0
+            for j in range(blocks.shape[1]):
+                value, share, scale, flip = blocks[r, j], shares[r, j], scales[r, j], &signs[j, 0]
+                if scale > 0:
+                    for b in range(n):
+                        running[b] += value * flip[b]
+                        gap = running[b] - share * whole[b]
+                        gap = gap * gap * scale
+                        top[b] = gap if gap > top[b] else top[b]
+                else:
+                    for b in range(n):
+                        running[b] += value * flip[b]
+    return np.array(work[1])
+
+
+def penalised_steps(
+    const double[::1] sums, const double[::1] weights, double least, double penalty
+):
+    """The steps in a mean that explain the most squares, less `penalty` for each.
+
+    Row t weighs weights[t], and sums[t] is its value times that. Every segment has at least the
+    share `least` of the weight. Returns 1 for each row after which it steps, and each row's mean.
+    """
+    cdef Py_ssize_t n = sums.shape[0], s, e, t
+    cdef double[::1] total = np.append(0, np.cumsum(sums)), mass = np.append(0, np.cumsum(weights))
+    cdef double[::1] best = np.full(n + 1, -INFINITY), means = np.zeros(n)
+    cdef long long[::1] last = np.zeros(n + 1, np.int64)
+    cdef unsigned char[::1] steps = np.zeros(n, np.uint8)
+    cdef double floor = 0.95 * least * mass[n], gap, gain
+    with nogil:
+        best[0] = 0
+        for e in range(1, n + 1):
+            for s in range(e):
+                if not mass[e] - mass[s] > floor:
+                    break
+                gap = total[e] - total[s]
+                gain = best[s] + gap * gap / (mass[e] - mass[s]) - penalty
+                if gain > best[e]:
+                    best[e], last[e] = gain, s
+        e = n
+        while e > 0:
+            s = last[e]
+            steps[e - 1] = e < n
+            for t in range(s, e):
+                means[t] = (total[e] - total[s]) / (mass[e] - mass[s])
+            e = s
+    return np.asarray(steps), np.asarray(means)

@@ -1,29 +1,13 @@
 # Small dense problems: normal equations, and a Newton step inside a box.
 
+from small_cholesky cimport cholesky_dropping, solve_lower, solve_upper
+
 
 cdef void solve_in_place(double* a, double* b, int n, int stride, double floor) noexcept nogil:
     """Solve a x = b from the lower triangle of a. An aliased unknown, as in lm(), is set to 0."""
-    cdef int i, j, k
-    cdef double pivot, total
-    for j in range(n):
-        pivot = a[j * stride + j]
-        for k in range(j):
-            pivot -= a[j * stride + k] * a[j * stride + k]
-        # The diagonal keeps the reciprocal of the Cholesky factor's.
-        pivot = 1 / sqrt(pivot) if pivot > floor * a[j * stride + j] and pivot > 1e-200 else 0
-        a[j * stride + j] = pivot
-        for i in range(j + 1, n):
-            total = a[i * stride + j]
-            for k in range(j):
-                total -= a[i * stride + k] * a[j * stride + k]
-            a[i * stride + j] = total * pivot
-        for k in range(j):
-            b[j] -= a[j * stride + k] * b[k]
-        b[j] *= pivot
-    for j in range(n - 1, -1, -1):
-        for k in range(j + 1, n):
-            b[j] -= a[k * stride + j] * b[k]
-        b[j] *= a[j * stride + j]
+    cholesky_dropping(a, n, stride, floor)
+    solve_lower(a, b, n, stride)
+    solve_upper(a, b, n, stride)
 
 
 cdef struct Quadratic:

@@ -1,4 +1,4 @@
-"""Change points: time beside the literal R transcription, and growth in S and T."""
+"""Change points: time beside the R transcription, and growth in S and T."""
 
 from functools import partial
 from typing import Any
@@ -35,7 +35,7 @@ def beside_r(case: dict[str, Any], n_sampled: int) -> pd.DataFrame:
     bounds = np.array([0, *range(shortest, n_times - shortest + 1), n_times])
     spans = bounds[np.argwhere(bounds - bounds[:, None] >= shortest)]
     starts, ends = np.random.default_rng(1).choice(spans, n_sampled, replace=False).T
-    arguments = problem_of(fit) | {"starts": starts, "ends": ends}
+    arguments = problem_of(*fit._analysis()[:2]) | {"starts": starts, "ends": ends}
     each = session.run_script(SCRIPT, "time_fits", arguments, ["mvtnorm"]).value["seconds"]
     ours, theirs = seconds(case), each.mean() * len(spans)
     row = {
@@ -62,9 +62,12 @@ def costs(name: str, case: dict[str, Any]) -> dict[str, Any]:
 
 def growth_in_sites() -> pd.DataFrame:
     sides = np.array([10, 20, 30, 45, 60])
-    times = np.array([seconds(grid_case(int(side), 100)) for side in sides])
-    added = np.append(np.nan, 1e6 * np.diff(times) / np.diff(sides**2))
-    return pd.DataFrame({"S": sides**2, "Seconds": times, "µs per added site": added})
+    table = {"S": sides**2}
+    for penalty in ("mdl", "calibrated"):
+        times = np.array([seconds(grid_case(int(side), 100), penalty=penalty) for side in sides])
+        table[f'"{penalty}", s'] = times
+        table[f'"{penalty}", µs a site'] = 1e6 * times / sides**2
+    return pd.DataFrame(table)
 
 
 def growth_in_time() -> pd.DataFrame:
@@ -84,7 +87,21 @@ def growth_in_time() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def daily_record() -> pd.DataFrame:
+    """Twelve years at 70 scattered stations, with a change in level and a later one in variance."""
+    coords, calm = np.random.default_rng(1).uniform(0, 8, (70, 2)), {"phi": 0.6, "rho": 2.0}
+    regimes = [calm, calm | {"mu": 1.5}, calm | {"mu": 1.5, "sigma2": 1.5}]
+    case = {"y": simulate_field([1500, 1700, 1200], coords, regimes, seed=1), "coords": coords}
+    rows = []
+    for name, penalty in {"Default": "calibrated", 'Exact search, "mdl"': "mdl"}.items():
+        fit = st.changepoints(**case, penalty=penalty, seed=1)
+        found = ", ".join(map(str, fit.positions))
+        rows.append({"Call": name, "Seconds": fit.seconds, "Changes after row": found})
+    return pd.DataFrame(rows)
+
+
 def main() -> None:
+    publish("changepoint-daily", daily_record())
     publish("changepoint-beside-r", beside_r(grid_case(10, 100), 4))
     rows = [costs("T = S = 100", grid_case(10, 100))]
     try:

@@ -58,7 +58,23 @@ def irish_wind() -> Comparison:
     ).compare_r()
 
 
+def stations() -> Comparison:
+    """Stations of unlike levels come and go; a corner changes, and later the whole network."""
+    coords = grid_coords(4)
+    y = simulate_field([60, 40], coords, [AFTER, AFTER | {"mu": 4.0}], seed=6) + np.arange(16)
+    y[30:, [0, 1, 4]] += 3
+    y[:25, 6] = y[80:, 9] = np.nan
+    return st.changepoints(y, coords, nugget=True, min_length=20, seed=6).compare_r()
+
+
+def one_series() -> Comparison:
+    y = np.random.default_rng(7).normal(size=80) + np.abs(np.arange(80) - 50) / 5
+    return st.changepoints(y, trend=True, seed=7).compare_r()
+
+
 RUNS = {
+    "stations": stations,
+    "one-series": one_series,
     "whole-search": whole_search,
     "model-choice": model_choice,
     "matern-gaps": lambda: irregular_with_gaps(model="matern", max_distance=1.5, penalty="mdl"),

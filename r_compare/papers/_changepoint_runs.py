@@ -9,8 +9,8 @@ import numpy as np
 
 from statera._core.types import FloatArray, IntArray
 from statera.changepoint import ChangePoints
-from statera.changepoint.api import segment_fits
 from statera.changepoint.fields import Field
+from statera.changepoint.fitting import segment_fits
 from statera.changepoint.penalties import Penalty
 from statera.changepoint.search import Partitions, Search, SegmentCosts
 from statera.changepoint.simulate import specify

@@ -1,4 +1,4 @@
-"""Table 1 of Zhao, Ma, Ng and Yau, under their penalty and under the calibrated one."""
+"""Table 1 of Zhao, Ma, Ng and Yau, under their penalty."""
 
 from typing import Any
 
@@ -41,14 +41,14 @@ TABLE_1 = {
 
 
 def cell(_: None, task: tuple[Any, ...]) -> dict[str, Any]:
-    """One row of the table. The three searches see the same records."""
+    """One row of the table. Both searches see the same records."""
     (n_times, d_phi, d_rho), side, paper = task
     coords, found = grid_coords(side), []
-    for y, seed in records("table 1", runs(500), n_times, coords, shifted(d_phi, d_rho)):
-        fit = st.changepoints(y, coords, n_boot=399, seed=seed, **OPTIONS)
-        searches = (as_the_authors_search(fit), fit.mdl_positions, fit.positions)
+    for y, _ in records("table 1", runs(500), n_times, coords, shifted(d_phi, d_rho)):
+        fit = st.changepoints(y, coords, penalty="mdl", **OPTIONS)
+        searches = (as_the_authors_search(fit), fit.positions)
         found.append([len(positions) for positions in searches])
-    authors, mdl, calibrated = map(shares, np.transpose(found))
+    authors, mdl = map(shares, np.transpose(found))
     return {
         "T": n_times,
         "δφ": d_phi,
@@ -57,8 +57,6 @@ def cell(_: None, task: tuple[Any, ...]) -> dict[str, Any]:
         "Paper": slashed(paper),
         "Authors' grid": slashed(authors),
         '"mdl"': slashed(mdl),
-        '"calibrated"': slashed(calibrated),
-        "Gain in exactly one": f"{calibrated[1] - mdl[1]:+.1f}" if d_phi or d_rho else "",
     }
 
 

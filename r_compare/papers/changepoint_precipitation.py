@@ -16,7 +16,12 @@ def describe(name: str, fit: ChangePoints) -> dict[str, str]:
     changes = "; ".join(f"{row} ({t})" for row, t in zip(fit.positions, fit.times, strict=True))
     pvalue = "" if np.isnan(fit.pvalue) else f"{fit.pvalue:.3f}"
     pvalue = pvalue.replace("0.000", "< 0.001")
-    return {"Analysis": name, "Changes after row": changes or "none", "p-value": pvalue}
+    return {
+        "Analysis": name,
+        "Changes after row": changes or "none",
+        "p-value": pvalue,
+        "Local changes": str(len(fit.local_changes)) if pvalue else "",
+    }
 
 
 def analyses(case: dict[str, Any]) -> None:
@@ -57,10 +62,9 @@ def shuffled_years(case: dict[str, Any]) -> None:
     years = case["y"].to_numpy().reshape(60, 12, -1)
     for _ in range(runs(300)):
         y = rng.permutation(years).reshape(720, -1)
-        fit = st.changepoints(**(case | {"y": y}), step=10, seed=rng)
-        found.append((len(fit.mdl_positions) > 0, len(fit.positions) > 0))
-    mdl, calibrated = map(percent, np.array(found).T)
-    table = {"Shuffles": [len(found)], '"mdl"': [mdl], '"calibrated"': [calibrated]}
+        fit = st.changepoints(**(case | {"y": y}), penalty="mdl", step=10, seed=rng)
+        found.append(len(fit.positions) > 0)
+    table = {"Shuffles": [len(found)], '"mdl"': [percent(found)]}
     publish("changepoint-shuffled-years", pd.DataFrame(table))
 
 

@@ -1,48 +1,92 @@
-"""The calibrated penalty. Its size and power are measured at full scale in r_compare/papers."""
+"""The calibrated penalty. Its size and power are measured at full scale in r_compare/trials."""
 
 import numpy as np
 import pytest
 
 import statera as st
-from statera._kernels.changepoint_cusum import ScoreScan
+from r_compare.data import read_external
+from r_compare.trials._changepoint_records import NULLS, field
 from statera.changepoint import fourier_terms, grid_coords, simulate_field
-from statera.changepoint.score_test import combined_pvalue, plan_scan
-from tests.changepoint import twins
+from statera.changepoint.change_test import weighted_pvalues
 
 COORDS, STRONG = grid_coords(5), {"phi": 0.1, "rho": 3}
+ROWS = np.arange(120)[:, None]
 
 
-@pytest.mark.parametrize("with_trend", [False, True])
-def test_scan_equals_enumeration(with_trend):
+def test_every_replicate_is_judged_as_the_record_is():
+    pooled, shares = (
+        np.random.default_rng(2).chisquare([[2], [5], [9]], (3, 50)),
+        np.r_[1, 0.3, 0.1],
+    )
+    moved = weighted_pvalues(np.roll(pooled, 7, axis=1), shares)
+    np.testing.assert_array_equal(np.roll(weighted_pvalues(pooled, shares), 7, axis=1), moved)
+
+
+@pytest.mark.filterwarnings("ignore:The record is too persistent")
+@pytest.mark.parametrize("name", list(NULLS)[1:5])
+def test_persistence_and_turnover_raise_few_false_alarms(name):
     rng = np.random.default_rng(1)
-    design = np.array([np.ones(24), np.ones(24), np.arange(24.0)]) * rng.uniform(0.5, 1, 24)
-    columns = np.array([[0, 1], [1, 3] if with_trend else [0, 1]])
-    scan = plan_scan(design, columns, np.arange(24), 24, 5, 3)
-    innovations, ar = rng.normal(size=(2, 24)), np.array([[0.5, -0.2], [0.7, 0]])
-    signs, ours = rng.choice(np.int8([-1, 1]), (2, 24)), np.zeros((2, 3, 2))
-    ScoreScan(*scan).run(innovations, ar, signs, ours)
-    for replicate, flips in zip(ours, signs, strict=True):
-        series = np.pad(innovations * flips, ((0, 0), (2, 0)))
-        for t in range(2, 26):
-            series[:, t] += ar[:, 0] * series[:, t - 1] + ar[:, 1] * series[:, t - 2]
-        np.testing.assert_allclose(replicate, twins.score_statistics(series[:, 2:], scan), 1e-8)
+    fits = [st.changepoints(NULLS[name](rng), COORDS, n_boot=99, seed=rng) for _ in range(25)]
+    assert sum(len(fit.changes) > 0 for fit in fits) <= 5
+    assert sum(len(fit.local_changes) > 0 for fit in fits) <= 4
 
 
-def test_combined_pvalue_is_uniform_over_exchangeable_rows():
-    pooled = np.random.default_rng(2).chisquare([2, 5, 9], (50, 3))
-    found = [combined_pvalue(row, np.delete(pooled, i, 0)) for i, row in enumerate(pooled)]
-    assert sorted(found) == pytest.approx(np.arange(1, 51) / 50)
+@pytest.mark.filterwarnings("ignore:The record is too persistent")
+@pytest.mark.parametrize("height", [2, 5, 30, 1000])
+def test_a_ramp_is_found_however_large(height):
+    rng, ramp = np.random.default_rng(2), np.interp(ROWS, [0, 40, 80, 119], [0, height, height, 0])
+    for _ in range(3):
+        assert len(st.changepoints(field(rng) + ramp, COORDS, max_changes=3, seed=rng).positions)
+
+
+@pytest.mark.parametrize("scale", [np.asarray, np.log])
+def test_spains_lockdown_is_found_within_a_week(scale):
+    y = read_external("spain_no2_values.csv.gz", index_col=0, parse_dates=True).clip(lower=1)
+    sites = read_external("spain_no2_stations.csv.gz", index_col=0)
+    fit = st.changepoints(y.transform(scale), sites, metric="geodesic", seed=1)
+    assert abs(fit.times[0] - np.datetime64("2020-03-14")).days <= 7
+    assert "mean" in fit.changes.loc[0, "changed"]
+
+
+@pytest.mark.parametrize(
+    ("after", "changed"),
+    [
+        ({"mu": 2}, "mean"),
+        ({"sigma2": 3}, "variance"),
+        ({"rho": 0.5}, "correlation"),
+        ({"phi": -0.4}, "persistence"),
+    ],
+)
+def test_a_change_is_placed_and_named(after, changed):
+    y = simulate_field([70, 50], COORDS, [STRONG, STRONG | after], seed=3)
+    change = st.changepoints(y, COORDS, seed=1).changes.squeeze()
+    # The first row of a new segment follows neither autoregression.
+    assert change["lower"] - 1 <= 70 <= change["upper"] < change["lower"] + 12
+    assert change["changed"] == changed and change["pvalue"] < 0.01
+
+
+def test_each_change_has_its_own_pvalue():
+    y = field(np.random.default_rng(4)) + 8 * (ROWS >= 30) + 0.7 * (ROWS >= 75)
+    changes = st.changepoints(y, COORDS, seed=1, n_boot=9999).changes
+    assert changes["position"].tolist() == pytest.approx([30, 75], abs=4)
+    assert changes.loc[0, "pvalue"] == 1e-4 < changes.loc[1, "pvalue"] <= 0.05
+
+
+def test_a_long_record_is_placed_to_the_row():
+    regimes = [STRONG, STRONG | {"mu": 3}, STRONG | {"mu": 3, "sigma2": 4}]
+    y = simulate_field([1001, 1213, 786], COORDS, regimes, seed=1)
+    assert st.changepoints(y, COORDS, seed=1).positions.tolist() == [1001, 2214]
 
 
 def test_strong_dependence_fools_mdl_and_not_the_calibration():
     rng, options = np.random.default_rng(3), {"n_boot": 99, "max_distance": 2}
     fits = [
         st.changepoints(simulate_field(80, COORDS, STRONG, seed=rng), COORDS, seed=rng, **options)
-        for _ in range(80)
+        for _ in range(40)
     ]
-    assert sum(len(fit.mdl_positions) > 0 for fit in fits) > 40
-    assert sum(len(fit.positions) > 0 for fit in fits) <= 10  # passed with chance 0.2% at 5%
-    assert 0.38 < np.mean([fit.pvalue for fit in fits]) < 0.62
+    assert sum(len(fit.mdl_positions) > 0 for fit in fits) > 20
+    assert sum(len(fit.positions) > 0 for fit in fits) <= 6  # passed with chance 0.3% at 5%
+    assert 0.35 < np.mean([fit.pvalue for fit in fits]) < 0.7
     assert all((fit.pvalue <= 0.05) == (len(fit.positions) > 0) for fit in fits)
 
 
@@ -54,7 +98,7 @@ def test_smooth_time_covariates_do_not_raise_false_alarms():
 
 
 @pytest.mark.parametrize("jump", [3, 1000])
-@pytest.mark.parametrize("n_segments", [2, 3, 5])
+@pytest.mark.parametrize("n_segments", [2, 5, 9])
 def test_large_changes_are_counted_exactly(n_segments, jump):
     regimes = [STRONG | {"mu": jump * (j % 2)} for j in range(n_segments)]
     fit = st.changepoints(
@@ -70,8 +114,10 @@ def test_a_change_in_a_site_covariates_slope_is_found():
     assert st.changepoints(y, COORDS, covariates=COORDS, seed=6).positions.tolist() == [60]
 
 
-def test_level_is_the_threshold_for_the_pvalue():
+def test_alpha_is_the_threshold_for_the_pvalue():
     y = simulate_field(80, COORDS, STRONG, seed=7)
-    pvalue = st.changepoints(y, COORDS, seed=1).pvalue
-    assert st.changepoints(y, COORDS, seed=1, level=pvalue - 1e-4).positions.size == 0
-    assert st.changepoints(y, COORDS, seed=1, level=pvalue).positions.size > 0
+    pvalue = st.changepoints(y, COORDS, seed=1, local=False).pvalue
+    assert st.changepoints(y, COORDS, seed=1, local=False, alpha=pvalue - 1e-4).positions.size == 0
+    assert st.changepoints(y, COORDS, seed=1, local=False, level=pvalue).positions.size > 0
+    with pytest.warns(st.DataWarning, match="not a confidence level"):
+        st.changepoints(y, COORDS, level=0.95, max_changes=1, local=False)

@@ -21,7 +21,7 @@ def test_the_walks_steps_add_up_to_the_literal_likelihood(model, n_sites):
     y[rng.random(y.shape) < 0.2] = np.nan
     options = {"max_lag": 2, "n_neighbours": 2, "max_distance": 9, "positions": []}
     fit = st.changepoints(y, coords, model, "zero", **options)
-    regime, distances = fit._regimes()[0], twins.distance_matrix(coords)
+    regime, distances = fit._regimes[0], twins.distance_matrix(coords)
     rows = RowLikelihood(regime, pairs_of(fit._record, fit._settings))
     forward, backward = rows.by_row(np.nan_to_num(y).T[..., None], 1.0 * ~np.isnan(y).T)
     near = twins.neighbourhoods(distances, 9, 2)

@@ -123,8 +123,26 @@ def test_the_default_distance_is_reported():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"coords": POINTS[[0, 0, *range(2, 9)]]}, "Sites 0, 1 have the same coordinates"),
-        ({"coords": np.vstack([GRID[2:], [[180, 5], [-180, 5]]]), "metric": "geodesic"}, "same co"),
+        (
+            {"coords": POINTS[[0, 0, *range(2, 9)]], "nugget": False},
+            "Sites [01], [01] have the same coordinates",
+        ),
+        (
+            {
+                "coords": np.vstack([GRID[2:], [[180, 5], [-180, 5]]]),
+                "metric": "geodesic",
+                "nugget": False,
+            },
+            "same co",
+        ),
+        ({"coords": None, "model": "matern"}, "give coords"),
+        ({"coords": None, "max_distance": 1}, "need coords"),
+        ({"coords": None, "max_lag": 0, "ar_order": 0}, "max_lag must be at least 1"),
+        ({"coords": None, "nugget": True}, "too few distances and lags"),
+        ({"fixed": {"nugget": 1}}, "share of the variance"),
+        ({"site_effects": True, "covariates": POINTS}, "nothing for covariates"),
+        ({"trend": True, "time_covariates": pd.DataFrame({"trend": Y[:, 0]})}, "repeat a name"),
+        ({"alpha": 0.1, "level": 0.2}, "one setting"),
         ({"max_distance": 0.01}, "No two sites lie within"),
         ({"coords": POINTS + [40, -100], "metric": "geodesic"}, "look swapped"),
         ({"coords": POINTS * 1e5, "metric": "geodesic"}, "not degrees"),
@@ -181,7 +199,7 @@ def test_too_many_pairs_or_segments_are_refused():
     with pytest.raises(st.TooLargeError, match="pairs of sites"):
         fit(rng.normal(size=(30, 3600)), grid_coords(60), max_distance=100)
     with pytest.raises(st.TooLargeError, match="raise step"):
-        fit(rng.normal(size=(100_000, 2)), GRID[:2])
+        fit(rng.normal(size=(100_000, 2)), GRID[:2], penalty="mdl")
 
 
 @pytest.mark.filterwarnings("ignore::statera.StateraWarning")

@@ -9,8 +9,8 @@ from scipy import optimize
 import statera as st
 from statera._kernels.changepoint_fit import matern_in_place
 from statera.changepoint import Model, fourier_terms, grid_coords, simulate_field
-from statera.changepoint.api import segment_fits
 from statera.changepoint.covariances import covariance_of
+from statera.changepoint.fitting import segment_fits
 from statera.changepoint.simulate import specify
 from tests.changepoint import twins
 
@@ -189,7 +189,7 @@ def test_slopes_match_differences(name, params, held):
     for key in set(params) - set(held):
         del candidate.fixed[key]
     covariance = covariance_of(candidate, 2.0)
-    theta = covariance.point(params)
+    theta = covariance.own_point(params)
     slopes = covariance.correlations(theta, distance, 4).slopes
     for slope, step in zip(slopes, 1e-5 * np.eye(len(theta))[covariance.free], strict=True):
         ahead, behind = (covariance.correlations(theta + s, distance, 4).rho for s in (step, -step))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import statera as st
-from statera.changepoint import grid_coords, simulate_field
+from statera.changepoint import calibration, grid_coords, simulate_field
 
 pytestmark = pytest.mark.live_r("mvtnorm")
 
@@ -23,6 +23,8 @@ def test_an_altered_estimate_fails():
     fit = st.changepoints(Y, COORDS, **QUICK)
     assert failures(fit) == []
     fit.segments.loc[1, "rho"] *= 1.01
+    assert failures(fit) == ["segment 1: estimates (worst of 3)"]
+    fit._regimes[1].params["rho"] *= 1.01
     assert "segment 1: cl at our estimates" in failures(fit)
 
 
@@ -35,11 +37,21 @@ def test_a_true_likelihood_short_of_the_optimum_fails():
     )
 
 
-def test_a_wrong_position_fails():
-    right = st.changepoints(Y, COORDS, **QUICK)
-    fit = st.changepoints(Y, COORDS, positions=right.positions + 1, **QUICK)
-    fit._settings = right._settings
-    assert failures(fit) == ["least criterion", "positions"]
+@pytest.mark.parametrize("position", [15, 38])
+def test_a_wrong_position_fails_on_a_record_too_large_to_search(position):
+    coords = grid_coords(5)
+    y = simulate_field([40, 40], coords, [{"rho": 1}, {"rho": 1, "mu": 1.5}], seed=1)
+    fit = st.changepoints(y, coords, positions=[position], penalty="mdl")
+    fit._settings = st.changepoints(y, coords, penalty="mdl")._settings
+    fit.min_length = fit._settings.min_length
+    assert failures(fit) == ["positions, each between its neighbours"]
+
+
+def test_a_wrong_calibrated_position_fails(monkeypatch):
+    heights = calibration.joint_heights
+    monkeypatch.setattr(calibration, "joint_heights", lambda *x: np.roll(heights(*x), 2))
+    fit = st.changepoints(Y, COORDS, min_length=5, seed=1)
+    assert "changes: positions" in failures(fit)
 
 
 def test_names_stay_text_and_r_leaves_out_the_same_sites():

@@ -1,5 +1,6 @@
 """The result object, parallel runs, interruption and the real records."""
 
+import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,7 @@ import pytest
 
 import statera as st
 from r_compare.papers._changepoint_data import colorado, midwest
+from statera._core.errors import DataRemovedError
 from statera.changepoint import Model, grid_coords, likelihood, simulate_field
 
 COORDS, BASE = grid_coords(4), {"phi": 0.3, "rho": 1.0}
@@ -17,8 +19,8 @@ Y = simulate_field([200, 250], COORDS, [BASE, BASE | {"mu": 0.5}], seed=1)
 
 
 def outcome(n_jobs=None):
-    fit = st.changepoints(Y, COORDS, seed=1, n_jobs=n_jobs)
-    intervals = fit.conf_int(n_sim=100, n_jobs=n_jobs)
+    fit = st.changepoints(Y, COORDS, seed=1, n_jobs=n_jobs, n_boot=2499)
+    intervals = fit.conf_int(method="walk", n_sim=100, n_jobs=n_jobs)
     return fit.segments.to_dict(), fit.step_pvalues.tolist(), intervals.to_dict()
 
 
@@ -41,11 +43,38 @@ def test_pickles_keep_everything_and_own_their_data():
     assert np.isnan(back.pvalue) and back.seconds > 0
 
 
-def test_summary_shows_what_mdl_would_choose_and_escapes_names():
+@pytest.mark.parametrize("penalty", ["calibrated", "mdl"])
+def test_remove_data_leaves_no_value_or_time_in_the_pickle(penalty):
+    y = pd.DataFrame(Y[150:250], [f"day {i}" for i in range(100)])
+    y.iloc[30:, 5] += 4
+    y.iloc[50:] += 2
+    fit = st.changepoints(y, COORDS, penalty=penalty, seed=1)
+    shared, segments = copy.copy(fit), fit.segments.copy()
+    shifts, data = fit.local_changes["shift"].tolist(), pickle.dumps(fit.remove_data())
+    assert b"day " not in data and y.iloc[7, 3].tobytes() not in data and len(data) < 8000
+    back = pickle.loads(data)
+    assert back.segments.equals(segments) and "after row" in repr(back)
+    assert back.local_changes["shift"].tolist() == shifts
+    assert penalty == "mdl" or back.changes["position"].tolist() == [50]
+    for ask in (
+        back.conf_int,
+        back.plot,
+        back.compare_r,
+        lambda: back.fittedvalues,
+        lambda: back.times,
+    ):
+        with pytest.raises(DataRemovedError):
+            ask()
+    assert "time" in shared.changes and shared.fittedvalues.shape == y.shape
+
+
+def test_mdl_positions_are_the_papers_and_the_summary_escapes_names():
     y = simulate_field(100, COORDS, {"phi": 0.1, "rho": 5}, seed=1)
     fit = st.changepoints(y, COORDS, Model(name="<b>"), seed=1)
     assert fit.positions.size == 0 < fit.mdl_positions.size
-    assert f'"mdl" would choose  {len(fit.mdl_positions)}, after row' in repr(fit)
+    assert (
+        fit.mdl_positions.tolist() == st.changepoints(y, COORDS, penalty="mdl").positions.tolist()
+    )
     assert "&lt;b&gt;" in fit._repr_html_()
 
 
@@ -90,6 +119,7 @@ def test_progress_bar(capsys):
 def test_the_papers_precipitation_case():
     fit = st.changepoints(**midwest(), penalty="mdl")
     assert fit.positions.tolist() == [150, 327]
+    assert st.changepoints(**midwest(), step=10, seed=1).mdl_positions.tolist() == [150, 327]
     assert fit.times.astype(str).tolist() == ["1953-06", "1968-03"]
     assert (fit.segments["cl"] >= [-2_182_892, -2_546_291, -5_689_234]).all()
     assert st.changepoints(**midwest(), positions=[]).segments.loc[0, "cl"] >= -10_437_714

@@ -38,13 +38,14 @@ def covariance(p, h, u):
         scale = p["sigma2"] * p["c"] / (first**nu * second)
         return scale * matern(p["b"] * np.sqrt(first / second) * h, nu)
     in_time = p["sigma2"] * autocovariance(u, *(p[n] for n in sorted(p) if n.startswith("phi")))
-    return in_time * matern(np.sqrt(2 * nu) * h / p["rho"], nu)
+    return in_time * matern(np.sqrt(2 * nu) * h / p.get("rho", 1), nu)
 
 
 def composite_loglik(x, p, distances, near, k, same_time_weight=0.5):
     """Equation 5 for residuals x, and how often each value was used."""
     n_times, n_sites = x.shape
-    variance, uses, total = covariance(p, 0, 0), np.zeros(x.shape), 0.0
+    variance = covariance(p, 0, 0) / (1 - p.get("nugget", 0))
+    uses, total = np.zeros(x.shape), 0.0
 
     def marginal(values):
         return -(np.log(2 * np.pi * variance) + values**2 / variance) / 2
@@ -84,24 +85,12 @@ def segmentations(n_times, min_length):
                 yield cuts
 
 
-def score_statistics(series, scan):
-    """`ScoreScan` by enumeration and least squares: changes x series."""
+def best_gain(values, design, changes, min_length):
+    """The most that regressions on the segments between so many changes explain."""
 
-    def fitted(j, values, cuts):
-        design, out = scan.design[slice(*scan.columns[j])].T, np.zeros(len(values))
-        for s, e in zip(cuts[:-1], cuts[1:], strict=True):
-            rows = slice(scan.grid[s], scan.grid[e])
-            out[rows] = design[rows] @ np.linalg.lstsq(design[rows], values[rows], rcond=None)[0]
-        return out
+    def explained(start, end):
+        x, y = design[start:end], values[start:end]
+        return y @ x @ np.linalg.lstsq(x, y, rcond=None)[0]
 
-    last, table = len(scan.grid) - 1, []
-    series = np.array([x - fitted(j, x, (0, last)) for j, x in enumerate(series)])
-    for changes in range(1, scan.most + 1):
-        options = [(0, *inner, last) for inner in combinations(range(1, last), changes)]
-        options = [c for c in options if scan.allowed[c[1:], c[:-1]].all()]
-        fits = (np.array([fitted(j, x, cuts) for j, x in enumerate(series)]) for cuts in options)
-        best = max(fits, key=lambda fit: np.sum(fit**2))
-        rest = series - best
-        r = np.maximum(np.sum(rest[:, 1:] * rest[:, :-1], axis=1) / np.sum(rest**2, axis=1), 0)
-        table.append(np.sum(best**2, axis=1) / np.mean(rest**2, axis=1) * (1 - r) / (1 + r))
-    return np.array(table)
+    options = (c for c in segmentations(len(values), min_length) if len(c) == changes)
+    return max(sum(map(explained, (0, *c), (*c, len(values)))) for c in options)

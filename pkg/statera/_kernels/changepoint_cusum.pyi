@@ -3,18 +3,18 @@ from numpy.typing import NDArray
 
 from statera._core.types import FloatArray, IntArray
 
-class ScoreScan:
-    def __init__(
-        self,
-        design: FloatArray,
-        columns: IntArray,
-        grid: IntArray,
-        allowed: NDArray[np.uint8],
-        inverses: FloatArray,
-        most: int,
-    ) -> None: ...
-    @property
-    def residuals(self) -> FloatArray: ...
-    def run(
-        self, innovations: FloatArray, ar: FloatArray, signs: NDArray[np.int8], out: FloatArray
-    ) -> None: ...
+def segment_gains(
+    grams: FloatArray, sums: FloatArray, reach: IntArray, most: int
+) -> tuple[FloatArray, FloatArray]: ...
+def pooled_autoregression(
+    acov: FloatArray, n_rows: float, n_values: float, explained: float = 0, terms: float = 0
+) -> tuple[FloatArray, float]: ...
+def flipped_maxima(
+    blocks: NDArray[np.float32],
+    shares: NDArray[np.float32],
+    scales: NDArray[np.float32],
+    signs: NDArray[np.float32],
+) -> NDArray[np.float32]: ...
+def penalised_steps(
+    sums: FloatArray, weights: FloatArray, least: float, penalty: float
+) -> tuple[NDArray[np.uint8], FloatArray]: ...

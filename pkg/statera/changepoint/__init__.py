@@ -1,5 +1,6 @@
 """Change points in spatio-temporal records, by composite likelihood."""
 
+from statera.changepoint import migrations as _migrations  # noqa: F401
 from statera.changepoint.api import changepoints
 from statera.changepoint.models import Model
 from statera.changepoint.results import ChangePoints

@@ -2,17 +2,16 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from statera._core.arguments import (
     check_choice,
+    check_error_rate,
     check_flag,
     check_float,
     check_int,
-    check_probability,
 )
 from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, warn
@@ -20,41 +19,50 @@ from statera._core.parallel import check_n_jobs
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import IntArray
 from statera._inputs.sites import METRICS
+from statera._inputs.types import Matrix, Metric
 from statera.changepoint import settings as rules
-from statera.changepoint.calibration import FURTHER_CHANGE_SHARE, Calibration
-from statera.changepoint.inputs import Record, read_record
-from statera.changepoint.models import Model, resolve_models
-from statera.changepoint.penalties import PENALTIES, Penalty, effective_sites
+from statera.changepoint.adjustments import Adjustments, fit_site_effects, sites_differ
+from statera.changepoint.calibration import FURTHER_CHANGE_SHARE
+from statera.changepoint.diagnostics import warn_of_fill_values
+from statera.changepoint.fitting import Found, calibrate, minimise_criterion, segment_fits
+from statera.changepoint.inputs import Record, read_record, shared_places
+from statera.changepoint.models import CovarianceName, Mean, Model, resolve_models
+from statera.changepoint.nuggets import twins_need_nugget
+from statera.changepoint.penalties import PENALTIES
+from statera.changepoint.resampling import Resampling
 from statera.changepoint.results import ChangePoints
-from statera.changepoint.search import SEARCHES, Search, SegmentCosts
-from statera.changepoint.segments import SegmentFits
+from statera.changepoint.search import SEARCHES
 from statera.changepoint.settings import Settings
 
 MOST_BOOT = 1_000_000
-MOST_SEGMENTS = 2_000_000_000
 
 
 def changepoints(
-    y: Any,
-    coords: Any,
-    model: str | Model | Sequence[str | Model] = "exponential",
-    mean: str = "constant",
-    covariates: Any = None,
+    y: Matrix,
+    coords: Matrix | None = None,
+    model: CovarianceName | Model | Sequence[CovarianceName | Model] = "exponential",
+    mean: Mean = "constant",
+    covariates: Matrix | None = None,
     max_lag: int = 1,
     max_distance: float | None = None,
-    metric: str = "euclidean",
+    metric: Metric = "euclidean",
     min_length: float = 0.1,
-    penalty: str = "calibrated",
+    penalty: Literal["calibrated", "mdl", "infill", "none"] = "calibrated",
     level: float = 0.05,
     seed: Seed = None,
     *,
-    time_covariates: Any = None,
+    alpha: float | None = None,
+    local: bool = True,
+    trend: bool = False,
+    nugget: bool | None = None,
+    site_effects: bool | None = None,
+    time_covariates: Matrix | None = None,
     ar_order: int = 1,
-    nu: float | str | None = None,
+    nu: float | Literal["free"] | None = None,
     fixed: Mapping[str, float] | None = None,
     n_neighbours: int | None = None,
-    same_time_pairs: str = "once",
-    search: str = "exact",
+    same_time_pairs: Literal["once", "twice"] = "once",
+    search: Literal["exact", "pelt"] = "exact",
     step: int = 1,
     max_changes: int | None = None,
     positions: Sequence[int] | None = None,
@@ -62,18 +70,19 @@ def changepoints(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> ChangePoints:
-    """Find the times at which a spatio-temporal record changes its mean or covariance.
+    """Find when a record of many sites changes, as a whole or at some of them, and in what.
 
-    Each segment is a stationary Gaussian field, fitted by the edge-corrected pairwise likelihood
-    of Zhao, Ma, Ng and Yau (arXiv:1904.06340).
+    Between changes of the whole network the record is a stationary Gaussian field, fitted by the
+    edge-corrected pairwise likelihood of Zhao, Ma, Ng and Yau (arXiv:1904.06340).
 
     Parameters
     ----------
     y : array or DataFrame, T x S
         One row per time and one column per site; NaN marks a missing value. Rows indexed by
         time are sorted. Sites that are empty or constant are left out, with a warning.
-    coords : array or DataFrame, S x 2
-        Where the sites are. A labelled index is matched to the columns of `y`.
+    coords : array or DataFrame, S x 2, optional
+        Where the sites are. A labelled index is matched to the columns of `y`. Leave it out for
+        one series, or a few that have no place.
     model : str, Model or list of them
         "exponential" or "matern" in space with an autoregression in time, or the non-separable
         "cressie-huang". From a list (simplest first, at most 32), each segment takes its best.
@@ -91,12 +100,25 @@ def changepoints(
     min_length : int or float
         The shortest segment, as a count of rows or a share of T.
     penalty : {"calibrated", "mdl", "infill", "none"}
-        What decides the number of changes. "calibrated" holds the chance of a false change at
-        `level`. The others are the paper's equations 8, S.12 and 12.
+        What decides the changes. "calibrated" holds the chance of a false change at `alpha`.
+        The others are the paper's equations 8, S.12 and 12.
     level : float
-        The chance of any change being reported when there is none.
+        Another name for `alpha`.
     seed : int, Generator or None
         Seeds the calibration and the intervals.
+    alpha : float, optional
+        The chance of reporting a change of the whole network when there is none, 0.05 by default;
+        and, separately, that of reporting a local change.
+    local : bool
+        Under "calibrated", also look for changes in the mean of one site or one region.
+    trend : bool
+        Give each segment's mean a slope, `trend`, per row; `mu` is then its value at row 0.
+    nugget : bool, optional
+        Whether a share `nugget` of each value's variance is white noise. By default, only if sites
+        share a place or, under "calibrated", if near twins would otherwise shorten the range.
+    site_effects : bool, optional
+        Give each site its own level and scale. By default, under "calibrated", if sites plainly
+        differ and neither `covariates`, `mean` nor `fixed` says otherwise.
     time_covariates : array or DataFrame, optional
         Terms of the mean, one row per time; see `fourier_terms`.
     ar_order : int
@@ -111,15 +133,17 @@ def changepoints(
     same_time_pairs : {"once", "twice"}
         How often two sites at the same time enter the likelihood.
     search : {"exact", "pelt"}
-        Every segmentation, or those that survive PELT's pruning.
+        For the paper's penalties: every segmentation, or those that survive PELT's pruning.
     step : int
-        Above 1, search every `step`-th row and then refine around the changes found.
+        Above 1, the paper's penalties search every `step`-th row and then refine around the
+        changes found. The calibration always tries every row.
     max_changes : int, optional
-        The most changes to allow.
+        The most changes of the whole network to allow.
     positions : list of int, optional
         Fit the segments that these changes define, without a search; `[]` fits one segment.
     n_boot : int
-        Bootstrap replicates in each test of the calibration (at most 1,000,000).
+        Bootstrap replicates in each test of the calibration (at most 1,000,000). A test stops
+        after 99 or 299 if its p-value is plainly large.
     n_jobs : int, optional
         Cores to use; -1 for all. Results do not depend on it.
     progress : bool, optional
@@ -128,20 +152,47 @@ def changepoints(
     Returns
     -------
     ChangePoints
+
+    Examples
+    --------
+    >>> from statera.changepoint import grid_coords, simulate_field
+    >>> coords = grid_coords(5)
+    >>> y = simulate_field([60, 60], coords, [{"rho": 1}, {"rho": 1, "mu": 2}], seed=1)
+    >>> y[30:, 7] += 4
+    >>> fit = changepoints(y, coords, seed=1)
+    >>> fit.changes[["position", "changed"]].values.tolist()
+    [[60, 'mean']]
+    >>> fit.local_changes[["position", "sites"]].values.tolist()
+    [[30, [7]]]
     """
     began = time.perf_counter()
     rng = make_rng(seed)
     check_n_jobs(n_jobs)
     progress = None if progress is None else check_flag(progress, "progress")
-    metric = check_choice(metric, "metric", METRICS)
-    penalty = check_choice(penalty, "penalty", PENALTIES)
+    check_choice(metric, "metric", METRICS)
+    check_choice(penalty, "penalty", PENALTIES)
     max_lag = check_int(max_lag, "max_lag", 0, rules.MOST_LAG)
-    record = read_record(y, coords, covariates, time_covariates, metric)
+    local, trend = check_flag(local, "local"), check_flag(trend, "trend")
+    site_effects = None if site_effects is None else check_flag(site_effects, "site_effects")
+    record = read_record(y, coords, covariates, time_covariates, metric, trend)
+    if not record.spatial and (max_distance, n_neighbours) != (None, None):
+        raise InputError("max_distance and n_neighbours need coords.")
+    used = record.used
+    shared = record.spatial and shared_places(record.coords[used], record.sites[used], metric)
     candidates = resolve_models(
         model,
-        Model(mean=mean, ar_order=ar_order, nu=nu, fixed=fixed),
+        Model(
+            mean=mean,
+            ar_order=ar_order,
+            nu=nu,
+            fixed=fixed,
+            nugget=True if shared and nugget is None else nugget,
+        ),
         record.covariate_names + record.time_covariate_names,
+        record.spatial,
     )
+    if shared and not all(each.nugget and each.fixed.get("nugget", 1) for each in candidates):
+        raise InputError(f"{shared} Pass nugget=True, average them, or keep one.")
     n_times = len(record.values)
     given = None if positions is None else rules.read_positions(positions, n_times, max_lag)
     most = n_times if max_changes is None else check_int(max_changes, "max_changes")
@@ -167,102 +218,79 @@ def changepoints(
         min_length=shortest,
         max_changes=min(most, n_times // shortest - 1),
         penalty=penalty,
-        level=check_probability(level, "level"),
+        level=check_error_rate(alpha, level),
         n_boot=check_int(n_boot, "n_boot", 1, MOST_BOOT),
         search=check_choice(search, "search", SEARCHES),
         step=check_int(step, "step", 1),
         searched=given is None,
+        local=local if given is None and penalty == "calibrated" else None,
+        trend=trend,
     )
     with one_blas_thread():
-        result = _fit(record, settings, given, rng, n_jobs, progress)
+        resampling = Resampling(settings.n_boot, rng, n_jobs, progress)
+        result = _fit(record, settings, given, nugget is None, site_effects, resampling)
     result.seconds = time.perf_counter() - began
     return result
-
-
-def segment_fits(record: Record, settings: Settings) -> SegmentFits:
-    """The pairs and the penalty that the settings define, ready to fit segments."""
-    pairs, n_sites = rules.pairs_of(record, settings), len(record.used)
-    n_params = tuple(len(each.free_names) for each in settings.candidates)
-    penalty = Penalty(float(pairs.uses.mean()), n_sites, n_params)
-    if settings.penalty == "infill":
-        inflation = n_sites / effective_sites(record.values[:, record.used])
-        penalty = replace(penalty, weight=penalty.weight * inflation)
-    elif settings.penalty == "none":
-        penalty = replace(penalty, weight=0.0)
-    return SegmentFits(record, pairs, settings.candidates, penalty)
 
 
 def _check_search(settings: Settings, n_times: int) -> None:
     first = -(-settings.min_length // settings.step) * settings.step
     if first > n_times - settings.min_length:
         raise InputError(f"step={settings.step} leaves no row at which a change is allowed.")
-    inner = max(n_times - 3 * settings.min_length, 0) // settings.step
-    if settings.max_changes > 1:
-        check_int(inner**2 // 2, "The number of segments to fit (raise step)", 0, MOST_SEGMENTS)
     if settings.penalty != "calibrated":
         return
     if not any(each.free_names for each in settings.candidates):
         raise InputError('Every parameter is fixed, so there is nothing to calibrate. Use "mdl".')
     needed = int(np.ceil(1 / (settings.level * FURTHER_CHANGE_SHARE) - 1 - 1e-9))
     if settings.n_boot < needed:
-        raise InputError(f"level={settings.level:g} needs n_boot of at least {needed:,}.")
+        raise InputError(f"alpha={settings.level:g} needs n_boot of at least {needed:,}.")
+
+
+def _leaves_sites_open(record: Record, settings: Settings) -> bool:
+    """Whether the model says nothing of the sites' levels and scales."""
+    is_free = all({"mu", "sigma2"} <= set(each.free_names) for each in settings.candidates)
+    return is_free and not record.covariate_names
 
 
 def _fit(
     record: Record,
     settings: Settings,
     positions: IntArray | None,
-    rng: np.random.Generator,
-    n_jobs: int | None,
-    progress: bool | None,
+    may_add_nugget: bool,
+    site_effects: bool | None,
+    resampling: Resampling,
 ) -> ChangePoints:
-    fits, n_times = segment_fits(record, settings), len(record.values)
+    pairs, seed = rules.pairs_of(record, settings), int(resampling.rng.integers(2**63))
     for candidate in settings.candidates:
-        rules.check_identified(record, fits.pairs, candidate)
-    rules.warn_of_isolated_sites(record, fits.pairs)
-    interval_seed, mdl_positions, n_fits, unconverged = int(rng.integers(2**63)), None, 0, 0
-    pvalues: list[float] = []
+        rules.check_identified(record, pairs, candidate)
+    if site_effects and record.covariate_names:
+        raise InputError("site_effects=True leaves nothing for covariates to explain. Pass one.")
+    rules.warn_of_isolated_sites(record, pairs)
+    warn_of_fill_values(record)
     if positions is None:
-        _check_search(settings, n_times)
-        whole = [fits.fit(0, n_times, index) for index in range(len(settings.candidates))]
-        for each in whole:
-            each.require_finite()
-        costs = SegmentCosts(
-            [each.likelihood for each in whole],
-            [each.optimum.theta for each in whole],
-            fits.penalty,
-        )
-        search = Search(
-            costs,
-            settings.min_length,
-            settings.max_changes,
-            settings.search == "pelt",
-            settings.step,
-            n_jobs,
-            progress,
-        )
-        if not search.coarse.allows(1):
-            raise InputError(
-                "Every allowed change leaves a segment whose values are all missing or all equal "
-                "to its mean, and such a segment has no likelihood. Trim those rows."
-            )
-        positions = search.best()
-        if settings.penalty in ("calibrated", "mdl"):
-            mdl_positions = positions
-        if settings.penalty == "calibrated":
-            calibration = Calibration(fits, search, settings.n_boot, rng)
-            positions, pvalues = calibration.choose(settings.level)
-        n_fits, unconverged = search.n_fits, search.n_unconverged
-    chosen = fits.chosen(positions)
+        _check_search(settings, len(record.values))
+    found = Found(np.zeros(0, np.int64) if positions is None else positions)
+    if settings.is_calibrated:
+        found = calibrate(record, settings, pairs, resampling)
+    adjustments = found.adjustments
+    values = adjustments.removed_from(record).values[:, record.used]
+    if site_effects is None and settings.is_calibrated and _leaves_sites_open(record, settings):
+        site_effects = sites_differ(values)
+    if site_effects:
+        adjustments = Adjustments(adjustments.local, *fit_site_effects(values))
+    fits = segment_fits(adjustments.removed_from(record), settings, pairs)
+    if may_add_nugget and settings.is_calibrated and twins_need_nugget(fits, found.positions):
+        settings = settings.with_added_nugget(True)
+        fits = segment_fits(fits.record, settings, pairs)
+    if settings.searched and not settings.is_calibrated:
+        found = minimise_criterion(fits, settings, resampling.n_jobs, resampling.progress)
+    chosen = fits.chosen(found.positions)
     for each in chosen:
         each.require_finite()
-    unconverged += sum(not each.optimum.converged for each in chosen)
-    if unconverged:
+    if unconverged := found.n_unconverged + sum(not each.optimum.converged for each in chosen):
         warn(
-            f"{unconverged:,} of {n_fits + len(chosen):,} segment fits stopped short of their "
-            "optimum. Raise min_length or max_distance, or choose a simpler model.",
+            f"{unconverged:,} of {found.n_fits + len(chosen):,} segment fits stopped short of "
+            "their optimum. Raise min_length or max_distance, or choose a simpler model.",
             ConvergenceWarning,
         )
-    return ChangePoints(
-        settings, fits, positions, mdl_positions, pvalues, n_fits, not unconverged, interval_seed
-    )
+    return ChangePoints(record, settings, fits, found._replace(adjustments=adjustments), seed)

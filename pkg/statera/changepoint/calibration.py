@@ -1,67 +1,139 @@
-"""How many changes the data support, by repeated tests for one more."""
+"""How many changes the whole network shows, and where: repeated tests for one more."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from statera._core.types import IntArray
-from statera.changepoint.score_test import change_pvalue
-from statera.changepoint.search import Search
-from statera.changepoint.segments import SegmentFits
+from statera._core.storage import stored
+from statera._core.types import FloatArray
+from statera.changepoint.change_test import Outcome, find_evidence
+from statera.changepoint.evidence import Evidence, Series
+from statera.changepoint.placement import interval, joint_heights
+from statera.changepoint.resampling import Resampling
 
-FURTHER_CHANGE_SHARE = 0.25  # of `level`, for every change after the first
+FURTHER_CHANGE_SHARE = 0.25  # of `alpha`, for every change after the first
+_MOST_SWEEPS = 6
+_LEAST_REACH = 30
+
+
+@stored("changepoint.change")
+class Change(NamedTuple):
+    """Placed within rows `start:end` by the series `names`.
+
+    `heights` is their joint profile, over those rows or the nearer of them, from row `first`.
+    """
+
+    position: int
+    start: int
+    end: int
+    names: tuple[str, ...]
+    first: int
+    heights: FloatArray
+    pvalue: float = np.nan
+
+
+def allowed_rows(values: FloatArray, min_length: int) -> slice:
+    """The changes that leave each side long enough, with values that are not all equal."""
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+
+    def least_rows(way: int) -> int:
+        flat = ~(np.fmax.accumulate(high[::way]) > np.fmin.accumulate(low[::way]))
+        return max(int(flat.sum()) + 1, min_length)
+
+    return slice(least_rows(1), max(len(values) - least_rows(-1) + 1, 0))
 
 
 class Calibration:
     """Adds changes one at a time, while some segment still shows a change within it."""
 
     def __init__(
-        self, fits: SegmentFits, search: Search, n_boot: int, rng: np.random.Generator
+        self, evidence: Evidence, min_length: int, max_changes: int, resampling: Resampling
     ) -> None:
-        self.fits, self.search, self.n_boot, self.rng = fits, search, n_boot, rng
-        self.richest = int(np.argmax(fits.penalty.n_params))  # it has scores for the most changes
-        self._pvalues: dict[tuple[int, int], float] = {}
+        self.evidence, self.resampling, self.n_times = evidence, resampling, len(evidence.values)
+        self.min_length, self.max_changes = min_length, max_changes
+        self._outcomes: dict[tuple[int, int], Outcome] = {}
+        self._placed: dict[tuple[int, int, tuple[str, ...]], Change | None] = {}
+        self._latest: dict[tuple[int, int], list[Series]] = {}
 
-    def _test(self, start: int, end: int) -> float:
-        fit, search = self.fits.fit(start, end, self.richest), self.search
-        if not np.isfinite(fit.optimum.cl):
-            return 1.0
-        return change_pvalue(
-            fit.scores,
-            search.min_length,
-            search.max_changes,
-            self.n_boot,
-            self.rng,
-            search.n_jobs,
-            search.progress,
-        )
+    def series(self, start: int, end: int) -> list[Series]:
+        if (start, end) not in self._latest:
+            self._latest = {(start, end): self.evidence.series(start, end)}
+        return self._latest[start, end]
 
-    def _pvalue(self, start: int, end: int) -> float:
-        if (start, end) not in self._pvalues:
-            self._pvalues[start, end] = self._test(start, end)
-        return self._pvalues[start, end]
+    def test(self, start: int, end: int) -> Outcome:
+        if (start, end) not in self._outcomes:
+            most = min(self.max_changes, (end - start) // self.min_length - 1)
+            series = self.series(start, end)
+            self._outcomes[start, end] = find_evidence(
+                series, self.min_length, most, self.resampling
+            )
+        return self._outcomes[start, end]
 
-    def choose(self, level: float) -> tuple[IntArray, list[float]]:
-        """The positions, and the p-values for a first, second, ... change."""
-        positions, pvalues = np.zeros(0, dtype=np.int64), []
-        while self.search.coarse.allows(len(positions) + 1):
-            shortest = 2 * self.search.min_length
-            spans = [span for span in self.fits.spans(positions) if span[1] - span[0] >= shortest]
-            least = min((self._pvalue(*span) for span in spans), default=1.0)
-            pvalues.append(1 - (1 - least) ** len(spans) if len(spans) > 1 else least)
-            if pvalues[-1] > level * (FURTHER_CHANGE_SHARE if len(positions) else 1):
-                break
-            positions = self.search.best(len(positions) + 1)
-        return self._without_needless(positions, level), pvalues
+    def _profile(self, start: int, end: int, names: tuple[str, ...]) -> Change | None:
+        """None if the series have too few values on one side of every allowed row."""
+        if (start, end, names) not in self._placed:
+            allowed = allowed_rows(self.evidence.values[start:end], self.min_length)
+            series, change = [x for x in self.series(start, end) if x.name in names], None
+            if series and np.isfinite((heights := joint_heights(series, allowed))[allowed]).any():
+                position = start + allowed.start + int(heights[allowed].argmax())
+                change = Change(position, start, end, names, start, heights)
+            self._placed[start, end, names] = change
+        return self._placed[start, end, names]
 
-    def _without_needless(self, positions: IntArray, level: float) -> IntArray:
-        """Drop changes whose two segments, taken together, show none.
-
-        The likelihood can prefer a chance fluctuation to a real but subtle change, and so take
-        several changes to reach the real one.
+    def _place(self, start: int, end: int, names: tuple[str, ...]) -> Change | None:
+        """The far end of a much longer segment says little of the place, and any drift there
+        misleads. So a change that is roughly known is placed again without it.
         """
-        while len(positions) > 1:
-            bounds = [0, *positions.tolist(), self.search.n_times]
-            merged = [self._pvalue(*span) for span in zip(bounds[:-2], bounds[2:], strict=True)]
-            if max(merged) <= level:
+        if (rough := self._profile(start, end, names)) is None:
+            return None
+        lower, upper = np.add(start, interval(rough.heights, rough.position - start, 0.05)).tolist()
+        reach = max(min(upper - start, end - lower), self.min_length, _LEAST_REACH)
+        first, last = max(lower - reach, start), min(upper + reach, end)
+        if 3 * (last - first) > 2 * (end - start):
+            return rough
+        return (self._profile(first, last, names) or rough)._replace(start=start, end=end)
+
+    def _bounds(self, changes: list[Change]) -> list[int]:
+        return [0, *(each.position for each in changes), self.n_times]
+
+    def _settle(self, changes: list[Change]) -> None:
+        """Move each change to its best row between its neighbours, until none moves."""
+        for _ in range(_MOST_SWEEPS):
+            before = self._bounds(changes)
+            for j, change in enumerate(changes):
+                start, _, end = self._bounds(changes)[j : j + 3]
+                changes[j] = self._place(start, end, change.names) or change
+            if self._bounds(changes) == before:
+                return
+
+    def choose(self, alpha: float) -> tuple[list[Change], list[float]]:
+        """The changes, and the p-values for a first, second, ... change."""
+        changes: list[Change] = []
+        pvalues: list[float] = []
+        while len(changes) < self.max_changes:
+            bounds = self._bounds(changes)
+            spans = zip(bounds[:-1], bounds[1:], strict=True)
+            tests = {s: self.test(*s) for s in spans if s[1] - s[0] >= 2 * self.min_length}
+            if not tests:
                 break
-            positions = np.delete(positions, np.argmax(merged))
-        return positions
+            span, (least, names, _) = min(tests.items(), key=lambda item: item[1].pvalue)
+            pvalues.append(1 - (1 - least) ** len(tests) if len(tests) > 1 else least)
+            # Beyond the bootstrap's resolution, the correction for many segments says nothing.
+            is_sure = bool(changes) and least * (self.resampling.n_boot + 1) < 1.5
+            if pvalues[-1] > alpha * (FURTHER_CHANGE_SHARE if changes else 1) and not is_sure:
+                break
+            if (change := self._place(*span, names)) is None:
+                break
+            changes.insert(bounds.index(span[0]), change)
+            self._settle(changes)
+        return self._without_needless(changes, alpha), pvalues
+
+    def _without_needless(self, changes: list[Change], alpha: float) -> list[Change]:
+        """Drop changes whose two segments, taken together, show none; the rest get that p-value."""
+        while True:
+            bounds = self._bounds(changes)
+            merged = [self.test(*span).pvalue for span in zip(bounds, bounds[2:], strict=False)]
+            if max(merged, default=0) <= alpha:
+                return [c._replace(pvalue=p) for c, p in zip(changes, merged, strict=True)]
+            del changes[int(np.argmax(merged))]
+            self._settle(changes)

@@ -1,8 +1,8 @@
 """The coordinates in which each covariance model is maximised.
 
-A point is (log rate, log nu, the model's own coordinates), with distances in units of a typical
-pair's. Bounds are the ends of the parameter space, or where the correlation no longer changes
-in double precision.
+A point is (log rate, log nu, the model's own coordinates, and 1 - nugget if there is one), with
+distances in units of a typical pair's. Bounds are the ends of the parameter space, or where the
+correlation no longer changes in double precision.
 """
 
 from abc import ABC, abstractmethod
@@ -41,6 +41,8 @@ class Correlations(NamedTuple):
 _EDGE = 1e-10
 _LOG_NU = Axis(log(NU_RANGE[0]), log(NU_RANGE[1]), log(0.05), log(10), 1.0, (log(0.5), log(2)))
 _LOG_RATE = Axis(-200.0, 40.0, -20.0, log(3), 1.0, (-0.5, -3.0, 1.0))
+_SIGNAL = Axis(1e-3, 1 - _EDGE, 0.05, 1.0, 0.25, (0.9,))
+_NUGGET = 4  # added to the kernel's family
 
 
 class Covariance(ABC):
@@ -50,25 +52,36 @@ class Covariance(ABC):
 
     def __init__(self, candidate: Candidate, unit: float) -> None:
         self.candidate, self.unit = candidate, unit
-        self.held = self.point(dict.fromkeys(candidate.covariance_names, np.nan) | candidate.fixed)
+        given = dict.fromkeys(candidate.covariance_names, np.nan) | candidate.fixed
+        self.axes, self.held = self.own_axes(), self.own_point(given)
+        if candidate.nugget:
+            self.axes.append(_SIGNAL)
+            self.held = np.append(self.held, 1 - given["nugget"])
+            self.family += _NUGGET
         self.free = np.isnan(self.held)
-        self.limits = np.array([axis[:5] for axis in self.axes()]).T.copy()
+        self.limits = np.array([axis[:5] for axis in self.axes]).T.copy()
 
     @abstractmethod
-    def axes(self) -> list[Axis]:
-        """One for each coordinate."""
+    def own_axes(self) -> list[Axis]:
+        """One for each coordinate but the nugget's."""
 
     @abstractmethod
-    def point(self, params: Mapping[str, float]) -> FloatArray:
-        """The coordinates of named parameters."""
+    def own_point(self, params: Mapping[str, float]) -> FloatArray:
+        """Those coordinates of named parameters."""
 
     @abstractmethod
+    def own_params(self, theta: FloatArray) -> dict[str, float]:
+        """The named parameters at those coordinates."""
+
     def params(self, theta: FloatArray) -> dict[str, float]:
         """The named parameters at a point, without sigma2."""
+        if self.candidate.nugget:
+            return self.own_params(theta[:-1]) | {"nugget": 1 - theta[-1]}
+        return self.own_params(theta)
 
     def starts(self) -> list[FloatArray]:
         """Points to begin a fit from, spread over the kinds of dependence."""
-        options = zip(self.axes(), self.held, strict=True)
+        options = zip(self.axes, self.held, strict=True)
         choices = [axis.starts if np.isnan(held) else (held,) for axis, held in options]
         return [np.array(point) for point in product(*choices)]
 
@@ -88,7 +101,7 @@ class Autoregressive(Covariance):
 
     family = 0
 
-    def axes(self) -> list[Axis]:
+    def own_axes(self) -> list[Axis]:
         # Of a higher order, the stationary region is no box: the kernel tests each point.
         edge = 1 - _EDGE if self.candidate.ar_order == 1 else np.inf
         some_held = any(name in self.candidate.fixed for name in self.candidate.ar_names)
@@ -96,13 +109,15 @@ class Autoregressive(Covariance):
         phi = Axis(-edge, edge, -edge, edge, 0.5, starts)
         return [_LOG_RATE, _LOG_NU, *[phi] * self.candidate.ar_order]
 
-    def point(self, params: Mapping[str, float]) -> FloatArray:
+    def own_point(self, params: Mapping[str, float]) -> FloatArray:
         phi = [params[name] for name in self.candidate.ar_names]
-        return np.array([np.log(self.unit / params["rho"]), np.log(params.get("nu", 0.5)), *phi])
+        rate = self.unit / params.get("rho", self.unit)
+        return np.array([np.log(rate), np.log(params.get("nu", 0.5)), *phi])
 
-    def params(self, theta: FloatArray) -> dict[str, float]:
+    def own_params(self, theta: FloatArray) -> dict[str, float]:
         named = dict(zip(self.candidate.ar_names, theta[2:], strict=True))
-        named["rho"] = self.unit * np.exp(-theta[0])
+        if self.candidate.spatial:
+            named["rho"] = self.unit * np.exp(-theta[0])
         return named | ({"nu": np.exp(theta[1])} if self.candidate.covariance == "matern" else {})
 
 
@@ -111,16 +126,16 @@ class CressieHuang(Covariance):
 
     family = 1
 
-    def axes(self) -> list[Axis]:
+    def own_axes(self) -> list[Axis]:
         share = Axis(_EDGE, 1 - _EDGE, 0.01, 1.0, 0.25, (0.9, 0.1))
         return [_LOG_RATE, _LOG_NU, share, share]
 
-    def point(self, params: Mapping[str, float]) -> FloatArray:
+    def own_point(self, params: Mapping[str, float]) -> FloatArray:
         a, b, c = params["a"], params["b"], params["c"]
         rate = b * self.unit / np.sqrt(c)
         return np.array([np.log(rate), np.log(params["nu"]), 1 / np.hypot(1, a), c / (c + a * a)])
 
-    def params(self, theta: FloatArray) -> dict[str, float]:
+    def own_params(self, theta: FloatArray) -> dict[str, float]:
         a_squared = 1 / theta[2] ** 2 - 1
         c, rate = a_squared / (1 / theta[3] - 1), np.exp(theta[0]) / self.unit
         a, nu = np.sqrt(a_squared), np.exp(theta[1])
@@ -132,7 +147,7 @@ class CressieHuangLogs(Covariance):
 
     family = 2
 
-    def axes(self) -> list[Axis]:
+    def own_axes(self) -> list[Axis]:
         starts = (0.0, -3.0, 3.0)
         # With c held, b matters only through b / sqrt(c).
         centre = np.log(self.candidate.fixed.get("c", 1.0)) / 2
@@ -144,10 +159,10 @@ class CressieHuangLogs(Covariance):
             starts = (0.0, matched, matched + 4)
         return [b, _LOG_NU, a, Axis(-80.0, 80.0, min(starts) - 3, max(starts) + 3, 1.0, starts)]
 
-    def point(self, params: Mapping[str, float]) -> FloatArray:
+    def own_point(self, params: Mapping[str, float]) -> FloatArray:
         return np.log([params["b"] * self.unit, params["nu"], params["a"], params["c"]])
 
-    def params(self, theta: FloatArray) -> dict[str, float]:
+    def own_params(self, theta: FloatArray) -> dict[str, float]:
         b, nu, a, c = np.exp(theta)
         return {"a": a, "b": b / self.unit, "c": c, "nu": nu, "range": self.unit * np.sqrt(c) / b}
 

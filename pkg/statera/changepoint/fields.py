@@ -35,21 +35,28 @@ class Field:
         self.candidate, self.params, self.n_sites = candidate, dict(params), len(coords)
         require_memory(100.0 * self.n_sites**2, "Simulating so many sites", "Use fewer.")
         first, second = np.triu_indices(self.n_sites, 1)
-        distinct, rank = tie_ranks(distances(coords, first, second, metric), 1e-12)
+        apart = np.full(len(first), 1e100)
+        if candidate.spatial:
+            apart = distances(coords, first, second, metric)
+        distinct, rank = tie_ranks(apart, 1e-12)
         self.distance = np.append(0.0, distinct)
         self.rank = np.zeros((self.n_sites, self.n_sites), dtype=np.int64)
         self.rank[first, second] = self.rank[second, first] = rank + 1
+        nugget = params["nugget"] if candidate.nugget else 0.0
+        self.variance = params["sigma2"]  # of the field without its nugget
         if candidate.covariance != "cressie-huang":
-            rho, self.variance = correlations_at(candidate, params, self.distance, 9)
+            rho, total = correlations_at(candidate, params, self.distance, 9)
+            rho, self.variance = rho / (1 - nugget), total * (1 - nugget)
             self.autocorrelation, rho[0, 0] = np.append(1.0, rho[1:, 0]), 1
             self.spatial_root = _root(rho[0][self.rank])[0]
+        self.noise = np.sqrt(self.variance * nugget / (1 - nugget))
 
     def draw(self, n_times: int, count: int, rng: np.random.Generator) -> FloatArray:
         """`count` independent records: count x times x sites."""
         require_memory(100.0 * count * n_times * self.n_sites, "The simulation", "Ask for less.")
-        if self.candidate.covariance == "cressie-huang":
-            return self._by_frequency(n_times, count, rng)
-        return self._autoregression(n_times, count, rng)
+        separable = self.candidate.covariance != "cressie-huang"
+        values = (self._autoregression if separable else self._by_frequency)(n_times, count, rng)
+        return values + self.noise * rng.standard_normal(values.shape) if self.noise else values
 
     def _autoregression(self, n_times: int, count: int, rng: np.random.Generator) -> FloatArray:
         phi = [self.params[name] for name in self.candidate.ar_names]

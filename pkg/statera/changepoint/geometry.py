@@ -11,8 +11,17 @@ MOST_NEIGHBOUR_PAIRS = 5_000_000
 
 def default_distance(coords: FloatArray, metric: str, rank: int) -> float:
     """The smallest distance within which half the sites have `rank` neighbours."""
+    if len(places := np.unique(coords, axis=0)) > 1:
+        coords = places  # sites at one place say nothing of the range
     reach = np.sort(nearest(coords, min(rank, len(coords) - 1), metric)[1])
     return float(reach[(len(reach) - 1) // 2])
+
+
+def closest_sites(coords: FloatArray, metric: str) -> tuple[IntArray, FloatArray]:
+    """Each site's nearest other site, and how far off it is: 0 if within rounding error."""
+    other, distance = nearest(coords, 1, metric)
+    floor = 1e-9 if metric == "geodesic" else 1e-12 * np.ptp(coords, axis=0).max()
+    return other, np.where(distance > floor, distance, 0.0)
 
 
 def tie_ranks(values: FloatArray, tolerance: float) -> tuple[FloatArray, IntArray]:
@@ -29,6 +38,8 @@ def neighbourhoods(
 
     The paper's infill penalty counts on no more than `most`, so a tie goes to the earlier site.
     """
+    if coords.shape[1] == 0:
+        return Neighbours(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
     remedy = "Lower max_distance, or set n_neighbours."
     first, second, distance = found = find_neighbours(
         coords, metric, max_distance, most, MOST_NEIGHBOUR_PAIRS, remedy

@@ -1,8 +1,6 @@
 """Checking the record, its coordinates and its covariates, and lining them up."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +8,23 @@ import pandas as pd
 from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
-from statera._inputs.labels import match_labels
-from statera._inputs.neighbours import nearest
-from statera._inputs.numbers import as_numbers
-from statera._inputs.panels import as_panel
+from statera._inputs.labels import align, is_numbered
+from statera._inputs.panels import Panel, as_panel, as_site_table
 from statera._inputs.sites import read_sites
-from statera._inputs.tables import as_frame
 from statera._inputs.times import time_order
+from statera._inputs.types import Matrix
+from statera.changepoint.geometry import closest_sites
+
+TREND = "trend"
 
 
 @stored("changepoint.record", was="changepoint.inputs.Record")
 @dataclass(frozen=True)
 class Record:
-    """A copy of the input, lined up. `used` lists the sites that vary, in order of coordinates."""
+    """A copy of the input, lined up. `used` lists the sites that vary, in order of coordinates.
+
+    `coords` has no columns for series that have no place.
+    """
 
     values: FloatArray
     times: pd.Index
@@ -34,68 +36,52 @@ class Record:
     time_covariate_names: tuple[str, ...]
     used: IntArray
 
-
-def _is_default(labels: pd.Index) -> bool:
-    return labels.dtype.kind in "iu" and labels.equals(pd.RangeIndex(len(labels)))
-
-
-def aligned(table: Any, labels: pd.Index, name: str, against: str) -> tuple[FloatArray, list[Any]]:
-    """One row per label, and the column names (None where there are none).
-
-    Rows are matched by label where both sides have labels, and otherwise by position.
-    """
-    if isinstance(table, pd.Series):
-        table = table.to_frame(table.name)
-    elif isinstance(table, Mapping) or hasattr(table, "get_columns"):
-        table = as_frame(table, name)
-    values = as_numbers(table, name, allow_missing=False)
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2:
-        raise InputError(f"{name} must be a table, not of shape {values.shape}.")
-    columns: list[Any] = [None] * values.shape[1]
-    if isinstance(table, pd.DataFrame):
-        columns = columns if _is_default(table.columns) else list(table.columns)
-        given = table.index
-        numbered = _is_default(labels) or _is_default(given)
-        if not given.equals(labels) and (not numbered or set(given) == set(labels)):
-            values = values[match_labels(labels, given, against, f"the rows of {name}")]
-    if len(values) != len(labels):
-        raise InputError(f"{name} has {len(values):,} rows, for {len(labels):,} {against}.")
-    return np.array(values, order="C"), columns
+    @property
+    def spatial(self) -> bool:
+        return self.coords.shape[1] > 0
 
 
-def read_coords(coords: Any, sites: pd.Index, metric: str) -> FloatArray:
-    """Distinct points, one per site; longitude comes first under the geodesic metric."""
-    return read_sites(coords, metric, sites, "the columns of y", planar=True).points
+def shared_places(points: FloatArray, sites: pd.Index, metric: str) -> str:
+    """Says which sites lie at the same place; empty if none do."""
+    other, distance = closest_sites(points, metric)
+    if not (same := np.flatnonzero(distance == 0)).size:
+        return ""
+    return (
+        f"Sites {listing(sites[[same[0], other[same[0]]]])} have the same coordinates "
+        f"({len(same):,} sites share a place with another)."
+    )
 
 
-def refuse_duplicates(points: FloatArray, sites: pd.Index, metric: str) -> None:
-    """Two sites at one place would have to hold equal values, as no model has a nugget."""
-    other, distance = nearest(points, 1, metric)
-    floor = 1e-9 if metric == "geodesic" else 1e-12 * np.ptp(points, axis=0).max()
-    if (same := np.flatnonzero(distance <= floor)).size:
-        raise InputError(
-            f"Sites {listing(sites[[same[0], other[same[0]]]])} have the same coordinates "
-            f"({len(same):,} sites share a place with another). Average them, or keep one."
-        )
+def _named(table: Panel, prefix: str) -> tuple[str, ...]:
+    if is_numbered(table.columns):
+        return tuple(f"{prefix}{i + 1}" for i in table.columns)
+    return tuple(map(str, table.columns))
 
 
-def _covariates(
-    table: Any, labels: pd.Index, name: str, against: str, prefix: str
-) -> tuple[FloatArray, tuple[str, ...]]:
-    if table is None:
-        return np.zeros((len(labels), 0)), ()
-    values, columns = aligned(table, labels, name, against)
-    names = (f"{prefix}{i}" if c is None else str(c) for i, c in enumerate(columns, 1))
-    return values, tuple(names)
+def _site_covariates(data: Matrix | None, sites: pd.Index) -> tuple[FloatArray, tuple[str, ...]]:
+    if data is None:
+        return np.zeros((len(sites), 0)), ()
+    table = as_site_table(data, "covariates", sites, "the columns of y")
+    return table.values, _named(table, "x")
 
 
-def _varying_sites(values: FloatArray, sites: pd.Index) -> IntArray:
+def _time_covariates(data: Matrix | None, rows: pd.Index) -> tuple[FloatArray, tuple[str, ...]]:
+    if data is None:
+        return np.zeros((len(rows), 0)), ()
+    table = as_panel(data, "time_covariates", allow_missing=False, series=True)
+    matched = align(rows, table.rows, "the rows of y", "time_covariates")
+    return table.values[matched], _named(table, "w")
+
+
+def _varying_sites(values: FloatArray, sites: pd.Index, spatial: bool) -> IntArray:
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     used = np.flatnonzero(high > low)
-    if len(used) < 2:
+    if not spatial and len(used) == 0:
+        raise InputError("y has no series (column) whose values vary over time.")
+    if spatial and len(used) < 2:
         raise InputError(
             f"y needs at least two sites (columns) whose values vary over time; it has {len(used)}."
+            + " For a single series, leave coords out." * len(used)
         )
     for left_out, reason in ((np.isnan(low), "with no values"), (low == high, "that never vary")):
         if left_out.any():
@@ -106,27 +92,34 @@ def _varying_sites(values: FloatArray, sites: pd.Index) -> IntArray:
     return used
 
 
-def read_record(y: Any, coords: Any, covariates: Any, time_covariates: Any, metric: str) -> Record:
+def read_record(
+    y: Matrix,
+    coords: Matrix | None,
+    covariates: Matrix | None,
+    time_covariates: Matrix | None,
+    metric: str,
+    trend: bool,
+) -> Record:
     """Everything that the user passed as data, checked and copied."""
-    panel = as_panel(y, "y")
+    panel = as_panel(y, "y", series=True)
     if len(panel.values) < 4:
         raise InputError(
             f"The record is too short: y has {len(panel.values)} row(s), one per time."
         )
     order, sites = time_order(panel.rows, "y"), panel.columns
-    points = read_coords(coords, sites, metric)
-    by_site, site_names = _covariates(covariates, sites, "covariates", "columns of y", "x")
-    by_time, time_names = _covariates(
-        time_covariates, panel.rows, "time_covariates", "rows of y", "w"
-    )
+    points = np.zeros((len(sites), 0))
+    if coords is not None:
+        points = read_sites(coords, metric, sites, "the columns of y", planar=True).points
+    by_site, site_names = _site_covariates(covariates, sites)
+    by_time, time_names = _time_covariates(time_covariates, panel.rows)
+    values, times, by_time = panel.values[order], panel.rows[order], by_time[order]
+    if trend:
+        by_time = np.column_stack([np.arange(len(times)), by_time])
+        time_names = (TREND, *time_names)
     names = pd.Index(site_names + time_names)
     if names.has_duplicates:
         raise InputError(f"Covariates repeat a name: {listing(names[names.duplicated()])}.")
-    values = panel.values[order]
-    used = _varying_sites(values, sites)
-    used = used[np.lexsort(points[used].T[::-1])]  # so that column order cannot matter
-    refuse_duplicates(points[used], sites[used], metric)
-    times = panel.rows[order]
-    return Record(
-        values, times, sites, points, by_site, site_names, by_time[order], time_names, used
-    )
+    used = _varying_sites(values, sites, coords is not None)
+    if coords is not None:  # sorted, so that column order cannot matter
+        used = used[np.lexsort([np.nansum(values[:, used], axis=0), *points[used].T[::-1]])]
+    return Record(values, times, sites, points, by_site, site_names, by_time, time_names, used)

@@ -1,7 +1,6 @@
 """How far an estimated change may lie from the true one (Theorem 4)."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,21 +12,13 @@ from statera._core.types import FloatArray, IntArray
 from statera.changepoint.fields import Field, correlations_at
 from statera.changepoint.inputs import Record
 from statera.changepoint.means import mean_surface
-from statera.changepoint.models import Candidate
 from statera.changepoint.pairs import PairSet
+from statera.changepoint.resampling import Task
+from statera.changepoint.segments import Regime
 from statera.changepoint.settings import Settings, pairs_of
 
 _FIRST_REACH = 32
 _VALUES_PER_TASK = 2_000_000
-
-
-class Regime(NamedTuple):
-    """A fitted segment."""
-
-    start: int
-    end: int
-    candidate: Candidate
-    params: Mapping[str, float]
 
 
 class RowLikelihood:
@@ -84,7 +75,7 @@ class Walk(NamedTuple):
     shifts: IntArray
 
 
-def _peaks(walk: Walk, task: tuple[Any, int]) -> IntArray:
+def _peaks(walk: Walk, task: Task) -> IntArray:
     """Where each simulated walk of equation 18 is highest."""
     rng, count = np.random.default_rng(task[0]), task[1]
     lengths = walk.split, walk.seen.shape[1] - walk.split
@@ -150,3 +141,18 @@ def location_errors(
                 break
             reach *= 3
     return errors
+
+
+def walk_interval(
+    record: Record, regimes: list[Regime], errors: IntArray, alpha: float
+) -> tuple[IntArray, IntArray]:
+    """Each change's first and last plausible position, from its simulated errors."""
+    ordered, tail = np.sort(errors, axis=1), int(alpha / 2 * errors.shape[1])
+    starts, ends = np.array([each[:2] for each in regimes], np.int64).T
+    positions = starts[1:]
+    lower = np.clip(positions - ordered[:, -1 - tail], starts[:-1] + 1, positions)
+    upper = np.clip(positions - ordered[:, tail], positions, ends[1:] - 1)
+    # Rows without values cannot tell one side from the other, so an interval spans them.
+    filled = np.flatnonzero(~np.isnan(record.values[:, record.used]).all(axis=1))
+    lower = filled[np.maximum(np.searchsorted(filled, lower) - 1, 0)] + 1
+    return lower, filled[np.minimum(np.searchsorted(filled, upper), len(filled) - 1)]

@@ -9,7 +9,7 @@ from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels.changepoint_fit import SegmentFitter
 from statera.changepoint.covariances import Covariance, covariance_of
 from statera.changepoint.inputs import Record
-from statera.changepoint.means import Design, build_design
+from statera.changepoint.means import MeanDesign, build_design
 from statera.changepoint.models import Candidate
 from statera.changepoint.moments import Moments, build_moments
 from statera.changepoint.pairs import PairSet
@@ -34,7 +34,7 @@ class Likelihood:
     """Rows count from the start of the stretch."""
 
     covariance: Covariance
-    design: Design
+    design: MeanDesign
     moments: Moments
     nodes: FloatArray
 

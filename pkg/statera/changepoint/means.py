@@ -13,7 +13,7 @@ _ALIASED = 1e-7  # as in R's lm()
 
 
 @dataclass(frozen=True)
-class Design:
+class MeanDesign:
     """Standardised values and orthonormal regressors, so that sums of products lose few digits.
 
     `site` starts with the intercept, if there is one. The coefficients of `names` are
@@ -68,7 +68,7 @@ def _orthonormalise(columns: FloatArray, centre: bool) -> tuple[FloatArray, Floa
     return basis, transform, means
 
 
-def build_design(record: Record, candidate: Candidate, start: int, end: int) -> Design:
+def build_design(record: Record, candidate: Candidate, start: int, end: int) -> MeanDesign:
     """The design of the candidate's free mean terms on rows `start` to `end`."""
     rows, fixed = slice(start, end), candidate.fixed
     values = record.values[rows][:, record.used] - mean_surface(record, fixed, rows)
@@ -97,4 +97,4 @@ def build_design(record: Record, candidate: Candidate, start: int, end: int) -> 
         origin = np.append(centre, origin)
     origin[~to_natural.any(axis=1)] = np.nan
     values = (values - centre) / scale
-    return Design(values, site, time, intercept, scale, names, origin, scale * to_natural)
+    return MeanDesign(values, site, time, intercept, scale, names, origin, scale * to_natural)

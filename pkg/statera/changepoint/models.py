@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
-from statera._core.arguments import check_choice, check_float, check_int
+from statera._core.arguments import check_choice, check_flag, check_float, check_int
 from statera._core.errors import InputError, listing
 from statera._core.storage import stored
+
+CovarianceName: TypeAlias = Literal["exponential", "matern", "cressie-huang"]
+Mean: TypeAlias = Literal["constant", "zero"]
 
 COVARIANCES = ("exponential", "matern", "cressie-huang")
 MOST_AR_ORDER = 8
@@ -31,20 +34,26 @@ class Model:
         Parameters to hold at the given values, by name.
     name : str, optional
         What results call this candidate.
+    nugget : bool, optional
+        Whether a share of each value's variance is white noise.
     """
 
-    covariance: str = "exponential"
-    mean: str | None = field(default=None, kw_only=True)
+    covariance: CovarianceName = "exponential"
+    mean: Mean | None = field(default=None, kw_only=True)
     ar_order: int | None = field(default=None, kw_only=True)
-    nu: float | str | None = field(default=None, kw_only=True)
+    nu: float | Literal["free"] | None = field(default=None, kw_only=True)
     fixed: Mapping[str, float] | None = field(default=None, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
+    nugget: bool | None = field(default=None, kw_only=True)
 
 
 @stored("changepoint.candidate", was="changepoint.models.Candidate")
 @dataclass(frozen=True)
 class Candidate:
-    """A checked model. `fixed` includes `nu` unless that is estimated."""
+    """A checked model. `fixed` includes `nu` unless that is estimated.
+
+    Series without coordinates are not `spatial`: the likelihood takes them as independent.
+    """
 
     name: str
     covariance: str
@@ -52,6 +61,8 @@ class Candidate:
     ar_order: int
     mean_names: tuple[str, ...]
     fixed: dict[str, float]
+    nugget: bool = False
+    spatial: bool = True
 
     @property
     def ar_names(self) -> tuple[str, ...]:
@@ -61,9 +72,11 @@ class Candidate:
 
     @property
     def covariance_names(self) -> tuple[str, ...]:
+        last = (*["nugget"] * self.nugget, "sigma2")
         if self.covariance == "cressie-huang":
-            return ("a", "b", "c", "nu", "sigma2")
-        return (*self.ar_names, "rho", *["nu"] * (self.covariance == "matern"), "sigma2")
+            return ("a", "b", "c", "nu", *last)
+        in_space = ["rho"] * self.spatial + ["nu"] * (self.covariance == "matern")
+        return (*self.ar_names, *in_space, *last)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -85,15 +98,23 @@ def check_parameters(values: Any, what: str, covariates: Sequence[str] = ()) -> 
         positive = name in ("rho", "nu", "sigma2", "a", "b", "c") and name not in covariates
         label = f"{what}[{name!r}]"
         checked[name] = check_float(value, label, 0) if positive else check_float(value, label)
+    if "nugget" not in covariates and not 0 <= checked.get("nugget", 0) < 1:
+        raise InputError("nugget is a share of the variance: it must be at least 0 and below 1.")
     if not NU_RANGE[0] <= checked.get("nu", 0.5) <= NU_RANGE[1]:
         raise InputError(f"nu must lie between {NU_RANGE[0]} and {NU_RANGE[1]:g}.")
     return checked
 
 
-def _resolve(model: Model, shared: Model, covariates: tuple[str, ...]) -> Candidate:
+def _resolve(model: Model, shared: Model, covariates: tuple[str, ...], spatial: bool) -> Candidate:
     covariance = check_choice(model.covariance, "model", COVARIANCES)
     mean = check_choice(shared.mean if model.mean is None else model.mean, "mean", _MEANS)
-    order = 0
+    if not spatial and covariance != "exponential":
+        raise InputError(f"The model {covariance!r} describes correlation in space: give coords.")
+    nugget = shared.nugget if model.nugget is None else model.nugget
+    if nugget is None:
+        held = [*check_parameters(model.fixed, "fixed", covariates), *(shared.fixed or {})]
+        nugget = "nugget" in held and "nugget" not in covariates
+    nugget, order = check_flag(nugget, "nugget"), 0
     if covariance != "cressie-huang":
         asked = shared.ar_order if model.ar_order is None else model.ar_order
         order = check_int(asked, "ar_order", 0, MOST_AR_ORDER)
@@ -101,12 +122,17 @@ def _resolve(model: Model, shared: Model, covariates: tuple[str, ...]) -> Candid
         raise InputError('ar_order does not apply to the "cressie-huang" model.')
     if covariance == "exponential" and model.nu is not None:
         raise InputError('nu does not apply to the "exponential" model; use "matern".')
-    name = covariance + (f" AR({order})" if model.ar_order is not None else "")
+    name = (covariance if spatial else "series") + (
+        f" AR({order})" if model.ar_order is not None else ""
+    )
     name += (f" nu={model.nu}" if model.nu is not None else "") + (
         f", {mean} mean" if model.mean is not None else ""
     )
+    name += ", nugget" * bool(model.nugget)
     mean_names = ("mu",) * (mean == "constant") + covariates
-    candidate = Candidate(str(model.name or name), covariance, mean, order, mean_names, {})
+    candidate = Candidate(
+        str(model.name or name), covariance, mean, order, mean_names, {}, nugget, spatial
+    )
     if clash := set(covariates) & {"mu", *candidate.covariance_names, *_COLUMNS}:
         raise InputError(f"Rename the covariate {listing(sorted(clash))}: results use that name.")
 
@@ -135,13 +161,15 @@ _MEANS = ("constant", "zero")
 _COLUMNS = ("start", "end", "model", "cl", "range")
 
 
-def resolve_models(model: Any, shared: Model, covariates: tuple[str, ...]) -> list[Candidate]:
+def resolve_models(
+    model: Any, shared: Model, covariates: tuple[str, ...], spatial: bool = True
+) -> list[Candidate]:
     """The candidates that `model` lists, with `shared` filling in what each leaves open."""
     listed = list(model) if isinstance(model, list | tuple) else [model]
     check_int(len(listed), "The number of candidate models", 1, MOST_CANDIDATES)
     shared = replace(shared, fixed=check_parameters(shared.fixed, "fixed", covariates))
     candidates = [
-        _resolve(each if isinstance(each, Model) else Model(each), shared, covariates)
+        _resolve(each if isinstance(each, Model) else Model(each), shared, covariates, spatial)
         for each in listed
     ]
     known = list(dict.fromkeys(name for each in candidates for name in each.names))

@@ -6,7 +6,7 @@ import numpy as np
 
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
-from statera.changepoint.means import Design
+from statera.changepoint.means import MeanDesign
 from statera.changepoint.pairs import Pairs, PairSet
 
 
@@ -57,7 +57,7 @@ def _count(seen: FloatArray | None, weights: FloatArray) -> FloatArray:
     return weights.sum(axis=1, keepdims=True) if seen is None else weights @ seen
 
 
-def build_moments(design: Design, pairs: PairSet) -> Moments:
+def build_moments(design: MeanDesign, pairs: PairSet) -> Moments:
     """Sums and differences are scaled by 1/sqrt(2), which makes them a pair's principal axes."""
     n_times, n_sites = design.values.shape
     size = len(triangle(1 + design.n_coef))

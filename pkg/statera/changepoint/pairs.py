@@ -79,7 +79,10 @@ def build_pairs(
     """Equation 4's pairs. Counted once, a same-time pair takes half a weight from each side."""
     order = np.argsort(neighbours.distance, kind="stable")
     first, second = neighbours.first[order], neighbours.second[order]
-    distinct, rank = tie_ranks(neighbours.distance[order], 1e-12)
+    apart = neighbours.distance[order][neighbours.distance[order] > 0]
+    typical = float(apart[len(apart) // 2]) if len(apart) else 1.0
+    # Node 0 is a site with itself, so two sites at one place are kept a rounding error apart.
+    distinct, rank = tie_ranks(np.maximum(neighbours.distance[order], 1e-16 * typical), 1e-12)
     distance, sites = distinct[rank], np.arange(n_sites)
     lagged = Pairs(
         np.append(sites, first),
@@ -98,5 +101,4 @@ def build_pairs(
     links = np.bincount(first, minlength=n_sites) + np.bincount(second, minlength=n_sites)
     nodes, panels = _place_nodes(distinct, _NODES_PER_PANEL[smooth])
     uses = 2.0 * max_lag + (max_lag + each_way) * links.astype(float)
-    typical = float(distance[len(distance) // 2])
     return PairSet(same_time, lagged, max_lag, uses, nodes, tuple(panels), typical)

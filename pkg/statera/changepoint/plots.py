@@ -1,9 +1,8 @@
-"""The plot of a change-point analysis."""
-
-from typing import Any
+"""The plots of a change-point analysis."""
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from statera._core.plotting import (
     ACCENT_COLOUR,
@@ -13,10 +12,13 @@ from statera._core.plotting import (
     get_axes,
     plain,
 )
-from statera.changepoint.results import ChangePoints
+from statera._core.types import FloatArray, IntArray
+from statera.changepoint.inputs import Record
+
+_MOST_LABELS = 12
 
 
-def _time_axis(ax: Any, times: pd.Index) -> np.ndarray:
+def _time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
     """Dates and rising numbers are the axis; other labels go on ticks at their rows."""
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     if isinstance(times, pd.DatetimeIndex):
@@ -28,26 +30,36 @@ def _time_axis(ax: Any, times: pd.Index) -> np.ndarray:
     return np.arange(len(times), dtype=float)
 
 
-def plot_changes(fit: ChangePoints, ax: Any, alpha: float | None) -> Any:
-    """See `ChangePoints.plot`."""
-    intervals = None if alpha is None else fit.conf_int(alpha)
-    ax, record = get_axes(ax, (8.0, 3.8)), fit._record
+def plot_changes(
+    ax: Axes | None,
+    record: Record,
+    fitted: pd.DataFrame,
+    positions: IntArray,
+    local_positions: IntArray,
+    intervals: tuple[pd.DataFrame, float] | None,
+) -> Axes:
+    """See `ChangePoints.plot`. `intervals` holds their table and their alpha."""
+    ax = get_axes(ax, (8.0, 3.8))
     x = _time_axis(ax, record.times)
     between = x[:-1] + (x[1:] - x[:-1]) / 2  # a change after row r is at between[r - 1]
     observed = pd.DataFrame(record.values[:, record.used])
-    fitted = pd.DataFrame(fit.fittedvalues.to_numpy()[:, record.used]).where(observed.notna())
+    fitted = pd.DataFrame(fitted.to_numpy()[:, record.used]).where(observed.notna())
+    name = "Average over sites" if len(record.used) > 1 else "Series"
     width = 0.9 if len(x) < 400 else 0.5
-    ax.plot(x, observed.mean(axis=1), color=DATA_COLOUR, lw=width, label="Average over sites")
+    ax.plot(x, observed.mean(axis=1), color=DATA_COLOUR, lw=width, label=name)
     level = fitted.mean(axis=1).to_numpy()
-    for start, end in zip(fit.segments["start"], fit.segments["end"], strict=True):
+    for start, end in zip([0, *positions], [*positions, len(x)], strict=True):
         ax.plot(x[start:end], level[start:end], color=ACCENT_COLOUR, lw=2, label="Fitted mean")
-    for row in fit.positions:
+    for row in positions:
         ax.axvline(between[row - 1], color="black", lw=1.2, label="Change")
-    for row in [] if fit.mdl_positions is None else np.setdiff1d(fit.mdl_positions, fit.positions):
-        ax.axvline(between[row - 1], color=GUIDE_COLOUR, lw=1, ls=":", label='Only under "mdl"')
-    if intervals is not None and alpha is not None:
-        label = f"{100 * (1 - alpha):g}% interval"
-        for lower, upper in zip(intervals["lower"], intervals["upper"], strict=True):
+    if len(local_positions):
+        at, foot = between[local_positions - 1], ax.get_xaxis_transform()
+        ax.plot(
+            at, np.full(len(at), 0.03), "^", c=GUIDE_COLOUR, transform=foot, label="Local change"
+        )
+    if intervals is not None:
+        label = f"{100 * (1 - intervals[1]):g}% interval"
+        for lower, upper in intervals[0][["lower", "upper"]].to_numpy():
             ax.axvspan(x[lower - 1], x[upper], color=BAND_COLOUR, lw=0, zorder=0, label=label)
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
@@ -62,4 +74,54 @@ def plot_changes(fit: ChangePoints, ax: Any, alpha: float | None) -> Any:
     )
     ax.set(xlabel=plain(record.times.name or "Time"), ylabel="Value")
     ax.margins(x=0.01)
+    return ax
+
+
+def _shifts(ax: Axes, x: np.ndarray, y: np.ndarray, shifts: FloatArray) -> None:
+    reach = np.abs(shifts).max()
+    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "edgecolors": "black", "zorder": 3}
+    marks = ax.scatter(x, y, 70, shifts, linewidths=0.6, **style)
+    ax.figure.colorbar(marks, ax=ax, label="Shift against the sites around", shrink=0.8)
+
+
+def plot_map(ax: Axes | None, record: Record, changes: pd.DataFrame, metric: str) -> Axes:
+    """See `ChangePoints.plot_map`."""
+    ax = get_axes(ax, (6.8, 5.0))
+    changes = changes.iloc[np.argsort(-changes["shift"].abs().to_numpy(), kind="stable")]
+    members = [record.sites.get_indexer(sites) for sites in changes["sites"]]
+    sites = np.concatenate([np.zeros(0, np.int64), *members])
+    change = np.repeat(np.arange(len(members)), [len(each) for each in members])
+    shifts = changes["shift"].to_numpy()
+    ax.set_title(f"{len(changes) or 'No'} local change{'s' * (len(changes) != 1)}", loc="left")
+    if not record.spatial:
+        x, rows = _time_axis(ax, record.times), changes["position"].to_numpy()
+        for site in record.used:
+            ax.plot(x[[0, -1]], [site, site], color=BAND_COLOUR)
+        ax.set_yticks(record.used, [plain(label) for label in record.sites[record.used]])
+        ax.set_xlabel(plain(record.times.name or "Time"))
+        if len(changes):
+            _shifts(ax, x[rows[change] - 1], sites, shifts[change])
+        return ax
+    ax.scatter(
+        record.coords[record.used, 0],
+        record.coords[record.used, 1],
+        s=14,
+        color=GUIDE_COLOUR,
+        linewidths=0,
+    )
+    if len(changes):
+        sites, first = np.unique(sites, return_index=True)
+        _shifts(ax, record.coords[sites, 0], record.coords[sites, 1], shifts[change[first]])
+    times = record.times if isinstance(record.times, pd.MultiIndex) else record.times.astype(str)
+    numbered = record.times.equals(pd.RangeIndex(len(times)))
+    for group, row in zip(members[:_MOST_LABELS], changes["position"], strict=False):
+        text = f"after row {row:,}" if numbered else plain(times[row - 1])
+        box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
+        centre = record.coords[group].mean(axis=0)
+        ax.annotate(text, centre, (0, 8), textcoords="offset points", ha="center", size=8, bbox=box)
+    is_degrees = metric == "geodesic"
+    ax.set(xlabel="Longitude" if is_degrees else "x", ylabel="Latitude" if is_degrees else "y")
+    stretch = np.cos(np.radians(record.coords[record.used, 1].mean())) if is_degrees else 1.0
+    ax.set_aspect(1 / max(stretch, 0.1), adjustable="datalim")
+    ax.margins(0.08)
     return ax

@@ -1,236 +1,185 @@
-# Zhao, Ma, Ng and Yau's criterion, written out pair by pair. It is slow on purpose: it shares
-# no shortcut with the native code.
+# What compare_r() asks of R: a fit's segments, their errors, and the places of its changes.
 
-# Kilometres on the WGS84 ellipsoid, by Vincenty's iteration.
-geodesic <- function(from, to) {
-  major <- 6378.137
-  f <- 1 / 298.257223563
-  minor <- major * (1 - f)
-  u1 <- atan((1 - f) * tanpi(from[2] / 180))
-  u2 <- atan((1 - f) * tanpi(to[, 2] / 180))
-  lambda <- apart <- ((to[, 1] - from[1] + 180) %% 360 - 180) * pi / 180
-  for (pass in 1:50) {
-    sine <- sqrt((cos(u2) * sin(lambda))^2 + (cos(u1) * sin(u2) - sin(u1) * cos(u2) * cos(lambda))^2)
-    cosine <- sin(u1) * sin(u2) + cos(u1) * cos(u2) * cos(lambda)
-    arc <- atan2(sine, cosine)
-    azimuth <- ifelse(sine > 0, cos(u1) * cos(u2) * sin(lambda) / sine, 0)
-    rest <- 1 - azimuth^2
-    middle <- ifelse(rest > 0, cosine - 2 * sin(u1) * sin(u2) / rest, 0)
-    k <- f / 16 * rest * (4 + f * (4 - 3 * rest))
-    lambda <- apart + (1 - k) * f * azimuth * (arc + k * sine * (middle + k * cosine * (2 * middle^2 - 1)))
-  }
-  e <- rest * (major^2 / minor^2 - 1)
-  a <- 1 + e / 16384 * (4096 + e * (-768 + e * (320 - 175 * e)))
-  b <- e / 1024 * (256 + e * (-128 + e * (74 - 47 * e)))
-  inner <- cosine * (2 * middle^2 - 1) - b / 6 * middle * (4 * sine^2 - 3) * (4 * middle^2 - 3)
-  minor * a * (arc - b * sine * (middle + b / 4 * inner))
+# Bartlett's kernel after AR(1) prewhitening.
+error_of_sum <- function(series) {
+  n <- length(series)
+  series <- series - mean(series)
+  slope <- sum(series[-1] * series[-n]) / max(sum(series^2), 1e-300)
+  slope <- min(max(slope + (1 + 3 * slope) / n, -0.97), 0.97)
+  white <- (series[-1] - slope * series[-n]) / (1 - slope)
+  width <- floor(n^(1 / 3))
+  products <- vapply(seq_len(width - 1), function(lag) sum(white[-(1:lag)] * white[1:(n - 1 - lag)]), 0)
+  total <- sum(white^2) + 2 * sum((1 - seq_len(width - 1) / width) * products)
+  sqrt(total * n / max(n - 1 - width, 1))
 }
 
-# The sites that vary, their distances and neighbourhoods, and the penalty's factor C.
-prepare <- function(y, coords, covariates, time_covariates, options) {
-  varies <- apply(y, 2, function(values) length(unique(na.omit(values))) > 1)
-  y <- y[, varies]
-  coords <- coords[varies, ]
-  sites <- seq_len(ncol(y))
-  distance <- if (options$metric == "geodesic") {
-    sapply(sites, function(s) geodesic(coords[s, ], coords))
-  } else {
-    as.matrix(dist(coords))
+with_range <- function(p) if ("a" %in% names(p)) c(p, range = sqrt(p[["c"]]) / p[["b"]]) else p
+
+# Coordinates in which an optimum at the edge of the space has only one of them there, with how far
+# each can move. The Cressie-Huang ridge needs its own.
+coordinates <- function(model, p) {
+  free <- model$names[is.na(model$held)]
+  is_ridge <- all(c("a", "b", "c") %in% free)
+  logged <- setdiff(intersect(free, c("rho", "a", "b", "c", "nu", "sigma2")), if (is_ridge) c("a", "c"))
+  q <- p[free]
+  if (is_ridge) q[c("a", "b", "c")] <- c(1 / sqrt(1 + p[["a"]]^2), p[["b"]] / sqrt(p[["c"]]), p[["c"]] / (p[["c"]] + p[["a"]]^2))
+  room <- ifelse(free %in% logged, 1, ifelse(startsWith(free, "phi"), 1, pmin(q, 1 - q)))
+  room[free == "phi"] <- 1 - abs(q[free == "phi"])
+  room[free == "nu"] <- pmin(log(q / 0.01), log(50 / q), 1)[free == "nu"]
+  room[free == "nugget"] <- pmin(q, 0.999 - q)[free == "nugget"]
+  at <- function(move) {
+    p[free] <- ifelse(free %in% logged, q * exp(move), q + move)
+    if (is_ridge) {
+      p[["a"]] <- sqrt(1 / p[["a"]]^2 - 1)
+      p[["c"]] <- p[["a"]]^2 / (1 / p[["c"]] - 1)
+      p[["b"]] <- p[["b"]] * sqrt(p[["c"]])
+    }
+    p
   }
-  diag(distance) <- 0
-  near <- lapply(sites, function(s) {
-    ranked <- order(signif(distance[s, ], 9), coords[, 1], coords[, 2])[-1]
-    within <- ranked[distance[s, ranked] <= options$max_distance * (1 + 1e-9)]
-    if (is.null(options$n_neighbours)) within else utils::head(within, options$n_neighbours)
-  })
-  k <- options$max_lag
-  times <- if (options$same_time_pairs == "once") 1 else 2
-  weight <- mean(2 * k + (2 * k + times) * lengths(near))
-  if (options$penalty == "infill") {
-    centred <- scale(y, scale = FALSE)
-    v <- crossprod(replace(centred, is.na(centred), 0))
-    weight <- weight * max(1, sum(v) / sum(diag(v)))
-  }
-  list(
-    y = y, covariates = covariates[varies, , drop = FALSE], time_covariates = time_covariates,
-    distance = distance, near = near, k = k, same_time = times / 2,
-    weight = if (options$penalty == "none") 0 else weight
-  )
+  list(at = at, room = unname(room))
 }
 
-matern <- function(x, nu) {
-  if (x == 0) 1 else if (nu == 0.5) exp(-x) else 2^(1 - nu) / gamma(nu) * x^nu * besselK(x, nu)
-}
-
-# Equations 22 and 23 as a function of distance and lag; NULL if not stationary.
-covariance_function <- function(p, k) {
-  nu <- if ("nu" %in% names(p)) p[["nu"]] else 0.5
-  if ("a" %in% names(p)) {
-    return(function(h, u) {
-      first <- p[["a"]]^2 * u^2 + 1
-      second <- p[["a"]]^2 * u^2 + p[["c"]]
-      p[["sigma2"]] * p[["c"]] / (first^nu * second) * matern(p[["b"]] * sqrt(first / second) * h, nu)
-    })
+# Equation 19 by numerical derivatives: the mean's coefficients, and then the covariance's.
+sandwich <- function(problem, model, part, p) {
+  rows <- function(p) row_loglik(problem, part$x, p)$forward
+  of_mean <- numeric()
+  if (part$joint) {
+    h <- sd(part$x, na.rm = TRUE)
+    moved <- sapply(c(-h, 0, h), function(by) rows(replace(p, "mu", p[["mu"]] + by)))
+    of_mean <- error_of_sum(h * (moved[, 3] - moved[, 1]) / 2 / sum(moved %*% c(1, -2, 1)))
+  } else if (length(part$coef)) {
+    seen <- !is.na(part$x)
+    design <- part$design[, !is.na(part$coef), drop = FALSE] * c(seen)
+    scores <- rowsum(design * c(replace(part$x, !seen, 0)), c(row(part$x)))
+    of_mean <- replace(part$coef, !is.na(part$coef), apply(scores %*% chol2inv(qr.R(qr(design, 0))), 2, error_of_sum))
   }
-  phi <- c(unname(p[startsWith(names(p), "phi")]), 0)
-  if (any(Mod(polyroot(c(1, -phi))) <= 1)) {
-    return(NULL)
+  space <- coordinates(model, p)
+  shown <- function(p) with_range(p[model$names])
+  total <- function(move) sum(rows(space$at(move)))
+  here <- total(0 * space$room)
+  bend <- function(sizes) {
+    vapply(seq_along(sizes), function(i) {
+      step <- sizes * (seq_along(sizes) == i)
+      if (space$room[i] > 1e-8) 2 * here - total(step) - total(-step) else 0
+    }, 0)
   }
-  acf <- ARMAacf(ar = phi, lag.max = k + length(phi))
-  variance <- p[["sigma2"]] / (1 - sum(phi * acf[1 + seq_along(phi)]))
-  function(h, u) variance * acf[[u + 1]] * matern(sqrt(2 * nu) * h / p[["rho"]], nu)
-}
-
-# Equation 5. Where half a pair is missing, the other half's marginal stands in.
-composite_loglik <- function(problem, x, p) {
-  covariance <- covariance_function(p, problem$k)
-  if (is.null(covariance)) {
-    return(-Inf)
+  # Each step is cut until the likelihood is as good as quadratic over it.
+  sizes <- 2e-3 * space$room
+  enough <- 1e-7 * sum(!is.na(part$x)) * mean(1 + lengths(problem$near))
+  while (any(steep <- (bends <- bend(sizes)) > 4 * enough)) {
+    sizes[steep] <- (sizes * pmax(sqrt(enough / abs(bends)), 0.01))[steep]
   }
-  if ("mu" %in% names(p)) x <- x - p[["mu"]]
-  n <- nrow(x)
-  variance <- covariance(0, 0)
-  marginal <- function(values) sum(dnorm(values, sd = sqrt(variance), log = TRUE), na.rm = TRUE)
-  chosen_by <- tabulate(unlist(problem$near), ncol(x))
-  total <- 0
-  for (s in seq_len(ncol(x))) {
-    for (lag in 0:problem$k) {
-      for (other in c(if (lag > 0) s, problem$near[[s]])) {
-        pair <- cbind(x[1:(n - lag), s], x[(1 + lag):n, other])
-        whole <- !is.na(rowSums(pair))
-        term <- marginal(pair[!whole, ])
-        if (any(whole)) {
-          between <- covariance(problem$distance[s, other], lag)
-          sigma <- matrix(c(variance, between, between, variance), 2)
-          term <- term + sum(mvtnorm::dmvnorm(
-            pair[whole, , drop = FALSE], sigma = sigma, log = TRUE, checkSymmetry = FALSE
-          ))
-        }
-        total <- total + term * if (lag == 0) problem$same_time else 1
+  steps <- diag(sizes, length(sizes))
+  steps <- steps[, bends > 1e-13 * abs(here), drop = FALSE]
+  of_covariance <- NA * shown(p)
+  if (ncol(steps)) {
+    slope <- function(f) apply(steps, 2, function(step) (f(space$at(step / 20)) - f(space$at(-step / 20))) * 10)
+    hessian <- diag(bends[bends > 1e-13 * abs(here)], ncol(steps))
+    for (i in seq_len(ncol(steps))) {
+      for (j in seq_len(i - 1)) {
+        both <- 2 * here - total(steps[, i] + steps[, j]) - total(-steps[, i] - steps[, j])
+        hessian[i, j] <- hessian[j, i] <- (both - hessian[i, i] - hessian[j, j]) / 2
       }
     }
-    for (i in seq_len(problem$k)) {
-      first <- (1 + chosen_by[s]) * marginal(x[i, s])
-      last <- (1 + length(problem$near[[s]])) * marginal(x[n - i + 1, s])
-      total <- total + (problem$k - i + 1) * (first + last)
+    influence <- slope(rows) %*% solve(hessian, t(matrix(slope(shown), ncol = ncol(steps))), tol = 0)
+    of_covariance[] <- apply(influence, 2, error_of_sum)
+  }
+  c(of_mean, unname(of_covariance))
+}
+
+estimates_of <- function(model, segment, part) {
+  c(setNames(segment$estimates, model$names), if (part$joint) c(mu = segment$mu))
+}
+
+# The whole mean's coefficients, those held and those estimated. Aliased ones are zero.
+coefficients_of <- function(model, part, p) {
+  coef <- replace(model$coef, is.na(model$coef), if (part$joint) p[["mu"]] else part$coef)
+  replace(coef, is.na(coef), 0)
+}
+
+# Where each change belongs, given its neighbours. With both models held, the criterion is known at
+# every row. A row that beats ours so, or lies beside it, must still beat it when both are refitted.
+best_positions <- function(problem, models, segments, effort) {
+  vapply(seq_along(segments)[-1], function(j) {
+    sides <- segments[c(j - 1, j)]
+    start <- sides[[1]]$start
+    end <- sides[[2]]$end
+    ours <- sides[[1]]$end
+    rows <- (start + 1):end
+    by_row <- lapply(sides, function(segment) {
+      model <- models[[segment$index]]
+      part <- residuals_of(problem, model, segment$start, segment$end)
+      p <- estimates_of(model, segment, part)
+      x <- problem$y[rows, , drop = FALSE] - c(design_of(problem, model, rows) %*% coefficients_of(model, part, p))
+      row_loglik(problem, x, p[model$names])
+    })
+    penalty <- function(at) {
+      segment_penalty(problem, models, sides[[1]]$index, at - start) + segment_penalty(problem, models, sides[[2]]$index, end - at)
     }
-  }
-  total
-}
-
-# Rows start + 1 to end, less their regression mean. `model$coef` is NA for the terms to estimate.
-# A constant mean is left in: it is estimated with the covariance, as the parameter mu.
-residuals_of <- function(problem, model, start, end) {
-  rows <- (start + 1):end
-  y <- problem$y[rows, , drop = FALSE]
-  design <- cbind(
-    matrix(1, length(y), model$intercept), problem$covariates[c(col(y)), , drop = FALSE],
-    problem$time_covariates[rows[row(y)], , drop = FALSE]
-  )
-  free <- is.na(model$coef)
-  y <- y - c(design[, !free, drop = FALSE] %*% model$coef[!free])
-  joint <- model$intercept && free[1] && sum(free) == 1
-  if (joint || !any(free)) {
-    return(list(x = y, joint = joint, coef = numeric()))
-  }
-  seen <- !is.na(y)
-  fit <- lm.fit(design[seen, free, drop = FALSE], y[seen])
-  y[seen] <- fit$residuals
-  list(x = y, joint = FALSE, coef = unname(fit$coefficients))
-}
-
-neutral_start <- function(problem, model, part) {
-  reach <- mean(unlist(Map(function(s, near) problem$distance[s, near], seq_along(problem$near), problem$near)))
-  guess <- c(rho = reach, a = 1, b = 1 / reach, c = 1, nu = 0.5, sigma2 = mean(part$x^2, na.rm = TRUE))
-  p <- setNames(ifelse(startsWith(model$names, "phi"), 0, guess[model$names]), model$names)
-  p[!is.na(model$held)] <- model$held[!is.na(model$held)]
-  if (part$joint) c(p, mu = mean(part$x, na.rm = TRUE)) else p
-}
-
-# The highest likelihood that nlminb reaches from p.
-climb <- function(problem, model, part, p, iterations = 300) {
-  free <- names(p)[c(is.na(model$held), if (part$joint) TRUE)]
-  logged <- free %in% c("rho", "a", "b", "c", "nu", "sigma2")
-  unit <- ifelse(free == "mu", sd(part$x, na.rm = TRUE), 1)
-  origin <- best <- composite_loglik(problem, part$x, p)
-  size <- sum(!is.na(part$x)) * mean(1 + lengths(problem$near))
-  loss <- function(move) {
-    p[free] <- ifelse(logged, p[free] * exp(move), p[free] + unit * move)
-    outside <- "nu" %in% free && (p[["nu"]] < 0.0099999 || p[["nu"]] > 50.0001)
-    value <- if (!all(is.finite(p)) || outside) NA else suppressWarnings(composite_loglik(problem, part$x, p))
-    if (!is.finite(value)) {
-      return(1e10)
+    refitted <- function(at, iterations) {
+      penalty(at) - sum(mapply(function(segment, start, end) {
+        model <- models[[segment$index]]
+        part <- residuals_of(problem, model, start, end)
+        if (all(is.na(part$x))) -Inf else climb(problem, model, part, estimates_of(model, segment, part), iterations)
+      }, sides, c(start, at), c(at, end)))
     }
-    best <<- max(best, value)
-    1 + (origin - value) / size
-  }
-  if (length(free) && is.finite(origin)) {
-    nlminb(numeric(length(free)), loss, control = list(iter.max = iterations, eval.max = 10 + 2 * iterations))
-  }
-  best
-}
-
-fit_segment <- function(problem, model, start, end) {
-  part <- residuals_of(problem, model, start, end)
-  if (all(is.na(part$x))) -Inf else climb(problem, model, part, neutral_start(problem, model, part))
-}
-
-segment_penalty <- function(problem, models, index, length) {
-  d <- sum(is.na(models[[index]]$held), is.na(models[[index]]$coef))
-  problem$weight * (log(index) + (d / 2 + 1) * log(length) + d / 2 * log(ncol(problem$y)))
-}
-
-# Equation 10, by listing every segmentation.
-enumerate <- function(problem, models, min_length, max_changes) {
-  n <- nrow(problem$y)
-  costs <- matrix(NA, n, n)
-  cost <- function(start, end) {
-    if (is.na(costs[start + 1, end])) {
-      costs[start + 1, end] <<- min(sapply(seq_along(models), function(i) {
-        segment_penalty(problem, models, i, end - start) - fit_segment(problem, models[[i]], start, end)
-      }))
+    allowed <- (start + problem$min_length):(end - problem$min_length)
+    allowed <- allowed[abs(allowed - ours) <= effort$reach & allowed != ours]
+    if (length(allowed) == 0) {
+      return(ours)
     }
-    costs[start + 1, end]
-  }
-  best <- list(criterion = Inf)
-  visit <- function(cuts) {
-    total <- problem$weight * log(max(length(cuts), 1)) + sum(mapply(cost, c(0, cuts), c(cuts, n)))
-    if (total < best$criterion) best <<- list(criterion = total, positions = cuts)
-    first <- max(0, cuts) + min_length
-    if (length(cuts) < max_changes && first <= n - min_length) {
-      for (cut in first:(n - min_length)) visit(c(cuts, cut))
-    }
-  }
-  visit(numeric())
-  best
+    held <- penalty(allowed) - cumsum(by_row[[1]]$forward - by_row[[2]]$backward)[allowed - start]
+    rivals <- allowed[utils::head(order(held), effort$rivals)]
+    values <- vapply(rivals, refitted, 0, min(effort$iterations, 5))
+    if (min(values) < refitted(ours, 0) - effort$slack) rivals[which.min(values)] else ours
+  }, 0)
 }
 
-check_fit <- function(y, coords, covariates, time_covariates, options, models, segments, effort) {
-  problem <- prepare(y, coords, covariates, time_covariates, options)
+check_fit <- function(y, coords, covariates, time_covariates, options, models, segments, searched, calibrated, effort) {
+  raw <- problem <- prepare(y, coords, covariates, time_covariates, options)
+  found <- list(surface = 0, effects = cbind(rep(0, ncol(raw$y)), 1))
+  if (!is.null(calibrated)) {
+    last <- models[[length(models)]]
+    free <- raw$y - c(design_of(raw, last, seq_len(nrow(y))) %*% replace(last$coef, is.na(last$coef), 0))
+    if (length(calibrated$drafts)) {
+      found[c("local", "surface")] <- local_changes(raw, free, calibrated$aspects, calibrated$drafts)
+    }
+    places <- lapply(calibrated$changes, function(change) place(raw, free - found$surface, calibrated$aspects, change))
+    found$places <- do.call(rbind, places)
+  }
+  if (options$site_effects) found$effects <- site_effects(raw$y - found$surface)
+  if (!is.null(calibrated) || options$site_effects) {
+    y[, raw$used] <- t((t(raw$y - found$surface) - found$effects[, 1]) / found$effects[, 2])
+    problem$y <- y[, raw$used, drop = FALSE]
+    problem$weight <- prepare(y, coords, covariates, time_covariates, options)$weight
+  }
   criterion <- problem$weight * log(max(length(segments) - 1, 1))
   checked <- lapply(segments, function(segment) {
     model <- models[[segment$index]]
     part <- residuals_of(problem, model, segment$start, segment$end)
-    p <- c(setNames(segment$estimates, model$names), if (part$joint) c(mu = segment$mu))
+    p <- estimates_of(model, segment, part)
     cl <- composite_loglik(problem, part$x, p)
-    length <- segment$end - segment$start
-    criterion <<- criterion + segment_penalty(problem, models, segment$index, length) - cl
+    criterion <<- criterion + segment_penalty(problem, models, segment$index, segment$end - segment$start) - cl
     best <- climb(problem, model, part, p, effort$iterations)
     if (effort$restart) best <- max(best, fit_segment(problem, model, segment$start, segment$end))
-    list(cl = cl, best = best, coef = part$coef)
+    list(
+      cl = cl, best = best, coef = if (part$joint) p[["mu"]] else part$coef,
+      covariance = unname(with_range(p[model$names])), errors = sandwich(problem, model, part, p),
+      mean = coefficients_of(model, part, p)
+    )
   })
+  fitted <- do.call(rbind, Map(function(segment, result) {
+    rows <- (segment$start + 1):segment$end
+    matrix(design_of(problem, models[[segment$index]], rows) %*% result$mean, length(rows))
+  }, segments, checked))
+  fitted <- t(t(fitted) * found$effects[, 2] + found$effects[, 1]) + found$surface
+  paper <- if (is.null(calibrated)) problem else raw
   list(
-    segments = checked, criterion = criterion, weight = problem$weight,
-    search = if (effort$search) enumerate(problem, models, options$min_length, options$max_changes)
+    segments = checked, criterion = criterion, weight = problem$weight, used = problem$used,
+    max_distance = problem$max_distance, nobs = sum(!is.na(problem$y)), effects = unname(found$effects),
+    fitted_by_row = rowMeans(fitted), fitted_by_site = unname(colMeans(fitted)),
+    local = found$local, places = found$places,
+    positions = if (!is.null(searched)) best_positions(paper, searched$models, searched$segments, effort),
+    search = if (effort$search) enumerate(paper, searched$models, options$min_length, options$max_changes)
   )
-}
-
-# Seconds to fit each of the given segments from a neutral start, and the likelihoods reached.
-time_fits <- function(y, coords, covariates, time_covariates, options, models, starts, ends) {
-  problem <- prepare(y, coords, covariates, time_covariates, options)
-  timed <- mapply(function(start, end) {
-    seconds <- system.time(cl <- fit_segment(problem, models[[1]], start, end))[["elapsed"]]
-    c(seconds, cl)
-  }, starts, ends)
-  list(seconds = timed[1, ], cl = timed[2, ])
 }

@@ -1,27 +1,52 @@
 """The result of a change-point analysis."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_int, check_probability
-from statera._core.errors import listing
+from statera._core.arguments import check_choice, check_int, check_probability
+from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError
 from statera._core.results import Result
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import IntArray
-from statera.changepoint.calibration import FURTHER_CHANGE_SHARE
-from statera.changepoint.intervals import Regime, location_errors
+from statera.changepoint import tables
+from statera.changepoint.adjustments import Adjustments
+from statera.changepoint.calibration import Change
+from statera.changepoint.fitting import (
+    Found,
+    describe_changes,
+    evidence_of,
+    minimise_criterion,
+    segment_fits,
+)
+from statera.changepoint.inputs import Record
+from statera.changepoint.intervals import location_errors, walk_interval
 from statera.changepoint.means import mean_surface
-from statera.changepoint.segments import SegmentFits
-from statera.changepoint.settings import Settings
+from statera.changepoint.pairs import PairSet
+from statera.changepoint.placement import interval
+from statera.changepoint.segments import Regime, SegmentFits
+from statera.changepoint.settings import Settings, pairs_of
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 MOST_SIM = 1_000_000
+
+
+class Analysis(NamedTuple):
+    """What a result hands to its R check. `placed` is None unless the changes were calibrated."""
+
+    record: Record
+    settings: Settings
+    regimes: list[Regime]
+    adjustments: Adjustments
+    placed: list[Change] | None
 
 
 @stored("changepoint.result", was="changepoint.results.ChangePoints")
@@ -31,18 +56,17 @@ class ChangePoints(Result):
     Attributes
     ----------
     positions : array of int
-        The number of rows before each change.
+        The number of rows before each change of the whole network.
     times : Index
         The label of the last row before each change.
     pvalue : float
-        For the hypothesis that nothing changes. NaN unless the penalty is "calibrated".
+        For the hypothesis that the whole network never changes. NaN unless "calibrated".
     step_pvalues : Series
         The calibration's p-value for a first, second, ... change, up to the one it rejected.
-    mdl_positions : array of int or None
-        What equation 8 chooses; None under "infill" and "none", and for given positions.
     segments : DataFrame
         `start` and `end` (rows `start:end` of the record), `model`, the parameters by name, and
-        `cl`, the maximised composite log-likelihood.
+        `cl`, the maximised composite log-likelihood. Local changes and site effects are taken
+        out of the record first.
     bse : DataFrame
         Sandwich standard errors by segment, taking the changes as known. NaN for a parameter
         that is fixed, at the edge of its space or not determined.
@@ -53,91 +77,159 @@ class ChangePoints(Result):
     max_distance : float
         As given, or as chosen.
     min_length, nobs, n_fits : int
-        The shortest segment allowed, the values used, and the segment fits of the search.
+        The shortest segment allowed, the values used, and the segment fits of the paper's search.
     converged : bool
     seconds : float
     """
 
+    _data_attributes = ("_record", "_placed", "_adjustments", "times")
+
     def __init__(
-        self,
-        settings: Settings,
-        fits: SegmentFits,
-        positions: IntArray,
-        mdl_positions: IntArray | None,
-        pvalues: list[float],
-        n_fits: int,
-        converged: bool,
-        interval_seed: int,
+        self, record: Record, settings: Settings, fits: SegmentFits, found: Found, seed: int
     ) -> None:
-        record, chosen = fits.record, fits.chosen(positions)
-        self._record, self._settings, self._interval_seed = record, settings, interval_seed
-        self._choices = [fit.index for fit in chosen]
-        self._mean_neighbours = len(fits.pairs.lagged.first) / len(record.used) - 1
+        positions, chosen = found.positions, fits.chosen(found.positions)
+        self._record, self._settings, self._interval_seed = record, settings, seed
+        self._adjustments, self._placed = found.adjustments, found.changes
+        self._regimes = [fit.regime() for fit in chosen]
+        neighbours = len(fits.pairs.lagged.first) / len(record.used) - 1
+        self._record_facts = tables.record_facts(record, settings, neighbours)
         self._errors: dict[int, IntArray] = {}
-        self.positions, self.mdl_positions = positions, mdl_positions
-        self.times = record.times[positions - 1]
-        self.pvalue = pvalues[0] if pvalues else np.nan
-        changes = pd.RangeIndex(1, len(pvalues) + 1, name="change")
-        self.step_pvalues = pd.Series(pvalues, changes, dtype=float, name="pvalue")
+        self._tables: dict[str, pd.DataFrame] = {}
+        self._mdl_positions = positions if settings.searched and settings.penalty == "mdl" else None
+        self.positions, self.times = positions, record.times[positions - 1]
+        self.pvalue = found.pvalues[0] if found.pvalues else np.nan
+        changes = pd.RangeIndex(1, len(found.pvalues) + 1, name="change")
+        self.step_pvalues = pd.Series(found.pvalues, changes, dtype=float, name="pvalue")
         self.criterion, self.penalty_weight = fits.criterion(positions), fits.penalty.weight
         self.max_distance, self.min_length = settings.max_distance, settings.min_length
         self.nobs = int(np.sum(~np.isnan(record.values[:, record.used])))
-        self.n_fits, self.converged, self.seconds = n_fits, converged, 0.0
+        self.n_fits, self.seconds = found.n_fits, 0.0
+        self.converged = not found.n_unconverged and all(fit.optimum.converged for fit in chosen)
+        self.segments, self.bse = tables.segment_tables(chosen, settings.candidates)
 
-        names = [name for each in settings.candidates for name in each.mean_names]
-        for each in settings.candidates:
-            names += [*each.covariance_names, *["range"] * (each.covariance == "cressie-huang")]
-        names = list(dict.fromkeys(names))
-        rows = [
-            {"start": fit.start, "end": fit.end, "model": fit.likelihood.candidate.name}
-            | fit.scores.estimates()
-            | {"cl": fit.optimum.cl}
-            for fit in chosen
-        ]
-        self.segments = pd.DataFrame(rows, columns=["start", "end", "model", *names, "cl"])
-        errors = [fit.scores.standard_errors() for fit in chosen]
-        self.bse = pd.DataFrame(
-            [[row.get(n, np.nan) for n in names] for row in errors], None, names
-        )
+    @property
+    def changes(self) -> pd.DataFrame:
+        """One row per change of the whole network.
 
-    def _regimes(self) -> list[Regime]:
-        regimes = []
-        for choice, row in zip(self._choices, self.segments.to_dict("records"), strict=True):
-            candidate = self._settings.candidates[choice]
-            params = {name: row[name] for name in candidate.names}
-            regimes.append(Regime(row["start"], row["end"], candidate, params))
-        return regimes
+        The columns are `position` and `time`; the 95% interval of `conf_int`; `pvalue`, for the
+        hypothesis that the two segments it parts hold no change (NaN unless "calibrated"); and
+        `changed`, which names what differs between them.
+        """
+        if "changes" not in self._tables:
+            record, settings = self._adjustments.removed_from(self._record), self._settings
+            with one_blas_thread():
+                evidence = evidence_of(record, settings, self._pairs())
+                changed = describe_changes(evidence, self.positions, settings.trend)
+            pvalues = [each.pvalue for each in self._placed or []] or [np.nan] * len(changed)
+            table = tables.placed(self._record.times, self.positions, *self._bounds(0.05))
+            self._tables["changes"] = table.assign(
+                pvalue=np.array(pvalues, float), changed=np.array(changed, object)
+            )
+        return self._tables["changes"].copy()
+
+    @property
+    def local_changes(self) -> pd.DataFrame:
+        """One row per change in the mean of one site or one region.
+
+        The columns are `position` and `time`; `sites`, a list of labels; `shift`, how far they
+        moved against the sites around them, in the units of y; `pvalue`, which allows for every
+        region and row having been tried; and a 95% interval, as in `conf_int`.
+        """
+        if "local" not in self._tables:
+            self._tables["local"] = tables.local_table(self._record, self._adjustments.local)
+        return self._tables["local"].copy()
+
+    @property
+    def site_effects(self) -> pd.DataFrame:
+        """Each site's `level` and `scale`; 0 and 1 unless site effects were fitted.
+
+        A site's values are its level plus its scale times what `segments` describes.
+        """
+        if "sites" not in self._tables:
+            self._tables["sites"] = tables.site_table(self._record, self._adjustments)
+        return self._tables["sites"].copy()
+
+    @property
+    def mdl_positions(self) -> IntArray | None:
+        """What equation 8 chooses; None under "infill" and "none", and for given positions.
+
+        After a calibrated fit, the paper's search runs when this is first read.
+        """
+        settings = self._settings.with_added_nugget(False)
+        if self._mdl_positions is None and settings.is_calibrated:
+            with one_blas_thread():
+                fits = segment_fits(self._record, settings)
+                self._mdl_positions = minimise_criterion(fits, settings, None, None).positions
+        return self._mdl_positions
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
-        """The fitted mean, by time and site; NaN for the sites left out."""
+        """The fitted mean by time and site, with site effects and local changes.
+
+        It is NaN for the sites left out.
+        """
         record = self._record
+        parts = [mean_surface(record, each.params, slice(*each[:2])) for each in self._regimes]
         fitted = np.full(record.values.shape, np.nan)
-        for start, end, _, params in self._regimes():
-            fitted[start:end, record.used] = mean_surface(record, params, slice(start, end))
+        fitted[:, record.used] = self._adjustments.added_to(np.vstack(parts))
         return pd.DataFrame(fitted, record.times, record.sites)
+
+    def _pairs(self) -> PairSet:
+        return pairs_of(self._record, self._settings)
+
+    def _bounds(
+        self,
+        alpha: float,
+        method: str | None = None,
+        n_sim: int = 500,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> tuple[IntArray, IntArray]:
+        if method != "walk" and self._placed is not None:
+            ends = [
+                np.add(x.first, interval(x.heights, x.position - x.first, alpha))
+                for x in self._placed
+            ]
+            lower, upper = np.array(ends, np.int64).reshape(-1, 2).T
+            return lower, upper
+        if method == "profile":
+            raise InputError('method="profile" needs changes that the calibration has placed.')
+        n_sim = check_int(n_sim, "n_sim", int(np.ceil(2 / alpha - 1e-9)), MOST_SIM)
+        errors = self._errors.get(n_sim) if seed is None else None
+        if errors is None:
+            stream = self._interval_seed if seed is None else seed
+            errors = location_errors(
+                self._record, self._settings, self._regimes, n_sim, stream, n_jobs, progress
+            )
+            if seed is None:
+                self._errors[n_sim] = errors
+        return walk_interval(self._record, self._regimes, errors, alpha)
 
     def conf_int(
         self,
         alpha: float = 0.05,
         *,
+        method: Literal["profile", "walk"] | None = None,
         n_sim: int = 500,
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """An interval for each change, by simulating the random walk of the paper's Theorem 4.
-
-        The fitted models on both sides are taken as true, with the record's own gaps.
+        """An interval for each change of the whole network.
 
         Parameters
         ----------
         alpha : float
             One minus the coverage.
+        method : {"profile", "walk"}, optional
+            "profile", the default for calibrated changes, keeps every row that the evidence for
+            the change does not rule out. "walk", the default for others, simulates the random
+            walk of the paper's Theorem 4 from the fitted models, with the record's own gaps.
         n_sim : int
             Simulated walks for each change.
         seed : int, Generator or None
-            By default, a seed drawn when the model was fitted, so that calls agree.
+            Seeds the walks. By default, a seed drawn with the fit, so that calls agree.
         n_jobs, progress
             As in `changepoints`.
 
@@ -148,109 +240,92 @@ class ChangePoints(Result):
             `positions` does, and `lower_time` and `upper_time` label them as `times` does.
         """
         alpha = check_probability(alpha, "alpha")
-        n_sim = check_int(n_sim, "n_sim", int(np.ceil(2 / alpha - 1e-9)), MOST_SIM)
-        errors = self._errors.get(n_sim) if seed is None else None
-        if errors is None:
-            stream = self._interval_seed if seed is None else seed
-            errors = location_errors(
-                self._record, self._settings, self._regimes(), n_sim, stream, n_jobs, progress
-            )
-            if seed is None:
-                self._errors[n_sim] = errors
-        ordered, tail = np.sort(errors, axis=1), int(alpha / 2 * n_sim)
-        times = self._record.times
-        starts, ends = self.segments["start"].to_numpy(), self.segments["end"].to_numpy()
-        lower = np.clip(self.positions - ordered[:, -1 - tail], starts[:-1] + 1, self.positions)
-        upper = np.clip(self.positions - ordered[:, tail], self.positions, ends[1:] - 1)
-        # Rows without values cannot tell one side from the other, so an interval spans them.
-        filled = np.flatnonzero(~np.isnan(self._record.values[:, self._record.used]).all(axis=1))
-        lower = filled[np.maximum(np.searchsorted(filled, lower) - 1, 0)] + 1
-        upper = filled[np.minimum(np.searchsorted(filled, upper), len(filled) - 1)]
-        labels = {"lower_time": times[lower - 1], "upper_time": times[upper - 1]}
-        index = pd.Index(self.positions, name="position")
-        return pd.DataFrame({"lower": lower, "upper": upper} | labels, index)
+        if method is not None:
+            check_choice(method, "method", ("profile", "walk"))
+        bounds = self._bounds(alpha, method, n_sim, seed, n_jobs, progress)
+        table = tables.placed(self._record.times, self.positions, *bounds)
+        return table.drop(columns="time").set_index("position")
 
-    def _describe(self, positions: IntArray) -> str:
-        if len(positions) == 0:
-            return "none"
-        times = self._record.times
-        text = [f"{row:,}" for row in positions]
-        if not times.equals(pd.RangeIndex(len(times))):
-            labels = times[positions - 1]
-            labels = labels if isinstance(labels, pd.MultiIndex) else labels.astype(str)
-            text = [f"{row} ({label})" for row, label in zip(text, labels, strict=True)]
-        return f"{len(positions)}, after row{'s' * (len(positions) > 1)} " + "; ".join(text)
+    def remove_data(self) -> Self:
+        """Drop the record and its times, in place, so that the fit can be shared.
 
-    def _facts(self) -> dict[str, object]:
-        record, settings = self._record, self._settings
-        n_times, n_sites = len(record.values), len(record.used)
-        facts: dict[str, object] = {"Changes": self._describe(self.positions)}
-        if not settings.searched:
-            facts["Search"] = "none: the positions were given"
-        elif settings.penalty == "calibrated":
-            facts["Penalty"] = f"calibrated at level {settings.level:g}"
-            facts["p-value, no change"] = f"{self.pvalue:.3g} ({settings.n_boot:,} replicates)"
-            if len(self.step_pvalues) > 1:
-                further = ", ".join(f"{p:.3g}" for p in self.step_pvalues.iloc[1:])
-                share = settings.level * FURTHER_CHANGE_SHARE
-                facts["p-values, one more"] = f"{further} (each must be at most {share:g})"
-            if self.mdl_positions is not None:
-                facts['"mdl" would choose'] = self._describe(self.mdl_positions)
-        else:
-            facts["Penalty"] = f"{settings.penalty}, with C = {self.penalty_weight:.4g}"
-        missing = n_times * n_sites - self.nobs
-        facts["Record"] = f"{n_times:,} times, {n_sites:,} sites, {missing:,} values missing"
-        if n_sites < len(record.sites):
-            left_out = record.sites.delete(record.used)
-            facts["Sites left out"] = f"{len(left_out):,} empty or constant: {listing(left_out)}"
-        facts["Pairs"] = (
-            f"lag up to {settings.max_lag}, distance up to {settings.max_distance:.4g}"
-            + " km" * (settings.metric == "geodesic")
-            + " (default)" * settings.distance_is_default
-            + f", {self._mean_neighbours:.1f} neighbours a site"
-        )
-        if settings.searched:
-            facts["Search"] = (
-                settings.search
-                + f" on a grid of step {settings.step}, refined" * (settings.step > 1)
-                + f"; segments of {settings.min_length:,} rows or more; {self.n_fits:,} fits"
-            )
-        return facts | {"Criterion": self.criterion, "Converged": self.converged}
+        Positions, estimates, the summary and the tables of changes stay, without their columns of
+        times. What needs the record raises `DataRemovedError`.
+        """
+        if "_record" in vars(self):
+            kept = {"local": self.local_changes, "sites": self.site_effects}
+            if self._placed is not None:
+                self._tables = self._tables | {"changes": self.changes}
+            self._tables = {
+                name: table.drop(columns=tables.TIME_COLUMNS, errors="ignore")
+                for name, table in (self._tables | kept).items()
+            }
+        return super().remove_data()
 
     def summary(self) -> Summary:
         """The changes, how they were chosen, and each segment's estimates and errors."""
-        notes = []
-        if self._settings.searched and self._settings.penalty != "calibrated":
-            notes.append(
-                "This penalty does not control false changes when values are strongly "
-                'correlated; penalty="calibrated" does.'
-            )
-        if held := [n for n in self.bse if all(n in c.fixed for c in self._settings.candidates)]:
-            notes.append(f"Held fixed: {', '.join(held)}.")
-        errors = self.bse.drop(columns=held)
-        if (errors.isna() & self.segments[errors.columns].notna()).any(axis=None):
-            notes.append(
-                "An estimate without an error is fixed, at the edge of its space, or not "
-                "determined on its own."
-            )
-        tables = {"Segments": self.segments, "Sandwich standard errors": errors}
-        return Summary("Spatio-temporal change points", self._facts(), tables, notes)
+        settings, has_data = self._settings, "_record" in vars(self)
+        dated = has_data and not self._record.times.equals(pd.RangeIndex(len(self._record.times)))
+        facts = tables.search_facts(
+            settings, self.step_pvalues, self.penalty_weight, self.n_fits, len(self.local_changes)
+        )
+        facts = {"Changes": tables.describe(self.positions, self.times if dated else None)} | facts
+        facts |= self._record_facts | {"Criterion": self.criterion, "Converged": self.converged}
+        shown = {}
+        if len(self.positions) and settings.local is not None:
+            shown["Changes of the whole network"] = tables.abridged(self.changes, dated)
+        if len(self.local_changes):
+            shown["Local changes"] = tables.abridged(self.local_changes, dated)
+        held = [n for n in self.bse if all(n in c.fixed for c in settings.candidates)]
+        shown |= {
+            "Segments": self.segments,
+            "Sandwich standard errors": self.bse.drop(columns=held),
+        }
+        notes = tables.notes(settings, held, self.segments, self.bse, self.site_effects)
+        return Summary("Spatio-temporal change points", facts, shown, notes)
 
-    def plot(self, ax: Any = None, *, alpha: float | None = 0.05) -> Any:
-        """The average over sites, with the changes, their intervals and the segments' means.
+    def plot(self, ax: "Axes | None" = None, *, alpha: float | None = 0.05) -> "Axes":
+        """The average over sites, with the changes, their intervals and the fitted mean.
 
-        `alpha=None` leaves out the intervals, which take a simulation.
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default, a new figure.
+        alpha : float or None
+            One minus the intervals' coverage; None leaves them out.
         """
         from statera.changepoint.plots import plot_changes
 
-        return plot_changes(self, ax, alpha)
+        intervals = None if alpha is None else (self.conf_int(alpha), alpha)
+        local = self.local_changes["position"].to_numpy()
+        return plot_changes(ax, self._record, self.fittedvalues, self.positions, local, intervals)
+
+    def plot_map(self, ax: "Axes | None" = None) -> "Axes":
+        """The sites, with those that changed coloured by their shift and labelled by its time.
+
+        A site that changed more than once shows its largest shift. Series without coordinates
+        are drawn one to a line, with a mark at each of their changes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw; by default, a new figure.
+        """
+        from statera.changepoint.plots import plot_map
+
+        return plot_map(ax, self._record, self.local_changes, self._settings.metric)
 
     def compare_r(self) -> "Comparison":
-        """Check the segments' likelihoods, their optimality and the criterion in R.
+        """Check the changes' places, the segments' estimates and their errors in R.
 
-        No R package has this method, so the counterpart is statera's own literal transcription
-        of the paper, pair by pair. On a tiny record it also repeats the whole search.
+        No R package has this method, so the counterpart is statera's own literal transcription,
+        which works from the raw data. On a tiny record it also repeats the paper's whole search.
         """
         from statera.changepoint.r_check import compare
 
-        return compare(self)
+        return compare(self, self._analysis())
+
+    def _analysis(self) -> Analysis:
+        return Analysis(
+            self._record, self._settings, self._regimes, self._adjustments, self._placed
+        )

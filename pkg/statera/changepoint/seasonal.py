@@ -1,6 +1,6 @@
 """Dealing with seasons: standardising them away, or describing them by Fourier terms."""
 
-from typing import Any
+from typing import overload
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,14 @@ import pandas as pd
 from statera._core.arguments import check_flag, check_float, check_int
 from statera._core.errors import InputError, warn
 from statera._core.memory import require_memory
-from statera._inputs.labels import match_labels
+from statera._core.types import FloatArray, IntArray
+from statera._inputs.labels import per_label
 from statera._inputs.panels import Panel, as_panel
 from statera._inputs.times import label_times, time_order
+from statera._inputs.types import Frame, LabelledArray, Matrix, Vector
 
 
-def _season_codes(season: Any, panel: Panel) -> np.ndarray:
+def _season_codes(season: int | Vector | None, panel: Panel) -> IntArray:
     times = panel.rows
     if season is None:
         dates = label_times(times, "y")
@@ -22,25 +24,46 @@ def _season_codes(season: Any, panel: Panel) -> np.ndarray:
                 "y has no dates in its index to take months from. Pass season=12 for monthly rows, "
                 "or one label per row."
             )
-        season = dates.month
-    if np.ndim(season) == 0:
+        return np.asarray(dates.month, np.int64)
+    if not pd.api.types.is_list_like(season) and not hasattr(season, "__len__"):
         return time_order(times, "y").argsort() % check_int(season, "season", 1, len(times))
-    if np.ndim(season) != 1 or len(season) != len(times):
-        raise InputError(f"season needs one label for each of the {len(times):,} rows of y.")
-    if isinstance(season, pd.Series) and panel.labelled and not season.index.equals(times):
-        season = season.iloc[match_labels(times, season.index, "the rows of y", "season")]
-    codes = pd.factorize(np.asarray(season))[0]
+    codes = pd.factorize(per_label(season, times, "season", "the rows of y"))[0]
     if (codes < 0).any():
         raise InputError(f"The season of row {int(codes.argmin()):,} is missing.")
     return codes
 
 
-def standardise_seasons(y: Any, *, season: Any = None, log1p: bool = False) -> Any:
+def _warn_of_one_cycle(codes: IntArray, times: pd.Index) -> None:
+    in_order = codes[time_order(times, "y")]
+    runs = np.bincount(in_order[np.flatnonzero(np.diff(in_order, prepend=-1))])
+    if np.sum(runs > 0) > 1 and np.median(runs[runs > 0]) < 2:
+        warn(
+            "Most seasons occur only once in y, so standardising them also erases any change. Use "
+            "several years, or leave y as it is and pass time_covariates=fourier_terms(...)."
+        )
+
+
+@overload
+def standardise_seasons(
+    y: np.ndarray, *, season: int | Vector | None = None, log1p: bool = False
+) -> FloatArray: ...
+@overload
+def standardise_seasons(
+    y: Frame | LabelledArray, *, season: int | Vector | None = None, log1p: bool = False
+) -> pd.DataFrame: ...
+@overload
+def standardise_seasons(
+    y: Matrix, *, season: int | Vector | None = None, log1p: bool = False
+) -> FloatArray | pd.DataFrame: ...
+def standardise_seasons(
+    y: Matrix, *, season: int | Vector | None = None, log1p: bool = False
+) -> FloatArray | pd.DataFrame:
     """Give every site, in every season, a mean of 0 and a sample standard deviation of 1.
 
     Parameters
     ----------
     y : array or DataFrame, T x S
+        One row per time and one column per site.
     season : int or one label per row, optional
         A period in rows, or each row's season. By default, the calendar month of a date index.
     log1p : bool
@@ -49,10 +72,15 @@ def standardise_seasons(y: Any, *, season: Any = None, log1p: bool = False) -> A
     Returns
     -------
     array or DataFrame
-        Shaped and labelled like `y`. Where a site has fewer than two distinct values in a season,
-        those become NaN, with a warning.
+        Labelled like `y`, one column per site. Where a site has fewer than two distinct values in
+        a season, those become NaN, with a warning.
+
+    Examples
+    --------
+    >>> standardise_seasons([[1], [10], [3], [30], [5], [50]], season=2).ravel()
+    array([-1., -1.,  0.,  0.,  1.,  1.])
     """
-    panel = as_panel(y, "y")
+    panel = as_panel(y, "y", series=True)
     values = pd.DataFrame(panel.values)
     if check_flag(log1p, "log1p"):
         if (values <= -1).any(axis=None):
@@ -60,7 +88,9 @@ def standardise_seasons(y: Any, *, season: Any = None, log1p: bool = False) -> A
                 f"log1p needs values above -1, but y reaches {values.min(axis=None):g}."
             )
         values = np.log1p(values)
-    groups = values.groupby(_season_codes(season, panel))
+    codes = _season_codes(season, panel)
+    _warn_of_one_cycle(codes, panel.rows)
+    groups = values.groupby(codes)
     varies = groups.transform("max") > groups.transform("min")
     if lost := int((values.notna() & ~varies).to_numpy().sum()):
         warn(f"{lost:,} value(s) became NaN: their site has no variation in that season.")

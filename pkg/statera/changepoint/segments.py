@@ -1,11 +1,14 @@
 """Fits of chosen segments, each from its own rows and from several starting points."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from statera._core.errors import InputError
+from statera._core.storage import stored
 from statera._core.types import IntArray
 from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood import Likelihood, Optimum
@@ -13,6 +16,16 @@ from statera.changepoint.models import Candidate
 from statera.changepoint.pairs import PairSet
 from statera.changepoint.penalties import Penalty
 from statera.changepoint.scores import Scores
+
+
+@stored("changepoint.regime")
+class Regime(NamedTuple):
+    """A fitted segment, as plain values."""
+
+    start: int
+    end: int
+    candidate: Candidate
+    params: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,10 @@ class SegmentFit:
     @cached_property
     def scores(self) -> Scores:
         return Scores(self.likelihood, self.optimum)
+
+    def regime(self) -> Regime:
+        candidate, estimates = self.likelihood.candidate, self.scores.estimates()
+        return Regime(self.start, self.end, candidate, {n: estimates[n] for n in candidate.names})
 
     def require_finite(self) -> None:
         """Refuse a segment that has no likelihood, naming the cause."""

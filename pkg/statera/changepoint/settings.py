@@ -1,7 +1,7 @@
 """The choices that define the criterion, and whether a record can support them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -23,7 +23,10 @@ INFILL_NEIGHBOURS = 4
 @stored("changepoint.settings", was="changepoint.settings.Settings")
 @dataclass(frozen=True)
 class Settings:
-    """Every option of a fit, with defaults worked out. `searched` is False for given positions."""
+    """Every option of a fit, with defaults worked out. `searched` is False for given positions.
+
+    `local` is None unless the changes are placed by the calibration's evidence.
+    """
 
     candidates: list[Candidate]
     metric: str
@@ -40,6 +43,20 @@ class Settings:
     search: str
     step: int
     searched: bool
+    local: bool | None = None
+    trend: bool = False
+    added_nugget: bool = False
+
+    def with_added_nugget(self, added: bool) -> "Settings":
+        """With the nugget that near twins call for, or as the user gave them."""
+        if added == self.added_nugget:
+            return self
+        candidates = [replace(each, nugget=added) for each in self.candidates]
+        return replace(self, candidates=candidates, added_nugget=added)
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.searched and self.penalty == "calibrated"
 
 
 def pairs_of(record: Record, settings: Settings) -> PairSet:
@@ -53,12 +70,18 @@ def pairs_of(record: Record, settings: Settings) -> PairSet:
     )
 
 
+def default_rank(candidates: list[Candidate], n_neighbours: int | None) -> int:
+    """Half the sites get four neighbours; twelve if smoothness is to be estimated."""
+    return max(12 if any("nu" not in each.fixed for each in candidates) else 4, n_neighbours or 0)
+
+
 def choose_distance(
     record: Record, metric: str, candidates: list[Candidate], n_neighbours: int | None
 ) -> float:
-    """Half the sites get four neighbours; twelve if smoothness is to be estimated."""
-    rank = 12 if any("nu" not in each.fixed for each in candidates) else 4
-    return default_distance(record.coords[record.used], metric, max(rank, n_neighbours or 0))
+    if not record.spatial:
+        return np.nan
+    rank = default_rank(candidates, n_neighbours)
+    return default_distance(record.coords[record.used], metric, rank)
 
 
 def shortest_segment(max_lag: int) -> int:
@@ -111,6 +134,8 @@ def check_identified(record: Record, pairs: PairSet, candidate: Candidate) -> No
     """Refuse a model with more to estimate than the pairs or the covariates can tell apart."""
     free = set(candidate.free_names)
     lags = len(free.intersection(candidate.ar_names)) or int(bool(free & {"a", "c"}))
+    if not pairs.uses.any():
+        raise InputError("Without coords, the only pairs are in time: max_lag must be at least 1.")
     if pairs.max_lag < lags:
         raise InputError(
             f"The model {candidate.name!r} needs max_lag of at least {lags}, not {pairs.max_lag}."
@@ -119,6 +144,14 @@ def check_identified(record: Record, pairs: PairSet, candidate: Candidate) -> No
         raise InputError(
             "All pairs within max_distance are the same distance apart, so the smoothness nu "
             "cannot be told from the range. Raise max_distance, or give nu a value."
+        )
+    classes = len(pairs.nodes) * (1 + pairs.max_lag * bool(candidate.ar_order or lags)) - 1
+    if "nugget" in free & {*candidate.covariance_names} and classes < len(
+        free.intersection(candidate.covariance_names) - {"sigma2"}
+    ):
+        raise InputError(
+            "The pairs lie at too few distances and lags to tell a nugget from the other "
+            "parameters. Raise max_lag or max_distance."
         )
     if len(candidate.mean_names) > (candidate.mean == "constant"):
         design = build_design(record, candidate, 0, len(record.values))
@@ -132,7 +165,7 @@ def check_identified(record: Record, pairs: PairSet, candidate: Candidate) -> No
 def warn_of_isolated_sites(record: Record, pairs: PairSet) -> None:
     """A few sites without neighbours are normal; a majority suggests the wrong unit."""
     alone = int(np.sum(pairs.uses == 2 * pairs.max_lag))
-    if 2 * alone > len(record.used):
+    if record.spatial and 2 * alone > len(record.used):
         warn(
             f"{alone:,} of {len(record.used):,} sites have no neighbour within max_distance, so "
             "few inform the spatial correlation."

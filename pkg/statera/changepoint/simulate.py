@@ -4,18 +4,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from statera._core.arguments import check_choice, check_float, check_int
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import FloatArray
-from statera._inputs.numbers import as_numbers
-from statera._inputs.sites import METRICS
+from statera._inputs.sites import METRICS, read_sites
+from statera._inputs.types import Matrix, Metric
 from statera.changepoint.fields import Field
-from statera.changepoint.inputs import read_coords, refuse_duplicates
-from statera.changepoint.models import Candidate, Model, check_parameters, resolve_models
+from statera.changepoint.inputs import shared_places
+from statera.changepoint.models import (
+    Candidate,
+    CovarianceName,
+    Model,
+    check_parameters,
+    resolve_models,
+)
 
 
 def grid_coords(side: int, *, spacing: float = 1.0) -> FloatArray:
@@ -36,11 +41,13 @@ def grid_coords(side: int, *, spacing: float = 1.0) -> FloatArray:
     return check_float(spacing, "spacing", 0) * np.indices((side, side), float).reshape(2, -1).T
 
 
-def specify(model: str, params: Mapping[str, float]) -> Candidate:
+def specify(model: CovarianceName, params: Mapping[str, float]) -> Candidate:
     """The candidate that has exactly these parameters; `mu` is 0 and `sigma2` 1 by default."""
     given = {"mu": 0.0, "sigma2": 1.0} | check_parameters(params, "params")
     order = sum(str(name).startswith("phi") for name in given)
-    stated = Model(model, ar_order=None if model == "cressie-huang" else order)
+    stated = Model(
+        model, ar_order=None if model == "cressie-huang" else order, nugget="nugget" in given
+    )
     candidate = resolve_models(stated, Model(mean="constant", ar_order=1), ())[0]
     if unknown := [name for name in given if name not in candidate.names]:
         raise InputError(
@@ -54,11 +61,11 @@ def specify(model: str, params: Mapping[str, float]) -> Candidate:
 
 def simulate_field(
     lengths: int | Sequence[int],
-    coords: Any,
+    coords: Matrix,
     params: Mapping[str, float] | Sequence[Mapping[str, float]],
     *,
-    model: str | Sequence[str] = "exponential",
-    metric: str = "euclidean",
+    model: CovarianceName | Sequence[CovarianceName] = "exponential",
+    metric: Metric = "euclidean",
     seed: Seed = None,
 ) -> FloatArray:
     """Simulate a Gaussian record of independent stationary segments.
@@ -68,21 +75,30 @@ def simulate_field(
     lengths : int or list of int
         Rows in each segment.
     coords : array or DataFrame, S x 2
+        Where the sites are.
     params : dict or list of dict
         Each segment's parameters. "exponential" takes `rho`, and `phi` (or `phi1`, `phi2`, ...);
         "matern" also `nu`; "cressie-huang" takes `a`, `b`, `c` and optionally `nu`. All take `mu`
-        (default 0) and `sigma2` (default 1).
+        (default 0), `sigma2` (default 1) and `nugget` (default 0).
     model : str or list of str
         One for all segments, or one for each.
     metric : {"euclidean", "geodesic"}
+        As in `changepoints`.
     seed : int, Generator or None
+        Seeds the draws.
 
     Returns
     -------
     array, T x S
         Add any regression mean to it.
+
+    Examples
+    --------
+    >>> simulate_field([30, 20], grid_coords(3), [{"rho": 1}, {"rho": 1, "mu": 2}]).shape
+    (50, 9)
     """
-    rng, metric = make_rng(seed), check_choice(metric, "metric", METRICS)
+    rng = make_rng(seed)
+    check_choice(metric, "metric", METRICS)
     rows = [check_int(n, "Each of lengths", 1) for n in np.ravel(np.asarray(lengths, dtype=object))]
     stated: list[Any] = list(params) if isinstance(params, list | tuple) else [params]
     models: list[Any] = list(model) if isinstance(model, list | tuple) else [model] * len(rows)
@@ -91,15 +107,15 @@ def simulate_field(
             f"lengths, params and model must list the same segments, not {len(rows)}, "
             f"{len(stated)} and {len(models)}."
         )
-    sites = pd.RangeIndex(len(as_numbers(coords, "coords").reshape(-1)) // 2)
-    points = read_coords(coords, sites, metric)
+    points, sites, _ = read_sites(coords, metric, planar=True)
     if len(points) < 2:
         raise InputError("coords must hold at least two sites.")
-    refuse_duplicates(points, sites, metric)
-    parts = []
+    parts, shared = [], shared_places(points, sites, metric)
     with one_blas_thread():
         for n_times, name, values in zip(rows, models, stated, strict=True):
             candidate = specify(name, values)
+            if shared and not candidate.fixed.get("nugget"):
+                raise InputError(f"{shared} Their values can differ only by a nugget in params.")
             field = Field(candidate, candidate.fixed, points, metric)
             parts.append(candidate.fixed["mu"] + field.draw(n_times, 1, rng)[0])
     return np.vstack(parts)

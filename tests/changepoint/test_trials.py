@@ -1,0 +1,21 @@
+"""A small seeded run of the trials."""
+
+import numpy as np
+import pytest
+
+from r_compare.trials.changepoint import RIVALS, alarm_row, background, power_row, stream
+
+
+def test_few_false_alarms_on_a_real_record_with_its_years_shuffled():
+    draw, coords, options = background("Irish wind")
+    row = alarm_row("test", draw, coords, 30, **options)
+    assert max(float(row[name]) for name in ("Whole network, %", "Local, %", "Warns, %")) < 17
+
+
+@pytest.mark.parametrize("kind", ["Region", "Variance"])
+def test_changes_that_a_mean_cusum_misses_are_found_and_placed(kind):
+    rng, draw = stream("test"), background("Simulated").draw
+    limit = np.quantile([RIVALS["Mean CUSUM"](draw(rng)) for _ in range(200)], 0.95)
+    row = power_row("Simulated", kind, 1.2, 12, {"Mean CUSUM": limit})
+    assert row["statera"] > 80 > 2 * row["Mean CUSUM"]
+    assert row["Median error, rows"] <= 3 and row["Coverage, %"] >= 75
