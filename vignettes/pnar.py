@@ -20,8 +20,8 @@ st.pnar(past, net)
 
 # %% [markdown]
 # The notes under the plain Poisson model say what it misses. So we take the negative binomial, a
-# yearly season, cases per 100,000 people, and neighbours up to five borders away. QIC chooses the
-# number of lags.
+# yearly season, cases per 100,000 people, and neighbours up to five borders away. QIC chooses among
+# one to four lags.
 
 # %%
 options = {"family": "negative_binomial", "season": 52, "exposure": population, "stages": 5}
@@ -32,8 +32,9 @@ fit = selection.best
 fit
 
 # %% [markdown]
-# The lag coefficients are averages over the year; the season multiplies them in winter. Districts
-# further away matter too:
+# The lag coefficients are averages over the year, and summer says little about them. The second
+# table has the effects in the influenza season, and both are clear. Districts further away matter
+# almost as much as adjoining ones:
 
 # %%
 fit.stage_weights
@@ -52,7 +53,8 @@ plt.show()
 # %% [markdown]
 # ## Forecast
 #
-# The next four weeks, summed over the districts, and the districts' scores against what happened:
+# The next four weeks, summed over the districts, and the districts' scores against what happened.
+# The model expects the epidemic to go on growing. This one levelled off, at 580 to 730 cases a week.
 
 # %%
 ahead = fit.forecast_distribution(4, n_sim=1000, seed=1)
@@ -80,6 +82,7 @@ st.pnar(flu.counts, net, selection.p, **options).rolling_forecast(312, refit_eve
 
 # %%
 try:
-    print(st.pnar(past.iloc[-104:], net, **options).compare_r())
+    one_lag = st.pnar(past[-52:], net, family="negative_binomial", exposure=population, stages=2)
+    print(one_lag.compare_r())
 except st.RUnavailableError as error:
     print(error)

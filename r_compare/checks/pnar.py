@@ -37,6 +37,7 @@ def _mixed_options(seed: int) -> dict[str, Any]:
         "link": ["identity", "identity", "log"],
         "season": [None, 12],
         "stages": [1, 2],
+        "variance_power": [None, None, 1.5],
         "exposure": [None, rng.uniform(0.5, 2, 8)],
         "node_effects": [False, True, "penalised"],
     }

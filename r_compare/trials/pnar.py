@@ -286,6 +286,7 @@ def main() -> None:
         publish("pnar-scores", pd.concat(scores(name, read()) for name, read in records.items()))
     if "outbreaks" in wanted:
         models = {"default": {}, "negative binomial, season": {"family": NB, "season": 52}}
+        models["the same, `variance_power=2`"] = {"family": NB, "season": 52, "variance_power": 2}
         models["chosen"] = choose(influenza())
         rows = [{"Model": name} | outbreaks(options) for name, options in models.items()]
         publish("pnar-outbreaks", pd.DataFrame(rows))

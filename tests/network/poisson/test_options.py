@@ -108,7 +108,7 @@ def test_a_forecast_from_history_is_the_fitted_value_of_the_next_row(link):
     means = twins.full_means(*estimate, Y.to_numpy(float), NET, link, SIZES, WEATHER)
     news = {"history": Y[60:65], "exposure": SIZES[60:66], "exog": WEATHER[60:66]}
     assert_allclose(fit.forecast(**news).loc[65], means[63], rtol=1e-10)
-    size = 1 / fit.params["overdispersion"]
+    size = fit.forecast_variance.size(means[63])
     expected = stats.nbinom.ppf([[0.025], [0.975]], size, size / (size + means[63]))
     assert_array_equal(np.vstack(fit.forecast_interval(**news)), expected)
     with pytest.raises(st.InputError, match="exposure varies in time"):
@@ -122,18 +122,32 @@ def test_a_simulation_from_a_fit_gives_the_fit_back():
     fit = pnar(Y, NET, **options)
     again = pnar(fit.simulate(4000, seed=0), NET, **options)
     assert ((again.params - fit.params).abs() < 3.5 * again.bse).all() and again.bse.max() < 0.05
-    assert again.shared_overdispersion == pytest.approx(fit.shared_overdispersion, abs=0.04)
+    assert again.forecast_variance.shared == pytest.approx(fit.forecast_variance.shared, abs=0.04)
 
 
-def test_shared_overdispersion_widens_totals_and_keeps_each_node_exact():
-    fit = pnar(Y, NET, family=NB)
-    law, phi = fit.forecast_distribution(n_sim=40_000, seed=0), fit.params["overdispersion"]
+@pytest.mark.parametrize("power", [2, 1.3])
+def test_the_shared_factor_widens_totals_and_keeps_each_node_exact(power):
+    fit = pnar(Y, NET, family=NB, variance_power=power)
+    law, (scale, _, shared) = fit.forecast_distribution(n_sim=40_000, seed=0), fit.forecast_variance
     mean, paths = law.mean.to_numpy()[0], law.paths().to_numpy()
-    variances = mean + phi * mean**2
-    assert_allclose(paths.var(axis=0), variances, rtol=0.06)
-    between = phi * fit.shared_overdispersion * (mean.sum() ** 2 - mean @ mean)
-    assert between > 0.5 * variances.sum()
-    assert paths.sum(axis=1).var() == pytest.approx(variances.sum() + between, rel=0.04)
+    excess = scale * mean ** (power - 2)
+    reach = mean * np.minimum(1, excess / shared)
+    expected = shared * np.outer(reach, reach)
+    np.fill_diagonal(expected, mean + excess * mean**2)
+    assert shared > 0.05
+    assert_allclose(np.cov(paths.T), expected, rtol=0.06, atol=0.15)
+    zeros = stats.nbinom.pmf(0, 1 / excess, 1 / (1 + excess * mean))
+    assert_allclose((paths == 0).mean(axis=0), zeros, atol=0.008)
+
+
+def test_the_variance_power_is_2_unless_the_counts_show_another():
+    for seed in range(10):
+        y = simulate_pnar(NET, [0.5, 0.3, 0.5], 200, overdispersion=0.4, seed=seed)
+        fit = pnar(y, NET, family=NB)
+        assert fit.forecast_variance[:2] == (fit.params["overdispersion"], 2)
+    truth = pnar(y, NET, family=NB, variance_power=1.3)
+    found = pnar(truth.simulate(3000, seed=0), NET, family=NB).forecast_variance
+    assert_allclose(found, truth.forecast_variance, atol=0.06)
 
 
 @pytest.mark.parametrize(
@@ -179,6 +193,15 @@ def test_a_constraint_that_removes_an_effect_warns():
     assert pnar(y, net, link="log", constrained=False).tvalues["beta11"] > 3
 
 
+def test_lag_effects_are_sharp_where_the_yearly_mean_is_not():
+    y, net, population = districts()
+    fit, plain = pnar(y, net, family=NB, season=52, exposure=population, stages=5), pnar(y, net, 2)
+    estimate, error = fit.lag_effects.loc["network"]
+    assert estimate / error > 5 > 2 > fit.tvalues["beta11"] and "Lag effects" in repr(fit)
+    variance = plain.cov_params().iloc[3:5, 3:5].sum().sum()
+    assert_allclose(plain.lag_effects.loc["own"], [plain.params.iloc[3:5].sum(), variance**0.5])
+
+
 def test_the_residual_band_holds_a_true_model():
     outside = []
     for seed in range(8):
@@ -213,6 +236,7 @@ def test_remove_data_leaves_no_count_and_no_time():
     ("options", "message"),
     [
         ({"family": "nb"}, "family must be"),
+        ({"variance_power": 1.5}, "needs family"),
         ({"seasonal": "own"}, "give both or neither"),
         ({"season": 12, "seasonal": ["lags"]}, "seasonal must be"),
         ({"exposure": np.zeros(15)}, "exposure must lie"),
@@ -254,4 +278,4 @@ def test_trial_influenza_beats_hhh4_and_covers_its_outbreaks():
     rolling = pnar(flu.y, flu.net, **options).rolling_forecast(312, refit_every=None)
     assert rolling.table.loc[1, "log_score"] < 0.566
     covered = trials.outbreaks(options, every=3, n_sim=300)
-    assert all(float(covered[f"Districts, {step} ahead"].split()[0]) > 90 for step in (1, 4))
+    assert all(90 < float(covered[f"Districts, {step} ahead"].split()[0]) < 99 for step in (1, 4))

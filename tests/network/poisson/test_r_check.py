@@ -85,8 +85,12 @@ def test_a_wrong_bootstrap_is_caught(monkeypatch):
 
 
 @pytest.mark.live_r("surveillance")
-@pytest.mark.parametrize("options", [{"season": 12}, {"family": "negative_binomial"}])
+@pytest.mark.parametrize("options", [{"season": 12}, {"family": "negative_binomial", "stages": 2}])
 def test_hhh4_is_the_counterpart_where_the_model_is_its_own(options):
-    comparison = pnar(*weighted()[:2], **options).compare_r()
+    net = weighted()[1]
+    wider = st.Network.from_weights(net.weights() + 0.5 * net.weights(2))
+    fit = pnar(simulate_pnar(wider, [1, 0.5, 0.3], 150, overdispersion=0.2, seed=0), net, **options)
+    comparison = fit.compare_r()
+    assert not fit.active_constraints
     assert comparison.ok and comparison.counterpart == "surveillance::hhh4"
     assert "surveillance" in comparison.versions

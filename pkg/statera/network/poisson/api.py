@@ -40,6 +40,7 @@ def pnar(
     constrained: bool = True,
     *,
     family: Family = "poisson",
+    variance_power: float | None = None,
     season: Periods = None,
     harmonics: Harmonics = 1,
     seasonal: Part | Iterable[Part] = PARTS,
@@ -75,6 +76,9 @@ def pnar(
     family : {"poisson", "negative_binomial"}
         The negative binomial has variance ``mean + overdispersion * mean ** 2``. Most real counts
         need it for their forecast intervals to hold.
+    variance_power : float, optional
+        Negative binomial forecasts have variance ``mean + scale * mean ** variance_power``. By
+        default the power is 2, unless the counts clearly show a lower one, which is then estimated.
     season : float or list of floats, optional
         The length of a cycle in rows, such as 52 for weekly counts.
     harmonics : int or list of ints
@@ -119,6 +123,7 @@ def pnar(
         link,
         constrained,
         family=family,
+        variance_power=variance_power,
         season=season,
         harmonics=harmonics,
         seasonal=seasonal,

@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from statera._core.types import BoolArray, FloatArray
 from statera.network.poisson.design import CountDesign
 from statera.network.poisson.newton import flat_directions, reduce, unit_diagonal
+from statera.network.poisson.parameters import NETWORK, OWN, Layout
 from statera.network.poisson.solver import Solution
+from statera.network.poisson.specification import PARTS
 
 
 class Sandwich(NamedTuple):
@@ -56,3 +59,24 @@ def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwi
             "do not rely on them."
         )
     return Sandwich(covariance, float((influence * scores[:, kept]).sum()), caveat)
+
+
+def lag_effects(
+    layout: Layout, params: FloatArray, covariance: FloatArray, waves: FloatArray
+) -> pd.DataFrame:
+    """Each part's sum of lags in the season of `waves`, with its error by the delta method."""
+    rows = {}
+    for part in (NETWORK, OWN):
+        lags, season = (
+            list(np.arange(layout.spec.p) + 1 + (part == OWN) * layout.spec.p),
+            layout.seasons.get(part, []),
+        )
+        terms, total = waves[: len(season)], params[lags].sum()
+        factor, block = (
+            np.exp(terms @ params[season]),
+            covariance[np.ix_(lags + season, lags + season)],
+        )
+        slope = factor * np.append(np.ones(len(lags)), total * terms)
+        error = np.nan if np.isnan(block).all() else np.sqrt(slope @ np.nan_to_num(block) @ slope)
+        rows[PARTS[part]] = factor * total, error
+    return pd.DataFrame.from_dict(rows, "index", columns=["Estimate", "Std. Error"])

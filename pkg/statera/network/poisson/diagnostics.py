@@ -9,18 +9,15 @@ from statera._core.types import FloatArray
 from statera.network.laws import Counts
 from statera.network.poisson.design import LEAST_MEAN, network_means
 from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.variance import CountVariance
 
 _LEAST_EXCESS = 0.15  # of the variance, at which 95% intervals cover 93%
 _LEAST_Z = 4.0
 
 
-def _deviations(means: FloatArray, overdispersion: float) -> FloatArray:
-    return np.sqrt(np.maximum(means * (1 + overdispersion * means), LEAST_MEAN))
-
-
 def pearson(counts: FloatArray, means: FloatArray, overdispersion: float) -> FloatArray:
     """A count of zero with a mean of zero has residual zero."""
-    return (counts - means) / _deviations(means, overdispersion)
+    return (counts - means) / np.sqrt(np.maximum(means * (1 + overdispersion * means), LEAST_MEAN))
 
 
 def excess(counts: FloatArray, means: FloatArray) -> float:
@@ -66,7 +63,7 @@ def misfits(fit: Fitted) -> list[str]:
     if _swings_together(residuals):
         notes.append(
             "The nodes rise and fall together in a way that the model misses, which can pass for "
-            "a network effect. Try season=, or the last time's mean over all nodes as exog=."
+            "a network effect. Try season=, harmonics=, or the last time's overall mean as exog=."
         )
     if not fit.spec.node_effects and _levels_differ(residuals):
         notes.append(
@@ -76,23 +73,11 @@ def misfits(fit: Fitted) -> list[str]:
     return notes
 
 
-def shared_overdispersion(counts: FloatArray, means: FloatArray, overdispersion: float) -> float:
-    """The correlation of two nodes' gamma factors, from the products of their residuals."""
-
-    def products(values: FloatArray) -> float:
-        scaled = values / _deviations(means, overdispersion)
-        return float((np.nansum(scaled, axis=1) ** 2).sum() - np.nansum(scaled**2))
-
-    return float(
-        np.clip(products(counts - means) / (overdispersion * products(means) + 1e-300), 0, 1)
-    )
-
-
-def pit(counts: FloatArray, means: FloatArray, overdispersion: float, bins: int) -> pd.Series:
+def pit(counts: FloatArray, means: FloatArray, variance: CountVariance, bins: int) -> pd.Series:
     """Each count spreads its mass evenly between F(y - 1) and F(y)."""
     edges = np.linspace(0, 1, check_int(bins, "bins", minimum=2, limit=100) + 1)
     used = ~np.isnan(means)
-    law = Counts(means[used], 1 / overdispersion if overdispersion else np.inf)
+    law = Counts(means[used], variance.size(means[used]))
     below = law.cdf(counts[used] - 1)
     width = np.maximum(law.cdf(counts[used]) - below, 1e-300)
     shares = [np.clip((edge - below) / width, 0, 1).mean() for edge in edges[1:-1]]

@@ -14,12 +14,12 @@ from statera._core.types import FloatArray
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, future_exog
 from statera.network.history import ahead, extend
-from statera.network.laws import Counts, Law, SampledCounts
+from statera.network.laws import Counts, Law, Sample, SampledCounts
 from statera.network.poisson.copula import LARGEST_MEAN, Copula, CountSampler
-from statera.network.poisson.diagnostics import shared_overdispersion
 from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.inputs import check_counts, check_exog, read_exposure
 from statera.network.poisson.process import Dynamics, Process
+from statera.network.poisson.variance import CountVariance
 from statera.network.series import NetworkSeries
 
 MOST_STEPS = 100_000
@@ -81,12 +81,6 @@ def fill_gaps(dynamics: Dynamics, counts: FloatArray, level: float) -> FloatArra
     return counts
 
 
-def common_share(fit: Fitted) -> float:
-    """The share of the overdispersion that all nodes have in common at one time."""
-    phi = fit.overdispersion
-    return shared_overdispersion(fit.response, fit.means(), phi) if phi else 0.0
-
-
 def _future_exposure(
     fit: Fitted, given: Matrix | Vector | None, known: int, times: pd.Index
 ) -> FloatArray | None:
@@ -105,7 +99,9 @@ def _future_exposure(
     return np.vstack(parts)
 
 
-def prepare(fit: Fitted, steps: int, news: News, sampled: bool) -> tuple[Origin, NetworkSeries]:
+def prepare(
+    fit: Fitted, steps: int, news: News, variance: CountVariance
+) -> tuple[Origin, NetworkSeries]:
     """The origin after the fit's data or the newer history, and the series up to there."""
     steps, data, p = check_int(steps, "steps", minimum=1, limit=MOST_STEPS), fit.data, fit.spec.p
     require_memory(16.0 * steps * data.network.n_nodes, "This forecast", "Use fewer steps.")
@@ -121,8 +117,7 @@ def prepare(fit: Fitted, steps: int, news: News, sampled: bool) -> tuple[Origin,
         exog=tuple(np.vstack([old[:known], later]) for old, later in pairs),
         exposure=_future_exposure(fit, news.exposure, known, times),
     )
-    shared = common_share(fit) if sampled else 0.0
-    dynamics = Dynamics.of(fit._replace(data=longer), len(counts) + steps, shared)
+    dynamics = Dynamics.of(fit._replace(data=longer), len(counts) + steps, variance)
     if n_missing := np.isnan(counts[-p:]).sum():
         warn(
             f"{n_missing:,} count(s) that the forecast starts from are missing, and are replaced "
@@ -149,28 +144,39 @@ def means(origin: Origin, paths: Paths) -> FloatArray:
     """The expected counts, steps x N."""
     if origin.exact_means:
         return _recursion(origin)
-    return np.sum(_simulate(origin, paths, keep=False), axis=0) / paths.n_sim
+    return np.sum(_simulate(origin, paths, keep=0), axis=0) / paths.n_sim
 
 
 def first_law(origin: Origin) -> Counts:
     """The law of the next time's counts, which is exact."""
-    phi = origin.dynamics.overdispersion
-    return Counts(_recursion(origin._replace(steps=1))[0], 1 / phi if phi else np.inf)
+    mean = _recursion(origin._replace(steps=1))[0]
+    return Counts(mean, origin.dynamics.variance.size(mean))
 
 
 def laws(origin: Origin, paths: Paths) -> tuple[list[Law], FloatArray]:
     """The law of each step, and the simulated counts, steps x paths x N."""
-    intensities, counts = np.concatenate(_simulate(origin, paths, keep=True), axis=2)
-    first = first_law(origin)
+    counts, intensities = np.concatenate(_simulate(origin, paths, keep=2), axis=2)
+    first, size = first_law(origin), origin.dynamics.variance.size
     expected = _recursion(origin) if origin.exact_means else intensities.mean(axis=1)
     later = zip(intensities[1:], counts[1:], expected[1:], strict=True)
-    return [first, *(SampledCounts(given, first.size, *rest) for given, *rest in later)], counts
+    return [first, *(SampledCounts(given, size(given), *rest) for given, *rest in later)], counts
 
 
-def _simulate(origin: Origin, paths: Paths, keep: bool) -> list[FloatArray]:
+def quantiles(origin: Origin, paths: Paths, levels: tuple[float, ...]) -> FloatArray:
+    """Those of `laws`, levels x steps x N, in a quarter of the memory."""
+    first, out = first_law(origin), np.empty((len(levels), origin.steps, len(origin.nodes)))
+    out[:, 0] = [first.quantile(level) for level in levels]
+    parts = _simulate(origin, paths, keep=1) if origin.steps > 1 else []
+    for step in range(1, origin.steps):
+        law = Sample(np.concatenate([part[0, step] for part in parts]), first.mean)
+        out[:, step] = [law.quantile(level) for level in levels]
+    return out
+
+
+def _simulate(origin: Origin, paths: Paths, keep: int) -> list[FloatArray]:
     size = max(8, _COUNTS_PER_TASK // len(origin.nodes))
     sizes = [min(size, paths.n_sim - done) for done in range(0, paths.n_sim, size)]
-    tables = 4 * paths.n_sim if keep else 2 * len(sizes)
+    tables = keep**2 * paths.n_sim if keep else 2 * len(sizes)
     require_memory(
         8.0 * tables * origin.steps * len(origin.nodes),
         "This forecast",
@@ -188,19 +194,19 @@ def _simulate(origin: Origin, paths: Paths, keep: bool) -> list[FloatArray]:
 
 
 def _run_paths(
-    shared: tuple[Origin, Copula | None, bool], task: tuple[int, np.random.SeedSequence]
+    shared: tuple[Origin, Copula | None, int], task: tuple[int, np.random.SeedSequence]
 ) -> FloatArray:
-    """Every path's intensities and counts by step; or, unless kept, the intensities' sum."""
+    """By step, the first `keep` of every path's counts and intensities; or the latter's sum."""
     (origin, copula, keep), (n_paths, seed) = shared, task
     rng, steps, n_nodes = make_rng(seed), origin.steps, len(origin.nodes)
     process, sampler = origin.start(n_paths), CountSampler(copula, origin.nodes, rng)
-    out = np.empty((2, steps, n_paths, n_nodes) if keep else (steps, n_nodes))
+    out = np.empty((keep, steps, n_paths, n_nodes) if keep else (steps, n_nodes))
     for step in range(steps):
         intensities = process.means()
-        counts = sampler.counts(origin.dynamics.mix(intensities, rng))
+        counts = sampler.counts(origin.dynamics.variance.mix(intensities, rng))
         process.record(counts)
         if keep:
-            out[0, step], out[1, step] = intensities, counts
+            out[:, step] = (counts, intensities)[:keep]
         else:
             out[step] = intensities.sum(axis=0)
     return out

@@ -1,5 +1,7 @@
 """PNAR's results of storage format 1."""
 
+import numpy as np
+
 from statera._core.storage import State, migration
 from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.linearity_result import LinearityTest, Options
@@ -15,6 +17,7 @@ def _add_specification(state: State) -> State:
         "_spec": Specification(state["p"], state["link"], state["constrained"]),
         "_network": data.network,
         "_n_times": len(data.counts),
+        "_typical_waves": np.empty(0),
         "_exog_names": (),
         "family": "poisson",
         "stages": 1,

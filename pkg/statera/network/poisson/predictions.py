@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,7 @@ from statera.network.poisson.copula import Copula
 from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.forecast import News, Paths
 from statera.network.poisson.rolling import CountForecaster
+from statera.network.poisson.variance import CountVariance, forecast_variance
 from statera.network.rolling import RollingForecast, roll
 from statera.network.series import ForecastInterval
 
@@ -39,6 +41,12 @@ class Predictions(ABC):
 
     @abstractmethod
     def _fitted(self) -> Fitted: ...
+
+    @cached_property
+    def forecast_variance(self) -> CountVariance:
+        """The `scale` and `power` of the forecasts' variance, mean + scale * mean ** power; and the
+        variance of a factor that is `shared` by the nodes at one time."""
+        return forecast_variance(self._fitted())
 
     def forecast(
         self,
@@ -66,7 +74,8 @@ class Predictions(ABC):
         fit = self._fitted()
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
         sampled = steps != 1 and bool(fit.spec.logarithmic or fit.spec.nonlinear)
-        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), sampled)
+        variance = self.forecast_variance if sampled else CountVariance()
+        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), variance)
         means = forecast.means(origin, paths)
         return pd.DataFrame(means, forecast_index(past.times, steps), origin.nodes)
 
@@ -98,7 +107,7 @@ class Predictions(ABC):
             At those same times. It is needed if the model's exposure varies in time.
         copula : Copula, optional
             Dependence between the nodes' Poisson draws at one time. Negative binomial counts are
-            tied by `shared_overdispersion` in any case.
+            tied by `forecast_variance.shared` in any case.
         n_sim : int
             Simulated paths, at most 1,000,000.
         seed, n_jobs, progress
@@ -106,7 +115,8 @@ class Predictions(ABC):
         """
         fit = self._fitted()
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
-        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), sampled=True)
+        news = News(history, exog, exposure)
+        origin, past = forecast.prepare(fit, steps, news, self.forecast_variance)
         laws, draws = forecast.laws(origin, paths)
         _warn_of_overdispersion(fit)
         return Forecast(laws, draws, past)
@@ -137,12 +147,12 @@ class Predictions(ABC):
         """
         fit, tail = self._fitted(), check_probability(alpha, "alpha") / 2
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
-        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), steps != 1)
+        news = News(history, exog, exposure)
+        origin, past = forecast.prepare(fit, steps, news, self.forecast_variance)
         if steps > 1 and n_sim * tail < 1:
             warn(f"n_sim = {n_sim} is too few for alpha = {alpha}; intervals are too short.")
-        laws = forecast.laws(origin, paths)[0] if steps > 1 else [forecast.first_law(origin)]
+        bounds = forecast.quantiles(origin, paths, (tail, 1 - tail)).astype(np.int64)
         _warn_of_overdispersion(fit)
-        bounds = np.array([[law.quantile(q) for law in laws] for q in (tail, 1 - tail)], np.int64)
         times = forecast_index(past.times, steps)
         return ForecastInterval(*(pd.DataFrame(bound, times, origin.nodes) for bound in bounds))
 

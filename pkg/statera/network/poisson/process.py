@@ -10,6 +10,7 @@ from statera._kernels.pnar_recursion import Recursion
 from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.nonlinear import Nonlinearity
 from statera.network.poisson.parameters import BASELINE, NETWORK, OWN
+from statera.network.poisson.variance import CountVariance
 
 
 class Dynamics(NamedTuple):
@@ -18,8 +19,7 @@ class Dynamics(NamedTuple):
     `linear` is the intercept and the 2p lag coefficients, and `base` each node's intercept with
     its covariates. The three arrays that vary in time have a row for each time, and may be None:
     `seasons`, a column per part; `forcing`, the exogenous terms; and `exposure`, whose last row
-    serves for all later times. `effects` are logarithms. Of the negative binomial's
-    `overdispersion`, the share `shared` is common to all nodes at one time.
+    serves for all later times. `effects` are logarithms.
     """
 
     weights: sparse.csr_array
@@ -27,8 +27,7 @@ class Dynamics(NamedTuple):
     linear: FloatArray
     base: FloatArray
     nonlinear: Nonlinearity | None = None
-    overdispersion: float = 0.0
-    shared: float = 0.0
+    variance: CountVariance = CountVariance()
     exposure: FloatArray | None = None
     typical_exposure: float = 1.0
     effects: FloatArray | float = 0.0
@@ -36,7 +35,7 @@ class Dynamics(NamedTuple):
     forcing: FloatArray | None = None
 
     @classmethod
-    def of(cls, fit: Fitted, n_rows: int, shared: float = 0.0) -> Self:
+    def of(cls, fit: Fitted, n_rows: int, variance: CountVariance) -> Self:
         """A fit's dynamics over `n_rows` times from the first of its data."""
         data, spec, params, layout = fit.data, fit.spec, fit.params, fit.layout
         stages = zip(layout.shares(params)[0], data.weights(spec.stages), strict=True)
@@ -48,8 +47,7 @@ class Dynamics(NamedTuple):
             params[: 2 * spec.p + 1],
             params[0] + data.covariates @ params[layout.covariates],
             layout.nonlinearity(params),
-            fit.overdispersion,
-            shared,
+            variance,
             data.exposure,
             data.typical_exposure,
             0.0 if fit.effects is None else fit.effects,
@@ -61,17 +59,6 @@ class Dynamics(NamedTuple):
     def p(self) -> int:
         """The order."""
         return len(self.linear) // 2
-
-    def mix(self, means: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """Intensities times gamma numbers of mean 1, which makes Poisson counts negative binomial.
-
-        Each is the sum of a part that all nodes share and one of its own, and so is exactly gamma.
-        """
-        if not self.overdispersion:
-            return means
-        size = 1 / self.overdispersion
-        common = rng.standard_gamma(self.shared * size, (len(means), 1))
-        return means * (common + rng.standard_gamma((1 - self.shared) * size, means.shape)) / size
 
 
 class Process:

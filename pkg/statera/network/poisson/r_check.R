@@ -44,9 +44,9 @@ hhh4_weights <- function(model, W, decay, held) {
   shares <- function(d) stage_shares(exp(d), model$stages)
   centred <- function(d) r - sum(r * shares(d))
   list(
-    w = function(d, ...) mix(shares(d)),
-    dw = function(d, ...) mix(shares(d) * centred(d)),
-    d2w = function(d, ...) mix(shares(d) * (centred(d)^2 - sum(shares(d) * centred(d)^2))),
+    w = function(d, stages, data) mix(shares(d)),
+    dw = function(d, stages, data) mix(shares(d) * centred(d)),
+    d2w = function(d, stages, data) mix(shares(d) * (centred(d)^2 - sum(shares(d) * centred(d)^2))),
     initial = c(decay = log(0.5))
   )
 }
@@ -152,8 +152,35 @@ literal_pit <- function(cdf, y, bins) {
   bins * diff(c(0, vapply(seq_len(bins - 1) / bins, share, 0), 1))
 }
 
-# `gammas` are other values of a non-linear model's gamma, at which R looks for a better fit.
-compare_fit <- function(model, ours, steps, gammas) {
+# c(scale, power, shared) of the forecasts. The power is 2 unless its score, by time, rejects that.
+literal_variance <- function(y, mean, time, phi, power) {
+  if (phi == 0) {
+    return(c(0, 2, 0))
+  }
+  terms <- function(v) dnbinom(y, size_at(mean, v), mu = pmax(mean, 1e-10), log = TRUE)
+  slope <- (terms(c(phi / exp(1e-4), 2)) - terms(c(phi * exp(1e-4), 2))) / 2e-4
+  logs <- log(pmax(mean, 1e-10))
+  centre <- weighted.mean(logs, slope^2)
+  score <- rowsum(slope * (logs - centre), time)
+  if (is.null(power) && sum(score) <= 3 * sqrt(sum(score^2))) power <- 2
+  scale_at <- function(power) {
+    near <- log(phi) + (2 - power) * centre + c(-10, 10)
+    optimise(function(s) sum(terms(c(exp(s), power))), near, maximum = TRUE, tol = 1e-6)
+  }
+  if (is.null(power)) {
+    power <- optimise(function(k) scale_at(k)$objective, c(1, 2), maximum = TRUE, tol = 1e-5)$maximum
+  }
+  v <- c(if (power == 2) phi else exp(scale_at(power)$maximum), power)
+  sd <- sqrt(mean + mean^2 / size_at(mean, v))
+  products <- function(x) sum(rowsum(x / sd, time)^2) - sum((x / sd)^2)
+  c(v, min(max(products(y - mean) / products(mean), 0), phi))
+}
+
+size_at <- function(mean, variance) pmax(mean, 1e-10)^(2 - variance[2]) / variance[1]
+
+# `variance` is the native one, which R checks and then uses. `gammas` are other values of a
+# non-linear model's gamma, at which R looks for a better fit.
+compare_fit <- function(model, ours, steps, gammas, variance) {
   model <- prepared(model)
   at <- model$at
   W <- stage_matrices(model)
@@ -169,21 +196,28 @@ compare_fit <- function(model, ours, steps, gammas) {
     table <- matrix(NA, ncol(model$y), nrow(model$y) - model$skip)
     digest(replace(table, cbind(design$node, design$time), values))
   }
-  products <- function(x) sum(rowsum(x / sd, design$time)^2) - sum((x / sd)^2)
-  cdf <- function(q) if (phi > 0) pnbinom(q, 1 / phi, mu = mean) else ppois(q, mean)
+  cdf <- function(q) if (phi > 0) pnbinom(q, size_at(mean, variance), mu = mean) else ppois(q, mean)
   ahead <- literal_forecast(ours, model, W, nrow(model$y), steps, mean(model$y, na.rm = TRUE))
-  bound <- function(q) if (phi > 0) qnbinom(q, 1 / phi, mu = ahead[1, ]) else qpois(q, ahead[1, ])
+  bound <- function(q) if (phi > 0) qnbinom(q, size_at(ahead[1, ], variance), mu = ahead[1, ]) else qpois(q, ahead[1, ])
   rival <- function(gamma) {
     llf_at(allowed(literal_fit(replace(b, at$gamma, gamma), design, model), model), design, model)
   }
   z <- b / out$ours$se
+  typical <- colSums(design$waves[design$time, , drop = FALSE] * y) / sum(y)
+  lag_effect <- function(lags, season) {
+    factor <- exp(sum(typical[seq_along(season)] * b[season]))
+    slope <- factor * c(rep(1, length(lags)), sum(b[lags]) * typical[seq_along(season)])
+    cov <- out$ours$cov[c(lags, season), c(lags, season), drop = FALSE]
+    c(factor * sum(b[lags]), if (all(is.na(cov))) NA else sqrt(sum(cov * outer(slope, slope), na.rm = TRUE)))
+  }
   c(out, list(
     z = z, p = 2 * pnorm(-abs(z)), interval = b + outer(out$ours$se, qnorm(c(0.025, 0.975))),
+    lag_effects = rbind(lag_effect(at$network, at$network_season), lag_effect(at$own, at$own_season)),
     persistence = sum(abs(b[at$lags])), shares = stage_shares(b[at$decay], model$stages),
     nonlinear = c(b[at$gamma], b[at$low] - b[if (at$form == "threshold") c(1, at$lags) else at$network][seq_along(at$low)]),
     fittedvalues = by_time(mean), resid = by_time(y - mean), resid_pearson = by_time((y - mean) / sd),
     dispersion = sum(((y - mean) / sd)^2) / (length(y) - length(b) - out$ours$edf),
-    shared = if (phi > 0) min(max(products(y - mean) / (phi * products(mean)), 0), 1) else 0,
+    variance = literal_variance(y, mean, design$time, phi, model$variance_power),
     pit = literal_pit(cdf, y, 10), forecast = digest(t(ahead)),
     bounds = digest(cbind(bound(0.025), bound(0.975))), rival = max(-Inf, vapply(gammas, rival, 0))
   ))
@@ -194,12 +228,15 @@ compare_rolling <- function(model, plan, refits) {
   model <- prepared(model)
   W <- stage_matrices(model)
   exact <- if (model$link == "identity" && model$at$form == "linear") plan$steps else 1
-  misses <- numeric()
+  misses <- variances <- NULL
   report <- rolling_report(model$y, plan, function(first, origins) {
     ours <- refits[[length(misses) + 1]]
     design <- literal_design(model, W, (first + model$p + 1):origins[1])
     at <- literal_at(ours, design, model, second = FALSE)
     misses <<- c(misses, max(at$optimality, abs(at$effects - ours$effects) / 100))
+    phi <- overdispersion(ours$params, model)
+    variance <- literal_variance(design$y, at$mean, design$time, phi, model$variance_power)
+    variances <<- rbind(variances, variance)
     level <- mean(model$y[(first + 1):origins[1], ], na.rm = TRUE)
     lapply(origins, function(origin) {
       rows <- origin + seq_len(min(plan$steps, nrow(model$y) - origin))
@@ -208,10 +245,10 @@ compare_rolling <- function(model, plan, refits) {
       lapply(seq_len(sum(cumprod(!gaps))), function(step) {
         list(
           mean = if (step <= exact) means[step, ],
-          size = if (step == 1) 1 / overdispersion(ours$params, model)
+          size = if (step == 1) size_at(means[1, ], ours$variance)
         )
       })
     })
   })
-  c(report, list(optimality = misses))
+  c(report, list(optimality = misses, variances = variances))
 }

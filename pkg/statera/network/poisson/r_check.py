@@ -120,7 +120,10 @@ def compare_fit(fit: PNARResult, model: Fitted) -> Comparison:
     if spec.nonlinear:
         gammas = np.linspace(*(spec.gamma_range or search_range(data, spec.nonlinear)), 5)
     arguments = {"model": describe(data, spec, model.skip), "ours": _estimate(fit, data, spec)}
-    done = r_bridge.run("compare_fit", arguments | {"steps": steps, "gammas": gammas})
+    done = r_bridge.run(
+        "compare_fit",
+        arguments | {"steps": steps, "gammas": gammas, "variance": np.array(fit.forecast_variance)},
+    )
     found = done.value
     done, package, notes = credit(done, found["own"])
     rows = refit_rows(fit, found, model.skip == spec.p) + estimate_rows(fit, found)

@@ -1,10 +1,13 @@
 """A PNAR's rolling forecasts, redone in R."""
 
+import numpy as np
+
 from statera._r.comparison import Comparison, weigh
 from statera.network import r_forecast
 from statera.network.poisson import r_bridge
 from statera.network.poisson.r_rows import MOST_VIOLATION
 from statera.network.poisson.rolling import CountForecaster
+from statera.network.poisson.variance import forecast_variance
 from statera.network.rolling import Plan, RollingForecast
 
 
@@ -12,11 +15,17 @@ def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan)
     """R confirms that each refit is the optimum on its rows, and forecasts and scores from it."""
     refits = []
     for first, origins in plan.refits():
-        found = model.refit(first, origins[0])[1]
+        fit, found = model.refit(first, origins[0])
         params, effects, precision = found.point
         node_sd = 0.0 if effects is None else precision**-0.5
         refits.append(
-            {"params": params, "effects": effects, "node_sd": node_sd, "held": found.held}
+            {
+                "params": params,
+                "effects": effects,
+                "node_sd": node_sd,
+                "held": found.held,
+                "variance": np.array(forecast_variance(fit)),
+            }
         )
     arguments = {
         "model": r_bridge.describe(model.data, model.spec, model.lags),
@@ -26,6 +35,8 @@ def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan)
     done = r_bridge.run("compare_rolling", arguments)
     misses = done.value["optimality"]
     rows = [weigh("optimality of the refits", 0 * misses, misses, atol=MOST_VIOLATION)]
+    variances = [refit["variance"] for refit in refits]
+    rows.append(weigh("variances of the refits", variances, done.value["variances"], rtol=2e-3))
     rows += r_forecast.rolling_rows(result, done.value)
     simulated = ["lower", "upper", "log_scores", "crps"]
     simulated += [f"table.{name}" for name in ("log_score", "crps", "coverage")]

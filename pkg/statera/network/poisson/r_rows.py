@@ -115,12 +115,13 @@ def reading_rows(fit: PNARResult, model: Fitted, found: dict[str, Any]) -> list[
         weigh("coef_table", fit.coef_table(), table, atol=1e-300, rtol=2e-3),
         weigh("conf_int", fit.conf_int(), found["interval"], atol=2e-4 * spread.repeat(2)),
         weigh("persistence", fit.persistence, found["persistence"], rtol=1e-12),
+        weigh("lag_effects", fit.lag_effects, found["lag_effects"], rtol=1e-3),
         weigh("stage_weights", fit.stage_weights, found["shares"], rtol=1e-12),
         weigh_digest("fittedvalues", fit.fittedvalues.T, found["fittedvalues"], 1e-9),
         weigh_digest("resid", fit.resid.T, found["resid"], 1e-7),
         weigh_digest("resid_pearson", fit.resid_pearson.T, found["resid_pearson"], 1e-7),
         weigh("dispersion", fit.dispersion, found["dispersion"], rtol=1e-5),
-        weigh("shared_overdispersion", fit.shared_overdispersion, found["shared"], rtol=1e-7),
+        weigh("forecast_variance", fit.forecast_variance, found["variance"], rtol=2e-3),
         weigh("pit", fit.pit(), found["pit"], atol=1e-6),
     ]
     if change is not None:

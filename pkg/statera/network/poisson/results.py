@@ -15,10 +15,9 @@ from statera._core.types import FloatArray
 from statera.network.graph import Network
 from statera.network.poisson import diagnostics
 from statera.network.poisson.copula import Copula
-from statera.network.poisson.covariance import Sandwich
+from statera.network.poisson.covariance import Sandwich, lag_effects
 from statera.network.poisson.design import CountDesign
 from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.forecast import common_share
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.linearity_methods import LinearityTests
 from statera.network.poisson.nonlinear import Nonlinearity
@@ -89,6 +88,9 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
         if spec.node_effects:
             self.node_effects = pd.Series(0.0 if effects is None else effects, data.network.nodes)
             self.node_sd = 0.0 if effects is None else precision**-0.5
+        self._typical_waves = np.empty(0)
+        if spec.seasonal:
+            self._typical_waves = design.response.sum(axis=1) @ design.waves / design.total
         self._score = found.at.scores.sum(axis=0)
         self.llf, self.nobs = found.at.llf, design.nobs
         self.n_dropped = design.response.size - design.nobs
@@ -153,6 +155,16 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
         return float(self.params.iloc[1 : 2 * self.p + 1].abs().sum())
 
     @property
+    def lag_effects(self) -> pd.DataFrame:
+        """The network and own effects, summed over lags, in the season in which counts occur.
+
+        With a season, `params` holds their geometric means over the whole cycle, which seasons
+        without counts leave uncertain. Here the harmonics are at their count-weighted means.
+        """
+        params = self.params.to_numpy()
+        return lag_effects(self._layout(), params, self._covariance, self._typical_waves)
+
+    @property
     def stage_weights(self) -> pd.Series:
         """The share of each stage of neighbours in the network mean X."""
         shares = self._layout().shares(self.params.to_numpy())[0]
@@ -162,14 +174,6 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
     def nonlinear(self) -> Nonlinearity | None:
         """The fitted non-linear model, as `simulate_pnar` takes it."""
         return self._layout().nonlinearity(self.params.to_numpy())
-
-    @property
-    def shared_overdispersion(self) -> float:
-        """The share of the overdispersion that all nodes have in common at one time.
-
-        It is a moment estimate, and widens forecasts of totals and of later steps.
-        """
-        return common_share(self._fitted())
 
     @property
     def fittedvalues(self) -> pd.DataFrame:
@@ -201,10 +205,10 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
         Parameters
         ----------
         bins : int
-            At most 100. The transform is the non-randomised one for counts.
+            At most 100. The transform is the non-randomised one, under `forecast_variance`.
         """
         fit = self._fitted()
-        return diagnostics.pit(fit.response, fit.means(), fit.overdispersion, bins)
+        return diagnostics.pit(fit.response, fit.means(), self.forecast_variance, bins)
 
     def simulate(
         self,
@@ -260,7 +264,10 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
                 "p-values and intervals ignore this, and are only a guide."
             )
         notes += self._notes_on_fit()
-        return Summary(self._spec.title, facts, {"Coefficients (sandwich errors)": table}, notes)
+        tables = {"Coefficients (sandwich errors)": table}
+        if {"network", "own"} & set(self._spec.seasonal):
+            tables["Lag effects in the season of the counts"] = self.lag_effects
+        return Summary(self._spec.title, facts, tables, notes)
 
     def plot(self, ax: "Axes | None" = None, *, node: Hashable = None) -> "Axes":
         """Draw counts and fitted intensities over time, and return the axes.

@@ -15,6 +15,7 @@ from statera.network.poisson.inputs import CountData
 from statera.network.poisson.process import Dynamics
 from statera.network.poisson.solver import Solution
 from statera.network.poisson.specification import Specification
+from statera.network.poisson.variance import forecast_variance
 from statera.network.season import Season
 from statera.network.series import NetworkSeries
 
@@ -70,8 +71,7 @@ class CountForecaster(NamedTuple):
     def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Law]]:
         """The laws from each origin on, by one fit, up to a missing exogenous value."""
         fit, counts, p = self.refit(first, origins[0])[0], self.data.counts, self.lags
-        shared = forecast.common_share(fit) if steps > 1 else 0.0
-        dynamics = Dynamics.of(fit._replace(data=self.data), len(counts), shared)
+        dynamics = Dynamics.of(fit._replace(data=self.data), len(counts), forecast_variance(fit))
         known = np.ones(len(counts), bool)
         if dynamics.forcing is not None:
             known[:] = ~np.isnan(dynamics.forcing).any(axis=1)

@@ -121,6 +121,7 @@ def select_pnar(
     covariates: Matrix | Vector | None = None,
     constrained: bool = True,
     family: Family = "poisson",
+    variance_power: float | None = None,
     season: Periods = None,
     harmonics: Harmonics = 1,
     seasonal: Part | Iterable[Part] = PARTS,
@@ -141,7 +142,7 @@ def select_pnar(
     ----------
     y, net, link, covariates, constrained, family, season, harmonics, seasonal, exposure, exog
         As in `pnar`.
-    node_effects, stages, nonlinear, delay, gamma_range
+    variance_power, node_effects, stages, nonlinear, delay, gamma_range
         As in `pnar`. Orders below `delay` are not tried.
     max_p : int
         The largest order, at most 100. Every order is fitted to the counts that this one can use.
@@ -168,6 +169,7 @@ def select_pnar(
         link,
         constrained,
         family=family,
+        variance_power=variance_power,
         season=season,
         harmonics=harmonics,
         seasonal=seasonal,

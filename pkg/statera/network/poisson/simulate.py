@@ -16,12 +16,12 @@ from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Matrix, Vector
 from statera.network.poisson.copula import Copula, CountSampler
 from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.forecast import common_share
 from statera.network.poisson.inputs import read_covariates
 from statera.network.poisson.nonlinear import Nonlinearity
 from statera.network.poisson.parameters import layout_of
 from statera.network.poisson.process import Dynamics, Process
 from statera.network.poisson.specification import LINKS, MOST_LAGS, Link, Specification, check_delay
+from statera.network.poisson.variance import CountVariance, forecast_variance
 from statera.network.series import NetworkLike, as_network
 
 MOST_TIMES = 10_000_000
@@ -123,7 +123,8 @@ def simulate_pnar(
     if phi < 0 or not 0 <= shared <= 1:
         raise InputError("overdispersion must be 0 or more, and shared_overdispersion 0 to 1.")
     linear, base = values[: 2 * p + 1], values[0] + node_values @ values[2 * p + 1 :]
-    dynamics = Dynamics(network.weights(), link == "log", linear, base, nonlinear, phi, shared)
+    variance = CountVariance(phi, shared=shared * phi)
+    dynamics = Dynamics(network.weights(), link == "log", linear, base, nonlinear, variance)
     frames = _run(dynamics, network.nodes, *_check_lengths(n_times, burn_in), copula, seed)
     return frames if return_intensity else frames[0]
 
@@ -148,7 +149,7 @@ def simulate_fit(
         exog=tuple(map(padded, data.exog)),
         first_row=data.first_row - lead,
     )
-    dynamics = Dynamics.of(fit._replace(data=earlier), lead + n_times, common_share(fit))
+    dynamics = Dynamics.of(fit._replace(data=earlier), lead + n_times, forecast_variance(fit))
     return _run(dynamics, data.network.nodes, n_times, burn_in, copula, seed)[0]
 
 
@@ -176,7 +177,7 @@ def _run(
     counts, intensity = np.empty(shape, dtype=np.int64), np.empty(shape)
     for t in range(-burn_in, n_times):
         means = process.means()
-        drawn = sampler.counts(dynamics.mix(means, rng))
+        drawn = sampler.counts(dynamics.variance.mix(means, rng))
         process.record(drawn)
         if t >= 0:
             counts[t], intensity[t] = drawn[0], means[0]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
-from statera._core.arguments import check_choice, check_flag, check_int
+from statera._core.arguments import check_choice, check_flag, check_float, check_int
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._inputs.numbers import as_numbers
@@ -38,6 +38,7 @@ class Specification(NamedTuple):
     nonlinear: str | None = None
     delay: int = 1
     gamma_range: tuple[float, float] | None = None
+    variance_power: float | None = None
 
     @property
     def logarithmic(self) -> bool:
@@ -114,6 +115,7 @@ def specify(
     nonlinear: object = None,
     delay: object = 1,
     gamma_range: object = None,
+    variance_power: object = None,
     order_name: str = "p",
 ) -> Specification:
     """Check each option, and that they go together."""
@@ -131,7 +133,11 @@ def specify(
         form,
         check_delay(delay, order),
         check_range(gamma_range, form or ""),
+        None if variance_power is None else check_float(variance_power, "variance_power"),
     )
+    power = spec.variance_power
+    if power is not None and (spec.family == "poisson" or not 1 <= power <= 2):
+        raise InputError('variance_power runs from 1 to 2, and needs family="negative_binomial".')
     if form is None and (spec.delay > 1 or spec.gamma_range):
         raise InputError("delay and gamma_range belong to a non-linear model; give nonlinear=.")
     if form and (spec.logarithmic or spec.stages > 1 or spec.node_effects):
