@@ -108,6 +108,7 @@ def at_scale() -> pd.DataFrame:
 
 def main() -> None:
     warnings.filterwarnings("ignore", "y is not centred")  # the UK wind, fitted as R fits it
+    warnings.filterwarnings("ignore", "With an intercept")  # 100,000 nodes show any bias
     publish("gnar-speed", beside_r())
     publish("gnar-scale", at_scale())
 

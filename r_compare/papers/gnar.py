@@ -1,5 +1,6 @@
 """GNAR by simulation: recovery of coefficients, and coverage of intervals."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,7 @@ def selection(replicates: int = REPLICATES // 4) -> pd.DataFrame:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "y is not centred")  # the trials count these false alarms
     publish("gnar-coverage", coverage())
     publish("gnar-selection", selection())
 

@@ -96,6 +96,14 @@ def test_short_series_of_many_nodes_warn_of_their_bias_and_can_lose_it():
     np.testing.assert_allclose(fit.debiased_params(), [0.3, 0.2], atol=0.015)
 
 
+def test_a_small_bias_warns_only_where_it_is_the_whole_effect():
+    net = st.Network.random_bernoulli(1500, 0.002, seed=0)
+    y = nw.simulate_gnar(net, 120, [0.3], [[0.2]], seed=0)
+    assert "too low" in repr(st.gnar(y, net, [1], intercept="node"))
+    with pytest.warns(st.DataWarning, match="too low"):
+        assert st.gnar(y, net, [1, 1], intercept="node").pvalues["alpha2"] < 0.01
+
+
 def test_the_summary_says_when_classical_errors_are_too_small():
     rng = np.random.default_rng(0)
     alone, shared = rng.normal(size=(300, 30)), rng.normal(size=(300, 1))

@@ -106,9 +106,10 @@ def _bias_text(bias: float, errors: float) -> str:
 
 
 def warn_of_bias(model: GNARModel, solution: Solution) -> None:
-    """Where the bias is both beyond the noise and large enough to matter."""
+    """Where the bias is both beyond the noise and large enough to matter, or to be the estimate."""
     bias, errors = _alpha_bias(model, solution)
-    if bias > _VISIBLE_BIAS and errors > 2:
+    alphas = solution.coefficients[0, model.terms[:, 0] == 0]
+    if errors > 2 and bias > min(_VISIBLE_BIAS, np.abs(alphas).min() / 2):
         warn(_bias_text(bias, errors))
 
 

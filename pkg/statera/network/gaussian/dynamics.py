@@ -93,25 +93,25 @@ class Dynamics:
                 rows[t, missing[t]] = (self.step(rows[t - p : t]) + forcing[t])[missing[t]]
         return rows[-p:]
 
-    def at_rest(self, columns: int) -> list[FloatArray]:
-        """A past without errors, for `spread`."""
-        return [np.zeros((self.matrices[0].shape[0], columns))] * len(self.matrices)
+    def _next_error(self, past: list[FloatArray], push: FloatArray | float) -> FloatArray:
+        """`past` ends with the latest errors, and leaves out earlier ones that are zero."""
+        terms = (matrix @ error for matrix, error in zip(self.matrices, past[::-1], strict=False))
+        return np.asarray(sum(terms, push))
 
     def spread(
         self, past: list[FloatArray], pushes: Iterable[FloatArray | float]
     ) -> Iterator[FloatArray]:
         """Node-by-column errors at each step, from those of `past` and a new push at each."""
         for push in pushes:
-            past = [*past[1:], self.step(past) + push]
+            past = [*past, self._next_error(past, push)][-len(self.matrices) :]
             yield past[-1]
 
-    def carried(
-        self, missing: BoolArray, noise: Iterator[FloatArray], columns: int
-    ) -> list[FloatArray]:
+    def carried(self, missing: BoolArray, noise: Iterator[FloatArray]) -> list[FloatArray]:
         """The errors of the latest values, where those that are `missing` were predicted."""
-        past = self.at_rest(columns)
+        past: list[FloatArray] = []
         for unseen in missing:
-            past = [*past[1:], (self.step(past) + next(noise)) * unseen[:, None]]
+            error = self._next_error(past, next(noise)) * unseen[:, None]
+            past = [*past, error][-len(self.matrices) :]
         return past
 
     @property

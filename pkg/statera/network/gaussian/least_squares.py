@@ -119,7 +119,8 @@ def solve(factor: Factor, codes: IntArray) -> Solution:
     head, local = factor.head, factor.head.shape[1]
     squares = (factor.tail**2).sum(axis=1)
     if local:
-        np.add.at(squares, codes, (head[:, :, local:] ** 2).sum(axis=1))
+        by_node = np.einsum("nls,nls->sn", head[:, :, local:], head[:, :, local:])
+        squares += np.column_stack([np.bincount(codes, column) for column in by_node])
     parts = zip(*map(_solve_shared, factor.tail, squares), strict=True)
     shared, shared_inverse, shared_aliased, rss = map(np.array, parts)
     aliased = np.diagonal(head, axis1=1, axis2=2) == 0

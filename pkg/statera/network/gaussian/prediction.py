@@ -148,18 +148,17 @@ class Predictor:
             self._fresh = np.zeros(outlook.means.shape)
             for part in (self._shocks[:, block] for block in self._blocks(self._shocks)):
                 pushes: list[FloatArray | float] = [part, *repeat(0.0, steps - 1)]
-                self._fresh += _variances(dynamics.spread(dynamics.at_rest(part.shape[1]), pushes))
+                self._fresh += _variances(dynamics.spread([], pushes))
         total, span = self._fresh[:steps].cumsum(axis=0), shocks.shape[1]
         for block in self._blocks(shocks) if len(outlook.missing) else ():
             columns = np.arange(span)[block]  # each time takes other columns as its noise
             noise = (shocks[:, (columns + t) % span] for t in range(len(outlook.missing)))
-            past = dynamics.carried(outlook.missing, noise, len(columns))
+            past = dynamics.carried(outlook.missing, noise)
             total += _variances(dynamics.spread(past, repeat(0.0, steps)))
         if self.estimation_error:  # the delta method
             root, rows = self._estimation[0], self._regressors(outlook)
             for part in (np.ascontiguousarray(root[:, block]) for block in self._blocks(root)):
-                past = dynamics.at_rest(part.shape[1])
-                total += _variances(dynamics.spread(past, (row @ part for row in rows)))
+                total += _variances(dynamics.spread([], (row @ part for row in rows)))
         return total
 
     def laws(self, outlook: Outlook) -> list[Law]:
@@ -175,7 +174,7 @@ class Predictor:
                 yield root @ rng.standard_normal((root.shape[1], n_sim))
 
         noise = draws(self._shocks)
-        past = self.dynamics.carried(outlook.missing, noise, n_sim)
+        past = self.dynamics.carried(outlook.missing, noise)
         pushes = (next(noise) for _ in outlook.means)
         if self.estimation_error:
             error = next(draws(self._estimation[0]))
