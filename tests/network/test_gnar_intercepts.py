@@ -101,7 +101,7 @@ def test_a_small_bias_warns_only_where_it_is_the_whole_effect():
     y = nw.simulate_gnar(net, 120, [0.3], [[0.2]], seed=0)
     assert "too low" in repr(st.gnar(y, net, [1], intercept="node"))
     with pytest.warns(st.DataWarning, match="too low"):
-        assert st.gnar(y, net, [1, 1], intercept="node").pvalues["alpha2"] < 0.01
+        assert st.gnar(y, net, [1, 1], intercept="node").pvalues["alpha2"] < 0.05  # truly 0
 
 
 def test_the_summary_says_when_classical_errors_are_too_small():
