@@ -5,7 +5,9 @@
 # everywhere, and some districts always report more, so the model needs crossed random effects.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 
 import statera as st
 
@@ -13,54 +15,92 @@ counts, districts, _ = st.datasets.load_influenza()
 yearly = counts.groupby(2001 + counts.index // 52).sum().rename_axis("year")
 data = yearly.melt(var_name="district", value_name="cases", ignore_index=False).reset_index()
 data = data.join(districts, on="district")
-data["town"] = data["district"].str.startswith("SK")  # Stadtkreis
+data["kind"] = np.where(data["district"].str.startswith("SK"), "town", "rural")  # Stadtkreis
+data["size"] = pd.cut(
+    data["population"], [0, 1e5, 2e5, np.inf], labels=["small", "middle", "large"]
+)
+data["size"] = data["size"].cat.as_unordered()
 data.head()
 
 # %% [markdown]
-# ## Fit
+# ## Fit, and check
 #
-# The offset turns counts into rates per 100,000. A Poisson model leaves residuals with eight times
-# the variance that it allows, and the negative binomial has a far lower AIC.
+# The offset turns counts into rates per 100,000. Simulated residuals reject the Poisson model at
+# once: the counts have seven times the variance that it allows.
 
 # %%
-formula = "cases ~ town + offset(log(population / 1e5)) + (1 | district) + (1 | year)"
+formula = "cases ~ kind + size + offset(log(population / 1e5)) + (1 | district) + (1 | year)"
 poisson = st.glmer(formula, data, "poisson")
-fit = st.glmer(formula, data, "negative_binomial")
-print(f"Poisson: mean squared residual {np.mean(poisson.residuals('pearson') ** 2):.1f}")
-print(f"AIC: {poisson.aic:,.0f} against {fit.aic:,.0f}")
+print(poisson.check_residuals(seed=1))
+
+# %% [markdown]
+# The negative binomial has the right spread, but too few zeros. Some districts may not have
+# reported at all in the early years, so we add a chance of a silent year that changes with time.
+
+# %%
+spread = poisson.update(family="negative_binomial")
+print(spread.check_residuals(seed=1).table.loc[["dispersion", "zeros"]])
+fit = spread.update(ziformula="~ I(year - 2001)")
+print(f"AIC: {poisson.aic:,.0f}, {spread.aic:,.0f} and {fit.aic:,.0f}")
 print(fit.summary())
 
 # %% [markdown]
-# ## Look at it
-#
-# The residuals are skewed, as counts are, and their spread is steady. The years differ by a factor
-# of more than ten.
+# The zeros now fit. A faint bend is left, at the edge of significance.
 
 # %%
-fit.plot()
-fit.plot_effects(group="year")
+check = fit.check_residuals(seed=1)
+print(check)
+_, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+check.plot(left)
+check.plot(right, kind="trend")
+plt.show()
 
 # %% [markdown]
-# ## The answer, with its uncertainty
-#
-# The profile interval of the rate ratio includes 1, and the likelihood-ratio test agrees.
+# No single district or year moves a coefficient by as much as a standard error. The years differ by
+# a factor of about ten.
 
 # %%
-print(np.exp(fit.conf_int(method="profile", parameters=["townTRUE"])))
-without = st.glmer(formula.replace("town + ", ""), data, "negative_binomial")
-print(st.mixed.lr_test(without, fit))
+for group in ("district", "year"):
+    print(group, fit.influence(group)[fit.params.index].abs().max(axis=None).round(2))
+fit.plot_effects(group="year")
+plt.show()
+
+# %% [markdown]
+# ## Tests
+#
+# Wald and likelihood-ratio tests agree that neither the kind of district nor its size matters. With
+# 140 districts, both can be trusted; with a few, we would use `drop1(method="bootstrap")`.
+
+# %%
+print(fit.anova())
+print(fit.drop1())
+
+# %% [markdown]
+# ## Marginal means
+#
+# These are rates per 100,000 for a typical district that reports, in a typical year. Their
+# intervals are wide because eight years say little of the typical one. That cancels in the ratios.
+
+# %%
+rates = fit.emmeans("kind", type="response", offset=0)
+print(rates)
+print(rates.pairs(reverse=True))
+fit.emmeans("size", type="response").pairs().plot()
+plt.show()
 
 # %% [markdown]
 # ## Check against R
 
 # %%
 try:
-    print(fit.compare_r())
+    comparison = fit.compare_r()
+    print(f"{comparison.verdict}, in {len(comparison.table)} quantities")
 except st.RUnavailableError as missing:
     print(missing)
 
 # %% [markdown]
 # ## Conclusion
 #
-# There is no sign that towns report more. Their rate is about 0.84 of that of rural districts, and
-# anything from 0.6 to 1.2 fits the data. Districts differ far more than that for other reasons.
+# There is no sign that towns report more. Their rate is about 0.8 of that of rural districts of the
+# same size, and anything from 0.55 to 1.15 fits the data. Districts differ far more than that for
+# other reasons.

@@ -37,8 +37,8 @@ def influenza() -> pd.DataFrame:
 
 @cache
 def flights() -> pd.DataFrame:
-    """Every 40th late flight."""
-    data = st.datasets.load_flight_delays().iloc[::40]
+    """Every 150th late flight."""
+    data = st.datasets.load_flight_delays().iloc[::150]
     return data.assign(hour=data["time"].dt.hour, month=data["time"].dt.month)
 
 

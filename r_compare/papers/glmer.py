@@ -8,17 +8,23 @@ from statera.r import Comparison
 
 
 def _differences(comparison: Comparison) -> dict[str, float]:
-    table = comparison.table.set_index(comparison.table["quantity"].str.removeprefix("Laplace: "))
-    names = list(table.index)
+    """Against R's own fit, which quadrature with slopes lacks, and R's errors at our estimate."""
+    table = comparison.table.set_index(
+        comparison.table["quantity"].str.split(" (worst", regex=False).str[0]
+    )
+    names, covariance = list(table.index), table.loc["their covariance"]
+    allowed = 1e-4 if "coefficients at our variances" in names else 5e-3  # of a variance
+    found = {
+        "Standard error, %": 50 * allowed * abs(covariance["difference"]) / covariance["tolerance"]
+    }
+    if "log-likelihood" not in names:
+        return found
     first_covariance = next(k for k, name in enumerate(names) if name.startswith("covariance of"))
     coefficients = table.iloc[names.index("names that differ") + 1 : first_covariance]
-    errors, llf = table[table.index.str.startswith("standard errors")], table.loc["log-likelihood"]
-    if "drops a constant" in llf["proof"]:
-        llf = table.loc["R's log-likelihood at our estimate"]
     return {
         "Coefficient": coefficients["difference"].abs().max(),
-        "Log-likelihood": abs(llf["difference"]),
-        "Standard error, %": 100 * (errors["difference"] / errors["r"]).abs().max(),
+        "Log-likelihood": abs(table.loc["log-likelihood", "difference"]),
+        **found,
     }
 
 

@@ -78,7 +78,7 @@ def test_kenward_roger_equals_its_formula(terms, monkeypatch):
     np.testing.assert_allclose(fit.df, df, rtol=1e-6)
 
 
-def test_compound_symmetry_of_two_effects_has_the_df_of_a_free_matrix_and_ar1_those_of_its_twin():
+def test_ar1_of_two_times_has_the_degrees_of_freedom_of_nested_groups():
     data = grouped("gaussian", sd=1.0).query("f != 'c'")
     shift = np.random.default_rng(0).normal(size=(20, 2))
     data = data.assign(y=data["y"] + shift[data["g"], (data["f"] == "a") * 1])
@@ -108,7 +108,7 @@ def test_the_normal_tests_stay_reachable():
 def test_methods_that_do_not_apply_are_refused():
     with pytest.raises(st.InputError, match="needs a REML fit"):
         st.lmer("y ~ x + (1 | g)", grouped("gaussian"), REML=False).anova(ddf="kenward-roger")
-    counts = st.glmer("y ~ x + (1 | g)", grouped(), "poisson")
+    counts = st.glmer("y ~ I(g > 4) + (1 | g)", grouped(), "poisson")
     with pytest.raises(st.InputError, match="bootstrap"):
         counts.coef_table("satterthwaite")
-    assert "drop1(method='bootstrap')" in repr(counts)
+    assert "bootstrap" in repr(counts) and "bootstrap" not in repr(counts.update("y ~ x + (1 | g)"))

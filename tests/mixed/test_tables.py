@@ -20,7 +20,7 @@ IN_R = pytest.mark.live_r("lme4", "lmerTest", "pbkrtest", "emmeans", "car")
     [
         ("y ~ f * k + x * f + (x | g)", "gaussian", {"weights": "w", "contrasts": "sum"}),
         ("y ~ 0 + f + k + (0 + f || g)", "gaussian", {"REML": False, "offset": "w"}),
-        ("log(y + 20) ~ f / x + ordered(k) + (1 | g)", "gaussian", {"ddf": "kenward-roger"}),
+        ("log(y + 20) ~ f / ordered(k) + x + (1 | g)", "gaussian", {"ddf": "kenward-roger"}),
         ("y ~ f * k + poly(x, 2) + offset(log(w)) + (1 | g)", "poisson", {}),
     ],
 )

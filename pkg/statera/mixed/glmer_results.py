@@ -167,7 +167,7 @@ class GlmerResult(ResponseResult):
         terms = droppable(part)
         names = [part.names[k] for k in terms]
         if chosen == "wald":
-            hypotheses = list(map(TermHypotheses(part).last, terms))
+            hypotheses = list(map(TermHypotheses(part).dropped, terms))
             return tabulate_tests(names, hypotheses, part.beta, self._uncertainty(ddf))
         best, rows, rng = ml_estimate(self), [], make_rng(seed)
         for term in terms:
@@ -228,17 +228,23 @@ class GlmerResult(ResponseResult):
 
     def _advice(self) -> list[str]:
         """Where the normal distribution is too narrow for a test."""
-        counts = [len(g.levels) for _, g in self._by_size()]
-        if (
-            self._spec.family.is_linear
-            or min(counts, default=_FEW_GROUPS) >= _FEW_GROUPS
-            or len(self.params) < 2
-        ):
-            return []
-        return [
-            f"With only {min(counts)} groups, these p-values are too small for effects that vary "
-            "between groups. Use drop1(method='bootstrap')."
-        ]
+        matrices, notes = self._model.matrices, []
+        x = (
+            matrices.x[:, np.array(matrices.columns, dtype=object) != "(Intercept)"]
+            if len(self.params)
+            else matrices.x
+        )
+        for g in [] if self._spec.family.is_linear else matrices.groupings:
+            if len(g.levels) < _FEW_GROUPS:
+                typical = np.empty((len(g.levels), x.shape[1]))
+                typical[g.codes] = x
+                slopes = set(g.columns) & set(matrices.columns) - {"(Intercept)"}
+                if slopes or (typical[g.codes] == x).all(axis=0).any():
+                    notes.append(
+                        f"{g.name} has only {len(g.levels)} levels, so the p-values of effects "
+                        "that vary between them are too small. Use drop1(method='bootstrap')."
+                    )
+        return notes
 
     def summary(self) -> Summary:
         """The fit in the layout of lme4's summary."""

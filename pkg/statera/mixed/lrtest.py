@@ -172,7 +172,7 @@ def lr_test(
     fit, other : fitted mixed models
     method : {"asymptotic", "bootstrap"}
         The parametric bootstrap refits both models to responses drawn from the smaller one. Use
-        it to test fixed effects with fewer than about 40 groups.
+        it to test fixed effects with fewer than about 30 groups.
     n_boot, seed, n_jobs, progress
         For the bootstrap.
 

@@ -109,7 +109,7 @@ def uniform_plot(residuals: FloatArray, ax: "Axes | None") -> "Axes":
     )
     ax.axhline(0, color=GUIDE_COLOUR, linewidth=0.8, linestyle="--")
     ax.set(xlabel="Expected quantile", ylabel="Observed less expected quantile")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 

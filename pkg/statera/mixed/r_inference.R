@@ -51,13 +51,62 @@ chi_square <- function(rows, beta, covariance) {
   c(statistic, nrow(rows), pchisq(statistic, nrow(rows), lower.tail = FALSE))
 }
 
-by_lmer_test <- function(carrier, ours, hypothesis) {
+# lmerTest differences the likelihood in steps of a tenth of each parameter, which is too coarse where
+# they are strongly correlated. This is the same matrix, from steps that are twenty times as short.
+finer_covariance <- function(fit) {
+  profiled <- do.call(lme4::lmer, c(as.list(getCall(fit))[-1], devFunOnly = TRUE))
+  state <- environment(profiled)
+  dof <- nobs(fit) - lme4::isREML(fit) * length(fit@beta)
+  deviance <- function(at) {
+    value <- profiled(at[-length(at)])
+    ratio <- (state$resp$wrss() + state$pp$sqrL(1)) / dof / at[length(at)]^2
+    value + dof * (ratio - 1 - log(ratio))
+  }
+  bends <- eigen(numDeriv::hessian(deviance, c(fit@theta, sigma(fit)), method.args = list(d = 0.005)), TRUE)
+  curved <- bends$values > 1e-8
+  2 * bends$vectors[, curved] %*% (t(bends$vectors[, curved]) / bends$values[curved])
+}
+
+recoded <- function(fit, scheme) {
+  frame <- model.frame(fit)
+  factors <- intersect(names(Filter(Negate(is.numeric), frame)), rownames(attr(terms(fit), "factors")))
+  x <- model.matrix(terms(fit), frame, sapply(factors, function(name) scheme, simplify = FALSE))
+  if (ncol(x) != length(fit@beta) || !attr(terms(fit), "intercept")) stop("sum contrasts give type III only at full rank, with an intercept")
+  x
+}
+
+# Type III is the test of a term's own columns when every factor has contrasts that sum to zero.
+third_type <- function(fit, term) {
+  summed <- recoded(fit, "contr.sum")
+  plain <- recoded(fit, "contr.treatment")
+  rows <- qr.coef(qr(summed), plain)[attr(summed, "assign") == term, , drop = FALSE]
+  solve(rows[, attr(plain, "assign") == term], rows) %*% qr.coef(qr(plain), lme4::getME(fit, "X"))
+}
+
+second_type <- function(fit, term, above) {
+  x <- lme4::getME(fit, "X")
+  place <- (attr(x, "assign") == term) + 2 * attr(x, "assign") %in% above
+  root <- chol(crossprod(x[, order(place)]))
+  (root / diag(root))[sort(place) == 1, order(order(place)), drop = FALSE]
+}
+
+by_lmer_test <- function(carrier, ours, asked) {
   method <- if (ours$ddf == "kenward-roger") "Kenward-Roger" else "Satterthwaite"
   fit <- carrier$fit
   tests <- function(table) {
     found <- unname(as.matrix(table[c("NumDF", "DenDF", "F value", "Pr(>F)")]))
+    found[is.na(found[, 1]), 1] <- 0
     if (ours$ddf != "normal") return(found)
     cbind(found[, 1] * found[, 3], found[, 1], pchisq(found[, 1] * found[, 3], found[, 1], lower.tail = FALSE))
+  }
+  # lmerTest overlooks a factor that has no main effect, as h in f / h, and tests f at h's first level.
+  table <- function(type) {
+    found <- tests(as.data.frame(anova(fit, type = type, ddf = method))[attr(terms(fit), "term.labels"), ])
+    for (each in asked$overlooked) {
+      rows <- if (type == 2) second_type(fit, each$term, each$above) else third_type(fit, each$term)
+      found[each$term, ] <- tests(lmerTest::contest(fit, rows, joint = TRUE, ddf = method))
+    }
+    found
   }
   each <- unname(coef(summary(fit, ddf = method)))
   if (ours$ddf == "normal") each[, 3] <- Inf
@@ -65,25 +114,14 @@ by_lmer_test <- function(carrier, ours, hypothesis) {
   list(
     wald = cbind(each[, c(1, 2, 4), drop = FALSE], 2 * pt(-abs(each[, 4]), each[, 3]), each[, 1] - half, each[, 1] + half),
     df = each[, 3], covariance = as.matrix(if (ours$ddf == "kenward-roger") pbkrtest::vcovAdj(fit) else vcov(fit)),
-    type2 = if (ours$terms) attempt(NULL, tests(anova(fit, type = 2, ddf = method))),
-    type3 = if (ours$terms) attempt(NULL, tests(anova(fit, type = 3, ddf = method))),
+    type2 = if (ours$terms) attempt(NULL, table(2)),
+    type3 = if (ours$terms) attempt(NULL, table(3)),
     drop1 = if (ours$terms) attempt(NULL, tests(drop1(fit, ddf = method))),
-    test = tests(lmerTest::contest(fit, hypothesis, joint = TRUE, ddf = method))
+    test = tests(lmerTest::contest(fit, asked$hypothesis, joint = TRUE, ddf = method))
   )
 }
 
-# Type III is the test of a term's own columns when every factor has contrasts that sum to zero.
-with_sum_contrasts <- function(fit, ours) {
-  x <- lme4::getME(fit, "X")
-  frame <- model.frame(fit)
-  factors <- intersect(names(Filter(Negate(is.numeric), frame)), rownames(attr(terms(fit), "factors")))
-  summed <- model.matrix(terms(fit), frame, sapply(factors, function(name) "contr.sum", simplify = FALSE))
-  if (ncol(summed) != ncol(x) || !attr(terms(fit), "intercept")) stop("sum contrasts give type III only at full rank, with an intercept")
-  change <- qr.coef(qr(summed), x)
-  t(sapply(seq_len(ours$terms), function(k) chi_square(change[attr(summed, "assign") == k, , drop = FALSE], ours$beta, ours$cov_beta)))
-}
-
-by_chi_square <- function(carrier, ours, hypothesis) {
+by_chi_square <- function(carrier, ours, asked) {
   second <- function() {
     if (length(attr(lme4::getME(carrier$fit, "X"), "col.dropped"))) stop("car tests the columns that happen to be kept")
     unname(as.matrix(car::Anova(carrier$fit, type = 2, vcov. = ours$cov_beta)))
@@ -91,8 +129,8 @@ by_chi_square <- function(carrier, ours, hypothesis) {
   list(
     wald = wald_tests(ours$beta, ours$cov_beta), df = Inf + 0 * ours$beta, covariance = ours$cov_beta,
     type2 = if (ours$terms) attempt("car", second()),
-    type3 = if (ours$terms) attempt(NULL, with_sum_contrasts(carrier$fit, ours)),
-    test = rbind(chi_square(hypothesis, ours$beta, ours$cov_beta))
+    type3 = if (ours$terms) attempt(NULL, t(sapply(seq_len(ours$terms), function(k) chi_square(third_type(carrier$fit, k), ours$beta, ours$cov_beta)))),
+    test = rbind(chi_square(asked$hypothesis, ours$beta, ours$cov_beta))
   )
 }
 
@@ -111,7 +149,8 @@ by_emmeans <- function(carrier, ours, asked) {
   if (ours$link != "identity") grid <- update(grid, tran = make.link(ours$link))
   each <- lapply(asked$factors, function(name) {
     means <- emmeans::emmeans(grid, name, offset = asked$offset)
-    list(link = numbers(means), response = numbers(means, type = "response"), pairs = numbers(pairs(means), infer = TRUE))
+    adjust <- if (anyNA(predict(means))) "none" else "tukey"  # versions differ in whether such means count
+    list(link = numbers(means), response = numbers(means, type = "response"), pairs = numbers(pairs(means, adjust = adjust), infer = TRUE))
   })
   trend <- if (!is.null(asked$trend)) {
     step <- 1e-5 * sd(carrier$data[[asked$trend]])  # emtrends() differences one way only, and stops at some offsets
@@ -173,8 +212,12 @@ infer <- function(left, right, data, contrasts, ours, asked) {
   needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
   tests <- attempt(needed, {
     if (!is.null(asked$untestable)) stop(asked$untestable)
-    if (ours$by_lmer) carrier$fit <- lmerTest::as_lmerModLmerTest(carrier$fit)
-    (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked$hypothesis)
+    if (ours$by_lmer) carrier$fit <- lmerTest::as_lmerModLmerTest(plain <- carrier$fit)
+    if (ours$ddf == "satterthwaite" && max(gap <- abs(coef(summary(carrier$fit))[, "df"] / asked$df - 1)) > 2e-4) {
+      carrier$fit@vcov_varpar <- finer_covariance(plain)
+      message(sprintf("lmerTest's degrees of freedom differ by %.2g%%; its Hessian is worked out again in finer steps.", 100 * max(gap)))
+    }
+    (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked)
   })
   list(
     tests = tests,

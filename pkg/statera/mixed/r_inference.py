@@ -19,7 +19,7 @@ from statera.mixed.formula.syntax import Node
 from statera.mixed.glmer_results import GlmerResult
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.grid import Grid
-from statera.mixed.inference.hypotheses import droppable
+from statera.mixed.inference.hypotheses import containment, droppable
 from statera.mixed.inference.influence import score_and_weight
 from statera.mixed.inference.refits import fit_without
 from statera.mixed.inputs import Specification
@@ -61,7 +61,10 @@ class _Check:
             "update": "a fit, with its own check",
         }
         structured = any(bar.structure != "us" for bar in spec.formula.bars)
-        self.by_lmer = spec.family.is_linear and not structured
+        self.by_lmer = spec.family.is_linear and not structured and not fit.monte_carlo
+        self._beyond_lmer = "lmerTest takes no cs() or ar1() terms"
+        if not structured:
+            self._beyond_lmer = "the iterative solver's degrees of freedom are random"
 
     def has(self, value: Value | FloatArray | None, *names: str) -> bool:
         if isinstance(value, dict) and "skipped" in value:
@@ -86,12 +89,32 @@ class _Check:
             "terms": len(self.part.terms.terms),
         }
 
+    def _overlooked(self) -> list[Value]:
+        """The terms inside one whose further factor has no main effect."""
+        terms, found = self.part.terms.terms, []
+        for k, row in enumerate(containment(self.part, any_variable=False)):
+            above = np.flatnonzero(row)
+            if any((x,) not in terms for j in above for x in set(terms[j]) - set(terms[k])):
+                found.append({"term": k + 1, "above": above + 1})
+        if found and self.by_lmer:
+            self.notes.append(
+                "lmerTest's tables test a term at the first level of a factor that has no main "
+                "effect. R is given the hypothesis over all levels in its place."
+            )
+        return found
+
     def _ask_of_tests(self) -> Value:
         count = len(self.fit.params)
         self.hypothesis = np.tri(count)[-2:] / np.sqrt(self.record.estimate.cov_beta.diagonal())
-        asked: Value = {"hypothesis": self.hypothesis}
+        asked: Value = {"hypothesis": self.hypothesis, "overlooked": self._overlooked()}
+        if self.fit.ddf == "satterthwaite" and self.by_lmer:
+            asked["df"] = GlmerResult.coef_table(self.fit)["df"].to_numpy()
         if self.fit.ddf != "normal" and not self.by_lmer:
-            asked["untestable"] = "lmerTest takes no cs() or ar1() terms"
+            asked["untestable"] = self._beyond_lmer
+        elif self.fit.ddf != "normal" and any(
+            self.fit.cov_re[g][x][x] for g, x in self.fit.unidentified
+        ):
+            asked["untestable"] = "a variance is not identified, so its information is singular"
         elif self.fit.ddf == "kenward-roger" and self.fit.nobs > _MOST_ROWS_FOR_PBKRTEST:
             asked["untestable"] = "pbkrtest would form matrices of rows by rows"
         elif self.fit.ddf == "kenward-roger" and np.ptp(self.record.model.response.weights):
@@ -103,7 +126,10 @@ class _Check:
         shown = {name for read in grid.reads[: len(self.part.terms.terms)] for name in read}
         levels = {name: len(axis.labels) for name, axis in grid.axes.items() if name in shown}
         self.factors = [name for name, n in levels.items() if 1 < n <= _MOST_LEVELS][:_MOST_FACTORS]
-        self.trend = next(iter(grid.covariates()), None)
+        in_offsets = set().union(*grid.reads[len(self.part.terms.terms) :])
+        self.trend = next((x for x in grid.covariates() if x not in in_offsets), None)
+        if self.trend is None and grid.covariates():
+            self.skipped["emtrends"] = "emmeans leaves out an offset's slope"
         has_offset = self.spec.offset is not None or self.spec.formula.offsets
         self.offset = 0.0 if has_offset else None  # versions of emmeans differ in their default
         trend = None if self.trend is None else alias.get(self.trend, self.trend)
@@ -199,7 +225,7 @@ class _Check:
         if self.by_lmer and self.has(r["drop1"], "drop1"):
             self.weigh_tests("drop1", fit.drop1().to_numpy(float), r["drop1"])
         elif self.spec.family.is_linear and not self.by_lmer:
-            self.skipped["drop1"] = "lmerTest takes no cs() or ar1() terms"
+            self.skipped["drop1"] = self._beyond_lmer
 
     def refits(self) -> None:
         """Each smaller fit of drop1 is weighed in R, which then gives the statistics."""
@@ -263,7 +289,8 @@ class _Check:
         for name, theirs in zip(self.factors, r["factors"], strict=True):
             means = fit.emmeans(name, offset=offset)
             self.weigh_means(f"means by {name}", means.table, theirs["link"])
-            self.weigh_means(f"pairs by {name}", means.pairs().table, theirs["pairs"])
+            pairs = means.pairs("none" if means.table["estimate"].hasnans else "tukey")
+            self.weigh_means(f"pairs by {name}", pairs.table, theirs["pairs"])
             if self.spec.family.link in ("log", "logit", "probit", "cloglog"):
                 table = fit.emmeans(name, offset=offset, type="response").table
                 self.weigh_means(f"responses by {name}", table, theirs["response"])

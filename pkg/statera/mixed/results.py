@@ -91,7 +91,7 @@ class MixedResult(RegressionResult):
         terms = " and ".join(f"{effect} in {group}" for group, effect in self.unidentified)
         note = (
             f"The variance of {terms} is not identified, as the fixed effects already give each "
-            "level a coefficient. Make the factor either fixed or random."
+            "level a coefficient, whose error is then arbitrary. Make the factor fixed or random."
         )
         warn(note)
         zero = {(g, name) for g, cov in self.cov_re.items() for name in cov if not cov[name][name]}

@@ -230,7 +230,9 @@ class TestedResult(MixedResult):
         levels = {name: grid.axes[name].labels for name in shown}
         by_levels = {name: levels.pop(name) for name in dict.fromkeys(outer)}
         scale = _SCALES.get(part.predictor) or self._scale()
-        return parts, Layout("", by_levels, levels, scale, False, 0.05, tuple(grid.notes(shown)))
+        return parts, Layout(
+            "", by_levels, levels, scale, False, 0.05, tuple(grid.notes(shown, offset is None))
+        )
 
     def emmeans(
         self,

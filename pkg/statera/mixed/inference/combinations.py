@@ -90,7 +90,7 @@ class Combinations:
         families = tested // (len(df) if adjust == "none" else family_size)
         for family in np.unique(families):
             at = tested[families == family]
-            # As in emmeans, Tukey's family has only the means that can be compared.
+            # Tukey's family has only the means that can be compared.
             means = min(n_means, round((1 + np.sqrt(1 + 8 * len(at))) / 2 + 0.499))
             p[at], half[at] = adjusted(adjust, statistic[at], df[at], alpha, means)
         ends = {"lower": estimates - half * errors, "upper": estimates + half * errors}

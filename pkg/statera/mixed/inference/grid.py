@@ -154,9 +154,10 @@ class Grid:
         up, down = (self.averages(shown, (covariate, sign * step)) for sign in (1, -1))
         return (up - down) / (2 * step)
 
-    def notes(self, shown: list[str]) -> list[str]:
+    def notes(self, shown: list[str], with_offsets: bool) -> list[str]:
         """What the means are averaged over, and where the covariates stand."""
-        rest = {name: axis.labels for name, axis in self.axes.items() if name not in shown}
+        used = set().union(*self.reads[: None if with_offsets else len(self.part.terms.terms)])
+        rest = {name: axis.labels for name, axis in self.axes.items() if name in used - set(shown)}
         over = [name for name, labels in rest.items() if len(labels) > 1]
         held = [
             f"{name} = {format(x[0], '.5g') if isinstance(x[0], float) else x[0]}"

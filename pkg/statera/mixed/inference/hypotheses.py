@@ -62,25 +62,33 @@ class TermHypotheses:
         new = np.flatnonzero(kept >= before.shape[1])
         return q[:, new] / r[new, new], q[:, len(kept) :]
 
+    def _columns(self, terms: BoolArray) -> FloatArray:
+        """Of the intercept and these terms. A dropped column is no part of the model."""
+        return np.asarray(self.root[:, np.append(terms, True)[self.part.term_of[self.part.kept]]])
+
     def after(
         self, term: int, others: BoolArray, covariance: FloatArray | None = None
     ) -> FloatArray:
         """A term after the intercept and `others`. With a `covariance`, the hypothesis is made
         uncorrelated with that of the remaining terms."""
-        term_of = self.part.term_of
-        own, rest = self._added(
-            self.x[:, np.append(others, True)[term_of]], self.x[:, term_of == term]
-        )
+        own, rest = self._added(self._columns(others), self.x[:, self.part.term_of == term])
         if covariance is not None:
             own = _orthogonal(own, rest, self.root @ covariance @ self.root.T)
         return np.asarray(own.T @ self.root)
 
     def last(self, term: int) -> FloatArray:
-        """A term after all others: where no column is dropped, simply its coefficients."""
+        """A term after all others: simply its coefficients."""
         part = self.part
-        if part.x is part.x_kept and len(part.terms.terms) > 1:
-            return np.eye(len(part.kept))[part.term_of == term]
-        return self.after(term, np.arange(len(part.terms.terms)) != term)
+        if len(part.terms.terms) == 1:  # the same hypothesis, in lmerTest's basis
+            return self.after(term, np.zeros(1, dtype=bool))
+        return np.asarray(np.eye(len(part.kept))[part.term_of[part.kept] == term])
+
+    def dropped(self, term: int) -> FloatArray:
+        """What is lost with a term, given that collinear columns of others may then return."""
+        if self.x is self.root:
+            return self.last(term)
+        own = self.part.term_of == term
+        return np.asarray(self._added(self.x[:, ~own], self.x[:, own])[0].T @ self.root)
 
     def _indicators(self) -> tuple[list[FloatArray], list[BoolArray]]:
         """Each term with a column for every cell, and which of them treatment coding has."""
@@ -104,9 +112,8 @@ class TermHypotheses:
         orthogonal to the functions of the containing terms alone. It does not depend on coding."""
         (blocks, marks), found = self._indicators(), []
         for k, above in enumerate(containment(self.part, any_variable=False)):
-            others = [b[:, marks[j]] for j, b in enumerate(blocks) if j != k and not above[j]]
-            before = np.hstack([self.x[:, self.part.term_of < 0], *others])
-            own, rest = self._added(before, blocks[k])
+            others = (np.arange(len(above)) != k) & ~above
+            own, rest = self._added(self._columns(others), blocks[k])
             if above.any():
                 cells = np.hstack([blocks[j] for j in np.flatnonzero(above)] + [blocks[k]])
                 own = _orthogonal(own, rest, cells @ cells.T)

@@ -13,6 +13,7 @@ from statera._core.types import IntArray
 from statera._inputs.types import Table
 from statera.mixed.formula.columns import read_table
 from statera.mixed.formula.contrasts import EVERY_FACTOR
+from statera.mixed.formula.syntax import column_names, parse
 from statera.mixed.formula.terms import read_formula, read_side_formula
 from statera.mixed.formula.update import updated, without_term
 from statera.mixed.inputs import Specification, named_columns
@@ -84,6 +85,8 @@ def update(
     arguments |= changes
 
     text = updated(spec.formula, ". ~ ." if formula is None else formula)
+    if formula is None and "." not in column_names(parse(spec.formula.text)[1]):
+        text = spec.formula.text
     main = read_formula(text, need_random=False)
     sides = [arguments.get(name) for name in ("ziformula", "dispformula")]
     formulas = [main, *(read_side_formula(side, main) for side in sides if isinstance(side, str))]

@@ -115,16 +115,16 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
     rows, moved = FormulaRows(model.response, [0], laplace=False), system.matrix @ shift
     rows.load(etas, fit.scale)
     with np.errstate(all="ignore"):
-        if rows.evaluate([moved]) == -np.inf:  # the draw left the link's range
+        if rows.evaluate(moved[None]) == -np.inf:  # the draw left the link's range
             modes, moved = [mode.copy() for mode in fit.modes], 0 * moved
-            rows.evaluate([moved])
+            rows.evaluate(moved[None])
         values = rows.values.copy()
         for _ in range(_SWEEPS):
             for g, loading, u in zip(groupings, fit.loadings, modes, strict=True):
                 for a, own in zip((g.z @ loading).T, u.T, strict=True):
                     spread = 2 / np.sqrt(1 + np.bincount(g.codes, weight * a**2))
                     step = spread * rng.standard_normal(len(own))
-                    rows.evaluate([moved + a * step[g.codes]])
+                    rows.evaluate((moved + a * step[g.codes])[None])
                     gain = np.bincount(g.codes, rows.values - values) - step * (own + step / 2)
                     taken = gain > -rng.standard_exponential(len(own))
                     own += taken * step

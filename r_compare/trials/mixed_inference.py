@@ -1,0 +1,178 @@
+"""Do the default tests, intervals and checks of mixed models hold their level?
+
+`python -m r_compare.trials.mixed_inference [PART ...] [--write]`, with parts size, wrong, counts,
+intervals and residuals.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import statera as st
+from r_compare.figures import publish
+
+Data = dict[str, np.ndarray]
+_METHODS = {"Default": "satterthwaite", "Kenward-Roger": "kenward-roger", "Normal": "normal"}
+
+
+def no_effect(rng: np.random.Generator, groups: int, balanced: bool, slopes: bool) -> Data:
+    """Groups of 10 rows, or of 2 to 30. `x` is a treatment of whole groups or, with `slopes`, a
+    covariate whose slope varies. The groups' deviation is 0.2, 0.5 or 1 times the residual one."""
+    sizes = np.full(groups, 10) if balanced else np.geomspace(2, 30, groups).round().astype(int)
+    g, sd = np.repeat(np.arange(groups), rng.permutation(sizes)), rng.choice([0.2, 0.5, 1.0])
+    x = rng.normal(size=len(g)) if slopes else g % 2 * 1.0
+    effects = sd * (rng.normal(size=groups)[g] + slopes * rng.normal(size=groups)[g] * x)
+    return {"y": effects + rng.normal(size=len(g)), "x": x, "g": g, "effects": effects}
+
+
+def rejections(
+    formula: str, draw: Callable[[np.random.Generator], Data], runs: int, seed: int
+) -> dict[str, float]:
+    """Percent of runs in which the test of x rejects at 5%."""
+    rng, counts = np.random.default_rng(seed), np.zeros(len(_METHODS))
+    for _ in range(runs):
+        fit = st.lmer(formula, draw(rng))
+        tables = (fit.coef_table(ddf).to_numpy() for ddf in _METHODS.values())  # type: ignore[arg-type]
+        counts += [table[1, 4 if table.shape[1] > 4 else 3] < 0.05 for table in tables]
+    return dict(zip(_METHODS, 100 * counts / runs, strict=True))
+
+
+def size(runs: int = 1000, seed: int = 100) -> pd.DataFrame:
+    rows = []
+    for slopes in (False, True):
+        for balanced in (True, False):
+            for groups in (6, 10, 20):
+                formula = f"y ~ x + ({'x' if slopes else 1} | g)"
+                settings = groups, balanced, slopes
+                found = rejections(
+                    formula, lambda rng, s=settings: no_effect(rng, *s), runs, seed + len(rows)
+                )  # type: ignore[misc]
+                sizes = "equal" if balanced else "2 to 30"
+                rows.append({"Model": f"`{formula}`", "Sizes": sizes, "Groups": groups, **found})
+    return pd.DataFrame(rows)
+
+
+@cache
+def _wind() -> np.ndarray:
+    return np.asarray(st.datasets.load_irish_wind().speeds)
+
+
+def _stations(rng: np.random.Generator) -> Data:
+    """Twelve stations, each on ten days of its own, split at random into two arms."""
+    g = np.repeat(np.arange(12), 10)
+    return {
+        "y": _wind()[rng.integers(len(_wind()), size=120), g],
+        "x": rng.permutation(12)[g] % 2,
+        "g": g,
+    }
+
+
+def _changed(rng: np.random.Generator, noise: Callable[[Data], np.ndarray]) -> Data:
+    data = no_effect(rng, 10, False, False)
+    return data | {"y": data["effects"] + noise(data)}
+
+
+def _unequal_arms(rng: np.random.Generator) -> Data:
+    g = np.repeat(np.arange(12), 10)
+    x = (g < 3) * 1.0
+    return {"y": rng.normal(0, 0.5, 12)[g] * (1 + 2 * x) + rng.normal(size=120), "x": x, "g": g}
+
+
+def wrong(runs: int = 500, seed: int = 200) -> pd.DataFrame:
+    draws: dict[str, Callable[[np.random.Generator], Data]] = {
+        "Real wind speeds, 12 stations in random arms": _stations,
+        "Heavy tails (t, 3 df), 10 groups": lambda r: _changed(
+            r, lambda d: r.standard_t(3, len(d["x"]))
+        ),
+        "Skewed (log-normal), 10 groups": lambda r: _changed(
+            r, lambda d: r.lognormal(size=len(d["x"]))
+        ),
+        "Three times the spread in an arm of 3 groups out of 12": _unequal_arms,
+        "A random slope left out, 10 groups": lambda r: no_effect(r, 10, True, True),
+    }
+    found = (rejections("y ~ x + (1 | g)", draw, runs, seed) for draw in draws.values())
+    return pd.DataFrame([{"Data": name, **row} for name, row in zip(draws, found, strict=True)])
+
+
+def counts(runs: int = 200, seed: int = 300) -> pd.DataFrame:
+    """A bootstrap test of 19 draws has the same size as one of many."""
+    rng, rows = np.random.default_rng(seed), []
+    for groups in (6, 20):
+        g, hits = np.repeat(np.arange(groups), 5), np.zeros(3)
+        for _ in range(runs):
+            y = rng.poisson(np.exp(1.5 + rng.normal(0, 0.5, groups)[g]))
+            fit = st.glmer("y ~ x + (1 | g)", {"y": y, "x": g % 2, "g": g}, "poisson")
+            test = st.mixed.lr_test(
+                fit, fit.update("~ . - x"), method="bootstrap", n_boot=19, seed=rng
+            )
+            hits += np.array([fit.pvalues["x"], test.naive_pvalue, test.pvalue]) <= 0.05
+        names = "Wald (default)", "Likelihood ratio", "Bootstrap"
+        rows.append({"Groups": groups, **dict(zip(names, 100 * hits / runs, strict=True))})
+    return pd.DataFrame(rows)
+
+
+def intervals(runs: int = 300, seed: int = 400) -> pd.DataFrame:
+    rng, rows = np.random.default_rng(seed), []
+    for groups in (6, 20):
+        covered = np.zeros(3)
+        for _ in range(runs):
+            every = pd.DataFrame(no_effect(rng, groups + 6, False, False))
+            seen = every["g"] < groups
+            fit, new = st.lmer("y ~ x + (1 | g)", every[seen]), every.drop_duplicates("g")
+            new = new.assign(y=new["effects"] + rng.normal(size=len(new)))
+            old = new["g"] < groups
+            mean = fit.predict(new[old], se=True)
+            ends = fit.predict(new, interval="prediction", allow_new_levels=True)
+            inside = new["y"].between(ends["lower"], ends["upper"])
+            means = new["effects"][old].between(mean["lower"], mean["upper"])
+            covered += means.mean(), inside[old].mean(), inside[~old].mean()
+        names = "A group's mean", "New response, known group", "New response, new group"
+        rows.append({"Groups": groups, **dict(zip(names, 100 * covered / runs, strict=True))})
+    return pd.DataFrame(rows)
+
+
+# The family that is fitted, and the response given the predictor and the covariate.
+_RESPONSES: dict[
+    str, tuple[str, Callable[[np.random.Generator, np.ndarray, np.ndarray], object]]
+] = {
+    "Right: linear": ("gaussian", lambda r, eta, x: r.normal(eta)),
+    "Right: Poisson": ("poisson", lambda r, eta, x: r.poisson(np.exp(eta))),
+    "Right: 0/1, 3 rows a group": ("binomial", lambda r, eta, x: r.logistic(eta) > 0),
+    "Poisson for theta = 3": ("poisson", lambda r, eta, x: r.poisson(r.gamma(3, np.exp(eta) / 3))),
+    "Poisson for 20% extra zeros": (
+        "poisson",
+        lambda r, eta, x: r.poisson(np.exp(eta)) * (r.random(len(x)) > 0.2),
+    ),
+    "Linear for a curve": ("gaussian", lambda r, eta, x: r.normal(eta + 0.25 * x**2)),
+    "Linear for a growing spread": ("gaussian", lambda r, eta, x: r.normal(eta, np.exp(0.3 * x))),
+}
+
+
+def residuals(runs: int = 150, seed: int = 500) -> pd.DataFrame:
+    rng, rows = np.random.default_rng(seed), []
+    for case, (family, draw) in _RESPONSES.items():
+        count, found = runs if case.startswith("Right") else runs // 3, 0
+        groups, sd = (100, 1.2) if family == "binomial" else (30, 0.6)
+        for _ in range(count):
+            g, x = np.arange(300) % groups, rng.normal(size=300)
+            y = np.asarray(draw(rng, 0.5 + 0.4 * x + rng.normal(0, sd, groups)[g], x))
+            fit = st.glmer("y ~ x + (1 | g)", {"y": y, "x": x, "g": g}, family)
+            found += not fit.check_residuals(seed=rng).ok
+        rows.append((case, count, 100 * found / count))
+    return pd.DataFrame(rows, columns=["Model", "Runs", "Misfit found, %"])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (size, wrong, counts, intervals, residuals)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", st.StateraWarning)
+        for name in [word for word in sys.argv[1:] if word != "--write"] or parts:
+            publish(f"mixed-{name}", parts[name]())
+
+
+if __name__ == "__main__":
+    main()
