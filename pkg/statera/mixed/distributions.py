@@ -37,6 +37,7 @@ class Distribution:
     aliases: ClassVar[tuple[str, ...]] = ()
     further: ClassVar[tuple[str, ...]] = ()  # predictors that it always has, after the first
     support: ClassVar[str] = "real"  # or "positive", "unit", "counts", "positive counts", "trials"
+    widest_start: ClassVar[float] = np.inf  # of the first predictor's random effects, as an SD
     power: ClassVar[int] = 0  # 0 without a dispersion parameter
     scale_can_vanish: ClassVar[bool] = False
     has_sigma: ClassVar[bool] = False  # the scale divides the variance, and sigma = scale^-0.5

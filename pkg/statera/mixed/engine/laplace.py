@@ -55,6 +55,8 @@ class Laplace:
             slope = self._slope(self.rows.score, u)
             step = self._solve(weight, slope)
             decrement = float(slope @ step)
+            if len(weight) > 1 and slope @ (short := step.clip(-1, 1)) > 0:
+                step = short  # or one level's wild step would have every level's halved
             final = decrement < _LAST_DECREMENT
             slack = np.inf if decrement < 1e-6 else 1e-12 * (1 + abs(value))
             for _ in range(60):

@@ -23,6 +23,7 @@ _GRID_STEP = 0.4  # in the log of the variance ratio
 # three times the number of groups. These limits leave a wide margin for other designs.
 _BETWEEN_SHARE = 0.4
 _VARIANCE_RATIO = 1.3
+_NOTABLE_RATIO = 1.1  # from here on, each grouping is also left out in turn
 _HAUSMAN_PER_LEVEL = 0.5
 
 
@@ -55,19 +56,26 @@ def _scan(problem: Problem, point: FloatArray, reml: bool) -> list[FloatArray]:
     return starts
 
 
-def _varies_between_groups(problem: Problem, groupings: list[Grouping], effects: slice) -> bool:
-    """Whether some combination of covariates lies mostly, but not only, with these effects."""
-    x, between, count = problem.x, 0.0, 0
-    for g in groupings:
-        for z in g.z.T[effects]:
-            totals, count = _totals(g, z, x), count + 1
-            between += totals.T / np.bincount(g.codes, z * z).clip(1e-300) @ totals / len(x)
+def _between_groups(x: FloatArray, g: Grouping, effects: slice) -> FloatArray:
+    """The part of X'X / n that these effects of each level can reproduce, apart from a constant."""
+    z = g.z[:, effects]
+    totals = np.stack([_totals(g, each, x) for each in z.T], axis=1)
+    sizes = np.stack([_totals(g, each, z) for each in z.T], axis=1)
+    if z.shape[1] == 1:
+        fitted = totals / sizes.clip(1e-300)
+    else:
+        fitted = np.linalg.solve(sizes + 1e-11 * sizes.max() * np.eye(z.shape[1]), totals)
+    between = totals.reshape(-1, x.shape[1]).T @ fitted.reshape(-1, x.shape[1]) / len(x)
     centre = x.mean(axis=0)  # X is orthonormal, so this has length 1 if X spans the constant
     centring = np.eye(len(centre)) - np.outer(centre, centre) * (centre @ centre > 1 - 1e-9)
-    shares = np.linalg.eigvalsh(centring @ between @ centring)
-    if count == 1:  # a covariate that is constant within groups has only one slope
-        shares = shares[shares < 1 - 1e-12]
-    return bool((shares > _BETWEEN_SHARE).any())
+    return centring @ between @ centring
+
+
+def _has_two_slopes(parts: list[FloatArray]) -> bool:
+    """Whether some combination of covariates varies mostly between groups, but also within."""
+    shares = np.linalg.eigvalsh(np.array([*parts, sum(parts)]))
+    partly = (shares[:-1] > _BETWEEN_SHARE / len(parts)) & (shares[:-1] < 1 - 1e-9)
+    return bool(partly.any() and shares[-1, -1] > _BETWEEN_SHARE)
 
 
 def _working_model(
@@ -117,8 +125,13 @@ class _Screen:
         self.effects = [
             self._free([k])[problem.system.slots[k]] * self.wide[k][:, None] for k in each
         ]
-        for without in (None, *each) if len(each) > 1 else ():
-            self._free([k for k in each if k != without], without)
+        if len(each) > 1:
+            self._free(list(each))
+            moves = np.array([0 * self.gram[0, 1:], *(c.move for c in self.candidates)])
+            spreads = (self._spreads(k, moves) for k in each)
+            if any((s.max(axis=0) > _NOTABLE_RATIO * s.min(axis=0)).any() for s in spreads):
+                for without in each:
+                    self._free([k for k in each if k != without], without)
 
     @staticmethod
     def _slopes(gram: FloatArray) -> FloatArray:
@@ -170,12 +183,12 @@ class _Screen:
 
 
 def _traded(problem: Problem, point: FloatArray, k: int) -> Iterator[FloatArray]:
-    """Starts that give each effect of a grouping nearly all its variance. A slope in a covariate
-    that varies mostly between groups can stand in for the intercept, and the other way round."""
-    total = np.linalg.norm(problem.loadings(point)[k])
-    for unit in np.eye(len(problem.groupings[k].columns)) if total else ():
+    """Starts that give one effect of a grouping nearly all its variance, or the first far more. A
+    slope in a covariate that varies mostly between groups can stand in for the intercept."""
+    total, units = np.linalg.norm(problem.loadings(point)[k]), np.eye(len(problem.groupings[k].columns))
+    for shares in (*units, 30 * units[0]) if total else ():
         start = point.copy()
-        problem.loadings(start)[k][:] = np.diag(total * (unit + 0.05))
+        problem.loadings(start)[k][:] = np.diag(total * (shares + 0.05))
         yield start
 
 
@@ -184,14 +197,18 @@ def distant_starts(
 ) -> list[FloatArray]:
     """Starts at slopes that the groupings may hide, whether or not a maximum lies there."""
     groupings = problem.groupings[: problem.owners.count(0)]
-    constant = problem.x.shape[1] < 2 and (problem.x == problem.x[0]).all()
-    if constant or not groupings or not _varies_between_groups(problem, groupings, slice(None)):
+    x = problem.x
+    if not groupings or (x.shape[1] < 2 and (x == x[0]).all()):
         return []
-    starts = list(_Screen(problem, point, modes).starts())
-    for k, g in enumerate(groupings):
-        if 1 < len(g.columns) <= 3 and _varies_between_groups(problem, [g], slice(1)):
-            starts += _traded(problem, point, k)
-    return starts
+    trading = [
+        k
+        for k, g in enumerate(groupings)
+        if 1 < len(g.columns) <= 3 and _has_two_slopes([_between_groups(x, g, slice(1))])
+    ]
+    if not (trading or _has_two_slopes([_between_groups(x, g, slice(None)) for g in groupings])):
+        return []
+    traded = (start for k in trading for start in _traded(problem, point, k))
+    return [*_Screen(problem, point, modes).starts(), *traded]
 
 
 def other_starts(

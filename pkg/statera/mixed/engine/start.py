@@ -54,6 +54,8 @@ def starting_point(problem: Problem, plain: Plain) -> FloatArray:
         if family.is_unitless or problem.owners[k]:
             sharing = problem.owners.count(problem.owners[k])
             deviation = np.minimum(deviation, 1.0) / np.sqrt(sharing)
+        if not problem.owners[k]:
+            deviation = np.minimum(deviation, family.distribution.widest_start)
         np.fill_diagonal(loading, deviation)
     if not problem.shaped:
         return point
