@@ -204,7 +204,7 @@ def test_draws_have_the_fitted_moments(inflated, zeros):
 
 
 def test_intervals_cover_every_predictor(inflated, zeros):
-    wald, names = inflated.conf_int(), ["zi~x", "zi~sd_(Intercept)|g", "disp~x"]
+    wald, names = inflated.conf_int(parameters="zi~x"), ["zi~x", "zi~sd_(Intercept)|g", "disp~x"]
     assert wald.loc["zi~x"].mean() == pytest.approx(inflated.zi.params["x"])
     profile = inflated.conf_int(method="profile", parameters=names[0], n_jobs=1)
     for end in profile.loc["zi~x"]:

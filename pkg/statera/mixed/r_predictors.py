@@ -122,7 +122,7 @@ def _component_rows(
     if theirs:
         wald, known = r["wald"], r["known"] > 0
         inner, given = np.ix_(known, known), fit.record().estimate.others[name].cov_beta
-        intervals = fit.conf_int().loc[[f"{name}~{each}" for each in part.params.index]]
+        intervals = fit.conf_int(parameters=[f"{name}~{each}" for each in part.params.index])
         rows += [
             weigh(f"{name}: coefficients, as sent", part.params, wald[:, 0], rtol=1e-9),
             weigh_covariance(f"{name}: their covariance, as sent", part.cov_params, given, 1e-9),

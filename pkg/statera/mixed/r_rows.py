@@ -214,7 +214,7 @@ def weigh_wald(fit: MixedResult, r: FloatArray, df: FloatArray | None = None) ->
         weigh_pvalues("p-values", fit.pvalues, r[:, 3], share),
         weigh(
             "intervals",
-            fit.conf_int().loc[fit.params.index],
+            fit.conf_int(),
             r[:, 4:],
             atol=share * (r[:, 5] - r[:, 0]).repeat(2),
         ),

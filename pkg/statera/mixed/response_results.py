@@ -245,7 +245,8 @@ class ResponseResult(TestedResult):
             percentile intervals also cover the deviations, correlations and the scale, named as
             in lme4's confint(oldNames = FALSE). A REML fit is profiled by ML, as in lme4.
         parameters : list of str, optional
-            Only these; profiling then takes less time.
+            Only these; profiling then takes less time. Those of `ziformula` and `dispformula` start
+            with "zi~" and "disp~", and have Wald intervals only if named here.
         """
         check_choice(method, "method", ("wald", "profile", "bootstrap"))
         alpha = check_probability(alpha, "alpha")
@@ -261,7 +262,7 @@ class ResponseResult(TestedResult):
             choices if wanted is None else [check_choice(p, "parameters", choices) for p in wanted]
         )
         if method == "wald":
-            return wald.loc[names]
+            return wald.loc[self.params.index if wanted is None else names]
         if not self.converged:
             raise InputError(f"The fit did not converge, so it has no {method} intervals.")
         if method == "profile":
