@@ -63,7 +63,12 @@ def cause(entry: Entry, result: st.mixed.GlmerResult) -> str:
 
 
 def _confirmed(result: st.mixed.GlmerResult) -> bool:
-    table = result.compare_r().table
+    try:
+        table = result.compare_r().table
+    except st.RError as error:
+        print(result.formula, error)
+        return False
+    print(result.formula, dict(table["verdict"].value_counts()))
     decisive = table["quantity"].str.startswith(("R's log-likelihood at", "errors from R's max"))
     return bool(decisive.sum() == 2 and (table["verdict"][decisive] == "agrees").all())
 

@@ -31,6 +31,7 @@ SUBJECTS = [
 
 @each(SUBJECTS)
 def test_no_mutant_survives(subject, monkeypatch):
-    if subject is not SUBJECTS[0]:  # they differ from it only in how the estimates are checked
-        monkeypatch.setattr(mutants, "public_names", lambda _: [*ESTIMATES, "zi", "disp"])
+    """The rest of a result is checked as for any other family."""
+    by_row = ["predict", "fittedvalues", "residuals"] if subject is SUBJECTS[0] else []
+    monkeypatch.setattr(mutants, "public_names", lambda _: [*ESTIMATES, "zi", "disp", *by_row])
     assert_no_survivor(subject)

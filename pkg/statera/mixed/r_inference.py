@@ -254,7 +254,7 @@ class _Check:
                 )
             )
         table = self.fit.drop1().to_numpy(float)
-        self.rows.append(weigh("drop1", table[:, :3], expected, atol=4e-3))
+        self.rows.append(weigh("drop1", table[:, :3], np.reshape(expected, (-1, 3)), atol=4e-3))
         with np.errstate(invalid="ignore"):
             tails = special.chdtrc(table[:, 0], table[:, 2])
         self.rows.append(weigh_pvalues("drop1, p-values", table[:, 3], tails, 1e-6))

@@ -185,7 +185,10 @@ class _Screen:
 def _traded(problem: Problem, point: FloatArray, k: int) -> Iterator[FloatArray]:
     """Starts that give one effect of a grouping nearly all its variance, or the first far more. A
     slope in a covariate that varies mostly between groups can stand in for the intercept."""
-    total, units = np.linalg.norm(problem.loadings(point)[k]), np.eye(len(problem.groupings[k].columns))
+    total, units = (
+        np.linalg.norm(problem.loadings(point)[k]),
+        np.eye(len(problem.groupings[k].columns)),
+    )
     for shares in (*units, 30 * units[0]) if total else ():
         start = point.copy()
         problem.loadings(start)[k][:] = np.diag(total * (shares + 0.05))
