@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import statera as st
+from r_compare.cases.glmer import r_data
 from r_compare.figures import publish
 from statera.mixed.engine.fit import make_likelihood
 from statera.mixed.glmer_results import GlmerResult
@@ -109,8 +110,8 @@ def distance(fit: GlmerResult, exact: GlmerResult) -> float:
     return float(np.sqrt(2 * abs(exact.llf - make_likelihood(problem, 1).evaluate(point)[0])))
 
 
-def measure(trial: Trial, seed: int, first: int = 1500, second: int = 500) -> dict[str, float]:
-    fit, exact = fit_both(trial, simulate(trial, first * trial.rows_per_level, first, second, seed))
+def gaps(trial: Trial, data: pd.DataFrame) -> dict[str, float]:
+    fit, exact = fit_both(trial, data)
     assert fit.monte_carlo
     gap = abs(fit.llf - exact.llf)
     deviations = [
@@ -126,16 +127,21 @@ def measure(trial: Trial, seed: int, first: int = 1500, second: int = 500) -> di
     }
 
 
+def measure(trial: Trial, seed: int, first: int = 1500, second: int = 500) -> dict[str, float]:
+    return gaps(trial, simulate(trial, first * trial.rows_per_level, first, second, seed))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first", type=int, default=100)
     options = parser.parse_known_args()[0]
-    seeds, rows = range(options.first, options.first + options.seeds), []
-    for trial in TRIALS:
-        worst = pd.DataFrame([measure(trial, seed) for seed in seeds]).max()
-        rows.append({"Design": trial.name, **{k: f"{v:.4f}" for k, v in worst.items()}})
-    publish("glmer-iterative", pd.DataFrame(rows))
+    seeds = range(options.first, options.first + options.seeds)
+    worst = {t.name: pd.DataFrame([measure(t, seed) for seed in seeds]).max() for t in TRIALS}
+    real = Trial("lme4's InstEval", formula="y ~ service + (1 | s) + (1 | d) + (1 | dept)")
+    worst[real.name] = pd.Series(gaps(real, r_data("lme4::InstEval")))
+    table = pd.DataFrame(worst).T.map("{:.4f}".format)
+    publish("glmer-iterative", table.rename_axis("Design").reset_index())
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ Piece = TypeVar("Piece")
 Out = TypeVar("Out")
 
 LEAST_PIECE = 100_000  # rows or entries; starting a thread costs as much as some thousands
-_MOST_PIECES = 8
+_USUAL_PIECES = 8
+_LONGEST_PIECE = 10_000_000  # only the main thread sees Ctrl-C, and it waits for the others
 
 _cores = cache(cpu_count)
 
@@ -29,9 +30,9 @@ def thread_count() -> int:
 
 
 def cuts(size: int, least: int = 0) -> list[int]:
-    """Bounds of 1, 2, 4 or 8 equal pieces of range(size), none of them too short to pay."""
-    count = 1
-    while count < _MOST_PIECES and size >= 2 * count * max(least, LEAST_PIECE):
+    """Bounds of 1, 2, 4, ... equal pieces of range(size), none of them too short to pay."""
+    count, most = 1, max(_USUAL_PIECES, size / _LONGEST_PIECE)
+    while count < most and size >= 2 * count * max(least, LEAST_PIECE):
         count *= 2
     return [size * k // count for k in range(count + 1)]
 
