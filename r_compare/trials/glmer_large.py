@@ -113,9 +113,9 @@ def distance(fit: GlmerResult, exact: GlmerResult) -> float:
 def gaps(trial: Trial, data: pd.DataFrame) -> dict[str, float]:
     fit, exact = fit_both(trial, data)
     assert fit.monte_carlo
-    gap = abs(fit.llf - exact.llf)
+    gap, ours = abs(fit.llf - exact.llf), fit.random_effects_sd
     deviations = [
-        (fit.random_effects_sd[g] / theirs - 1).abs().max(axis=None)
+        (ours[g] / theirs - 1).abs().max(axis=None)
         for g, theirs in exact.random_effects_sd.items()
     ]
     return {

@@ -9,7 +9,7 @@ Only that small remainder is estimated, from probes. For one draw of them the es
 function of H, and its exact derivative stands in for H^-1. docs/glmer-large.md has the details.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -29,7 +29,7 @@ Out = TypeVar("Out")
 _SOLVE_TOLERANCE = 1e-10
 _PROBE_TOLERANCE = 1e-8  # differences of the gradient give the standard errors
 _INVERSE_TOLERANCE = 2e-3  # root mean square of the relative errors on the diagonal of H^-1
-_MOST_INVERSE_DRAWS = 128
+_LEAST_INVERSE_DRAWS, _MOST_INVERSE_DRAWS = 4, 128
 
 
 def _aligned(rows: int, width: int) -> FloatArray:
@@ -181,16 +181,21 @@ class Iterative:
         self._each(self._schur.backward, right)
 
     def factorise(self) -> float:
-        return self._known + self._remainder(self.draw) if self.prepare() else np.nan
-
-    def _remainder(self, draw: int) -> float:
-        """tr(log C - C + I) by one draw. Also sets the inverse, while the bases are at hand."""
+        if not self.prepare():
+            return np.nan
         self.on_determinant()
+        return self._known + self._remainder(self._probes().batches(self.draw))
+
+    def _probes(self) -> Probes:
         self.probes = self.probes or Probes(self._strands, self._multiply)
+        return self.probes
+
+    def _remainder(self, batches: Iterator[FloatArray]) -> float:
+        """tr(log C - C + I) by these probes. Also sets the inverse, while the bases are at hand."""
         scaling, total, self.settled = self._scaling, 0.0, True
         products = np.zeros((self._rest, max(q for _, q in self._shapes)))
         np.asarray(self.entries.inverse)[:] = 0
-        for batch in self.probes.batches(draw):
+        for batch in batches:
             krylov = Krylov(self._multiply, batch, _PROBE_TOLERANCE)
             if krylov.values.min() <= 0:
                 return np.nan
@@ -210,14 +215,20 @@ class Iterative:
         """`factorise` has left one draw's inverse; a precise one is the mean of many."""
         if not precise:
             return
-        inverse = np.asarray(self.entries.inverse)
+        inverse, probes = np.asarray(self.entries.inverse), self._probes()
         total, squares = np.zeros_like(inverse), np.zeros(len(self._diagonal))
         for count in range(1, _MOST_INVERSE_DRAWS + 1):
-            self._remainder(count)
+            self._remainder(probes.batches(count))
             total += inverse
             squares += inverse[self._diagonal] ** 2
             relative = (count * squares / total[self._diagonal] ** 2 - 1) / max(count - 1, 1)
             parts = np.split(relative, np.cumsum([self._lead, *map(np.prod, self._shapes)])[:-1])
-            if count >= 4 and max(part.mean() for part in parts) < _INVERSE_TOLERANCE**2:
+            needed = count * max(part.mean() for part in parts) / _INVERSE_TOLERANCE**2
+            if count >= _LEAST_INVERSE_DRAWS and needed < count:
                 break
+            left = min(needed, _MOST_INVERSE_DRAWS) - count
+            if count == _LEAST_INVERSE_DRAWS and left * probes.per_draw > self._rest:
+                self._remainder(probes.units())  # cheaper than the draws still to come
+                self.inverse_error = 0.0
+                return
         inverse[:], self.inverse_error = total / count, float(np.sqrt(np.abs(relative).max()))

@@ -70,6 +70,11 @@ class Probes:
         for k in range(spare if len(sampled) else 0):  # a batch costs the same, full or not
             self._counts[sampled[k % len(sampled)]] += 1
         self.count = sum(self._counts)
+        self.per_draw = self.count + sum(map(len, self._fixed))
+
+    def units(self) -> Iterator[FloatArray]:
+        """Every unit vector, in batches: probes that leave no error."""
+        return (np.eye(BATCH, self._size, first) for first in range(0, self._size, BATCH))
 
     def batches(self, draw: int) -> Iterator[FloatArray]:
         """The probes of that draw, BATCH rows at a time; the last rows may be zero."""
