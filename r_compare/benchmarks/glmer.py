@@ -1,6 +1,6 @@
 """glmer beside lme4, glmmTMB, glmm and gpboost: whole calls with standard errors, one thread.
 
-The two Python peers come with the `bench` extra. Names on the command line select cases.
+The two Python peers come with the `bench` extra. `--slow` runs the cases that take R minutes.
 """
 
 import subprocess
@@ -36,7 +36,7 @@ _TIME_IN_R = """timed <- function(package, formula, data, family, quick) {
     fit
   }
   times <- numeric()
-  while (sum(times) < 4 && length(times) < 9) {
+  while (sum(times) < 2 && length(times) < 9) {
     times <- c(times, system.time(fit <- run())[["elapsed"]])
   }
   list(seconds = median(times), llf = as.numeric(logLik(fit)))
@@ -94,7 +94,7 @@ def _gpboost(case: Benchmark, fit: st.mixed.GlmerResult, method: str) -> float:
     """gpboost has no formulas, so it is given the matrices ready made."""
     import gpboost
 
-    response, matrices = fit._model.response, fit._model.matrices
+    response, matrices = fit.record().model.response, fit.record().model.matrices
     counted = response.weights.max() > 1
     likelihood = {"binomial": "binomial_logit" if counted else "bernoulli_logit"}
     model = gpboost.GPModel(
@@ -111,13 +111,13 @@ def _gpboost(case: Benchmark, fit: st.mixed.GlmerResult, method: str) -> float:
 
 def _timed(call: Callable[[], float]) -> tuple[float, float]:
     values: list[float] = []
-    return median_seconds(lambda: values.append(call()), budget=4), values[-1]
+    return median_seconds(lambda: values.append(call()), budget=1.5), values[-1]
 
 
 def _measure(case: Benchmark) -> list[dict[str, object]]:
     data = case.load()
     fit = st.glmer(case.formula, data, case.family)
-    ours = median_seconds(lambda: st.glmer(case.formula, data, case.family).bse, 4, 100)
+    ours = median_seconds(lambda: st.glmer(case.formula, data, case.family).bse, 2, 100)
     found = {"statera": (ours, fit.llf)}
     for package in ("lme4", "glmmTMB"):
         arguments = {
@@ -153,9 +153,9 @@ def _million_rows() -> pd.DataFrame:
     """In a process of its own, so that the peak is the whole process's."""
     code = (
         "import statera as st; from r_compare.benchmarks.glmer import _DUMMIES, dummies\n"
+        "from r_compare.benchmarks.glmer_large import peak_gigabytes\n"
         "fit = st.glmer(_DUMMIES, dummies(1_000_000, 10_000))\n"
-        "peak = open('/proc/self/status').read().split('VmHWM:')[1].split()[0]\n"
-        "print(fit.seconds, int(peak) * 1024 / 1e9, int(fit.converged))"
+        "print(fit.seconds, peak_gigabytes(), int(fit.converged))"
     )
     seconds, peak, converged = map(
         float, subprocess.check_output([sys.executable, "-c", code]).split()
@@ -165,13 +165,15 @@ def _million_rows() -> pd.DataFrame:
 
 
 def main() -> None:
-    chosen = [case for case in BENCHMARKS if case.name in sys.argv] or BENCHMARKS
+    slow = "--slow" in sys.argv
+    chosen = [case for case in BENCHMARKS if (case.name in ("dummies", "InstEval")) == slow]
     for peer in ("glmm", "gpboost"):
         if not find_spec(peer):
             print(f"Skipped {peer}: install the bench extra.")
     with threadpool_limits(1):
-        publish("glmer-speed", pd.DataFrame([row for case in chosen for row in _measure(case)]))
-    if chosen is BENCHMARKS:
+        table = pd.DataFrame([row for case in chosen for row in _measure(case)])
+    publish("glmer-speed-slow" if slow else "glmer-speed", table)
+    if not slow:
         publish("glmer-million", _million_rows())
 
 

@@ -1,6 +1,6 @@
 """Large crossed designs beside gpboost's iterative method, on all cores.
 
-The model is linear unless `--binomial` is given. `--ten-million` measures growth instead.
+The model is linear unless `--binomial` is given. `--ten-million` measures its growth instead.
 Each fit has a process of its own, so that it can be stopped and its peak memory is its own.
 """
 
@@ -92,8 +92,8 @@ def beside_gpboost(family: str) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def growth(family: str) -> pd.DataFrame:
-    found = [_ours(family, size) for size in (MILLION, TEN_MILLION)]
+def growth() -> pd.DataFrame:
+    found = [_ours("gaussian", size) for size in (MILLION, TEN_MILLION)]
     return pd.DataFrame(
         row
         | {
@@ -113,7 +113,7 @@ def main() -> None:
         found = (_gpboost if tool == "gpboost" else _statera)(data, family)
         print(json.dumps(found | {"peak": peak_gigabytes()}))
     elif "--ten-million" in sys.argv:
-        publish(f"glmer-growth-{family}", growth(family))
+        publish("glmer-growth", growth())
     elif find_spec("gpboost"):
         publish(f"glmer-large-{family}", beside_gpboost(family))
     else:

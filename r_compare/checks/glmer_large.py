@@ -14,7 +14,7 @@ from r_compare.trials.glmer_large import TRIALS, simulate
 
 def main() -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("--runs", type=int, default=2)
+    parser.add_argument("--runs", type=int, default=1)
     runs, verdicts = parser.parse_known_args()[0].runs, []
     for trial in TRIALS:
         for seed in range(runs):

@@ -115,8 +115,7 @@ def gaps(trial: Trial, data: pd.DataFrame) -> dict[str, float]:
     assert fit.monte_carlo
     gap, ours = abs(fit.llf - exact.llf), fit.random_effects_sd
     deviations = [
-        (ours[g] / theirs - 1).abs().max(axis=None)
-        for g, theirs in exact.random_effects_sd.items()
+        (ours[g] / theirs - 1).abs().max(axis=None) for g, theirs in exact.random_effects_sd.items()
     ]
     return {
         "Estimates, in SE": distance(fit, exact),
