@@ -75,12 +75,19 @@ def tally(kind: str, runs: int) -> dict[str, Any]:
     for seed in range(runs):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", st.StateraWarning)
-            comparison = KINDS[kind](seed).compare_r()
+            try:
+                result = KINDS[kind](seed)
+            except st.InputError:  # such as a drift test of an intercept of zero
+                verdicts["refused"] += 1
+                continue
+            comparison = result.compare_r()
         verdicts[comparison.verdict] += 1
         if not comparison.ok:
             failed = comparison.table.query("verdict == 'disagrees'").drop(columns="proof")
             print(f"{kind}, seed {seed}:\n{failed.head(4).to_string(header=False)}", flush=True)
-    return {"Kind": kind} | {name: verdicts[name] for name in ("agrees", "R differs", "disagrees")}
+    return {"Kind": kind, "Series": runs} | {
+        name: verdicts[name] for name in ("agrees", "R differs", "disagrees", "refused")
+    }
 
 
 def main() -> None:

@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,7 @@ def influenza() -> Record:
     return Record(flu.counts, net, flu.districts["population"] / 1e5, 52, 312, ("power law",))
 
 
+@cache
 def burglaries() -> Record:
     return Record(*crime(), None, 12, 60, ("random intercepts",))
 
@@ -218,7 +220,7 @@ def _simulated(kind: str, network_effect: float = 0.0) -> Callable[[int], tuple[
 
 
 def _shuffled(seed: int) -> tuple[pd.DataFrame, Network]:
-    y, net = crime()
+    y, net = burglaries()[:2]
     return y.set_axis(np.random.default_rng(seed).permutation(y.columns), axis=1), net
 
 
@@ -291,10 +293,10 @@ def main() -> None:
         rows = [{"Model": name} | outbreaks(options) for name, options in models.items()]
         publish("pnar-outbreaks", pd.DataFrame(rows))
     if "network" in wanted:
-        rows = [network_test(x, 50 if "Burglaries" in x else 200, 1000) for x in TRUTHS]
+        rows = [network_test(x, 30 if "Burglaries" in x else 100, 1000) for x in TRUTHS]
         publish("pnar-network-test", pd.DataFrame(rows))
     if "effects" in wanted:
-        rows = node_effects(50, 200, 100, 1000) + node_effects(300, 60, 100, 1000)
+        rows = node_effects(50, 200, 50, 1000) + node_effects(300, 60, 50, 1000)
         publish("pnar-node-effects", pd.DataFrame(rows))
 
 

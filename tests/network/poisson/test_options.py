@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import statera as st
-from r_compare.cases.pnar import districts, spread
+from r_compare.cases.pnar import crime, districts, spread
+from r_compare.checks.pnar import sample
 from r_compare.trials import pnar as trials
 from statera.network import (
     InterceptDrift,
@@ -65,6 +66,16 @@ def test_the_log_link_is_a_negative_binomial_regression():
     theirs = sm.NegativeBinomial(y, x).fit(method="newton", disp=False, tol=1e-12)
     fit = pnar(Y, NET, link="log", constrained=False, family=NB)
     assert_allclose(fit.params, theirs.params, atol=1e-6)
+
+
+def test_node_effects_settle_with_many_lags_on_a_short_series():
+    y, net = crime()
+    assert pnar(y[:60], net, 6, **EVERYTHING | {"stages": 3}).iterations < 40
+
+
+def test_a_weak_season_is_sought_in_every_phase():
+    fit = pnar(*sample(48, 0.2), family=NB, season=12)
+    assert fit.llf == pytest.approx(-386.770925, abs=1e-5)  # hhh4's; another maximum has -388.7
 
 
 def test_what_the_data_cannot_determine_is_held():

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -136,12 +137,19 @@ def pnar(
     data = read_counts(y, net, covariates, spec.link, exposure, exog)
     result, trouble = estimate(data, spec, skip=spec.p)
     warn_of_trouble(result, trouble)
-    warn_of_lost_effects(result, data, spec)
+    warn_of_lost_effects(result, trouble, data, spec)
     result.seconds = time.perf_counter() - started
     return result
 
 
-def estimate(data: CountData, spec: Specification, skip: int) -> tuple[PNARResult, str]:
+class Trouble(NamedTuple):
+    """What is wrong with a fit, if anything; and the `strain` of its `Sandwich`."""
+
+    message: str
+    strain: float
+
+
+def estimate(data: CountData, spec: Specification, skip: int) -> tuple[PNARResult, Trouble]:
     """Fit checked data, leaving out the first `skip` times; and say what is wrong with the fit."""
     started = time.perf_counter()
     design, found = maximise(data, spec, skip)
@@ -149,24 +157,26 @@ def estimate(data: CountData, spec: Specification, skip: int) -> tuple[PNARResul
     errors = sandwich(design, found, region.at_zero(found.point.params))
     result = PNARResult(data, design, region, found, errors)
     result.seconds = time.perf_counter() - started
-    return result, found.failure or errors.caveat
+    return result, Trouble(found.failure or errors.caveat, errors.strain)
 
 
-def warn_of_trouble(result: PNARResult, trouble: str) -> None:
+def warn_of_trouble(result: PNARResult, trouble: Trouble) -> None:
     """Warn of a fit that did not converge, or whose errors cannot be trusted."""
     if not result.converged:
-        warn(f"PNAR({result.p}) did not converge: {trouble}.", ConvergenceWarning)
-    elif trouble:
-        warn(trouble)
+        warn(f"PNAR({result.p}) did not converge: {trouble.message}.", ConvergenceWarning)
+    elif trouble.message:
+        warn(trouble.message)
 
 
-def warn_of_lost_effects(result: PNARResult, data: CountData, spec: Specification) -> None:
+def warn_of_lost_effects(
+    result: PNARResult, trouble: Trouble, data: CountData, spec: Specification
+) -> None:
     """Warn if stationarity holds at zero a lag that is clearly there without it."""
     if "stationarity" not in result.active_constraints or not result.converged:
         return
-    lags = result.params.iloc[1 : 2 * spec.p + 1]
-    if lags.all():
+    if trouble.strain < _CLEAR_EFFECT - 1:  # not worth a second fit
         return
+    lags = result.params.iloc[1 : 2 * spec.p + 1]
     free = estimate(data, spec._replace(constrained=False), spec.p)[0]
     z = free.tvalues[lags.index[lags == 0]]
     if len(lost := z[np.abs(z) > _CLEAR_EFFECT]):

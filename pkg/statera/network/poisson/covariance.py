@@ -14,11 +14,15 @@ from statera.network.poisson.specification import PARTS
 
 
 class Sandwich(NamedTuple):
-    """The covariance H^-1 B H^-1, with NaN for what was not estimated, and trace(H^-1 B)."""
+    """The covariance H^-1 B H^-1, with NaN for what was not estimated, and trace(H^-1 B).
+
+    `strain` is the most standard errors by which one free Newton step moves a parameter off zero.
+    """
 
     covariance: FloatArray
     effective_size: float
     caveat: str
+    strain: float = 0.0
 
 
 def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwich:
@@ -58,7 +62,10 @@ def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwi
             f"The standard errors rest on {design.n_times} times, too few for {m} coefficients; "
             "do not rely on them."
         )
-    return Sandwich(covariance, float((influence * scores[:, kept]).sum()), caveat)
+    strain = 0.0
+    if (held := influence[:, at_zero[kept]]).size:
+        strain = np.max(np.abs(held.mean(axis=0)) / (held.std(axis=0) + 1e-300)) * len(held) ** 0.5
+    return Sandwich(covariance, float((influence * scores[:, kept]).sum()), caveat, float(strain))
 
 
 def lag_effects(

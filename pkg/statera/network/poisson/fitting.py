@@ -11,12 +11,13 @@ from statera._core.types import FloatArray
 from statera.network.poisson.design import CountDesign, lagged_values, network_means
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.nonlinear import TIE, default_range
-from statera.network.poisson.parameters import Layout, layout_of
+from statera.network.poisson.parameters import BASELINE, Layout, layout_of
 from statera.network.poisson.solver import Ascent, Solution
 from statera.network.poisson.specification import Specification
 from statera.network.poisson.start import check_sample, first_guess
 
 _GRID_POINTS = 12
+_WEAK = 50.0  # a part's squared size, in standard errors given all other parameters
 MOST_THRESHOLDS = 200  # with more, the search narrows in on the best of this many
 
 
@@ -78,8 +79,32 @@ def maximise(data: CountData, spec: Specification, skip: int) -> tuple[CountDesi
     design = CountDesign(data, spec, skip)
     check_sample(design)
     if spec.nonlinear is None:
-        return design, Ascent(design, first_guess(design), np.zeros(design.layout.size, bool)).run()
+        return design, _best_phase(design)
     return design, _profile(design, *(spec.gamma_range or search_range(data, spec.nonlinear)))
+
+
+def _best_phase(design: CountDesign) -> Solution:
+    """A weak part's season can have a maximum in each phase, so its others are tried too."""
+    layout = design.layout
+
+    def climb(guess: FloatArray) -> Solution:
+        return Ascent(design, guess, np.zeros(layout.size, bool)).run()
+
+    best = climb(first_guess(design))
+    for part, at in layout.seasons.items():
+        params = best.point.params
+        own = params * layout.linear * (layout.parts == part)
+        if part == BASELINE or best.held[at].all() or own @ best.at.information @ own > _WEAK:
+            continue
+        phase = np.arctan2(params[at[0]], params[at[:2][-1]])
+        for angle in phase + np.pi / 2 * np.arange(1, 4):
+            guess = first_guess(design)
+            guess[at[:2]] = 2 * np.array([np.sin(angle), np.cos(angle)])[: len(at)]
+            found = climb(guess)
+            gain = found.at.llf - found.edf - (best.at.llf - best.edf)
+            if not found.failure and (best.failure or gain > 1e-3):
+                best = found
+    return best
 
 
 def _at_gamma(design: CountDesign, gamma: float) -> Solution:

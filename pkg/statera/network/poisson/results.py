@@ -98,7 +98,7 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
         self.converged, self._failure = not found.failure, found.failure
         held = [names[j] for j in np.flatnonzero(region.at_zero(params) | found.held)]
         self.active_constraints = tuple(["stationarity"] * region.on_budget(params) + held)
-        self._covariance, self._effective_size, self._error_caveat = errors
+        self._covariance, self._effective_size, self._error_caveat, _ = errors
         self.seconds = 0.0
 
     def _fitted(self) -> Fitted:

@@ -16,7 +16,7 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.poisson.api import estimate, warn_of_lost_effects, warn_of_trouble
+from statera.network.poisson.api import Trouble, estimate, warn_of_lost_effects, warn_of_trouble
 from statera.network.poisson.inputs import CountData, read_counts
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.specification import (
@@ -70,7 +70,7 @@ class PNARSelection(Result):
         self.best, trouble = estimate(data, spec._replace(p=self.p), skip=self.p)
         if not self.best.converged:
             warn_of_trouble(self.best, trouble)
-        warn_of_lost_effects(self.best, data, spec._replace(p=self.p))
+        warn_of_lost_effects(self.best, trouble, data, spec._replace(p=self.p))
         self.seconds = 0.0
 
     def remove_data(self) -> Self:
@@ -198,6 +198,6 @@ def select_pnar(
     return selection
 
 
-def _fit_order(shared: tuple[CountData, Specification], p: int) -> tuple[PNARResult, str]:
+def _fit_order(shared: tuple[CountData, Specification], p: int) -> tuple[PNARResult, Trouble]:
     data, spec = shared
     return estimate(data, spec._replace(p=p), skip=spec.p)

@@ -51,6 +51,7 @@ class Ascent:
     def __init__(self, design: CountDesign, guess: FloatArray, held: BoolArray) -> None:
         self.design, self.layout, self.region = design, design.layout, Region.of(design.layout)
         self.concave, self.held, self.iterations = design.spec.concave, held, 1
+        self.pace, self.last_moves = 1.0, np.zeros(design.response.shape[1])
         self.gram, cross = design.moments(guess)
         self.linear = self.layout.linear & ~held
         if design.logarithmic:
@@ -115,8 +116,18 @@ class Ascent:
             moves = (target.params - here.params)[self.layout.n_linear : self.layout.n_mean]
             if here.effects is not None and target.effects is not None:
                 moves = np.append(moves, target.effects - here.effects)
-            share = _LONGEST_MOVE / np.abs(moves).max(initial=_LONGEST_MOVE)
+                share = self._damp(target.effects - here.effects)
+            share = min(share, _LONGEST_MOVE / np.abs(moves).max(initial=_LONGEST_MOVE))
         return self._search_line(step, self.at.llf, share)
+
+    def _damp(self, moves: FloatArray) -> float:
+        """The adjustment and the precision follow the effects, which can make steps swing to and
+        fro. The secant through two steps says what share of one to take."""
+        last, self.last_moves = self.last_moves, moves
+        ratio = float(moves @ last / (last @ last + 1e-300))
+        if ratio < -0.6 or self.pace < 1:
+            self.pace = float(np.clip(self.pace / max(1 - ratio, 0.5), 0.2, 1))
+        return self.pace
 
     def _rescale(self, params: FloatArray) -> FloatArray:
         """The best multiple of a linear model makes its means sum to the counts, at no pass."""
