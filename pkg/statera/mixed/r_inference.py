@@ -23,6 +23,7 @@ from statera.mixed.inference.hypotheses import containment, droppable
 from statera.mixed.inference.influence import score_and_weight
 from statera.mixed.inference.refits import fit_without
 from statera.mixed.inputs import Specification
+from statera.mixed.r_allowance import allowance
 from statera.mixed.r_check import compare_fit
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_rows import (
@@ -38,6 +39,7 @@ _AT_OURS = "R's log-likelihood at our estimate"
 _WALD = ("cov_params", "bse", "tvalues", "pvalues", "df", "conf_int", "coef_table", "test")
 _MOST_ROWS_FOR_PBKRTEST = 5_000
 _MOST_FACTORS, _MOST_LEVELS, _MOST_GROUPS = 3, 30, 12
+_BEYOND_LMER = "lmerTest takes no cs() or ar1() terms"
 _SHARE = 2e-3  # lmerTest's degrees of freedom come from differences of differences
 
 Value = dict[str, Any]
@@ -61,10 +63,9 @@ class _Check:
             "update": "a fit, with its own check",
         }
         structured = any(bar.structure != "us" for bar in spec.formula.bars)
-        self.by_lmer = spec.family.is_linear and not structured and not fit.monte_carlo
-        self._beyond_lmer = "lmerTest takes no cs() or ar1() terms"
-        if not structured:
-            self._beyond_lmer = "the iterative solver's degrees of freedom are random"
+        self.by_lmer = spec.family.is_linear and not structured
+        self.noise = allowance(self.record.estimate).errors
+        self.share = _SHARE + self.noise
 
     def has(self, value: Value | FloatArray | None, *names: str) -> bool:
         if isinstance(value, dict) and "skipped" in value:
@@ -110,7 +111,7 @@ class _Check:
         if self.fit.ddf == "satterthwaite" and self.by_lmer:
             asked["df"] = GlmerResult.coef_table(self.fit)["df"].to_numpy()
         if self.fit.ddf != "normal" and not self.by_lmer:
-            asked["untestable"] = self._beyond_lmer
+            asked["untestable"] = _BEYOND_LMER
         elif self.fit.ddf != "normal" and any(
             self.fit.cov_re[g][x][x] for g, x in self.fit.unidentified
         ):
@@ -177,8 +178,8 @@ class _Check:
 
     def weigh_tests(self, quantity: str, ours: FloatArray, r: FloatArray) -> None:
         """The last column holds p-values."""
-        self.rows.append(weigh(quantity, ours[:, :-1], r[:, :-1], rtol=_SHARE, atol=1e-7))
-        self.rows.append(weigh_pvalues(f"{quantity}, p-values", ours[:, -1], r[:, -1], _SHARE))
+        self.rows.append(weigh(quantity, ours[:, :-1], r[:, :-1], rtol=self.share, atol=1e-7))
+        self.rows.append(weigh_pvalues(f"{quantity}, p-values", ours[:, -1], r[:, -1], self.share))
         if ours.shape[1] in (3, 4):  # a far tail magnifies the allowance above, but not this one
             tail = (
                 special.chdtrc(ours[:, 1], ours[:, 0])
@@ -192,8 +193,8 @@ class _Check:
         if not self.has(r, *_WALD, "anova", *["drop1"] * self.spec.family.is_linear):
             return
         self.rows.append(weigh_covariance("cov_params", fit.cov_params(), r["covariance"], 1e-4))
-        self.rows.append(weigh("degrees of freedom", fit.df, r["df"], rtol=_SHARE))
-        self.rows += weigh_wald(fit, r["wald"], None if normal else r["df"])
+        self.rows.append(weigh("degrees of freedom", fit.df, r["df"], rtol=self.share))
+        self.rows += weigh_wald(fit, r["wald"], None if normal else r["df"], self.noise)
         tail = 2 * special.stdtr(fit.df.clip(upper=1e15), -fit.tvalues.abs())
         both = np.column_stack([fit.pvalues, fit.coef_table().iloc[:, 3 if normal else 4]])
         self.rows.append(
@@ -225,7 +226,7 @@ class _Check:
         if self.by_lmer and self.has(r["drop1"], "drop1"):
             self.weigh_tests("drop1", fit.drop1().to_numpy(float), r["drop1"])
         elif self.spec.family.is_linear and not self.by_lmer:
-            self.skipped["drop1"] = self._beyond_lmer
+            self.skipped["drop1"] = _BEYOND_LMER
 
     def refits(self) -> None:
         """Each smaller fit of drop1 is weighed in R, which then gives the statistics."""
@@ -265,7 +266,13 @@ class _Check:
             self.rows.append(weigh(quantity, ours, r))
             return
         error, width = r[:, 1], r[:, 4] - r[:, 3]
-        limits = [1e-4 * error, 1e-4 * error, _SHARE * r[:, 2], _SHARE * width, _SHARE * width]
+        limits = [
+            1e-4 * error,
+            1e-4 * error,
+            self.share * r[:, 2],
+            self.share * width,
+            self.share * width,
+        ]
         bound = np.nan_to_num(np.column_stack(limits), posinf=0)
         # R has no studentised range below two degrees of freedom.
         lacks = np.isnan(r) & (r[:, 2:3] < 2)
@@ -276,7 +283,7 @@ class _Check:
                 weigh(f"{quantity}, statistics", ours[:, 5], r[:, 5], rtol=1e-4, atol=1e-5)
             )
             self.rows.append(
-                weigh(f"{quantity}, p-values", ours[:, 6], r[:, 6], rtol=2 * _SHARE, atol=2e-6)
+                weigh(f"{quantity}, p-values", ours[:, 6], r[:, 6], rtol=2 * self.share, atol=2e-6)
             )
 
     def means(self, r: Value) -> None:

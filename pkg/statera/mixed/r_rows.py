@@ -200,13 +200,16 @@ def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]
     ]
 
 
-def weigh_wald(fit: MixedResult, r: FloatArray, df: FloatArray | None = None) -> list[Row]:
-    """The columns of `r` are estimate, error, statistic, p-value, lower and upper."""
+def weigh_wald(
+    fit: MixedResult, r: FloatArray, df: FloatArray | None = None, noise: float = 0.0
+) -> list[Row]:
+    """The columns of `r` are estimate, error, statistic, p-value, lower and upper. `noise` is the
+    allowance for Monte Carlo error in the degrees of freedom."""
     table, error = fit.coef_table(), r[:, 1]
     normal = np.column_stack([r[:, 2], 2 * special.ndtr(-np.abs(r[:, 2]))])
     expected = r[:, :4] if df is None else np.column_stack([r[:, :2], df, r[:, 2:4], normal])
     # Degrees of freedom from differences are good to 1e-3, which far tails magnify.
-    share = 1e-5 if df is None else 2e-3
+    share = 1e-5 if df is None else 2e-3 + noise
     is_p = table.columns.str.startswith("Pr")
     rows = [
         weigh("standard errors", fit.bse, error, rtol=1e-4),

@@ -4,7 +4,6 @@ import numpy as np
 
 from statera._core.blas import one_blas_thread
 from statera._core.types import FloatArray
-from statera.mixed.engine.iterative import Iterative
 from statera.mixed.engine.linear import Linear
 from statera.mixed.engine.start import rough_information
 from statera.mixed.fitted import Fitted
@@ -21,7 +20,7 @@ def satterthwaite(fitted: Fitted) -> Uncertainty:
     rough = rough_information(problem, point, problem.response.weights, with_beta=False)
     spreads = rough.diagonal()[free] ** -0.5
     linear, centre = Linear(problem, fitted.reml, point), problem.contract(point)
-    step = 0.05 if isinstance(problem.system.factor, Iterative) else 1e-3  # in standard errors
+    step = 1e-3  # in standard errors
 
     def at(k: int, sign: int) -> tuple[FloatArray, FloatArray]:
         moved = centre.copy()
