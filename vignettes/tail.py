@@ -1,69 +1,82 @@
 # %% [markdown]
-# # Which stocks have the heaviest losses?
+# # How bad can tomorrow be?
 #
-# The tail index says how fast the chance of a large loss falls off: at 0.33, a loss twice as large
-# is eight times rarer; at 0.5, only four times. We ask whether it differs between 20 large US
-# stocks, and whether it rises in turbulent times.
+# The tail index says how fast the chance of a large loss falls off: at 0.25, a loss twice as large
+# is sixteen times rarer; at 0.5, only four times. We fit 20 large US stocks up to 2006, and then
+# see how the forecasts fare through 2008 and 2020. `volatility` is the spread of a stock's previous
+# 20 returns.
 
 # %%
+import matplotlib.pyplot as plt
+
 import statera as st
 
 returns = st.datasets.load_stock_returns().query("volatility > 0")
-returns.head()
+past, later = returns.query("date < '2007'"), returns.query("date >= '2007'")
+past.head()
 
 # %% [markdown]
-# ## Fit
+# ## Does turbulence make tails heavier, or only wider?
 #
-# Each stock's worst 2% of days enter. `volatility` is the spread of its previous 20 returns.
+# `scale=` lets the threshold move with volatility, so that the index need not stand in for it.
+# Stocks crash on the same days, which `cluster=` allows for.
 
 # %%
-fit = st.tail_regression("loss ~ scale(log(volatility)) + (1 | stock)", returns, quantile=0.98)
-print(fit.summary())
+options = {"scale": "~ log(volatility)", "cluster": "date"}
+both = st.tail_regression("loss ~ log(volatility) + (1 | stock)", past, **options)
+print(both.summary())
 
 # %% [markdown]
-# The coefficients act on the log of the index. A typical stock has exp(-1.12) = 0.33, and one
-# standard deviation of log volatility multiplies that by exp(0.21) = 1.23.
+# Only wider. Losses grow like volatility to the power 0.71, and the index's slope is -0.01, with an
+# error of 0.05. Without `scale=` that slope would be 0.32, and the fit would warn. So we drop it.
 #
-# ## Is the threshold high enough?
+# ## Does the model fit?
 #
-# The index levels off once about 3% of days or fewer are used, and the transformed excesses are
-# close to uniform, though with so many of them the middle sags just outside the band.
+# The index changes little with the threshold. The Q-Q plot follows its line up to the last dozen or
+# so of 6,202 losses, which are larger than the model expects.
 
 # %%
+fit = st.tail_regression("loss ~ (1 | stock)", past, **options)
 fit.plot_stability()
-fit.plot()
+fit.plot(kind="exponential")
+plt.show()
 
 # %% [markdown]
 # ## Do the stocks differ?
 #
-# At this threshold they do (p = 0.007), from 0.28 for JNJ to 0.39 for BAC. The stability table adds
-# a caution: at the highest thresholds, with few days left, the spread between stocks is estimated
-# as zero.
+# They do, modestly: from 0.23 for WMT to 0.29 for BBY.
 
 # %%
 print(fit.lr_test())
-print(fit.stability([0.95, 0.98, 0.995]))
 fit.plot_index()
+plt.show()
 
 # %% [markdown]
-# Pooling pays: on held-out days the mixed model fits most stocks better than their own estimates
-# do.
-
-# %%
-validation = fit.cross_validate(repeats=10, seed=1)
-print(validation)
-validation.plot()
-
-# %% [markdown]
-# ## The worst day in a thousand
+# ## The worst day in a hundred, and in a thousand
 #
-# The extrapolation takes each stock's rate of exceedance as constant, so read it as an average over
-# calm and turbulent times. About 0.1% of the observed days lie beyond it, as they should.
+# For one stock, after a calm month and after a turbulent one:
 
 # %%
-worst = fit.quantile(0.999)["quantile"]
-print(f"Share of days beyond it: {(returns['loss'] > returns['stock'].map(worst)).mean():.3%}")
-print(fit.expected_shortfall(0.999).sort_values("shortfall").round(3))
+days = {"stock": ["GE", "GE"], "volatility": [0.01, 0.04]}
+print(fit.quantile([0.99, 0.999], days).round(3))
+print(fit.expected_shortfall(0.999, days).round(3))
+print(fit.return_period(0.1, days, per_year=252).round(1))  # years between losses of 10%
+fit.plot_return_levels(only="GE", per_year=252)
+plt.show()
+
+# %% [markdown]
+# ## Sixteen years later
+#
+# The 99% forecast was exceeded 1.1 to 1.2 times as often as promised, in calm and turbulent times
+# alike. Kupiec's test, which takes the rows as independent, rejects that; allowing for common
+# shocks, it is within chance. Christoffersen's test shows a real flaw: violations come in runs,
+# because a 20-day volatility reacts slowly.
+
+# %%
+backtest = fit.backtest(later, 0.99, by="volatility")
+print(backtest)
+backtest.plot()
+plt.show()
 
 # %% [markdown]
 # ## Check against R
@@ -77,6 +90,6 @@ except st.RUnavailableError as missing:
 # %% [markdown]
 # ## Conclusion
 #
-# Losses have a tail index near one third. It differs modestly between stocks, and much more between
-# calm and turbulent months. Stocks crash on the same days, which the model ignores, so its
-# intervals are somewhat too narrow.
+# Given recent volatility, losses have a tail index near one quarter, and it differs a little
+# between stocks. Turbulence widens losses without making their tail heavier. A model fitted before
+# 2007 kept close to its promised rate of violations through two crises.

@@ -4,12 +4,14 @@ With --crypto, also the crypto case, for which glmer needs five to ten minutes.
 """
 
 import sys
+import warnings
 from functools import partial
 
 import pandas as pd
 
 import statera as st
 from r_compare.cases.tail import CRYPTO_FORMULA, crypto
+from r_compare.data import MissingData
 from r_compare.figures import publish
 from r_compare.timing import median_seconds, peak_bytes
 from statera.tail.r_arguments import run_in_r
@@ -43,10 +45,28 @@ def _growth() -> pd.DataFrame:
     return table
 
 
+def _models() -> pd.DataFrame:
+    calls = {
+        "Pareto, quantile=0.9": {"quantile": 0.9},
+        'model="gpd", quantile=0.9': {"quantile": 0.9, "model": "gpd"},
+        "Pareto, automatic threshold": {},
+        'Pareto, quantile=0.9, cluster="date"': {"quantile": 0.9, "cluster": "date"},
+    }
+    with warnings.catch_warnings():  # the reference case has no scale formula
+        warnings.simplefilter("ignore", st.DataWarning)
+        fits = (partial(st.tail_regression, CRYPTO_FORMULA, crypto(), **x) for x in calls.values())
+        table = pd.DataFrame({"Crypto": list(calls), "ms": [1e3 * median_seconds(x) for x in fits]})
+    return table.assign(Ratio=table["ms"] / table["ms"][0])
+
+
 def main() -> None:
     data = st.tail.simulate_tail(150, 100, seed=1)
     publish("tail-speed", _beside_glmer("150 groups x 100", FORMULA, data, threshold=1))
     publish("tail-growth", _growth())
+    try:
+        publish("tail-speed-models", _models())
+    except MissingData as missing:
+        print(f"The crypto case {missing}")
     if "--crypto" in sys.argv:
         publish(
             "tail-speed-crypto", _beside_glmer("Crypto", CRYPTO_FORMULA, crypto(), quantile=0.9)

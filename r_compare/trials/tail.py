@@ -98,11 +98,17 @@ def default_table(runs: int) -> pd.DataFrame:
         print(f"Claims left out: it {missing}")
     rows = []
     for (law, design), run in cases.items():
-        ours, paper = average(run, runs), average(partial(run, threshold="discrepancy"), runs // 5)
+        slow = law in ("t5", "t10", "slow Burr", "t")
+        ours = average(run, runs // 4 if slow else runs)
+        paper = average(partial(run, threshold="discrepancy"), runs // 10)
         shown = ("False differences", "Index covered", "Quantile covered", "Quantile error")
         pairs = {k: f"{ours[k]:.0%} ({paper[k]:.0%})" for k in shown if ours.get(k, np.nan) >= 0}
         cells = dict.fromkeys(shown, "") | pairs
-        rows.append({"Law": law, "Groups": design} | cells | {"Warned": f"{ours['Warned']:.0%}"})
+        rows.append(
+            {"Law": law, "Groups": design, "Runs": ours["Runs"]}
+            | cells
+            | {"Warned": f"{ours['Warned']:.0%}"}
+        )
     return pd.DataFrame(rows)
 
 
@@ -174,10 +180,11 @@ def shape_run(shape: float, spread: float, rng: np.random.Generator) -> dict[str
 
 
 def _table(cases: dict[str, Run], runs: int) -> pd.DataFrame:
-    table = pd.DataFrame([{"Case": name} | average(run, runs) for name, run in cases.items()])
+    counts = {name: runs // 4 if ", no " in name else runs for name in cases}  # these fail plainly
+    table = pd.DataFrame([{"Case": k} | average(run, counts[k]) for k, run in cases.items()])
     shares = [c for c in table if not c.startswith(("Case", "Runs", "Mean", "Warned"))] + ["Warned"]
     table[shares] = table[shares].map(lambda x: "" if np.isnan(x) else f"{x:.1%}")
-    return table[["Case", *(c for c in table if c.startswith("Mean")), *shares]]
+    return table[["Case", "Runs", *(c for c in table if c.startswith("Mean")), *shares]]
 
 
 def dependence_table(runs: int) -> pd.DataFrame:
@@ -210,8 +217,8 @@ def main() -> None:
     runs = 20 if PILOT else 200
     publish("tail-default", default_table(runs))
     publish("tail-dependence", dependence_table(runs))
-    publish("tail-limits", limit_table(runs // 2))
-    publish("tail-shapes", shape_table(runs))
+    publish("tail-limits", limit_table(runs // 4))
+    publish("tail-shapes", shape_table(runs // 2))
 
 
 if __name__ == "__main__":

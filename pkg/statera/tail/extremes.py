@@ -38,7 +38,7 @@ class Tails:
     shift_variance: FloatArray
     reach: float
 
-    def take(self, rows: BoolArray) -> "Tails":
+    def take(self, rows: BoolArray | IntArray) -> "Tails":
         return replace(
             self,
             codes=self.codes[rows],
@@ -76,7 +76,7 @@ class Tails:
         up, down = (self.law.excess(depth + h, self.eta) for h in (_STEP, -_STEP))
         return (up - down) / (2 * _STEP)
 
-    def _stretch(self, depth: FloatArray) -> FloatArray:
+    def stretch(self, depth: FloatArray) -> FloatArray:
         """The half-width of the interval of log excess, from the law's parameters alone."""
         steps = _STEP * np.eye(len(self.eta))[:, :, None]
         up, down = ([self.law.excess(depth, self.eta + h) for h in s] for s in (steps, -steps))
@@ -95,7 +95,7 @@ class Tails:
         depth = np.maximum(np.log(self._rates / beyond), 1e-12)
         excess = self.law.excess(depth, self.eta)
         others = self._other_errors(depth)
-        return excess + _SIDES * np.hypot(excess * np.expm1(_SIDES * self._stretch(depth)), others)
+        return excess + _SIDES * np.hypot(excess * np.expm1(_SIDES * self.stretch(depth)), others)
 
     def quantile(self, beyond: float) -> FloatArray:
         """The value exceeded with this chance; short of the threshold, the sample's own."""
@@ -127,23 +127,31 @@ class Tails:
             values[:, near] = (rate * values[:, near] + (beyond - rate) * middle) / beyond
         return values
 
-    def _depth_of_bound(self, excess: FloatArray, side: float) -> FloatArray:
-        """The least depth at which the quantile's bound reaches the excess."""
+    def _depths_of_bounds(self, excess: FloatArray) -> FloatArray:
+        """The least depths at which the quantile's lower bound, and its upper, reach the excess."""
+        both = self.take(np.tile(np.arange(len(excess)), 2))
+        sides, target = np.repeat([-1, 1], len(excess)), np.tile(excess, 2)
 
-        def reaches(depth: FloatArray) -> BoolArray:
-            return self.law.excess(depth, self.eta) * np.exp(side * self._stretch(depth)) >= excess
+        def gap(depth: FloatArray) -> FloatArray:
+            return self.law.excess(depth, both.eta) * np.exp(sides * both.stretch(depth)) - target
 
-        high = np.full(len(excess), np.inf)
-        for depth in 2.0 ** np.arange(9, -3, -1):  # a lower bound need not keep rising
-            high[reaches(np.full(len(excess), depth))] = depth
-        found = np.isfinite(high)
-        high[~found] = 1
-        low = np.where(high > 0.25, high / 2, 0)
-        for _ in range(28):
+        high, found = np.full(len(target), 0.25), np.zeros(len(target), dtype=bool)
+        for _ in range(12):  # from below, as a lower bound need not keep rising
+            if (found := gap(high) >= 0).all():
+                break
+            high[~found] *= 2
+        low = np.where(high > 0.25, high / 2, 1e-12)
+        for _ in range(6):
             middle = (low + high) / 2
-            reached = reaches(middle)
+            reached = gap(middle) >= 0
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(found, (low + high) / 2, np.inf)
+        short, over = gap(low), gap(high)
+        for _ in range(2):  # false position, in a bracket that is now nearly straight
+            middle = low + (high - low) * short / (short - over)
+            reached = (value := gap(middle)) >= 0
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            short, over = np.where(reached, short, value), np.where(reached, value, over)
+        return np.where(found, middle, np.inf).reshape(2, -1)
 
     def chance(self, value: float) -> FloatArray:
         """The chance of a larger value. Its interval inverts that of the quantile."""
@@ -163,7 +171,7 @@ class Tails:
 
     def far_chance(self, excess: FloatArray) -> FloatArray:
         depth = np.minimum(self.law.depth(excess, self.eta), _DEEPEST)
-        bounds = np.minimum([depth, *(self._depth_of_bound(excess, s) for s in (-1, 1))], _DEEPEST)
+        bounds = np.minimum([depth, *self._depths_of_bounds(excess)], _DEEPEST)
         others = self._other_errors(depth * (depth < _DEEPEST))
         others /= self._slope(depth * (depth < _DEEPEST))
         depths = depth - _SIDES * np.hypot(bounds - depth, others)
