@@ -1,6 +1,7 @@
 """Tail regression's default call where its model is only an approximation.
 
 --pilot takes a tenth of the runs, on the seeds that were used while the method was designed.
+Naming tables, such as "shapes", runs only those.
 """
 
 import sys
@@ -180,7 +181,8 @@ def shape_run(shape: float, spread: float, rng: np.random.Generator) -> dict[str
 
 
 def _table(cases: dict[str, Run], runs: int) -> pd.DataFrame:
-    counts = {name: runs // 4 if ", no " in name else runs for name in cases}  # these fail plainly
+    # Fewer runs do for a call that plainly fails, and GARCH is slow to simulate.
+    counts = {k: runs // (8 if ", no " in k else 2 if "GARCH" in k else 1) for k in cases}
     table = pd.DataFrame([{"Case": k} | average(run, counts[k]) for k, run in cases.items()])
     shares = [c for c in table if not c.startswith(("Case", "Runs", "Mean", "Warned"))] + ["Warned"]
     table[shares] = table[shares].map(lambda x: "" if np.isnan(x) else f"{x:.1%}")
@@ -215,10 +217,14 @@ def shape_table(runs: int) -> pd.DataFrame:
 
 def main() -> None:
     runs = 20 if PILOT else 200
-    publish("tail-default", default_table(runs))
-    publish("tail-dependence", dependence_table(runs))
-    publish("tail-limits", limit_table(runs // 4))
-    publish("tail-shapes", shape_table(runs // 2))
+    tables = {
+        "default": partial(default_table, runs),
+        "dependence": partial(dependence_table, runs),
+        "limits": partial(limit_table, runs // 4),
+        "shapes": partial(shape_table, runs // 2),
+    }
+    for name in [x for x in tables if x in sys.argv] or tables:
+        publish(f"tail-{name}", tables[name]())
 
 
 if __name__ == "__main__":

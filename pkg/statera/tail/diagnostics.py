@@ -10,19 +10,20 @@ from statera.mixed.formula.design import FormulaDesign, Matrices
 from statera.mixed.formula.syntax import column_names
 from statera.tail.sample import Sample
 
-_ROWS_FOR_RATES = 8_000  # enough for what is plain, at a cost that does not grow with the data
+_ENOUGH_ROWS = 8_000  # to see what is plain, at a cost that does not grow with the data
 
 
-def pile_up(sample: Sample) -> str:
-    """Ties at a maximum, overall or of groups, that rounding does not explain."""
-    y, codes = sample.y, sample.group.codes
-    highest = np.full(len(sample.group.levels), -np.inf)
+def pile_up(sample: Sample, rows: IntArray | slice) -> str:
+    """Ties at a maximum, overall or of groups, that rounding does not explain. `rows` holds at
+    least each group's largest."""
+    y, codes, size = sample.y[rows], sample.group.codes[rows], len(sample.group.levels)
+    highest = np.full(size, -np.inf)
     np.maximum.at(highest, codes, y)
     top = np.flatnonzero(y == highest[codes])
     if sample.censored is not None:
-        top = top[~sample.censored[top]]
-    ties, sizes = sample.counts(top), sample.counts()
-    ties[ties == sizes] = 0  # a constant group has no tail at all
+        top = top[~sample.censored[rows][top]]
+    ties = np.bincount(codes[top], minlength=size)
+    ties[ties == sample.counts()] = 0  # a constant group has no tail at all
     limit = np.where(ties >= 5, highest, np.nan)
     if ties[at_top := highest == highest.max()].sum() >= 5:
         limit[at_top] = highest.max()
@@ -31,7 +32,7 @@ def pile_up(sample: Sample) -> str:
     lower, second = y < limit[codes], np.full(len(limit), -np.inf)
     np.maximum.at(second, codes[lower], y[lower])
     piled = np.flatnonzero(~np.isnan(limit))
-    crowd = sample.counts(lower & (y == second[codes]))
+    crowd = np.bincount(codes[lower & (y == second[codes])], minlength=size)
     if not (piled := piled[ties[piled] > 2 * crowd[piled]]).size or ties[piled].sum() < 5:
         return ""
     values = listing(float(f"{x:g}") for x in np.unique(sample.sign * limit[piled]))
@@ -50,8 +51,11 @@ def light_tail(sample: Sample, rows: IntArray, log_excess: FloatArray) -> str:
     """
     codes, counts = sample.group.codes[rows], sample.counts(rows)
     large = counts >= 10
+    large &= (counts * large).cumsum() - counts < _ENOUGH_ROWS / 2
     if not large.any():
         return ""
+    used = np.flatnonzero(large[codes])
+    codes, log_excess = codes[used], log_excess[used]
     excess, total = np.expm1(np.minimum(log_excess, 200)), counts[large].sum()
     sums, squares = (np.bincount(codes, v, len(counts))[large] for v in (excess, excess**2))
     ratio = np.average((counts[large] + 1) * squares / sums**2, weights=counts[large])
@@ -88,9 +92,9 @@ def _rate_spread(strata: IntArray, rates: FloatArray) -> float:
 
 
 def _some(count: int) -> IntArray:
-    if count <= _ROWS_FOR_RATES:
+    if count <= _ENOUGH_ROWS:
         return np.arange(count)
-    return np.sort(np.random.default_rng(0).integers(count, size=_ROWS_FOR_RATES))
+    return np.sort(np.random.default_rng(0).integers(count, size=_ENOUGH_ROWS))
 
 
 def uneven_rate(sample: Sample, rows: IntArray, moves: bool) -> str:

@@ -173,10 +173,7 @@ def select(
             f"cluster={cluster!r} needs at least {clusters.FEWEST} clusters, none of which holds "
             "most of the rows."
         )
-    rule, trend = read_rule(sample, arguments), None
-    if piled := diagnostics.pile_up(sample):
-        warn(piled)
-        notes.append(piled)
+    rule, trend, given = read_rule(sample, arguments), None, sample
     if side is not None and rule.kind != "given":
         sample, trend = remove_trend(sample, rule.share(sample))
     elif side is not None and logarithmic:
@@ -186,6 +183,10 @@ def select(
         )
     thresholds = apply_rule(sample, rule, n_jobs, progress)
     rows = sample.exceeding(thresholds)
+    has_maxima = trend is None and sample.counts(rows).all()
+    if piled := diagnostics.pile_up(given, rows if has_maxima else slice(None)):
+        warn(piled)
+        notes.append(piled)
     left_out = left_out_notes(sample, rule, thresholds, rows)
     # The automatic threshold is low, and leaves its bias to the Burr law's curvature.
     curved = logarithmic and rule.kind == "share"

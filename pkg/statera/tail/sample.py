@@ -1,6 +1,7 @@
 """The complete rows of the data, and the model for those above the thresholds."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -80,8 +81,14 @@ class Sample:
         """Of the rows that a threshold can lie among."""
         return float((self.y > 0).mean()) if self.logarithmic else 1.0
 
-    def counts(self, rows: IntArray | BoolArray | slice = slice(None)) -> IntArray:
-        """How many of the rows each group has."""
+    @cached_property
+    def _sizes(self) -> IntArray:
+        return self.counts(slice(None))
+
+    def counts(self, rows: IntArray | BoolArray | slice | None = None) -> IntArray:
+        """How many of the rows each group has; by default, of all."""
+        if rows is None:
+            return self._sizes.copy()
         return np.bincount(self.group.codes[rows], minlength=len(self.group.levels))
 
     def means(self, values: FloatArray, rows: IntArray | slice = slice(None)) -> FloatArray:
