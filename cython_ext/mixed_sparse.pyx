@@ -11,9 +11,9 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport NAN, log, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.stdlib cimport qsort
-from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dtrmm, dtrsm
+from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dtrtri
 
 
 cdef int ascending(const void* a, const void* b) noexcept nogil:
@@ -126,6 +126,20 @@ cdef inline Py_ssize_t search(
         if rows[low] != row:
             low += 1
     return low
+
+
+cdef void invert_lower(double* block, int size, int stride) noexcept nogil:
+    """By halves, which leaves the work to matrix products: they outrun LAPACK's own inverse."""
+    cdef int head = size // 2, rest = size - size // 2, failed
+    cdef double one = 1, minus_one = -1
+    cdef double* corner = block + <Py_ssize_t>head * stride + head
+    if size <= 32:
+        dtrtri("L", "N", &size, block, &stride, &failed)
+        return
+    invert_lower(block, head, stride)
+    invert_lower(corner, rest, stride)
+    dtrmm("R", "L", "N", "N", &rest, &head, &one, block, &stride, block + head, &stride)
+    dtrmm("L", "L", "N", "N", &rest, &head, &minus_one, corner, &stride, block + head, &stride)
 
 
 cdef class Entries:
@@ -303,8 +317,11 @@ cdef class Factor(Entries):
         cdef int failed = 0
         with nogil:
             if self.dense:
-                self.inverse[self.dense_start:] = self.values[self.dense_start:]
-                dpotri("L", &self.dense, inverse + self.dense_start, &self.dense, &failed)
+                for j in range(self.split, self.split + self.dense):
+                    first, end = self.dense_column(j) + j, self.split + self.dense - j
+                    memcpy(inverse + first, values + first, end * sizeof(double))
+                invert_lower(inverse + self.dense_start, self.dense, self.dense)
+                dlauum("L", &self.dense, inverse + self.dense_start, &self.dense, &failed)
             for j in range(self.split - 1, -1, -1):
                 first, end = self.starts[j], self.starts[j + 1]
                 for k in range(first + 1, end):
