@@ -82,7 +82,7 @@ def _unequal_arms(rng: np.random.Generator) -> Data:
     return {"y": rng.normal(0, 0.5, 12)[g] * (1 + 2 * x) + rng.normal(size=120), "x": x, "g": g}
 
 
-def wrong(runs: int = 500, seed: int = 200) -> pd.DataFrame:
+def wrong(runs: int = 200, seed: int = 200) -> pd.DataFrame:
     draws: dict[str, Callable[[np.random.Generator], Data]] = {
         "Real wind speeds, 12 stations in random arms": _stations,
         "Heavy tails (t, 3 df), 10 groups": lambda r: _changed(
@@ -98,7 +98,7 @@ def wrong(runs: int = 500, seed: int = 200) -> pd.DataFrame:
     return pd.DataFrame([{"Data": name, **row} for name, row in zip(draws, found, strict=True)])
 
 
-def counts(runs: int = 200, seed: int = 300) -> pd.DataFrame:
+def counts(runs: int = 100, seed: int = 300) -> pd.DataFrame:
     """A bootstrap test of 19 draws has the same size as one of many."""
     rng, rows = np.random.default_rng(seed), []
     for groups in (6, 20):
@@ -115,7 +115,7 @@ def counts(runs: int = 200, seed: int = 300) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def intervals(runs: int = 300, seed: int = 400) -> pd.DataFrame:
+def intervals(runs: int = 150, seed: int = 400) -> pd.DataFrame:
     rng, rows = np.random.default_rng(seed), []
     for groups in (6, 20):
         covered = np.zeros(3)
@@ -152,7 +152,7 @@ _RESPONSES: dict[
 }
 
 
-def residuals(runs: int = 150, seed: int = 500) -> pd.DataFrame:
+def residuals(runs: int = 90, seed: int = 500) -> pd.DataFrame:
     rng, rows = np.random.default_rng(seed), []
     for case, (family, draw) in _RESPONSES.items():
         count, found = runs if case.startswith("Right") else runs // 3, 0

@@ -199,6 +199,7 @@ class GlmerResult(ResponseResult):
             False holds the variances and takes one Newton step, which for a linear model is exact.
             True refits without each group, and adds the other parameters' values in those fits.
         n_jobs, progress
+            For the refits.
 
         Returns
         -------
@@ -285,7 +286,12 @@ class GlmerResult(ResponseResult):
         return Summary(title, facts, tables, [*self._notes, *self._advice()])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Pearson residuals against fitted values, with their binned means."""
+        """Pearson residuals against fitted values, with their binned means.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        """
         from statera.mixed.plots import residual_plot
 
         return residual_plot(self.fittedvalues, self._scaled_residuals(), ax)

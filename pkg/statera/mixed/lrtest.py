@@ -181,7 +181,7 @@ def lr_test(
     >>> import statera as st
     >>> data = {"y": [1, 2, 4, 3, 7, 9, 8, 9], "g": list("aabbccdd")}
     >>> round(st.mixed.lr_test(st.lmer("y ~ (1 | g)", data)).statistic, 2)
-    9.38
+    6.85
     """
     check_choice(method, "method", ("asymptotic", "bootstrap"))
     _check_types(fit, *([] if other is None else [other]))

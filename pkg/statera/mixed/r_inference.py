@@ -200,6 +200,7 @@ class _Check:
         self.rows.append(
             weigh_pvalues("p-values, as tails", both, np.column_stack([tail, tail]), 1e-6)
         )
+        self.weigh_ends("intervals", fit.conf_int(), r["wald"], fit.df)
         test = fit.test(self.hypothesis)
         read = (
             [test.df * test.statistic, test.df] if normal else [test.df, test.ddf, test.statistic]
@@ -260,11 +261,20 @@ class _Check:
             tails = special.chdtrc(table[:, 0], table[:, 2])
         self.rows.append(weigh_pvalues("drop1, p-values", table[:, 3], tails, 1e-6))
 
-    def weigh_means(self, quantity: str, table: pd.DataFrame, r: FloatArray) -> None:
+    def weigh_ends(self, quantity: str, ends: pd.DataFrame, r: FloatArray, df: pd.Series) -> None:
+        """Intervals from R's estimates and errors and our `df`, so without the allowance for it."""
+        half = -special.stdtrit(df.to_numpy().clip(max=1e15), 0.025) * r[:, 1]
+        expected, bound = r[:, :1] + np.outer(half, [-1, 1]), 1e-4 * np.nan_to_num(half).repeat(2)
+        self.rows.append(weigh(f"{quantity}, ends", ends[["lower", "upper"]], expected, atol=bound))
+
+    def weigh_means(self, quantity: str, table: pd.DataFrame, r: FloatArray, plain: bool = True) -> None:
+        """`plain` intervals are neither adjusted nor back-transformed."""
         ours = table.to_numpy()
         if ours.shape != r.shape:
             self.rows.append(weigh(quantity, ours, r))
             return
+        if plain:
+            self.weigh_ends(quantity, table, r, table["df"])
         error, width = r[:, 1], r[:, 4] - r[:, 3]
         limits = [
             1e-4 * error,
@@ -297,10 +307,10 @@ class _Check:
             means = fit.emmeans(name, offset=offset)
             self.weigh_means(f"means by {name}", means.table, theirs["link"])
             pairs = means.pairs("none" if means.table["estimate"].hasnans else "tukey")
-            self.weigh_means(f"pairs by {name}", pairs.table, theirs["pairs"])
+            self.weigh_means(f"pairs by {name}", pairs.table, theirs["pairs"], plain=False)
             if self.spec.family.link in ("log", "logit", "probit", "cloglog"):
                 table = fit.emmeans(name, offset=offset, type="response").table
-                self.weigh_means(f"responses by {name}", table, theirs["response"])
+                self.weigh_means(f"responses by {name}", table, theirs["response"], plain=False)
         if self.trend is not None:
             self.weigh_means(
                 f"slope in {self.trend}", fit.emtrends(var=self.trend).table, r["trend"]

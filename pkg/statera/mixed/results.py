@@ -187,7 +187,15 @@ class MixedResult(RegressionResult):
     def random_effects_interval(
         self, group: str | None = None, effect: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """One random effect by level, with its conditional interval; by default the first."""
+        """One random effect by level, with its conditional interval.
+
+        Parameters
+        ----------
+        group, effect : str, optional
+            The grouping factor and its effect; by default the first of each.
+        alpha : float
+            The interval covers 1 - alpha.
+        """
         name, deviations = self._grouping_name(group), self.random_effects_sd
         modes = self.random_effects[name]
         column = (
@@ -250,7 +258,14 @@ class MixedResult(RegressionResult):
         effect: str | None = None,
         alpha: float = 0.05,
     ) -> "Axes":
-        """Caterpillar plot: one random effect by level, sorted, with conditional intervals."""
+        """Caterpillar plot: one random effect by level, sorted, with conditional intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        group, effect, alpha
+            As in `random_effects_interval`.
+        """
         from statera.mixed.plots import caterpillar
 
         return caterpillar(self.random_effects_interval(group, effect, alpha), ax, 0.0)

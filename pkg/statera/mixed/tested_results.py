@@ -274,6 +274,13 @@ class TestedResult(MixedResult):
         -------
         MarginalMeans
             With `table`, `pairs()`, `contrast()` and `plot()`.
+
+        Examples
+        --------
+        >>> import statera as st
+        >>> data = {"y": [1, 2, 4, 3, 7, 9, 8, 9], "f": list("ab") * 4, "g": list("aabbccdd")}
+        >>> st.lmer("y ~ f + (1 | g)", data).emmeans("f").table["estimate"].round(2).tolist()
+        [5.0, 5.75]
         """
         part, uncertainty = self._part(component, ddf)
         grid = Grid(part, at, weights)
