@@ -297,8 +297,8 @@ class GlmerResult(ResponseResult):
         return residual_plot(self.fittedvalues, self._scaled_residuals(), ax)
 
     def compare_r(self) -> "Comparison":
-        """Refit with tightly converged lme4 or, for a Gamma, negative binomial or log-link
-        Gaussian response, with glmmTMB."""
+        """Refit with tightly converged lme4 or glmmTMB, and weigh the tests and marginal means
+        against lmerTest, pbkrtest, car and emmeans, where R has them."""
         from statera.mixed.r_inference import compare
 
         return compare(self, self._spec, self._rows, self._fixed)

@@ -210,8 +210,7 @@ by_equations <- function(carrier, ours, asked) {
 infer <- function(left, right, data, contrasts, ours, asked) {
   carrier <- make_carrier(as_language(left), as_language(right), data, contrasts, ours)
   needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
-  tests <- attempt(needed, {
-    if (!is.null(asked$untestable)) stop(asked$untestable)
+  tests <- if (!is.null(asked$untestable)) list(skipped = asked$untestable) else attempt(needed, {
     if (ours$by_lmer) carrier$fit <- lmerTest::as_lmerModLmerTest(plain <- carrier$fit)
     if (ours$ddf == "satterthwaite" && max(gap <- abs(coef(summary(carrier$fit))[, "df"] / asked$df - 1)) > 2e-4) {
       carrier$fit@vcov_varpar <- finer_covariance(plain)

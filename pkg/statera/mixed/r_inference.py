@@ -267,7 +267,9 @@ class _Check:
         expected, bound = r[:, :1] + np.outer(half, [-1, 1]), 1e-4 * np.nan_to_num(half).repeat(2)
         self.rows.append(weigh(f"{quantity}, ends", ends[["lower", "upper"]], expected, atol=bound))
 
-    def weigh_means(self, quantity: str, table: pd.DataFrame, r: FloatArray, plain: bool = True) -> None:
+    def weigh_means(
+        self, quantity: str, table: pd.DataFrame, r: FloatArray, plain: bool = True
+    ) -> None:
         """`plain` intervals are neither adjusted nor back-transformed."""
         ours = table.to_numpy()
         if ours.shape != r.shape:

@@ -9,14 +9,11 @@ import pandas as pd
 from statera._core.arguments import check_choice
 from statera._core.errors import InputError, warn
 from statera._core.results import RegressionResult, wald_interval
-from statera._core.types import IntArray
-from statera._inputs.types import Table
 from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.engine.monte_carlo import MonteCarlo
 from statera.mixed.fitted import Fitted
-from statera.mixed.formula.columns import Columns
-from statera.mixed.formula.design import Grouping, Matrices
+from statera.mixed.formula.design import Grouping
 from statera.mixed.model import MixedModel
 from statera.mixed.rank import absorbed_effects
 
@@ -243,12 +240,6 @@ class MixedResult(RegressionResult):
         criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
         solver = {"Solver": str(self.monte_carlo)} if self.monte_carlo else {}
         return {"Groups": groups, **criteria, "Converged": self.converged, **solver}
-
-    def _new_rows(
-        self, data: Table, with_groups: bool, allow_new_levels: bool
-    ) -> tuple[Matrices, Columns, IntArray]:
-        """Matrices for the complete rows of new data, all its variables, and those rows."""
-        return self.record().new_rows(data, with_groups, allow_new_levels)
 
     def plot_effects(
         self,

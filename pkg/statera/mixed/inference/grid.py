@@ -150,7 +150,7 @@ class Grid:
     def slopes(self, shown: list[str], covariate: str) -> FloatArray:
         """The derivatives of `averages`."""
         column = self.part.columns.variables[covariate]
-        step = 1e-5 * float(column.values.std() if isinstance(column, Numbers) else 1) or 1e-5
+        step = 1e-5 * float(column.values.std() if isinstance(column, Numbers) else 1)
         up, down = (self.averages(shown, (covariate, sign * step)) for sign in (1, -1))
         return (up - down) / (2 * step)
 
@@ -172,11 +172,12 @@ class Grid:
         return notes
 
     def covariates(self) -> list[str]:
-        """The numeric columns that enter the terms, and only as numbers."""
+        """The varying numeric columns that enter the terms, and only as numbers."""
         trees = self.part.design.formula.variables
         smooth: list[str] = []
         stepped: list[str] = []
         for label, variable in self.part.variables.items():
             (stepped if isinstance(variable, Factor) else smooth).extend(column_names(trees[label]))
-        numeric = (n for n, axis in self.axes.items() if isinstance(axis.values, Numbers))
+        columns = self.part.columns.variables.items()
+        numeric = (name for name, x in columns if isinstance(x, Numbers) and np.ptp(x.values))
         return [name for name in numeric if name in smooth and name not in stepped]

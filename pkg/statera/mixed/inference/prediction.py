@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice, check_flag
-from statera._core.errors import InputError
+from statera._core.errors import InputError, listing
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.types import Table
 from statera.mixed.conditional import linear_predictors
-from statera.mixed.fitted import Fitted, refuse_new_levels
+from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns, read_columns, read_table
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices, spread
 from statera.mixed.formula.syntax import column_names
@@ -124,8 +124,12 @@ class PredictedRows:
             )
             return replace(g, codes=np.full(n, -1), z=z)
         new = design.grouping(bars, values)
-        if not allow_new:
-            refuse_new_levels(new, values.index)
+        if not allow_new and (unseen := new.codes < 0).any():
+            raise InputError(
+                f"{g.name} has groups that the fit has not seen, at index "
+                f"{listing(values.index[unseen])}. "
+                "Pass allow_new_levels=True to give them a random effect of zero."
+            )
         return new
 
     def laws(self, etas: dict[str, FloatArray] | None = None) -> RowLaws:
