@@ -70,7 +70,7 @@ def _case(name: str, fit: Callable[[], Result], **options: bool) -> Case:
             warnings.simplefilter("ignore", st.DataWarning)
             return fit().compare_r(**options)
 
-    return Case(f"tail-{name}", run, ("lme4", "survival"))
+    return Case(f"tail-{name}", run, ("lme4",))
 
 
 _VOLATILITY = "loss ~ log(volatility) + (1 | stock)"

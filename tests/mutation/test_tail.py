@@ -4,7 +4,7 @@ import statera as st
 from statera.tail import Backtest, GroupwiseResult, TailResult, simulate_tail
 from tests.mutation.mutants import Subject, assert_no_survivor, each
 
-PACKAGES = ("lme4", "survival")
+PACKAGES = ("lme4",)
 
 
 def _data(seed=1):

@@ -3,7 +3,7 @@ import pytest
 import statera as st
 from statera.tail import simulate_tail
 
-pytestmark = pytest.mark.live_r("lme4", "survival")
+pytestmark = pytest.mark.live_r("lme4")
 FORMULA = "y ~ x + (1 | group)"
 
 

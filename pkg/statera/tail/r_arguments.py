@@ -50,7 +50,7 @@ def run_in_r(selection: Selection, function: str, **more: Any) -> session.RRun:
         order = in_order(sample.columns.variables[cluster], cluster).levels
         described["cluster_order"] = as_text(order)
     arguments = names.arguments() | {"rule": described} | more
-    return session.run_script(ALL_SCRIPTS, function, arguments, ["lme4", "survival"])
+    return session.run_script(ALL_SCRIPTS, function, arguments, ["lme4"])
 
 
 def describe(fitted: FittedTail) -> Value:

@@ -16,12 +16,15 @@ depth_at <- function(law, z, a, b) {
   ifelse(is.nan(depth), Inf, depth)
 }
 
-# One group's own law up to its threshold.
+# One group's own law up to its threshold, by Kaplan and Meier, with Greenwood's errors.
 group_body <- function(sample, own, threshold) {
   y <- sample$y[own]
   passed <- y > threshold + 1e-13 * abs(threshold)
-  curve <- survival::survfit(survival::Surv(y - min(y), !sample$censored[own]) ~ 1, timefix = FALSE)
-  values <- sort(y)[match(curve$time, sort(y) - min(y))]
+  values <- sort(unique(y))
+  at <- match(y, values)
+  events <- tabulate(at[!sample$censored[own]], length(values))
+  at_risk <- rev(cumsum(rev(as.numeric(tabulate(at)))))
+  curve <- list(surv = cumprod(1 - events / at_risk), std.err = sqrt(cumsum(events / at_risk / (at_risk - events))))
   inflation <- max(1, unlist(lapply(sample$runs, function(run) {
     sum(run_sums(run[own], passed - mean(passed))^2) / max(sum(passed) * (1 - mean(passed)), 1e-300)
   })))
