@@ -73,9 +73,11 @@ def _compare(data: Callable[[], pd.DataFrame], *model: str, **options: Any) -> C
     return st.glmer(model[0], data(), model[1], **options).compare_r()
 
 
-def _from_r(name: str, data: str, formula: str, family: str, **options: Any) -> Case:
+def _from_r(
+    name: str, data: str, formula: str, family: str, expected: str = "agrees", **options: Any
+) -> Case:
     run = partial(_compare, partial(r_data, data), formula, family, **options)
-    return Case(f"families-{name}", run, ("lme4", "glmmTMB"), recorded=False)
+    return Case(f"families-{name}", run, ("lme4", "glmmTMB"), expected, recorded=False)
 
 
 def _drawn(name: str, terms: str, family: str, link: str, **options: Any) -> Case:
@@ -97,6 +99,7 @@ CASES = [
         "lme4::sleepstudy",
         "Reaction ~ Days + ar1(0 + factor(Days) | Subject)",
         "gaussian",
+        "R differs",
     ),
     _from_r("cbpp-nagq-0", "lme4::cbpp", CBPP, "binomial", nAGQ=0),
     _drawn("beta", "(1 | g)", "beta", "logit", ziformula="~ x", dispformula="~ x"),

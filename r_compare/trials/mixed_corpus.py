@@ -1,10 +1,11 @@
 """Mixed models that other people wrote, from the examples and tests of six R packages.
 
-The corpus is external: see `r_compare.data`. Each fit is held against R's log-likelihood. Where
-they differ, `compare_r()` says whether ours is a maximum of the likelihood as R computes it.
+The corpus is external: see `r_compare.data`. Each fit is held against R's log-likelihood. With
+--confirm, R also says of each that differs whether it is a maximum of the likelihood as R has it.
 """
 
 import json
+import sys
 import warnings
 from collections import Counter
 from typing import Any
@@ -15,6 +16,8 @@ import pandas as pd
 import statera as st
 from r_compare.data import external_path
 from r_compare.figures import publish
+from statera.mixed.api import specify
+from statera.mixed.r_check import compare_fit
 
 Entry = dict[str, Any]
 
@@ -34,20 +37,15 @@ def load(entry: Entry) -> pd.DataFrame:
     return data
 
 
-def fit(entry: Entry, data: pd.DataFrame) -> st.mixed.GlmerResult:
+def arguments(entry: Entry) -> dict[str, Any]:
     """The call as it was written."""
-    return st.glmer(
-        entry["formula"],
-        data,
-        entry["family"],
-        entry["nAGQ"],
-        link=entry["link"],
-        REML=entry["REML"],
-        weights=".w" if entry["weights"] else None,
-        offset=".o" if entry["offset"] else None,
-        ziformula=entry["zi"],
-        dispformula=entry["disp"],
-    )
+    return {name: entry[name] for name in ("formula", "family", "nAGQ", "link", "REML")} | {
+        "data": load(entry),
+        "weights": ".w" if entry["weights"] else None,
+        "offset": ".o" if entry["offset"] else None,
+        "ziformula": entry["zi"],
+        "dispformula": entry["disp"],
+    }
 
 
 def cause(entry: Entry, result: st.mixed.GlmerResult) -> str:
@@ -59,18 +57,18 @@ def cause(entry: Entry, result: st.mixed.GlmerResult) -> str:
         return "glmer's determinant has expected weights, ours and glmmTMB's observed"
     if not by_lme4 and family.name == "binomial" and family.link != "logit":
         return "glmmTMB's determinant has observed weights, ours and glmer's expected"
-    return "R's search stopped lower"
+    return "R's fit, at its default tolerances, is lower"
 
 
-def _confirmed(result: st.mixed.GlmerResult) -> bool:
+def _confirmed(entry: Entry, result: st.mixed.GlmerResult) -> bool:
+    """By the part of `compare_r()` that weighs the fit itself."""
     try:
-        table = result.compare_r().table
+        rows = compare_fit(result, specify(**arguments(entry))).rows
     except st.RError as error:
         print(result.formula, error)
         return False
-    print(result.formula, dict(table["verdict"].value_counts()))
-    decisive = table["quantity"].str.startswith(("R's log-likelihood at", "errors from R's max"))
-    return bool(decisive.sum() == 2 and (table["verdict"][decisive] == "agrees").all())
+    decisive = "R's log-likelihood at", "errors from R's maximum"
+    return [row.verdict for row in rows if row.quantity.startswith(decisive)] == ["agrees"] * 2
 
 
 def main() -> None:
@@ -79,7 +77,7 @@ def main() -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", st.StateraWarning)
             try:
-                result = fit(entry, load(entry))
+                result = st.glmer(**arguments(entry))
             except st.InputError:
                 outcomes[f"Refused: `{entry['formula']}`"] += 1
                 continue
@@ -87,11 +85,13 @@ def main() -> None:
                 outcomes["Within 0.001 of R"] += 1
             else:
                 side = "Above R" if gap > 0 else "Below R"
-                gaps.append((f"{side}: {cause(entry, result)}", abs(gap), _confirmed(result)))
-    rows = [(name, count, np.nan, "") for name, count in outcomes.items()]
-    for name, same in pd.DataFrame(gaps, columns=["name", "gap", "confirmed"]).groupby("name"):
-        rows.append((name, len(same), same["gap"].max(), str(same["confirmed"].sum())))
-    columns = ["Outcome", "Models", "Largest gap", "Confirmed as a maximum in R"]
+                gaps.append((f"{side}: {cause(entry, result)}", abs(gap)))
+                confirmed = [_confirmed(entry, result)] if "--confirm" in sys.argv else []
+                print(entry["id"], f"{gap:.3g}", result.converged, *confirmed, flush=True)
+    rows = [(name, count, np.nan) for name, count in outcomes.items()]
+    for name, same in pd.DataFrame(gaps, columns=["name", "gap"]).groupby("name"):
+        rows.append((name, len(same), same["gap"].max()))
+    columns = ["Outcome", "Models", "Largest gap"]
     publish("mixed-corpus", pd.DataFrame(rows, columns=columns))
 
 

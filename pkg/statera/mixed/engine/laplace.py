@@ -85,6 +85,8 @@ class Laplace:
     def _follow_to(self, point: FloatArray) -> float:
         """Where the support moves with the predictors, no known mode may lie inside it. The mode
         is then carried over from the last point in shorter steps."""
+        if self.problem.family.has_kernel:
+            return self._move_to(point)
         share = 1.0
         for _ in range(30):
             last = self._mode_at

@@ -203,9 +203,10 @@ def distant_starts(
     x = problem.x
     if not groupings or (x.shape[1] < 2 and (x == x[0]).all()):
         return []
+    # From such wide starts, 0/1 data leads to peaks that only Laplace's approximation has.
     trading = [
         k
-        for k, g in enumerate(groupings)
+        for k, g in enumerate(groupings if problem.response.trials is None else ())
         if 1 < len(g.columns) <= 3 and _has_two_slopes([_between_groups(x, g, slice(1))])
     ]
     if not (trading or _has_two_slopes([_between_groups(x, g, slice(None)) for g in groupings])):

@@ -17,6 +17,8 @@ from statera.mixed.links import LINKS
 from statera.mixed.response import Response
 from statera.mixed.symbolic import Expression, derivative
 
+Shifts = FloatArray | list[FloatArray] | None  # a row for each random predictor
+
 _DATA = "y", "trials", "weight", "censored"
 
 
@@ -113,7 +115,7 @@ class FormulaRows:
         self._base = [inputs[k] for k in self.random]
         self.programs.prepare[1].run(self.table)
 
-    def evaluate(self, shifts: FloatArray | None = None, final: bool = False) -> float:
+    def evaluate(self, shifts: Shifts = None, final: bool = False) -> float:
         """The log-likelihood with the random predictors shifted, or -inf."""
         for r, base in enumerate(self._base):
             np.add(base, 0.0 if shifts is None else shifts[r], out=self._moving[r])
@@ -153,7 +155,7 @@ class KernelRows:
         self._base, self._scale = etas[0], scale
         self._constant, self._constant_slope = self.normaliser(scale)
 
-    def evaluate(self, shifts: FloatArray | None = None, final: bool = False) -> float:
+    def evaluate(self, shifts: Shifts = None, final: bool = False) -> float:
         eta = self._base if shifts is None else self._base + shifts[0]
         value, self._by_scale = density(self.response, eta, self._scale, self._terms)
         return value + self._constant
