@@ -54,7 +54,7 @@ plt.show()
 # ## Forecast
 #
 # The next four weeks, summed over the districts, and the districts' scores against what happened.
-# The model expects the epidemic to go on growing. This one levelled off, at 580 to 730 cases a week.
+# The model expects the epidemic to go on growing. This one levelled off, at 580 to 730 a week.
 
 # %%
 ahead = fit.forecast_distribution(4, n_sim=1000, seed=1)

@@ -69,6 +69,9 @@ KINDS: dict[str, Callable[[int], Result]] = {
 }
 
 
+COSTLY = ("Non-linear fits", "Selection")  # each is many fits in R, so they get 30% of the runs
+
+
 def tally(kind: str, runs: int) -> dict[str, Any]:
     """Verdicts over seeds 0 to `runs` - 1."""
     verdicts: Counter[str] = Counter()
@@ -93,7 +96,12 @@ def tally(kind: str, runs: int) -> dict[str, Any]:
 def main() -> None:
     words = [word for word in sys.argv[1:] if word != "--write"]
     runs, word = int(words[0]) if words else 200, "".join(words[1:])
-    publish("pnar-check", pd.DataFrame([tally(kind, runs) for kind in KINDS if word in kind]))
+    publish(
+        "pnar-check",
+        pd.DataFrame(
+            [tally(x, 3 * runs // 10 if x in COSTLY else runs) for x in KINDS if word in x]
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def lag_effects(
     rows = {}
     for part in (NETWORK, OWN):
         lags, season = (
-            list(np.arange(layout.spec.p) + 1 + (part == OWN) * layout.spec.p),
+            [lag + 1 + (part == OWN) * layout.spec.p for lag in range(layout.spec.p)],
             layout.seasons.get(part, []),
         )
         terms, total = waves[: len(season)], params[lags].sum()

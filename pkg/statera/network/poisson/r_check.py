@@ -21,7 +21,7 @@ from statera.network.poisson.parameters import layout_of
 from statera.network.poisson.r_bridge import SCRIPTS, TRANSCRIPTION, credit, describe
 from statera.network.poisson.r_rows import estimate_rows, forecast_rows, reading_rows, refit_rows
 from statera.network.poisson.results import PNARResult
-from statera.network.poisson.selection import CRITERIA, PNARSelection
+from statera.network.poisson.selection import CRITERIA, PNARSelection, least
 from statera.network.poisson.specification import Link, Specification, specify
 from statera.network.series import NetworkLike
 
@@ -162,7 +162,7 @@ def compare_selection(
         notes += [reason for reason in reasons if reason not in notes]
     columns = ["llf", *CRITERIA]
     theirs = pd.DataFrame.from_dict(table, "index", columns=columns)
-    chosen = theirs.loc[[fit.p for fit in fits if fit.converged], selection.criterion].idxmin()
+    chosen = least(theirs.loc[[fit.p for fit in fits if fit.converged], selection.criterion])
     rows += [
         weigh("table", selection.table[columns], theirs, atol=1e-3, rtol=1e-9),
         weigh("p, and that of best", [selection.p, selection.best.p], [chosen, chosen]),

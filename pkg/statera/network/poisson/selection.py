@@ -40,6 +40,11 @@ if TYPE_CHECKING:
 CRITERIA = ("aic", "bic", "qic")
 
 
+def least(criterion: pd.Series) -> int:
+    """The lowest order that ties for the least value, as those do whose further lags are zero."""
+    return int((criterion <= criterion.min() + 1e-3).idxmax())
+
+
 @stored("pnar.selection", was="network.poisson.selection.PNARSelection")
 class PNARSelection(Result):
     """What `select_pnar` returns.
@@ -66,7 +71,7 @@ class PNARSelection(Result):
         candidates = self.table.loc[self.table["converged"], criterion].dropna()
         if candidates.empty:
             raise InputError(f"No order has a converged fit with a {criterion.upper()}.")
-        self.p = int(candidates.idxmin())
+        self.p = least(candidates)
         self.best, trouble = estimate(data, spec._replace(p=self.p), skip=self.p)
         if not self.best.converged:
             warn_of_trouble(self.best, trouble)

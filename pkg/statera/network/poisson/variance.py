@@ -79,7 +79,7 @@ def _curve(counts: FloatArray, means: FloatArray, phi: float, power: float | Non
 
     def loss(x: FloatArray) -> tuple[float, FloatArray]:
         llf, slopes = _likelihood(counts, means, np.exp(x[0] + x[1] * logs))
-        return -llf / total, -np.array([slopes.sum(), slopes @ logs]) / total
+        return float(-llf / total), -np.array([slopes.sum(), slopes @ logs]) / total
 
     start, rise = -np.log(phi), (0, 1) if power is None else (2 - power, 2 - power)
     bounds, options = [(start - 10, start + 10), rise], {"ftol": 0, "gtol": 1e-7}
