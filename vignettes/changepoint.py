@@ -2,10 +2,11 @@
 # # Did Ireland's wind change between 1961 and 1978?
 #
 # Haslett and Raftery (1989) estimated Ireland's wind resource from 18 years at 12 stations, taking
-# the record as stationary once the seasons were removed. Was it? If not, when did it change, and
-# was it the level of the wind or the way that stations move together?
+# the record as stationary once the seasons were removed. Was it? If not, did the wind change over
+# the whole island, or only at some stations?
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 
 import statera as st
@@ -25,8 +26,8 @@ y = standardise_seasons(monthly)
 print(f"Median correlation between stations: {np.median(y.corr()):.2f}")
 
 # %% [markdown]
-# The stations are strongly correlated, so twelve of them say little more than one. That is where
-# the published penalty finds changes that are not there, and why the default is calibrated.
+# The stations are strongly correlated, so twelve of them say little more than one about the island
+# as a whole. But the same correlation makes each station's neighbours a precise yardstick for it.
 #
 # ## Fit
 
@@ -35,42 +36,45 @@ fit = st.changepoints(y, coords, metric="geodesic", n_boot=4999, seed=1)
 fit
 
 # %% [markdown]
-# The calibrated penalty keeps one change, after October 1967, when the mean falls by over half a
-# standard deviation. The paper's penalty would add three more.
+# No change of the whole network is significant at 5%. Several single stations do step against
+# their neighbours, each at its own time.
 
 # %%
-ax = fit.plot()
-ax.set_ylabel("Standardised wind")
-fit.conf_int()
+fit.plot().set_ylabel("Standardised wind")
+fit.plot_map()
+plt.show()
 
 # %% [markdown]
-# ## Was it the mean or the covariance?
+# ## The largest step, by eye
 #
-# First hold the covariance at its value for the whole record, less the fitted means, and let only
-# the mean change. Then take the means out and let only the covariance change.
+# The weather blurs it in the station's own record. Less the other stations' average, it is plain.
 
 # %%
-anomalies = y - fit.fittedvalues
-pooled = st.changepoints(anomalies, coords, mean="zero", metric="geodesic", max_changes=0)
-covariance = pooled.segments.loc[0, ["phi", "rho", "sigma2"]]
+largest = fit.local_changes.loc[fit.local_changes["shift"].abs().idxmax()]
+station = largest["sites"][0]
+against_others = y[station] - y.drop(columns=station).mean(axis=1)
 
-only_mean = st.changepoints(y, coords, metric="geodesic", fixed=covariance, seed=1)
-only_covariance = st.changepoints(anomalies, coords, mean="zero", metric="geodesic", seed=1)
-for name, each in {"mean": only_mean, "covariance": only_covariance}.items():
-    print(
-        f"Only the {name} free: changes after {list(map(str, each.times))}, p = {each.pvalue:.3f}"
-    )
-only_covariance.segments
+_, axes = plt.subplots(2, sharex=True, sharey=True, figsize=(8, 4.5), layout="constrained")
+panels = {station: y[station], f"{station} less the others": against_others}
+for ax, (title, series) in zip(axes, panels.items(), strict=True):
+    ax.plot(series.to_timestamp(), linewidth=0.8)
+    ax.axvline(largest["time"].to_timestamp(how="end"), color="black")
+    ax.set_title(title, loc="left")
+plt.show()
 
 # %% [markdown]
-# ## How much rests on the choice of pairs?
+# ## What the published penalty says
 #
-# By default, a station is paired with its few nearest. Pairing every station with every other
-# weights the evidence differently.
+# It does not allow for the correlation between stations. So it reports changes of the whole
+# network, and goes on doing so when the years are put in random order.
 
 # %%
-everyone = st.changepoints(y, coords, metric="geodesic", max_distance=450, n_boot=4999, seed=1)
-print(f"All pairs: p = {everyone.pvalue:.3f}")
+print("As recorded:", fit.mdl_positions)
+rng, years = np.random.default_rng(1), y.to_numpy().reshape(18, 12, -1)
+for _ in range(3):
+    shuffled = rng.permutation(years).reshape(y.shape)
+    paper = st.changepoints(shuffled, coords.to_numpy(), metric="geodesic", penalty="mdl")
+    print("Years shuffled:", paper.positions)
 
 # %% [markdown]
 # ## Check in R
@@ -84,9 +88,7 @@ except st.RUnavailableError as error:
 # %% [markdown]
 # ## Conclusion
 #
-# The record is windier up to late 1967 than afterwards, and at that date it is the level that
-# moves. The evidence is moderate: the p-value is below 0.05 with the default pairs and above it
-# with all pairs, and the date is uncertain by years. With the level taken out, the wind also
-# looks more variable from 1974; that test came after a look at the data, so it is a lead rather
-# than a finding. The data cannot say whether the weather changed, or the instruments and their
-# surroundings.
+# The record is not stationary, but the evidence is about stations and not about the island. Malin
+# Head and Mullingar became windier than their neighbours in the second half of the 1960s, and
+# Clones and Kilkenny calmer. A lasting step at one station suggests its instrument or its
+# surroundings; the stations' histories could confirm that, and these data cannot.

@@ -1,6 +1,7 @@
 """The default change-point call: false alarms, power beside its rivals, placement and coverage.
 
 Name parts to run only those: alarms, rivals, table, lockdown. With --quick, a tenth of the runs.
+With --slow, changeforest also runs on the real records.
 """
 
 import sys
@@ -130,12 +131,12 @@ def power_row(name: str, kind: str, size: float, count: int, limits: dict[str, f
 
 def _with_average(rows: list[dict]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    average = {"Record": "Average", "Change": ""} | dict(table.iloc[:, 2:-2].mean())
+    average = {"Record": "Average", "Change": ""} | dict(table.iloc[:, 2:-2].mean(skipna=False))
     return pd.DataFrame([*rows, average]).round({name: 0 for name in table if "error" not in name})
 
 
 def rivals() -> None:
-    full, weak = [], []
+    rows = []
     for name in BACKGROUNDS:
         try:
             ground, rng, limits = background(name), stream(f"{name} limits"), {}
@@ -143,26 +144,26 @@ def rivals() -> None:
             print(f"Skipped {name}: it {error}")
             continue
         for rival, statistic in RIVALS.items():
-            count = runs(100 if rival == SLOW_RIVAL else 500)
+            if rival == SLOW_RIVAL and name != "Simulated" and "--slow" not in sys.argv:
+                continue
+            count = runs(60 if rival == SLOW_RIVAL else 500)
             limits[rival] = np.quantile([statistic(ground.draw(rng)) for _ in range(count)], 0.95)
-        full += [power_row(name, kind, 1, runs(50), limits) for kind in CHANGES]
-        weak += [power_row(name, kind, 0.6, runs(50), limits) for kind in CHANGES]
-    publish("changepoint-rivals", _with_average(full))
-    publish("changepoint-rivals-weak", _with_average(weak))
+        rows += [power_row(name, kind, 1, runs(40), limits) for kind in CHANGES]
+    publish("changepoint-rivals", _with_average(rows))
 
 
 def table() -> None:
     rows = []
-    for n_times, d_phi, d_rho in (setting for setting in TABLE_1 if any(setting[1:])):
-        row: dict[str, object] = {"T": n_times, "δφ": d_phi, "δρ": d_rho}
-        for side in SIDES if n_times == 100 else SIDES[:1]:
+    for n_times, d_phi, d_rho in (x for x in TABLE_1 if x[0] == 100 and any(x[1:])):
+        row: dict[str, object] = {"δφ": d_phi, "δρ": d_rho}
+        for side in SIDES[::2]:
             coords = grid_coords(side)
-            data = records("trials", runs(40), n_times, coords, shifted(d_phi, d_rho))
+            data = records("trials", runs(20), n_times, coords, shifted(d_phi, d_rho))
             fits = [fit(y, coords, seed, **OPTIONS)[0] for y, seed in data]
             found = np.array([(len(x.mdl_positions), len(x.positions)) for x in fits])
             row[f"S = {side**2}"] = "{:.0f} / {:.0f}".format(*100 * np.mean(found > 0, axis=0))
         rows.append(row)
-    publish("changepoint-power", pd.DataFrame(rows).fillna(""))
+    publish("changepoint-power", pd.DataFrame(rows))
 
 
 def lockdown() -> None:

@@ -66,7 +66,7 @@ def test_a_change_is_placed_and_named(after, changed):
 
 
 def test_each_change_has_its_own_pvalue():
-    y = field(np.random.default_rng(4)) + 8 * (ROWS >= 30) + 0.7 * (ROWS >= 75)
+    y = field(np.random.default_rng(4)) + 8 * (ROWS >= 30) + 0.45 * (ROWS >= 75)
     changes = st.changepoints(y, COORDS, seed=1, n_boot=9999).changes
     assert changes["position"].tolist() == pytest.approx([30, 75], abs=4)
     assert changes.loc[0, "pvalue"] == 1e-4 < changes.loc[1, "pvalue"] <= 0.05

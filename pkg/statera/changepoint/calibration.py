@@ -31,6 +31,10 @@ class Change(NamedTuple):
     heights: FloatArray
     pvalue: float = np.nan
 
+    @property
+    def height(self) -> float:
+        return float(self.heights[self.position - self.first])
+
 
 def allowed_rows(values: FloatArray, min_length: int) -> slice:
     """The changes that leave each side long enough, with values that are not all equal."""
@@ -82,16 +86,19 @@ class Calibration:
 
     def _place(self, start: int, end: int, names: tuple[str, ...]) -> Change | None:
         """The far end of a much longer segment says little of the place, and any drift there
-        misleads. So a change that is roughly known is placed again without it.
+        misleads. So a change is placed again without it, if it is roughly known or stands out more.
         """
         if (rough := self._profile(start, end, names)) is None:
             return None
-        lower, upper = np.add(start, interval(rough.heights, rough.position - start, 0.05)).tolist()
-        reach = max(min(upper - start, end - lower), self.min_length, _LEAST_REACH)
-        first, last = max(lower - reach, start), min(upper + reach, end)
-        if 3 * (last - first) > 2 * (end - start):
-            return rough
-        return (self._profile(first, last, names) or rough)._replace(start=start, end=end)
+        known = np.add(start, interval(rough.heights, rough.position - start, 0.05)).tolist()
+        for (lower, upper), least in ((known, -np.inf), ([rough.position] * 2, rough.height)):
+            reach = max(min(upper - start, end - lower), self.min_length, _LEAST_REACH)
+            first, last = max(lower - reach, start), min(upper + reach, end)
+            if 3 * (last - first) <= 2 * (end - start):
+                nearer = self._profile(first, last, names)
+                if nearer is not None and nearer.height > least:
+                    return nearer._replace(start=start, end=end)
+        return rough
 
     def _bounds(self, changes: list[Change]) -> list[int]:
         return [0, *(each.position for each in changes), self.n_times]

@@ -47,6 +47,19 @@ class Outcome(NamedTuple):
     worth: dict[str, float]
 
 
+class Blocks(NamedTuple):
+    """The weighted means and design of the blocks that have values, and the rows they start at.
+
+    `units` and `seen` are those of a `Series`, by block.
+    """
+
+    values: FloatArray
+    design: FloatArray
+    starts: IntArray
+    units: FloatArray
+    seen: FloatArray
+
+
 class Grid(NamedTuple):
     """Where steps are tried, as rows of a series, and the tables that `segment_gains` takes."""
 
@@ -137,10 +150,7 @@ def _alternatives(
     return groups
 
 
-def prepare(series: Series, shortest: int, most: int) -> tuple[Scan, NullModel, FloatArray] | None:
-    """A series' scan, its noise and its statistics; None if it is too short or never moves."""
-    from scipy.fft import dct
-
+def _in_blocks(series: Series, shortest: int) -> Blocks:
     units, seen, design = series[1:]
     n_rows, (values, weights) = len(units), series.averaged()
     for _ in range(2):  # a season is neither a change nor, once known, noise
@@ -159,8 +169,16 @@ def prepare(series: Series, shortest: int, most: int) -> tuple[Scan, NullModel, 
         values, design = values / size, design / size[:, None]
         units, seen = units / np.maximum(seen, 1), np.sign(seen)
     kept = weights > 0
-    root, starts = np.sqrt(weights[kept]), starts[kept]
-    values, design = values[kept] * root, design[kept] * root[:, None]
+    root = np.sqrt(weights[kept])
+    return Blocks(values[kept] * root, design[kept] * root[:, None], starts[kept], units, seen)
+
+
+def prepare(series: Series, shortest: int, most: int) -> tuple[Scan, NullModel, FloatArray] | None:
+    """A series' scan, its noise and its statistics; None if it is too short or never moves."""
+    from scipy.fft import dct
+
+    n_rows = len(series.units)
+    values, design, starts, units, seen = _in_blocks(series, shortest)
     size, width = design.shape
     values = values - design @ np.linalg.lstsq(design, values, 1e-9)[0]
     if size < width + 3 or values @ values < 1e-20 * size:
@@ -178,9 +196,8 @@ def prepare(series: Series, shortest: int, most: int) -> tuple[Scan, NullModel, 
     observed = statistics(scan, transform[:, None])
     # Nearly white noise that steps explain little of has a large p-value under any fair model.
     r, variance = float(values[1:] @ values[:-1] / (values @ values)), np.mean(values**2)
-    if abs(r) < 0.6 and np.all(
-        observed[:, 0] < _UNREMARKABLE[: scan.most] * width * variance * min((1 + r) / (1 - r), 1.5)
-    ):
+    limits = _UNREMARKABLE[: scan.most] * width * variance
+    if abs(r) < 0.6 and np.all(observed[:, 0] < limits * min((1 + r) / (1 - r), 1.5)):
         return scan, first_order_null(values, r), observed
     moving = min(width, _WIDEST_MOVING, size - width - 2)
     evident = []

@@ -164,7 +164,7 @@ class Evidence:
         self.by_pairs = record.spatial and pairs.shape[1] >= _ENOUGH_PAIRS
 
     def series(self, start: int, end: int, split: int | None = None) -> list[Series]:
-        """With `split`, the mean may step there, and the spread is that of single values."""
+        """With `split`, each series is freed of the others' changes at that row."""
         values = clipped(self.values[start:end])
         seen = 1.0 * ~np.isnan(values)
         values = np.where(seen > 0, values, 0.0)
@@ -179,7 +179,15 @@ class Evidence:
             design = np.hstack([design, design * (np.arange(start, end) >= split)[:, None]])
         if design.shape[1] > 1:
             z, seen = _standardised(site_residuals(z, seen, design), seen, 1e-7)
-        found += self._second_moments(z, seen, split is None)
+        second = self._second_moments(z, seen, split is None)
+        if split is not None:
+            sides = np.split(z, [split - start]), np.split(seen, [split - start])
+            z, seen = np.hstack([_standardised(*side, 1e-7) for side in zip(*sides, strict=True)])
+            unscaled = [
+                each for each in self._second_moments(z, seen, False) if each.name != SPREAD
+            ]
+            second = second[: self.aspects.spread] + unscaled
+        found += second
         return [each for each in found if each.seen.any(axis=1).sum() > each.design.shape[1] + 2]
 
     def _second_moments(self, z: FloatArray, seen: FloatArray, may_pair: bool) -> list[Series]:

@@ -63,9 +63,8 @@ def site_scales(values: FloatArray) -> FloatArray:
     """
     moves = np.sort(np.abs(np.diff(values, axis=0)), axis=0)
     counts = np.sum(~np.isnan(moves), axis=0)
-    cap = moves[
-        np.maximum(counts - 1, 0) * 9 // 10, np.arange(len(counts))
-    ]  # so that a change is no move
+    # Capped at their 90th percentile, so that a change does not count as a move.
+    cap = moves[np.maximum(counts - 1, 0) * 9 // 10, np.arange(len(counts))]
     totals = np.nansum(np.minimum(moves, cap), axis=0)
     known = (totals > 0) & (counts >= 10)
     if not known.any():
@@ -130,9 +129,11 @@ class LocalSearch:
     def _measured(self, step: Step, others: list[Step]) -> Step:
         """The step placed and sized afresh, between the `others` that touch its sites."""
         rows = [x.position for x in others if not set(x.sites).isdisjoint(step.sites)]
-        gap = max(self.min_length // 2, 3)
-        start = max([0, *(row for row in rows if row <= step.position - gap)])
-        end = min([len(self.seen), *(row for row in rows if row >= step.position + gap)])
+        n_times = len(self.seen)
+        gap = min(max(self.min_length // 2, 3), n_times // 2)
+        near = min(max(step.position, gap), n_times - gap)
+        start = max([0, *(row for row in rows if row <= near - gap)])
+        end = min([n_times, *(row for row in rows if row >= near + gap)])
         rest, seen = self.rest[start:end], self.seen[start:end]
         groups = (
             x[:, group].sum(axis=1) for group in (step.sites, step.ring) for x in (rest, seen)
@@ -164,12 +165,9 @@ class LocalSearch:
             (self.scanned[a:b].sum(0), self.seen[a:b].sum(0)) for a, b in ((row, end), (start, row))
         ]
         moves, weights = difference(*parts[0], *parts[1])
-        known, links = (
-            weights >= 0.25 * np.median(weights[self.regions.members(region)[0]]),
-            self.links,
-        )
-        known &= weights > 0
-        inside = outline(links, np.where(known, moves, np.nan), *self.regions.members(region))
+        (disc, ring), links = self.regions.members(region), self.links
+        known = (weights > 0) & (weights >= np.median(weights[disc]) / 4)
+        inside = outline(links, np.where(known, moves, np.nan), disc, ring)
         outside = known & ~inside
         if inside.any() and outside.any():
             # Of two parts of like size, the one that changed is the one that moved more.

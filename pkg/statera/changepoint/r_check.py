@@ -99,7 +99,7 @@ def _papers_search(analysis: "Analysis") -> tuple[list[Regime] | None, int]:
     inner = len(record.values) - 2 * settings.min_length + 1
     more = max(inner - settings.min_length, 0) * (settings.max_changes > 1)
     count = (1 + 2 * inner + more * (more + 1) // 2) * len(settings.candidates)
-    if analysis.placed is None:
+    if not settings.is_calibrated:
         return (analysis.regimes if settings.searched else None), count
     with one_blas_thread():
         fits = segment_fits(record, settings)

@@ -120,7 +120,7 @@ peak <- function(heights, allowed, start) {
   c(at, range(which(heights >= heights[at] + 2 * log(1 - sqrt(0.95))))) + start
 }
 
-# The position and the 95% interval of the change within rows start + 1 to end.
+# The position, the 95% interval and the height of the change within rows start + 1 to end.
 place_within <- function(problem, y, aspects, names, start, end) {
   rows <- (start + 1):end
   least <- function(rows) {
@@ -146,16 +146,22 @@ place_within <- function(problem, y, aspects, names, start, end) {
   }
   noise <- sapply(profiles, function(each) each$innovations / max(sqrt(sum(each$innovations^2)), 1e-300))
   overlap <- max(eigen(crossprod(noise), only.values = TRUE)$values, 1)
-  peak(rowSums(sapply(profiles, `[[`, "heights")) / overlap, allowed, start)
+  heights <- rowSums(sapply(profiles, `[[`, "heights")) / overlap
+  c(peak(heights, allowed, start), max(heights[allowed]))
 }
 
 place <- function(problem, y, aspects, change) {
   within <- function(start, end) place_within(problem, y, aspects, change$names, start, end)
   rough <- within(change$start, change$end)
-  reach <- max(min(rough[3] - change$start, change$end - rough[2]), problem$min_length, 30)
-  ends <- c(max(rough[2] - reach, change$start), min(rough[3] + reach, change$end))
-  nearer <- if (3 * diff(ends) <= 2 * (change$end - change$start)) within(ends[1], ends[2])
-  if (is.null(nearer)) rough else nearer
+  for (known in list(c(rough[2:3], -Inf), rough[c(1, 1, 4)])) {
+    reach <- max(min(known[2] - change$start, change$end - known[1]), problem$min_length, 30)
+    ends <- c(max(known[1] - reach, change$start), min(known[2] + reach, change$end))
+    nearer <- if (3 * diff(ends) <= 2 * (change$end - change$start)) within(ends[1], ends[2])
+    if (!is.null(nearer) && nearer[4] > known[3]) {
+      return(nearer)
+    }
+  }
+  rough
 }
 
 site_scales <- function(y) {
