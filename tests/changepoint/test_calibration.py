@@ -22,7 +22,7 @@ def test_every_replicate_is_judged_as_the_record_is():
     np.testing.assert_array_equal(np.roll(weighted_pvalues(pooled, shares), 7, axis=1), moved)
 
 
-@pytest.mark.filterwarnings("ignore:The record is too persistent")
+@pytest.mark.filterwarnings("ignore::statera.DataWarning")  # the trials count these
 @pytest.mark.parametrize("name", list(NULLS)[1:5])
 def test_persistence_and_turnover_raise_few_false_alarms(name):
     rng = np.random.default_rng(1)
