@@ -118,7 +118,7 @@ class _Check:
             asked["untestable"] = "a variance is not identified, so its information is singular"
         elif self.fit.ddf == "kenward-roger" and self.fit.nobs > _MOST_ROWS_FOR_PBKRTEST:
             asked["untestable"] = "pbkrtest would form matrices of rows by rows"
-        elif self.fit.ddf == "kenward-roger" and np.ptp(self.record.model.response.weights):
+        elif self.fit.ddf == "kenward-roger" and (self.record.model.response.weights != 1).any():
             asked["untestable"] = "pbkrtest ignores weights"
         return asked
 
@@ -184,7 +184,7 @@ class _Check:
             tail = (
                 special.chdtrc(ours[:, 1], ours[:, 0])
                 if ours.shape[1] == 3
-                else special.fdtrc(*ours[:, :3].T)
+                else np.where(ours[:, 1] > 0, special.fdtrc(*ours[:, :3].T), np.nan)
             )
             self.rows.append(weigh_pvalues(f"{quantity}, as tails", ours[:, -1], tail, 1e-6))
 

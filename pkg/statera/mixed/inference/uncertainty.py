@@ -25,7 +25,8 @@ def f_tail(statistic: float, df: float, ddf: float) -> float:
     """The p-value of an F statistic; chi-square where `ddf` is infinite."""
     if np.isinf(ddf):
         return float(special.chdtrc(df, df * statistic))
-    return float(special.fdtrc(df, ddf, statistic))
+    # Kenward and Roger's moments can fit no F distribution when groups are very few.
+    return float(special.fdtrc(df, ddf, statistic)) if ddf > 0 else np.nan
 
 
 def inverse_root(information: FloatArray) -> FloatArray:
