@@ -41,7 +41,7 @@ def rejections(
     return dict(zip(_METHODS, 100 * counts / runs, strict=True))
 
 
-def size(runs: int = 1000, seed: int = 100) -> pd.DataFrame:
+def size(runs: int = 400, seed: int = 100) -> pd.DataFrame:
     rows = []
     for slopes in (False, True):
         for balanced in (True, False):

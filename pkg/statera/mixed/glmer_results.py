@@ -36,6 +36,10 @@ if TYPE_CHECKING:
     from statera._r.comparison import Comparison
 
 _FEW_GROUPS = 30
+_SINGULAR_ADVICE = (
+    "With so few groups, a variance on the boundary leaves Satterthwaite's degrees of freedom too "
+    "large. Fit by REML with ddf='kenward-roger'."
+)
 
 
 @stored("mixed.result", was="mixed.glmer_results.GlmerResult")
@@ -228,7 +232,10 @@ class GlmerResult(ResponseResult):
         return check_residuals(self.record(), self._index, count, make_rng(seed))
 
     def _advice(self) -> list[str]:
-        """Where the normal distribution is too narrow for a test."""
+        """Where the tests' distribution is too narrow."""
+        if self.ddf == "satterthwaite" and self.singular and not self.unidentified:
+            few = any(len(g.levels) <= 10 for _, g in self._by_size())
+            return [_SINGULAR_ADVICE] * few
         matrices, notes = self._model.matrices, []
         x = (
             matrices.x[:, np.array(matrices.columns, dtype=object) != "(Intercept)"]
