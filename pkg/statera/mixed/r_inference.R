@@ -96,6 +96,7 @@ by_lmer_test <- function(carrier, ours, asked) {
   tests <- function(table) {
     found <- unname(as.matrix(table[c("NumDF", "DenDF", "F value", "Pr(>F)")]))
     found[is.na(found[, 1]), 1] <- 0
+    found[which(found[, 2] <= 1e-6), 4] <- NaN  # rounding decides the sign of such degrees of freedom
     if (ours$ddf != "normal") return(found)
     cbind(found[, 1] * found[, 3], found[, 1], pchisq(found[, 1] * found[, 3], found[, 1], lower.tail = FALSE))
   }

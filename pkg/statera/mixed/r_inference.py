@@ -184,7 +184,7 @@ class _Check:
             tail = (
                 special.chdtrc(ours[:, 1], ours[:, 0])
                 if ours.shape[1] == 3
-                else np.where(ours[:, 1] > 0, special.fdtrc(*ours[:, :3].T), np.nan)
+                else np.where(ours[:, 1] > 1e-6, special.fdtrc(*ours[:, :3].T), np.nan)
             )
             self.rows.append(weigh_pvalues(f"{quantity}, as tails", ours[:, -1], tail, 1e-6))
 

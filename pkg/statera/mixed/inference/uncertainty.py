@@ -26,7 +26,7 @@ def f_tail(statistic: float, df: float, ddf: float) -> float:
     if np.isinf(ddf):
         return float(special.chdtrc(df, df * statistic))
     # Kenward and Roger's moments can fit no F distribution when groups are very few.
-    return float(special.fdtrc(df, ddf, statistic)) if ddf > 0 else np.nan
+    return float(special.fdtrc(df, ddf, statistic)) if ddf > 1e-6 else np.nan
 
 
 def inverse_root(information: FloatArray) -> FloatArray:
