@@ -1,9 +1,8 @@
 """The library's errors and warnings."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable
-from types import FrameType
 
 
 class StateraError(Exception):
@@ -47,7 +46,7 @@ class ConvergenceWarning(StateraWarning):
 
 def warn(message: str, category: type[StateraWarning] = DataWarning) -> None:
     """Warn, pointing at the first caller outside the library."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level, inside = 1, ("statera.", "contextlib")
     while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1

@@ -16,6 +16,7 @@ PACKAGES = {
     "lmerTest": "tests in linear mixed models",
     "pbkrtest": "Kenward-Roger tests",
     "emmeans": "marginal means",
+    "car": "type II and III tables of other mixed models",
     "mvtnorm": "change points",
     "spatstat.geom": "spatial autocorrelograms",
     "GNAR": "GNAR",
