@@ -26,6 +26,7 @@ net = st.Network.from_edges(flu.borders)
 model = st.pnar(flu.counts[:368], net, 2, family="negative_binomial", season=52, stages=5)
 model.forecast_distribution(6, seed=1).plot(counts)
 
+counts.legend(frameon=False, loc="upper left")
 titles = (
     "Tails of flight delays, by carrier",
     "Irish wind stations whose level changed",
