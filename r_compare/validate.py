@@ -63,7 +63,8 @@ def validate(cases: Sequence[Case], report: Path) -> bool:
     tally = ", ".join(
         f"{verdict}: {counts[verdict]}" for verdict in ("agrees", "R differs", "skipped", *FAILURES)
     )
-    versions = {name: metadata.version(name) for name in ("statera", "numpy", "scipy", "pandas")}
+    versions = {"statera": st.__version__}
+    versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas")}
     versions |= {name: version or "missing" for name, version in st.r.status().versions.items()}
     overview = pd.DataFrame(
         [outcome[:3] for outcome in outcomes], columns=["Case", "Verdict", "Why"]

@@ -43,7 +43,8 @@ def test_fits_in_several_threads_give_the_same_numbers(analysis):
 LONG_JOBS = {
     "quadrature": "tail('y ~ (x + I(x^2) | group)', draw(2, 10**5), threshold=1, nAGQ=35)",
     "thresholds": "tail('y ~ x + (1 | group)', draw(60, 10**4), candidates=(10, 10**4))",
-    "crossed": "st.lmer('y ~ (1|a) + (1|b)', dict(zip('yab', draws)))",
+    "crossed": "st.lmer('y ~ (1|a) + (1|b)', dict(zip('yab', draws)), solver='exact')",
+    "iterative": "st.lmer('y ~ (1|a) + (1|b)', dict(zip('yab', draws))).bootstrap(10**4)",
     "changepoints": "st.changepoints(rng.normal(size=(20000, 9)), grid, penalty='mdl')",
     "matern": "st.changepoints(rng.normal(size=(5000, 25)), points, 'matern', penalty='mdl')",
     "permutations": "st.count_acf(rng.geometric(0.1, (999, 30)), n_boot=10**6, unobserved=[5])",

@@ -100,6 +100,7 @@ ON_SERIES = {
         lambda y: np.sort(changepoint.standardise_seasons(y, season=5), axis=None),
     ),
     "count_acf": (COUNTS, lambda y: st.count_acf(y, 3).acf),
+    "count_acf-paper": (COUNTS, lambda y: st.count_acf(y, 3, estimator="paper").acf),
 }
 
 
@@ -150,7 +151,8 @@ def test_series_with_rows_and_columns_reversed(name, container):
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-@pytest.mark.parametrize("name", [name for name in ON_SERIES if name != "gnar-exog"])
+# The default correlogram allows for the lengths of months, so other times rightly change it.
+@pytest.mark.parametrize("name", [x for x in ON_SERIES if x not in ("gnar-exog", "count_acf")])
 def test_shuffled_times_in_every_spelling(name, spelling):
     frame, call = ON_SERIES[name]
     check(name, call, frame.set_axis(SPELLINGS[spelling][0]).sample(frac=1, random_state=1))

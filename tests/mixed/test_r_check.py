@@ -54,7 +54,7 @@ def test_an_altered_estimate_fails_the_literal_quadrature(nudge):
 def test_a_search_that_stops_short_fails(family, nodes, monkeypatch):
     def stop_short(search):
         search.climb(tolerance=0.1)
-        return Optimum(search.point, search.value, search.covariance, 0.0, True, 1)
+        return Optimum(search.point, search.value, search.covariance, 0.0, True, 1, False)
 
     monkeypatch.setattr(Search, "maximise", stop_short)
     table = st.glmer("y ~ x + (x | g)", grouped(family), family, nodes).compare_r().table

@@ -155,7 +155,7 @@ def changepoints(
 
     Examples
     --------
-    >>> from statera.changepoint import grid_coords, simulate_field
+    >>> from statera.changepoint import changepoints, grid_coords, simulate_field
     >>> coords = grid_coords(5)
     >>> y = simulate_field([60, 60], coords, [{"rho": 1}, {"rho": 1, "mu": 2}], seed=1)
     >>> y[30:, 7] += 4

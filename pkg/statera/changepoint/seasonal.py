@@ -77,6 +77,7 @@ def standardise_seasons(
 
     Examples
     --------
+    >>> from statera.changepoint import standardise_seasons
     >>> standardise_seasons([[1], [10], [3], [30], [5], [50]], season=2).ravel()
     array([-1., -1.,  0.,  0.,  1.,  1.])
     """

@@ -94,6 +94,7 @@ def simulate_field(
 
     Examples
     --------
+    >>> from statera.changepoint import grid_coords, simulate_field
     >>> simulate_field([30, 20], grid_coords(3), [{"rho": 1}, {"rho": 1, "mu": 2}]).shape
     (50, 9)
     """

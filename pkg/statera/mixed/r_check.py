@@ -131,7 +131,15 @@ def glmer(
     dispformula: str | None = None,
     theta: float | None = None,
 ) -> RMixedFit:
-    """Fit in R alone, with the arguments of `statera.glmer`. It reports the mean's estimates."""
+    """Fit in R alone. It reports the mean's estimates.
+
+    Parameters
+    ----------
+    formula, data, family, nAGQ, link, weights, offset, REML
+        As in `statera.glmer`.
+    contrasts, ziformula, dispformula, theta
+        Likewise.
+    """
     usual = formula, data, family, nAGQ, link, weights, offset, REML, None, contrasts
     spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta)
     names, options = FormulaInR(spec.formula, spec.raw), _options(spec)

@@ -22,6 +22,17 @@ dummy <- lme4::dummy
 either <- function(a, b) a | b
 e_to_the <- exp
 
+# R's ifelse(), but its words are ordered as in an English locale, whatever R's own.
+ifelse <- function(test, yes, no) {
+  side <- function(x) if (inherits(x, "words")) as.character(x) else x
+  chosen <- base::ifelse(test, side(yes), side(no))
+  if (!is.character(chosen)) return(chosen)
+  words <- unique(chosen[!is.na(chosen)])
+  swapped <- chartr("a-zA-Z", "A-Za-z", words)
+  in_order <- words[order(tolower(iconv(words, "UTF-8", "ASCII//TRANSLIT")), swapped)]
+  structure(factor(chosen, in_order), class = c("words", "factor"))
+}
+
 # R's poly(), which alone among these functions refuses missing values.
 poly <- function(x, ..., coefs = NULL) {
   if (is.null(coefs) && anyNA(x)) coefs <- attr(stats::poly(x[!is.na(x)], ...), "coefs")

@@ -214,7 +214,7 @@ class ResponseResult(TestedResult):
     def simulate(
         self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None
     ) -> pd.DataFrame:
-        """Draw responses from the fitted model, one column per draw.
+        """Draw responses from the fitted model, in `n_sim` columns; `seed` makes them repeatable.
 
         Binomial draws are shares of each row's trials. `new_effects=False` keeps the estimated
         group effects (lme4's use.u = TRUE).
@@ -244,6 +244,8 @@ class ResponseResult(TestedResult):
             Wald intervals cover the fixed effects. Profile-likelihood and parametric-bootstrap
             percentile intervals also cover the deviations, correlations and the scale, named as
             in lme4's confint(oldNames = FALSE). A REML fit is profiled by ML, as in lme4.
+        n_boot, seed, n_jobs, progress
+            As in `bootstrap`.
         parameters : list of str, optional
             Only these; profiling then takes less time. Those of `ziformula` and `dispformula` start
             with "zi~" and "disp~", and have Wald intervals only if named here.
@@ -285,7 +287,8 @@ class ResponseResult(TestedResult):
     ) -> pd.DataFrame:
         """Estimates refitted to simulated responses, one row per replicate (lme4's bootMer).
 
-        A replicate that cannot be fitted is a row of NaN, with a warning.
+        There are `n_boot` rows, drawn from `seed`; `n_jobs` and `progress` set the workers and the
+        progress bar. A replicate that cannot be fitted is a row of NaN, with a warning.
         """
         count = check_int(n_boot, "n_boot", 2, MOST_REPLICATES)
         return bootstrap(self._model, self._estimate, self.reml, count, seed, n_jobs, progress)
