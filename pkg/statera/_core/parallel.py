@@ -1,16 +1,20 @@
 """The one parallel map behind every bootstrap, calibration and per-group job."""
 
 import pickle
+import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from tqdm.auto import tqdm
 
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError
+
+with warnings.catch_warnings():  # in a notebook without widgets, tqdm warns and uses text
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from tqdm.auto import tqdm
 
 Out = TypeVar("Out")
 

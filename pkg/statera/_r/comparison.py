@@ -95,7 +95,7 @@ class Comparison(Reported):
 
     @property
     def verdict(self) -> str:
-        """The worst verdict in the table: "agrees", "R differs" or "disagrees"."""
+        """The worst verdict in the table, of "agrees", "R differs" or "disagrees"."""
         found = set(self.table["verdict"])
         return next((v for v in (DISAGREES, R_DIFFERS, AGREES) if v in found), DISAGREES)
 

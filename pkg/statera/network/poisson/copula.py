@@ -38,7 +38,7 @@ class Copula:
         DataFrame is matched by label). For "clayton", its parameter. With N nodes, an equal
         correlation or a Clayton parameter must be at least -1 / (N - 1).
     structure : {"equicorrelation", "toeplitz"}
-        A single `rho` holds for every pair, or falls as rho ** |i - j| along the order of nodes.
+        A single `rho` holds for every pair, or falls as `rho ** |i - j|` along the order of nodes.
     dof : float
         Degrees of freedom of the t copula, at least 0.1; 1 by default, as in R.
     """
