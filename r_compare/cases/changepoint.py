@@ -86,6 +86,14 @@ RUNS = {
     "precipitation": lambda: st.changepoints(**midwest(), penalty="mdl").compare_r(),
 }
 SLOW = ("precipitation", "irish-wind", "fourier-gaps")
+# R works at our estimate, whose 7th digit on the precipitation record depends on the BLAS.
 CASES = [
-    Case(f"changepoint-{name}", run, ("mvtnorm",), slow=name in SLOW) for name, run in RUNS.items()
+    Case(
+        f"changepoint-{name}",
+        run,
+        ("mvtnorm",),
+        slow=name in SLOW,
+        recorded=name != "precipitation",
+    )
+    for name, run in RUNS.items()
 ]

@@ -15,7 +15,13 @@ from statera.pointprocess import simulate_cox
 from statera.r import Comparison
 
 HOUSTON = (-95.8, -95.0, 29.5, 30.15)
-flights = cache(st.datasets.load_flight_delays)
+
+
+@cache
+def flights() -> pd.DataFrame:
+    """In one unit of time, so that R is sent the same numbers on every pandas."""
+    data = st.datasets.load_flight_delays()
+    return data.assign(time=data["time"].dt.as_unit("us"))
 
 
 def _airport(name: str, **options: Any) -> Any:

@@ -7,7 +7,6 @@ import datetime
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -145,7 +144,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "missing": lambda is_na: pd.NA if is_na else pd.NaT,
     "pandas_scalar": lambda array: pd.Index(array)[0],
     "frequency": pd.tseries.frequencies.to_offset,
-    "zone": ZoneInfo,
+    "zone": lambda key: pd.DatetimeTZDtype(tz=key).tz,  # of this pandas' own kind
     "offset": lambda seconds: datetime.timezone(datetime.timedelta(seconds=seconds)),
     "sparse": lambda form, shape, *rows: sparse.csr_array(rows, shape=shape).asformat(form),
 }
