@@ -278,7 +278,7 @@ def read_table(data: Table, names: Iterable[str], label: str = "data") -> pd.Dat
 
 def copy_columns(data: Table, names: Iterable[str], label: str = "data") -> dict[str, pd.Series]:
     """The named columns, copied so that later edits to `data` cannot reach a fit."""
-    return {name: column.copy() for name, column in read_table(data, names, label).items()}
+    return {name: column.copy() for name, column in read_series(data, names, label)[0].items()}
 
 
 def read_columns(raw: dict[str, pd.Series], index: pd.Index | None = None) -> Columns:
