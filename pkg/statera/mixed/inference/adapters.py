@@ -51,8 +51,8 @@ def marginaleffects_model(
 ) -> object:
     """A subclass of that package's adapter. Predictions hold the random effects fixed."""
     try:
-        from marginaleffects.classes import ModelAbstract, ModelVault  # type: ignore[import-untyped]
-        from marginaleffects.utils import ingest  # type: ignore[import-untyped]
+        from marginaleffects.classes import ModelAbstract, ModelVault
+        from marginaleffects.utils import ingest
     except ImportError as error:
         raise ImportError(
             "This needs the marginaleffects package, version 0.6 or later."
