@@ -121,7 +121,13 @@ CASES = [
     *(_by_formula(f"pnar-everything-{x}", partial(_everything, x)) for x in ("identity", "log")),
     *(
         _by_formula(f"pnar-fitted-{form}", partial(_compare_spread, nonlinear=form))
-        for form in ("intercept_drift", "smooth_transition", "threshold")
+        for form in ("intercept_drift", "threshold")
+    ),
+    # R works at our estimate, whose 7th digit in this flat likelihood depends on the compiler.
+    _by_formula(
+        "pnar-fitted-smooth_transition",
+        partial(_compare_spread, nonlinear="smooth_transition"),
+        recorded=False,
     ),
     _by_formula(
         "pnar-rolling",
