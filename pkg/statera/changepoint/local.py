@@ -9,8 +9,9 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.changepoint.evidence import Evidence, centred, clipped, site_residuals, with_constant
 from statera.changepoint.local_scan import LocalScan, flip_replicates, scan_regions, step_rows
+from statera.changepoint.outline import outline
 from statera.changepoint.placement import step_profile
-from statera.changepoint.regions import Regions, difference, outline
+from statera.changepoint.regions import Regions, difference
 from statera.changepoint.resampling import Resampling, block_edges
 
 _MOST_ROWS = 240  # a longer record is scanned in averages of rows

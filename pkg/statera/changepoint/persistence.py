@@ -20,6 +20,7 @@ _MOST_ORDER = 8
 _AR = (-0.8, -0.6, -0.45, -0.3, -0.15, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.87, 0.92, 0.96, 0.995)
 _SLOW_AR, _SLOW_SHARES = (0.6, 0.8, 0.9, 0.96), (0.2, 0.4, 0.6, 0.75, 0.9)
 _THINNED_SHARES = (0.5, 0.75, 0.9, 0.96, 1.0)
+_DILUTED_SHARES = (0.1, 0.3, 0.5)
 _BESIDE_FIELD = (-0.4, -0.2, 0.2, 0.4, 0.6)
 
 
@@ -83,6 +84,9 @@ def null_spectra(
             decay = np.clip(acov[2:].sum() / max(acov[1:-1].sum(), 1e-9), 0.0, 0.995)
             shares = np.array(_THINNED_SHARES)[:, None]
             groups.append((shares * _first_order((decay,), n_rows) + 1 - shares, 0.3))
+            # Or it thins out each site's own wandering, and leaves weather that is soon forgotten.
+            shares = np.array(_DILUTED_SHARES)[:, None]
+            groups.append((shares * field / acov[0] + 1 - shares, 0.3))
     prior = np.concatenate([np.full(len(each), weight / len(each)) for each, weight in groups])
     return np.vstack([each for each, _ in groups]), prior
 
