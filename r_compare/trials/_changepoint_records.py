@@ -8,7 +8,7 @@ import numpy as np
 from scipy.signal import fftconvolve, lfilter
 
 from r_compare.papers._changepoint_data import colorado, midwest
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray
 from statera.changepoint import grid_coords, standardise_seasons
 from statera.datasets import load_irish_wind
 
@@ -125,20 +125,31 @@ def _less_correlated(y: FloatArray, rng: Rng, fall: float) -> FloatArray:
     return np.sqrt(1 - fall) * y + np.sqrt(fall) * rng.normal(size=y.shape)
 
 
-# Each turns the rows after a change into what they become, at a strength of 1 or less.
-CHANGES: dict[str, Callable[[FloatArray, FloatArray, Rng, float], FloatArray]] = {
-    "All sites": lambda y, xy, rng, size: y + 0.7 * size,
-    "Region": lambda y, xy, rng, size: y + size * _nearest(xy, rng, round(0.15 * len(xy))),
-    "One site": lambda y, xy, rng, size: y + 2 * size * _nearest(xy, rng, 1),
-    "North against south": lambda y, xy, rng, size: y + 0.5 * size * _north(xy),
-    "Variance": lambda y, xy, rng, size: y * np.sqrt(1 + size),
-    "Correlation": lambda y, xy, rng, size: _less_correlated(y, rng, 0.15 * size),
+# What each adds to the sites after a change, at a strength of 1.
+SHIFTS: dict[str, Callable[[FloatArray, Rng], FloatArray]] = {
+    "All sites": lambda xy, rng: np.full(len(xy), 0.7),
+    "Region": lambda xy, rng: 1.0 * _nearest(xy, rng, round(0.15 * len(xy))),
+    "One site": lambda xy, rng: 2.0 * _nearest(xy, rng, 1),
+    "North against south": lambda xy, rng: 0.5 * _north(xy),
 }
+CHANGES = (*SHIFTS, "Variance", "Correlation")
 
 
-def with_change(ground: Background, kind: str, size: float, rng: Rng) -> tuple[FloatArray, int]:
-    """A record, and the position of its change: anywhere in the middle two fifths."""
+class Changed(NamedTuple):
+    y: FloatArray
+    position: int
+    moved: BoolArray
+
+
+def with_change(ground: Background, kind: str, size: float, rng: Rng) -> Changed:
+    """A record with a change anywhere in its middle two fifths, at a strength of `size`."""
     y = ground.draw(rng)
-    position = int(rng.integers(0.3 * len(y), 0.7 * len(y) + 1))
-    y[position:] = CHANGES[kind](y[position:], ground.coords, rng, size)
-    return y, position
+    position, shifts = int(rng.integers(0.3 * len(y), 0.7 * len(y) + 1)), np.zeros(y.shape[1])
+    if kind in SHIFTS:
+        shifts = size * SHIFTS[kind](ground.coords, rng)
+        y[position:] += shifts
+    elif kind == "Variance":
+        y[position:] *= np.sqrt(1 + size)
+    else:
+        y[position:] = _less_correlated(y[position:], rng, 0.15 * size)
+    return Changed(y, position, shifts == shifts.max())

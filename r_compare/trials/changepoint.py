@@ -1,7 +1,6 @@
 """The default change-point call: false alarms, power beside its rivals, placement and coverage.
 
 Name parts to run only those: alarms, rivals, table, lockdown. With --quick, a tenth of the runs.
-With --slow, changeforest also runs on the real records.
 """
 
 import sys
@@ -21,12 +20,14 @@ from r_compare.papers._changepoint_runs import records, runs, shifted
 from r_compare.papers.changepoint import OPTIONS, SIDES, TABLE_1
 from r_compare.papers.changepoint_false_alarms import SETTINGS
 from r_compare.trials._changepoint_records import CHANGES, NULLS, background, with_change
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray
 from statera.changepoint import ChangePoints, grid_coords
 
-BACKGROUNDS = ("Simulated", "Midwest", "Irish wind")
+BACKGROUNDS = ("Simulated", "Midwest", "Irish wind", "Colorado")
 N_BOOT = 299
-SLOW_RIVAL = "changeforest"  # it sees half of the records
+SLOW_RIVAL = "changeforest"  # it sees the first records of each row
+SLOW_RUNS, SLOW_NULL_RUNS = 25, 100
+SCORES = ("Median error, rows", "Coverage, %", "Sites right, %")
 
 
 def stream(label: str) -> np.random.Generator:
@@ -60,7 +61,7 @@ def alarms() -> None:
 
         name = f"φ = {phi}, ρ = {rho}, 100 × 64"
         rows.append(alarm_row(name, draw, coords, runs(200), max_distance=2))
-    for name in (*BACKGROUNDS[1:], "Colorado"):
+    for name in BACKGROUNDS[1:]:
         try:
             draw_real, coords, options = background(name)
         except MissingData as error:
@@ -111,27 +112,35 @@ def clearest(found: ChangePoints) -> pd.Series | None:
     return min(best, key=lambda change: change["pvalue"], default=None)
 
 
+def _overlap(named: Any, moved: BoolArray) -> float:
+    """Jaccard's index. Of two sides that moved against each other, either may be named."""
+    named = np.isin(np.arange(len(moved)), named)
+    return max(np.sum(named & side) / np.sum(named | side) for side in (moved, ~moved))
+
+
 def power_row(name: str, kind: str, size: float, count: int, limits: dict[str, float]) -> dict:
-    """A rival detects a change when its statistic passes its limit."""
+    """A rival detects a change when its statistic passes its limit. Its gaps are filled with 0."""
     ground, rng = background(name), stream(f"{name} {kind} {size}")
-    theirs, errors, covered = [], [], []
-    for _ in range(count):
-        y, position = with_change(ground, kind, size, rng)
-        tried = [rival for rival in limits if rival != SLOW_RIVAL or len(theirs) < count / 2]
-        theirs.append([RIVALS[x](y) > limits[x] if x in tried else np.nan for x in limits])
+    theirs, errors, covered, overlaps = [], [], [], []
+    for run in range(count):
+        y, position, moved = with_change(ground, kind, size, rng)
+        tried, filled = [x for x in limits if x != SLOW_RIVAL or run < SLOW_RUNS], np.nan_to_num(y)
+        theirs.append([RIVALS[x](filled) > limits[x] if x in tried else np.nan for x in limits])
         change = clearest(fit(y, ground.coords, rng, **ground.options)[0])
         if change is not None:
             errors.append(abs(change["position"] - position))
-            covered.append(change["lower"] <= position <= change["upper"])
+            covered.append(100 * (change["lower"] <= position <= change["upper"]))
+            if not moved.all():
+                overlaps.append(100 * _overlap(change.get("sites", []), moved))
     row = {"Record": name, "Change": kind, "statera": 100 * len(errors) / count}
     row |= dict(zip(limits, 100 * np.nanmean(theirs, axis=0), strict=True))
-    placing = (np.median(errors), 100 * np.mean(covered)) if errors else (np.nan, np.nan)
-    return row | dict(zip(("Median error, rows", "Coverage, %"), placing, strict=True))
+    errors, covered, overlaps = (pd.Series(x, dtype=float) for x in (errors, covered, overlaps))
+    return row | dict(zip(SCORES, (errors.median(), covered.mean(), overlaps.mean()), strict=True))
 
 
 def _with_average(rows: list[dict]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    average = {"Record": "Average", "Change": ""} | dict(table.iloc[:, 2:-2].mean(skipna=False))
+    average = {"Record": "Average", "Change": ""} | dict(table[["statera", *RIVALS]].mean())
     return pd.DataFrame([*rows, average]).round({name: 0 for name in table if "error" not in name})
 
 
@@ -144,21 +153,20 @@ def rivals() -> None:
             print(f"Skipped {name}: it {error}")
             continue
         for rival, statistic in RIVALS.items():
-            if rival == SLOW_RIVAL and name != "Simulated" and "--slow" not in sys.argv:
-                continue
-            count = runs(60 if rival == SLOW_RIVAL else 500)
-            limits[rival] = np.quantile([statistic(ground.draw(rng)) for _ in range(count)], 0.95)
-        rows += [power_row(name, kind, 1, runs(40), limits) for kind in CHANGES]
+            count = runs(SLOW_NULL_RUNS if rival == SLOW_RIVAL else 500)
+            nulls = [statistic(np.nan_to_num(ground.draw(rng))) for _ in range(count)]
+            limits[rival] = np.quantile(nulls, 0.95)
+        rows += [power_row(name, kind, 1, runs(100), limits) for kind in CHANGES]
     publish("changepoint-rivals", _with_average(rows))
 
 
 def table() -> None:
     rows = []
-    for n_times, d_phi, d_rho in (x for x in TABLE_1 if x[0] == 100 and any(x[1:])):
-        row: dict[str, object] = {"δφ": d_phi, "δρ": d_rho}
-        for side in SIDES[::2]:
+    for n_times, d_phi, d_rho in (x for x in TABLE_1 if any(x[1:])):
+        row: dict[str, object] = {"T": n_times, "δφ": d_phi, "δρ": d_rho}
+        for side in SIDES:
             coords = grid_coords(side)
-            data = records("trials", runs(20), n_times, coords, shifted(d_phi, d_rho))
+            data = records("trials", runs(40), n_times, coords, shifted(d_phi, d_rho))
             fits = [fit(y, coords, seed, **OPTIONS)[0] for y, seed in data]
             found = np.array([(len(x.mdl_positions), len(x.positions)) for x in fits])
             row[f"S = {side**2}"] = "{:.0f} / {:.0f}".format(*100 * np.mean(found > 0, axis=0))

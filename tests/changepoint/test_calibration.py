@@ -90,6 +90,7 @@ def test_strong_dependence_fools_mdl_and_not_the_calibration():
     assert all((fit.pvalue <= 0.05) == (len(fit.positions) > 0) for fit in fits)
 
 
+@pytest.mark.filterwarnings("ignore:The record is too persistent")  # the trials count these
 def test_smooth_time_covariates_do_not_raise_false_alarms():
     rng, terms = np.random.default_rng(4), fourier_terms(100, 3)
     options = {"n_boot": 79, "step": 10, "time_covariates": terms, "seed": rng}

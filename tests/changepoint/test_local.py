@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import statera as st
-from r_compare.trials._changepoint_records import field
+from r_compare.trials._changepoint_records import background, field
 from statera.changepoint import grid_coords
 
 COORDS, ROWS, SITES = grid_coords(8), np.arange(120)[:, None], np.arange(64)
@@ -88,3 +88,24 @@ def test_the_map_colours_the_sites_that_changed(coords):
     assert marks.get_array().tolist() == fit.local_changes["shift"].tolist()
     assert "Local change" in fit.plot().get_legend_handles_labels()[1]
     assert st.changepoints(noise(), coords, local=False, seed=1).plot_map().has_data()
+
+
+@pytest.mark.parametrize("angle", [0.3, 1.6, 2.5])
+def test_a_border_among_a_dozen_stations_is_one_change(angle):
+    draw, coords, options = background("Irish wind")
+    along = coords @ [np.cos(angle), np.sin(angle)]
+    beyond, y = along > np.median(along), draw(np.random.default_rng(1))
+    y[90:] += 1.5 * (beyond - 0.5)
+    changes = st.changepoints(y, coords, seed=1, **options).local_changes
+    (change,) = changes.query("50 < position < 130").itertuples()  # stations have their own too
+    assert abs(change.position - 90) <= 2
+    assert change.sites in (np.flatnonzero(x).tolist() for x in (beyond, ~beyond))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "geodesic"])
+def test_a_border_along_a_transect_that_crosses_the_date_line(metric):
+    along = np.linspace(170, 190, 30)
+    east = (along + 180) % 360 - 180 if metric == "geodesic" else along
+    y = np.random.default_rng(1).normal(size=(120, 30)) + 1.5 * (ROWS >= 60) * (along > 184)
+    changes = st.changepoints(y, np.c_[east, 0 * east], metric=metric, seed=1).local_changes
+    assert changes[["position", "sites"]].values.tolist() == [[60, [*range(21, 30)]]]

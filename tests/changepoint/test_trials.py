@@ -19,3 +19,7 @@ def test_changes_that_a_mean_cusum_misses_are_found_and_placed(kind):
     row = power_row("Simulated", kind, 1.2, 12, {"Mean CUSUM": limit})
     assert row["statera"] > 80 > 2 * row["Mean CUSUM"]
     assert row["Median error, rows"] <= 3 and row["Coverage, %"] >= 75
+
+
+def test_a_shift_of_all_sites_is_found_though_each_station_wanders():
+    assert power_row("Irish wind", "All sites", 1, 25, {})["statera"] > 65

@@ -151,7 +151,7 @@ def _alternatives(
 
 
 def _in_blocks(series: Series, shortest: int) -> Blocks:
-    units, seen, design = series[1:]
+    units, seen, design = series.units, series.seen, series.design
     n_rows, (values, weights) = len(units), series.averaged()
     for _ in range(2):  # a season is neither a change nor, once known, noise
         rest = (values - values @ weights / weights.sum()) * (weights > 0)
@@ -207,7 +207,8 @@ def prepare(series: Series, shortest: int, most: int) -> tuple[Scan, NullModel, 
         evident = _evident_steps(values, design, fine, most)
     may_be_smooth = series.name == MEAN and len(evident) > 0
     groups = _alternatives(design, before[1:-1, :moving], evident, may_be_smooth)
-    spectra = null_spectra(field_memory(units, seen), size, _SLOW_PRIORS[series.kind])
+    memory = field_memory(units, seen, series.pairs)
+    spectra = null_spectra(memory, size, _SLOW_PRIORS[series.kind])
     return scan, fit_null(transform, before[-1], groups, *spectra), observed
 
 

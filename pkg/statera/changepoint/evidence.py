@@ -23,12 +23,16 @@ _ENOUGH_PAIRS = 8
 
 
 class Series(NamedTuple):
-    """`units` is rows x units, and zero where `seen` is. Its mean is a regression on `design`."""
+    """`units` is rows x units, and zero where `seen` is. Its mean is a regression on `design`.
+
+    If the units are sites with places, `pairs` holds those that are neighbours.
+    """
 
     name: str
     units: FloatArray
     seen: FloatArray
     design: FloatArray
+    pairs: IntArray | None = None
 
     @property
     def kind(self) -> str:
@@ -171,7 +175,8 @@ class Evidence:
         floor = 1e-13 * np.abs(values).max(axis=0)
         z, seen = _standardised(centred(values, seen), seen, floor)
         design = with_constant(self.time_covariates[start:end])
-        found = [Series(MEAN, _relevelled(z, seen), seen, design)] * self.aspects.mean
+        pairs = self.pairs if self.by_pairs else None
+        found = [Series(MEAN, _relevelled(z, seen), seen, design, pairs)] * self.aspects.mean
         for name, covariate in self.slopes.items():
             slope = (covariate - covariate.mean()) / (covariate.std() or 1.0)
             found.append(Series(f"{SLOPE} on {name}", z * slope, seen, design[:, :1]))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from statera._core.types import FloatArray
+from statera._core.types import FloatArray, IntArray
 from statera._kernels.changepoint_cusum import pooled_autoregression
 from statera.changepoint.evidence import centred
 
@@ -21,10 +21,38 @@ _AR = (-0.8, -0.6, -0.45, -0.3, -0.15, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.87, 0.9
 _SLOW_AR, _SLOW_SHARES = (0.6, 0.8, 0.9, 0.96), (0.2, 0.4, 0.6, 0.75, 0.9)
 _THINNED_SHARES = (0.5, 0.75, 0.9, 0.96, 1.0)
 _DILUTED_SHARES = (0.1, 0.3, 0.5)
+_PLAIN_Z = 4.2  # from which the diluted spectra have most of the prior weight, and gain no more
 _BESIDE_FIELD = (-0.4, -0.2, 0.2, 0.4, 0.6)
 
 
-def field_memory(units: FloatArray, seen: FloatArray) -> FloatArray | None:
+class Memory(NamedTuple):
+    """`by_scale` is a z-score, negative if wide patterns are forgotten sooner than narrow ones."""
+
+    ar: FloatArray
+    by_scale: float
+
+
+def _lag_one(values: FloatArray) -> tuple[float, FloatArray]:
+    """The columns' pooled lag-one correlation, and what each row adds to its error."""
+    products = np.einsum("ts,ts->t", values[1:], values[:-1])
+    squares = np.convolve(np.einsum("ts,ts->t", values, values), [0.5, 0.5], "valid")
+    total = max(squares.sum(), 1e-300)
+    r = float(products.sum() / total)
+    return r, (products - r * squares) / total
+
+
+def _memory_by_scale(rest: FloatArray, seen: FloatArray, pairs: IntArray) -> float:
+    """The sites' lag-one correlation less that of neighbours' differences, over its error."""
+    first, second = pairs
+    seen = np.broadcast_to(seen, rest.shape)
+    apart = (rest[:, first] - rest[:, second]) * seen[:, first] * seen[:, second]
+    apart /= np.maximum(np.linalg.norm(apart, axis=0), 1e-300)
+    (wide, wide_errors), (narrow, narrow_errors) = _lag_one(rest), _lag_one(apart)
+    errors = np.convolve(wide_errors - narrow_errors, [1, 1]) / np.sqrt(2)  # Bartlett's window
+    return (wide - narrow) / max(float(np.linalg.norm(errors)), 1e-9)
+
+
+def field_memory(units: FloatArray, seen: FloatArray, pairs: IntArray | None) -> Memory | None:
     """The autoregression of the units' departures from their mean; None if there are none.
 
     Units follow a change unequally, so each is regressed on that mean.
@@ -50,7 +78,8 @@ def field_memory(units: FloatArray, seen: FloatArray) -> FloatArray | None:
         for lag in lags
     ]
     length = rows @ rows / rows.sum() / 2  # the slope takes about as much as the level does
-    return pooled_autoregression(np.array(acov), length, copies * rows.sum() / 2)[0]
+    ar = pooled_autoregression(np.array(acov), length, copies * rows.sum() / 2)[0]
+    return Memory(ar, 0.0 if pairs is None else _memory_by_scale(rest, seen, pairs))
 
 
 def _first_order(phis: tuple[float, ...], n_rows: int) -> FloatArray:
@@ -66,7 +95,7 @@ def _generic_spectra(n_rows: int) -> tuple[FloatArray, FloatArray, FloatArray]:
 
 
 def null_spectra(
-    memory: FloatArray | None, n_rows: int, slow_prior: float
+    memory: Memory | None, n_rows: int, slow_prior: float
 ) -> tuple[FloatArray, FloatArray]:
     """Spectra by cosine frequency, white noise first, and their prior weights.
 
@@ -76,7 +105,7 @@ def null_spectra(
     if memory is None:
         groups = [(plain, 1.0), (slow, max(slow_prior, 0.1))]
     else:
-        field = 1 / np.abs(np.fft.rfft(np.append(1, -memory), 2 * n_rows)) ** 2
+        field = 1 / np.abs(np.fft.rfft(np.append(1, -memory.ar), 2 * n_rows)) ** 2
         acov, field = np.fft.irfft(field)[:6], field[:n_rows]
         groups = [(plain, 0.1), (slow, slow_prior), (field[None], 0.6), (field * tilts, 0.08)]
         if acov[1] > 0.1 * acov[0]:
@@ -84,9 +113,9 @@ def null_spectra(
             decay = np.clip(acov[2:].sum() / max(acov[1:-1].sum(), 1e-9), 0.0, 0.995)
             shares = np.array(_THINNED_SHARES)[:, None]
             groups.append((shares * _first_order((decay,), n_rows) + 1 - shares, 0.3))
-            # Or it thins out each site's own wandering, and leaves weather that is soon forgotten.
-            shares = np.array(_DILUTED_SHARES)[:, None]
-            groups.append((shares * field / acov[0] + 1 - shares, 0.3))
+            # Or it thins out each site's own wandering, as far as wide patterns are seen to.
+            shares, z = np.array(_DILUTED_SHARES)[:, None], np.clip(-memory.by_scale, 0, _PLAIN_Z)
+            groups.append((shares * field / acov[0] + 1 - shares, 0.05 * np.exp(z**2 / 4)))
     prior = np.concatenate([np.full(len(each), weight / len(each)) for each, weight in groups])
     return np.vstack([each for each, _ in groups]), prior
 

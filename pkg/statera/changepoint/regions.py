@@ -18,7 +18,10 @@ Family: TypeAlias = list[tuple[IntArray, IntArray]]  # regions of one size, each
 
 
 class Regions(NamedTuple):
-    """Rows of `discs` and `rings` mark sites. `sizes` slices out the regions of each size."""
+    """Rows of `discs` and `rings` mark sites. `sizes` slices out the regions of each size.
+
+    A band counts as a disc, and the next band as its ring.
+    """
 
     discs: sparse.csr_array
     rings: sparse.csr_array
@@ -60,11 +63,8 @@ def _discs(points: FloatArray) -> list[Family]:
     return families
 
 
-def _on_a_plane(points: FloatArray, metric: str) -> FloatArray:
-    """The two widest coordinates; on the globe, east and north of the sites' centre."""
-    if metric == "euclidean":
-        padded = np.column_stack([points, np.zeros(len(points))])
-        return padded[:, np.argsort(-np.ptp(padded, axis=0), kind="stable")[:2]]
+def _flattened(points: FloatArray) -> FloatArray:
+    """Points on the globe, as east and north of their centre."""
     x, y, z = points.mean(axis=0)
     lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
     east = [-np.sin(lon), np.cos(lon), 0]
@@ -96,7 +96,8 @@ def build_regions(coords: FloatArray, metric: str) -> Regions:
         points = site_tree(coords, metric).data
         families = _discs(points)
         if n_sites >= _LEAST_FOR_BANDS:
-            plane, narrow = _on_a_plane(points, metric), min(round(n_sites**0.5), _MOST_BANDS)
+            plane = points if metric == "euclidean" else _flattened(points)
+            narrow = min(round(n_sites**0.5), _MOST_BANDS)
             families += filter(None, (_bands(plane, narrow), _bands(plane, 2)))
     discs, rings = zip(*(pair for family in families for pair in family), strict=True)
     ends = np.cumsum([0, *map(len, families)]).tolist()
