@@ -208,8 +208,27 @@ by_equations <- function(carrier, ours, asked) {
   )
 }
 
+# lmerTest and emmeans ask pbkrtest for the same adjustment once per coefficient, term and grid, and
+# each time it works on matrices of rows by rows. Until the returned function is called, pbkrtest
+# repeats its last answer for the same estimate.
+remember_adjustment <- function() {
+  adjust <- pbkrtest::vcovAdj.lmerMod
+  put <- function(f) do.call(utils::assignInNamespace, list("vcovAdj.lmerMod", f, "pbkrtest"), envir = asNamespace("pbkrtest"))
+  last <- NULL
+  put(function(object, ...) {
+    estimate <- lme4::getME(object, c("theta", "beta", "sigma"))
+    if (!identical(estimate, last$estimate)) last <<- list(estimate = estimate, answer = adjust(object, ...))
+    last$answer
+  })
+  function() put(adjust)
+}
+
 infer <- function(left, right, data, contrasts, ours, asked) {
   carrier <- make_carrier(as_language(left), as_language(right), data, contrasts, ours)
+  if (ours$ddf == "kenward-roger" && requireNamespace("pbkrtest", quietly = TRUE)) {
+    restore <- remember_adjustment()
+    on.exit(suspendInterrupts(restore()))
+  }
   needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
   tests <- if (!is.null(asked$untestable)) list(skipped = asked$untestable) else attempt(needed, {
     if (ours$by_lmer) carrier$fit <- lmerTest::as_lmerModLmerTest(plain <- carrier$fit)
