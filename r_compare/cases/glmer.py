@@ -57,24 +57,21 @@ def _case(
     source: str | Callable[[], pd.DataFrame],
     formula: str,
     family: str,
-    expected: str = "agrees",
     slow: bool = False,
     **options: Any,
 ) -> Case:
-    from_r = isinstance(source, str)
+    packages = {"lme4"}
+    if family in ("gamma", "negative_binomial") or (family == "gaussian" and "link" in options):
+        packages.add("glmmTMB")
+    if isinstance(source, str):
+        packages.add(source.split("::")[0])
     load = partial(r_data, source) if isinstance(source, str) else source
-    by_tmb = family in ("gamma", "negative_binomial") or (family, options.get("link")) == (
-        "gaussian",
-        "log",
-    )
-    packages = {"lme4", *["glmmTMB"] * by_tmb, *str(source).split("::")[:from_r]}
     return Case(
         f"glmer-{name}",
         lambda: st.glmer(formula, load(), family, **options).compare_r(),
         tuple(sorted(packages)),
-        expected,
-        slow,
-        recorded=not from_r,
+        slow=slow,
+        recorded=not isinstance(source, str),
     )
 
 

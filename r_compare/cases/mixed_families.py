@@ -69,8 +69,10 @@ def simulated(
     return pd.DataFrame(columns | {"size": size, "w": size / 10})
 
 
-def _compare(data: Callable[[], pd.DataFrame], *model: str, **options: Any) -> Comparison:
-    return st.glmer(model[0], data(), model[1], **options).compare_r()
+def _compare(
+    data: Callable[[], pd.DataFrame], formula: str, family: str, **options: Any
+) -> Comparison:
+    return st.glmer(formula, data(), family, **options).compare_r()
 
 
 def _from_r(

@@ -1,5 +1,8 @@
 """Tests, tables and marginal means against lmerTest, pbkrtest and emmeans, on every linear model
-of the external corpus of other people's models."""
+of the external corpus of other people's models.
+
+`python -m r_compare.papers.mixed_inference [ID ...]` runs only those models, and publishes nothing.
+"""
 
 import sys
 import warnings
@@ -8,16 +11,15 @@ from collections import Counter
 import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
-from r_compare.trials.mixed_corpus import Entry, entries, load
+from r_compare.figures import markdown, publish
+from r_compare.trials.mixed_corpus import Entry, arguments, entries
 
 _PARTS = ("df", "anova", "anova(2)", "drop1", "emmeans")
 
 
 def outcome(entry: Entry, ddf: str) -> str:
     """Rows that disagree are printed, and so are the parts that R cannot do."""
-    extras = {"weights": ".w" * entry["weights"] or None, "offset": ".o" * entry["offset"] or None}
-    fit = st.lmer(entry["formula"], load(entry), REML=entry["REML"], ddf=ddf, **extras)  # type: ignore[arg-type]
+    fit = st.glmer(**arguments(entry) | {"ddf": ddf})
     comparison = fit.compare_r()
     if not comparison.ok:
         failed = comparison.table.query("verdict == 'disagrees'").iloc[:, :5]
@@ -45,7 +47,10 @@ def main() -> None:
             counts = Counter(outcome(entry, ddf) for entry in chosen)
         kinds = ("agrees", "R cannot do a part", "disagrees")
         rows.append({"Method": ddf.title(), "Models": len(chosen)} | {k: counts[k] for k in kinds})
-    publish("mixed-inference-corpus", pd.DataFrame(rows))
+    if wanted:
+        print(markdown(pd.DataFrame(rows)))
+    else:
+        publish("mixed-inference-corpus", pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

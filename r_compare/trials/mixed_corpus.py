@@ -18,6 +18,7 @@ from r_compare.data import external_path
 from r_compare.figures import publish
 from statera.mixed.api import specify
 from statera.mixed.r_check import compare_fit
+from statera.mixed.r_rows import DISTANCE, LLF_AT_OURS
 
 Entry = dict[str, Any]
 
@@ -67,8 +68,8 @@ def _confirmed(entry: Entry, result: st.mixed.GlmerResult) -> bool:
     except st.RError as error:
         print(result.formula, error)
         return False
-    decisive = "R's log-likelihood at", "errors from R's maximum"
-    return [row.verdict for row in rows if row.quantity.startswith(decisive)] == ["agrees"] * 2
+    verdicts = {row.quantity: row.verdict for row in rows}
+    return verdicts.get(LLF_AT_OURS) == verdicts.get(DISTANCE) == "agrees"
 
 
 def main() -> None:

@@ -30,3 +30,4 @@ def test_live(case):
     comparison = case.run()
     comparison.raise_if_failed()
     assert comparison.verdict == case.expected
+    assert not [note for note in comparison.notes if "cannot fit this model" in note]

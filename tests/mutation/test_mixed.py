@@ -5,6 +5,7 @@ import pytest
 import statera as st
 from r_compare.checks.glmer import ordinary_data
 from statera.mixed import GlmerResult
+from tests.mixed.test_r_proofs import confounded
 from tests.mixed.twins import grouped
 from tests.mutation import mutants
 from tests.mutation.mutants import Subject, assert_no_survivor, each
@@ -17,6 +18,8 @@ NARROW = {
     "kenward-roger": ["cov_params", "bse", "df", "pvalues", "anova"],
     "quadrature": ESTIMATES,
     "R differs": ESTIMATES,
+    "not identified": ["params", "cov_re", "random_effects", "sigma", "variance_components"],
+    "absorbed": ["params", "cov_re", "random_effects"],
 }
 
 
@@ -33,6 +36,13 @@ def above_r():
     return result
 
 
+def excused(formula):
+    """A fit that differs from R's in what the data does not identify."""
+    result = st.lmer(formula, confounded())
+    assert result.compare_r().verdict == "R differs"
+    return result
+
+
 def subject(name, *arguments, **options):
     return Subject(name, GlmerResult, partial(fit, *arguments, **options), PACKAGES, CALLS)
 
@@ -43,6 +53,13 @@ SUBJECTS = [
     subject("kenward-roger", "y ~ x + (1 | g)", "gaussian", ddf="kenward-roger"),
     subject("quadrature", "y ~ 1 + (x | g)", "poisson", nAGQ=3),
     Subject("R differs", GlmerResult, above_r, (*PACKAGES, "glmmTMB"), CALLS),
+    Subject(
+        "not identified",
+        GlmerResult,
+        partial(excused, "y ~ 1 + (1 | pair) + (0 + half || pair)"),
+        PACKAGES,
+    ),
+    Subject("absorbed", GlmerResult, partial(excused, "y ~ factor(g) + (x | g)"), PACKAGES),
 ]
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from statera._core.errors import RError
 
-_NA_INTEGER = -(2**31)
+_LARGEST_INTEGER = 2**31 - 1
 
 
 def _base(name: str) -> Any:
@@ -47,7 +47,8 @@ def _vector(values: Any) -> Any:
             _doubles(np.where(factor.codes < 0, np.nan, factor.codes + 1.0))
         )
         vector.do_slot_assign("levels", _text(factor.categories))
-        return _base("class<-")(vector, _text(["ordered", "factor"][not factor.ordered :]))
+        classes = ["ordered", "factor"] if factor.ordered else ["factor"]
+        return _base("class<-")(vector, _text(classes))
     kind = values.dtype.kind
     if kind not in "biuf":
         return _text(values)
@@ -56,7 +57,7 @@ def _vector(values: Any) -> Any:
     numbers = np.asarray(values, dtype=np.float64)
     if kind == "b":
         return _base("as.logical")(_doubles(numbers))
-    if kind in "iu" and not (np.abs(numbers) > -_NA_INTEGER - 1).any():
+    if kind in "iu" and not (np.abs(numbers) > _LARGEST_INTEGER).any():
         return _base("as.integer")(_doubles(numbers))
     return _doubles(numbers)
 
@@ -98,10 +99,8 @@ def from_r(value: Any) -> Any:
     if kind == "NILSXP":
         return None
     if kind == "VECSXP":
-        names, items = (
-            _attribute(value, "names"),
-            [from_r(_item(value, i)) for i in range(len(value))],
-        )
+        names = _attribute(value, "names")
+        items = [from_r(_item(value, i)) for i in range(len(value))]
         if names is None:
             return items
         named = dict(zip(names, items, strict=True))

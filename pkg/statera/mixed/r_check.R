@@ -28,9 +28,11 @@ random_terms <- function(columns, labels) {
   })
 }
 
+# R may write a:b as b:a, or in parentheses.
+same_group <- function(ours, theirs) setequal(strsplit(ours, ":")[[1]], strsplit(gsub("[()]", "", theirs), ":")[[1]])
+
 our_covariance <- function(ours, term) {
-  same <- function(g) setequal(strsplit(g$name, ":")[[1]], strsplit(gsub("[()]", "", term$group), ":")[[1]])
-  g <- Filter(same, ours$groups)[[1]]
+  g <- Filter(function(g) same_group(g$name, term$group), ours$groups)[[1]]
   at <- match(term$effects, g$effects)
   g$covariance[at, at, drop = FALSE]
 }
@@ -113,13 +115,14 @@ scale_power <- function(family) {
   round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(3))
 }
 
+tmb_control <- function() glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
+
 tmb_free_theta <- function(sigma) {
   root <- t(chol(sigma + diag(1e-8 * diag(sigma) + 1e-20, nrow(sigma))))
   c(log(rowSums(root^2)) / 2, t(root / diag(root))[upper.tri(root)])
 }
 
 fit_tmb <- function(model) {
-  control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
   power <- scale_power(model$family)
   extra <- list()
   if (model$family == "gaussian" && !is.null(model$data$.weights)) {  # precisions, as in lme4
@@ -135,7 +138,7 @@ fit_tmb <- function(model) {
     plain <- call_with(quote(glm), without, family = r_family(model$family, model$link), mustart = quote(.start))
     extra$start <- list(beta = as.numeric(na.omit(coef(plain))))
   }
-  fit <- do.call(call_with, c(list(quote(glmmTMB::glmmTMB), model, family = r_family(model$family, model$link), control = control), extra), quote = TRUE)
+  fit <- do.call(call_with, c(list(quote(glmmTMB::glmmTMB), model, family = r_family(model$family, model$link), control = tmb_control()), extra), quote = TRUE)
   terms <- random_terms(fit$modelInfo$reTrms$cond$cnms, model$labels)
   beta <- glmmTMB::fixef(fit)$cond
   kept <- names(beta)[!is.na(beta)]
@@ -161,7 +164,7 @@ fit_tmb <- function(model) {
 fit_model <- function(left, right, data, options, ours) {
   expanded <- expand_double_bars(right, data)
   options["contrasts"] <- list(contrast_list(options$contrasts, right, data))
-  right <- if (is.null(data$.offset)) expanded$right else call("+", expanded$right, quote(offset(.offset)))
+  right <- with_offset(expanded$right, data)
   model <- c(list(formula = make_formula(left, right), data = expanded$data, labels = expanded$labels), options)
   fitted <- if (options$package == "lme4") fit_lme4(model) else fit_tmb(model)
   if (is.null(ours) || length(ours$beta) != ncol(fitted$x)) fitted$out else at_our_estimate(model, fitted, ours)

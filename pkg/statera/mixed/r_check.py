@@ -1,12 +1,11 @@
 """glmer in R: lme4, or glmmTMB where lme4 does not maximise the real likelihood."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import InputError
+from statera._core.errors import InputError, RError, RUnavailableError
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
@@ -15,11 +14,17 @@ from statera._r import session
 from statera._r.comparison import Row, weigh
 from statera.mixed import r_predictors
 from statera.mixed.api import specify
+from statera.mixed.conditional import linear_predictor
+from statera.mixed.fitted import Fitted
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.r_formula import FormulaInR
-from statera.mixed.r_rows import NOT_CHECKED, SCRIPTS, proof_against_r, random_parts, weigh_mixed
+from statera.mixed.r_predictors import LITERAL
+from statera.mixed.r_rows import NOT_CHECKED, SCRIPTS, weigh_mixed
+from statera.mixed.r_values import Value, coefficient_names, random_parts
 from statera.mixed.response_results import ResponseResult
+
+_LEAST_CHANCE = 1e-10  # below it, lme4's 1 - mu has too few digits for differences
 
 
 class Findings(NamedTuple):
@@ -32,23 +37,23 @@ class Findings(NamedTuple):
     not_checked: dict[str, str]
 
 
-def _options(spec: Specification) -> dict[str, Any]:
+def _options(spec: Specification, package: str) -> Value:
     family = spec.family
-    package = "glmmTMB" if family.has_scale and not family.is_linear else "lme4"
-    if r_predictors.is_beyond_lme4(spec):
-        package = r_predictors.choose_package(spec)
     return {"family": family.name, "link": family.link, "reml": spec.reml, "package": package}
 
 
 def _run(
-    spec: Specification, names: FormulaInR, options: dict[str, Any], ours: Any
+    spec: Specification, record: Fitted | None, options: Value, ours: Value | None
 ) -> session.RRun:
-    arguments = r_predictors.call_arguments(spec, names) | {"options": options, "ours": ours}
+    if options["package"] == LITERAL or r_predictors.is_beyond_lme4(spec):
+        return r_predictors.run(spec, record, options)
+    arguments = r_predictors.call_arguments(spec, FormulaInR(spec.formula, spec.raw))
+    arguments |= {"options": options, "ours": ours}
     packages = list(dict.fromkeys(["lme4", options["package"]]))
     return session.run_script(SCRIPTS, "fit_glmer", arguments, packages)
 
 
-def _response_rows(fit: ResponseResult, value: dict[str, Any]) -> list[Row]:
+def _response_rows(fit: ResponseResult, value: Value) -> list[Row]:
     r, sigma = value["by_row"], value["sigma_at_ours"].item()
     distribution = fit.record().model.response.family.distribution
     sigma = sigma if fit.disp is None else np.nan
@@ -66,22 +71,47 @@ def _response_rows(fit: ResponseResult, value: dict[str, Any]) -> list[Row]:
     ]
 
 
-def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
-    """Everything but the tests and tables, which `r_inference` weighs."""
-    options, names = _options(spec) | {"by_row": True}, FormulaInR(spec.formula, spec.raw)
-    beyond = r_predictors.is_beyond_lme4(spec)
-    call = partial(r_predictors.run, spec, fit.record()) if beyond else partial(_run, spec, names)
-    rows, run, notes = weigh_mixed(fit, names, options, call, own_errors=True)
+def _compare_with(package: str, fit: ResponseResult, spec: Specification, *notes: str) -> Findings:
+    rows, run, remarks = weigh_mixed(
+        fit,
+        FormulaInR(spec.formula, spec.raw),
+        _options(spec, package) | {"by_row": True},
+        lambda options, ours: _run(spec, fit.record(), options, ours),
+        own_errors=True,
+    )
     if "by_row" in run.value:
         rows += _response_rows(fit, run.value)
     if "others" in run.value:
-        proof = proof_against_r(run.value, options["package"])
-        further, remarks = r_predictors.weigh_further(fit, spec, run.value, proof)
-        rows, notes = rows + further, notes + remarks
-    drawn = dict.fromkeys(
-        ["simulate", "bootstrap", *["monte_carlo"] * bool(fit.monte_carlo)], "random"
-    )
-    return Findings(options["package"], rows, [run], notes, NOT_CHECKED | drawn)
+        further, more = r_predictors.weigh_further(fit, spec, run.value, package)
+        rows, remarks = rows + further, remarks + more
+    drawn = ["simulate", "bootstrap", *(["monte_carlo"] if fit.monte_carlo else [])]
+    not_checked = NOT_CHECKED | dict.fromkeys(drawn, "random")
+    return Findings(package, rows, [run], [*notes, *remarks], not_checked)
+
+
+def _least_chance(record: Fitted) -> float:
+    """The smallest fitted probability of a success or failure that did occur."""
+    response = record.model.response
+    mu = response.family.mean(linear_predictor(record.estimate, record.model.matrices))
+    return float(np.concatenate([mu[response.y > 0], 1 - mu[response.y < 1]]).min())
+
+
+def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
+    """Everything but the tests and tables, which `r_inference` weighs. Where R's package cannot
+    compute a Laplace approximation, the literal one stands in."""
+    record, package = fit.record(), r_predictors.choose_package(spec)
+    if package == LITERAL or record.estimate.points > 1:
+        return _compare_with(package, fit, spec)
+    binomial_by_lme4 = (package, spec.family.name) == ("lme4", "binomial")
+    if binomial_by_lme4 and _least_chance(record) < _LEAST_CHANCE:
+        why = f"An outcome has a fitted probability below {_LEAST_CHANCE:g}, which lme4 rounds."
+        return _compare_with(LITERAL, fit, spec, why)
+    try:
+        return _compare_with(package, fit, spec)
+    except RUnavailableError:
+        raise
+    except RError as error:
+        return _compare_with(LITERAL, fit, spec, f"{package} cannot fit this model. {error}")
 
 
 @stored("mixed.r_fit", was="r.glmer_bridge.RMixedFit")
@@ -99,7 +129,7 @@ class RMixedFit(Reported):
 
     def __init__(self, run: session.RRun, names: FormulaInR, package: str) -> None:
         value, self.package, self.formula = run.value, package, names.formula.text
-        labels = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
+        labels = coefficient_names(value, names)
         self.params, self.bse = pd.Series(value["beta"], labels), pd.Series(value["errors"], labels)
         self.llf, self.sigma, self.nobs = (
             np.asarray(value[k]).item() for k in ("llf", "sigma", "rows")
@@ -142,12 +172,10 @@ def glmer(
     """
     usual = formula, data, family, nAGQ, link, weights, offset, REML, None, contrasts
     spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta)
-    names, options = FormulaInR(spec.formula, spec.raw), _options(spec)
-    if spec.points > 1 and options["package"] != "lme4":
+    names, package = FormulaInR(spec.formula, spec.raw), r_predictors.choose_package(spec)
+    if spec.points > 1 and package != "lme4":
         raise InputError("R has no quadrature for this family; use nAGQ=1.")
-    options |= {"points": spec.points, "contrasts": names.contrasts()}
-    if options["package"] == r_predictors.LITERAL:
+    if package == LITERAL:
         raise InputError("Neither lme4 nor glmmTMB maximises this model's likelihood.")
-    beyond = r_predictors.is_beyond_lme4(spec)
-    run = r_predictors.run(spec, None, options) if beyond else _run(spec, names, options, None)
-    return RMixedFit(run, names, options["package"])
+    options = _options(spec, package) | {"points": spec.points, "contrasts": names.contrasts()}
+    return RMixedFit(_run(spec, None, options, None), names, package)

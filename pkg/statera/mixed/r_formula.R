@@ -56,6 +56,7 @@ C <- function(x, contr = "treatment", base = 1) {
 make_formula <- function(left, right) eval(call("~", left, right), new.env(parent = environment(make_formula)))
 add <- function(terms) Reduce(function(a, b) call("+", a, b), terms)
 bar <- function(effects, group) call("(", call("|", effects, group))
+with_offset <- function(right, data) if (is.null(data$.offset)) right else call("+", right, quote(offset(.offset)))
 is_call_to <- function(x, name) is.call(x) && identical(x[[1]], as.name(name))
 
 # lme4's || leaves a factor's slopes correlated, so each of its columns becomes a term of its own.

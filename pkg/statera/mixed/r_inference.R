@@ -25,7 +25,7 @@ make_carrier <- function(left, right, data, contrasts, ours) {
     right <- call("+", right, bar(1, quote(.pair)))
   }
   expanded <- expand_double_bars(plain_bars(right), data)
-  right <- if (is.null(data$.offset)) expanded$right else call("+", expanded$right, quote(offset(.offset)))
+  right <- with_offset(expanded$right, data)
   theta <- NULL
   stay <- function(fn, par, lower, upper, control) list(par = theta, fval = fn(theta), conv = 0)
   control <- lme4::lmerControl(
@@ -65,6 +65,17 @@ finer_covariance <- function(fit) {
   bends <- eigen(numDeriv::hessian(deviance, c(fit@theta, sigma(fit)), method.args = list(d = 0.005)), TRUE)
   curved <- bends$values > 1e-8
   2 * bends$vectors[, curved] %*% (t(bends$vectors[, curved]) / bends$values[curved])
+}
+
+# The fit as lmerTest takes it. `df` are our Satterthwaite degrees of freedom, if there are any.
+for_lmer_test <- function(plain, df) {
+  fit <- lmerTest::as_lmerModLmerTest(plain)
+  gap <- if (is.null(df)) 0 else max(abs(coef(summary(fit))[, "df"] / df - 1))
+  if (gap > 2e-4) {
+    fit@vcov_varpar <- finer_covariance(plain)
+    message(sprintf("lmerTest's degrees of freedom differ by %.2g%%; its Hessian is worked out again in finer steps.", 100 * gap))
+  }
+  fit
 }
 
 recoded <- function(fit, scheme) {
@@ -191,8 +202,7 @@ by_equations <- function(carrier, ours, asked) {
   fixed <- seq_len(ncol(x))
   prior <- Matrix::Diagonal(x = rep(0:1, c(ncol(x), ncol(carrier$a))))
   information <- function(rows) Matrix::forceSymmetric(Matrix::crossprod(both[rows, ], weight[rows] * both[rows, ]) + prior)
-  same <- function(name) setequal(strsplit(asked$group, ":")[[1]], strsplit(gsub("[()]", "", name), ":")[[1]])
-  group <- fit@flist[[Filter(same, names(fit@flist))[1]]]
+  group <- fit@flist[[Find(function(name) same_group(asked$group, name), names(fit@flist))]]
   steps <- sapply(asked$levels, function(level) {
     rows <- which(group == level)
     as.numeric(Matrix::solve(information(-rows), Matrix::crossprod(both[rows, , drop = FALSE], score[rows])))[fixed]
@@ -231,11 +241,7 @@ infer <- function(left, right, data, contrasts, ours, asked) {
   }
   needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
   tests <- if (!is.null(asked$untestable)) list(skipped = asked$untestable) else attempt(needed, {
-    if (ours$by_lmer) carrier$fit <- lmerTest::as_lmerModLmerTest(plain <- carrier$fit)
-    if (ours$ddf == "satterthwaite" && max(gap <- abs(coef(summary(carrier$fit))[, "df"] / asked$df - 1)) > 2e-4) {
-      carrier$fit@vcov_varpar <- finer_covariance(plain)
-      message(sprintf("lmerTest's degrees of freedom differ by %.2g%%; its Hessian is worked out again in finer steps.", 100 * max(gap)))
-    }
+    if (ours$by_lmer) carrier$fit <- for_lmer_test(carrier$fit, asked$df)
     (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked)
   })
   list(

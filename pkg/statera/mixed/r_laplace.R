@@ -35,6 +35,13 @@ family_law <- function(name, trials, precision) {
   )
 }
 
+# The logarithms of mu and 1 - mu, for a link that is a quantile function; otherwise NULL. R's own
+# inverse links stop 2e-16 short of 0 and 1, and 1 - mu loses its digits long before that.
+log_chances <- function(link, eta) {
+  cdf <- switch(link, logit = plogis, probit = pnorm, cauchit = pcauchy, cloglog = function(eta, ...) pexp(exp(eta), ...))
+  if (!is.null(cdf)) list(success = cdf(eta, log.p = TRUE), failure = cdf(eta, lower.tail = FALSE, log.p = TRUE))
+}
+
 # The power of sigma that is the dispersion parameter.
 dispersion_power <- function(family) switch(family, gaussian = 2, gamma = , inverse_gaussian = -2, 1)
 
@@ -45,8 +52,13 @@ row_law <- function(model, y, trials, w) {
   link <- make.link(model$link)
   if (precise) w <- 1
   mixes <- model$family %in% c("binomial", "beta_binomial", "poisson", "negative_binomial", "nbinom1")
+  chances_at <- function(etas) if (model$family == "binomial") log_chances(model$link, etas$mean)
+  won <- round(y * trials)
+  ways <- lchoose(trials, won)
   log_density <- function(etas) suppressWarnings({
-    value <- law$log(y, link$linkinv(etas$mean), exp(etas$disp))
+    chances <- chances_at(etas)
+    value <- if (is.null(chances)) law$log(y, link$linkinv(etas$mean), exp(etas$disp))
+             else ways + won * chances$success + (trials - won) * chances$failure
     if (!link$valideta(etas$mean)) return(NaN * y)
     if (is.null(etas$zi)) return(w * value)
     zero <- plogis(etas$zi)
@@ -67,8 +79,10 @@ row_law <- function(model, y, trials, w) {
     suppressWarnings(w * law$log(y, mean_at(low), d))
   }
   by_row <- function(etas, unit) {
-    mu <- link$linkinv(etas$mean)
+    chances <- chances_at(etas)
+    mu <- if (is.null(chances)) link$linkinv(etas$mean) else exp(chances$success)
     d <- exp(etas$disp)
+    variance <- if (is.null(chances)) law$variance(mu, d) else pmax(exp(chances$success + chances$failure), 1e-300) / trials
     zero <- if (is.null(etas$zi)) 0 * mu else plogis(etas$zi)
     own <- law$mean(mu, d)
     miss <- y - (1 - zero) * own
@@ -76,7 +90,7 @@ row_law <- function(model, y, trials, w) {
     found <- list(
       link = etas$mean, mean = (1 - zero) * own, conditional = own, zprob = zero, response = miss,
       disp = d^(1 / dispersion_power(model$family)),
-      pearson = miss * sqrt(w * unit / ((1 - zero) * (law$variance(mu, d) + zero * own^2))),
+      pearson = miss * sqrt(w * unit / ((1 - zero) * (variance + zero * own^2))),
       deviance = sign(miss) * sqrt(pmax(2 * unit * (best - log_density(etas)), 0))
     )
     lapply(found, function(values) signif(unname(values), 7))

@@ -43,7 +43,8 @@ predictor_design <- function(right, data, used, contrasts) {
     1
   })
   found <- qr(x, tol = 1e-7)
-  list(x = x[, sort(found$pivot[seq_len(found$rank)]), drop = FALSE], offset = c(model.offset(frame), rep(0, sum(used)))[seq_len(sum(used))], terms = terms)
+  offset <- if (is.null(model.offset(frame))) numeric(sum(used)) else c(model.offset(frame))
+  list(x = x[, sort(found$pivot[seq_len(found$rank)]), drop = FALSE], offset = offset, terms = terms)
 }
 
 tmb_family <- function(name, link) {
@@ -78,8 +79,7 @@ fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
     sides$disp <- make_formula(1, add(c(sides$disp[[2]], quote(offset(.spread)))))[-2]
   }
   model$formula <- make_formula(left, sides$mean[[2]])
-  control <- glmmTMB::glmmTMBControl(optCtrl = list(iter.max = 1e3, eval.max = 2e3), rank_check = "adjust")
-  extra <- list(family = tmb_family(model$family, model$link), REML = model$reml, control = control, se = with_errors)
+  extra <- list(family = tmb_family(model$family, model$link), REML = model$reml, control = tmb_control(), se = with_errors)
   extra$ziformula <- sides$zi
   extra$dispformula <- sides$disp
   constant <- function(sigma) unit * dispersion_power(model$family) * log(if (model$has_sigma) sigma else min(max(sigma, 1 / POISSON_THETA), POISSON_THETA))
@@ -166,7 +166,7 @@ check_predictors <- function(left, rights, data, options, ours) {
   left <- as_language(left)
   data <- without_empty_rows(left, data)
   rights <- lapply(rights, as_language)
-  if (!is.null(data$.offset)) rights$mean <- call("+", rights$mean, quote(offset(.offset)))
+  rights$mean <- with_offset(rights$mean, data)
   used <- complete_rows(left, rights, data)
   codings <- lapply(rights, function(right) contrast_list(options$contrasts, without_terms(right)[[2]], data))
   options["contrasts"] <- list(do.call(c, unname(codings)))
