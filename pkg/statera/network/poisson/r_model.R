@@ -270,7 +270,7 @@ literal_at <- function(estimate, design, model, second = TRUE) {
     precision <- estimate$node_sd^-2
     nodes <- literal_nodes(b, u, precision, found, design, model)
     A <- nodes$cross / nodes$pivot
-    s <- s - nodes$terms %*% A
+    s <- scale(s - nodes$terms %*% A, scale = FALSE) * sqrt(nrow(s) / max(nrow(s) - 1, 1))
     H <- H - crossprod(A, nodes$cross)
     prior <- precision * crossprod(A)
     if (model$adjusted) {
@@ -291,7 +291,15 @@ literal_at <- function(estimate, design, model, second = TRUE) {
   }
   B <- crossprod(s[, kept, drop = FALSE])
   out$cov <- H * NA
-  out$cov[kept, kept] <- inverse %*% (B + prior[kept, kept]) %*% inverse
+  out$cov[kept, kept] <- inverse %*% B %*% inverse
+  if (length(u)) {
+    w <- pmax(1 - precision / nodes$pivot, 0)
+    lagged <- with(model$at, c(lags, decay, network_season, own_season))
+    C <- crossprod(sqrt(w) * A %*% diag(model$adjusted * (seq_along(b) %in% lagged)))[kept, kept]
+    J <- inverse + inverse %*% C %*% inverse
+    g <- J %*% colSums(precision * w * u * A)[kept]
+    out$cov[kept, kept] <- J %*% (B + prior[kept, kept] + C) %*% J + tcrossprod(g) / (sum(w^2) / 2 + 1e-300)
+  }
   out$se <- sqrt(diag(out$cov))
   m <- length(b) + out$edf
   out$ic <- c(2 * m, m * log(nrow(model$y)), 2 * (sum(inverse * B) + out$edf)) - 2 * found$llf
