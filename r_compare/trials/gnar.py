@@ -34,6 +34,14 @@ def _fit(y: Any, net: Network, **options: Any) -> tuple[Any, bool]:
     return fit, any("not centred" in str(each.message) for each in caught)
 
 
+def _network_test(fit: Any) -> tuple[bool, bool]:
+    """Whether beta is significant at 5%, and whether reading that warned of the errors."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = fit.pvalues["beta1.1"] < 0.05
+    return found, any("too small" in str(each.message) for each in caught)
+
+
 def _without_effect() -> dict[str, Draw]:
     speeds, stations = wind()
 
@@ -57,6 +65,9 @@ def _without_effect() -> dict[str, Draw]:
         "Lognormal": lambda r: (np.exp(noise(r)), NET),
         "Around 10, correlation 0.5": lambda r: (10 + noise(r) + noise(r)[:, :1], NET),
         "Irish wind, 300 days shuffled": lambda r: (r.choice(speeds.to_numpy(), 300), stations),
+        "Correlation 0.2": lambda r: (10 + noise(r) + noise(r)[:, :1] / 2, NET),
+        "Independent, 30 times": lambda r: (10 + noise(r)[:30], NET),
+        "Correlation 0.5, 30 times": lambda r: (10 + (noise(r) + noise(r)[:, :1])[:30], NET),
     }
 
 
@@ -69,14 +80,13 @@ def size(runs: int = 1000) -> pd.DataFrame:
             y, net = draw(rng)
             plain, warned = _fit(y, net)
             classical, robust = (
-                st.gnar(y, net, [1], intercept="node", cov_type=kind)
+                _network_test(_fit(y, net, intercept="node", cov_type=kind)[0])
                 for kind in ("classical", "robust")
             )
-            rejects = [fit.pvalues["beta1.1"] < 0.05 for fit in (plain, classical, robust)]
-            noted = len(found) < runs // 10 and "too small" in "".join(classical.summary().notes)
-            found.append([rejects[0], warned, *rejects[1:], noted * runs / max(runs // 10, 1)])
+            unwarned = classical[0] and not classical[1]
+            found.append([_network_test(plain)[0], warned, *classical, unwarned, robust[0]])
         rows.append((name, *100 * np.mean(found, axis=0)))
-    columns = ["No intercept", "It warns", "Intercepts", "Intercepts, robust", "Summary's note"]
+    columns = "No intercept", "It warns", "Intercepts", "Errors warn", "Found unwarned", "Robust"
     return pd.DataFrame(rows, columns=["Noise", *(f"{name} (%)" for name in columns)])
 
 
@@ -95,9 +105,8 @@ def false_warnings(runs: int = 500) -> pd.DataFrame:
         rng, warned = np.random.default_rng([SEED, 100 + number]), 0
         for _ in range(runs):
             shock = {"exog": rng.normal(size=n_times), "lambdas": [[common]]}
-            warned += _fit(simulate_gnar(NET, n_times, [alpha], [[beta]], seed=rng, **shock), NET)[
-                1
-            ]
+            y = simulate_gnar(NET, n_times, [alpha], [[beta]], seed=rng, **shock)
+            warned += _fit(y, NET)[1]
         rows.append((name, 100 * warned / runs))
     return pd.DataFrame(rows, columns=["Process", "It warns (%)"])
 

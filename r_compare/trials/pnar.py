@@ -201,19 +201,22 @@ def outbreaks(options: dict[str, Any], every: int = 1, n_sim: int = 1000) -> dic
     return {name: f"{100 * np.mean(x):.1f} of {len(x)}" for name, x in hits.items()}
 
 
-def _simulated(kind: str, network_effect: float = 0.0) -> Callable[[int], tuple[Any, Network]]:
+def _simulated(
+    network_effect: float = 0.0, level_sd: float = 0.0, wave: float = 0.0, **options: Any
+) -> Callable[[int], tuple[pd.DataFrame, Network]]:
+    """`level_sd` and the amplitude `wave` of a season of 12 are those of the log baseline."""
+
     def draw(seed: int) -> tuple[pd.DataFrame, Network]:
         rng = np.random.default_rng(seed)
         net = Network.random_bernoulli(40, 0.1, seed=rng)
-        levels = np.exp(0.6 * rng.normal(size=40)) if kind == "levels" else np.ones(40)
-        spread = {"overdispersion": 0.5, "shared_overdispersion": 0.3} if kind == "spread" else {}
-        y = simulate_pnar(
-            net, [0, network_effect, 0.4, 1], 120, covariates=levels, seed=rng, **spread
-        )
-        if kind == "season":
-            wave = np.exp(0.6 * np.sin(2 * np.pi * np.arange(120) / 12))
+        levels = np.exp(level_sd * rng.normal(size=40)) if level_sd else np.ones(40)
+        params = [0, network_effect, 0.4, 1]
+        y = simulate_pnar(net, params, 120, covariates=levels, seed=rng, **options)
+        if wave:
+            counts, baseline = y.to_numpy(copy=True), np.exp(wave * np.sin(np.pi * y.index / 6))
             for t in range(1, 120):
-                y.iloc[t] = rng.poisson(wave[t] + 0.4 * y.iloc[t - 1])
+                counts[t] = rng.poisson(baseline[t] + 0.4 * counts[t - 1])
+            y = pd.DataFrame(counts)
         return y, net
 
     return draw
@@ -225,50 +228,68 @@ def _shuffled(seed: int) -> tuple[pd.DataFrame, Network]:
 
 
 TRUTHS = {
-    "Poisson": _simulated("plain"),
-    "Overdispersed, with common shocks": _simulated("spread"),
-    "Nodes differ in level": _simulated("levels"),
-    "A common season": _simulated("season"),
+    "Poisson": _simulated(),
+    "Overdispersed, with common shocks": _simulated(overdispersion=0.5, shared_overdispersion=0.3),
+    "Nodes differ in level": _simulated(level_sd=0.6),
+    "Nodes differ slightly": _simulated(level_sd=0.15),
+    "A common season": _simulated(wave=0.6),
+    "A faint common season": _simulated(wave=0.15),
     "Burglaries, blocks shuffled": _shuffled,
-    "Poisson, network effect 0.05 (power)": _simulated("plain", 0.05),
+    "Poisson, network effect 0.05 (power)": _simulated(0.05),
+    "Poisson, network effect 0.4": _simulated(0.4),
 }
 FULL = {"family": NB, "season": 12, "seasonal": "baseline", "node_effects": True}
 
 
+def _finds_effect(fit: Any) -> tuple[bool, bool]:
+    """Whether the network effect is significant, one-sided at 5%, and whether reading it warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return fit.tvalues["beta11"] > 1.645, bool(caught)
+
+
 def network_test(truth: str, runs: int, first_seed: int = 0) -> dict[str, Any]:
-    """Per cent of series in which the network effect is found, one-sided at 5%; and in which the
-    default's summary names a remedy."""
+    """Per cent of series in which a network effect is found, and in which the test warns."""
     tally = []
     for seed in range(first_seed, first_seed + runs):
         y, net = TRUTHS[truth](seed)
-        default, full = st.pnar(y, net), st.pnar(y, net, exog=y.mean(axis=1).shift(), **FULL)
-        advised = any("=" in note for note in default.summary().notes)
-        tally.append([default.tvalues["beta11"] > 1.645, advised, full.tvalues["beta11"] > 1.645])
-    shares = zip(["Default", "Default, advised", "Full"], 100 * np.mean(tally, axis=0), strict=True)
+        found, warned = _finds_effect(st.pnar(y, net))
+        full = _finds_effect(st.pnar(y, net, exog=y.mean(axis=1).shift(), **FULL))
+        tally.append([found, warned, found and not warned, *full])
+    columns = "Default", "It warns", "Found unwarned", "Full", "Full warns"
+    shares = zip(columns, 100 * np.mean(tally, axis=0), strict=True)
     return {"Truth": truth, "Series": runs} | dict(shares)
 
 
+# Nodes, times, the sd of the log baselines, and their median.
+EFFECT_DESIGNS = (50, 200, 0.5, 0.5), (50, 60, 1.0, 0.5), (300, 60, 0.5, 0.5), (500, 15, 1.0, 5.0)
+
+
 def node_effects(
-    n_nodes: int, n_times: int, runs: int, first_seed: int = 0
+    n_nodes: int,
+    n_times: int,
+    runs: int,
+    first_seed: int = 0,
+    level_sd: float = 0.5,
+    level: float = 0.5,
 ) -> list[dict[str, Any]]:
-    """Estimates of network and own effects of 0.3, where the nodes' log baselines have sd 0.5."""
+    """Estimates of network and own effects of 0.3, where the nodes' baselines are lognormal."""
     found: dict[Any, list[Any]] = {False: [], "penalised": [], True: []}
     for seed in range(first_seed, first_seed + runs):
         rng = np.random.default_rng(seed)
         net = Network.random_bernoulli(n_nodes, 6 / n_nodes, seed=rng)
-        levels = np.exp(0.5 * rng.normal(size=n_nodes))
+        levels = np.exp(level_sd * rng.normal(size=n_nodes))
         y = simulate_pnar(
-            net, [0, 0.3, 0.3, 0.5], n_times, covariates=levels, overdispersion=0.3, seed=rng
+            net, [0, 0.3, 0.3, level], n_times, covariates=levels, overdispersion=0.3, seed=rng
         )
         for how, rows in found.items():
             fit = st.pnar(y, net, family=NB, node_effects=how)
-            lags = fit.params.iloc[1:3]
-            rows.append(
-                [*lags, fit.node_sd, *(100 * ((lags - 0.3).abs() < 1.96 * fit.bse.iloc[1:3]))]
-            )
-    columns = "Network", "Own", "sd", "Network covered", "Own covered"
+            warned, lags = _finds_effect(fit)[1], fit.params.iloc[1:3]
+            covered = (lags - 0.3).abs() < 1.96 * fit.bse.iloc[1:3]
+            rows.append([*lags, fit.node_sd, *(100 * covered), 100 * warned])
+    columns = "Network", "Own", "sd", "Network covered", "Own covered", "It warns"
     return [
-        {"N": n_nodes, "T": n_times, "node_effects": how}
+        {"N": n_nodes, "T": n_times, "True sd": level_sd, "node_effects": how}
         | dict(zip(columns, np.mean(rows, axis=0), strict=True))
         for how, rows in found.items()
     ]
@@ -293,10 +314,12 @@ def main() -> None:
         rows = [{"Model": name} | outbreaks(options) for name, options in models.items()]
         publish("pnar-outbreaks", pd.DataFrame(rows))
     if "network" in wanted:
-        rows = [network_test(x, 30 if "Burglaries" in x else 100, 1000) for x in TRUTHS]
+        rows = [network_test(x, 30 if "Burglaries" in x else 200, 1000) for x in TRUTHS]
         publish("pnar-network-test", pd.DataFrame(rows))
     if "effects" in wanted:
-        rows = node_effects(50, 200, 50, 1000) + node_effects(300, 60, 50, 1000)
+        rows = []
+        for n_nodes, n_times, *levels in EFFECT_DESIGNS:
+            rows += node_effects(n_nodes, n_times, 400 if n_nodes < 100 else 200, 1000, *levels)
         publish("pnar-node-effects", pd.DataFrame(rows))
 
 

@@ -104,14 +104,6 @@ def test_a_small_bias_warns_only_where_it_is_the_whole_effect():
         assert st.gnar(y, net, [1, 1], intercept="node").pvalues["alpha2"] < 0.05  # truly 0
 
 
-def test_the_summary_says_when_classical_errors_are_too_small():
-    rng = np.random.default_rng(0)
-    alone, shared = rng.normal(size=(300, 30)), rng.normal(size=(300, 1))
-    assert "too small" not in repr(st.gnar(alone, NET))
-    assert "too small" in repr(st.gnar(alone + shared, NET))
-    assert "too small" not in repr(st.gnar(alone + shared, NET, cov_type="robust"))
-
-
 @pytest.mark.parametrize(
     "make",
     [

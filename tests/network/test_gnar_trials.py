@@ -4,9 +4,12 @@ from r_compare.trials import gnar
 
 def test_intercepts_restore_the_size_of_the_network_test():
     table = gnar.size(20).set_index("Noise")
-    assert table["It warns (%)"].min() >= 90
+    assert table["It warns (%)"][:7].min() >= 90
     assert table["No intercept (%)"].mean() > 80
-    assert table["Intercepts, robust (%)"].mean() < 10
+    assert table["Robust (%)"].mean() < 10
+    warns = table["Errors warn (%)"]
+    correlated = warns.index.str.contains("orrelation|wind")
+    assert warns[correlated].min() >= 75 and warns[~correlated].mean() < 2
 
 
 def test_centred_series_seldom_warn():

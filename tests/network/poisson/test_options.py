@@ -277,10 +277,26 @@ def test_trial_node_effects_leave_the_lags_unbiased():
     assert abs(adjusted["Network"] - 0.3) < 0.02 < 0.05 < 0.3 - penalised["Network"]
 
 
+@pytest.mark.parametrize(("n_nodes", "n_times", "runs"), [(40, 60, 150), (1000, 15, 25)])
+def test_errors_with_node_effects_match_the_spread_of_the_estimates(n_nodes, n_times, runs):
+    """Without their own terms, errors are a fifth too small here, and four times too large."""
+    estimates, errors = [], []
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        net = Network.random_bernoulli(n_nodes, 6 / n_nodes, seed=rng)
+        levels = rng.lognormal(0, 1 if n_nodes < 100 else 0.5, n_nodes)
+        options = {"covariates": levels, "overdispersion": 0.3, "burn_in": 20, "seed": rng}
+        y = simulate_pnar(net, [0, 0.3, 0.3, 0.5], n_times, **options)
+        fit = pnar(y, net, family=NB, node_effects=True)
+        estimates.append(fit.params["beta11"])
+        errors.append(fit.bse["beta11"])
+    assert 0.9 < np.mean(errors) / np.std(estimates) < 1.6
+
+
 def test_trial_a_common_season_is_flagged_and_can_be_modelled():
     found = trials.network_test("A common season", 10)
-    assert found["Default, advised"] == 100 and found["Full"] <= 20
-    assert trials.network_test("Poisson", 10)["Default, advised"] == 0
+    assert found["It warns"] == 100 and found["Full"] <= 20 and found["Full warns"] == 0
+    assert trials.network_test("Poisson", 10)["It warns"] == 0
 
 
 def test_trial_influenza_beats_hhh4_and_covers_its_outbreaks():

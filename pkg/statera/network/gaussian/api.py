@@ -10,7 +10,7 @@ from statera._core.arguments import check_choice
 from statera._core.blas import one_blas_thread
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.gaussian import assumptions
+from statera.network.gaussian import diagnostics
 from statera.network.gaussian.identification import checked_solution
 from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
 from statera.network.gaussian.least_squares import factorise
@@ -91,8 +91,8 @@ def gnar(
     with one_blas_thread():
         solution = checked_solution(model, factorise(model), singular)
         result = GNARResult(model, solution, cov_type, singular)
-        assumptions.warn_if_uncentred(model, solution)
-        assumptions.warn_of_bias(model, solution)
+        diagnostics.warn_if_uncentred(model, solution)
+        diagnostics.warn_of_bias(model, solution)
     result.seconds = time.perf_counter() - began
     return result
 

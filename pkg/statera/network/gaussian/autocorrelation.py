@@ -18,7 +18,7 @@ from statera._core.types import BoolArray, FloatArray
 from statera._inputs.types import Matrix
 from statera._kernels import gnar_regression
 from statera.network.gaussian import inputs
-from statera.network.gaussian.assumptions import warn_if_uncentred
+from statera.network.gaussian.diagnostics import warn_if_uncentred
 from statera.network.gaussian.inputs import Intercept
 from statera.network.gaussian.least_squares import factorise, solve
 from statera.network.gaussian.model import GNARModel, neighbour_means, node_blocks

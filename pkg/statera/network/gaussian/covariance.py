@@ -32,10 +32,13 @@ def count_clusters(model: GNARModel, solution: Solution) -> int:
     return int((~np.isnan(model.fitted(solution.coefficients))).any(axis=0).sum())
 
 
-def _influences(
+def influences(
     model: GNARModel, solution: Solution, positions: IntArray
 ) -> Iterator[tuple[IntArray, FloatArray]]:
-    """Some parameters' positions, and each time's share inv(D'D) D_t' e_t of their error."""
+    """Some parameters' positions, and each time's share inv(D'D) D_t' e_t of their error.
+
+    The shared parameters come first, all together.
+    """
     local, codes = model.n_local, model.codes
     shape = (*solution.shared_inverse.shape[:2], model.series.shape[1] - model.start)
     require_memory(16.0 * np.prod(shape, dtype=float), "Robust errors", "Use fewer groups.")
@@ -59,7 +62,7 @@ def root(model: GNARModel, solution: Solution, positions: IntArray) -> FloatArra
     shape = int(positions.max()) + 1, model.series.shape[1] - model.start
     require_memory(16.0 * shape[0] * shape[1], "The coefficients' errors", "Use a smaller model.")
     out = np.empty(shape)
-    for at, influence in _influences(model, solution, positions):
+    for at, influence in influences(model, solution, positions):
         out[at] = influence
     return out
 
@@ -70,7 +73,7 @@ def variances(
     """The diagonal of the covariance; classical when `clusters` is None."""
     out = np.empty(positions.max() + 1)
     if clusters is not None:
-        for at, influence in _influences(model, solution, positions):
+        for at, influence in influences(model, solution, positions):
             out[at] = (influence**2).sum(axis=2)
         return out * clusters / (clusters - 1)
     gain, shared = solution.gain, solution.shared_inverse

@@ -10,7 +10,6 @@ from statera._core.arguments import check_flag, check_int, check_probability
 from statera._core.blas import one_blas_thread
 from statera._core.errors import DataRemovedError
 from statera._core.memory import require_memory
-from statera._core.results import RegressionResult
 from statera._core.seeds import Seed, make_rng
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.times import forecast_index
@@ -23,6 +22,7 @@ from statera.network.gaussian.model import GNARModel, node_means
 from statera.network.gaussian.prediction import GNARForecaster, Predictor
 from statera.network.gaussian.simulate import BURN_IN, check_scale, fresh_path
 from statera.network.graph import Network
+from statera.network.inference import CheckedInference
 from statera.network.rolling import RollingForecast, roll
 from statera.network.series import ForecastInterval
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 MOST_PATHS = 1_000_000
 
 
-class Forecasting(RegressionResult):
+class Forecasting(CheckedInference):
     """The part of `GNARResult` that forecasts and simulates."""
 
     network: Network

@@ -139,3 +139,15 @@ def solve(factor: Factor, codes: IntArray) -> Solution:
         rank=int((~aliased).sum() + (~shared_aliased).sum()),
         counts=factor.counts,
     )
+
+
+def half_estimates(model: GNARModel, positions: IntArray) -> FloatArray:
+    """The average of the estimates from the two halves of the fitted times."""
+    n_times, total = len(model.times), np.zeros(positions.max() + 1)
+    middle = (model.start + n_times) // 2
+    if middle - model.start < model.n_local + 2:
+        raise InputError("y is too short to be fitted in two halves.")
+    for half in (model.window(0, middle), model.window(middle - model.start, n_times)):
+        solution = solve(factorise(half), model.codes)
+        total[positions] += np.where(solution.aliased, np.nan, solution.coefficients)
+    return total / 2

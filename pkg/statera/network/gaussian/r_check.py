@@ -21,6 +21,7 @@ from statera.network.gaussian.inputs import ExogLags, Intercept, build_model, ch
 from statera.network.gaussian.model import GNARModel
 from statera.network.gaussian.r_bridge import TOLERANCE, applying, judge
 from statera.network.gaussian.results import GNARResult
+from statera.network.inference import unchecked
 from statera.network.r_forecast import digest, weigh_digest
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
@@ -131,6 +132,7 @@ def _forecast_rows(
     return rows
 
 
+@unchecked()
 def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Comparison:
     """Refit with lm, and with GNARfit or GNARXfit where there is no intercept or season."""
     lagged = zip(model.exog, model.exog_lags, strict=True)

@@ -10,6 +10,7 @@ from statera.network.gaussian import r_bridge
 from statera.network.gaussian.model import GNARModel
 from statera.network.gaussian.r_bridge import TOLERANCE
 from statera.network.gaussian.selection import GNARSelection
+from statera.network.inference import unchecked
 from statera.network.r_forecast import plan_arguments, rolling_rows
 from statera.network.rolling import UNKNOWN, Plan, RollingForecast
 
@@ -53,6 +54,7 @@ def _compare_first_origin(result: RollingForecast, plan: Plan, model: GNARModel)
     return Comparison("stats::lm", [row], [run], result.seconds, notes)
 
 
+@unchecked()
 def compare_selection(result: GNARSelection, model: GNARModel) -> Comparison:
     """Refit the candidates by lm.fit, on columns of the largest model's design."""
     table, notes = result.table, []

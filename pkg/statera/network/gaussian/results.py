@@ -12,10 +12,10 @@ from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
-from statera.network.gaussian import assumptions, covariance, criteria, relevance
+from statera.network.gaussian import covariance, criteria, diagnostics, relevance
 from statera.network.gaussian.dynamics import Dynamics, Stationarity
 from statera.network.gaussian.forecasting import Forecasting
-from statera.network.gaussian.least_squares import Solution
+from statera.network.gaussian.least_squares import Solution, half_estimates
 from statera.network.gaussian.model import GNARModel
 
 if TYPE_CHECKING:
@@ -85,10 +85,12 @@ class GNARResult(Forecasting):
     @property
     def bse(self) -> pd.Series:
         """Standard errors of the coefficients."""
+        self._check_inference()
         return pd.Series(self._bse, self.params.index, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
         """Covariance matrix of the coefficients; with per-node alpha it is larger than N x N."""
+        self._check_inference()
         if self._kept is not None and self._kept.robust_covariance is not None:
             full = self._kept.robust_covariance.copy()
         else:
@@ -122,7 +124,7 @@ class GNARResult(Forecasting):
         """
         shared = np.unique(self._positions[:, self._model.n_local :])
         with one_blas_thread():
-            halves = assumptions.half_estimates(self._data, self._positions)
+            halves = half_estimates(self._data, self._positions)
         return (2 * self.params - halves).iloc[shared]
 
     @property
@@ -159,7 +161,10 @@ class GNARResult(Forecasting):
         if self._kept is not None:
             return self._kept.caveats
         with one_blas_thread():
-            return assumptions.caveats(self._model, self._solution, self._clusters is None)
+            return diagnostics.caveats(self._model, self._solution, self._clusters is None)
+
+    def _inference_warnings(self) -> list[str]:
+        return [text for text in self._caveats if diagnostics.TOO_SMALL in text]
 
     def remove_data(self) -> Self:
         """Drop the series, the exogenous values and the times, in place, so the fit can be shared.

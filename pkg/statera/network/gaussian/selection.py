@@ -21,7 +21,7 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.gaussian import assumptions, criteria, inputs
+from statera.network.gaussian import criteria, diagnostics, inputs
 from statera.network.gaussian.identification import checked_solution
 from statera.network.gaussian.inputs import ExogLags, Intercept
 from statera.network.gaussian.least_squares import Factor, factorise, solve
@@ -211,7 +211,7 @@ def select_gnar(
     with one_blas_thread():
         factor = factorise(model)
         solution = checked_solution(model, factor, "raise")
-        assumptions.warn_if_uncentred(model, solution)
+        diagnostics.warn_if_uncentred(model, solution)
         full = covariance != "pooled" and n <= n_times - model.start
         if full:
             residuals = model.residuals(solution.coefficients)

@@ -10,6 +10,7 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
+from statera.network.inference import unchecked
 from statera.network.poisson.covariance import sandwich
 from statera.network.poisson.fitting import maximise
 from statera.network.poisson.inputs import CountData, read_counts
@@ -178,7 +179,8 @@ def warn_of_lost_effects(
         return
     lags = result.params.iloc[1 : 2 * spec.p + 1]
     free = estimate(data, spec._replace(constrained=False), spec.p)[0]
-    z = free.tvalues[lags.index[lags == 0]]
+    with unchecked():
+        z = free.tvalues[lags.index[lags == 0]]
     if len(lost := z[np.abs(z) > _CLEAR_EFFECT]):
         warn(
             f"The stationarity constraint holds {listing(lost.index)} at exactly 0. Without it the "

@@ -5,14 +5,21 @@ import pandas as pd
 from scipy import sparse, special
 
 from statera._core.arguments import check_int
+from statera._core.errors import warn
 from statera._core.types import FloatArray
 from statera.network.laws import Counts
-from statera.network.poisson.design import LEAST_MEAN, network_means
+from statera.network.poisson.design import LEAST_MEAN, lagged_values, network_means
 from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.variance import CountVariance
 
 _LEAST_EXCESS = 0.15  # of the variance, at which 95% intervals cover 93%
 _LEAST_Z = 4.0
+_FALSE_ALARMS = 1e-3  # of each test of the residuals
+_MOST_LAGS = 12  # of the portmanteau test
+_LEAST_SPREAD = 1.25  # of the nodes' sums of residuals, as a ratio of variances
+_SAME_SERIES = 0.99  # a correlation
+
+CAN_PASS = "which can pass for"
 
 
 def pearson(counts: FloatArray, means: FloatArray, overdispersion: float) -> FloatArray:
@@ -36,22 +43,35 @@ def excess(counts: FloatArray, means: FloatArray) -> float:
 
 
 def _swings_together(residuals: FloatArray) -> bool:
-    """A portmanteau test at 0.1% of the sum over nodes, which allows its variance to change."""
+    """A portmanteau test of the sum over nodes, which allows its variance to change."""
     total = np.nansum(residuals, axis=1)
     total -= total.mean()
-    products = [total[lag:] * total[:-lag] for lag in range(1, min(len(total) // 4, 12) + 1)]
+    lags = range(1, min(len(total) // 4, _MOST_LAGS) + 1)
+    products = [total[lag:] * total[:-lag] for lag in lags]
     statistic = sum(terms.sum() ** 2 / (terms @ terms + 1e-300) for terms in products)
-    return bool(products) and special.chdtrc(len(products), statistic) < 1e-3
+    return bool(products) and special.chdtrc(len(products), statistic) < _FALSE_ALARMS
 
 
 def _levels_differ(residuals: FloatArray) -> bool:
     """Whether the nodes' sums of residuals vary far more than sums of independent ones."""
     sums = np.nansum(residuals, axis=0)
     ratio = (sums @ sums) / (np.nansum(residuals**2) + 1e-300)
-    return bool(ratio > max(1.25, special.chdtri(len(sums), 1e-3) / len(sums)))
+    return bool(ratio > max(_LEAST_SPREAD, special.chdtri(len(sums), _FALSE_ALARMS) / len(sums)))
 
 
-def misfits(fit: Fitted) -> list[str]:
+def _has_overall_mean(fit: Fitted) -> bool:
+    """Whether the last time's mean over all nodes is an exogenous series. A swing that remains
+    then tells the neighbours' mean nothing more than it tells any other nodes'."""
+    for series in fit.data.exog:
+        given = pd.DataFrame(series).mean(axis=1)
+        for values in (fit.data.counts, lagged_values(fit.data, fit.spec.logarithmic)):
+            with np.errstate(all="ignore"):
+                if given.corr(pd.DataFrame(values).mean(axis=1).shift()) > _SAME_SERIES:
+                    return True
+    return False
+
+
+def caveats(fit: Fitted) -> list[str]:
     """The plain ways in which the counts break the model, each with its remedy."""
     means, notes = fit.means(), []
     residuals = pearson(fit.response, means, fit.overdispersion)
@@ -60,17 +80,31 @@ def misfits(fit: Fitted) -> list[str]:
             f"The counts vary {ratio:.2f} times as much as Poisson counts. The errors allow for "
             'that, but forecast intervals need family="negative_binomial".'
         )
-    if _swings_together(residuals):
+    if _swings_together(residuals) and not _has_overall_mean(fit):
+        cycle = "more harmonics=" if fit.spec.seasonal else "season="
+        values = "np.log1p(y)" if fit.spec.logarithmic else "y"
         notes.append(
-            "The nodes rise and fall together in a way that the model misses, which can pass for "
-            "a network effect. Try season=, harmonics=, or the last time's overall mean as exog=."
+            f"The nodes rise and fall together in a way that the model misses, {CAN_PASS} a "
+            f"network effect. Fit with {cycle} if that is a cycle, or else with the last time's "
+            f"overall mean, exog={values}.mean(axis=1).shift()."
         )
     if not fit.spec.node_effects and _levels_differ(residuals):
+        remedy = "covariates=" if fit.spec.nonlinear else "node_effects=True"
         notes.append(
-            "The nodes differ in level more than the model allows, which can pass for lag effects. "
-            "Try exposure= or node_effects=True."
+            f"The nodes differ in level more than the model allows, {CAN_PASS} network and own "
+            f"effects. Fit with {remedy}, or with exposure= if their sizes are known. Too low an "
+            "order p can look the same."
         )
     return notes
+
+
+def warn_of_overdispersion(fit: Fitted) -> None:
+    """For whatever rests on the Poisson law of a future count."""
+    if fit.spec.family == "poisson" and (ratio := excess(fit.response, fit.means())):
+        warn(
+            f"The counts vary {ratio:.2f} times as much as Poisson counts, so Poisson intervals "
+            'and paths are too narrow. Fit with family="negative_binomial".'
+        )
 
 
 def pit(counts: FloatArray, means: FloatArray, variance: CountVariance, bins: int) -> pd.Series:

@@ -28,14 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _warn_of_overdispersion(fit: Fitted) -> None:
-    if fit.spec.family == "poisson" and (ratio := diagnostics.excess(fit.response, fit.means())):
-        warn(
-            f"The counts vary {ratio:.2f} times as much as Poisson counts, so Poisson intervals "
-            'and paths are too narrow. Fit with family="negative_binomial".'
-        )
-
-
 class Predictions(ABC):
     """Forecasts take the estimates as true."""
 
@@ -118,7 +110,7 @@ class Predictions(ABC):
         news = News(history, exog, exposure)
         origin, past = forecast.prepare(fit, steps, news, self.forecast_variance)
         laws, draws = forecast.laws(origin, paths)
-        _warn_of_overdispersion(fit)
+        diagnostics.warn_of_overdispersion(fit)
         return Forecast(laws, draws, past)
 
     def forecast_interval(
@@ -152,7 +144,7 @@ class Predictions(ABC):
         if steps > 1 and n_sim * tail < 1:
             warn(f"n_sim = {n_sim} is too few for alpha = {alpha}; intervals are too short.")
         bounds = forecast.quantiles(origin, paths, (tail, 1 - tail)).astype(np.int64)
-        _warn_of_overdispersion(fit)
+        diagnostics.warn_of_overdispersion(fit)
         times = forecast_index(past.times, steps)
         return ForecastInterval(*(pd.DataFrame(bound, times, origin.nodes) for bound in bounds))
 

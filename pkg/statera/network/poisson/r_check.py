@@ -14,6 +14,7 @@ from statera._core.summary import Summary
 from statera._inputs.types import Matrix, Vector
 from statera._r import session
 from statera._r.comparison import Comparison, weigh
+from statera.network.inference import unchecked
 from statera.network.poisson import r_bridge
 from statera.network.poisson.fitting import Fitted, search_range
 from statera.network.poisson.inputs import CountData, read_counts
@@ -113,6 +114,7 @@ def _counterpart(package: str | None, link: str) -> str:
 _BY_FORMULA = f"Rows under an attribute's name come from {TRANSCRIPTION}, at the native estimate."
 
 
+@unchecked()
 def compare_fit(fit: PNARResult, model: Fitted) -> Comparison:
     """Refit in R, and have R recompute every number at the native estimate."""
     data, spec, not_checked = model.data, model.spec, dict(_NOT_CHECKED)
@@ -141,6 +143,7 @@ def compare_fit(fit: PNARResult, model: Fitted) -> Comparison:
     )
 
 
+@unchecked()
 def compare_selection(
     selection: PNARSelection, data: CountData, spec: Specification, fits: Sequence[PNARResult]
 ) -> Comparison:

@@ -1,18 +1,19 @@
 """A fitted Poisson network autoregression."""
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from statera._core.errors import listing
-from statera._core.results import RegressionResult
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.graph import Network
+from statera.network.inference import CheckedInference
 from statera.network.poisson import diagnostics
 from statera.network.poisson.copula import Copula
 from statera.network.poisson.covariance import Sandwich, lag_effects
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @stored("pnar.result", was="network.poisson.results.PNARResult")
-class PNARResult(Predictions, LinearityTests, RegressionResult):
+class PNARResult(Predictions, LinearityTests, CheckedInference):
     """What `pnar` returns.
 
     Attributes
@@ -111,16 +112,21 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
     def _frame(self, values: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(values, self._data.times[self._skip :], self.network.nodes)
 
-    def _notes_on_fit(self) -> list[str]:
-        return diagnostics.misfits(self._fitted()) if self._misfits is None else self._misfits
+    @cached_property
+    def _caveats(self) -> list[str]:
+        return diagnostics.caveats(self._fitted()) if self._misfits is None else self._misfits
+
+    def _inference_warnings(self) -> list[str]:
+        return [text for text in self._caveats if diagnostics.CAN_PASS in text]
 
     def remove_data(self) -> Self:
         """Drop the counts, their times and the covariates, in place; the network stays."""
-        self._dispersion, self._misfits = self.dispersion, self._notes_on_fit()
+        self._dispersion, self._misfits = self.dispersion, self._caveats
         return super().remove_data()
 
     def cov_params(self) -> pd.DataFrame:
         """The sandwich covariance, which allows any dependence between nodes at one time."""
+        self._check_inference()
         return pd.DataFrame(self._covariance.copy(), self.params.index, self.params.index)
 
     @property
@@ -161,6 +167,7 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
         With a season, `params` holds their geometric means over the whole cycle, which seasons
         without counts leave uncertain. Here the harmonics are at their count-weighted means.
         """
+        self._check_inference()
         params = self.params.to_numpy()
         return lag_effects(self._layout(), params, self._covariance, self._typical_waves)
 
@@ -263,7 +270,7 @@ class PNARResult(Predictions, LinearityTests, RegressionResult):
                 f"The estimate is on a bound ({listing(self.active_constraints, 12)}). Errors, "
                 "p-values and intervals ignore this, and are only a guide."
             )
-        notes += self._notes_on_fit()
+        notes += self._caveats
         tables = {"Coefficients (sandwich errors)": table}
         if {"network", "own"} & set(self._spec.seasonal):
             tables["Lag effects in the season of the counts"] = self.lag_effects
