@@ -8,7 +8,7 @@ from scipy import stats
 
 import statera as st
 from statera.network.history import extend
-from statera.network.series import check_series
+from statera.network.series import read_series
 from tests.network import twins
 
 TRADING_DAYS = pd.bdate_range("2020", periods=160).delete([5, 40, 141, 143])[:150]
@@ -27,7 +27,7 @@ TRADING_DAYS = pd.bdate_range("2020", periods=160).delete([5, 40, 141, 143])[:15
 )
 def test_history_may_be_the_new_rows_or_the_whole_series(chain, times):
     y, net = chain[0].set_axis(times), chain[1]
-    series, values = check_series(y.iloc[:140], net), y.to_numpy()
+    series, values = read_series(y.iloc[:140], net)[0], y.to_numpy()
     for history in (y, y.iloc[140:], y.iloc[130:, ::-1], values, values[140:]):
         longer, known = extend(series, history)
         np.testing.assert_array_equal(longer.values, values)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import statera as st
 from statera._inputs.times import forecast_index
-from statera.network.series import check_series
+from statera.network.series import read_series
 from tests.network import twins
 
 Network = st.Network
@@ -139,14 +139,14 @@ def test_bad_networks_are_refused(build, message):
 def test_series_are_matched_by_label_and_sorted_by_date():
     net = Network.from_edges(EDGES, distance="d", directed=True)
     y = pd.DataFrame(np.arange(24.0).reshape(6, 4), pd.date_range("2020", periods=6), list("dbca"))
-    series = check_series(y.iloc[::-1], net)
+    series = read_series(y.iloc[::-1], net)[0]
     np.testing.assert_array_equal(series.values, y)
     assert list(series.network.nodes) == list("dbca")
     assert series.network.weights()[0, 2] == 1
-    assert list(check_series(y, 1 - np.eye(4)).network.nodes) == list("dbca")
+    assert list(read_series(y, 1 - np.eye(4))[0].network.nodes) == list("dbca")
     with pytest.warns(st.DataWarning, match="sorted order: 'a', 'b', 'c', 'd'"):
-        assert not np.shares_memory(check_series(bare := y.to_numpy().copy(), net).values, bare)
-    assert list(check_series(bare, net.reorder(list("dbca"))).network.nodes) == list("dbca")
+        assert not np.shares_memory(read_series(bare := y.to_numpy().copy(), net)[0].values, bare)
+    assert list(read_series(bare, net.reorder(list("dbca")))[0].network.nodes) == list("dbca")
     for bad, other, message in (
         (y.T, net, "transposed"),
         (y.iloc[:4].T, net, "transposed"),
@@ -157,7 +157,7 @@ def test_series_are_matched_by_label_and_sorted_by_date():
         (y.iloc[[0, 0, 1]], net, "one row per time"),
     ):
         with pytest.raises(st.InputError, match=message):
-            check_series(bad, other)
+            read_series(bad, other)
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,13 @@ def align_exog(
     return align_panel(as_panel(data, name, series=True), name, network, times, order)
 
 
+def align_all(
+    named: Mapping[Hashable, Any], network: Network, times: pd.Index, order: IntArray | None = None
+) -> list[FloatArray]:
+    """`align_exog` of each series of `split_exog`."""
+    return [align_exog(x, f"exog {key!r}", network, times, order) for key, x in named.items()]
+
+
 def future_exog(
     exog: Any, names: Sequence[Hashable], network: Network, times: pd.Index
 ) -> list[FloatArray]:
@@ -88,7 +95,7 @@ def future_exog(
     if isinstance(exog, Mapping) and named:
         at = match_labels(pd.Index(names), pd.Index(list(named)), "the model's exog", "exog")
         items = [items[i] for i in at]
-    out = [align_exog(x, f"exog {key!r}", network, times) for key, x in items]
+    out = align_all(dict(items), network, times)
     if any(np.isnan(x).any() for x in out):
         raise InputError("exog has missing values; the new times need all of them.")
     return out

@@ -25,6 +25,7 @@ from statera.network.series import ForecastInterval, NetworkSeries, node_columns
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_PATHS = 1_000_000
 _SHOWN_ROWS = 30  # of the past, at least
 
 

@@ -1,6 +1,6 @@
 """Warning that a fit's tests and intervals mislead, when they are first read.
 
-The checks cost about as much as a fit, and do not concern those who only forecast.
+The checks can cost more than the fit, and do not concern those who only forecast.
 """
 
 from abc import abstractmethod

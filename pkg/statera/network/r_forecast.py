@@ -12,6 +12,8 @@ from statera.network.rolling import FRAMES, Plan, RollingForecast
 from statera.network.season import Season
 
 SCRIPT = Path(__file__).with_suffix(".R")
+# What a rolling forecast has from its whole laws, not from their means alone.
+FROM_LAWS = (*FRAMES[1:], "table.log_score", "table.crps", "table.coverage")
 
 _SCORES = ["rmse", "mae", "log_score", "crps", "coverage"]
 

@@ -173,7 +173,7 @@ def roll(
     progress: bool | None,
 ) -> RollingForecast:
     """Forecast from each origin from `start` on; with `refit_every=None`, from one fit."""
-    began, values, lags = time.perf_counter(), forecaster.series.values, forecaster.lags
+    started, values, lags = time.perf_counter(), forecaster.series.values, forecaster.lags
     n_times, n = values.shape
     start, steps = check_int(start, "start", lags + 1), check_int(steps, "steps", 1)
     every = n_times if refit_every is None else check_int(refit_every, "refit_every", 1)
@@ -194,5 +194,5 @@ def roll(
         _evaluate, job, plan.refits(), n_jobs=n_jobs, progress=progress, label="Fits", threads=True
     )
     result = RollingForecast(plan, actual, np.concatenate(parts, axis=2))
-    result.seconds = time.perf_counter() - began
+    result.seconds = time.perf_counter() - started
     return result

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_float, check_int
-from statera._core.errors import InputError
+from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera.network.matching import as_list
@@ -49,6 +49,14 @@ class Season(NamedTuple):
         for column, (wave, k, period) in zip(out.T, waves, strict=True):
             column[:] = (np.sin if wave == "sin" else np.cos)(2 * np.pi * (k * rows / period % 1))
         return out
+
+    def warn_if_incomplete(self, n_times: int) -> None:
+        """Warn of a series that is shorter than a cycle."""
+        if n_times < (longest := max(self.periods, default=0)):
+            warn(
+                f"y has {n_times:,} rows, less than one season of {longest:g}, so the seasonal "
+                "terms act as a trend, and forecasts may be far off. season counts rows."
+            )
 
 
 NO_SEASON = Season()

@@ -58,7 +58,7 @@ def as_network(net: Any) -> Network:
     return network
 
 
-def _refuse_transposed(panel: Panel, network: Network, name: str) -> None:
+def _refuse_transposed(panel: Panel, network: Network) -> None:
     (n_rows, n_columns), nodes = panel.values.shape, network.nodes
     if n_rows != len(nodes):
         return
@@ -66,22 +66,22 @@ def _refuse_transposed(panel: Panel, network: Network, name: str) -> None:
     named = by_row and not is_numbered(panel.rows) and (locate(panel.columns, nodes) < 0).all()
     if n_columns != len(nodes) or named:
         raise InputError(
-            f"{name} looks transposed: it has {n_rows:,} rows and {n_columns:,} columns, and the "
+            f"y looks transposed: it has {n_rows:,} rows and {n_columns:,} columns, and the "
             f"network has {len(nodes):,} nodes. Give it one row per time and one column per node."
         )
 
 
-def _beside(panel: Panel, network: Network, name: str) -> Network:
+def _beside(panel: Panel, network: Network) -> Network:
     """The network, with its nodes in the order of the columns."""
     columns, nodes = panel.columns.to_flat_index(), network.nodes
     if panel.labelled and columns.equals(nodes):
         return network
-    _refuse_transposed(panel, network, name)
+    _refuse_transposed(panel, network)
     if network.labelled and not is_numbered(columns):
-        match_labels(columns, nodes, name, "the network")
+        match_labels(columns, nodes, "y", "the network")
     if len(columns) != len(nodes):
         raise InputError(
-            f"{name} has {len(columns):,} columns, but the network has {len(nodes):,} nodes."
+            f"y has {len(columns):,} columns, but the network has {len(nodes):,} nodes."
         )
     if panel.labelled and (locate(columns, nodes) >= 0).all():
         return network.reorder(columns)
@@ -90,7 +90,7 @@ def _beside(panel: Panel, network: Network, name: str) -> Network:
     counted = nodes.dtype.kind in "iu" and (np.diff(nodes) == 1).all()
     if network.sorted_labels and not counted:
         warn(
-            f"{name} has no column labels, so its columns are taken to be the nodes in sorted "
+            "y has no column labels, so its columns are taken to be the nodes in sorted "
             f"order: {listing(nodes, 8)}. Label the columns, or give their order with "
             "net.reorder(...) or the nodes= of Network.from_edges."
         )
@@ -102,9 +102,7 @@ def in_order(times: pd.Index, order: IntArray) -> pd.Index:
     return times if (order[1:] > order[:-1]).all() else times[order]
 
 
-def read_series(
-    y: Any, net: Any, *, name: str = "y", allow_missing: bool = True, by_node: bool = False
-) -> tuple[NetworkSeries, IntArray]:
+def read_series(y: Any, net: Any, *, by_node: bool = False) -> tuple[NetworkSeries, IntArray]:
     """A copy of a T x N series in time order, matched to its network; and what sorted its rows.
 
     The series keeps its column order, and the network is reordered to follow it. Where only one of
@@ -112,16 +110,11 @@ def read_series(
     order, or with `by_node` holds each node's values together.
     """
     network = as_network(net)
-    panel = as_panel(y, name, allow_missing)
-    network, order = _beside(panel, network, name), time_order(panel.rows, name)
+    panel = as_panel(y, "y")
+    network, order = _beside(panel, network), time_order(panel.rows, "y")
     times = in_order(panel.rows, order)
     values = panel.values if times is panel.rows else panel.values[order]
     return NetworkSeries(values.copy("F" if by_node else "C"), times, network), order
-
-
-def check_series(y: Any, net: Any, *, name: str = "y", allow_missing: bool = True) -> NetworkSeries:
-    """`read_series`, where nothing else stands beside the rows."""
-    return read_series(y, net, name=name, allow_missing=allow_missing)[0]
 
 
 def node_columns(panel: Panel, nodes: pd.Index, name: str) -> FloatArray:

@@ -1,11 +1,12 @@
 """Stage neighbourhoods. `links` is CSR; row i holds the distance from each direct influence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import network_stages
@@ -76,3 +77,13 @@ def shares(distances: sparse.csr_array) -> sparse.csr_array:
 def stage_weights(links: sparse.csr_array, depth: int) -> list[sparse.csr_array]:
     """The weight matrices of stages 1 to `depth`."""
     return list(map(shares, [links] if depth == 1 else stage_distances(links, depth)))
+
+
+def check_depth(weights: Sequence[sparse.csr_array], remedy: str = "") -> None:
+    """Refuse a stage that no node has."""
+    deepest = sum(matrix.nnz > 0 for matrix in weights)
+    if deepest < len(weights):
+        raise InputError(
+            f"Stage {deepest + 1} is empty: no node has neighbours {deepest + 1} link(s) away. "
+            f"Use stages up to {deepest}{remedy}."
+        )

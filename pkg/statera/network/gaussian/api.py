@@ -83,7 +83,7 @@ def gnar(
     >>> fit.forecast(3).shape
     (3, 20)
     """
-    began = time.perf_counter()
+    started = time.perf_counter()
     check_choice(cov_type, "cov_type", ("classical", "robust"))
     check_choice(singular, "singular", ("raise", "drop"))
     options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
@@ -93,7 +93,7 @@ def gnar(
         result = GNARResult(model, solution, cov_type, singular)
         diagnostics.warn_if_uncentred(model, solution)
         diagnostics.warn_of_bias(model, solution)
-    result.seconds = time.perf_counter() - began
+    result.seconds = time.perf_counter() - started
     return result
 
 

@@ -25,7 +25,7 @@ from statera.network.gaussian.model import GNARModel, neighbour_means, node_bloc
 from statera.network.gaussian.relevance import centred
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
-from statera.network.stages import MOST_STAGES, reach_blocks
+from statera.network.stages import MOST_STAGES, check_depth, reach_blocks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,7 +150,7 @@ class NetworkACF(Result):
     _data_attributes = ("_model",)
 
     def __init__(
-        self, estimator: _Estimator, values: FloatArray, partial: bool, began: float
+        self, estimator: _Estimator, values: FloatArray, partial: bool, started: float
     ) -> None:
         self._model, self._depth, self.partial = estimator.model, estimator.depth, partial
         self._facts = acf_facts(estimator.model, estimator.depth)
@@ -159,7 +159,7 @@ class NetworkACF(Result):
         self.acf = pd.DataFrame(
             values[:, 1:], lags, pd.RangeIndex(1, values.shape[1], name="stage")
         )
-        self.seconds = time.perf_counter() - began
+        self.seconds = time.perf_counter() - started
 
     def summary(self) -> Summary:
         """The table of values."""
@@ -194,7 +194,7 @@ def _prepare(
     if depth is not None:
         depth = check_int(depth, "depth", minimum=max_stage, limit=MOST_STAGES)
     model = inputs.build_model(y, net, [max_stage], True, None, None, None, *calendar)
-    inputs.check_depth(model.weights, "")
+    check_depth(model.weights)
     series, network = model.series, model.network
     if series.shape[1] <= max_lag + lost:
         raise InputError(
@@ -248,12 +248,12 @@ def nacf(
     >>> int(st.network.nacf(y, net, max_lag=5).acf[1].idxmax())
     1
     """
-    began, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
+    started, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
     calendar = "node" if intercept is None and season is not None else intercept, season, harmonics
     estimator = _prepare(y, net, max_lag, max_stage, depth, calendar, lost=0)
     lags, stages = range(1, max_lag + 1), list(range(max_stage + 1))
     values = estimator.values(_residuals(estimator.model, ()), lags, stages)
-    return NetworkACF(estimator, values, False, began)
+    return NetworkACF(estimator, values, False, started)
 
 
 def pnacf(
@@ -287,7 +287,7 @@ def pnacf(
     -------
     NetworkACF
     """
-    began, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
+    started, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
     width = (max_lag - 1) * check_int(max_stage, "max_stage", minimum=1)
     check_int(width, "(max_lag - 1) * max_stage", limit=inputs.MOST_TERMS)
     calendar = intercept, season, harmonics
@@ -297,4 +297,4 @@ def pnacf(
     values = parallel_map(
         _partial, estimator, cells, n_jobs=n_jobs, progress=progress, label="PNACF", threads=True
     )
-    return NetworkACF(estimator, np.reshape(values, (max_lag, -1)), True, began)
+    return NetworkACF(estimator, np.reshape(values, (max_lag, -1)), True, started)

@@ -11,7 +11,7 @@ from statera.network.gaussian import covariance
 from statera.network.gaussian.least_squares import Solution, factorise, solve
 from statera.network.gaussian.model import GNARModel
 
-_BATCHES = 16
+_BATCHES, _LEAST_BATCHES = 16, 6
 _FALSE_ALARMS = 2e-4  # of each test of the means, for independent batches
 _LEAST_SHARE = 0.002  # of the mean square: smaller means change no conclusion
 _MOST_MEMORY = 0.9  # the correlation between batches that is allowed for
@@ -47,8 +47,10 @@ def _means_pvalue(batches: FloatArray) -> float:
     about = batches - means[:, None]
     gram = about.T @ about
     spread, size = gram.trace(), count * (means @ means)
-    if size * (count - 1) <= 2 * spread or spread == 0:
-        return float(size <= 2 * spread or spread > 0)
+    if size * (count - 1) <= 2 * spread:  # F is at most 2
+        return 1.0
+    if spread == 0:
+        return 0.0
     memory = (count * gram.trace(1) / spread + 1) / (count - 3)  # less its bias
     memory = min(max(memory, 0.0), _MOST_MEMORY)
     kept, df = (1 - memory) / (1 + memory), count - 1
@@ -72,7 +74,7 @@ def _needs_intercepts(model: GNARModel, solution: Solution) -> bool:
 
 def warn_if_uncentred(model: GNARModel, solution: Solution | None = None) -> None:
     """Without an intercept, a mean passes for memory and for an effect of the neighbours."""
-    if model.intercept is not None or model.series.shape[1] < 6:
+    if model.intercept is not None or model.series.shape[1] < _LEAST_BATCHES:
         return
     batches = _batch_means(model)
     scale = np.abs(batches).max() or 1.0

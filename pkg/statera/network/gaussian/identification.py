@@ -3,9 +3,9 @@
 import numpy as np
 
 from statera._core.errors import InputError, listing
-from statera.network.gaussian.inputs import check_depth
 from statera.network.gaussian.least_squares import Factor, Solution, solve
 from statera.network.gaussian.model import GNARModel
+from statera.network.stages import check_depth
 
 
 def checked_solution(model: GNARModel, factor: Factor, singular: str) -> Solution:
@@ -13,7 +13,7 @@ def checked_solution(model: GNARModel, factor: Factor, singular: str) -> Solutio
     rows, local, n = int(factor.counts.sum()), model.n_local, len(model.series)
     needed = n * local + model.n_groups * (len(model.terms) - local)
     if singular == "raise":
-        check_depth(model.weights, "")
+        check_depth(model.weights)
     if rows <= needed:
         raise InputError(
             f"y is too short: after lags and missing values, its {len(model.times):,} times leave "

@@ -6,14 +6,13 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from statera._core.arguments import check_choice, check_flag, check_int
-from statera._core.errors import InputError, TooLargeError, warn
+from statera._core.errors import InputError, TooLargeError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.labels import match_labels
-from statera.network.exog import align_exog, future_exog, split_exog
+from statera.network.exog import align_all, future_exog, split_exog
 from statera.network.gaussian.model import GNARModel
 from statera.network.history import ahead, extend
 from statera.network.matching import as_list, node_groups
@@ -52,16 +51,6 @@ def _check_exog_lags(exog_lags: Any, names: list[Hashable]) -> tuple[int, ...]:
     return lags
 
 
-def check_depth(weights: Sequence[sparse.csr_array], remedy: str) -> None:
-    """Refuse a stage that no node has."""
-    deepest = sum(matrix.nnz > 0 for matrix in weights)
-    if deepest < len(weights):
-        raise InputError(
-            f"Stage {deepest + 1} is empty: no node has neighbours {deepest + 1} link(s) away. "
-            f"Use stages up to {deepest}{remedy}."
-        )
-
-
 def _has_gaps(*series: FloatArray) -> bool:
     return any(bool(np.isnan(x).any()) for x in series)
 
@@ -94,12 +83,8 @@ def build_model(
     start = max((len(stages), *lags))
     if len(times) <= start:
         raise InputError(f"y is too short: it has {len(times)} times, and the lags use up {start}.")
-    if waves.periods and len(times) < max(waves.periods):
-        warn(
-            f"y has {len(times):,} rows, less than one season of {max(waves.periods):g}, so the "
-            "seasonal terms act as a trend, and forecasts may be far off. season counts rows."
-        )
-    extra = tuple(align_exog(x, f"exog {key!r}", network, times, order) for key, x in named.items())
+    waves.warn_if_incomplete(len(times))
+    extra = tuple(align_all(named, network, times, order))
     return GNARModel(
         series=values.T,
         times=times,

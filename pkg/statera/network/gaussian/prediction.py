@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,21 +15,12 @@ from scipy import sparse, special
 
 from statera._core.errors import InputError
 from statera._core.seeds import make_rng
-from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.network.gaussian import covariance
 from statera.network.gaussian.dynamics import Dynamics, unresolved
-from statera.network.gaussian.identification import checked_solution
-from statera.network.gaussian.inputs import as_series
-from statera.network.gaussian.least_squares import Solution, factorise, upper_root
+from statera.network.gaussian.least_squares import Solution, upper_root
 from statera.network.gaussian.model import GNARModel, node_blocks, node_means
 from statera.network.laws import Law, Student
-from statera.network.rolling import Plan, RollingForecast
-from statera.network.season import Season
-from statera.network.series import NetworkSeries
-
-if TYPE_CHECKING:
-    from statera._r.comparison import Comparison
 
 CARRIED_ROWS = 100  # errors of predicted values older than this are taken to have died out
 _MOST_SQUARED = 300  # rows of a root that is worth reducing to a triangle
@@ -183,53 +173,3 @@ class Predictor:
         stretch = np.sqrt(df / special.chdtri(df, rng.random((n_sim, 1))))[:, at]
         errors = self.dynamics.spread(past, pushes)
         return np.array([m + stretch * e.T for m, e in zip(outlook.means, errors, strict=True)])
-
-
-@stored("gnar.forecaster")
-@dataclass(frozen=True, eq=False)
-class GNARForecaster:
-    """A GNAR model as `rolling.roll` needs it."""
-
-    model: GNARModel
-    singular: str
-    estimation_error: bool
-    counts = False
-
-    @property
-    def series(self) -> NetworkSeries:
-        return as_series(self.model)
-
-    @property
-    def lags(self) -> int:
-        return self.model.start
-
-    @property
-    def season(self) -> Season:
-        return self.model.season
-
-    @property
-    def title(self) -> str:
-        return self.model.title
-
-    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Law]]:
-        """Each origin's laws end with the data, or at a gap in the exogenous values they need."""
-        model, training = self.model, self.model.window(first, origins[0])
-        solution = checked_solution(training, factorise(training), self.singular)
-        predictor = Predictor(training, solution, solution.coefficients, self.estimation_error)
-        for origin in origins:
-            count = min(steps, len(model.times) - origin)
-            for x, lag in zip(model.exog, model.exog_lags, strict=True):
-                gaps = np.isnan(x[:, origin - lag : origin + count]).any(axis=0)
-                count = max(int(gaps.argmax()) - lag, 0) if gaps.any() else count
-            if count == 0:
-                yield []
-                continue
-            past = model.window(origin - model.start, origin)
-            past = model.window(first, origin) if np.isnan(past.series).any() else past
-            exog = [x[:, origin : origin + count] for x in model.exog]
-            yield predictor.laws(predictor.outlook(past, exog, count))
-
-    def compare_r(self, result: RollingForecast, plan: Plan) -> "Comparison":
-        from statera.network.gaussian.r_refits import compare_rolling
-
-        return compare_rolling(result, plan, self.model, self.estimation_error)

@@ -9,8 +9,8 @@ from statera.network.gaussian.r_bridge import (
     NO_PACKAGE,
     TOLERANCE,
     applying,
-    judge,
     run_with_package,
+    weigh_both,
 )
 
 _GAPS = "GNAR's NACF reads missing values as 0, and keeps one time's weights for later times"
@@ -27,7 +27,7 @@ def compare_acf(result: NetworkACF, model: GNARModel, depth: int) -> Comparison:
     theirs = [None] * len(literal) if package is None else [None, *package.T]
     ours = [result.own, *result.acf.to_numpy().T]
     rows = [
-        judge(f"stage {stage}", *values, faults, atol=TOLERANCE, rtol=TOLERANCE)
+        weigh_both(f"stage {stage}", *values, faults, atol=TOLERANCE, rtol=TOLERANCE)
         for stage, values in enumerate(zip(ours, literal, theirs, strict=True))
     ]
     if package is None:

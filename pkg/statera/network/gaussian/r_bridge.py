@@ -72,7 +72,7 @@ def applying(*faults: tuple[str, object]) -> list[str]:
     return [fault for fault, applies in faults if applies]
 
 
-def judge(
+def weigh_both(
     quantity: str, ours: Any, plain: Any, package: Any, faults: Sequence[str], **tolerance: Any
 ) -> Row:
     """Base R must agree. The package, if it ran, is excused only where a known fault applies."""

@@ -1,4 +1,4 @@
-"""GNAR fits, weighed against R's lm and the package GNAR."""
+"""GNAR fits and order searches, weighed against R's lm and the package GNAR."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,16 +17,19 @@ from statera._r import session
 from statera._r.comparison import Comparison, Row, weigh
 from statera.network.exog import Exog
 from statera.network.gaussian import r_bridge
-from statera.network.gaussian.inputs import ExogLags, Intercept, build_model, check_depth
+from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
 from statera.network.gaussian.model import GNARModel
-from statera.network.gaussian.r_bridge import TOLERANCE, applying, judge
+from statera.network.gaussian.r_bridge import TOLERANCE, applying, weigh_both
 from statera.network.gaussian.results import GNARResult
+from statera.network.gaussian.selection import GNARSelection
 from statera.network.inference import unchecked
 from statera.network.r_forecast import digest, weigh_digest
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
+from statera.network.stages import check_depth
 
 _STEPS = 3
+_MOST_CANDIDATES = 500
 _DENSE_RADIUS = 500  # states; beyond them the radius may come from the growth rate
 _P_TOLERANCE = 1e-4  # relative, as a p-value may be tiny; it magnifies an error in t by t squared
 _LOG_SMALLEST, _LOG_LARGEST = np.log(np.finfo(float).tiny), np.log(np.finfo(float).max)
@@ -55,7 +58,7 @@ def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> 
         ("residuals, by weighted sums", "residuals", residuals, allowed, 0),
     ):
         theirs = plain[key], package.get(key)
-        rows.append(judge(quantity, ours, *theirs, grouping, atol=atol, rtol=rtol))
+        rows.append(weigh_both(quantity, ours, *theirs, grouping, atol=atol, rtol=rtol))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # that they are undefined
         criteria = [fit.llf, fit.aic, fit.bic, fit.information_criterion()]
@@ -64,7 +67,7 @@ def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> 
     for k, quantity, ours in zip((0, 1, 2, 1), names, criteria, strict=True):
         faults = grouping + applying((_DETERMINANT, out_of_range), (_UNCOUNTED, k and model.exog))
         theirs = plain["criteria"][k], package["criteria"][k] if package else None
-        rows.append(judge(quantity, ours, *theirs, faults, atol=TOLERANCE, rtol=TOLERANCE))
+        rows.append(weigh_both(quantity, ours, *theirs, faults, atol=TOLERANCE, rtol=TOLERANCE))
     return rows
 
 
@@ -120,7 +123,7 @@ def _forecast_rows(
         fit.forecast_distribution(_STEPS, exog=future, n_sim=1),
     )
     rows = [
-        judge("forecasts", ours, centre, package.get("forecast"), faults, **close),
+        weigh_both("forecasts", ours, centre, package.get("forecast"), faults, **close),
         weigh("path without noise", fit.simulate(_STEPS, sigma=0, exog=future), centre, **close),
         weigh("means of the forecast distribution", law.mean, centre, **close),
     ]
@@ -164,6 +167,28 @@ def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Co
     notes += [r_bridge.NO_PACKAGE] * (not with_package and not model.calendar_names)
     counterpart = f"GNAR::GNAR{'X' if model.exog else ''}fit" if with_package else "stats::lm"
     return Comparison(counterpart, rows, [run], fit.seconds, notes, not_checked)
+
+
+@unchecked()
+def compare_selection(result: GNARSelection, model: GNARModel) -> Comparison:
+    """Refit the candidates by lm.fit, on columns of the largest model's design."""
+    table, notes = result.table, []
+    if len(table) > _MOST_CANDIDATES:
+        notes.append(f"R refitted {_MOST_CANDIDATES} candidates, from the best to the worst.")
+        table = table.iloc[np.linspace(0, len(table) - 1, _MOST_CANDIDATES).astype(int)]
+    options = {"pooled": result.covariance == "pooled", "criterion": result.criterion}
+    candidates = list(map(np.array, table["stages"]))
+    run = r_bridge.run("check_selection", model, False, (), candidates=candidates, **options)
+    theirs = dict(zip(("lags", "n_params", "aic", "bic"), run.value["table"].T, strict=True))
+    close: dict[str, Any] = {"atol": TOLERANCE, "rtol": TOLERANCE}
+    ranked, best = theirs[result.criterion], result.best
+    rows = [weigh(column, table[column], values, **close) for column, values in theirs.items()]
+    rows += [
+        weigh("criterion in the order of the ranking", ranked, np.sort(ranked), **close),
+        weigh("chosen stages", result.stages, run.value["stages"]),
+        weigh("chosen model", best.params, run.value["coef"], atol=1e-7 * best.bse.to_numpy()),
+    ]
+    return Comparison("stats::lm.fit", rows, [run], result.seconds, notes)
 
 
 @stored("gnar.r_fit", was="r.gnar_bridge.RGNARFit")
@@ -238,7 +263,7 @@ def gnar(
     options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
     model = build_model(y, net, stages, *options)
     if strict:
-        check_depth(model.weights, "")
+        check_depth(model.weights)
     packages = [] if model.calendar_names else ["GNAR"]
     run = r_bridge.run("fit_only", model, robust, packages, with_package=bool(packages))
     fit = RGNARFit(model, run)

@@ -10,10 +10,9 @@ from statera._core.types import FloatArray
 from statera._inputs.panels import as_panel
 from statera._inputs.times import time_order
 from statera._inputs.types import Matrix
-from statera.network.gaussian.inputs import check_depth
 from statera.network.gaussian.model import GNARModel, node_means
 from statera.network.series import NetworkLike, as_network
-from statera.network.stages import MOST_STAGES, reach_blocks, stage_weights
+from statera.network.stages import MOST_STAGES, check_depth, reach_blocks, stage_weights
 
 
 def _require_square(n: int) -> None:
@@ -28,7 +27,7 @@ def node_relevance(net: NetworkLike, max_stage: int = 1) -> pd.Series:
     network = as_network(net)
     depth = check_int(max_stage, "max_stage", minimum=1, limit=MOST_STAGES)
     weights = stage_weights(network.distances(), depth)
-    check_depth(weights, "")
+    check_depth(weights)
     totals = np.sum([matrix.sum(axis=0) for matrix in weights], axis=0)
     return pd.Series(totals / totals.max(), network.nodes, name="relevance")
 

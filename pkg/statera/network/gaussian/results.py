@@ -14,7 +14,7 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.gaussian import covariance, criteria, diagnostics, relevance
 from statera.network.gaussian.dynamics import Dynamics, Stationarity
-from statera.network.gaussian.forecasting import Forecasting
+from statera.network.gaussian.forecast_methods import ForecastMethods
 from statera.network.gaussian.least_squares import Solution, half_estimates
 from statera.network.gaussian.model import GNARModel
 
@@ -36,7 +36,7 @@ class _Kept(NamedTuple):
 
 
 @stored("gnar.result", was="network.gaussian.result.GNARResult")
-class GNARResult(Forecasting):
+class GNARResult(ForecastMethods):
     """A fitted GNAR model.
 
     Attributes

@@ -99,9 +99,12 @@ class GNARSelection(Result):
         self.table = table.sort_values(criterion, kind="stable", ignore_index=True)
         self.stages = self.table["stages"].iloc[0]
         chosen = replace(model, stages=self.stages, weights=model.weights[: max(self.stages)])
-        began, solution = time.perf_counter(), checked_solution(chosen, factorise(chosen), "raise")
+        started, solution = (
+            time.perf_counter(),
+            checked_solution(chosen, factorise(chosen), "raise"),
+        )
         self.best = GNARResult(chosen, solution, "classical", "raise")
-        self.best.seconds = time.perf_counter() - began
+        self.best.seconds = time.perf_counter() - started
 
     def remove_data(self) -> Self:
         """Drop the data and its row labels, here and from `best`, so that this can be shared."""
@@ -129,7 +132,7 @@ class GNARSelection(Result):
 
     def compare_r(self) -> "Comparison":
         """Refit the candidates with R's `lm.fit`, and compare their criteria and ranking."""
-        from statera.network.gaussian.r_refits import compare_selection
+        from statera.network.gaussian.r_check import compare_selection
 
         return compare_selection(self, self._model)
 
@@ -200,7 +203,7 @@ def select_gnar(
     >>> st.network.select_gnar(y, net, intercept="node").stages
     (1,)
     """
-    began = time.perf_counter()
+    started = time.perf_counter()
     check_choice(criterion, "criterion", ("bic", "aic"))
     check_choice(covariance, "covariance", ("auto", "full", "pooled"))
     orders = _candidates(max_lag, max_stage, candidates)
@@ -239,5 +242,5 @@ def select_gnar(
     }
     with one_blas_thread():
         result = GNARSelection(model, pd.DataFrame(table), criterion, "full" if full else "pooled")
-    result.seconds = time.perf_counter() - began
+    result.seconds = time.perf_counter() - started
     return result

@@ -20,7 +20,7 @@ from statera.network.gaussian.dynamics import Dynamics, lag_matrix
 from statera.network.graph import Network
 from statera.network.matching import as_list, per_node
 from statera.network.series import NetworkLike, as_network, in_order
-from statera.network.stages import stage_weights
+from statera.network.stages import check_depth, stage_weights
 
 BURN_IN = 50
 
@@ -126,7 +126,7 @@ def simulate_gnar(
         raise InputError(f"alphas has {len(own)} lag(s), but betas has {len(stagewise)}.")
     depth = max(inputs.check_stages([len(row) for row in stagewise]))
     weights = stage_weights(network.distances(), depth)
-    inputs.check_depth(weights, " in betas")
+    check_depth(weights, " in betas")
     named = split_exog(exog)
     loadings = _nested(lambdas, "lambdas", "exogenous series", "coefficients from lag 0 on")
     if len(named) != len(loadings):

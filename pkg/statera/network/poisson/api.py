@@ -30,6 +30,7 @@ from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
 
 _CLEAR_EFFECT = 3.0  # standard errors
+_WORTH_A_REFIT = 2.0  # standard errors that one Newton step shows, which can fall short of the fit
 
 
 @one_blas_thread()
@@ -136,6 +137,7 @@ def pnar(
         gamma_range=gamma_range,
     )
     data = read_counts(y, net, covariates, spec.link, exposure, exog)
+    spec.season.warn_if_incomplete(len(data.times))
     result, trouble = estimate(data, spec, skip=spec.p)
     warn_of_trouble(result, trouble)
     warn_of_lost_effects(result, trouble, data, spec)
@@ -175,7 +177,7 @@ def warn_of_lost_effects(
     """Warn if stationarity holds at zero a lag that is clearly there without it."""
     if "stationarity" not in result.active_constraints or not result.converged:
         return
-    if trouble.strain < _CLEAR_EFFECT - 1:  # not worth a second fit
+    if trouble.strain < _WORTH_A_REFIT:
         return
     lags = result.params.iloc[1 : 2 * spec.p + 1]
     free = estimate(data, spec._replace(constrained=False), spec.p)[0]

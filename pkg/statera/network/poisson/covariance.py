@@ -112,15 +112,11 @@ def lag_effects(
     """Each part's sum of lags in the season of `waves`, with its error by the delta method."""
     rows = {}
     for part in (NETWORK, OWN):
-        lags, season = (
-            [lag + 1 + (part == OWN) * layout.spec.p for lag in range(layout.spec.p)],
-            layout.seasons.get(part, []),
-        )
+        lags = np.flatnonzero(layout.parts[: 2 * layout.spec.p + 1] == part).tolist()
+        season = layout.seasons.get(part, [])
         terms, total = waves[: len(season)], params[lags].sum()
-        factor, block = (
-            np.exp(terms @ params[season]),
-            covariance[np.ix_(lags + season, lags + season)],
-        )
+        factor = np.exp(terms @ params[season])
+        block = covariance[np.ix_(lags + season, lags + season)]
         slope = factor * np.append(np.ones(len(lags)), total * terms)
         error = np.nan if np.isnan(block).all() else np.sqrt(slope @ np.nan_to_num(block) @ slope)
         rows[PARTS[part]] = factor * total, error

@@ -35,11 +35,8 @@ def excess(counts: FloatArray, means: FloatArray) -> float:
     total, terms = np.nansum(means), np.nansum((counts - means) ** 2 - counts, axis=1)
     # Nodes may be dependent within a time, so the larger of two standard errors is taken.
     error = max(np.sqrt(2 * np.nansum(means**2)), 0.5 * np.linalg.norm(terms - terms.mean()))
-    return (
-        1 + terms.sum() / total
-        if terms.sum() > max(_LEAST_EXCESS * total, _LEAST_Z * error)
-        else 0.0
-    )
+    clear = terms.sum() > max(_LEAST_EXCESS * total, _LEAST_Z * error)
+    return 1 + terms.sum() / total if clear else 0.0
 
 
 def _swings_together(residuals: FloatArray) -> bool:

@@ -18,6 +18,7 @@ from statera.network.poisson.start import check_sample, first_guess
 
 _GRID_POINTS = 12
 _WEAK = 50.0  # a part's squared size, in standard errors given all other parameters
+_LEAST_GAIN = 1e-3  # of the log-likelihood; with less, it is the same maximum
 MOST_THRESHOLDS = 200  # with more, the search narrows in on the best of this many
 
 
@@ -47,11 +48,6 @@ class Fitted(NamedTuple):
         """The counts that have a fitted mean."""
         return self.data.counts[self.skip :]
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is the model of Armillotta and Fokianos, with nothing added."""
-        return self.spec.concave and self.data.exposure is None and not self.data.exog
-
     def design(self) -> CountDesign:
         """The regressors at the estimate."""
         design = CountDesign(self.data, self.spec, self.skip)
@@ -62,6 +58,11 @@ class Fitted(NamedTuple):
     def means(self) -> FloatArray:
         """The intensity of each response; NaN where it was left out."""
         return self.design().means(self.params, self.effects)
+
+
+def is_plain(data: CountData, spec: Specification) -> bool:
+    """Whether it is the model of Armillotta and Fokianos, with nothing added."""
+    return spec.concave and data.exposure is None and not data.exog
 
 
 def search_range(data: CountData, form: str) -> tuple[float, float]:
@@ -102,7 +103,7 @@ def _best_phase(design: CountDesign) -> Solution:
             guess[at[:2]] = 2 * np.array([np.sin(angle), np.cos(angle)])[: len(at)]
             found = climb(guess)
             gain = found.at.llf - found.edf - (best.at.llf - best.edf)
-            if not found.failure and (best.failure or gain > 1e-3):
+            if not found.failure and (best.failure or gain > _LEAST_GAIN):
                 best = found
     return best
 

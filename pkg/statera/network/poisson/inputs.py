@@ -11,15 +11,16 @@ from statera._core.arguments import check_int
 from statera._core.errors import InputError, listing
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera._inputs.labels import is_numbered, per_label
+from statera._inputs.labels import is_numbered
 from statera._inputs.numbers import as_numbers
 from statera._inputs.panels import as_site_table
 from statera._inputs.tables import to_pandas
 from statera._inputs.types import Matrix, Vector
-from statera.network.exog import Exog, align_exog, split_exog
+from statera.network.exog import Exog, align_all, align_exog, split_exog
 from statera.network.graph import Network
+from statera.network.matching import per_node
 from statera.network.series import NetworkLike, NetworkSeries, read_series
-from statera.network.stages import stage_weights
+from statera.network.stages import check_depth, stage_weights
 
 MOST_COVARIATES = 200
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
@@ -56,10 +57,7 @@ class CountData(NamedTuple):
         if stages == 1:
             return [self.network.weights()]
         weights = stage_weights(self.network.distances(), stages)
-        if (deepest := sum(matrix.nnz > 0 for matrix in weights)) < stages:
-            raise InputError(
-                f"No node has neighbours {deepest + 1} links away. Use stages up to {deepest}."
-            )
+        check_depth(weights)
         return weights
 
     def window(self, first: int, stop: int) -> Self:
@@ -91,9 +89,7 @@ def read_counts(
     if network.n_edges == 0:
         raise InputError("The network has no links, so no network effect can be estimated.")
     check_int(len(named), "The number of exogenous series", limit=MOST_COVARIATES)
-    extra = [
-        align_exog(x, f"exog {key!r}", network, series.times, order) for key, x in named.items()
-    ]
+    extra = align_all(named, network, series.times, order)
     sizes = None if exposure is None else read_exposure(exposure, network, series.times, order)
     return CountData(
         *series,
@@ -174,7 +170,8 @@ def read_exposure(
     numbers = isinstance(exposure, Mapping) and all(map(np.isscalar, exposure.values()))
     given: Any = exposure if numbers else to_pandas(exposure, "exposure")
     shape = [] if numbers else list(np.shape(given))
+    # Up to two columns are the nodes' values, perhaps beside their labels.
     if len(shape) == 2 and (shape[1] > 2 or shape[1] == network.n_nodes):
         return check_exposure(align_exog(given, "exposure", network, times, order).T)
-    by_node = per_label(given, network.nodes, "exposure", "the nodes")
+    by_node = per_node(given, network.nodes, "exposure")
     return check_exposure(as_numbers(by_node, "exposure")[None, :])

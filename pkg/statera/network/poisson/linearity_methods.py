@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from statera._core.errors import InputError
 from statera._core.seeds import Seed
 from statera.network.poisson import linearity
-from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.fitting import Fitted, is_plain
 from statera.network.poisson.linearity_result import LinearityTest
 
 
@@ -21,7 +21,7 @@ class LinearityTests(ABC):
         fit = self._fitted()
         if fit.spec.logarithmic:
             raise InputError('Linearity tests start from the linear model; use link="identity".')
-        if not fit.is_plain:
+        if not is_plain(fit.data, fit.spec):
             raise InputError(
                 "Linearity tests start from the linear Poisson model with at most covariates. Test "
                 "that model, or fit this one with nonlinear= and compare the QIC."

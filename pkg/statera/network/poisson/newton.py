@@ -23,6 +23,11 @@ class Point(NamedTuple):
     precision: float = 0.0
 
     @property
+    def node_sd(self) -> float:
+        """The prior's standard deviation; 0 without effects."""
+        return 0.0 if self.effects is None else self.precision**-0.5
+
+    @property
     def penalty(self) -> float:
         """What the prior takes from the log-likelihood."""
         return (
@@ -103,10 +108,8 @@ def newton_step(
     layout: Layout, region: Region, point: Point, at: Evaluation, held: BoolArray | None
 ) -> Step:
     """The step from `point`. `held` parameters stay; it is None for a concave problem."""
-    params, (score, gradient, hessian, leverage, adjustment) = (
-        point.params,
-        reduce(layout, point, at),
-    )
+    params = point.params
+    score, gradient, hessian, leverage, adjustment = reduce(layout, point, at)
     if held is not None:
         gradient = np.where(held, 0.0, gradient)
         apart = held | (region.at_zero(params) & (region.violation(params, gradient) == 0))
@@ -118,10 +121,8 @@ def newton_step(
     slope, length = float(score @ step), float(step @ hessian @ step)
     if at.nodes is None or point.effects is None:
         return Step(point._replace(params=target), slope, length)
-    pivot, pull = (
-        pivots(at.nodes, point.precision),
-        at.nodes.score - point.precision * point.effects,
-    )
+    pivot = pivots(at.nodes, point.precision)
+    pull = at.nodes.score - point.precision * point.effects
     moves = pull / pivot - step @ leverage
     scaled, scale = unit_diagonal(hessian)
     free = scale * ~apart

@@ -8,6 +8,7 @@ from typing import Any
 from statera._core.memory import require_memory
 from statera._r import session
 from statera.network import r_forecast
+from statera.network.poisson.fitting import is_plain
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.specification import Specification
 
@@ -17,10 +18,9 @@ TRANSCRIPTION = "statera's own R transcription of the formulas"
 
 def _counterparts(data: CountData, spec: Specification) -> list[str]:
     """The packages that have this model."""
-    plain = spec.concave and data.exposure is None and not data.exog
     additive = data.covariates.size or data.exog or data.varying_exposure
     one_lag = spec.p == 1 and not (spec.logarithmic or spec.nonlinear or additive)
-    return ["PNAR"] * plain + ["hhh4"] * (one_lag and not spec.adjusted)
+    return ["PNAR"] * is_plain(data, spec) + ["hhh4"] * (one_lag and not spec.adjusted)
 
 
 def describe(data: CountData, spec: Specification, skip: int) -> dict[str, Any]:

@@ -46,12 +46,8 @@ def compare_test(test: LinearityTest, fit: Fitted, options: Options) -> Comparis
         name, function, df, rows_of = "drift", "score_test_nonlinpq_h0", 1, _drift_rows
         arguments["second_derivative"] = options.second_derivative
     elif test.alternative == "smooth transition":
-        name, function, df, rows_of = (
-            "smooth",
-            "global_optimise_LM_stnarpq",
-            fit.spec.p,
-            _smooth_rows,
-        )
+        name, function, df = "smooth", "global_optimise_LM_stnarpq", fit.spec.p
+        rows_of = _smooth_rows
         arguments |= search | {"n_grid": len(test.profile), "gamma": test.gamma}
     else:
         name, function, df = "threshold", "global_optimise_LM_tnarpq", 2 * fit.spec.p + 1

@@ -5,8 +5,8 @@ import numpy as np
 from statera._r.comparison import Comparison, weigh
 from statera.network import r_forecast
 from statera.network.poisson import r_bridge
+from statera.network.poisson.forecaster import CountForecaster
 from statera.network.poisson.r_rows import MOST_VIOLATION
-from statera.network.poisson.rolling import CountForecaster
 from statera.network.poisson.variance import forecast_variance
 from statera.network.rolling import Plan, RollingForecast
 
@@ -16,13 +16,11 @@ def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan)
     refits = []
     for first, origins in plan.refits():
         fit, found = model.refit(first, origins[0])
-        params, effects, precision = found.point
-        node_sd = 0.0 if effects is None else precision**-0.5
         refits.append(
             {
-                "params": params,
-                "effects": effects,
-                "node_sd": node_sd,
+                "params": found.point.params,
+                "effects": found.point.effects,
+                "node_sd": found.point.node_sd,
                 "held": found.held,
                 "variance": np.array(forecast_variance(fit)),
             }
@@ -38,8 +36,7 @@ def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan)
     variances = [refit["variance"] for refit in refits]
     rows.append(weigh("variances of the refits", variances, done.value["variances"], rtol=2e-3))
     rows += r_forecast.rolling_rows(result, done.value)
-    simulated = ["lower", "upper", "log_scores", "crps"]
-    simulated += [f"table.{name}" for name in ("log_score", "crps", "coverage")]
+    simulated = list(r_forecast.FROM_LAWS)
     if not done.value["has_mean"].all():
         simulated += ["forecasts", "errors", "table.rmse", "table.mae"]
     reason = "simulated after the first step, which is compared"

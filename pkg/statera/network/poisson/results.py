@@ -19,11 +19,11 @@ from statera.network.poisson.copula import Copula
 from statera.network.poisson.covariance import Sandwich, lag_effects
 from statera.network.poisson.design import CountDesign
 from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.forecast_methods import ForecastMethods
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.linearity_methods import LinearityTests
 from statera.network.poisson.nonlinear import Nonlinearity
 from statera.network.poisson.parameters import Layout, layout_of
-from statera.network.poisson.predictions import Predictions
 from statera.network.poisson.region import Region
 from statera.network.poisson.simulate import simulate_fit
 from statera.network.poisson.solver import Solution
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @stored("pnar.result", was="network.poisson.results.PNARResult")
-class PNARResult(Predictions, LinearityTests, CheckedInference):
+class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
     """What `pnar` returns.
 
     Attributes
@@ -77,7 +77,7 @@ class PNARResult(Predictions, LinearityTests, CheckedInference):
         found: Solution,
         errors: Sandwich,
     ) -> None:
-        spec, (params, effects, precision), names = design.spec, found.point, design.layout.names
+        spec, (params, effects, _), names = design.spec, found.point, design.layout.names
         self._data, self._spec, self._exog_names = data, spec, data.exog_names
         self._network, self._n_times = data.network, len(data.counts)
         self._skip = self._n_times - len(design.response)
@@ -85,10 +85,9 @@ class PNARResult(Predictions, LinearityTests, CheckedInference):
         self.family, self.stages = spec.family, spec.stages
         self.covariate_names = data.covariate_names
         self.params = pd.Series(params, names)
-        self.node_effects, self.node_sd, self.node_df = None, 0.0, found.edf
+        self.node_effects, self.node_sd, self.node_df = None, found.point.node_sd, found.edf
         if spec.node_effects:
             self.node_effects = pd.Series(0.0 if effects is None else effects, data.network.nodes)
-            self.node_sd = 0.0 if effects is None else precision**-0.5
         self._typical_waves = np.empty(0)
         if spec.seasonal:
             self._typical_waves = design.response.sum(axis=1) @ design.waves / design.total

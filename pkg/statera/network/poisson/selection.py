@@ -187,6 +187,7 @@ def select_pnar(
     )
     check_choice(criterion, "criterion", CRITERIA)
     data = read_counts(y, net, covariates, spec.link, exposure, exog)
+    spec.season.warn_if_incomplete(len(data.times))
     found = parallel_map(
         _fit_order,
         (data, spec),

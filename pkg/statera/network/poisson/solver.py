@@ -28,6 +28,8 @@ _MOST_VIOLATION = 1e-8
 _LONGEST_MOVE = 2.0  # of anything on a log scale, in one step
 _LARGEST_WAVE = {BASELINE: 15.0, NETWORK: 6.0, OWN: 6.0}  # beyond it, a season is a spike
 _LEAST_PRECISION = 0.01
+_VANISHED = 1e4  # a precision this many times the nodes' information leaves no effects
+_RUNAWAY_DECAY = 4.0  # on the way, the decay may pass its bound of 1 up to here
 _PATIENCE = 40  # iterations, after which a season that has not settled is given up
 
 
@@ -159,13 +161,15 @@ class Ascent:
                 continue
             params[at], held[at] = 0, True
         if (j := layout.decay) is not None:
-            if params[j] > (1 if settled else 4):
+            if params[j] > (1 if settled else _RUNAWAY_DECAY):
                 params[j], held[j] = 1, True
             elif settled and not params[1 : layout.spec.p + 1].any():
                 params[j], held[j] = 0, True
             elif settled and held[j] and reduce(layout, self.point, self.at).score[j] < 0:
                 held[j] = False
-        if self.at.nodes is not None and precision > 1e4 * (1 + self.at.nodes.information.mean()):
+        if self.at.nodes is not None and precision > _VANISHED * (
+            1 + self.at.nodes.information.mean()
+        ):
             effects, precision = None, 0.0
         same = (held == self.held).all() and (params == self.point.params).all()
         if same and effects is self.point.effects:

@@ -7,7 +7,7 @@ from statera._core.arguments import check_choice, check_flag, check_float, check
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._inputs.numbers import as_numbers
-from statera.network.season import Harmonics, Periods, Season, check_season
+from statera.network.season import NO_SEASON, Harmonics, Periods, Season, check_season
 
 Link: TypeAlias = Literal["identity", "log"]
 Family: TypeAlias = Literal["poisson", "negative_binomial"]
@@ -31,7 +31,7 @@ class Specification(NamedTuple):
     link: str = "identity"
     constrained: bool = True
     family: str = "poisson"
-    season: Season = Season()
+    season: Season = NO_SEASON
     seasonal: tuple[str, ...] = ()
     stages: int = 1
     node_effects: NodeEffects = False

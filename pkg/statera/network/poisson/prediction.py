@@ -13,17 +13,17 @@ from statera._core.seeds import Seed, make_rng, spawn_seeds
 from statera._core.types import FloatArray
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, future_exog
+from statera.network.forecast import MOST_PATHS
 from statera.network.history import ahead, extend
 from statera.network.laws import Counts, Law, Sample, SampledCounts
 from statera.network.poisson.copula import LARGEST_MEAN, Copula, CountSampler
+from statera.network.poisson.dynamics import Dynamics, Process
 from statera.network.poisson.fitting import Fitted
 from statera.network.poisson.inputs import check_counts, check_exog, read_exposure
-from statera.network.poisson.process import Dynamics, Process
 from statera.network.poisson.variance import CountVariance
 from statera.network.series import NetworkSeries
 
 MOST_STEPS = 100_000
-MOST_PATHS = 1_000_000
 _COUNTS_PER_TASK = 2**16  # paths x nodes
 
 
@@ -174,9 +174,10 @@ def quantiles(origin: Origin, paths: Paths, levels: tuple[float, ...]) -> FloatA
 
 
 def _simulate(origin: Origin, paths: Paths, keep: int) -> list[FloatArray]:
+    """Batches of `_run_paths`. `keep` is 0 for means, 1 for counts, and 2 for intensities too."""
     size = max(8, _COUNTS_PER_TASK // len(origin.nodes))
     sizes = [min(size, paths.n_sim - done) for done in range(0, paths.n_sim, size)]
-    tables = keep**2 * paths.n_sim if keep else 2 * len(sizes)
+    tables = (2 * len(sizes), paths.n_sim, 4 * paths.n_sim)[keep]  # with the callers' copies
     require_memory(
         8.0 * tables * origin.steps * len(origin.nodes),
         "This forecast",

@@ -1,4 +1,4 @@
-"""The methods by which a fitted GNAR model looks ahead."""
+"""The forecasting methods of a fitted GNAR."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
@@ -15,11 +15,12 @@ from statera._core.types import FloatArray, IntArray
 from statera._inputs.times import forecast_index
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, future_exog
-from statera.network.forecast import Forecast
+from statera.network.forecast import MOST_PATHS, Forecast
+from statera.network.gaussian.forecaster import GNARForecaster
 from statera.network.gaussian.inputs import as_series, check_steps, read_origin
 from statera.network.gaussian.least_squares import Solution
 from statera.network.gaussian.model import GNARModel, node_means
-from statera.network.gaussian.prediction import GNARForecaster, Predictor
+from statera.network.gaussian.prediction import Predictor
 from statera.network.gaussian.simulate import BURN_IN, check_scale, fresh_path
 from statera.network.graph import Network
 from statera.network.inference import CheckedInference
@@ -29,10 +30,8 @@ from statera.network.series import ForecastInterval
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_PATHS = 1_000_000
 
-
-class Forecasting(CheckedInference):
+class ForecastMethods(CheckedInference):
     """The part of `GNARResult` that forecasts and simulates."""
 
     network: Network

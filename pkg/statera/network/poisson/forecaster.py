@@ -8,11 +8,11 @@ import numpy as np
 from statera._core.errors import ConvergenceWarning, warn
 from statera._core.storage import stored
 from statera.network.laws import Law
-from statera.network.poisson import forecast
+from statera.network.poisson import prediction
 from statera.network.poisson.copula import Copula
+from statera.network.poisson.dynamics import Dynamics
 from statera.network.poisson.fitting import Fitted, maximise
 from statera.network.poisson.inputs import CountData
-from statera.network.poisson.process import Dynamics
 from statera.network.poisson.solver import Solution
 from statera.network.poisson.specification import Specification
 from statera.network.poisson.variance import forecast_variance
@@ -76,19 +76,18 @@ class CountForecaster(NamedTuple):
         if dynamics.forcing is not None:
             known[:] = ~np.isnan(dynamics.forcing).any(axis=1)
         if np.isnan(counts[origins[0] - p : origins[-1]]).any():
-            counts = forecast.fill_gaps(
+            counts = prediction.fill_gaps(
                 dynamics, counts[: origins[-1]], float(np.nanmean(fit.data.counts))
             )
         for row in origins:
             reach = int(known[row : row + steps].cumprod().sum())
             nodes, seed = self.data.network.nodes, np.random.SeedSequence([self.entropy, row])
-            origin = forecast.Origin(dynamics, counts[row - p : row], row - p, nodes, reach)
+            origin = prediction.Origin(dynamics, counts[row - p : row], row - p, nodes, reach)
             if reach > 1:
-                yield forecast.laws(
-                    origin, forecast.Paths(self.copula, self.n_sim, seed, 1, False)
-                )[0]
+                paths = prediction.Paths(self.copula, self.n_sim, seed, 1, False)
+                yield prediction.laws(origin, paths)[0]
             else:
-                yield [forecast.first_law(origin)] if reach else []
+                yield [prediction.first_law(origin)] if reach else []
 
     def compare_r(self, result: "RollingForecast", plan: "Plan") -> "Comparison":
         """Have R check every refit, and redo the forecasts and their scores."""

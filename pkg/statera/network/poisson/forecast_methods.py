@@ -15,11 +15,11 @@ from statera._inputs.times import forecast_index
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
 from statera.network.forecast import Forecast
-from statera.network.poisson import diagnostics, forecast
+from statera.network.poisson import diagnostics, prediction
 from statera.network.poisson.copula import Copula
 from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.forecast import News, Paths
-from statera.network.poisson.rolling import CountForecaster
+from statera.network.poisson.forecaster import CountForecaster
+from statera.network.poisson.prediction import News, Paths
 from statera.network.poisson.variance import CountVariance, forecast_variance
 from statera.network.rolling import RollingForecast, roll
 from statera.network.series import ForecastInterval
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Predictions(ABC):
+class ForecastMethods(ABC):
     """Forecasts take the estimates as true."""
 
     @abstractmethod
@@ -67,8 +67,8 @@ class Predictions(ABC):
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
         sampled = steps != 1 and bool(fit.spec.logarithmic or fit.spec.nonlinear)
         variance = self.forecast_variance if sampled else CountVariance()
-        origin, past = forecast.prepare(fit, steps, News(history, exog, exposure), variance)
-        means = forecast.means(origin, paths)
+        origin, past = prediction.prepare(fit, steps, News(history, exog, exposure), variance)
+        means = prediction.means(origin, paths)
         return pd.DataFrame(means, forecast_index(past.times, steps), origin.nodes)
 
     def forecast_distribution(
@@ -108,8 +108,8 @@ class Predictions(ABC):
         fit = self._fitted()
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
         news = News(history, exog, exposure)
-        origin, past = forecast.prepare(fit, steps, news, self.forecast_variance)
-        laws, draws = forecast.laws(origin, paths)
+        origin, past = prediction.prepare(fit, steps, news, self.forecast_variance)
+        laws, draws = prediction.laws(origin, paths)
         diagnostics.warn_of_overdispersion(fit)
         return Forecast(laws, draws, past)
 
@@ -140,10 +140,10 @@ class Predictions(ABC):
         fit, tail = self._fitted(), check_probability(alpha, "alpha") / 2
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
         news = News(history, exog, exposure)
-        origin, past = forecast.prepare(fit, steps, news, self.forecast_variance)
+        origin, past = prediction.prepare(fit, steps, news, self.forecast_variance)
         if steps > 1 and n_sim * tail < 1:
             warn(f"n_sim = {n_sim} is too few for alpha = {alpha}; intervals are too short.")
-        bounds = forecast.quantiles(origin, paths, (tail, 1 - tail)).astype(np.int64)
+        bounds = prediction.quantiles(origin, paths, (tail, 1 - tail)).astype(np.int64)
         diagnostics.warn_of_overdispersion(fit)
         times = forecast_index(past.times, steps)
         return ForecastInterval(*(pd.DataFrame(bound, times, origin.nodes) for bound in bounds))
