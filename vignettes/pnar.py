@@ -7,6 +7,8 @@
 # rising, and keep the rest for a check.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 
 import statera as st
@@ -16,28 +18,42 @@ flu = st.datasets.load_influenza()
 net = st.Network.from_edges(flu.borders)
 population = flu.districts["population"] / 100_000
 past, future = flu.counts.iloc[:368], flu.counts.iloc[368:372]
-st.pnar(past, net)
+with warnings.catch_warnings(record=True, action="always") as caught:
+    st.pnar(past, net).conf_int()
+for warning in caught:
+    print(warning.message)
 
 # %% [markdown]
-# The notes under the plain Poisson model say what it misses. So we take the negative binomial, a
-# yearly season, cases per 100,000 people, and neighbours up to five borders away. QIC chooses among
-# one to four lags.
+# The intervals of the plain Poisson model come with two warnings. We take the negative binomial, a
+# yearly season, cases per 100,000 people, a level for each district, and neighbours up to five
+# borders away. QIC chooses among one to four lags.
 
 # %%
 options = {"family": "negative_binomial", "season": 52, "exposure": population, "stages": 5}
+options |= {"node_effects": True}
 selection = select_pnar(past, net, max_p=4, **options)
 selection.plot()
 plt.show()
 fit = selection.best
-fit
+fit.stage_weights
+
+# %% [markdown]
+# ## Do cases cross borders?
+#
+# Districts far away seem to matter too. But epidemics come early in one year and late in another,
+# which no fixed season follows, and any wide average of districts tells how far this one has come.
+# To judge the borders, we give the model last week's mean over all districts.
+
+# %%
+st.pnar(past, net, selection.p, exog=past.mean(axis=1).shift(), **options)
 
 # %% [markdown]
 # The lag coefficients are averages over the year, and summer says little about them. The second
-# table has the effects in the influenza season, and both are clear. Districts further away matter
-# almost as much as adjoining ones:
-
-# %%
-fit.stage_weights
+# table has the effects in the influenza season. The neighbours' effect is clear, though far smaller
+# than a district's own, and it now falls quickly with the number of borders (`decay`).
+#
+# Forecasts do not need the two causes told apart, and next week's overall mean is not known. So we
+# go on with the first fit.
 
 # %% [markdown]
 # ## Is the model right?
@@ -78,11 +94,12 @@ st.pnar(flu.counts, net, selection.p, **options).rolling_forecast(312, refit_eve
 # %% [markdown]
 # ## Check against R
 #
-# With one lag the model is one that `surveillance::hhh4` can fit.
+# With one lag and no constraint, the model is one that `surveillance::hhh4` can fit.
 
 # %%
 try:
-    one_lag = st.pnar(past[-52:], net, family="negative_binomial", exposure=population, stages=2)
+    simple = {"family": "negative_binomial", "exposure": population, "stages": 2}
+    one_lag = st.pnar(past[-52:], net, constrained=False, **simple)
     print(one_lag.compare_r())
 except st.RUnavailableError as error:
     print(error)

@@ -32,9 +32,8 @@ def _draw(model: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str,
     """A series of TIMES + STEPS rows, and the arguments that fit it."""
     length, b = TIMES + STEPS, TRUTH[model]
     if model == "Global":
-        return simulate_gnar(NET, length, [b[0], b[3]], [b[1:3], b[4:]], seed=rng), {
-            "stages": [2, 1]
-        }
+        y = simulate_gnar(NET, length, [b[0], b[3]], [b[1:3], b[4:]], seed=rng)
+        return y, {"stages": [2, 1]}
     if model == "Per-node alpha":
         return simulate_gnar(NET, length, [OWN], [b[-1:]], seed=rng), {"global_alpha": False}
     if model == "Groups":
@@ -61,7 +60,10 @@ def _replicate(model: str, rng: np.random.Generator) -> tuple[Any, Any, Any]:
         past.iloc[-3:, HALF] = np.nan
     known, new = (None, None) if x is None else (x[:TIMES], x[TIMES:])
     fit = st.gnar(past, NET, **{"stages": [1]} | options, exog=known)
-    bounds, (lower, upper) = fit.conf_int(), fit.forecast_interval(STEPS, exog=new)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The classical")  # the table shows what that costs
+        bounds = fit.conf_int()
+    lower, upper = fit.forecast_interval(STEPS, exog=new)
     held = (bounds["lower"] < TRUTH[model]) & (bounds["upper"] > TRUTH[model])
     return fit.params - TRUTH[model], held, ((lower < future) & (future < upper)).mean(axis=1)
 

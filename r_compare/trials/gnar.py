@@ -85,9 +85,9 @@ def size(runs: int = 1000) -> pd.DataFrame:
             )
             unwarned = classical[0] and not classical[1]
             found.append([_network_test(plain)[0], warned, *classical, unwarned, robust[0]])
-        rows.append((name, *100 * np.mean(found, axis=0)))
+        rows.append((name, runs, *100 * np.mean(found, axis=0)))
     columns = "No intercept", "It warns", "Intercepts", "Errors warn", "Found unwarned", "Robust"
-    return pd.DataFrame(rows, columns=["Noise", *(f"{name} (%)" for name in columns)])
+    return pd.DataFrame(rows, columns=["Noise", "Series", *(f"{name} (%)" for name in columns)])
 
 
 def false_warnings(runs: int = 500) -> pd.DataFrame:

@@ -261,8 +261,13 @@ def network_test(truth: str, runs: int, first_seed: int = 0) -> dict[str, Any]:
     return {"Truth": truth, "Series": runs} | dict(shares)
 
 
-# Nodes, times, the sd of the log baselines, and their median.
-EFFECT_DESIGNS = (50, 200, 0.5, 0.5), (50, 60, 1.0, 0.5), (300, 60, 0.5, 0.5), (500, 15, 1.0, 5.0)
+# Nodes, times, series, the sd of the log baselines, and the median baseline.
+EFFECT_DESIGNS = (
+    (50, 200, 400, 0.5, 0.5),
+    (50, 60, 200, 1.0, 0.5),
+    (300, 60, 100, 0.5, 0.5),
+    (500, 15, 100, 1.0, 5.0),
+)
 
 
 def node_effects(
@@ -289,7 +294,7 @@ def node_effects(
             rows.append([*lags, fit.node_sd, *(100 * covered), 100 * warned])
     columns = "Network", "Own", "sd", "Network covered", "Own covered", "It warns"
     return [
-        {"N": n_nodes, "T": n_times, "True sd": level_sd, "node_effects": how}
+        {"N": n_nodes, "T": n_times, "Series": runs, "True sd": level_sd, "node_effects": how}
         | dict(zip(columns, np.mean(rows, axis=0), strict=True))
         for how, rows in found.items()
     ]
@@ -314,12 +319,12 @@ def main() -> None:
         rows = [{"Model": name} | outbreaks(options) for name, options in models.items()]
         publish("pnar-outbreaks", pd.DataFrame(rows))
     if "network" in wanted:
-        rows = [network_test(x, 30 if "Burglaries" in x else 200, 1000) for x in TRUTHS]
+        rows = [network_test(x, 30 if "Burglaries" in x else 100, 1000) for x in TRUTHS]
         publish("pnar-network-test", pd.DataFrame(rows))
     if "effects" in wanted:
         rows = []
-        for n_nodes, n_times, *levels in EFFECT_DESIGNS:
-            rows += node_effects(n_nodes, n_times, 400 if n_nodes < 100 else 200, 1000, *levels)
+        for n_nodes, n_times, runs, *levels in EFFECT_DESIGNS:
+            rows += node_effects(n_nodes, n_times, runs, 1000, *levels)
         publish("pnar-node-effects", pd.DataFrame(rows))
 
 

@@ -35,6 +35,7 @@ def reference(name):
     ],
 )
 @as_in_r
+@pytest.mark.filterwarnings("ignore:The classical standard errors")
 def test_reference_fits(name, data, stages):
     case, fit = reference(name), st.gnar(*package_data(*data), stages)
     assert list(fit.params.index) == case["names"]

@@ -107,7 +107,7 @@ def test_a_small_bias_warns_only_where_it_is_the_whole_effect():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda y, net: st.gnar(y, net, intercept="node", exog=y**2),
+        lambda y, net: st.gnar(y, net, intercept="node", exog=y.shift(5)),
         lambda y, net: st.gnar(y, net, global_alpha=False, cov_type="robust"),
         lambda y, net: st.gnar(y, net).rolling_forecast(140, 2),
         lambda y, net: nw.select_gnar(y, net, 2, 1),

@@ -41,7 +41,7 @@ def test_the_first_reading_warns_once_at_the_users_line(method, y, remedy, name)
 @each_misfit
 def test_forecasts_do_not_warn_and_a_shared_fit_does(method, y, remedy):
     fit = method(y, NET)
-    fit.forecast_interval()
+    fit.forecast(2)
     fit.rolling_forecast(118)
     for _ in range(2):
         fit = pickle.loads(pickle.dumps(fit.remove_data()))

@@ -27,6 +27,7 @@ Z = np.random.default_rng(1).random((12, 2))
 NAMES = [f"né {i}" for i in range(12)]
 
 
+@pytest.mark.filterwarnings("ignore:The nodes (rise|differ)")  # these are R's models
 def test_every_reference_case():
     cases = json.loads(external_path("../reference/networks.json").read_text())["cases"]
     cases = [case for case in cases if case["package"] == "PNAR"]
@@ -136,7 +137,8 @@ def test_unconstrained_log_link_is_a_poisson_regression_clustered_by_time():
 def test_active_constraints_are_flagged():
     y, net = twins.example(n_times=30, params=(0.5, 0.6, 0.55))
     held, free = pnar(y, net), pnar(y, net, constrained=False)
-    assert held.active_constraints == ("stationarity",) and "on a bound" in repr(held)
+    with pytest.warns(st.DataWarning, match="can pass for"):  # the bound leaves growth unexplained
+        assert held.active_constraints == ("stationarity",) and "on a bound" in repr(held)
     assert held.persistence == pytest.approx(1) and held.score["beta11"] > 1
     assert free.persistence > 1.05 and "stationarity" not in free.active_constraints
     long = pnar(Y, NET, 6)

@@ -201,9 +201,16 @@ def test_a_constraint_that_removes_an_effect_warns():
     y, net, _ = districts()
     with pytest.warns(st.DataWarning, match="'beta11' at exactly 0.*constrained=False"):
         assert pnar(y, net, link="log").params["beta11"] == 0
-    assert pnar(y, net, link="log", constrained=False).tvalues["beta11"] > 3
+    with pytest.warns(st.DataWarning, match="can pass for"):
+        assert pnar(y, net, link="log", constrained=False).tvalues["beta11"] > 3
 
 
+def test_a_series_shorter_than_its_season_warns():
+    with pytest.warns(st.DataWarning, match="less than one season of 80"):
+        pnar(Y, NET, season=80, seasonal="baseline")
+
+
+@pytest.mark.filterwarnings("ignore:The nodes (rise|differ)")
 def test_lag_effects_are_sharp_where_the_yearly_mean_is_not():
     y, net, population = districts()
     fit, plain = pnar(y, net, family=NB, season=52, exposure=population, stages=5), pnar(y, net, 2)
@@ -228,7 +235,7 @@ def test_the_residual_band_holds_a_true_model():
 def test_remove_data_leaves_no_count_and_no_time():
     y = pd.DataFrame(Y.to_numpy(), [f"secret {t}" for t in range(72)])
     selection = select_pnar(y, NET, 2, exposure=SIZES, exog=WEATHER, **EVERYTHING)
-    plain, shared = pnar(y, NET), selection.best
+    plain, shared = pnar(y, NET, covariates=Y.mean()), selection.best
     for result in (plain.test_threshold(seed=0), selection, plain, shared):
         before, whole = repr(result), pickle.dumps(result)
         bare = pickle.dumps(result.remove_data())
