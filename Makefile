@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 SOURCES := pyproject.toml meson.build $(shell find pkg cython_ext -type f -not -name '*.pyc')
 
-.PHONY: demo test lint validate bench papers trials site wheel check-install check-versions check-sanitised
+.PHONY: demo test lint validate checks bench papers trials site wheel check-install check-versions check-sanitised
 
 demo: $(VENV)/.installed
 	$(RUN) tools/demo.py
@@ -19,6 +19,9 @@ lint: $(VENV)/.lint
 
 validate: $(VENV)/.installed
 	$(RUN) -m r_compare.validate
+
+checks: $(VENV)/.installed
+	$(RUN) -m r_compare.run_all checks --write
 
 bench: $(VENV)/.bench
 	$(RUN) -m r_compare.run_all benchmarks --write $(ARGS)

@@ -1,15 +1,12 @@
-"""How often compare_r() calls a right change-point fit wrong. With --quick, a tenth of the fits."""
+"""The R check's verdicts on ordinary change-point fits."""
 
-import warnings
-from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
-from r_compare.papers._changepoint_runs import runs
+from r_compare.checks._tally import tally
 from statera.changepoint import ChangePoints, simulate_field
 
 # Each fit takes one of these in turn.
@@ -38,21 +35,6 @@ def ordinary_fit(seed: int, penalty: str) -> ChangePoints:
     return st.changepoints(y, **(options | VARIANTS[seed % len(VARIANTS)]))
 
 
-def main() -> None:
-    warnings.simplefilter("ignore", st.StateraWarning)
-    rows = []
-    for penalty in ("calibrated", "mdl"):
-        verdicts: Counter[str] = Counter()
-        for seed in range(runs(200)):
-            comparison = ordinary_fit(seed, penalty).compare_r()
-            verdicts[comparison.verdict] += 1
-            if not comparison.ok:
-                table = comparison.table
-                print(penalty, seed, table[table["verdict"] == "disagrees"].values, flush=True)
-        counts = {name: verdicts[name] for name in ("agrees", "R differs", "disagrees")}
-        rows.append({"Penalty": f'"{penalty}"', "Fits": verdicts.total()} | counts)
-    publish("changepoint-checks", pd.DataFrame(rows))
-
-
 if __name__ == "__main__":
-    main()
+    penalties = ("calibrated", "mdl")
+    tally("changepoint-checks", {f'"{x}"': partial(ordinary_fit, penalty=x) for x in penalties})

@@ -1,17 +1,13 @@
-"""How often the R check says "disagrees" of an ordinary mixed model, which it never should.
+"""The R check's verdicts on ordinary mixed models."""
 
-`python -m r_compare.checks.glmer [RUNS] [WORD] [--write]` runs the kinds whose name has the word.
-"""
-
-import sys
-import warnings
-from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
+from r_compare.checks._tally import tally
+from statera._core.results import Result
 
 KINDS = {
     "Linear, REML": {"family": "gaussian"},
@@ -42,34 +38,11 @@ def ordinary_data(family: str, seed: int) -> pd.DataFrame:
     return pd.DataFrame({"y": draws[family](), "x": x, "g": g, "h": h, "trials": 4})
 
 
-def verdict(kind: str, seed: int) -> str:
-    """The verdict on one seeded fit; the rows at fault are printed."""
+def ordinary_fit(kind: str, seed: int) -> Result:
     options = KINDS[kind]
     terms = _TERMS[seed % (3 if "nAGQ" in options else 4)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", st.StateraWarning)
-        fit = st.glmer(f"y ~ x + {terms}", ordinary_data(options["family"], seed), **options)
-        try:
-            comparison = fit.compare_r()
-        except st.RError as error:
-            print(kind, seed, error)
-            return "R stops"
-    if not comparison.ok:
-        print(kind, seed, comparison.table.query("verdict == 'disagrees'").to_string(), flush=True)
-    return comparison.verdict
-
-
-def main() -> None:
-    given = [word for word in sys.argv[1:] if word != "--write"]
-    runs, word = int(given[0]) if given else 200, "".join(given[1:])
-    rows = []
-    for kind in (kind for kind in KINDS if word in kind):
-        counts = Counter(verdict(kind, seed) for seed in range(runs))
-        verdicts = ("agrees", "R differs", "R stops", "disagrees")
-        rows.append({"Model": kind, "Fits": runs} | {name: counts[name] for name in verdicts})
-        print(rows[-1], flush=True)
-    publish("glmer-false-disagreement", pd.DataFrame(rows))
+    return st.glmer(f"y ~ x + {terms}", ordinary_data(options["family"], seed), **options)
 
 
 if __name__ == "__main__":
-    main()
+    tally("glmer-false-disagreement", {kind: partial(ordinary_fit, kind) for kind in KINDS})

@@ -1,15 +1,14 @@
-"""How often compare_r() wrongly says "disagrees" of ordinary GNAR results."""
+"""The R check's verdicts on ordinary GNAR results."""
 
-import warnings
-from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
+from r_compare.checks._tally import tally
 from statera.network import Network, nacf, pnacf, select_gnar, simulate_gnar
 
 
@@ -68,25 +67,9 @@ METHODS: dict[str, Callable[[np.random.Generator], Any]] = {
 }
 
 
-def verdicts(runs: int = 200) -> pd.DataFrame:
-    """The count of each verdict, by method."""
-    rows = []
-    for number, (name, make) in enumerate(METHODS.items()):
-        found: Counter[str] = Counter()
-        for run in range(runs):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", st.DataWarning)
-                comparison = make(np.random.default_rng([number, run])).compare_r()
-            found[comparison.verdict] += 1
-            if not comparison.ok:
-                print(name, run, comparison.table.query("verdict == 'disagrees'"), sep="\n")
-        rows.append((name, runs, found["agrees"], found["R differs"], found["disagrees"]))
-    return pd.DataFrame(rows, columns=["Method", "Runs", "agrees", "R differs", "disagrees"])
-
-
-def main() -> None:
-    publish("gnar-false-disagreement", verdicts())
+def ordinary_result(method: str, seed: int) -> Any:
+    return METHODS[method](np.random.default_rng([list(METHODS).index(method), seed]))
 
 
 if __name__ == "__main__":
-    main()
+    tally("gnar-false-disagreement", {x: partial(ordinary_result, x) for x in METHODS})

@@ -1,11 +1,5 @@
-"""How often `compare_r` wrongly says "disagrees" on small, ordinary PNAR fits and tests.
+"""The R check's verdicts on ordinary PNAR fits and tests."""
 
-python -m r_compare.checks.pnar [RUNS] [WORD] [--write]
-"""
-
-import sys
-import warnings
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
+from r_compare.checks._tally import tally
 from statera._core.results import Result
 from statera.network import Network, select_pnar, simulate_pnar
 
@@ -69,40 +63,5 @@ KINDS: dict[str, Callable[[int], Result]] = {
 }
 
 
-COSTLY = ("Non-linear fits", "Selection")  # each is many fits in R, so they get 30% of the runs
-
-
-def tally(kind: str, runs: int) -> dict[str, Any]:
-    """Verdicts over seeds 0 to `runs` - 1."""
-    verdicts: Counter[str] = Counter()
-    for seed in range(runs):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", st.StateraWarning)
-            try:
-                result = KINDS[kind](seed)
-            except st.InputError:  # such as a drift test of an intercept of zero
-                verdicts["refused"] += 1
-                continue
-            comparison = result.compare_r()
-        verdicts[comparison.verdict] += 1
-        if not comparison.ok:
-            failed = comparison.table.query("verdict == 'disagrees'").drop(columns="proof")
-            print(f"{kind}, seed {seed}:\n{failed.head(4).to_string(header=False)}", flush=True)
-    return {"Kind": kind, "Series": runs} | {
-        name: verdicts[name] for name in ("agrees", "R differs", "disagrees", "refused")
-    }
-
-
-def main() -> None:
-    words = [word for word in sys.argv[1:] if word != "--write"]
-    runs, word = int(words[0]) if words else 200, "".join(words[1:])
-    publish(
-        "pnar-check",
-        pd.DataFrame(
-            [tally(x, 3 * runs // 10 if x in COSTLY else runs) for x in KINDS if word in x]
-        ),
-    )
-
-
 if __name__ == "__main__":
-    main()
+    tally("pnar-check", KINDS)

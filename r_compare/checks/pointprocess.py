@@ -1,17 +1,17 @@
-"""False "disagrees" among small seeded correlograms, for each path through the R check."""
+"""The R check's verdicts on ordinary correlograms, for each path through it."""
 
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
+from r_compare.checks._tally import tally
 from statera.pointprocess import simulate_cox
 
-RUNS = 200
 Rng = np.random.Generator
 
 
@@ -70,23 +70,13 @@ PATHS: dict[str, Callable[[Rng], Any]] = {
 }
 
 
-def count(path: Callable[[Rng], Any], runs: int) -> tuple[int, int]:
-    """Fits compared, and those that disagree. Data that the library refuses is drawn again."""
-    rng, verdicts = np.random.default_rng(1), []
-    while len(verdicts) < runs:
-        try:
-            fit = path(rng)
-        except st.InputError:
-            continue
-        verdicts.append(fit.compare_r().verdict)
-    return len(verdicts), verdicts.count("disagrees")
-
-
-def main() -> None:
-    warnings.simplefilter("ignore", st.DataWarning)
-    rows = [(name, *count(path, RUNS)) for name, path in PATHS.items()]
-    publish("pointprocess-checks", pd.DataFrame(rows, columns=["Path", "Fits", "Disagree"]))
+def ordinary_fit(path: str, seed: int) -> Any:
+    """Data that the library refuses is drawn again."""
+    rng = np.random.default_rng([list(PATHS).index(path), seed])
+    while True:
+        with suppress(st.InputError):
+            return PATHS[path](rng)
 
 
 if __name__ == "__main__":
-    main()
+    tally("pointprocess-checks", {path: partial(ordinary_fit, path) for path in PATHS})

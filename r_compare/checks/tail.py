@@ -1,14 +1,13 @@
-"""How often the R check calls a right tail regression wrong. --runs=N sets the fits per row."""
+"""The R check's verdicts on ordinary tail regressions."""
 
-import sys
-import warnings
-from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import statera as st
-from r_compare.figures import publish
+from r_compare.checks._tally import tally
+from statera._core.results import Result
 from statera.tail import fixed_effects, simulate_tail
 
 GROUPED = "y ~ x + (1 | group)"
@@ -31,22 +30,9 @@ def _data(seed: int) -> pd.DataFrame:
     return data.assign(date=np.arange(len(data)) % 120, **columns)
 
 
-def main() -> None:
-    runs = next((int(x[7:]) for x in sys.argv if x.startswith("--runs=")), 200)
-    warnings.simplefilter("ignore", st.StateraWarning)
-    rows = []
-    for name, make in FITS.items():
-        verdicts = Counter(dict.fromkeys(("agrees", "R differs", "disagrees", "not converged"), 0))
-        for seed in range(runs):
-            fit = make(_data(seed))
-            comparison = fit.compare_r() if fit.converged else None
-            verdicts[comparison.verdict if comparison else "not converged"] += 1
-            if comparison and not comparison.ok:
-                wrong = comparison.table.query("verdict == 'disagrees'").iloc[:, :5]
-                print(f"{name}, seed {seed}:\n{wrong.to_string()}", flush=True)
-        rows.append({"Fit": name, "Runs": runs, **verdicts})
-    publish("tail-checks", pd.DataFrame(rows))
+def ordinary_fit(kind: str, seed: int) -> Result:
+    return FITS[kind](_data(seed))
 
 
 if __name__ == "__main__":
-    main()
+    tally("tail-checks", {kind: partial(ordinary_fit, kind) for kind in FITS})
