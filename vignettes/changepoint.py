@@ -36,8 +36,8 @@ fit = st.changepoints(y, coords, metric="geodesic", n_boot=4999, seed=1)
 fit
 
 # %% [markdown]
-# No change of the whole network is significant at 5%. Several single stations do step against
-# their neighbours, each at its own time.
+# Several single stations step against their neighbours, each at its own time. The whole network's
+# mean changes too, in about 1967, though that evidence is much weaker.
 
 # %%
 fit.plot().set_ylabel("Standardised wind")
@@ -65,7 +65,7 @@ plt.show()
 # %% [markdown]
 # ## What the published penalty says
 #
-# It does not allow for the correlation between stations. So it reports changes of the whole
+# It does not allow for the correlation between stations. So it reports more changes of the whole
 # network, and goes on doing so when the years are put in random order.
 
 # %%
@@ -88,7 +88,8 @@ except st.RUnavailableError as error:
 # %% [markdown]
 # ## Conclusion
 #
-# The record is not stationary, but the evidence is about stations and not about the island. Malin
-# Head and Mullingar became windier than their neighbours in the second half of the 1960s, and
-# Clones and Kilkenny calmer. A lasting step at one station suggests its instrument or its
-# surroundings; the stations' histories could confirm that, and these data cannot.
+# The record is not stationary, and the firm evidence is about stations. Malin Head and Mullingar
+# became windier than their neighbours in the second half of the 1960s, and Clones and Kilkenny
+# calmer. A lasting step at one station suggests its instrument or its surroundings; the stations'
+# histories could confirm that, and these data cannot. That the whole island grew calmer at about
+# the same time is only just significant.

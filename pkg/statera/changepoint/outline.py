@@ -21,7 +21,7 @@ class _Cuts:
         self.degree, self.pull, self.penalty = self._by_site(first >= 0), self.pulls(moves), 0.0
 
     def _by_site(self, by_link: np.ndarray) -> FloatArray:
-        return np.bincount(self.first, by_link, len(self.moves)).astype(float)
+        return np.asarray(np.bincount(self.first, by_link, len(self.moves)), float)
 
     def pulls(self, moves: np.ndarray) -> FloatArray:
         """By how much each site exceeds those that it is linked to, in all."""
