@@ -30,7 +30,7 @@ class _Cuts:
     def noise(self, inside: BoolArray) -> float:
         """The variance of a jump across a link, once the set's own is taken out."""
         edge, linked = self.pulls(inside), self.degree > 0
-        rest = self.pull - edge * (self.pull @ inside) / max(edge @ inside, 1)
+        rest = self.pull - edge * (self.pull @ inside) / max(float(edge @ inside), 1)
         return float(np.median(rest[linked] ** 2 / self.degree[linked])) / _MEDIAN_SQUARE
 
     def _worth(self, pulls: np.ndarray, cuts: np.ndarray) -> FloatArray:

@@ -74,7 +74,7 @@ def _flattened(points: FloatArray) -> FloatArray:
 
 def _bands(plane: FloatArray, count: int) -> Family:
     """In each direction, so many straight bands of equally many sites, each against the next."""
-    found = {}
+    found: dict[frozenset[bytes], tuple[IntArray, IntArray]] = {}
     for angle in np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS:
         along = _unitless(plane @ [[np.cos(angle)], [np.sin(angle)]])[:, 0]
         band = np.searchsorted(np.sort(along), along) * count // len(along)

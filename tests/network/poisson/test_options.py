@@ -282,6 +282,7 @@ def test_linearity_tests_refuse_a_richer_model():
 def test_trial_node_effects_leave_the_lags_unbiased():
     _, penalised, adjusted = trials.node_effects(200, 50, 6)
     assert abs(adjusted["Network"] - 0.3) < 0.02 < 0.05 < 0.3 - penalised["Network"]
+    assert penalised["It warns"] == 100 and adjusted["It warns"] < 20
 
 
 @pytest.mark.parametrize(("n_nodes", "n_times", "runs"), [(40, 60, 150), (1000, 15, 25)])

@@ -92,6 +92,11 @@ def caveats(fit: Fitted) -> list[str]:
             f"effects. Fit with {remedy}, or with exposure= if their sizes are known. Too low an "
             "order p can look the same."
         )
+    if fit.spec.node_effects == "penalised" and not fit.spec.logarithmic:
+        notes.append(
+            f'node_effects="penalised" understates the lags, {CAN_PASS} a weak network effect. '
+            "For tests and intervals, fit with node_effects=True."
+        )
     return notes
 
 
