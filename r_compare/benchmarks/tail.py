@@ -52,14 +52,13 @@ def _models() -> pd.DataFrame:
         "Pareto, automatic threshold": {},
         'Pareto, quantile=0.9, cluster="date"': {"quantile": 0.9, "cluster": "date"},
     }
-    with warnings.catch_warnings():  # the reference case has no scale formula
-        warnings.simplefilter("ignore", st.DataWarning)
-        fits = (partial(st.tail_regression, CRYPTO_FORMULA, crypto(), **x) for x in calls.values())
-        table = pd.DataFrame({"Crypto": list(calls), "ms": [1e3 * median_seconds(x) for x in fits]})
+    fits = (partial(st.tail_regression, CRYPTO_FORMULA, crypto(), **x) for x in calls.values())
+    table = pd.DataFrame({"Crypto": list(calls), "ms": [1e3 * median_seconds(x) for x in fits]})
     return table.assign(Ratio=table["ms"] / table["ms"][0])
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", st.DataWarning)  # the crypto case has no scale= or cluster=
     data = st.tail.simulate_tail(150, 100, seed=1)
     publish("tail-speed", _beside_glmer("150 groups x 100", FORMULA, data, threshold=1))
     publish("tail-growth", _growth())

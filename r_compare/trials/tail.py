@@ -122,20 +122,26 @@ def _garch(shocks: np.ndarray) -> np.ndarray:
     return y[250:]
 
 
-def market_run(kind: str, cluster: str | None, rng: np.random.Generator) -> dict[str, float]:
-    """Identical assets on 1,000 dates, and a slow covariate of the date that has no effect."""
-    dates = 1000 + 250 * (kind != "factor")
-    common = 0.0 if kind == "GARCH" else 0.7
-    y = common * rng.normal(size=(dates, 1)) + np.sqrt(1 - common**2) * rng.normal(
-        size=(dates, GROUPS)
-    )
+def market(kind: str, rng: np.random.Generator, dates: int = 1000) -> np.ndarray:
+    """Identical assets, with a row for each date."""
+    rows, common = dates + 250 * (kind != "factor"), 0.0 if kind == "GARCH" else 0.7
+    y = common * rng.normal(size=(rows, 1))
+    y = y + np.sqrt(1 - common**2) * rng.normal(size=(rows, GROUPS))
     if kind == "factor":
-        y /= np.sqrt(rng.chisquare(3, (dates, 1)) / 3)
-    else:  # t5 shocks of variance 1
-        y = _garch(y / np.sqrt(rng.chisquare(5, (dates, 1 if common else GROUPS)) / 3))
-    date = np.repeat(np.arange(1000), GROUPS)
-    x = np.sin(2 * np.pi * (date / 400 + rng.random()))
-    data = {"y": y.ravel(), "g": np.tile(np.arange(GROUPS), 1000), "date": date, "x": x}
+        return y / np.sqrt(rng.chisquare(3, (rows, 1)) / 3)
+    # t5 shocks of variance 1
+    return _garch(y / np.sqrt(rng.chisquare(5, (rows, 1 if common else GROUPS)) / 3))
+
+
+def by_date(y: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Dates by groups as a long table, with a slow covariate of the date that has no effect."""
+    date, g = np.indices(y.shape).reshape(2, -1)
+    x = np.sin(2 * np.pi * (date / (0.4 * len(y)) + rng.random()))
+    return pd.DataFrame({"y": y.ravel(), "g": g, "date": date, "x": x})
+
+
+def market_run(kind: str, cluster: str | None, rng: np.random.Generator) -> dict[str, float]:
+    data = by_date(market(kind, rng), rng)
     fit = st.tail_regression("y ~ x + (1 | g)", data, cluster=cluster)
     found = {
         "False slope": fit.pvalues["x"] < 0.05,

@@ -22,7 +22,7 @@ SIGMA = [[0.3, 0.1], [0.1, 0.2]]
 
 def test_crypto_case_equals_the_reference():
     reference = json.loads(external_path("../reference/crypto-tail.json").read_text())
-    fit = st.tail_regression(CRYPTO_FORMULA, crypto(), quantile=0.9)
+    fit = st.tail_regression(CRYPTO_FORMULA, crypto(), quantile=0.9, cluster="date")
     assert (fit.nobs, len(fit.groups)) == (reference["exceedances"], reference["groups"])
     assert list(fit.params.index) == list(reference["params"])
     np.testing.assert_allclose(fit.params, list(reference["params"].values()), rtol=0, atol=1e-4)

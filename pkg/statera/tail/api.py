@@ -16,6 +16,8 @@ from statera.mixed.families import EXPONENTIAL
 from statera.mixed.model import MixedModel, check_nagq, fit_model
 from statera.tail import comparators, diagnostics
 from statera.tail.comparator_results import GroupwiseResult
+from statera.tail.dependence import dependent_rows
+from statera.tail.fitted import FittedTail
 from statera.tail.inputs import Selection, select
 from statera.tail.results import TailResult
 from statera.tail.thresholds import Threshold, ThresholdArguments
@@ -57,7 +59,8 @@ def tail_regression(
         "gpd" it may have random terms; without any, groups get a random intercept.
     cluster : column name, optional
         Rows with one value, such as a date, may be dependent, and so may those with neighbouring
-        values. Errors, intervals and tests allow for it.
+        values. Errors, intervals and tests allow for it. Without it, the fit warns if the rows'
+        order or labels show such dependence.
     censored : column name, optional
         True where the response was cut off at a limit, and is really more extreme.
     threshold : "auto", "discrepancy", number, or dict or Series by group
@@ -122,6 +125,9 @@ def tail_regression(
     for note in notes:
         warn(note)
     excesses, estimate, said = fit_model(excesses, points)
+    if dependent := dependent_rows(FittedTail(excesses, estimate, chosen)):
+        warn(dependent)
+        notes.append(dependent)
     result = TailResult(excesses, estimate, notes + said, chosen, cov_type)
     result.seconds = time.perf_counter() - started
     return result

@@ -73,8 +73,8 @@ def _table(outcomes: Outcomes, stratum: IntArray, beyond: float) -> pd.DataFrame
         "kupiec": _g_test(np.c_[hits, rows - hits], np.outer(rows, [beyond, 1 - beyond])),
         "christoffersen": _g_test(pairs.reshape(size, 4), independent.reshape(size, 4)),
     }
-    df = clusters.degrees_of_freedom(outcomes.time)
-    if outcomes.time is not None and df + 1 >= clusters.FEWEST:
+    if outcomes.time is not None and not clusters.too_few(outcomes.time):
+        df = clusters.degrees_of_freedom(outcomes.time)
         surprise = clusters.spread_by(stratum, hit - (hits / rows)[stratum])
         squares = [(m @ surprise).power(2).sum(axis=0) for m in clusters.summing(outcomes.time)]
         error = np.sqrt(np.max([*squares, rows * beyond * (1 - beyond)], axis=0))

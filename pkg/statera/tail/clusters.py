@@ -26,6 +26,11 @@ def degrees_of_freedom(cluster: IntArray | None) -> float:
     return np.inf if cluster is None else float(runs(cluster)[MIDDLE].max())
 
 
+def too_few(cluster: IntArray) -> bool:
+    """Whether the clusters are too few, or too uneven, for a variance between them."""
+    return degrees_of_freedom(cluster) + 1 < FEWEST
+
+
 def summing(cluster: IntArray, rows: IntArray | slice = slice(None)) -> list[sparse.csr_array]:
     """Matrices that add up the rows of each run, times sqrt(runs / (runs - 1))."""
     matrices = []

@@ -168,7 +168,7 @@ def select(
         None if censored is None else read_flags(columns.variables[censored], censored),
         None if cluster is None else in_order(columns.variables[cluster], cluster).codes,
     )
-    if clusters.degrees_of_freedom(sample.cluster) + 1 < clusters.FEWEST:
+    if sample.cluster is not None and clusters.too_few(sample.cluster):
         raise InputError(
             f"cluster={cluster!r} needs at least {clusters.FEWEST} clusters, none of which holds "
             "most of the rows."
