@@ -226,27 +226,45 @@ def covariates(rng: Rng, runs: int = 300) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Series", *columns])
 
 
-def cross(rng: Rng, runs: int = 300, n: int = 200) -> pd.DataFrame:
-    pattern, rows = 2.5 + np.arange(n) / n + WEEK[np.arange(n) % 7], []
-    for name, model, options, linked in [
-        ("Unrelated, white", {}, {}, False),
-        ("Unrelated, both AR 0.75", {"ar": 0.75}, {}, False),
-        ("Unrelated, same trend and week; adjusted", {"mean": pattern}, ADJUST, False),
-        ("Second follows the first by 2 periods", {}, {}, True),
-    ]:
-        found = []
-        for _ in range(runs):
-            first = simulate_cox(n, seed=rng, **model)
+def cross_row(
+    runs: int, rng: Rng, second: str, options: dict[str, Any], n: int = 200, **model: Any
+) -> list[float]:
+    """Rejections at lag 2, at the other lags, by the joint test and by Bonferroni's bound."""
+
+    def fitted(series: st.pointprocess.CoxSeries) -> Any:
+        return st.point_acf(series.points, max_lag=1, n_boot=19, seed=rng, **options)
+
+    found = []
+    for _ in range(runs):
+        first = simulate_cox(n, seed=rng, **model)
+        if second == "rain":
+            other = np.maximum(autoregression(n, [model.get("ar", 0.0)], rng) - 0.5, 0)
+        else:
             follower = {"mean": 3 + 0.5 * np.roll(first.latent, 2), "sd": 0.5}
-            second = simulate_cox(n, seed=rng, **(follower if linked else model))
-            a, b = (
-                st.point_acf(x.points, max_lag=1, n_boot=19, **options) for x in (first, second)
-            )
-            both = a.cross(b, max_lag=3)
-            found.append([both.pvalues[2], *both.pvalues.drop(2), both.pvalue])
-        share = 100 * (np.array(found) <= 0.05).mean(axis=0)
-        rows.append((name, share[0], share[1:-1].mean(), share[-1]))
-    return pd.DataFrame(rows, columns=["Two series", "Lag 2", "Other lags", "Bonferroni"])
+            other = fitted(simulate_cox(n, seed=rng, **(model if second == "alike" else follower)))
+        both = fitted(first).cross(other, max_lag=12)
+        lags = both.pvalues
+        found.append([lags[2], *lags.drop(2), both.pvalue, len(lags) * lags.min()])
+    share = 100 * (np.array(found) <= 0.05).mean(axis=0)
+    return [share[0], share[1:-2].mean(), *share[-2:]]
+
+
+def cross(rng: Rng, runs: int = 400) -> pd.DataFrame:
+    pattern = 2.5 + np.arange(200) / 200 + WEEK[np.arange(200) % 7]
+    settings: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
+        "Unrelated, white": ("alike", {}, {}),
+        "Unrelated, both AR 0.75": ("alike", {}, {"ar": 0.75}),
+        "Unrelated, both AR 0.75, latent SD 0.3": ("alike", {}, {"ar": 0.75, "sd": 0.3}),
+        "Unrelated, same trend and week; adjusted": ("alike", ADJUST, {"mean": pattern}),
+        "Unrelated rain-like covariate, white": ("rain", {}, {}),
+        "Unrelated rain-like covariate, both AR 0.75": ("rain", {}, {"ar": 0.75}),
+        "Second follows the first by 2 periods": ("follower", {}, {}),
+    }
+    rows = [
+        (name, *cross_row(runs, rng, second, options, **model))
+        for name, (second, options, model) in settings.items()
+    ]
+    return pd.DataFrame(rows, columns=["Two series", "Lag 2", "Other lags", "Joint", "Bonferroni"])
 
 
 def main() -> None:

@@ -121,7 +121,7 @@ def test_the_bound_equals_theorem_3_by_monte_carlo():
 @pytest.mark.parametrize("chance", [1 - 1e-6, 0.5, 0.05, 1e-30])
 def test_equal_weights_give_the_chi_square(terms, df, chance):
     law, exact = (
-        WeightedChiSquare(np.full(terms, 2.0), np.ones(terms), df),
+        WeightedChiSquare(np.full((terms, terms), 2.0), df),
         stats.chi2(terms**2 * df, scale=2),
     )
     assert law.sf(exact.isf(chance)) == pytest.approx(chance, rel=1e-8)
@@ -132,16 +132,14 @@ def test_unequal_weights_against_a_convolution():
     inside = integrate.quad(
         lambda z: 2 * stats.norm.pdf(z) * stats.chi2.cdf((3 - z * z) / 0.01, 1), 0, 3**0.5
     )[0]
-    assert WeightedChiSquare(np.array([1, 0.01]), np.ones(1)).sf(3) == pytest.approx(
-        1 - inside, abs=1e-8
-    )
+    assert WeightedChiSquare(np.array([1, 0.01])).sf(3) == pytest.approx(1 - inside, abs=1e-8)
 
 
 def test_condensing_small_weights_keeps_the_probabilities(monkeypatch):
     values = np.random.default_rng(0).exponential(size=120) ** 2
-    condensed = WeightedChiSquare(values, values)
+    condensed = WeightedChiSquare(np.outer(values, values))
     monkeypatch.setattr(chisquare, "_EXACT_WEIGHTS", 10**6)
-    exact = WeightedChiSquare(values, values)
+    exact = WeightedChiSquare(np.outer(values, values))
     assert len(condensed.weights) < len(exact.weights) / 5
     for chance in (0.99, 0.05, 1e-12):
         assert condensed.sf(exact.isf(chance)) == pytest.approx(chance, rel=1e-8)
@@ -205,7 +203,7 @@ def test_cross_correlogram_finds_a_delay_and_is_symmetric():
     np.testing.assert_allclose(second.cross(first, max_lag=3).ccf[::-1], cross.ccf)
     a, b = (f.counts.to_numpy() / f.counts.mean().to_numpy() - 1 for f in (first, second))
     np.testing.assert_allclose(cross.gamma(2), np.log(1 + a[:-2].T @ b[2:] / 298))
-    assert "Bonferroni" in repr(cross) and cross.plot().get_ylabel() == "Cross-correlation"
+    assert "Permutation p-value" in repr(cross) and cross.plot().get_ylabel() == "Cross-correlation"
 
 
 def test_the_paper_warns_where_theorem_3_is_too_low():

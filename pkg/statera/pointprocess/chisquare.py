@@ -1,4 +1,4 @@
-"""The law of sum_ij a_i b_j chi-square(df), by numerical inversion of its Laplace transform."""
+"""The law of a weighted sum of chi-squares, by numerical inversion of its Laplace transform."""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -31,10 +31,9 @@ def _condense(weights: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 
 class WeightedChiSquare:
-    """Weights are products of two sets of eigenvalues; each term has `df` degrees of freedom."""
+    """The weights may have any shape; each term has `df` degrees of freedom."""
 
-    def __init__(self, first: FloatArray, second: FloatArray, df: int = 1) -> None:
-        weights = np.outer(first, second).ravel()
+    def __init__(self, weights: FloatArray, df: int = 1) -> None:
         self.scale = float(weights.max())
         weights = np.sort(weights[weights > 1e-16 * self.scale])[::-1] / self.scale
         self.exact = weights[:_EXACT_WEIGHTS].copy()

@@ -3,7 +3,6 @@
 import time
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_int
@@ -12,9 +11,13 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera._core.types import BoolArray, FloatArray
-from statera.pointprocess.chisquare import WeightedChiSquare
-from statera.pointprocess.moments import Moments, lagged_sum, least_ratio, logarithm
+from statera.pointprocess.cross_moments import (
+    are_centred,
+    correlate,
+    cross_gamma,
+    joint_method,
+    joint_pvalue,
+)
 from statera.pointprocess.plan import MOST_LAGS
 from statera.pointprocess.records import Covariate, Source
 
@@ -22,77 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from statera._r.comparison import Comparison
-
-
-def _own_products(series: FloatArray) -> FloatArray:
-    """Traces of the lagged products, from lag 0 to the root of the series' length."""
-    n = len(series)
-    return np.array([np.vdot(series[: n - h], series[h:]) for h in range(int(np.sqrt(n)) + 1)])
-
-
-def bartlett_factor(first: FloatArray, second: FloatArray) -> float:
-    """How much two series' own autocorrelation inflates the variance of a cross product."""
-    a, b = _own_products(first), _own_products(second)
-    return max(1.0, 1 + 2 * float(a[1:] @ b[1:] / (a[0] * b[0])))
-
-
-def _covariate_weights(moments: Moments, x: FloatArray) -> FloatArray:
-    """Bartlett's formula as a matrix, since the intensity is persistent and the noise is not."""
-    own, e = _own_products(x), moments.residuals
-    matrix = sum(own[h] / own[0] * lagged_sum(e, e, h) for h in range(len(own)))
-    values = np.maximum(np.linalg.eigvalsh(matrix + np.transpose(matrix) - e.T @ e), 0)
-    if not values.any():
-        return moments.eigenvalues
-    return np.asarray(values * np.trace(moments.covariance) / values.sum())
-
-
-def _observed(side: Source | Covariate) -> BoolArray:
-    return side.plan.observed if isinstance(side, Source) else side.values.notna().to_numpy()
-
-
-def _residuals(side: Source | Covariate) -> FloatArray:
-    return side.moments.residuals if isinstance(side, Source) else side.residuals[:, None]
-
-
-def _lagged_total(first: np.ndarray, second: np.ndarray, lag: int) -> float:
-    return float(
-        lagged_sum(first[:, None].astype(float), second[:, None].astype(float), lag).item()
-    )
-
-
-def cross_gamma(first: Source, second: Source | Covariate, lag: int) -> FloatArray:
-    """Covariances of the first's log intensities with the second's, or with the covariate."""
-    pairs = _lagged_total(_observed(first), _observed(second), lag)
-    products = lagged_sum(_residuals(first), _residuals(second), lag) / (pairs or np.nan)
-    if isinstance(second, Covariate):  # by Stein's lemma, no logarithm is needed
-        return products
-    a, b = first.moments, second.moments
-    floored = a.centred and b.centred
-    return logarithm(1 + products, least_ratio(a.covariance, b.covariance) if floored else 0.0)
-
-
-def correlate(
-    first: Source, second: Source | Covariate, max_lag: int
-) -> tuple[pd.DataFrame, float]:
-    """The table of lags, and Bartlett's factor."""
-    a, lags = first.moments, pd.RangeIndex(-max_lag, max_lag + 1, name="lag")
-    if isinstance(second, Source):
-        b = second.moments
-        weights, scale, noise = (a.eigenvalues, b.eigenvalues), a.trace * b.trace, b.noise
-    else:
-        x = second.residuals
-        weights, scale, noise = (_covariate_weights(a, x), np.ones(1)), a.trace, x**2
-    inflation = bartlett_factor(_residuals(first), _residuals(second))
-    law = WeightedChiSquare(weights[0] / scale, weights[1])
-    quantile, table = law.isf(first.plan.level), np.full((len(lags), 4), np.nan)
-    for row, lag in enumerate(lags):
-        gamma = cross_gamma(first, second, lag) / np.sqrt(scale)
-        variance = _lagged_total(a.noise, noise, lag) * inflation
-        if np.isfinite(value := float(np.linalg.norm(gamma))) and variance > 0:
-            size = _lagged_total(_observed(first), _observed(second), lag) ** 2 / variance
-            signed = gamma.sum() / np.sqrt(gamma.size)
-            table[row] = value, np.sqrt(quantile / size), law.sf(size * value**2), signed
-    return pd.DataFrame(table, lags, ["ccf", "bound", "pvalue", "signed"]), inflation
 
 
 @stored("pointprocess.cross", was="pointprocess.cross.CrossCorrelogram")
@@ -106,7 +38,9 @@ class CrossCorrelogram(Result):
     signed : Series
         The part of `ccf` in which all bins move the same way, with its sign.
     pvalue : float
-        Bonferroni's test of all lags together.
+        The test of all lags together.
+    method : {"permutation", "asymptotic"}
+        Whether that test shuffled the first series, or is Bonferroni's bound on `pvalues`.
     inflation : float
         The variance factor that allows for each series' own autocorrelation.
     level, seconds : float
@@ -114,6 +48,8 @@ class CrossCorrelogram(Result):
     """
 
     _data_attributes = ("_sides",)
+    # As in results that were stored without them. The second tells R which law the lags have.
+    method, _by_component = "asymptotic", False
 
     def __init__(self, first: Source, second: Source | Covariate, max_lag: int) -> None:
         began = time.perf_counter()
@@ -131,7 +67,9 @@ class CrossCorrelogram(Result):
             if len(undefined) == len(frame):
                 raise InputError(f"{message}. Use fewer bins, or series that overlap.")
             warn(f"{message}, and are NaN.")
-        self.pvalue = min(1.0, float(self.pvalues.min() * self.pvalues.count()))
+        self.method, self._by_component = joint_method(first, second), are_centred(first, second)
+        with one_blas_thread():
+            self.pvalue = joint_pvalue(first, second, self.pvalues, self.inflation)
         self.seconds = time.perf_counter() - began
 
     def gamma(self, lag: int) -> pd.DataFrame:
@@ -159,10 +97,11 @@ class CrossCorrelogram(Result):
 
     def summary(self) -> Summary:
         """The joint test and the table of lags."""
+        joint = "Permutation" if self.method == "permutation" else "Bonferroni"
         facts = {
             "Level": self.level,
             "Variance inflation": self.inflation,
-            "Bonferroni p-value": self.pvalue,
+            f"{joint} p-value": self.pvalue,
         }
         table = pd.concat([self.ccf, self.bounds, self.pvalues, self.signed], axis=1)
         note = "At a positive lag the second series comes later."
@@ -200,4 +139,4 @@ class CrossCorrelogram(Result):
         """Bin both series in R, apply a literal transcription of the formulas, and compare."""
         from statera.pointprocess.r_check import compare_cross
 
-        return compare_cross(self, *self._sides)
+        return compare_cross(self, *self._sides, self._by_component)

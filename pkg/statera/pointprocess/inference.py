@@ -15,6 +15,7 @@ from statera.pointprocess.moments import Moments, lagged_sum, logarithm
 from statera.pointprocess.plan import MOST_PERMUTATIONS, Plan
 
 Batch = tuple[np.random.SeedSequence, int]
+TIE = 1 - 1e-12  # a shuffle that falls short by rounding alone still counts
 _LEAST_STRATUM = 8
 _MOST_PRODUCTS = 2e10  # about two seconds
 
@@ -81,11 +82,12 @@ def asymptotic(moments: Moments, lags: IntArray, acf: FloatArray, level: float) 
     joint = float(sizes @ acf**2)
     if moments.basis is None:  # the theorem scales by n, not by the n - k pairs
         sizes = sizes * len(moments.observed) / (len(moments.observed) - lags)
-    law = WeightedChiSquare(values, values)
+    weights = np.outer(values, values)
+    law = WeightedChiSquare(weights)
     return Inference(
         np.sqrt(law.isf(level) / sizes),
         np.array([law.sf(x) for x in sizes * acf**2]),
-        Portmanteau(joint, WeightedChiSquare(values, values, len(lags)).sf(joint)),
+        Portmanteau(joint, WeightedChiSquare(weights, len(lags)).sf(joint)),
     )
 
 
@@ -109,12 +111,14 @@ def strata(plan: Plan) -> list[IntArray]:
     return [at[levels == level] for level in range(levels.max() + 1)]
 
 
-def batches(moments: Moments, n_boot: int, entropy: list[int]) -> list[Batch]:
-    """The permutations in tasks, which do not depend on the number of workers."""
+def batches(moments: Moments, n_boot: int, entropy: list[int] | None) -> list[Batch]:
+    """The permutations in tasks, which do not depend on the number of workers. A fit that stored
+    no seed gets a fixed one."""
     n, d = moments.scaled.shape
     size = int(np.clip(2**19 // (d * (n + d)), 1, 250))
     counts = [min(size, n_boot - done) for done in range(0, n_boot, size)]
-    return list(zip(np.random.SeedSequence(entropy).spawn(len(counts)), counts, strict=True))
+    seeds = np.random.SeedSequence(entropy or [1]).spawn(len(counts))
+    return list(zip(seeds, counts, strict=True))
 
 
 def draw_orders(periods: int, groups: list[IntArray], batch: Batch) -> IntArray:
@@ -138,14 +142,18 @@ def _refitted(moments: Moments, orders: IntArray) -> FloatArray:
     return np.asarray(series)
 
 
-def _permuted(shared: tuple[Moments, IntArray, list[IntArray], bool], batch: Batch) -> FloatArray:
-    moments, lags, groups, adjusted = shared
+def shuffled(moments: Moments, groups: list[IntArray], adjusted: bool, batch: Batch) -> FloatArray:
+    """A stack of series without autocorrelation, in the form whose products are taken."""
     orders = draw_orders(len(moments.observed), groups, batch)
     if moments.centred and adjusted:
-        series = _refitted(moments, orders)
-    else:
-        series = (moments.scaled if moments.basis is None else moments.residuals).take(orders, 0)
-    out = np.empty((len(orders), len(lags)))
+        return _refitted(moments, orders)
+    return (moments.scaled if moments.basis is None else moments.residuals).take(orders, 0)
+
+
+def _permuted(shared: tuple[Moments, IntArray, list[IntArray], bool], batch: Batch) -> FloatArray:
+    moments, lags, groups, adjusted = shared
+    series = shuffled(moments, groups, adjusted, batch)
+    out = np.empty((len(series), len(lags)))
     for column, lag in enumerate(lags):
         if moments.centred:
             gamma, inflation = moments.gamma(lag, series), 1.0
@@ -182,10 +190,10 @@ def permutation(
             threads=True,
         )
     )
-    sizes, tie, total = _sizes(moments, lags), 1 - 1e-12, plan.n_boot + 1
+    sizes, total = _sizes(moments, lags), plan.n_boot + 1
     joint = float(sizes @ acf**2)
     return Inference(
         np.sort(null, axis=0)[-int(plan.level * total + 1e-9)],
-        (1 + (null >= tie * acf).sum(axis=0)) / total,
-        Portmanteau(joint, float(1 + (null**2 @ sizes >= tie * joint).sum()) / total),
+        (1 + (null >= TIE * acf).sum(axis=0)) / total,
+        Portmanteau(joint, float(1 + (null**2 @ sizes >= TIE * joint).sum()) / total),
     )

@@ -5,7 +5,8 @@ import pandas as pd
 
 from statera._core.storage import State, migration
 from statera.pointprocess.covariates import effects
-from statera.pointprocess.cross import CrossCorrelogram, correlate
+from statera.pointprocess.cross import CrossCorrelogram
+from statera.pointprocess.cross_moments import correlate
 from statera.pointprocess.durations import TICKS_PER_SECOND
 from statera.pointprocess.fitting import liberal_notes
 from statera.pointprocess.grouped import GroupedCorrelograms

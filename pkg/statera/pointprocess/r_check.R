@@ -94,21 +94,28 @@ covariate_side <- function(values, m) {
   list(residuals = x, seen = seen, noise = c(x)^2, trace = 1, covariate = TRUE)
 }
 
-cross_table <- function(a, b, lags) {
+cross_table <- function(a, b, lags, by_component = FALSE, orders = NULL) {
+  weights <- white <- c(outer(eigenvalues(a$r), if (is.null(b$covariate)) eigenvalues(b$r) else 1))
   if (is.null(b$covariate)) {
-    weights <- c(outer(eigenvalues(a$r), eigenvalues(b$r)))
+    if (by_component) {
+      own <- lapply(list(a, b), function(m) lapply(own_products(m$residuals %*% eigen(m$r, TRUE)$vectors), diag))
+      terms <- Map(outer, own[[1]], own[[2]])
+      weights <- pmax(c(terms[[1]] + 2 * Reduce(`+`, terms[-1])), 0)
+    }
     lowest <- if (a$plan$centred && b$plan$centred) lowest_gamma(a$r, b$r) else -Inf
     link <- function(products) pmax(safe_log(1 + products), lowest)
   } else {
     own <- own_products(a$residuals)
     r <- unlist(own_products(b$residuals))
     weights <- eigenvalues(Reduce(`+`, Map(function(p, w) w * (p + t(p)), own[-1], r[-1] / r[1]), own[[1]]))
-    weights <- if (any(weights > 0)) weights / sum(weights) * sum(diag(a$r)) else eigenvalues(a$r)
     link <- identity
   }
+  weights <- if (any(weights > 0)) weights / sum(weights) * sum(white) else white
   inflation <- bartlett(a$residuals, b$residuals)
   scale <- sqrt(a$trace * b$trace)
-  gammas <- lapply(lags, function(k) link(lagged_mean(a$residuals, b$residuals, k, paired(k, a$seen, b$seen))))
+  now <- lapply(lags, paired, a$seen, b$seen)
+  gammas_of <- function(series) Map(function(k, now) link(lagged_mean(series, b$residuals, k, now)), lags, now)
+  gammas <- gammas_of(a$residuals)
   ccf <- sapply(gammas, frobenius) / scale
   pairs <- sapply(lags, noise_product, a = a, b = b)
   size <- unname(pairs["pairs", ] / pairs["inflation", ]) / inflation
@@ -118,9 +125,15 @@ cross_table <- function(a, b, lags) {
     ccf = ccf[at], pvalues = pvalues, bounds = sqrt(tail_quantile(a$plan$level, weights) / size[at]) / scale,
     signed = sapply(gammas[at], function(gamma) sum(gamma) / sqrt(length(gamma))) / scale
   )
-  c(lapply(columns, by_lag, at, length(lags)), list(
-    gammas = gammas[at], inflation = inflation, pvalue = min(p.adjust(pvalues, "bonferroni")), level = a$plan$level
-  ))
+  joint <- list(pvalue = min(p.adjust(pvalues, "bonferroni")))
+  if (!is.null(orders)) {
+    largest <- function(gammas) max((size * sapply(gammas, frobenius)^2)[at])
+    widening <- inflation * tail_quantile(a$plan$level / length(at), weights) / tail_quantile(a$plan$level / length(at), white)
+    null <- widening * apply(orders, 1, function(order) largest(gammas_of(a$shuffle(order))))
+    reached <- sum(null >= largest(gammas) * (1 - 1e-12))
+    joint <- list(pvalue = min((1 + reached) / (1 + length(null)), if (!reached) joint$pvalue), valid = check_orders(orders, a$plan))
+  }
+  c(lapply(columns, by_lag, at, length(lags)), joint, list(gammas = gammas[at], inflation = inflation, level = a$plan$level))
 }
 
 effects <- function(m) {
@@ -167,7 +180,7 @@ correlograms <- function(raw, series) {
   list(fits = fits, dropped = c(binned$dropped, sum(binned$totals[!fits[[1]]$observed])))
 }
 
-cross_correlogram <- function(raws, series, covariate, lags) {
+cross_correlogram <- function(raws, series, covariate, lags, by_component, orders = NULL) {
   both <- Map(function(raw, plan) prepare(plan, bin_events(raw)), raws, series)
-  cross_table(both[[1]], if (is.null(covariate)) both[[2]] else covariate_side(covariate, both[[1]]), lags)
+  cross_table(both[[1]], if (is.null(covariate)) both[[2]] else covariate_side(covariate, both[[1]]), lags, by_component, orders)
 }

@@ -62,7 +62,7 @@ def _orders(source: Source) -> IntArray:
     """The fit's own permutations, counted from 1; fresh ones if it did not store its seed."""
     periods, n_boot, groups = len(source.counts), source.plan.n_boot or 0, strata(source.plan)
     require_memory(40.0 * periods * n_boot, "Sending the permutations to R", "Lower n_boot.")
-    tasks = batches(source.moments, n_boot, source.entropy or [1])
+    tasks = batches(source.moments, n_boot, source.entropy)
     return 1 + np.vstack([draw_orders(periods, groups, task) for task in tasks])
 
 
@@ -213,15 +213,20 @@ def compare_groups(grouped: GroupedCorrelograms, sources: list[Source]) -> Compa
     return _compare(grouped, {f"{group}: ": fit for group, fit in grouped.fits.items()}, sources)
 
 
-def compare_cross(cross: CrossCorrelogram, first: Source, second: Source | Covariate) -> Comparison:
+def compare_cross(
+    cross: CrossCorrelogram, first: Source, second: Source | Covariate, by_component: bool
+) -> Comparison:
     """See `CrossCorrelogram.compare_r`."""
     sources = [side for side in (first, second) if isinstance(side, Source)]
-    arguments = {
+    arguments: dict[str, Any] = {
         "raws": list(map(_events, sources)),
         "series": [_series(source, tested=False) for source in sources],
         "covariate": second.values.to_numpy() if isinstance(second, Covariate) else None,
         "lags": cross.ccf.index.to_numpy(),
+        "by_component": by_component,
     }
+    if cross.method == "permutation":
+        arguments["orders"] = _orders(first)
     run = _run("cross_correlogram", arguments, sources)
     r, gammas = run.value, [cross.gamma(lag) for lag in cross.ccf.dropna().index]
     rows = [
@@ -232,6 +237,8 @@ def compare_cross(cross: CrossCorrelogram, first: Source, second: Source | Covar
         weigh("level", cross.level, r["level"]),
         weigh("bounds", cross.bounds, r["bounds"], **_DERIVED),
         weigh("p-values", cross.pvalues, r["pvalues"], **_CHANCE),
-        weigh("Bonferroni p-value", cross.pvalue, r["pvalue"], **_CHANCE),
+        weigh("joint p-value", cross.pvalue, r["pvalue"], **_CHANCE),
     ]
+    if cross.method == "permutation":
+        rows.append(weigh("permutations keep to their strata", True, r["valid"]))
     return Comparison(COUNTERPART, rows, [run], cross.seconds, _notes(sources))
