@@ -212,7 +212,9 @@ def integrate(
     Rows are sorted by group, and no group is empty. `modes` is a warm start and is updated;
     `by_eta` and `by_loading` take the other derivatives.
     """
-    cdef Py_ssize_t i, j, r, c, first, q = z.shape[1], largest = np.diff(starts).max()
+    cdef Py_ssize_t i, j, r, c, first, q = z.shape[1], largest = 0
+    for j in range(starts.shape[0] - 1):
+        largest = max(largest, starts[j + 1] - starts[j])
     if q > MOST:
         raise ValueError(f"at most {MOST} random effects per group")
     cdef double[:, ::1] per_row = np.empty((3, largest))

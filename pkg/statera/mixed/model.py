@@ -16,7 +16,7 @@ from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.quadrature import MOST_NODES_PER_EFFECT
 from statera.mixed.engine.system import Solver
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices
-from statera.mixed.rank import independent_columns
+from statera.mixed.rank import kept_columns
 from statera.mixed.response import Response
 
 _NEGLIGIBLE_LOGIT = -11.0  # a zero-inflation of 2 in 100,000
@@ -131,8 +131,8 @@ def _check_hurdle(model: MixedModel) -> None:
     if "zi" not in family.modelled or family.distribution.support in ("counts", "trials"):
         return
     for name, each in model.all_matrices.items():
-        kept = independent_columns(each.x)[0]
-        if name != "zi" and len(seen := independent_columns(each.x[above])[0]) < len(kept):
+        kept = kept_columns(each.x)
+        if name != "zi" and len(seen := kept_columns(each.x[above])) < len(kept):
             raise InputError(
                 f"The rows above zero say nothing of the {name}'s coefficient(s) "
                 f"{listing([each.columns[k] for k in np.setdiff1d(kept, seen)])}. Merge or drop "

@@ -43,6 +43,7 @@ class TestedResult(MixedResult):
     """
 
     _spec: Specification
+    _index: pd.Index
     _kept_uncertainty: Uncertainty | None = None  # set by `remove_data`
 
     @cached_property
@@ -76,9 +77,11 @@ class TestedResult(MixedResult):
         """The positions, in the user's table, of the rows in use."""
         from statera.mixed.api import build_model
 
-        count = len(next(iter(self._raw.values())))
-        if count == self.nobs:
-            return np.arange(count)
+        labels = next(iter(self._raw.values())).index
+        if len(labels) == self.nobs:
+            return np.arange(self.nobs)
+        if isinstance(labels, pd.RangeIndex):
+            return np.asarray(labels.get_indexer(self._index), dtype=np.int64)
         raw = {name: column.reset_index(drop=True) for name, column in self._raw.items()}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # the fit gave them

@@ -1,10 +1,18 @@
 """The linear mixed model, by ML or REML, with beta and the residual variance profiled out."""
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg import lapack
 
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
+
+
+def _solve_definite(matrix: FloatArray, right: FloatArray) -> tuple[FloatArray, float]:
+    """matrix^-1 right and log det matrix, which is NaN unless that is positive definite."""
+    if len(matrix) == 0:
+        return right, 0.0
+    factor, solution, failed = lapack.dposv(matrix, right)
+    return solution, np.nan if failed else 2 * np.log(factor.diagonal()).sum()
 
 
 class Linear:
@@ -26,9 +34,10 @@ class Linear:
         system.load([np.eye(len(g.columns)) for g in problem.groupings])
         self.z_cross = system.weighted_cross(self.weights, both)
         self.z_transposed = system.transposed.copy()
+        self.weighted_z = [g.z.T * self.weights for g in problem.groupings]
         self.constant = np.log(self.weights).sum() - self.dof * (1 + np.log(2 * np.pi / self.dof))
         if reml:
-            self.z_gram = system.transposed @ (sparse.diags_array(self.weights) @ system.matrix)
+            self.z_gram = system.transposed @ system.weighted(self.weights)
             self.constant += 2 * np.log(problem.x_transform.diagonal()).sum()
 
     def modes(self) -> list[FloatArray]:
@@ -36,9 +45,10 @@ class Linear:
         return [self.mode[slots] for slots in self.system.slots]
 
     def _per_level(self, matrices: list[FloatArray], values: FloatArray) -> FloatArray:
-        out = np.empty_like(values)
-        for slots, matrix in zip(self.system.slots, matrices, strict=True):
-            out[slots] = matrix * values[slots] if matrix.size == 1 else matrix @ values[slots]
+        """Each grouping's matrix times the rows of each of its levels."""
+        out, by_level = np.empty(values.shape), self.system.by_level
+        for matrix, own, target in zip(matrices, by_level(values), by_level(out), strict=True):
+            (np.multiply if matrix.size == 1 else np.matmul)(matrix, own, out=target)
         return out
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
@@ -49,29 +59,30 @@ class Linear:
         cross = self._per_level([loading.T for loading in loadings], self.z_cross)
         solved = system.solve(cross)
         reduced = self.gram - cross.T @ solved
-        precision = reduced[:p, :p]
-        sign, precision_determinant = np.linalg.slogdet(precision)
-        if np.isnan(log_determinant) or not sign > 0:
+        precision, wanted = reduced[:p, :p], reduced[:p, p:]
+        if self.reml:  # Z'V^-1 X joins the solve for beta
+            rest = self.z_cross[:, :p] - self.z_gram @ self._per_level(loadings, solved[:, :p])
+            wanted = np.concatenate([wanted, rest.T], axis=1)
+        solutions, precision_determinant = _solve_definite(precision, wanted)
+        if np.isnan(log_determinant + precision_determinant):
             return -np.inf, gradient
-        beta = np.linalg.solve(precision, reduced[:p, p])
+        beta = solutions[:, 0]
         mode = solved[:, p] - solved[:, :p] @ beta
         residual = self.y - problem.x @ beta - system.matrix @ mode
-        squares = (self.weights * residual) @ residual + mode @ mode
+        weighted = self.weights * residual
+        squares = weighted @ residual + mode @ mode
         self.beta, self.mode, self.precision = self.base + beta, mode, precision
         self.variance = squares / self.dof
 
         # d value / d Lambda is a sum over levels of left @ right', less the determinant's part.
-        left = (self.z_transposed @ (self.weights * residual) / self.variance)[:, None]
-        right = mode[:, None]
+        left, right = (self.z_transposed @ weighted / self.variance)[:, None], mode[:, None]
         if self.reml:
             log_determinant += precision_determinant
-            rest = self.z_cross[:, :p] - self.z_gram @ self._per_level(loadings, solved[:, :p])
-            left = np.hstack([left, np.linalg.solve(precision, rest.T).T])
-            right = np.hstack([right, solved[:, :p]])
+            left = np.concatenate([left, solutions[:, 1:].T], axis=1)
+            right = np.concatenate([right, solved[:, :p]], axis=1)
         inverse_rows = system.inverse_rows()
-        inverse_rows *= self.weights[:, None]
-        parts = zip(problem.groupings, system.slots, system.spans, strict=True)
-        for (g, slots, span), out in zip(parts, problem.loadings(gradient), strict=True):
-            out[:] = np.einsum("jak,jbk->ab", left[slots], right[slots])
-            out -= g.z.T @ inverse_rows[:, span]
+        lefts, rights = system.by_level(left), system.by_level(right)
+        for k, out in enumerate(problem.loadings(gradient)):
+            np.einsum("jak,jbk->ab", lefts[k], rights[k], out=out)
+            out -= self.weighted_z[k] @ inverse_rows[:, system.spans[k]]
         return 0.5 * (self.constant - log_determinant - self.dof * np.log(squares)), gradient

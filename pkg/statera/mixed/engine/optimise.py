@@ -8,6 +8,8 @@ import numpy as np
 from statera._core.types import FloatArray
 
 MOST_STEPS = 400
+_DIFFERENCE_STEP = 1e-4  # in standard errors
+_MOST_ASYMMETRY = 1e-3  # of an information on a scale of 1
 
 
 class Likelihood(Protocol):
@@ -96,24 +98,34 @@ class Search:
                 self.covariance = self.covariance + half + half.T
         return False
 
-    def _information(self, spread: FloatArray) -> FloatArray:
-        if hasattr(self.likelihood, "information"):
-            self._last = None
-            return self.basis.T @ self.likelihood.information(self.point) @ self.basis
-        columns = np.empty((len(self.x),) * 2)
-        for k, unit in enumerate(np.eye(len(self.x))):
-            for step in (1e-4 * spread[k], -1e-4 * spread[k]):
-                value, gradient = self._evaluate(self.x + step * unit)
+    def _falls(self, directions: FloatArray) -> FloatArray:
+        """Minus the gradient's slope along each row, by a step back if one ahead is undefined."""
+        falls = np.empty(directions.shape)
+        for k, direction in enumerate(directions):
+            for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
+                value, gradient = self._evaluate(self.x + step * direction)
                 if value > -np.inf:
                     break
-            columns[k] = (self.gradient - gradient) / step if value > -np.inf else np.nan
-        return (columns + columns.T) / 2
+            falls[k] = (self.gradient - gradient) / step if value > -np.inf else np.nan
+        return falls
+
+    def _information(self, root: FloatArray, spread: FloatArray) -> FloatArray:
+        """Along the columns of `root`."""
+        if hasattr(self.likelihood, "information"):
+            self._last, axes = None, self.basis @ root
+            return axes.T @ self.likelihood.information(self.point) @ axes
+        found = (root.T / spread) @ self._falls(np.diag(spread)) @ root
+        if np.abs(found - found.T).max() > _MOST_ASYMMETRY:
+            # On a narrow, curved ridge: central differences, along it and across it.
+            found = (self._falls(root.T) - self._falls(-root.T)) @ root / 2
+        return (found + found.T) / 2
 
     def _measure_curvature(self) -> FloatArray | None:
         """Set the covariance from the observed information. At a saddle, return a way up."""
-        variances, axes = np.linalg.eigh(self.covariance / np.outer(*[self._spread()] * 2))
-        root = self._spread()[:, None] * axes * np.sqrt(variances.clip(1e-12))
-        information = root.T @ self._information(self._spread()) @ root
+        spread = np.sqrt(np.abs(self.covariance.diagonal()))
+        variances, axes = np.linalg.eigh(self.covariance / np.outer(spread, spread))
+        root = spread[:, None] * axes * np.sqrt(variances.clip(1e-12))
+        information = self._information(root, spread)
         if not np.isfinite(information).all():
             self.covariance = np.full_like(self.covariance, np.nan)
             return None
@@ -124,9 +136,6 @@ class Search:
         if bends[0] > -1e-3:
             return None
         return np.copysign(1, directions[:, 0] @ self.gradient) * directions[:, 0]
-
-    def _spread(self) -> FloatArray:
-        return np.sqrt(np.abs(self.covariance.diagonal()))
 
     def _leave_saddle(self, direction: FloatArray) -> bool:
         for length in 0.5 ** np.arange(8):

@@ -23,6 +23,7 @@ _DENSE_SPEED = 64  # LAPACK's operations per step
 _ALWAYS_EXACT = 1600**3 / _DENSE_SPEED
 _WORK_PER_ENTRY = 250  # the exact path is kept while it is only a few times slower
 _FEW_ROWS = 64
+_SMALL_ENTRIES = 30_000
 _CHUNK_ENTRIES = 4_000_000
 
 
@@ -58,6 +59,7 @@ class System:
         self.size = sum(sizes)
         self.slots = [np.empty((len(g.levels), len(g.columns)), np.int32) for g in groupings]
         self.spans = [slice(0)] * len(groupings)  # each grouping's part of a row of `a`
+        self._ranges = [slice(0)] * len(groupings)  # and of A's columns
         self.predictor_of = np.zeros(width, dtype=np.int64)
         self._columns = columns = np.empty((n_rows, width), dtype=np.int32)
         first = used = 0
@@ -65,7 +67,7 @@ class System:
             g = groupings[k]
             q, by_count = len(g.columns), np.bincount(g.codes).argsort(kind="stable")
             self.slots[k][by_count] = np.arange(first, first + sizes[k]).reshape(-1, q)
-            self.spans[k] = slice(used, used + q)
+            self.spans[k], self._ranges[k] = slice(used, used + q), slice(first, first + sizes[k])
             self.predictor_of[self.spans[k]] = predictors[k] if predictors else 0
             columns[:, self.spans[k]] = self.slots[k].take(g.codes, axis=0)
             first, used = first + sizes[k], used + q
@@ -108,6 +110,12 @@ class System:
     @cached_property
     def transposed_parts(self) -> list[sparse.csc_array]:
         return [_transposed(part) for part in self.parts]
+
+    def by_level(self, values: FloatArray) -> list[FloatArray]:
+        """Views of a matrix with a row per random effect: for each grouping, levels x effects x
+        columns, with the levels in the system's order."""
+        pairs = zip(self._ranges, self.slots, strict=True)
+        return [values[at].reshape(*slots.shape, values.shape[1]) for at, slots in pairs]
 
     def load(self, loadings: list[FloatArray]) -> None:
         """Set A = Z Lambda."""
@@ -190,8 +198,14 @@ class System:
         rights = (matrix[at : at + stride].toarray().T for at in range(0, len(new), stride))
         return np.concatenate([(right * self.solve(right)).sum(axis=0) for right in rights])
 
+    def weighted(self, weights: FloatArray) -> sparse.csr_array:
+        """WA."""
+        return self._compressed(self.a * weights[:, None], self._columns)
+
     def weighted_cross(self, weights: FloatArray, x: FloatArray) -> FloatArray:
-        """A'WX, a column at a time, which spares a copy of X."""
+        """A'WX. A large X is taken a column at a time, which spares a copy of it."""
+        if x.size <= _SMALL_ENTRIES:
+            return np.asarray(self.transposed @ np.multiply(x, weights[:, None], order="C"))
         out = np.empty((self.size, x.shape[1]))
         for k in range(x.shape[1]):
             out[:, k] = self.transposed @ (weights * x[:, k])

@@ -78,6 +78,8 @@ Variable = Numbers | Factor
 
 def level_text(level: object) -> str:
     """A level as R writes it in a coefficient's name."""
+    if type(level) is str:
+        return level
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
     if isinstance(level, float) or (isinstance(level, int) and level % 100_000 == 0):

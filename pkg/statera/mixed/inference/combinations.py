@@ -13,7 +13,7 @@ from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.inference.multiplicity import adjusted
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.links import LINKS
-from statera.mixed.rank import independent_columns
+from statera.mixed.rank import kept_columns
 
 METHODS = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}
 POSITIVE_LINKS = ("sqrt", "inverse", "1/mu^2")  # only a positive predictor is valid
@@ -55,12 +55,11 @@ class Combinations:
 
     def combined(self, weights: FloatArray) -> "Combinations":
         """The same weights within each run of rows. An undefined row spoils only what uses it."""
-
         count = len(self.rows) // weights.shape[1]
 
         def combine(values: FloatArray) -> FloatArray:
             runs = values.reshape(count, weights.shape[1], values[0].size)
-            found = weights @ np.nan_to_num(runs)
+            found = weights @ np.where(np.isnan(runs), 0, runs)
             found[np.abs(weights) @ np.isnan(runs) > 0] = np.nan
             return found.reshape(count * len(weights), *values.shape[1:])
 
@@ -110,7 +109,7 @@ class Combinations:
         shifted = replace(self, offset=self.offset - value)
         rows, misses = self.rows[self.estimable], shifted.estimates[self.estimable]
         scaled = rows * np.sqrt(self.uncertainty.plain.diagonal())
-        kept = independent_columns(scaled.T)[0]
+        kept = kept_columns(scaled.T)
         implied = np.linalg.lstsq(scaled[kept].T, scaled.T, rcond=None)[0].T @ misses[kept]
         if not np.allclose(implied, misses, 1e-6, 1e-6 * np.abs(scaled).max(initial=0)):
             raise InputError("The rows of the hypothesis contradict each other.")

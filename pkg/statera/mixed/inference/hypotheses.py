@@ -22,7 +22,7 @@ from statera.mixed.formula.design import model_matrix
 from statera.mixed.formula.terms import TermList
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.uncertainty import Uncertainty
-from statera.mixed.rank import independent_columns, triangular_factor
+from statera.mixed.rank import kept_columns, triangular_factor
 
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float] | Matrix
 
@@ -55,7 +55,7 @@ class TermHypotheses:
         """What each column of `own` adds to `before` and the earlier ones, scaled to give its own
         coefficient a weight of 1 (Doolittle's form); and what none of them spans."""
         both = np.hstack([before, own])
-        kept = independent_columns(both)[0]
+        kept = kept_columns(both)
         if len(kept) == 0:
             return both[:, :0], np.eye(len(both))
         q, r = np.linalg.qr(both[:, kept], mode="complete")
@@ -120,7 +120,7 @@ class TermHypotheses:
             # Satterthwaite's df depend on the basis: each row is for one treatment contrast.
             weights = (own.T @ blocks[k])[:, np.argsort(~marks[k], kind="stable")]
             sizes = np.full(weights.shape[1], np.abs(weights).max(initial=0))
-            pivots = independent_columns(weights, sizes)[0] if own.size else np.arange(0)
+            pivots = kept_columns(weights, sizes) if own.size else np.arange(0)
             found.append(np.linalg.solve(weights[:, pivots], own.T) @ self.root)
         return found
 
@@ -169,7 +169,7 @@ def tabulate_tests(
     columns = {"NumDF": counts, "DenDF": ddf, "F value": f, "Pr(>F)": p}
     if uncertainty.method == "normal":
         columns = {"Chisq": f * counts, "Df": counts, "Pr(>Chisq)": p}
-    return pd.DataFrame(columns, pd.Index(names, object))
+    return pd.DataFrame(columns, pd.Index(names, object), copy=False)
 
 
 def droppable(part: FixedPart) -> list[int]:

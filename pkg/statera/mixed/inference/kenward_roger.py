@@ -26,7 +26,7 @@ class _Products:
     def __init__(self, problem: Problem, loadings: list[FloatArray], weights: FloatArray) -> None:
         self.system = system = problem.system
         system.load([np.eye(len(loading)) for loading in loadings])
-        weighted = sparse.csr_array(system.transposed @ sparse.diags_array(weights))
+        weighted = sparse.csr_array(system.weighted(weights).T)
         self.gram = sparse.csr_array(weighted @ system.matrix)
         system.load(loadings)
         system.factorise(weights)

@@ -6,11 +6,11 @@ from statera._core.types import FloatArray
 from statera.mixed.engine.structures import structure_of
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.model import MixedModel
-from statera.mixed.rank import independent_columns
+from statera.mixed.rank import independent_columns, kept_columns
 
 
 def _spans(large: FloatArray, small: FloatArray) -> bool:
-    kept = independent_columns(np.column_stack([large, small]))[0]
+    kept = kept_columns(np.column_stack([large, small]))
     return not (kept >= large.shape[1]).any()
 
 
