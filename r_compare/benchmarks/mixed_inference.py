@@ -4,6 +4,7 @@ Each side fits, makes the table of coefficients and the type III table, and give
 marginal means with Tukey's comparisons.
 """
 
+import warnings
 from functools import partial
 
 import pandas as pd
@@ -51,6 +52,7 @@ def analyse(formula: str, data: pd.DataFrame, factor: str, ddf: str) -> None:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "A slope varies")  # the check behind it is still timed
     rows, packages = [], ["lmerTest", "pbkrtest", "emmeans"]
     session.run_code(
         "load <- function(all) for (name in all) loadNamespace(name)",

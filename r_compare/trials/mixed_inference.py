@@ -1,13 +1,15 @@
 """Do the default tests, intervals and checks of mixed models hold their level?
 
-`python -m r_compare.trials.mixed_inference [PART ...] [--write]`, with parts size, wrong, counts,
-intervals and residuals.
+`python -m r_compare.trials.mixed_inference [PART ...] [--write]`, with parts size, wrong, slopes,
+counts, intervals and residuals.
 """
 
 import sys
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ import statera as st
 from r_compare.figures import publish
 
 Data = dict[str, np.ndarray]
+Draw = Callable[[np.random.Generator], Data]
+Response = Callable[[np.random.Generator, np.ndarray, np.ndarray], object]
 _METHODS = {"Default": "satterthwaite", "Kenward-Roger": "kenward-roger", "Normal": "normal"}
 
 
@@ -29,30 +33,40 @@ def no_effect(rng: np.random.Generator, groups: int, balanced: bool, slopes: boo
     return {"y": effects + rng.normal(size=len(g)), "x": x, "g": g, "effects": effects}
 
 
-def rejections(
-    formula: str, draw: Callable[[np.random.Generator], Data], runs: int, seed: int
-) -> dict[str, float]:
-    """Percent of runs in which the test of x rejects at 5%."""
-    rng, counts = np.random.default_rng(seed), np.zeros(len(_METHODS))
+def _warned(read: Callable[[], object]) -> bool:
+    """Whether reading a test warns of a slope that should be random."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        read()
+    return any("slope varies between groups" in str(each.message) for each in caught)
+
+
+def outcomes(formula: str, draw: Draw, runs: int, seed: int) -> pd.DataFrame:
+    """For each run, whether each test of x rejects at 5%, and what the fit says of itself."""
+    rng, rows = np.random.default_rng(seed), []
     for _ in range(runs):
         fit = st.lmer(formula, draw(rng))
-        tables = (fit.coef_table(ddf).to_numpy() for ddf in _METHODS.values())  # type: ignore[arg-type]
-        counts += [table[1, 4 if table.shape[1] > 4 else 3] < 0.05 for table in tables]
-    return dict(zip(_METHODS, 100 * counts / runs, strict=True))
+        row = {"Warns": _warned(fit.coef_table), "Singular": fit.singular}
+        for name, ddf in _METHODS.items():
+            heading = "Pr(>|z|)" if ddf == "normal" else "Pr(>|t|)"
+            row[name] = fit.coef_table(ddf).at["x", heading] < 0.05  # type: ignore[arg-type]
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
-def size(runs: int = 400, seed: int = 100) -> pd.DataFrame:
+def size(seed: int = 100) -> pd.DataFrame:
     rows = []
-    for slopes in (False, True):
-        for balanced in (True, False):
-            for groups in (6, 10, 20):
-                formula = f"y ~ x + ({'x' if slopes else 1} | g)"
-                settings = groups, balanced, slopes
-                found = rejections(
-                    formula, lambda rng, s=settings: no_effect(rng, *s), runs, seed + len(rows)
-                )  # type: ignore[misc]
-                sizes = "equal" if balanced else "2 to 30"
-                rows.append({"Model": f"`{formula}`", "Sizes": sizes, "Groups": groups, **found})
+    for slopes, balanced, groups in product((False, True), (True, False), (6, 10, 20)):
+        formula, runs = f"y ~ x + ({'x' if slopes else 1} | g)", 4000 if groups == 6 else 400
+        draw = partial(no_effect, groups=groups, balanced=balanced, slopes=slopes)
+        found = 100 * outcomes(formula, draw, runs, seed + len(rows))
+        sizes = "equal" if balanced else "2 to 30"
+        row = {"Model": f"`{formula}`", "Sizes": sizes, "Groups": groups, "Runs": runs}
+        row |= found[list(_METHODS)].mean().to_dict()
+        if groups == 6:
+            row["Singular fits"] = found["Singular"].mean()
+            row["Default, in those"] = found["Default"][found["Singular"] > 0].mean()
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
@@ -83,7 +97,7 @@ def _unequal_arms(rng: np.random.Generator) -> Data:
 
 
 def wrong(runs: int = 200, seed: int = 200) -> pd.DataFrame:
-    draws: dict[str, Callable[[np.random.Generator], Data]] = {
+    draws: dict[str, Draw] = {
         "Real wind speeds, 12 stations in random arms": _stations,
         "Heavy tails (t, 3 df), 10 groups": lambda r: _changed(
             r, lambda d: r.standard_t(3, len(d["x"]))
@@ -94,8 +108,63 @@ def wrong(runs: int = 200, seed: int = 200) -> pd.DataFrame:
         "Three times the spread in an arm of 3 groups out of 12": _unequal_arms,
         "A random slope left out, 10 groups": lambda r: no_effect(r, 10, True, True),
     }
-    found = (rejections("y ~ x + (1 | g)", draw, runs, seed) for draw in draws.values())
-    return pd.DataFrame([{"Data": name, **row} for name, row in zip(draws, found, strict=True)])
+    rows = []
+    for name, draw in draws.items():
+        rates = 100 * outcomes("y ~ x + (1 | g)", draw, runs, seed).mean()
+        rows.append({"Data": name, **rates[[*_METHODS, "Warns"]]})
+    return pd.DataFrame(rows)
+
+
+class SlopeCase(NamedTuple):
+    """`y ~ x + (1 | g)` with no mean effect of x, whose slope has deviation `sd` between groups.
+    `response` takes the predictor and x, and `rows` of None gives groups of 2 to 30 rows."""
+
+    name: str
+    sd: float = 0.0
+    groups: int = 10
+    rows: int | None = 10
+    family: str = "gaussian"
+    response: Response = lambda r, eta, x: r.normal(eta)
+
+    def draw(self, rng: np.random.Generator) -> Data:
+        sizes = self.rows or np.geomspace(2, 30, self.groups).round().astype(int)
+        g = np.repeat(np.arange(self.groups), sizes)
+        x, (levels, slopes) = rng.normal(size=len(g)), rng.normal(size=(2, self.groups))
+        eta = 0.5 + 0.5 * levels[g] + self.sd * slopes[g] * x
+        return {"y": np.asarray(self.response(rng, eta, x)), "x": x, "g": g}
+
+
+_COUNTS = SlopeCase("Poisson", family="poisson", response=lambda r, eta, x: r.poisson(np.exp(eta)))
+_BINARY = SlopeCase("0/1", 0, 30, 20, "binomial", lambda r, eta, x: r.logistic(eta) > 0)
+SLOPE_CASES = [
+    SlopeCase("Linear"),
+    SlopeCase("Linear", rows=None),
+    SlopeCase("Linear", groups=100, rows=3),
+    SlopeCase("Heavy tails (t, 3 df)", response=lambda r, eta, x: eta + r.standard_t(3, len(x))),
+    SlopeCase("Spread growing with x", response=lambda r, eta, x: r.normal(eta, np.exp(0.5 * x))),
+    _COUNTS,
+    _COUNTS._replace(
+        name="Poisson for theta = 1", response=lambda r, eta, x: r.poisson(r.gamma(1, np.exp(eta)))
+    ),
+    _BINARY,
+    *(SlopeCase("Linear", sd) for sd in (0.2, 0.5, 1.0)),
+    SlopeCase("Linear", 0.5, groups=30),
+    _COUNTS._replace(sd=0.5),
+    _BINARY._replace(sd=1.0),
+]
+
+
+def slopes(runs: int = 300, seed: int = 600, cases: list[SlopeCase] = SLOPE_CASES) -> pd.DataFrame:
+    rng, rows = np.random.default_rng(seed), []
+    for case in cases:
+        fits = (st.glmer("y ~ x + (1 | g)", case.draw(rng), case.family) for _ in range(runs))
+        warned, rejected = np.array(
+            [(_warned(f.coef_table), f.pvalues["x"] < 0.05) for f in fits]
+        ).T
+        rates = 100 * np.mean([warned, rejected, rejected & ~warned], axis=1)
+        rows.append((case.name, f"{case.groups} x {case.rows or '2 to 30'}", case.sd, *rates))
+    columns = ["Response", "Groups x rows", "SD of slopes", "Warns", "False alarms"]
+    return pd.DataFrame(rows, columns=[*columns, "False alarms with no warning"])
 
 
 def counts(runs: int = 100, seed: int = 300) -> pd.DataFrame:
@@ -136,9 +205,7 @@ def intervals(runs: int = 150, seed: int = 400) -> pd.DataFrame:
 
 
 # The family that is fitted, and the response given the predictor and the covariate.
-_RESPONSES: dict[
-    str, tuple[str, Callable[[np.random.Generator, np.ndarray, np.ndarray], object]]
-] = {
+_RESPONSES: dict[str, tuple[str, Response]] = {
     "Right: linear": ("gaussian", lambda r, eta, x: r.normal(eta)),
     "Right: Poisson": ("poisson", lambda r, eta, x: r.poisson(np.exp(eta))),
     "Right: 0/1, 3 rows a group": ("binomial", lambda r, eta, x: r.logistic(eta) > 0),
@@ -167,7 +234,7 @@ def residuals(runs: int = 90, seed: int = 500) -> pd.DataFrame:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (size, wrong, counts, intervals, residuals)}
+    parts = {part.__name__: part for part in (size, wrong, slopes, counts, intervals, residuals)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.StateraWarning)
         for name in [word for word in sys.argv[1:] if word != "--write"] or parts:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import statera as st
-from tests.mixed.twins import grouped
+from tests.mixed.twins import grouped, omits_slope
 
 DATA = grouped("gaussian", sd=1.0)
 FIT = st.lmer("y ~ x + f + (w | g) + (1 | h)", DATA)
@@ -22,6 +22,7 @@ def test_predictions_with_some_terms_need_only_their_columns():
         FIT.predict(group_effects=["k"])
 
 
+@omits_slope
 def test_errors_without_groups_are_those_of_the_coefficients():
     row = {"x": [1.0, np.nan], "f": ["B", "a"]}
     found, test = FIT.predict(row, group_effects=False, se=True), FIT.test([1, 1, 1, 0]).table
@@ -82,6 +83,7 @@ def test_update_rewrites_the_formula(change, expected):
     assert fit.formula == expected and fit.llf == st.lmer(expected, DATA).llf
 
 
+@omits_slope
 def test_update_keeps_the_other_arguments_and_notices_changed_data():
     data, options = DATA.copy(), {"weights": "w", "contrasts": {"f": "sum"}, "ddf": "kenward-roger"}
     fit = st.lmer("y ~ f + (1 | g)", data, **options)
@@ -143,6 +145,7 @@ def test_simulated_residuals_name_the_fault(fault):
     np.testing.assert_array_equal(check.plot(kind="trend").lines[0].get_ydata(), check.residuals)
 
 
+@omits_slope
 def test_statsmodels_tabulates_fits():
     summary_col = pytest.importorskip("statsmodels.iolib.summary2").summary_col
     text = summary_col([FIT, FIT.update("~ . - f")], stars=True).as_text()

@@ -10,7 +10,7 @@ from scipy import stats
 import statera as st
 from statera.mixed.engine.structures import covariance_directions
 from statera.mixed.inference import kenward_roger
-from tests.mixed.twins import grouped
+from tests.mixed.twins import grouped, omits_slope
 
 METHODS = ["satterthwaite", "kenward-roger"]
 
@@ -94,6 +94,7 @@ def test_units_do_not_change_the_degrees_of_freedom(ddf):
     np.testing.assert_allclose(a.drop("f").iloc[:1], b.drop("f").iloc[:1], rtol=1e-3)
 
 
+@omits_slope
 def test_the_normal_tests_stay_reachable():
     data = grouped("gaussian")
     fit, normal = (st.lmer("y ~ x + (1 | g)", data, ddf=ddf) for ddf in ("satterthwaite", "normal"))

@@ -13,7 +13,7 @@ import statera as st
 from statera.mixed import anova, lmer, lr_test
 from statera.mixed.families import KERNEL_CODES
 from tests.mixed import twins
-from tests.mixed.twins import grouped
+from tests.mixed.twins import grouped, omits_slope
 
 SLOPES = "y ~ x + f + (x | g) + (1 | h)"
 
@@ -129,9 +129,7 @@ def test_prediction_variance_equals_hendersons_equations():
         both = np.hstack([rows.x, a])
         prior = np.diag(np.arange(both.shape[1]) >= rows.x.shape[1])
         expected = np.diag(both @ np.linalg.solve(both.T @ both / fit.sigma**2 + prior, both.T))
-        np.testing.assert_allclose(
-            fit._conditional().prediction_variance(rows), expected, rtol=1e-6
-        )
+        np.testing.assert_allclose(fit.predict(se=True)["se"] ** 2, expected, rtol=1e-6)
 
 
 def test_a_zero_variance_is_reported_as_singular():
@@ -261,6 +259,7 @@ def test_likelihood_ratio_tests():
             lr_test(fits[1], other)
 
 
+@omits_slope
 def test_profile_ends_are_where_the_likelihood_has_dropped_enough():
     data = grouped()
     fit = st.glmer("y ~ x + (1 | g)", data, "poisson", nAGQ=5)
@@ -281,6 +280,7 @@ def test_profile_intervals_hold_their_estimates(family, sd):
     assert ((interval["lower"] <= estimates) & (estimates <= interval["upper"])).all()
 
 
+@omits_slope
 def test_bootstrap_matches_wald_errors_for_any_n_jobs():
     fit = st.glmer("y ~ x + (1 | g)", grouped(groups=30), "poisson")
     draws = fit.bootstrap(200, seed=1)

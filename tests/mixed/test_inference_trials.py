@@ -4,8 +4,11 @@ from r_compare.trials import mixed_inference as trials
 
 
 def test_six_groups_need_degrees_of_freedom():
-    found = trials.rejections(
-        "y ~ x + (1 | g)", lambda r: trials.no_effect(r, 6, True, False), 200, 0
+    found = (
+        100
+        * trials.outcomes(
+            "y ~ x + (1 | g)", lambda r: trials.no_effect(r, 6, True, False), 200, 0
+        ).mean()
     )
     assert max(found["Default"], found["Kenward-Roger"]) <= 6.5 < found["Normal"]
 

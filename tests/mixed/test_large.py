@@ -64,10 +64,8 @@ def test_a_large_design_never_reaches_a_cholesky_factor(monkeypatch):
     assert fit.solver == "iterative" and fit.converged
     assert np.isfinite(fit.coef_table()).all(axis=None)
     assert 0 < fit.random_effects_sd["v"].max(axis=None) < np.sqrt(fit.cov_re["v"].iloc[0, 0])
-    record = fit.record()
-    conditional, rows = record.conditional(), record.model.matrices
-    few = conditional.prediction_variance(rows.take(np.arange(8)))
-    np.testing.assert_allclose(conditional.prediction_variance(rows)[:8], few, rtol=0.01)
+    few, many = (fit.predict(rows, se=True)["se"][:8] ** 2 for rows in (data[:8], None))
+    np.testing.assert_allclose(many, few, rtol=0.01)
 
 
 @pytest.mark.parametrize(

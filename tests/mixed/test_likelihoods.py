@@ -9,8 +9,10 @@ from scipy import special, stats
 from statera.mixed.engine.collapsed import Collapsed
 from statera.mixed.engine.laplace import Laplace
 from statera.mixed.engine.linear import Linear
+from statera.mixed.engine.optimise import Search
+from statera.mixed.engine.plain import fit_plain
 from statera.mixed.engine.quadrature import Quadrature
-from statera.mixed.engine.start import fit_plain, starting_point
+from statera.mixed.engine.start import starting_point
 from statera.mixed.engine.system import System
 from statera.mixed.families import KERNEL_CODES, Family
 from statera.mixed.formula.design import Grouping
@@ -146,3 +148,28 @@ def test_negative_binomial_constant_is_exact_for_large_counts(alpha):
         w @ [np.log1p(alpha * k).sum() for k in terms], 1e-10, 1e-8
     )
     assert slope == pytest.approx(w @ [(k / (1 + alpha * k)).sum() for k in terms], rel=1e-9)
+
+
+def test_the_curvature_on_a_narrow_curved_ridge():
+    class Ridge:
+        """-x^2 / 2 - 1e6 (y - x - x^2)^2 / 2."""
+
+        def evaluate(self, point):
+            x, miss = point[0], point[1] - point[0] - point[0] ** 2
+            value = -(x**2 + 1e6 * miss**2) / 2
+            return value, np.array([1e6 * miss * (1 + 2 * x) - x, -1e6 * miss])
+
+    exact = np.array([[1, 1], [1, 1 + 1e-6]])
+    optimum = Search(Ridge(), np.zeros(2), np.eye(2), exact).maximise()
+    np.testing.assert_allclose(optimum.covariance, exact, rtol=0.03)
+
+
+def test_a_wide_error_is_measured_at_the_final_point():
+    class Flat:
+        """Poisson in a log mean, with a hundredth of a count."""
+
+        def evaluate(self, point):
+            return 0.01 * (point - np.exp(point)).item(), 0.01 * (1 - np.exp(point))
+
+    search = Search(Flat(), np.array([3e-3]), np.eye(1), np.array([[100.0]]))
+    assert search.maximise(for_errors=True).covariance.item() == pytest.approx(100, rel=1e-3)

@@ -11,13 +11,14 @@ from scipy import stats
 import statera as st
 from statera._r import session
 from statera.mixed.inference.multiplicity import adjusted, studentised_range_tail
-from tests.mixed.twins import grouped
+from tests.mixed.twins import grouped, omits_slope
 
 EXTRA = {"k": np.random.default_rng(5).choice([2, 10, 30], 240), "flag": np.arange(240) % 7 < 2}
 DATA = grouped("gaussian", sd=1.0).assign(**EXTRA)
 FIT = st.lmer("y ~ f * factor(k) + flag * poly(x, 2) + log(w) + (1 | g)", DATA)
 
 
+@omits_slope
 def test_means_are_averages_of_predictions_over_the_whole_grid():
     cells = itertools.product("aBc", [2, 10, 30], [False, True], [-1, 2])
     grid = pd.DataFrame(cells, columns=["f", "k", "flag", "x"]).assign(w=DATA["w"].mean())

@@ -7,7 +7,7 @@ from scipy import stats
 
 import statera as st
 from statera.mixed import anova, lr_test
-from tests.mixed.twins import grouped
+from tests.mixed.twins import grouped, omits_slope
 
 DATA = grouped("gaussian", sd=1.0).assign(k=np.random.default_rng(5).choice(list("uvw"), 240))
 ALWAYS_LEFT = {"seconds", "optimiser", "simulate", "bootstrap", "check_residuals", "update"}
@@ -64,6 +64,7 @@ def test_an_empty_cell_costs_a_degree_of_freedom_and_its_means():
     assert fit.emmeans("f", weights="cells").table.notna().all(axis=None)
 
 
+@omits_slope
 def test_a_hypothesis_may_be_spelt_in_any_way():
     fit = st.lmer("y ~ x + f + (1 | g)", DATA)
     joint = fit.anova().loc["f", "Pr(>F)"]
@@ -83,6 +84,7 @@ def test_a_hypothesis_may_be_spelt_in_any_way():
             fit.test(matrix, value)
 
 
+@omits_slope
 def test_drop1_keeps_the_rows_and_respects_marginality():
     data = grouped().assign(w=lambda d: d["w"].mask(d.index < 30)).set_axis(["same"] * 240)
     fit = st.glmer("y ~ x * f + w + (1 | g)", data, "poisson")

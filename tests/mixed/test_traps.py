@@ -87,3 +87,15 @@ def test_doubling_the_exposure_moves_the_intercept():
     once = st.glmer("y ~ x + offset(log(w)) + (1 | g)", data, "poisson")
     twice = st.glmer("y ~ x + (1 | g)", data, "poisson", offset=np.log(2 * data["w"]))
     np.testing.assert_allclose(twice.params - once.params, [-np.log(2), 0], atol=1e-8)
+
+
+def test_binomial_residuals_stay_finite_where_the_mean_rounds_to_one():
+    x, g = np.tile(np.linspace(-3, 1.5, 10), 4), np.repeat(np.arange(4), 10)
+    won = np.random.default_rng(0).binomial(100_000, -np.expm1(-np.exp(x)))
+    data = {"won": [*won, 99], "lost": [*(100_000 - won), 1], "x": [*x, 4.2], "g": [*g, 0]}
+    fit = st.glmer("cbind(won, lost) ~ x + (1 | g)", data, link="cloglog")
+    log_rest = -np.exp(fit.predict().iloc[-1])
+    deviance = 2 * (99 * np.log(0.99) + np.log(0.01) - log_rest)
+    assert fit.fittedvalues.iloc[-1] == 1
+    assert fit.residuals().iloc[-1] == pytest.approx(-np.sqrt(deviance))
+    assert fit.residuals("pearson").iloc[-1] == pytest.approx(-0.1 * np.exp(-log_rest / 2))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import optimize, stats
 
 from statera.mixed.api import build_model, specify
@@ -15,6 +16,10 @@ MEANS = {
     "inverse": lambda eta: 1 / eta,
     "identity": lambda eta: eta,
 }
+
+
+# For tests that fit `grouped` data without its random slope.
+omits_slope = pytest.mark.filterwarnings("ignore:A slope varies between groups")
 
 
 def grouped(family="poisson", link=None, n=240, groups=12, seed=0, sd=0.5):

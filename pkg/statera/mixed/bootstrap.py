@@ -1,6 +1,8 @@
 """The parametric bootstrap."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,25 @@ from statera.mixed.quantities import list_quantities
 from statera.mixed.simulate import draw_response
 
 MOST_REPLICATES = 100_000
-_PER_TASK = 10
+_PER_TASK = 10  # replicates that share one set-up of the model
+
+Shared = TypeVar("Shared")
+Out = TypeVar("Out")
+
+
+def map_replicates(
+    work: Callable[[Shared, list[np.random.SeedSequence]], list[Out]],
+    shared: Shared,
+    count: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Out]:
+    """One result per replicate, from `work` on batches of their seeds."""
+    seeds = spawn_seeds(seed, count)
+    tasks = [seeds[first : first + _PER_TASK] for first in range(0, count, _PER_TASK)]
+    parts = parallel_map(work, shared, tasks, n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    return [result for part in parts for result in part]
 
 
 def _refit(
@@ -30,10 +50,10 @@ def _refit(
             refit = estimate(problem, fit.points, reml) if y.min() < y.max() else None
         except InputError:  # this draw admits no fit; the caller counts it
             refit = None
-        failed = refit is None or not refit.converged
-        rows.append(
-            [np.nan if failed or not refit else q.value(refit, problem.family) for q in quantities]
-        )
+        if refit is not None and refit.converged:
+            rows.append([quantity.value(refit, problem.family) for quantity in quantities])
+        else:
+            rows.append([np.nan] * len(quantities))
     return rows
 
 
@@ -47,13 +67,8 @@ def bootstrap(
     progress: bool | None,
 ) -> pd.DataFrame:
     """One row of estimates per replicate."""
-    seeds = spawn_seeds(seed, count)
-    tasks = [seeds[first : first + _PER_TASK] for first in range(0, count, _PER_TASK)]
-    parts = parallel_map(
-        _refit, (model, fit, reml), tasks, n_jobs=n_jobs, progress=progress, label="Bootstrap"
-    )
-    names = [quantity.name for quantity in list_quantities(model)]
-    draws = pd.DataFrame([row for part in parts for row in part], columns=names)
+    rows = map_replicates(_refit, (model, fit, reml), count, seed, n_jobs, progress)
+    draws = pd.DataFrame(rows, columns=[quantity.name for quantity in list_quantities(model)])
     if failed := int(draws.isna().all(axis=1).sum()):
         warn(f"{failed} of {count} replicates could not be fitted and are NaN.", ConvergenceWarning)
     return draws

@@ -7,7 +7,9 @@ import pandas as pd
 from scipy import special
 
 from statera._core.storage import stored
+from statera._core.types import FloatArray
 from statera.mixed.engine.estimates import PredictorEstimate
+from statera.mixed.formula.design import Grouping
 from statera.mixed.model import Submodel
 
 TITLES = {"zi": "Zero-inflation (logit)", "disp": "Dispersion (log)"}
@@ -46,15 +48,23 @@ class Component(NamedTuple):
         return self._replace(random_effects=kept)
 
 
+def effect_tables(
+    g: Grouping, loading: FloatArray, modes: FloatArray
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A grouping's covariance matrix, and its effects by level."""
+    columns = pd.Index(g.columns, dtype=object)
+    levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
+    effects = modes @ loading.T + 0.0  # no negative zeros
+    cov = pd.DataFrame(loading @ loading.T, columns, columns, copy=False)
+    return cov, pd.DataFrame(effects, levels, columns, copy=False)
+
+
 def make_component(part: Submodel, fit: PredictorEstimate) -> Component:
     names = pd.Index(part.matrices.columns, dtype=object)
     errors = np.sqrt(fit.cov_beta.diagonal())
     cov_re, effects = {}, {}
     for g, loading, modes in zip(part.matrices.groupings, fit.loadings, fit.modes, strict=True):
-        columns = pd.Index(g.columns, dtype=object)
-        levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
-        cov_re[g.name] = pd.DataFrame(loading @ loading.T, columns, columns)
-        effects[g.name] = pd.DataFrame(modes @ loading.T + 0.0, levels, columns)
+        cov_re[g.name], effects[g.name] = effect_tables(g, loading, modes)
     return Component(
         part.design.formula.text,
         pd.Series(fit.beta, names, copy=True),

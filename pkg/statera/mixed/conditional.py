@@ -30,18 +30,11 @@ class Conditional:
     """The normal approximation to the effects given the data, at the fitted parameters."""
 
     def __init__(
-        self,
-        fit: Estimate,
-        response: Response,
-        matrices: Matrices,
-        others: Mapping[str, Matrices] | None = None,
-        solver: Solver = "auto",
+        self, fit: Estimate, response: Response, rows: Mapping[str, Matrices], solver: Solver
     ) -> None:
-        self.fit = fit
-        self.rows = {"mean": matrices, **{name: (others or {})[name] for name in fit.others}}
+        self.fit, self.rows = fit, rows
         etas, every = list(linear_predictors(fit, self.rows).values()), list(self.rows.values())
         self.all_weights = determinant_weights(response, etas, fit.scale)
-        self.weights = self.all_weights[0, 0]
         owners = [k for k, each in enumerate(every) for _ in each.groupings]
         self.random = random = sorted(set(owners))
         if random:
@@ -100,7 +93,3 @@ class Conditional:
             variance += self.system.quadratic_forms(loads, slots)
         cov = self.fit.cov_fixed if self.fit.others else self.fit.cov_beta
         return variance + ((x @ cov) * x).sum(axis=1)
-
-    def prediction_variance(self, rows: Matrices) -> FloatArray:
-        """`combination_variance` of the first predictor alone."""
-        return self.combination_variance({"mean": rows}, {"mean": np.ones(len(rows.x))})

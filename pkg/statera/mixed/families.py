@@ -11,7 +11,7 @@ from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera.mixed.distributions import DISTRIBUTIONS, Distribution
-from statera.mixed.links import LINKS
+from statera.mixed.links import LINKS, POSITIVE_LINKS
 
 # The commonest families also have derivatives written out, in cython_ext/mixed_families.pxd.
 KERNEL_CODES = (
@@ -93,14 +93,14 @@ class Family:
         """Whether some values of the linear predictor give no valid mean."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
         reach = LINKS[self.link].limits
-        return reach[0] < low or reach[1] > high or self.link in ("inverse", "sqrt")
+        return reach[0] < low or reach[1] > high or self.link in POSITIVE_LINKS
 
     def is_valid(self, eta: FloatArray) -> bool:
         """Whether all these predictors give means that the distribution can have."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
         mu = self.mean(eta)
         inside = (low <= mu) & (mu <= high) & np.isfinite(mu)
-        return bool(inside.all() and (self.link not in ("inverse", "sqrt") or eta.min() >= 0))
+        return bool(inside.all() and (self.link not in POSITIVE_LINKS or eta.min() >= 0))
 
     def scale(self, parameter: float) -> tuple[float, float]:
         """The scale and its derivative, from the optimiser's unconstrained parameter."""
@@ -135,15 +135,18 @@ class Family:
         with np.errstate(all="ignore"):
             return LINKS[self.link].slope(eta)
 
-    def variance(self, mu: FloatArray, scale: float) -> FloatArray:
-        """R's variance function, which leaves out sigma^2."""
-        d = 1.0 if self.distribution.has_sigma else self.dispersion(scale)
-        return self.distribution.variance(mu, np.full_like(mu, d), np.ones_like(mu))
+    def mean_rest(self, eta: FloatArray) -> FloatArray:
+        """1 - mean, also where the mean rounds to 1."""
+        rest = LINKS[self.link].rest
+        with np.errstate(over="ignore"):
+            return 1 - self.mean(eta) if rest is None else rest(eta)
 
-    def unit_deviance(self, y: FloatArray, mu: FloatArray, scale: float) -> FloatArray:
+    def unit_deviance(self, y: FloatArray, eta: FloatArray, scale: float) -> FloatArray:
+        """In closed form, for the families with a kernel."""
+        mu = self.mean(eta)
         match self.name:
             case "binomial":
-                return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
+                return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, self.mean_rest(eta)))
             case "negative_binomial" if scale > 0:
                 gap = np.log1p(scale * y) - np.log1p(scale * mu)
                 return 2 * (special.rel_entr(y, mu) - (y + 1 / scale) * gap)

@@ -2,8 +2,10 @@
 
 import pandas as pd
 
+from statera._core.types import FloatArray
 from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
+from statera.mixed.engine.system import System
 from statera.mixed.model import MixedModel
 
 
@@ -18,3 +20,10 @@ class Fitted:
     def conditional(self) -> Conditional:
         """The distribution of the random effects given the data."""
         return self.model.conditional(self.estimate)
+
+    def mean_system(self, weight: FloatArray) -> System:
+        """The system of the mean's random effects alone, ready to solve with these row weights."""
+        system = System(self.model.matrices.groupings, solver=self.model.solver)
+        system.load(self.estimate.loadings)
+        system.prepare(weight)
+        return system

@@ -19,6 +19,7 @@ from statera.mixed.engine.fit import Estimate
 from statera.mixed.inference.adapters import ModelNames, marginaleffects_model
 from statera.mixed.inference.combinations import METHODS
 from statera.mixed.inference.explained import variances
+from statera.mixed.inference.few_groups import few_groups_advice
 from statera.mixed.inference.hypotheses import TermHypotheses, droppable, tabulate_tests
 from statera.mixed.inference.influence import influence_table
 from statera.mixed.inference.prediction import chosen_groups
@@ -34,12 +35,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from statera._r.comparison import Comparison
-
-_FEW_GROUPS = 30
-_SINGULAR_ADVICE = (
-    "With so few groups, a variance on the boundary leaves Satterthwaite's degrees of freedom too "
-    "large. Fit by REML with ddf='kenward-roger'."
-)
 
 
 @stored("mixed.result", was="mixed.glmer_results.GlmerResult")
@@ -168,6 +163,7 @@ class GlmerResult(ResponseResult):
         usual = "wald" if self._spec.family.is_linear else "lrt"
         chosen = check_choice(method or usual, "method", ("wald", "lrt", "bootstrap"))
         part = self._fixed
+        self._warn_of_doubts()
         terms = droppable(part)
         names = [part.names[k] for k in terms]
         if chosen == "wald":
@@ -231,29 +227,6 @@ class GlmerResult(ResponseResult):
         count = check_int(n_sim, "n_sim", 20, MOST_REPLICATES)
         return check_residuals(self.record(), self._index, count, make_rng(seed))
 
-    def _advice(self) -> list[str]:
-        """Where the tests' distribution is too narrow."""
-        if self.ddf == "satterthwaite" and self.singular and not self.unidentified:
-            few = any(len(g.levels) <= 10 for _, g in self._by_size())
-            return [_SINGULAR_ADVICE] * few
-        matrices, notes = self._model.matrices, []
-        x = (
-            matrices.x[:, np.array(matrices.columns, dtype=object) != "(Intercept)"]
-            if len(self.params)
-            else matrices.x
-        )
-        for g in [] if self._spec.family.is_linear else matrices.groupings:
-            if len(g.levels) < _FEW_GROUPS:
-                typical = np.empty((len(g.levels), x.shape[1]))
-                typical[g.codes] = x
-                slopes = set(g.columns) & set(matrices.columns) - {"(Intercept)"}
-                if slopes or (typical[g.codes] == x).all(axis=0).any():
-                    notes.append(
-                        f"{g.name} has only {len(g.levels)} levels, so the p-values of effects "
-                        "that vary between them are too small. Use drop1(method='bootstrap')."
-                    )
-        return notes
-
     def summary(self) -> Summary:
         """The fit in the layout of lme4's summary."""
         summary = self._summary_of_estimates()
@@ -279,7 +252,7 @@ class GlmerResult(ResponseResult):
             facts["Theta"] = self.theta
         elif self._spec.family.has_scale and not self._lists_residual:
             random.loc[("Residual", ""), ["Variance", "Std.Dev."]] = self.sigma**2, self.sigma
-        fixed = self.coef_table()
+        fixed = self._coef_table(self._uncertainty())
         if self.ddf != "normal":
             facts["Degrees of freedom"] = METHODS[self.ddf]
             fixed = fixed.iloc[:, :-2]
@@ -290,7 +263,8 @@ class GlmerResult(ResponseResult):
             tables[TITLES[name]] = part.coef_table()
         tables = {title: table for title, table in tables.items() if len(table)}
         title = "Linear mixed model" if linear else "Generalised linear mixed model"
-        return Summary(title, facts, tables, [*self._notes, *self._advice()])
+        advice = [] if self.unidentified else few_groups_advice(self.record(), self.ddf)
+        return Summary(title, facts, tables, [*self._notes, *self._doubts, *advice])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Pearson residuals against fitted values, with their binned means.
@@ -308,4 +282,8 @@ class GlmerResult(ResponseResult):
         against lmerTest, pbkrtest, car and emmeans, where R has them."""
         from statera.mixed.r_inference import compare
 
-        return compare(self, self._spec, self._rows, self._fixed)
+        unsaid, self._unsaid = self._unsaid, []  # kept for the user's own first table
+        try:
+            return compare(self, self._spec, self._rows, self._fixed)
+        finally:
+            self._unsaid = unsaid

@@ -20,13 +20,15 @@ class Mean(NamedTuple):
 
 
 class Link(NamedTuple):
-    """`limits` bound the means that it can give; `slope` is d mean / d predictor."""
+    """`limits` bound the means that it can give; `slope` is d mean / d predictor. `rest` is
+    1 - mean, for the links whose mean can round to 1."""
 
     predictor: Callable[[FloatArray], FloatArray]
     mean: Callable[[FloatArray], FloatArray]
     slope: Callable[[FloatArray], FloatArray]
     formula: Callable[[Expression], Mean]
     limits: tuple[float, float]
+    rest: Callable[[FloatArray], FloatArray] | None = None
 
 
 def _from_logs(log: Expression, log_rest: Expression) -> Mean:
@@ -47,6 +49,7 @@ def _square(eta: Expression) -> Mean:
     return _from_logs(2 * sym.log(eta), sym.log1p(-eta * eta))
 
 
+POSITIVE_LINKS = ("sqrt", "inverse", "1/mu^2")  # only a positive predictor is valid
 _UNIT, _ANY = (0.0, 1.0), (-np.inf, np.inf)
 
 LINKS = {
@@ -56,6 +59,7 @@ LINKS = {
         lambda eta: special.expit(eta) * special.expit(-eta),
         lambda eta: _from_logs(-sym.softplus(-eta), -sym.softplus(eta)),
         _UNIT,
+        lambda eta: special.expit(-eta),
     ),
     "probit": Link(
         special.ndtri,
@@ -63,6 +67,7 @@ LINKS = {
         lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
         lambda eta: _from_logs(sym.log_ndtr(eta), sym.log_ndtr(-eta)),
         _UNIT,
+        lambda eta: special.ndtr(-eta),
     ),
     "cloglog": Link(
         lambda mu: np.log(-np.log1p(-mu)),
@@ -70,6 +75,7 @@ LINKS = {
         lambda eta: np.exp(eta - np.exp(eta)),
         lambda eta: _from_logs(sym.log1mexp(-sym.exp(eta)), -sym.exp(eta)),
         _UNIT,
+        lambda eta: np.exp(-np.exp(eta)),
     ),
     "cauchit": Link(
         lambda mu: np.tan(np.pi * (mu - 0.5)),
@@ -82,13 +88,7 @@ LINKS = {
         np.log, np.exp, np.exp, lambda eta: _from_logs(eta, sym.log1mexp(eta)), (0, np.inf)
     ),
     "identity": Link(lambda mu: mu, lambda eta: eta, np.ones_like, _from_value, _ANY),
-    "inverse": Link(
-        np.reciprocal,
-        np.reciprocal,
-        lambda eta: -1 / eta**2,
-        _reciprocal,
-        _ANY,
-    ),
+    "inverse": Link(np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2, _reciprocal, _ANY),
     "sqrt": Link(np.sqrt, np.square, lambda eta: 2 * eta, _square, _ANY),
     "1/mu^2": Link(
         lambda mu: mu**-2.0,

@@ -9,20 +9,16 @@ from scipy import special
 
 from statera._core.arguments import check_choice, check_int
 from statera._core.errors import ConvergenceWarning, InputError, warn
-from statera._core.parallel import parallel_map
-from statera._core.seeds import Seed, spawn_seeds
+from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.mixed.bootstrap import MOST_REPLICATES
+from statera.mixed.bootstrap import MOST_REPLICATES, map_replicates
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.monte_carlo import llf_slack
-from statera.mixed.inference.combinations import shown_pvalue
 from statera.mixed.inference.nesting import is_nested, n_effects, new_boundaries
-from statera.mixed.model import MixedModel, refit
+from statera.mixed.model import SETTLED_QUADRATURE, MixedModel, refit
 from statera.mixed.results import MixedResult
 from statera.mixed.simulate import draw_response
-
-_PER_TASK = 10
 
 
 @stored("mixed.lr_test", was="mixed.lrtest.LRTest")
@@ -36,10 +32,10 @@ class LRTest(NamedTuple):
     reference: str
 
     def _summary(self) -> Summary:
-        facts = {"Statistic": self.statistic, "df": self.df, "p-value": shown_pvalue(self.pvalue)}
-        facts["Reference"] = self.reference
+        facts: dict[str, object] = {"Statistic": self.statistic, "df": self.df}
+        facts |= {"p-value": self.pvalue, "Reference": self.reference}
         if self.naive_pvalue != self.pvalue:
-            facts[f"Plain chi2({self.df})"] = shown_pvalue(self.naive_pvalue)
+            facts[f"Plain chi2({self.df}) p-value"] = self.naive_pvalue
         return Summary("Likelihood-ratio test", facts)
 
     def __repr__(self) -> str:
@@ -109,10 +105,8 @@ def bootstrapped(
     if not np.array_equal(small.response.y, large.response.y):
         raise InputError("The bootstrap needs both fits to have their rows in the same order.")
     count = check_int(n_boot, "n_boot", 19, MOST_REPLICATES)
-    seeds, shared = spawn_seeds(seed, count), (small, null, large, points)
-    tasks = [seeds[first : first + _PER_TASK] for first in range(0, count, _PER_TASK)]
-    parts = parallel_map(_gains, shared, tasks, n_jobs=n_jobs, progress=progress, label="Bootstrap")
-    statistics = 2 * np.concatenate(parts)
+    gains = map_replicates(_gains, (small, null, large, points), count, seed, n_jobs, progress)
+    statistics = 2 * np.array(gains)
     usable = statistics[np.isfinite(statistics)]
     if len(usable) < count:
         lost = f"{count - len(usable)} of {count} draws could not be fitted"
@@ -141,7 +135,9 @@ def _check_nested(small: MixedResult, large: MixedResult) -> None:
             f"The fits use different data ({small.nobs:,} and {large.nobs:,} rows). They need the "
             "same response, weights, thresholds and missing rows."
         )
-    accurate = all(f.record().estimate.quadrature_error < 1e-4 for f in (small, large))
+    accurate = all(
+        f.record().estimate.quadrature_error < SETTLED_QUADRATURE for f in (small, large)
+    )
     if small.nAGQ != large.nAGQ and not accurate:
         raise InputError(
             f"The fits use nAGQ={small.nAGQ} and nAGQ={large.nAGQ}; refit them with the same value."

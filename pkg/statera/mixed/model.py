@@ -19,6 +19,8 @@ from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices
 from statera.mixed.rank import kept_columns
 from statera.mixed.response import Response
 
+SINGULAR_NOTE = "Singular fit: a variance is zero, or a correlation is 1 or -1."
+SETTLED_QUADRATURE = 1e-4  # the most that a last refinement of the nodes may move a parameter
 _NEGLIGIBLE_LOGIT = -11.0  # a zero-inflation of 2 in 100,000
 
 
@@ -58,7 +60,7 @@ class MixedModel:
         return Problem(self.response, self.matrices, self.all_matrices, self.solver)
 
     def conditional(self, fit: Estimate) -> Conditional:
-        return Conditional(fit, self.response, self.matrices, self.all_matrices, self.solver)
+        return Conditional(fit, self.response, self.all_matrices, self.solver)
 
     def with_matrices(self, matrices: dict[str, Matrices]) -> "MixedModel":
         """With new matrices for every predictor."""
@@ -114,15 +116,12 @@ def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
 
 def _unbounded_variances(model: MixedModel) -> list[str]:
     """Groupings whose levels determine the response, so that their variance has no optimum."""
-    y, family, found = model.response.y, model.response.family, []
+    y, family = model.response.y, model.response.family
     binary = model.response.trials is not None and ((y == 0) | (y == 1)).all()
-    if binary or (family.has_scale and not family.is_discrete):
-        for g in model.matrices.groupings:
-            typical = np.empty(len(g.levels))
-            typical[g.codes] = y
-            if "(Intercept)" in g.columns and (typical[g.codes] == y).all():
-                found.append(g.name)
-    return found
+    if not (binary or (family.has_scale and not family.is_discrete)):
+        return []
+    groupings = model.matrices.groupings
+    return [g.name for g in groupings if "(Intercept)" in g.columns and g.constant_within(y)]
 
 
 def _check_hurdle(model: MixedModel) -> None:
@@ -163,7 +162,7 @@ def _second_maximum(model: MixedModel, fit: Estimate, rival: Estimate) -> str:
 
 
 def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
-    notes = ["Singular fit: a variance is zero, or a correlation is 1 or -1."] * fit.singular
+    notes = [SINGULAR_NOTE] if fit.singular else []
     if "zi" in fit.others:
         logits = linear_predictor(fit.others["zi"], model.others["zi"].matrices)
         if count := int((logits < _NEGLIGIBLE_LOGIT).sum()):
@@ -225,7 +224,7 @@ def fit_model(
                 f" The optimum lies at the edge of the {model.response.family.link} link's "
                 "range, where some fitted means become invalid; choose another link."
             )
-    elif fit.quadrature_error > 1e-4:
+    elif fit.quadrature_error > SETTLED_QUADRATURE:
         trouble = (
             f"The quadrature had not settled at {fit.points} nodes per effect: the last "
             f"refinement moved a parameter by {fit.quadrature_error:.1g}."

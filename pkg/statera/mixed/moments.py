@@ -62,15 +62,20 @@ class RowLaws:
 
     def residuals(self, response: Response, kind: str) -> FloatArray:
         """As in lme4, they are not divided by a constant sigma."""
-        family, miss = self.family, response.y - self.predict("response")
+        family, y, eta = self.family, response.y, self.etas["mean"]
+        trials = np.ones(len(y)) if response.trials is None else response.trials
+        if family.name == "binomial" and not family.modelled:
+            rest = family.mean_rest(eta)
+            miss, variance = y * rest - (1 - y) * self.mu, self.mu * rest
+        else:
+            miss, variance = y - self.predict("response"), self.variance(trials)
         unit = 1 / self.scale if family.has_scale and self.distribution.has_sigma else 1.0
         if kind == "response":
             return miss
         if kind == "pearson":
-            trials = np.ones(len(miss)) if response.trials is None else response.trials
-            return miss * np.sqrt(response.weights * unit / self.variance(trials).clip(1e-300))
+            return miss * np.sqrt(response.weights * unit / variance.clip(1e-300))
         if family.has_kernel:
-            deviance = response.weights * family.unit_deviance(response.y, self.mu, self.scale)
+            deviance = response.weights * family.unit_deviance(y, eta, self.scale)
         else:
             rows = FormulaRows(response, [0], laplace=False)
             rows.load([self.etas[name] for name in family.predictors], self.scale)

@@ -20,6 +20,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_LABELS = 40
+_MOST_VECTOR_POINTS = 5000
+
+
+def _scatter(ax: "Axes", x: FloatArray, y: FloatArray) -> None:
+    """Points that fade as they grow many."""
+    opacity, many = float(np.clip(10 / np.sqrt(len(x)), 0.1, 0.8)), len(x) > _MOST_VECTOR_POINTS
+    ax.plot(x, y, ".", color=DATA_COLOUR, alpha=opacity, markeredgewidth=0, rasterized=many)
 
 
 def caterpillar(table: pd.DataFrame, ax: "Axes | None", guide: float | None) -> "Axes":
@@ -45,10 +52,7 @@ def residual_plot(fitted: pd.Series, residuals: pd.Series, ax: "Axes | None") ->
     """Residuals against fitted values. Binned means show a trend that 0/1 data would hide."""
     ax, order = get_axes(ax), np.argsort(fitted.to_numpy())
     x, y = fitted.to_numpy()[order], residuals.to_numpy()[order]
-    opacity = float(np.clip(30 / np.sqrt(len(x)) / 3, 0.1, 0.8))
-    ax.plot(
-        x, y, ".", color=DATA_COLOUR, alpha=opacity, markeredgewidth=0, rasterized=len(x) > 5000
-    )
+    _scatter(ax, x, y)
     bins = int(np.clip(np.sqrt(len(x)) / 2, 2, 25))
     means = [[part.mean() for part in np.array_split(values, bins)] for values in (x, y)]
     ax.plot(*means, "-o", color=ACCENT_COLOUR, markersize=3, label="binned mean")
@@ -116,16 +120,7 @@ def uniform_plot(residuals: FloatArray, ax: "Axes | None") -> "Axes":
 def quartile_plot(predictions: FloatArray, residuals: FloatArray, ax: "Axes | None") -> "Axes":
     """Uniform residuals against the prediction, with their quartiles in bins."""
     ax, n = get_axes(ax), len(residuals)
-    opacity = float(np.clip(10 / np.sqrt(n), 0.1, 0.8))
-    ax.plot(
-        predictions,
-        residuals,
-        ".",
-        color=DATA_COLOUR,
-        alpha=opacity,
-        markeredgewidth=0,
-        rasterized=n > 5000,
-    )
+    _scatter(ax, predictions, residuals)
     edges = np.quantile(predictions, np.linspace(0, 1, int(np.clip(n / 50, 2, 12)) + 1)[1:-1])
     bins = np.searchsorted(edges, predictions)
     parts = [bins == k for k in np.unique(bins)]

@@ -49,23 +49,17 @@ def _of_grouping(g: Grouping, number: int, prefix: str) -> list[Quantity]:
             for b in range(a + 1, block.stop) if form == "us" else ():
                 add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)
         if form != "us":
-            add(
-                "cor",
-                f"{g.columns[block.start + 1]}.{g.columns[block.start]}",
-                block.start,
-                block.start + 1,
-            )
+            a, b = block.start, block.start + 1
+            add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)
     return found
 
 
-def list_quantities(model: MixedModel, fixed_only: bool = False) -> list[Quantity]:
+def list_quantities(model: MixedModel) -> list[Quantity]:
     """Deviations and correlations, the scale, then the fixed effects. Those of further predictors
     start with "zi~" or "disp~", as in glmmTMB. A structure lists each parameter once."""
     parts = [("" if name == "mean" else f"{name}~", m) for name, m in model.all_matrices.items()]
     names = [prefix + name for prefix, each in parts for name in each.columns]
     fixed = [Quantity(name, "beta", 0, (k,)) for k, name in enumerate(names)]
-    if fixed_only:
-        return fixed
     groupings = [(prefix, g) for prefix, each in parts for g in each.groupings]
     found = [q for k, (prefix, g) in enumerate(groupings) for q in _of_grouping(g, k, prefix)]
     family = model.response.family

@@ -19,13 +19,13 @@ from statera.mixed.conditional import linear_predictors
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.inference.prediction import PredictedRows, chosen_groups, with_errors
 from statera.mixed.inputs import PerRow, Specification
+from statera.mixed.means_results import MeansResult
 from statera.mixed.model import MixedModel
 from statera.mixed.moments import PREDICTIONS, RowLaws
 from statera.mixed.profile import profile_intervals
 from statera.mixed.quantities import list_quantities
 from statera.mixed.results import DATA_ATTRIBUTES
 from statera.mixed.simulate import draw_response
-from statera.mixed.tested_results import TestedResult
 
 Prediction = Literal["link", "response", "conditional", "zprob", "zlink", "disp"]
 Interval = Literal["confidence", "prediction"]
@@ -43,7 +43,12 @@ class _Options(TypedDict, total=False):
     seed: Seed
 
 
-class ResponseResult(TestedResult):
+def _chosen(parameters: str | list[str], known: list[str]) -> list[str]:
+    wanted = [parameters] if isinstance(parameters, str) else parameters
+    return [check_choice(name, "parameters", known) for name in wanted]
+
+
+class ResponseResult(MeansResult):
     """The part of `GlmerResult` that depends on the family.
 
     Attributes
@@ -252,19 +257,17 @@ class ResponseResult(TestedResult):
         """
         check_choice(method, "method", ("wald", "profile", "bootstrap"))
         alpha = check_probability(alpha, "alpha")
-        known = {} if method == "wald" else {q.name: q for q in list_quantities(self._model)}
         if method == "wald":
             wald = super().conf_int(alpha)
+            if parameters is None:
+                return wald
             for name, part in self._components().items():
                 own = wald_interval(part.params, part.bse, alpha)
                 wald = pd.concat([wald, own.set_axis([f"{name}~{c}" for c in own.index])])
-        choices = list(known or wald.index)
-        wanted = [parameters] if isinstance(parameters, str) else parameters
-        names = (
-            choices if wanted is None else [check_choice(p, "parameters", choices) for p in wanted]
-        )
-        if method == "wald":
-            return wald.loc[self.params.index if wanted is None else names]
+            return wald.loc[_chosen(parameters, list(wald.index))]
+        known = {quantity.name: quantity for quantity in list_quantities(self._model)}
+        names = list(known) if parameters is None else _chosen(parameters, list(known))
+        self._warn_of_doubts()
         if not self.converged:
             raise InputError(f"The fit did not converge, so it has no {method} intervals.")
         if method == "profile":

@@ -9,12 +9,12 @@ import pandas as pd
 from statera._core.arguments import check_choice
 from statera._core.errors import InputError, warn
 from statera._core.results import RegressionResult, wald_interval
-from statera.mixed.conditional import Conditional
+from statera.mixed.components import effect_tables
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.engine.monte_carlo import MonteCarlo
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.design import Grouping
-from statera.mixed.model import MixedModel
+from statera.mixed.model import SINGULAR_NOTE, MixedModel
 from statera.mixed.rank import absorbed_effects
 
 if TYPE_CHECKING:
@@ -69,11 +69,8 @@ class MixedResult(RegressionResult):
         }
         self.cov_re, self.random_effects = {}, {}
         for k, g in self._by_size():
-            loading, columns = estimate.loadings[k], pd.Index(g.columns, dtype=object)
-            self.cov_re[g.name] = pd.DataFrame(loading @ loading.T, columns, columns)
-            effects = estimate.modes[k] @ loading.T + 0.0
-            levels = pd.Index(g.levels, name=g.name, tupleize_cols=False)
-            self.random_effects[g.name] = pd.DataFrame(effects, levels, columns)
+            tables = effect_tables(g, estimate.loadings[k], estimate.modes[k])
+            self.cov_re[g.name], self.random_effects[g.name] = tables
         self.seconds, family = 0.0, model.response.family
         self._lists_residual = family.has_scale and family.distribution.has_sigma
         self.unidentified = tuple(
@@ -92,10 +89,9 @@ class MixedResult(RegressionResult):
         )
         warn(note)
         zero = {(g, name) for g, cov in self.cov_re.items() for name in cov if not cov[name][name]}
-        explained = zero and zero <= set(self.unidentified)
-        self._notes = [n for n in self._notes if not (explained and n.startswith("Singular"))] + [
-            note
-        ]
+        if zero and zero <= set(self.unidentified):  # this note then explains the singular fit
+            self._notes = [each for each in self._notes if each != SINGULAR_NOTE]
+        self._notes = [*self._notes, note]
 
     def _by_size(self) -> list[tuple[int, Grouping]]:
         """The groupings in lme4's order: most levels first."""
@@ -120,19 +116,12 @@ class MixedResult(RegressionResult):
             for k, g in enumerate(self._model.matrices.groupings):
                 bare.append(replace(g, codes=g.codes[:0].copy(), z=g.z[:0].copy()))
                 if len(g.levels) == self.nobs:
-                    bare[k], modes[k] = (
-                        replace(bare[k], levels=[None] * self.nobs),
-                        modes[k][:0].copy(),
-                    )
+                    bare[k] = replace(bare[k], levels=[None] * self.nobs)
+                    modes[k] = modes[k][:0].copy()
                     del self.random_effects[g.name]
-            self._bare_groupings, self._estimate = (
-                bare,
-                replace(self._estimate, modes=modes, rival=None),
-            )
+            self._bare_groupings = bare
+            self._estimate = replace(self._estimate, modes=modes, rival=None)
         return super().remove_data()
-
-    def _conditional(self) -> Conditional:
-        return self.record().conditional()
 
     def _grouping_name(self, group: str | None) -> str:
         if not self.cov_re:
@@ -168,7 +157,7 @@ class MixedResult(RegressionResult):
     @property
     def random_effects_cov(self) -> dict[str, np.ndarray]:
         """Conditional covariance of each level's effects (levels x effects x effects)."""
-        blocks = self._conditional().effect_covariances()
+        blocks = self.record().conditional().effect_covariances()
         return {g.name: blocks[k] for k, g in self._by_size()}
 
     @property

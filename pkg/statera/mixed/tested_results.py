@@ -1,4 +1,4 @@
-"""The tests and marginal means of a glmer fit."""
+"""The tests of a glmer fit."""
 
 import warnings
 from dataclasses import replace
@@ -8,14 +8,13 @@ from typing import Literal, Self
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_choice, check_float, check_probability
-from statera._core.errors import DataWarning, InputError
+from statera._core.arguments import check_choice, check_probability
+from statera._core.errors import DataWarning, InputError, warn
 from statera._core.types import IntArray
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Vector
-from statera.mixed.inference.combinations import LOG_BASES, Combinations, WaldTest
+from statera.mixed.inference.combinations import Combinations, WaldTest
 from statera.mixed.inference.fixed_part import FixedPart
-from statera.mixed.inference.grid import At, Grid, Names, Weighting
 from statera.mixed.inference.hypotheses import (
     Hypothesis,
     read_hypothesis,
@@ -23,14 +22,13 @@ from statera.mixed.inference.hypotheses import (
     tabulate_tests,
 )
 from statera.mixed.inference.kenward_roger import kenward_roger
-from statera.mixed.inference.means import Layout, MarginalMeans, make_means
+from statera.mixed.inference.omitted_slopes import describe, omitted_slopes
 from statera.mixed.inference.satterthwaite import satterthwaite
 from statera.mixed.inference.uncertainty import Uncertainty, critical_value, two_sided
 from statera.mixed.inputs import Ddf, Specification, check_ddf
 from statera.mixed.results import MixedResult
 
 Part = Literal["cond", "zi", "disp"]
-_SCALES = {"zi": "logit", "disp": "log"}
 
 
 class TestedResult(MixedResult):
@@ -91,10 +89,27 @@ class TestedResult(MixedResult):
     def _fixed(self) -> FixedPart:
         return FixedPart(self.record(), self._rows)
 
+    @cached_property
+    def _doubts(self) -> list[str]:
+        """Why the tests may reject too often. A fit alone does not pay for this check."""
+        checkable = self.converged and self._bare_groupings is None
+        found = omitted_slopes(self.record()) if checkable else []
+        return [describe(found, self._fixed)] if found else []
+
+    @cached_property
+    def _unsaid(self) -> list[str]:
+        return list(self._doubts)
+
+    def _warn_of_doubts(self) -> None:
+        """Once, when a p-value or an interval is first read."""
+        while self._unsaid:
+            warn(self._unsaid.pop(0))
+
     def _part(self, component: str, ddf: str | None) -> tuple[FixedPart, Uncertainty]:
         """One linear predictor, under glmmTMB's name for it."""
         uncertainty = self._uncertainty(ddf)
         if check_choice(component, "component", ["cond", *self._model.others]) == "cond":
+            self._warn_of_doubts()
             return self._fixed, uncertainty
         part = FixedPart(self.record(), self._rows, component)
         return part, Uncertainty.normal(part.cov_beta)
@@ -113,11 +128,13 @@ class TestedResult(MixedResult):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the Wald statistics, on `df` degrees of freedom."""
+        self._warn_of_doubts()
         return pd.Series(two_sided(self.tvalues.to_numpy(), self.df.to_numpy()), self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals with coverage 1 - alpha, on `df` degrees of freedom."""
         half = critical_value(check_probability(alpha, "alpha"), self.df.to_numpy()) * self.bse
+        self._warn_of_doubts()
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def coef_table(self, ddf: Ddf | None = None) -> pd.DataFrame:
@@ -130,7 +147,12 @@ class TestedResult(MixedResult):
         ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
             In place of the fit's own.
         """
-        uncertainty, beta = self._uncertainty(ddf), self.params.to_numpy()
+        uncertainty = self._uncertainty(ddf)
+        self._warn_of_doubts()
+        return self._coef_table(uncertainty)
+
+    def _coef_table(self, uncertainty: Uncertainty) -> pd.DataFrame:
+        beta = self.params.to_numpy()
         error, df = np.sqrt(uncertainty.covariance.diagonal()), uncertainty.df(np.eye(len(beta)))
         columns, statistic = {"Estimate": beta, "Std. Error": error}, beta / error
         if uncertainty.method != "normal":
@@ -194,155 +216,13 @@ class TestedResult(MixedResult):
         ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
             In place of the fit's own.
         """
-        table, target = (
-            read_hypothesis(matrix, self.params.index),
-            as_numbers(value, "value", False),
-        )
+        table = read_hypothesis(matrix, self.params.index)
+        target = as_numbers(value, "value", allow_missing=False)
         if target.shape not in ((), (len(table),)):
             raise InputError(f"value needs one number, or one for each of the {len(table)} rows.")
         zero = np.zeros((len(table), 1))
         parts = Combinations(
             table.to_numpy(), zero[:, 0], zero, self._estimate.beta, self._uncertainty(ddf)
         )
+        self._warn_of_doubts()
         return parts.joint_test(table.index, check_probability(alpha, "alpha"), target)
-
-    def _scale(self) -> str:
-        """The link, or in its absence a function that the formula applies to the response."""
-        link, response = self._spec.family.link, self._spec.formula.response
-        known = response.function in (*LOG_BASES, "log1p", "sqrt") and not response.arguments[1:]
-        return response.function if link == "identity" and known else link
-
-    def _marginal(
-        self,
-        grid: Grid,
-        uncertainty: Uncertainty,
-        specs: Names,
-        by: Names,
-        trend: str | None,
-        offset: float | None,
-    ) -> tuple[Combinations, Layout]:
-        own, outer = grid.check_names(specs, "specs"), grid.check_names(by, "by")
-        shown, part = list(dict.fromkeys([*outer, *own])), grid.part
-        rows = grid.averages(shown) if trend is None else grid.slopes(shown, trend)
-        if offset is not None:
-            rows[:, -1] = check_float(offset, "offset")
-        elif self._spec.offset is not None and trend is None and part.predictor == "mean":
-            rows[:, -1] += self._spec.offset[self._rows].mean()
-        unknown = part.unknown(rows[:, :-1])
-        parts = Combinations(rows[:, part.kept], rows[:, -1], unknown, part.beta, uncertainty)
-        levels = {name: grid.axes[name].labels for name in shown}
-        by_levels = {name: levels.pop(name) for name in dict.fromkeys(outer)}
-        scale = _SCALES.get(part.predictor) or self._scale()
-        return parts, Layout(
-            "", by_levels, levels, scale, False, 0.05, tuple(grid.notes(shown, offset is None))
-        )
-
-    def emmeans(
-        self,
-        specs: Names = None,
-        by: Names = None,
-        *,
-        at: At = None,
-        type: Literal["link", "response"] = "link",
-        weights: Weighting = "equal",
-        offset: float | None = None,
-        alpha: float = 0.05,
-        ddf: Ddf | None = None,
-        component: Part = "cond",
-    ) -> MarginalMeans:
-        """Estimated marginal means: predictions without random effects, averaged over a grid.
-
-        Parameters
-        ----------
-        specs : column name, or several
-            The means are for each combination of their levels.
-        by : column name, or several
-            The same, but contrasts are then taken within each combination.
-        at : dict, optional
-            Values of covariates, which otherwise stand at their means, or the levels to use.
-        type : {"link", "response"}
-            "response" undoes the link, or a log or square root of the response, after averaging.
-        weights : {"equal", "proportional", "cells"}
-            Of the factors that are averaged over: alike, by their frequency, or by their
-            frequency within each combination shown.
-        offset : float, optional
-            In place of the fit's offset at the means; 0 gives rates.
-        alpha : float
-        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
-            In place of the fit's own.
-        component : {"cond", "zi", "disp"}
-            The mean's formula, `ziformula` or `dispformula`.
-
-        Returns
-        -------
-        MarginalMeans
-            With `table`, `pairs()`, `contrast()` and `plot()`.
-
-        Examples
-        --------
-        >>> import statera as st
-        >>> data = {"y": [1, 2, 4, 3, 7, 9, 8, 9], "f": list("ab") * 4, "g": list("aabbccdd")}
-        >>> st.lmer("y ~ f + (1 | g)", data).emmeans("f").table["estimate"].round(2).tolist()
-        [5.0, 5.75]
-        """
-        part, uncertainty = self._part(component, ddf)
-        grid = Grid(part, at, weights)
-        parts, layout = self._marginal(grid, uncertainty, specs, by, None, offset)
-        undo = (
-            check_choice(type, "type", ("link", "response")) == "response"
-            and layout.scale != "identity"
-        )
-        notes = list(layout.notes)
-        if undo:
-            notes.append("These are for a group with no random effect, not means over groups.")
-        truncated = self._spec.family.distribution.support == "positive counts"
-        if component == "cond" and (truncated or "zi" in self._model.others):
-            notes.append("They describe the conditional part, before zeros are added or removed.")
-        alpha = check_probability(alpha, "alpha")
-        return make_means(
-            parts,
-            replace(layout, title="Marginal means", undo=undo, alpha=alpha, notes=tuple(notes)),
-        )
-
-    def emtrends(
-        self,
-        specs: Names = None,
-        var: str | None = None,
-        by: Names = None,
-        *,
-        at: At = None,
-        weights: Weighting = "equal",
-        alpha: float = 0.05,
-        ddf: Ddf | None = None,
-        component: Part = "cond",
-    ) -> MarginalMeans:
-        """Marginal slopes of the linear predictor in a covariate.
-
-        Parameters
-        ----------
-        var : column name
-            The covariate. It may be left out if the fixed effects have only one.
-        specs, by, at, weights, alpha, ddf, component
-            As in `emmeans`.
-
-        Returns
-        -------
-        MarginalMeans
-        """
-        part, uncertainty = self._part(component, ddf)
-        grid = Grid(part, at, weights)
-        covariates = grid.covariates()
-        if not covariates:
-            raise InputError("The fixed effects have no covariate, and so no slope; use emmeans().")
-        chosen = covariates[0] if var is None and len(covariates) == 1 else var
-        name = check_choice(chosen, "var", covariates)
-        parts, layout = self._marginal(grid, uncertainty, specs, by, name, None)
-        notes = (
-            *layout.notes,
-            *[f"Slopes are on the {layout.scale} scale."] * (layout.scale != "identity"),
-        )
-        alpha = check_probability(alpha, "alpha")
-        return make_means(
-            parts,
-            replace(layout, title=f"Slopes in {name}", scale="identity", alpha=alpha, notes=notes),
-        )

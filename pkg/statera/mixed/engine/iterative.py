@@ -96,9 +96,8 @@ class _Scaling:
             levels, q, _ = root.shape
             column, row = np.triu_indices(q)
             inner = np.empty_like(root)
-            inner[:, row, column] = inner[:, column, row] = (row == column) - part.reshape(
-                levels, q, -1
-            )[:, column, row - column]
+            entries = part.reshape(levels, q, -1)[:, column, row - column]
+            inner[:, row, column] = inner[:, column, row] = (row == column) - entries
             full = root * inner * root if q == 1 else root.transpose(0, 2, 1) @ inner @ root
             target.reshape(levels, q, -1)[:, column, row - column] = full[:, row, column]
         return out

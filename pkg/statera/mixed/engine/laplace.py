@@ -166,8 +166,9 @@ class Ungrouped:
         return []
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        problem, gradient = self.problem, np.zeros(self.problem.size)
-        self.rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
-        value, none = self.rows.evaluate(final=True), self.rows
-        problem.fill_gradient(gradient, point, *none.by_inputs(none.score, none.weight, none.score))
+        problem, rows, gradient = self.problem, self.rows, np.zeros(self.problem.size)
+        rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
+        value = rows.evaluate(final=True)
+        # With no random predictor, the three arguments are empty.
+        problem.fill_gradient(gradient, point, *rows.by_inputs(rows.score, rows.weight, rows.score))
         return value, gradient

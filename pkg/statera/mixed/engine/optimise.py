@@ -9,6 +9,7 @@ from statera._core.types import FloatArray
 
 MOST_STEPS = 400
 _DIFFERENCE_STEP = 1e-4  # in standard errors
+_STALE_DISTANCE = 1e-3  # a logit or log can change the curvature by a few times its own change
 _MOST_ASYMMETRY = 1e-3  # of an information on a scale of 1
 
 
@@ -145,8 +146,9 @@ class Search:
                 return True
         return False
 
-    def maximise(self) -> Optimum:
-        """Climb until the observed information confirms a maximum."""
+    def maximise(self, for_errors: bool = False) -> Optimum:
+        """Climb until the observed information confirms a maximum. `for_errors` says that its
+        inverse will give standard errors, and so must be that of the final point."""
         converged = len(self.x) == 0
         for _ in range(0 if converged else 6):
             before = self.value
@@ -158,7 +160,10 @@ class Search:
             if converged or np.isnan(self.decrement) or self.value == before:
                 break
         if converged:
+            measured_at = self.x
             self._polish()
+            if for_errors and (np.abs(self.x - measured_at) > _STALE_DISTANCE).any():
+                self._measure_curvature()
         found = self.point, self.value, self.covariance, self.decrement
         return Optimum(*found, converged, self.evaluations, self._last is self.x)
 

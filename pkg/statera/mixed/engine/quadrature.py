@@ -51,11 +51,9 @@ class GroupIntegrals:
             modes = carried * self.modes
             (value, by_scale, by_loading), *others = run_pieces(work, self._pieces)
             for more in others:
-                value, by_scale, by_loading = (
-                    value + more[0],
-                    by_scale + more[1],
-                    by_loading + more[2],
-                )
+                value += more[0]
+                by_scale += more[1]
+                by_loading += more[2]
             if value > -np.inf:
                 self.modes = modes
                 break

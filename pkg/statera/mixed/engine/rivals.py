@@ -165,10 +165,8 @@ class _Screen:
         gains, far = np.array([each.gain for each in self.candidates]), False
         for spread, sizes in zip(spreads, self.sizes, strict=True):
             worth = gains[:, None] > _HAUSMAN_PER_LEVEL * max(len(sizes) - p, 1)
-            lower, higher = (
-                spread[0] > _VARIANCE_RATIO * spread[1:],
-                spread[1:] > _VARIANCE_RATIO * spread[0],
-            )
+            lower = spread[0] > _VARIANCE_RATIO * spread[1:]
+            higher = spread[1:] > _VARIANCE_RATIO * spread[0]
             far |= (lower | higher & worth).any(axis=1)
         for m in np.flatnonzero(far).tolist():
             start, candidate = self.point.copy(), self.candidates[m]
@@ -185,10 +183,8 @@ class _Screen:
 def _traded(problem: Problem, point: FloatArray, k: int) -> Iterator[FloatArray]:
     """Starts that give one effect of a grouping nearly all its variance, or the first far more. A
     slope in a covariate that varies mostly between groups can stand in for the intercept."""
-    total, units = (
-        np.linalg.norm(problem.loadings(point)[k]),
-        np.eye(len(problem.groupings[k].columns)),
-    )
+    total = np.linalg.norm(problem.loadings(point)[k])
+    units = np.eye(len(problem.groupings[k].columns))
     for shares in (*units, 30 * units[0]) if total else ():
         start = point.copy()
         problem.loadings(start)[k][:] = np.diag(total * (shares + 0.05))

@@ -38,10 +38,8 @@ class ScalarLaplace(Quadrature):
         """Minus the Hessian."""
         problem, p = self.problem, self.problem.n_fixed
         out, gradient = np.empty((len(point),) * 2), self.evaluate(point)[1]
-        eta, at = (
-            problem.fixed_predictor(point),
-            np.searchsorted(problem.starts, cuts(len(problem.x))),
-        )
+        eta = problem.fixed_predictor(point)
+        at = np.searchsorted(problem.starts, cuts(len(problem.x)))
         groups = [slice(a, b) for a, b in zip(at[:-1], at[1:], strict=True) if a < b]
         out[:p, :p] = np.sum(run_pieces(lambda g: self._on_beta(point, eta, g), groups), axis=0)
         for k, step in enumerate(_PARAMETER_STEP * np.eye(len(point))[p:], p):

@@ -4,12 +4,10 @@ import numpy as np
 
 from statera._core.types import FloatArray
 from statera.mixed.engine.laplace import definite_part
-from statera.mixed.engine.plain import Plain, fit_plain, input_columns, joint_gram, made_definite
+from statera.mixed.engine.plain import Plain, input_columns, joint_gram, made_definite
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.rows import row_derivatives
 from statera.mixed.engine.tall import level_totals, weighted_gram
-
-__all__ = ["fit_plain", "information_at", "rough_information", "starting_point", "weight_at"]
 
 _START_ALPHA = 0.3  # the negative binomial's dispersion
 _START_CORRELATION = 0.3  # in a structure, where 0 may leave its variance unidentified

@@ -48,9 +48,8 @@ class Contrast:
         if self.scheme == "helmert":
             return np.diag(np.arange(count))[:, 1:] - np.triu(np.ones((count, count - 1))), numbers
         if self.scheme == "poly":
-            return _polynomials(count), [".L", ".Q", ".C", *(f"^{k}" for k in numbers[3:])][
-                : count - 1
-            ]
+            suffixes = [".L", ".Q", ".C", *(f"^{k}" for k in numbers[3:])]
+            return _polynomials(count), suffixes[: count - 1]
         if self.base > count:
             raise InputError(f"{label} has {count} levels, so its base cannot be {self.base}.")
         kept = np.delete(np.arange(count), -1 if self.scheme == "SAS" else self.base - 1)

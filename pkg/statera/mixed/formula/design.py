@@ -53,6 +53,12 @@ class Grouping:
         """The form of a block's covariance: "us" (any), "cs" or "ar1"."""
         return self.structures[block] if self.structures else "us"
 
+    def constant_within(self, values: np.ndarray) -> BoolArray:
+        """Whether a vector, or each column of a matrix, has one value in each level."""
+        typical = np.empty((len(self.levels), *values.shape[1:]), values.dtype)
+        typical[self.codes] = values
+        return np.asarray((typical[self.codes] == values).all(axis=0))
+
 
 @stored("formula.matrices", was="mixed.formula.design.Matrices")
 @dataclass(frozen=True)
@@ -173,10 +179,9 @@ class FormulaDesign:
 
     def labels(self, with_groups: bool = True) -> list[str]:
         """The variables behind the fixed part, and behind the random terms if asked."""
-        labels = [label for term in self.formula.fixed.terms for label in term]
-        labels += self.formula.offsets
+        labels = [*self.formula.fixed.labels, *self.formula.offsets]
         for bar in self.formula.bars if with_groups else ():
-            labels += [*bar.group, *(label for term in bar.effects.terms for label in term)]
+            labels += [*bar.group, *bar.effects.labels]
         return list(dict.fromkeys(labels))
 
     def column_names(self, with_groups: bool = True) -> list[str]:

@@ -12,11 +12,10 @@ from statera._core.summary import Summary
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.inference.multiplicity import adjusted
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
-from statera.mixed.links import LINKS
+from statera.mixed.links import LINKS, POSITIVE_LINKS
 from statera.mixed.rank import kept_columns
 
 METHODS = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}
-POSITIVE_LINKS = ("sqrt", "inverse", "1/mu^2")  # only a positive predictor is valid
 # The log of each base, for a response that the formula transforms.
 LOG_BASES = {"log": 1.0, "log2": np.log(2), "log10": np.log(10)}
 
@@ -149,12 +148,4 @@ class WaldTest(Reported):
     def summary(self) -> Summary:
         """The test, and the estimates behind it."""
         facts = {"F": self.statistic, "df": self.df, "ddf": self.ddf, "Method": self.method}
-        return Summary(
-            "Wald test",
-            facts | {"p-value": shown_pvalue(self.pvalue)},
-            {"Restrictions": self.table},
-        )
-
-
-def shown_pvalue(pvalue: float) -> str:
-    return "<2e-16" if pvalue < 2e-16 else f"{pvalue:.4g}"
+        return Summary("Wald test", facts | {"p-value": self.pvalue}, {"Restrictions": self.table})

@@ -50,9 +50,7 @@ def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> Floa
     out changes their information only where its rows have entries.
     """
     matrices, (score, weight) = fitted.model.matrices, score_and_weight(fitted)
-    system = System(matrices.groupings, solver=fitted.model.solver)
-    system.load(fitted.estimate.loadings)
-    system.factorise(weight)
+    system = fitted.mean_system(weight)
     inverse, place = _packed_inverse(system)
     x = matrices.x - system.matrix @ system.solve(system.weighted_cross(weight, matrices.x))
     information = (x.T * weight) @ matrices.x
@@ -60,10 +58,8 @@ def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> Floa
     x, p = x @ unit, len(unit)
     both = np.column_stack([x * weight[:, None], score])
     order, starts = order_by_group(g.codes, len(g.levels))
-    slots, changes = (
-        system.matrix.indices.reshape(system.a.shape),
-        np.full((len(g.levels), p), np.nan),
-    )
+    slots = system.matrix.indices.reshape(system.a.shape)
+    changes = np.full((len(g.levels), p), np.nan)
     with progress_bar(len(g.levels), "Influence", progress) as bar:
         for level, rows in enumerate(np.split(order, starts[1:-1])):
             touched, local = np.unique(slots[rows].ravel(), return_inverse=True)
@@ -81,10 +77,8 @@ def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> Floa
 
 def _refit_without(shared: tuple[Fitted, Grouping], level: int) -> list[float]:
     fitted, g = shared
-    model, quantities = (
-        fitted.model.take(np.flatnonzero(g.codes != level)),
-        list_quantities(fitted.model),
-    )
+    model = fitted.model.take(np.flatnonzero(g.codes != level))
+    quantities = list_quantities(fitted.model)
     try:
         fit = refit(model, fitted.estimate, fitted.reml)
     except InputError:  # the other groups admit no fit; the caller reports it

@@ -46,10 +46,8 @@ class _Products:
         with progress_bar(sum(r.max() + 1 for r in ranks), "Kenward-Roger", None) as bar:
             for own, rank, mine in zip(system.slots, ranks, directions, strict=True):
                 stride = max(_CHUNK_ENTRIES // (system.size * own.shape[1]), 1)
-                single, rows = (
-                    np.zeros(len(mine)),
-                    [np.zeros((len(e), len(mine))) for e in directions],
-                )
+                single = np.zeros(len(mine))
+                rows = [np.zeros((len(theirs), len(mine))) for theirs in directions]
                 for first in range(0, rank.max() + 1, stride):
                     units = unit_columns(system.size, own, rank, first, first + stride)
                     m = self.times_m(units)

@@ -15,9 +15,9 @@ from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns, read_columns, read_table
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices, spread
 from statera.mixed.formula.syntax import column_names
-from statera.mixed.inference.combinations import POSITIVE_LINKS
 from statera.mixed.inference.uncertainty import Uncertainty, critical_value, quadratic
 from statera.mixed.inputs import PerRow, Specification, named_columns, per_row
+from statera.mixed.links import POSITIVE_LINKS
 from statera.mixed.moments import RowLaws
 
 _DRAWS = 4_000
@@ -98,10 +98,8 @@ class PredictedRows:
             self.complete = np.intersect1d(self.complete, each.complete_rows(), True)
         if len(self.complete) == 0:
             raise InputError("Every row of newdata has a missing value.")
-        self.weights, allow_new = (
-            self.weights[self.complete],
-            check_flag(allow_new, "allow_new_levels"),
-        )
+        self.weights = self.weights[self.complete]
+        allow_new = check_flag(allow_new, "allow_new_levels")
         for name, part in fitted.model.parts.items():
             complete = values[name].take(self.complete)
             rows = part.design.matrices(complete, with_groups=False)
@@ -189,7 +187,8 @@ def with_errors(
             )
         return np.sqrt(variance.clip(0))
 
-    df, (name, slope) = np.nan_to_num(uncertainty.df(x), nan=np.inf), next(iter(slopes.items()))
+    df = np.nan_to_num(uncertainty.df(x), nan=np.inf)
+    name, slope = next(iter(slopes.items()))
     own = error({name: np.ones(len(x))})
     se = np.abs(slope) * own if len(slopes) == 1 else error(slopes)
     signs = np.array([[-1], [1]])

@@ -69,9 +69,9 @@ def update(
 
     started, arguments = time.perf_counter(), spec.arguments() | {"ddf": spec.ddf}
     if {"family", "link", "dispformula"} & set(changes):
-        arguments |= {"REML": None, "ddf": None} | dict.fromkeys(
-            ["link", "theta"] * ("family" in changes)
-        )
+        arguments |= {"REML": None, "ddf": None}
+        if "family" in changes:
+            arguments |= {"link": None, "theta": None}
     elif changes.get("REML") is False and spec.ddf == "kenward-roger":
         arguments["ddf"] = None
     per_row = (

@@ -23,7 +23,6 @@ from statera._core.types import FloatArray
 from statera.mixed.conditional import linear_predictor, linear_predictors
 from statera.mixed.engine.estimates import Estimate
 from statera.mixed.engine.rows import FormulaRows
-from statera.mixed.engine.system import System
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.influence import score_and_weight
 from statera.mixed.rank import independent_columns
@@ -32,7 +31,10 @@ from statera.mixed.simulate import draw_response
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SWEEPS = 12
+_ALPHA = 0.05
+_SWEEPS = 12  # of Metropolis steps
+_MEAN_KOLMOGOROV = 0.87  # sqrt(pi / 2) log 2, the mean of the statistic times sqrt(n)
+_FEWEST_LEVELS, _MOST_LEVELS = 8, 5000  # for Shapiro and Wilk's test
 _ADVICE = {
     "uniformity": "The residuals do not follow the family's distribution.",
     "dispersion": "The spread is not the family's. For counts, try family='nbinom2'; for "
@@ -68,11 +70,11 @@ class ResidualCheck(Reported):
 
     @property
     def ok(self) -> bool:
-        return not (self.table["adjusted"] < 0.05).any()
+        return not (self.table["adjusted"] < _ALPHA).any()
 
     def summary(self) -> Summary:
         """The tests, with advice on those that fail."""
-        failed = self.table.index[self.table["adjusted"] < 0.05]
+        failed = self.table.index[self.table["adjusted"] < _ALPHA]
         notes = list(dict.fromkeys(_ADVICE[name.split()[0]] for name in failed))
         facts = {"Rows": len(self.residuals), "Misfit found": not self.ok}
         table = self.table.rename(columns={"adjusted": "adjusted pvalue"})
@@ -103,9 +105,7 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
         return fit
     etas = list(linear_predictors(fit, model.all_matrices).values())
     weight = score_and_weight(fitted)[1].clip(0)
-    system = System(groupings, solver=model.solver)
-    system.load(fit.loadings)
-    system.prepare(weight)
+    system = fitted.mean_system(weight)
     noise = system.transposed @ (np.sqrt(weight) * rng.standard_normal(len(weight)))
     shift = system.solve(noise + rng.standard_normal(system.size))
     modes = [mode + shift[slots] for mode, slots in zip(fit.modes, system.slots, strict=True)]
@@ -176,7 +176,7 @@ def check_residuals(
     distance, chance = stats.kstest(uniform, "uniform"), 2 / (n_sim + 1)
     pearson = ((every - every.mean(axis=0)) ** 2 / every.var(axis=0).clip(1e-300)).mean(axis=1)
     tests = {
-        "uniformity": (distance.statistic, 0.87 / np.sqrt(len(y)), distance.pvalue),
+        "uniformity": (distance.statistic, _MEAN_KOLMOGOROV / np.sqrt(len(y)), distance.pvalue),
         "dispersion": _against_draws(pearson),
         "zeros": _against_draws((every == 0).sum(axis=1))
         if model.response.family.is_discrete
@@ -190,8 +190,8 @@ def check_residuals(
         "spread": _trend(np.abs(scores), predictions),
     }
     for g, modes in zip(model.matrices.groupings, drawn.modes, strict=True):
-        if len(modes) >= 8:
-            each = [stats.shapiro(rng.permutation(u)[:5000]) for u in modes.T]
+        if len(modes) >= _FEWEST_LEVELS:
+            each = [stats.shapiro(rng.permutation(u)[:_MOST_LEVELS]) for u in modes.T]
             worst = min(each, key=lambda test: test.pvalue)
             tests[f"effects of {g.name}"] = worst.statistic, 1.0, min(worst.pvalue * len(each), 1)
     found = {name: row for name, row in tests.items() if row is not None}
