@@ -163,7 +163,7 @@ class GlmerResult(ResponseResult):
         usual = "wald" if self._spec.family.is_linear else "lrt"
         chosen = check_choice(method or usual, "method", ("wald", "lrt", "bootstrap"))
         part = self._fixed
-        self._warn_of_doubts()
+        self._check_inference()
         terms = droppable(part)
         names = [part.names[k] for k in terms]
         if chosen == "wald":
@@ -282,8 +282,5 @@ class GlmerResult(ResponseResult):
         against lmerTest, pbkrtest, car and emmeans, where R has them."""
         from statera.mixed.r_inference import compare
 
-        unsaid, self._unsaid = self._unsaid, []  # kept for the user's own first table
-        try:
+        with unchecked():
             return compare(self, self._spec, self._rows, self._fixed)
-        finally:
-            self._unsaid = unsaid

@@ -267,7 +267,7 @@ class ResponseResult(MeansResult):
             return wald.loc[_chosen(parameters, list(wald.index))]
         known = {quantity.name: quantity for quantity in list_quantities(self._model)}
         names = list(known) if parameters is None else _chosen(parameters, list(known))
-        self._warn_of_doubts()
+        self._check_inference()
         if not self.converged:
             raise InputError(f"The fit did not converge, so it has no {method} intervals.")
         if method == "profile":

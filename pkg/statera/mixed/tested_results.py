@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice, check_probability
-from statera._core.errors import DataWarning, InputError, warn
+from statera._core.checked_inference import CheckedInference
+from statera._core.errors import DataWarning, InputError
 from statera._core.types import IntArray
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Vector
@@ -31,7 +32,7 @@ from statera.mixed.results import MixedResult
 Part = Literal["cond", "zi", "disp"]
 
 
-class TestedResult(MixedResult):
+class TestedResult(MixedResult, CheckedInference):
     """The part of `GlmerResult` that tests its fixed effects.
 
     Attributes
@@ -96,20 +97,14 @@ class TestedResult(MixedResult):
         found = omitted_slopes(self.record()) if checkable else []
         return [describe(found, self._fixed)] if found else []
 
-    @cached_property
-    def _unsaid(self) -> list[str]:
-        return list(self._doubts)
-
-    def _warn_of_doubts(self) -> None:
-        """Once, when a p-value or an interval is first read."""
-        while self._unsaid:
-            warn(self._unsaid.pop(0))
+    def _inference_warnings(self) -> list[str]:
+        return self._doubts
 
     def _part(self, component: str, ddf: str | None) -> tuple[FixedPart, Uncertainty]:
         """One linear predictor, under glmmTMB's name for it."""
         uncertainty = self._uncertainty(ddf)
         if check_choice(component, "component", ["cond", *self._model.others]) == "cond":
-            self._warn_of_doubts()
+            self._check_inference()
             return self._fixed, uncertainty
         part = FixedPart(self.record(), self._rows, component)
         return part, Uncertainty.normal(part.cov_beta)
@@ -128,13 +123,13 @@ class TestedResult(MixedResult):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the Wald statistics, on `df` degrees of freedom."""
-        self._warn_of_doubts()
+        self._check_inference()
         return pd.Series(two_sided(self.tvalues.to_numpy(), self.df.to_numpy()), self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals with coverage 1 - alpha, on `df` degrees of freedom."""
         half = critical_value(check_probability(alpha, "alpha"), self.df.to_numpy()) * self.bse
-        self._warn_of_doubts()
+        self._check_inference()
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
     def coef_table(self, ddf: Ddf | None = None) -> pd.DataFrame:
@@ -148,7 +143,7 @@ class TestedResult(MixedResult):
             In place of the fit's own.
         """
         uncertainty = self._uncertainty(ddf)
-        self._warn_of_doubts()
+        self._check_inference()
         return self._coef_table(uncertainty)
 
     def _coef_table(self, uncertainty: Uncertainty) -> pd.DataFrame:
@@ -224,5 +219,5 @@ class TestedResult(MixedResult):
         parts = Combinations(
             table.to_numpy(), zero[:, 0], zero, self._estimate.beta, self._uncertainty(ddf)
         )
-        self._warn_of_doubts()
+        self._check_inference()
         return parts.joint_test(table.index, check_probability(alpha, "alpha"), target)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from statera._core.arguments import check_flag, check_int, check_probability
 from statera._core.blas import one_blas_thread
+from statera._core.checked_inference import CheckedInference
 from statera._core.errors import DataRemovedError
 from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
@@ -23,7 +24,6 @@ from statera.network.gaussian.model import GNARModel, node_means
 from statera.network.gaussian.prediction import Predictor
 from statera.network.gaussian.simulate import BURN_IN, check_scale, fresh_path
 from statera.network.graph import Network
-from statera.network.inference import CheckedInference
 from statera.network.rolling import RollingForecast, roll
 from statera.network.series import ForecastInterval
 

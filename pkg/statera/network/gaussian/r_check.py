@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice
+from statera._core.checked_inference import unchecked
 from statera._core.errors import DataWarning, InputError
 from statera._core.results import Reported
 from statera._core.storage import stored
@@ -22,7 +23,6 @@ from statera.network.gaussian.model import GNARModel
 from statera.network.gaussian.r_bridge import TOLERANCE, applying, weigh_both
 from statera.network.gaussian.results import GNARResult
 from statera.network.gaussian.selection import GNARSelection
-from statera.network.inference import unchecked
 from statera.network.r_forecast import digest, weigh_digest
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from statera._core.blas import one_blas_thread
+from statera._core.checked_inference import unchecked
 from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.inference import unchecked
 from statera.network.poisson.covariance import sandwich
 from statera.network.poisson.fitting import maximise
 from statera.network.poisson.inputs import CountData, read_counts

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statera._core.checked_inference import unchecked
 from statera._core.errors import InputError
 from statera._core.results import Reported
 from statera._core.storage import stored
@@ -14,7 +15,6 @@ from statera._core.summary import Summary
 from statera._inputs.types import Matrix, Vector
 from statera._r import session
 from statera._r.comparison import Comparison, weigh
-from statera.network.inference import unchecked
 from statera.network.poisson import r_bridge
 from statera.network.poisson.fitting import Fitted, search_range
 from statera.network.poisson.inputs import CountData, read_counts

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
+from statera._core.checked_inference import CheckedInference
 from statera._core.errors import listing
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.graph import Network
-from statera.network.inference import CheckedInference
 from statera.network.poisson import diagnostics
 from statera.network.poisson.copula import Copula
 from statera.network.poisson.covariance import Sandwich, lag_effects

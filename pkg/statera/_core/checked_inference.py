@@ -26,7 +26,7 @@ def unchecked() -> Iterator[None]:
 
 
 class CheckedInference(RegressionResult):
-    """Whatever gives out standard errors calls `_check_inference` first."""
+    """Whatever gives out a test or an interval calls `_check_inference` first."""
 
     @abstractmethod
     def _inference_warnings(self) -> list[str]:
