@@ -5,7 +5,8 @@ import pytest
 
 import statera as st
 from r_compare.trials import pointprocess as trials
-from statera.pointprocess import cross_moments, simulate_cox
+from statera.pointprocess import cross as cross_tests
+from statera.pointprocess import simulate_cox
 
 
 def test_two_outliers_that_meet_by_chance_are_no_link():
@@ -14,15 +15,14 @@ def test_two_outliers_that_meet_by_chance_are_no_link():
     counts[50], rain[53] = 400, 30
     cross = st.count_acf(counts).cross(rain, max_lag=12)
     assert cross.pvalues[3] < 1e-9 and cross.method == "permutation"
-    assert cross.pvalue < 25 / 120 + 0.04  # the chance that they are at most 12 periods apart
-    assert cross.pvalue > 0.01
+    assert 0.01 < cross.pvalue < 0.25  # one time in five they are at most 12 periods apart
 
 
 @pytest.mark.parametrize("options", [{"method": "asymptotic"}, {"estimator": "paper"}])
 def test_the_limit_law_keeps_bonferronis_bound(options):
     a, b = (st.point_acf(simulate_cox(200, seed=k).points, max_lag=2, **options) for k in (1, 2))
     cross = a.cross(b)
-    assert cross.method == "asymptotic" and "Bonferroni" in repr(cross)
+    assert cross.method == "asymptotic" and "permutations" not in repr(cross)
     assert cross.pvalue == min(1, 5 * cross.pvalues.min())
 
 
@@ -36,7 +36,7 @@ def test_a_result_stored_with_one_factor_for_all_components_proves_itself(monkey
     a, b = (st.point_acf(simulate_cox(80, ar=0.7, seed=k).points, n_boot=19) for k in (1, 2))
     today = a.cross(b, max_lag=2)
     with monkeypatch.context() as patch:
-        patch.setattr(cross_moments, "_weights", cross_moments._white_weights)
+        patch.setattr(cross_tests, "_weights", cross_tests._white_weights)
         stored = a.cross(b, max_lag=2)
     stored.pvalue = min(1, 5 * stored.pvalues.min())
     del stored.method, stored._by_component

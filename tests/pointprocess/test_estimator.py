@@ -203,7 +203,7 @@ def test_cross_correlogram_finds_a_delay_and_is_symmetric():
     np.testing.assert_allclose(second.cross(first, max_lag=3).ccf[::-1], cross.ccf)
     a, b = (f.counts.to_numpy() / f.counts.mean().to_numpy() - 1 for f in (first, second))
     np.testing.assert_allclose(cross.gamma(2), np.log(1 + a[:-2].T @ b[2:] / 298))
-    assert "Permutation p-value" in repr(cross) and cross.plot().get_ylabel() == "Cross-correlation"
+    assert "permutations" in repr(cross) and cross.plot().get_ylabel() == "Cross-correlation"
 
 
 def test_the_paper_warns_where_theorem_3_is_too_low():

@@ -1,1 +1,1 @@
-"""What every method shares: input checks, errors, results, seeds and the parallel map."""
+"""What every method shares: argument checks, errors, results, storage, seeds and parallel work."""

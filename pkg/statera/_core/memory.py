@@ -55,6 +55,7 @@ def _address_bytes() -> float:
     import resource
 
     left = math.inf
+    # Fields 0 and 5 of statm are the pages in use under each limit.
     for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:

@@ -107,7 +107,8 @@ def _text(items: np.ndarray, nullable: bool) -> Any:
 
 
 def _nullable(values: np.ndarray, missing: np.ndarray) -> Any:
-    return _MASKED[{"f": 1, "b": 2}.get(values.dtype.kind, 0)](values, missing)
+    kinds = {"f": pd.arrays.FloatingArray, "b": pd.arrays.BooleanArray}
+    return kinds.get(values.dtype.kind, pd.arrays.IntegerArray)(values, missing)
 
 
 def _index(values: Any, name: Any, frequency: str | None) -> pd.Index:

@@ -16,12 +16,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+def wald_reach(alpha: float, df: float = np.inf) -> float:
+    """The half-width of the 1 - alpha interval, in errors; normal when `df` is infinite."""
+    tail = check_probability(alpha, "alpha") / 2
+    return float(-(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)))
+
+
 def wald_interval(
     estimate: pd.Series, se: pd.Series, alpha: float, df: float = np.inf
 ) -> pd.DataFrame:
-    """Columns `lower` and `upper` of the 1 - alpha interval; normal when `df` is infinite."""
-    tail = check_probability(alpha, "alpha") / 2
-    half = -(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)) * se
+    """Columns `lower` and `upper` of the 1 - alpha interval."""
+    half = wald_reach(alpha, df) * se
     return pd.DataFrame({"lower": estimate - half, "upper": estimate + half})
 
 

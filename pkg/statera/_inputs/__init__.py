@@ -1,1 +1,1 @@
-"""The only reader of users' objects: tables, labels, time axes, panels and sites."""
+"""The only reader of users' objects: tables, labels, time axes, panels, sites and graphs."""

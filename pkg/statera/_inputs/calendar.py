@@ -45,6 +45,7 @@ def month_numbers(names: Sequence[object]) -> IntArray:
 def _full_years(short: IntArray, month: IntArray) -> IntArray | None:
     """The century that keeps the record together. None where "Jan-12" may be a day of January."""
     distinct = np.unique(short)
+    # The record starts after the longest gap on the circle of two-digit years.
     first = distinct[(np.diff(distinct, append=distinct[0] + 100).argmax() + 1) % len(distinct)]
     years = 2000 + first + (short - first) % 100
     years -= 100 * (years.max() >= 2050)

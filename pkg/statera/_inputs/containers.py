@@ -156,7 +156,8 @@ def from_dataset(dataset: Any, names: Sequence[Hashable], name: str) -> pd.DataF
     """Variables and coordinates as columns, with a row for each cell that they span."""
     dims = [dim for dim in dataset.dims if any(dim in dataset[x].dims for x in names)]
     sizes = {dim: dataset.sizes[dim] for dim in dims}
-    require_memory(16.0 * len(names) * np.prod([1.0, *sizes.values()]), f"Loading {name}", "")
+    n_values = len(names) * np.prod([1.0, *sizes.values()])
+    require_memory(16.0 * n_values, f"Loading {name}", "Select a part of it.")
     if len(dims) == 1 and all(dataset[x].ndim == 1 for x in names):  # keeps categories and zones
         columns = {x: dataset[x].to_series().array for x in names}
         return pd.DataFrame(columns, dataset.get_index(dims[0]))

@@ -103,7 +103,7 @@ def _from_rows(edges: Any) -> pd.DataFrame:
     """Pairs, or triples that end in a weight."""
     rows = edges.tolist() if isinstance(edges, np.ndarray) else list(edges)
     widths = {len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in rows}
-    if widths - {2} and widths - {3}:
+    if not (widths <= {2} or widths <= {3}):
         raise InputError(
             "edges must be a table of links, or a list of (from, to) or (from, to, weight). Give "
             'two lists of ends as {"from": ..., "to": ...}.'

@@ -80,6 +80,7 @@ def locate(wanted: pd.Index, given: pd.Index) -> IntArray:
 
 
 def _same_labels(wanted: pd.Index, given: pd.Index) -> IntArray | None:
+    """The positions in `given`, if it holds just the labels of `wanted`."""
     if len(wanted) != len(given) or given.has_duplicates:
         return None
     if isinstance(wanted, pd.MultiIndex) != isinstance(given, pd.MultiIndex):

@@ -41,7 +41,8 @@ def as_real_array(given: object, name: str) -> np.ndarray:
     if isinstance(values, pd.api.extensions.ExtensionArray):
         values = pd.Series(values)
     if sparse.issparse(values):
-        require_memory(8.0 * np.prod(values.shape, dtype=float), f"A dense {name}", "Use less.")
+        n_values = np.prod(values.shape, dtype=float)
+        require_memory(8.0 * n_values, f"A dense {name}", "Select a part of it.")
         values = values.toarray()
     if isinstance(values, pd.DataFrame):
         if all(isinstance(t, np.dtype) and t.kind in "biuf" for t in set(values.dtypes)):

@@ -77,6 +77,7 @@ def sites_first(data: Any, sites: pd.Index | None) -> Any:
     """A DataArray whose second dimension runs over `sites` is transposed."""
     if not is_xarray(data, "DataArray") or data.ndim != 2 or sites is None:
         return data
+    # The right length counts first, and then the right labels.
     fit = [
         (len(labels) == len(sites), not is_numbered(labels) and (locate(sites, labels) >= 0).all())
         for labels in (data.get_index(dim).unique() for dim in data.dims)

@@ -55,8 +55,10 @@ def holds_degrees(coords: object) -> bool:
 
 def _coordinate_columns(frame: pd.DataFrame, metric: str, planar: bool) -> pd.DataFrame:
     """Where two columns are named as coordinates, the others are not coordinates."""
-    pairs = [(_LONGITUDE, _LATITUDE), _PLANE][:: 1 if metric == "geodesic" else -1]
-    for pair in pairs if frame.shape[1] > 2 else ():
+    if frame.shape[1] <= 2:
+        return frame
+    degrees = _LONGITUDE, _LATITUDE
+    for pair in (degrees, _PLANE) if metric == "geodesic" else (_PLANE, degrees):
         found = [[x for x in frame.columns if _word(x) in names] for names in pair]
         if [len(each) for each in found] == [1, 1]:
             wanted = {*found[0], *found[1]}

@@ -35,10 +35,11 @@ def column_names(data: object, name: str = "data") -> list[Any]:
     """The names of a table's columns, without reading any."""
     names = _names(data)
     if names is None:
-        hint = " Read the file first, as with pandas.read_csv." * isinstance(
-            data, str | os.PathLike
-        )
-        hint += " Use its .to_dataset(name=...)." * is_xarray(data, "DataArray")
+        hint = ""
+        if isinstance(data, str | os.PathLike):
+            hint = " Read the file first, as with pandas.read_csv."
+        elif is_xarray(data, "DataArray"):
+            hint = " Use its .to_dataset(name=...)."
         raise InputError(
             f"{name} must be a table (pandas, polars, pyarrow, duckdb, an xarray Dataset or a "
             f"dict of columns), not {type(data).__name__}.{hint}"
@@ -108,7 +109,7 @@ def as_columns(
         levels = [x for x in data.index.names if x is not None and x not in names]
     spelt = set(map(str, names + levels))
     wanted = [*columns, *(x for x in optional if str(x) in spelt)]
-    own = {column: found for column in wanted for found in [_find(names + levels, column, name)]}
+    own = {column: _find(names + levels, column, name) for column in wanted}
     frame: Any = data
     if not isinstance(data, pd.DataFrame):
         frame = _read(data, list(dict.fromkeys(own.values())), name, whole=False)

@@ -106,7 +106,7 @@ def with_time_axis(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     if any(is_time(label_times(x, name)) for x in levels) and not reads_as_time(frame.index, name):
         raise not_wide(name, "its index holds both times and sites")
     _check_orientation(frame, name)
-    if len(frame) == 0 or frame.columns.dtype.kind != "O" or not frame.shape[1]:
+    if frame.empty or frame.columns.dtype.kind != "O":
         return frame
     words = {x.strip().lower(): x for x in frame.columns.tolist() if type(x) is str}
     named = {word: x for word, x in words.items() if word in TIME_NAMES or x == "t"}

@@ -89,9 +89,9 @@ def _read(labels: pd.Index, name: str, tz: TimeZone) -> pd.Index | None:
     first = present[0] if len(present) else None
     if isinstance(first, datetime.date | np.datetime64):
         return as_times(labels, name, tz)
-    if isinstance(first, tuple) and {len(x) if isinstance(x, tuple) else 0 for x in labels} == {
-        len(first)
-    }:
+    if isinstance(first, tuple) and all(
+        isinstance(x, tuple) and len(x) == len(first) for x in labels
+    ):
         return _from_levels(pd.MultiIndex.from_tuples(labels))
     return _from_text(labels, name, tz) if isinstance(first, str) else None
 

@@ -2,8 +2,8 @@
 
 from statera.pointprocess import migrations  # noqa: F401
 from statera.pointprocess.api import count_acf, point_acf
-from statera.pointprocess.cross import CrossCorrelogram
-from statera.pointprocess.grouped import GroupedCorrelograms
+from statera.pointprocess.cross_results import CrossCorrelogram
+from statera.pointprocess.grouped_results import GroupedCorrelograms
 from statera.pointprocess.results import Correlogram
 from statera.pointprocess.simulate import CoxSeries, simulate_cox
 

@@ -16,7 +16,7 @@ from statera._core.seeds import Seed
 from statera._inputs.types import Date, Labels, Matrix, Table, TimeZone, Vector
 from statera.pointprocess.binning import bin_arrays, bin_table
 from statera.pointprocess.fitting import fit_counts, fit_groups
-from statera.pointprocess.grouped import GroupedCorrelograms
+from statera.pointprocess.grouped_results import GroupedCorrelograms
 from statera.pointprocess.inputs import lists_periods, read_counts, read_covariates, read_events
 from statera.pointprocess.periods import observed_periods, warn_of_low_ends, warn_of_stray_times
 from statera.pointprocess.plan import is_centred, make_plan
@@ -160,7 +160,7 @@ def point_acf(
     >>> fit.portmanteau.pvalue < 0.01, fit.order
     (True, 1)
     """
-    began, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
+    started, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
     automatic = isinstance(bins, str) and bins == "auto"
     grid = (None if centred else 5) if automatic else bins
     if lists_periods(events):
@@ -205,12 +205,12 @@ def point_acf(
         binned.dropped["in unobserved periods"] = ignored
     if groups is not None:
         fits, failed = fit_groups(binned, groups, plan, seed, n_jobs, progress)
-        seconds = perf_counter() - began
+        seconds = perf_counter() - started
         return GroupedCorrelograms(fits, failed, by, binned.dropped, list(part), seconds)
     counts = pd.DataFrame(binned.counts[0], periods, binned.bins, copy=False)
     estimates, source = fit_counts(counts, plan, seed, n_jobs, progress)
     source = replace(source, events=binned.raw)
-    return _finish(Correlogram(estimates, source, binned.dropped, list(part)), began)
+    return _finish(Correlogram(estimates, source, binned.dropped, list(part)), started)
 
 
 def count_acf(
@@ -279,10 +279,11 @@ def count_acf(
     >>> print(fit.effects.loc["heat", "effect"].round(1), fit.order)
     0.5 0
     """
-    began, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
+    started, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
     table, given, order = read_counts(counts)
     periods = table.index
     observed = observed_periods(unobserved, periods) & given
+    by_period = None if covariates is None else read_covariates(covariates, periods, order=order)
     plan = make_plan(
         periods,
         observed,
@@ -293,17 +294,15 @@ def count_acf(
         n_boot=n_boot,
         trend=trend,
         season=season,
-        covariates=None
-        if covariates is None
-        else read_covariates(covariates, periods, order=order),
+        covariates=by_period,
         centred=centred,
     )
     warn_of_low_ends(table.to_numpy(float).sum(axis=1), periods, plan.observed)
-    return _finish(Correlogram(*fit_counts(table, plan, seed, n_jobs, progress)), began)
+    return _finish(Correlogram(*fit_counts(table, plan, seed, n_jobs, progress)), started)
 
 
-def _finish(fit: Correlogram, began: float) -> Correlogram:
+def _finish(fit: Correlogram, started: float) -> Correlogram:
     for note in fit.notes:
         warn(note)
-    fit.seconds = perf_counter() - began
+    fit.seconds = perf_counter() - started
     return fit

@@ -25,7 +25,7 @@ MOST_KEPT_EVENTS = 2_000_000
 REASONS = ("incomplete", "outside start and end", "outside the window", "outside the region")
 _CHUNK = 2**19  # bounds temporary memory, and lets Ctrl-C through
 _NO_VALUES, _NO_GROUPS, _UNIT_EDGES = np.empty(0), np.empty(0, np.int64), np.array([0.0, 1.0])
-_TIME_BINS = (5, 4, 6, 7, 3)
+_TIME_BINS = (5, 4, 6, 7, 3)  # in order of preference
 
 
 @dataclass
@@ -78,12 +78,14 @@ def _count(
     edges: Sequence[FloatArray] = (),
     groups: IntArray = _NO_GROUPS,
 ) -> tuple[IntArray, IntArray]:
+    """Counts of `shape` (groups, periods, bins), and the kernel's tally of dropped events. `clock`
+    is the first period's start, the periods' length and the time bins' edges, in ticks."""
     require_memory(
         8.0 * (shape[0] + 12) * shape[1] * shape[2],
         "The table of counts",
         "Use fewer bins or periods.",
     )
-    counts, dropped = np.zeros(shape, np.int64), np.zeros(5, np.int64)
+    counts, dropped = np.zeros(shape, np.int64), np.zeros(1 + len(REASONS), np.int64)
     x, y = [*axes, _NO_VALUES, _NO_VALUES][:2]
     x_edges, y_edges = [*edges, _UNIT_EDGES, _UNIT_EDGES][:2]
     for at in range(0, size, _CHUNK):
@@ -273,8 +275,6 @@ def bin_arrays(
     rules = {"shape": np.array(grid), "region": None if given is None else box, "trim": trim}
     raw = {"period": period, "axes": axes, "group": _NO_GROUPS, "rules": rules | {"n": len(arrays)}}
     kept = raw if len(period) <= MOST_KEPT_EVENTS else None
-    periods, dropped = (
-        pd.RangeIndex(shape[1], name="period"),
-        _tally(fates, len(period), range(width)),
-    )
+    periods = pd.RangeIndex(shape[1], name="period")
+    dropped = _tally(fates, len(period), range(width))
     return Binned(counts, periods, _labels([], grid), grid, dropped, kept)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from statera._core.errors import InputError
 from statera.pointprocess.adjust import fit_mean, mean_basis, new_direction
-from statera.pointprocess.cross_moments import bartlett_factor, correlate
+from statera.pointprocess.cross import bartlett_factor, correlate
 from statera.pointprocess.moments import measure, spread_over
 from statera.pointprocess.records import Covariate, Source
 

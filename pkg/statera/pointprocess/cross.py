@@ -1,142 +1,161 @@
-"""The cross-correlogram of a point-process series with another, or with a covariate."""
+"""Cross-correlations of a series with another or with a covariate, and their tests."""
 
-import time
-from typing import TYPE_CHECKING, Self
-
+import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_int
-from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError, listing, warn
-from statera._core.results import Result
-from statera._core.storage import stored
-from statera._core.summary import Summary
-from statera.pointprocess.cross_moments import (
-    are_centred,
-    correlate,
-    cross_gamma,
-    joint_method,
-    joint_pvalue,
-)
-from statera.pointprocess.plan import MOST_LAGS
+from statera._core.parallel import parallel_map
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.pointprocess.chisquare import WeightedChiSquare
+from statera.pointprocess.inference import TIE, Batch, batches, shuffled, strata
+from statera.pointprocess.moments import Moments, lagged_sum, least_ratio, logarithm
 from statera.pointprocess.records import Covariate, Source
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-    from statera._r.comparison import Comparison
+def _own_products(series: FloatArray) -> FloatArray:
+    """Each column's lagged products, from lag 0 to the root of the series' length."""
+    n = len(series)
+    lags = range(int(np.sqrt(n)) + 1)
+    return np.array([np.einsum("t...,t...->...", series[: n - h], series[h:]) for h in lags])
 
 
-@stored("pointprocess.cross", was="pointprocess.cross.CrossCorrelogram")
-class CrossCorrelogram(Result):
-    """Correlations between one series now and another, or a covariate, some periods later.
+def bartlett_factor(first: FloatArray, second: FloatArray) -> float:
+    """How much two series' own autocorrelation inflates the variance of a cross product."""
+    a, b = (_own_products(series).sum(axis=1) for series in (first, second))
+    return max(1.0, 1 + 2 * float(a[1:] @ b[1:] / (a[0] * b[0])))
 
-    Attributes
-    ----------
-    ccf, pvalues, bounds : Series
-        Cross-correlation, p-value and upper bound by lag, under independence of the two series.
-    signed : Series
-        The part of `ccf` in which all bins move the same way, with its sign.
-    pvalue : float
-        The test of all lags together.
-    method : {"permutation", "asymptotic"}
-        Whether that test shuffled the first series, or is Bonferroni's bound on `pvalues`.
-    inflation : float
-        The variance factor that allows for each series' own autocorrelation.
-    level, seconds : float
-        The size of the bound, and the time of the fit.
-    """
 
-    _data_attributes = ("_sides",)
-    # As in results that were stored without them. The second tells R which law the lags have.
-    method, _by_component = "asymptotic", False
+def _with_covariate(moments: Moments, x: FloatArray) -> FloatArray:
+    """Bartlett's formula as a matrix, since the intensity is persistent and the noise is not."""
+    own, e = _own_products(x), moments.residuals
+    matrix = sum(own[h] / own[0] * lagged_sum(e, e, h) for h in range(len(own)))
+    return np.asarray(np.linalg.eigvalsh(matrix + np.transpose(matrix) - e.T @ e))
 
-    def __init__(self, first: Source, second: Source | Covariate, max_lag: int) -> None:
-        began = time.perf_counter()
-        max_lag = check_int(max_lag, "max_lag", 0, min(MOST_LAGS, len(first.counts) - 1))
-        self._sides, self.level = (first, second), first.plan.level
-        self._covariate = None if isinstance(second, Source) else str(second.values.name)
-        self._kept: dict[int, pd.DataFrame] = {}
-        with one_blas_thread():
-            frame, self.inflation = correlate(first, second, max_lag)
-        self.ccf, self.bounds, self.pvalues, self.signed = (frame[name] for name in frame)
-        if len(undefined := frame.index[self.ccf.isna()]):
-            message = (
-                f"Lag(s) {listing(undefined)} have no observed pair, or a product with no logarithm"
-            )
-            if len(undefined) == len(frame):
-                raise InputError(f"{message}. Use fewer bins, or series that overlap.")
-            warn(f"{message}, and are NaN.")
-        self.method, self._by_component = joint_method(first, second), are_centred(first, second)
-        with one_blas_thread():
-            self.pvalue = joint_pvalue(first, second, self.pvalues, self.inflation)
-        self.seconds = time.perf_counter() - began
 
-    def gamma(self, lag: int) -> pd.DataFrame:
-        """Covariances of the first series' log intensities (rows) with the second's.
+def _between_components(*sides: Moments) -> FloatArray:
+    """For the same reason, Bartlett's formula for each pair of principal components."""
+    a, b = (_own_products(m.residuals @ np.linalg.eigh(m.covariance)[1]) for m in sides)
+    return np.asarray(2 * a.T @ b - np.outer(a[0], b[0]))
 
-        A covariate is one column, in units of its standard deviation.
 
-        Parameters
-        ----------
-        lag : int
-            One of the correlogram's lags.
-        """
-        if check_int(lag, "lag", self.ccf.index[0]) not in self.ccf.dropna().index:
-            raise InputError(f"Lag {lag} was not estimated.")
-        if lag in self._kept:
-            return self._kept[lag].copy()
-        first, second = self._sides
-        columns = second.bins if isinstance(second, Source) else [second.values.name]
-        return pd.DataFrame(cross_gamma(first, second, lag), first.bins, columns)
+def _white_weights(first: Source, second: Source | Covariate) -> FloatArray:
+    """Of the limit law, for series without autocorrelation."""
+    other = second.moments.eigenvalues if isinstance(second, Source) else 1.0
+    return np.outer(first.moments.eigenvalues, other)
 
-    def remove_data(self) -> Self:
-        """Drop both series, in place. Every estimate stays; `compare_r` needs the data."""
-        self._kept = {lag: self.gamma(lag) for lag in self.ccf.dropna().index.tolist()}
-        return super().remove_data()
 
-    def summary(self) -> Summary:
-        """The joint test and the table of lags."""
-        joint = "Permutation" if self.method == "permutation" else "Bonferroni"
-        facts = {
-            "Level": self.level,
-            "Variance inflation": self.inflation,
-            f"{joint} p-value": self.pvalue,
-        }
-        table = pd.concat([self.ccf, self.bounds, self.pvalues, self.signed], axis=1)
-        note = "At a positive lag the second series comes later."
-        if self._covariate is not None:
-            note = f"At a negative lag {self._covariate} comes before the events."
-        return Summary("Point-process cross-correlogram", facts, {"Lags": table}, [note])
+def _weights(first: Source, second: Source | Covariate) -> FloatArray:
+    """Autocorrelation shifts the weights. Their sum is left to Bartlett's factor."""
+    weights = white = _white_weights(first, second)
+    if isinstance(second, Covariate):
+        weights = _with_covariate(first.moments, second.residuals).clip(0)
+    elif are_centred(first, second):
+        weights = _between_components(first.moments, second.moments).clip(0)
+    return weights * (white.sum() / weights.sum()) if weights.any() else white
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the cross-correlogram with its bound, and return the axes.
 
-        Parameters
-        ----------
-        ax : Axes, optional
-            By default, those of a new figure.
-        """
-        from statera.pointprocess.plots import plot_correlogram
+def are_centred(*sides: Source | Covariate) -> bool:
+    """Whether no series uses the paper's estimator."""
+    return all(side.plan.centred for side in sides if isinstance(side, Source))
 
-        return plot_correlogram(self.ccf, self.bounds, self.level, "Cross-correlation", ax)
 
-    def plot_gamma(self, lag: int = 0, ax: "Axes | None" = None) -> "Axes":
-        """Draw the matrix at one lag as a heat map, and return the axes.
+def _observed(side: Source | Covariate) -> BoolArray:
+    return side.plan.observed if isinstance(side, Source) else side.values.notna().to_numpy()
 
-        Parameters
-        ----------
-        lag : int
-            One of the correlogram's lags.
-        ax : Axes, optional
-            By default, those of a new figure.
-        """
-        from statera.pointprocess.plots import plot_gamma
 
-        return plot_gamma(self.gamma(lag), lag, ax)
+def _residuals(side: Source | Covariate) -> FloatArray:
+    return side.moments.residuals if isinstance(side, Source) else side.residuals[:, None]
 
-    def compare_r(self) -> "Comparison":
-        """Bin both series in R, apply a literal transcription of the formulas, and compare."""
-        from statera.pointprocess.r_check import compare_cross
 
-        return compare_cross(self, *self._sides, self._by_component)
+def _lagged_total(first: np.ndarray, second: np.ndarray, lag: int) -> float:
+    a, b = (each[:, None].astype(float) for each in (first, second))
+    return float(lagged_sum(a, b, lag).item())
+
+
+def _size(first: Source, second: Source | Covariate, lag: int) -> float:
+    """The number of pairs, less what unequal noise costs; NaN if there is none."""
+    noise = second.moments.noise if isinstance(second, Source) else second.residuals**2
+    variance = _lagged_total(first.moments.noise, noise, lag)
+    return _lagged_total(_observed(first), _observed(second), lag) ** 2 / (variance or np.nan)
+
+
+def cross_gamma(
+    first: Source, second: Source | Covariate, lag: int, residuals: FloatArray | None = None
+) -> FloatArray:
+    """Covariances of the first's log intensities with the second's, or with the covariate; also
+    for a stack of the first's shuffled residuals."""
+    pairs = _lagged_total(_observed(first), _observed(second), lag)
+    series = _residuals(first) if residuals is None else residuals
+    products = lagged_sum(series, _residuals(second), lag) / (pairs or np.nan)
+    if isinstance(second, Covariate):  # by Stein's lemma, no logarithm is needed
+        return products
+    a, b = first.moments.covariance, second.moments.covariance
+    return logarithm(1 + products, least_ratio(a, b) if are_centred(first, second) else 0.0)
+
+
+def correlate(
+    first: Source, second: Source | Covariate, max_lag: int
+) -> tuple[pd.DataFrame, float]:
+    """The table of lags, and Bartlett's factor."""
+    lags = pd.RangeIndex(-max_lag, max_lag + 1, name="lag")
+    scale = first.moments.trace * (second.moments.trace if isinstance(second, Source) else 1)
+    inflation = bartlett_factor(_residuals(first), _residuals(second))
+    law = WeightedChiSquare(_weights(first, second) / scale)
+    quantile, table = law.isf(first.plan.level), np.full((len(lags), 4), np.nan)
+    for row, lag in enumerate(lags):
+        gamma = cross_gamma(first, second, lag) / np.sqrt(scale)
+        value, size = float(np.linalg.norm(gamma)), _size(first, second, lag) / inflation
+        if np.isfinite(value) and size > 0:
+            signed = gamma.sum() / np.sqrt(gamma.size)
+            table[row] = value, np.sqrt(quantile / size), law.sf(size * value**2), signed
+    return pd.DataFrame(table, lags, ["ccf", "bound", "pvalue", "signed"]), inflation
+
+
+def joint_method(first: Source, second: Source | Covariate) -> str:
+    """Among many lags, some pair an outlying period of each series, which the limit law does not
+    expect. So the joint test permutes if either series' own tests did."""
+    methods = [side.plan.method for side in (first, second) if isinstance(side, Source)]
+    permutes = "permutation" in methods and are_centred(first, second)
+    return "permutation" if permutes else "asymptotic"
+
+
+def _largest(
+    first: Source, second: Source | Covariate, lags: list[int], series: FloatArray
+) -> FloatArray:
+    """The largest statistic over the lags, for each of a stack of the first's residuals."""
+    largest = np.zeros(len(series))
+    for lag in lags:
+        gamma = cross_gamma(first, second, lag, series)
+        squares = np.einsum("bij,bij->b", gamma, gamma)
+        largest = np.maximum(largest, _size(first, second, lag) * squares)
+    return largest
+
+
+def _permuted(
+    shared: tuple[Source, Source | Covariate, list[int], list[IntArray]], batch: Batch
+) -> FloatArray:
+    first, second, lags, groups = shared
+    series = shuffled(first.moments, groups, bool(first.plan.adjustments), batch)
+    return _largest(first, second, lags, series)
+
+
+def joint_pvalue(
+    first: Source, second: Source | Covariate, pvalues: pd.Series, inflation: float
+) -> float:
+    """Of the largest lag. Shuffling ends the first series' autocorrelation, so the null draws are
+    widened as that widens the limit law. Beyond every shuffle, Bonferroni's bound goes on."""
+    bonferroni = min(1.0, float(pvalues.min() * pvalues.count()))
+    if joint_method(first, second) == "asymptotic":
+        return bonferroni
+    n_boot, lags = first.plan.n_boot, pvalues.dropna().index.tolist()
+    assert n_boot is not None
+    shared = first, second, lags, strata(first.plan)
+    tasks = batches(first.moments, n_boot, first.entropy)
+    null = np.hstack(parallel_map(_permuted, shared, tasks, label="Permutations", threads=True))
+    wide, white = (
+        WeightedChiSquare(weights(first, second)).isf(first.plan.level / len(lags))
+        for weights in (_weights, _white_weights)
+    )
+    observed = _largest(first, second, lags, _residuals(first)[None])
+    if reached := np.count_nonzero(inflation * wide / white * null >= TIE * observed):
+        return float((1 + reached) / (1 + n_boot))
+    return min(bonferroni, 1 / (1 + n_boot))

@@ -61,11 +61,12 @@ def _lag_values(moments: Moments, lags: IntArray, bins: pd.Index) -> tuple[Float
 
 def liberal_notes(moments: Moments, plan: Plan) -> list[str]:
     """What to say where the paper's bound is too low."""
-    lag = inference.liberal_from(moments, plan)
+    if (lag := inference.liberal_from(moments, plan)) is None:
+        return []
     return [
         f"The counts vary little, so from lag {lag} Theorem 3's bound is too low, and its p-values "
         "and the portmanteau's too small. Use method='permutation', or estimator='centred'."
-    ] * (lag is not None)
+    ]
 
 
 def _bound_notes(moments: Moments, plan: Plan, bounds: FloatArray) -> list[str]:
@@ -93,7 +94,7 @@ def fit_counts(
     counts: pd.DataFrame, plan: Plan, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> tuple[Estimates, Source]:
     """The correlogram of one table of counts. What deserves a warning is left in its notes."""
-    began, values = time.perf_counter(), counts.to_numpy(dtype=np.float64)[plan.observed]
+    started, values = time.perf_counter(), counts.to_numpy(dtype=np.float64)[plan.observed]
     if not values.any():
         raise InputError("There are no events in the observed periods.")
     if plan.centred:
@@ -122,7 +123,7 @@ def fit_counts(
     # Bins that the user did not choose are ours to merge without a warning.
     of_bins = _bin_notes(counts.columns, members)
     notes, remarks = (notes, of_bins) if plan.automatic_bins else (of_bins + notes, [])
-    seconds = time.perf_counter() - began
+    seconds = time.perf_counter() - started
     return Estimates(frame, tests.portmanteau, slopes, notes, remarks, seconds), source
 
 

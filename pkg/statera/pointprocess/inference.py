@@ -16,8 +16,12 @@ from statera.pointprocess.plan import MOST_PERMUTATIONS, Plan
 
 Batch = tuple[np.random.SeedSequence, int]
 TIE = 1 - 1e-12  # a shuffle that falls short by rounding alone still counts
-_LEAST_STRATUM = 8
+_LEAST_STRATUM = 8  # periods, on average
 _MOST_PRODUCTS = 2e10  # about two seconds
+_BATCH_VALUES, _MOST_IN_BATCH = 2**19, 250
+# What the limit law needs: periods in all and per lag, and how large its neglected terms may be.
+_LEAST_PERIODS, _PERIODS_PER_LAG = 200, 12
+_MOST_FROM_OUTLIERS, _MOST_SHIFT = 0.5, 0.03
 
 
 @stored("pointprocess.portmanteau", was="pointprocess.inference.Portmanteau")
@@ -40,14 +44,15 @@ def limit_is_accurate(moments: Moments, plan: Plan) -> bool:
     """Whether each term that the limit law of centred products neglects is small."""
     n, covariance = int(plan.observed.sum()), moments.covariance
     pairs, squares = moments.pairs(plan.max_lag), np.vdot(covariance, covariance)
-    if plan.adjustments or 12 * plan.max_lag > n or 2 * pairs < n or n < 200:
+    short = n < max(_LEAST_PERIODS, _PERIODS_PER_LAG * plan.max_lag)
+    if plan.adjustments or short or 2 * pairs < n:
         return False
     sizes = np.einsum("tj,tj->t", moments.residuals, moments.residuals)[plan.observed]
     outliers = sizes.var() ** 2 / (2 * pairs * squares**2)
     # With many dimensions the law is narrow, and errors of order 1 / n in its mean show.
     narrowness = np.trace(covariance) ** 2 / squares * np.sqrt(plan.max_lag)
     shift = narrowness * (1 + np.mean(np.diag(covariance) ** 2)) / pairs
-    return bool(outliers < 0.5 and shift < 0.03)
+    return bool(outliers < _MOST_FROM_OUTLIERS and shift < _MOST_SHIFT)
 
 
 def settle_method(moments: Moments, plan: Plan) -> Plan:
@@ -115,7 +120,7 @@ def batches(moments: Moments, n_boot: int, entropy: list[int] | None) -> list[Ba
     """The permutations in tasks, which do not depend on the number of workers. A fit that stored
     no seed gets a fixed one."""
     n, d = moments.scaled.shape
-    size = int(np.clip(2**19 // (d * (n + d)), 1, 250))
+    size = int(np.clip(_BATCH_VALUES // (d * (n + d)), 1, _MOST_IN_BATCH))
     counts = [min(size, n_boot - done) for done in range(0, n_boot, size)]
     seeds = np.random.SeedSequence(entropy or [1]).spawn(len(counts))
     return list(zip(seeds, counts, strict=True))

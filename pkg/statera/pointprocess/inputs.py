@@ -68,7 +68,7 @@ def read_events(events: Any, time: Hashable, coords: Any, by: Hashable, region: 
         if pd.api.types.is_list_like(column) and getattr(column, "ndim", 1) == 1:
             events = {time: pd.Series(column, copy=False)}
     time = _time_column(events, time)
-    frame = as_frame(events, "events", [time, *names, *[by] * (by is not None)])
+    frame = as_frame(events, "events", [time, *names] if by is None else [time, *names, by])
     if not len(frame):
         raise InputError("events has no rows.")
     # With a region, nothing reads the coordinates before the kernel, which finds infinities itself.

@@ -5,10 +5,14 @@ import pandas as pd
 
 from statera._core.types import BoolArray, FloatArray, IntArray
 
+_BUSY_PAIRS, _MOST_BUSY = 15, 0.75  # pairs of periods with events, and the share ever asked for
+_LEAST_MEAN = 2.0  # events in an automatic bin
+_WIDEST_RATIO = 5  # of the average bin to an automatic one
+
 
 def _is_sparse(counts: FloatArray, least_mean: float) -> BoolArray:
     """Too few pairs of busy periods for a stable logarithm, or too noisy beside the other bins."""
-    busy = min(0.75, np.sqrt(15 / len(counts)))
+    busy = min(_MOST_BUSY, np.sqrt(_BUSY_PAIRS / len(counts)))
     thin = ((counts > 0).mean(axis=0) < busy) | (counts.max(axis=0) < 2)
     return np.asarray(thin | (counts.mean(axis=0) < least_mean))
 
@@ -26,7 +30,8 @@ def merge_sparse(counts: FloatArray, grid: tuple[int, ...], automatic: bool) -> 
     """
     totals = counts.sum(axis=0)
     alive = totals > 0
-    least_mean = max(2.0, totals[alive].mean() / len(counts) / 5) if automatic else 0.0
+    average = totals[alive].mean() / len(counts)
+    least_mean = max(_LEAST_MEAN, average / _WIDEST_RATIO) if automatic else 0.0
     sparse = _is_sparse(counts, least_mean) & alive
     if not sparse.any():
         return number_bins(alive)

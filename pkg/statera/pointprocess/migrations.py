@@ -5,11 +5,11 @@ import pandas as pd
 
 from statera._core.storage import State, migration
 from statera.pointprocess.covariates import effects
-from statera.pointprocess.cross import CrossCorrelogram
-from statera.pointprocess.cross_moments import correlate
+from statera.pointprocess.cross import correlate
+from statera.pointprocess.cross_results import CrossCorrelogram
 from statera.pointprocess.durations import TICKS_PER_SECOND
 from statera.pointprocess.fitting import liberal_notes
-from statera.pointprocess.grouped import GroupedCorrelograms
+from statera.pointprocess.grouped_results import GroupedCorrelograms
 from statera.pointprocess.merging import number_bins
 from statera.pointprocess.moments import Moments
 from statera.pointprocess.plan import Plan

@@ -82,7 +82,7 @@ def warn_of_stray_times(totals: IntArray, periods: pd.Index, start: object, end:
 
 
 def warn_of_low_ends(totals: FloatArray, periods: pd.Index, observed: BoolArray) -> None:
-    """Counts do not show when the record began, but a part period stands out."""
+    """Counts do not show when the record started, but a part period stands out."""
     roots, inner = np.sqrt(totals), np.sqrt(totals[1:-1][observed[1:-1]])
     if len(inner) < 8:
         return

@@ -45,10 +45,13 @@ class Plan:
     @property
     def adjustments(self) -> list[str]:
         """What the mean allows for, in words."""
-        words = [f"trend of degree {self.degree}"] * bool(self.degree)
+        words = [f"trend of degree {self.degree}"] if self.degree else []
         words += [f"season of {codes.max() + 1} levels" for codes in self.seasons]
-        words += [] if self.covariates is None else map(str, self.covariates.columns)
-        return words + ["the periods' lengths"] * (self.exposure is not None)
+        if self.covariates is not None:
+            words += map(str, self.covariates.columns)
+        if self.exposure is not None:
+            words.append("the periods' lengths")
+        return words
 
     @property
     def lengths(self) -> FloatArray:
@@ -58,7 +61,7 @@ class Plan:
 
 
 def is_centred(estimator: object) -> bool:
-    """Check `estimator`."""
+    """Whether `estimator`, once checked, is the centred one."""
     return check_choice(estimator, "estimator", ("centred", "centered", "paper")) != "paper"
 
 
@@ -97,7 +100,7 @@ def make_plan(
     method = check_choice(method, "method", ("auto", "asymptotic", "permutation"))
     n_boot = None if n_boot is None else check_int(n_boot, "n_boot", 1, MOST_PERMUTATIONS)
     degree = check_int(int(trend) if isinstance(trend, bool) else trend, "trend", 0, MOST_DEGREE)
-    asked = list(season) if isinstance(season, list | tuple) else [season] * (season is not None)
+    asked = [] if season is None else list(season) if isinstance(season, list | tuple) else [season]
     seasons, basis = season_codes(asked, index), None
     if centred or degree or seasons or covariates is not None:
         with one_blas_thread():

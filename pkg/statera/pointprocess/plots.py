@@ -30,15 +30,15 @@ def plot_correlogram(
     bounds: pd.Series,
     level: float,
     label: str,
-    axes: Axes | None,
+    ax: Axes | None,
     two_sided: bool = False,
 ) -> Axes:
     """Spikes by lag, over the band that a true value of zero allows."""
-    ax, lags = get_axes(axes), values.index.to_numpy()
+    ax, lags = get_axes(ax), values.index.to_numpy()
     steps = np.repeat(lags, 2) + np.tile([-0.5, 0.5], len(lags))
     heights = np.repeat((bounds.clip(upper=1) if two_sided else bounds).to_numpy(), 2)
     ax.fill_between(steps, heights, -heights * two_sided, color=BAND_COLOUR, alpha=0.6, linewidth=0)
-    style = {"linestyle": "--", "color": ACCENT_COLOUR, "linewidth": 1}
+    style: dict[str, Any] = {"linestyle": "--", "color": ACCENT_COLOUR, "linewidth": 1}
     ax.plot(steps, heights, label=f"{100 * (1 - level):g}% bound", **style)
     ax.vlines(lags, 0, values, color=DATA_COLOUR)
     ax.plot(lags, values, "o", color=DATA_COLOUR, markersize=4)
@@ -50,9 +50,9 @@ def plot_correlogram(
     return _finish(ax, label)
 
 
-def plot_signed(values: pd.Series, ends: pd.DataFrame, level: float, axes: Axes | None) -> Axes:
+def plot_signed(values: pd.Series, ends: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
     """Points by lag, each with its interval."""
-    ax, name = get_axes(axes), f"{100 * (1 - level):g}% interval"
+    ax, name = get_axes(ax), f"{100 * (1 - level):g}% interval"
     ax.axhline(0, color=GUIDE_COLOUR, linewidth=0.8)
     ax.vlines(values.index, ends["lower"], ends["upper"], BAND_COLOUR, linewidth=4, label=name)
     ax.plot(values.index, values, "o", color=DATA_COLOUR, markersize=4)
@@ -64,9 +64,9 @@ def _name_ticks(axis: Axis, labels: pd.Index, **style: Any) -> None:
     axis.set_ticks(at, [plain(label) for label in labels[at]], **style)
 
 
-def plot_gamma(gamma: pd.DataFrame, lag: int, axes: Axes | None) -> Axes:
+def plot_gamma(gamma: pd.DataFrame, lag: int, ax: Axes | None) -> Axes:
     """A covariance matrix, on colours centred at zero."""
-    ax = get_axes(axes, (6.2, 5.0))
+    ax = get_axes(ax, (6.2, 5.0))
     values = np.ma.masked_invalid(gamma.to_numpy())
     reach = np.abs(values).max()
     image = ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach)
@@ -77,9 +77,9 @@ def plot_gamma(gamma: pd.DataFrame, lag: int, axes: Axes | None) -> Axes:
     return ax
 
 
-def plot_groups(acf: pd.DataFrame, bounds: pd.DataFrame, axes: Axes | None) -> Axes:
+def plot_groups(acf: pd.DataFrame, bounds: pd.DataFrame, ax: Axes | None) -> Axes:
     """Autocorrelations of groups by lags."""
-    ax = get_axes(axes)
+    ax = get_axes(ax)
     extent = (0.5, len(acf) + 0.5, acf.shape[1] - 0.5, -0.5)
     top = min(1.0, acf.max().max())
     image = ax.imshow(acf.T, cmap="Blues", vmin=0, vmax=top, aspect="auto", extent=extent)

@@ -14,9 +14,9 @@ from statera._core.types import IntArray
 from statera._r import session
 from statera._r.comparison import Comparison, Row, weigh
 from statera.pointprocess.binning import MOST_KEPT_EVENTS, REASONS
-from statera.pointprocess.cross import CrossCorrelogram
+from statera.pointprocess.cross_results import CrossCorrelogram
 from statera.pointprocess.durations import DAY, on_clock
-from statera.pointprocess.grouped import GroupedCorrelograms
+from statera.pointprocess.grouped_results import GroupedCorrelograms
 from statera.pointprocess.inference import batches, draw_orders, strata
 from statera.pointprocess.records import Covariate, Source
 from statera.pointprocess.results import Correlogram
@@ -94,9 +94,12 @@ def _run(function: str, arguments: dict[str, Any], sources: Sequence[Source]) ->
 
 
 def _notes(sources: Sequence[Source]) -> list[str]:
+    if all(source.events is not None for source in sources):
+        return []
     return [
-        f"R starts from the counts: a fit keeps its events only up to {MOST_KEPT_EVENTS:,}."
-    ] * any(source.events is None for source in sources)
+        "R starts from the counts, as the fit was given no events, or more than the "
+        f"{MOST_KEPT_EVENTS:,} that it keeps."
+    ]
 
 
 def _test_rows(fit: Correlogram, source: Source, r: dict[str, Any]) -> list[Row]:
@@ -196,11 +199,14 @@ def _table_rows(
         weigh("table of autocorrelations", grouped.acf, r["acf"], **_CLOSE),
         weigh("table of signed autocorrelations", grouped.signed, r["signed"], **_CLOSE),
     ]
-    return rows + [
+    if random:
+        return rows
+    return [
+        *rows,
         weigh("table of bounds", grouped.bounds, r["bounds"], **_DERIVED),
         weigh("first bounds", grouped.bound, list(map(_first, r["bounds"].T)), **_DERIVED),
         weigh("table of p-values", grouped.pvalues, r["pvalues"], **_CHANCE),
-    ] * (not random)
+    ]
 
 
 def compare_series(fit: Correlogram, source: Source) -> Comparison:

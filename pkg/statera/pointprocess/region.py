@@ -8,7 +8,8 @@ from statera._core.errors import InputError, warn
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
 
-_CORE = [0.005, 0.995]
+_CORE = [0.005, 0.995]  # quantiles between which nearly all events lie
+_SMALL = 0.4  # of the range
 
 
 def _show(box: FloatArray) -> str:
@@ -18,10 +19,10 @@ def _show(box: FloatArray) -> str:
 def _without_strays(values: FloatArray, low: float, high: float) -> tuple[float, float]:
     """The range of one coordinate, narrowed if nearly all events lie in a small part of it."""
     sample = values[:: 1 + len(values) // 20_000]
-    if np.ptp(np.nanquantile(sample, _CORE)) > 0.6 * (high - low):  # spares sorting them all
+    if np.ptp(np.nanquantile(sample, _CORE)) > 1.5 * _SMALL * (high - low):  # spares a full sort
         return low, high
     first, last = np.nanquantile(values, _CORE)
-    if not 0 < last - first < 0.4 * (high - low):
+    if not 0 < last - first < _SMALL * (high - low):
         return low, high
     margin = (last - first) / 4
     near = values[(values >= first - margin) & (values <= last + margin)]

@@ -16,7 +16,7 @@ from statera._inputs.labels import match_labels
 from statera._inputs.types import Matrix
 from statera.pointprocess import precision
 from statera.pointprocess.covariates import standardise, without_covariate
-from statera.pointprocess.cross import CrossCorrelogram
+from statera.pointprocess.cross_results import CrossCorrelogram
 from statera.pointprocess.inputs import read_covariates
 from statera.pointprocess.records import Estimates, Source
 
@@ -129,10 +129,8 @@ class Correlogram(Result):
         if check_choice(kind, "kind", ("acf", "signed", "partial")) == "acf":
             lower, upper = precision.norm_interval(self.acf.to_numpy(), errors, alpha)
         else:
-            values, se = (
-                (self.signed, errors.signed) if kind == "signed" else (self.pacf, errors.partial)
-            )
-            half = errors.quantile(alpha) * se
+            values = self.signed if kind == "signed" else self.pacf
+            half = errors.quantile(alpha) * (errors.signed if kind == "signed" else errors.partial)
             lower, upper = np.clip([values - half, values + half], -1, 1)
         if self._outline.poisson_like:  # noise shrinks the values by an unknown factor
             lower, upper = np.where(lower < 0, -1, lower), np.where(upper > 0, 1, upper)
@@ -189,7 +187,8 @@ class Correlogram(Result):
             this fit's covariates, the series is adjusted for all but that one. Covariates are
             adjusted as the series is.
         max_lag : int, optional
-            Lags run from -max_lag to max_lag; at a positive lag, `other` comes later.
+            Lags run from -max_lag to max_lag; at a positive lag, `other` comes later. By
+            default, this fit's last lag.
         """
         source, reach = self._source, len(self.acf) if max_lag is None else max_lag
         periods, given = source.counts.index, source.plan.covariates

@@ -1,7 +1,7 @@
 """Forecast quantiles against what then happened."""
 
-import time as clock
 from collections.abc import Hashable
+from time import perf_counter
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
@@ -109,7 +109,8 @@ class Backtest(Result):
         self.forecasts = pd.DataFrame(
             {"observed": outcomes.observed, "quantile": outcomes.forecast}, index, copy=True
         ).assign(violation=outcomes.sign * (outcomes.observed - outcomes.forecast) > 0)
-        splits = [0 * outcomes.stratum, outcomes.stratum][: 1 + (len(strata) > 1)]
+        everyone = np.zeros_like(outcomes.stratum)
+        splits = [everyone, outcomes.stratum] if len(strata) > 1 else [everyone]
         table = pd.concat([_table(outcomes, split, self._beyond) for split in splits])
         labels = pd.Index(["all", *strata][: len(table)], dtype=object, name=strata.name)
         self.table = table.set_axis(labels)
@@ -142,7 +143,7 @@ def backtest(
     fitted: FittedTail, data: Table, p: float, by: Hashable | None, time: Hashable | None
 ) -> Backtest:
     """See `TailResult.backtest`."""
-    started, sample, selection = clock.perf_counter(), fitted.sample, fitted.selection
+    started, sample, selection = perf_counter(), fitted.sample, fitted.selection
     by, time = column_name(by, "by"), column_name(time, "time")
     needed = [*column_names(sample.formula.response), *fitted.column_names(), by, time]
     optional = ["pi", *(x for x in (selection.cluster, selection.censored) if x is not None)]
@@ -180,5 +181,5 @@ def backtest(
     )
     labels = pd.Index(strata.levels, dtype=object, name=by or sample.levels.name)
     result = Backtest(outcomes, columns.index, labels, p, notes)
-    result.seconds = clock.perf_counter() - started
+    result.seconds = perf_counter() - started
     return result

@@ -10,7 +10,7 @@ from statera._core.types import FloatArray, IntArray
 # Runs of consecutive clusters: short ones catch common shocks, and long ones lasting spells.
 RUNS = (5_000, 30, 8)
 MIDDLE = 1  # these set the degrees of freedom, and serve the test of groups
-FEWEST = 5
+FEWEST = 5  # runs of middle length
 
 
 def runs(cluster: IntArray) -> list[IntArray]:

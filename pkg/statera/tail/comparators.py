@@ -57,12 +57,14 @@ def fit_alone(
 
 
 def single_grouping(matrices: Matrices, purpose: str) -> Grouping:
+    """The one grouping factor, which `purpose` needs."""
     if len(matrices.groupings) != 1:
         raise InputError(f"{purpose} needs a formula with one grouping factor.")
     return matrices.groupings[0]
 
 
 def all_columns(matrices: Matrices, g: Grouping) -> tuple[FloatArray, list[str]]:
+    """The fixed effects' columns, and then those that are only before the bar."""
     extra = [k for k, name in enumerate(g.columns) if name not in matrices.columns]
     return np.hstack([matrices.x, g.z[:, extra]]), matrices.columns + [g.columns[k] for k in extra]
 
@@ -153,18 +155,14 @@ def fixed(matrices: Matrices, z: FloatArray) -> Groupwise:
 
     # The expected information is X'X, inverted by blocks.
     cov_shared, shifts = transform @ transform.T / len(z), shifts[..., kept]
-    own_variance = np.einsum("jaa->ja", plain.inverse) + ((shifts @ cov_shared) * shifts).sum(
-        axis=2
-    )
-    beta, errors = (
-        np.zeros((len(g.levels), len(columns))),
-        np.full((len(g.levels), len(columns)), np.nan),
-    )
+    own_variance = np.einsum("jaa->ja", plain.inverse)
+    own_variance = own_variance + ((shifts @ cov_shared) * shifts).sum(axis=2)
+    shape = len(g.levels), len(columns)
+    beta, errors = np.zeros(shape), np.full(shape, np.nan)
     at = np.flatnonzero(~is_own)[kept]
     beta[:, is_own], beta[:, at] = each, transform @ shared
-    errors[:, is_own] = np.where(
-        plain.ranks[:, None] == own.shape[1], np.sqrt(own_variance), np.nan
-    )
+    determined = plain.ranks[:, None] == own.shape[1]
+    errors[:, is_own] = np.where(determined, np.sqrt(own_variance), np.nan)
     errors[:, at] = np.sqrt(cov_shared.diagonal())
     mean_own, mean_rest = (
         np.add.reduceat(v, starts[:-1]) / plain.counts[:, None] for v in (own, rest[:, kept])

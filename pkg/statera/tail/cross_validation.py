@@ -1,7 +1,7 @@
 """Repeated 2-fold cross-validation of the mixed model and its comparators (section 4.4)."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -135,10 +135,11 @@ def cross_validate(
     sample = sample.take(np.lexsort([*keys, sample.y]))
     if rule.kind == "top":
         rule = replace(rule, value=max(rule.value // 2, 1))
-    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "label": "Cross-validation"}
-    folds = np.concatenate(
-        parallel_map(_repeat, (sample, rule, points), spawn_seeds(seed, repeats), **options)
+    shared, seeds = (sample, rule, points), spawn_seeds(seed, repeats)
+    pairs = parallel_map(
+        _repeat, shared, seeds, n_jobs=n_jobs, progress=progress, label="Cross-validation"
     )
+    folds = np.concatenate(pairs)
     if (failed := int(np.isnan(folds).all(axis=(1, 2)).sum())) == len(folds):
         raise InputError("Half of the data is too little to fit this model; lower the thresholds.")
     if failed:

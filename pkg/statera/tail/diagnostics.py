@@ -11,6 +11,9 @@ from statera.mixed.formula.syntax import column_names
 from statera.tail.sample import Sample
 
 _ENOUGH_ROWS = 8_000  # to see what is plain, at a cost that does not grow with the data
+_PILE = 5  # tied rows
+_LIGHT_SHAPE = 0.05
+_UNEVEN = 1.5  # the highest rate of exceedance over the lowest
 
 
 def pile_up(sample: Sample, rows: IntArray | slice) -> str:
@@ -24,8 +27,8 @@ def pile_up(sample: Sample, rows: IntArray | slice) -> str:
         top = top[~sample.censored[rows][top]]
     ties = np.bincount(codes[top], minlength=size)
     ties[ties == sample.counts()] = 0  # a constant group has no tail at all
-    limit = np.where(ties >= 5, highest, np.nan)
-    if ties[at_top := highest == highest.max()].sum() >= 5:
+    limit = np.where(ties >= _PILE, highest, np.nan)
+    if ties[at_top := highest == highest.max()].sum() >= _PILE:
         limit[at_top] = highest.max()
     if np.isnan(limit).all():
         return ""
@@ -33,7 +36,8 @@ def pile_up(sample: Sample, rows: IntArray | slice) -> str:
     np.maximum.at(second, codes[lower], y[lower])
     piled = np.flatnonzero(~np.isnan(limit))
     crowd = np.bincount(codes[lower & (y == second[codes])], minlength=size)
-    if not (piled := piled[ties[piled] > 2 * crowd[piled]]).size or ties[piled].sum() < 5:
+    piled = piled[ties[piled] > 2 * crowd[piled]]  # rounding would crowd the next value as much
+    if ties[piled].sum() < _PILE:
         return ""
     values = listing(float(f"{x:g}") for x in np.unique(sample.sign * limit[piled]))
     return (
@@ -60,7 +64,8 @@ def light_tail(sample: Sample, rows: IntArray, log_excess: FloatArray) -> str:
     sums, squares = (np.bincount(codes, v, len(counts))[large] for v in (excess, excess**2))
     ratio = np.average((counts[large] + 1) * squares / sums**2, weights=counts[large])
     shape = (ratio - 2) / (2 * ratio - 2)
-    if shape > min(0.05, 2.5 / np.sqrt(total), log_excess.mean() - 4 / np.sqrt(total)):
+    error, hill = 1 / np.sqrt(total), log_excess.mean()
+    if shape > min(_LIGHT_SHAPE, 2.5 * error, hill - 4 * error):
         return ""
     return (
         f"The tail does not look heavy: its shape is about {shape:.2f}, but the Pareto model can "
@@ -92,6 +97,7 @@ def _rate_spread(strata: IntArray, rates: FloatArray) -> float:
 
 
 def _some(count: int) -> IntArray:
+    """All of so many positions, or a fixed draw of enough of them."""
     if count <= _ENOUGH_ROWS:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).integers(count, size=_ENOUGH_ROWS))
@@ -112,7 +118,7 @@ def uneven_rate(sample: Sample, rows: IntArray, moves: bool) -> str:
     uneven = [
         label
         for label in dict.fromkeys(labels)
-        if any(_rate_spread(strata, rates) > 1.5 for strata in _strata(values[label]))
+        if any(_rate_spread(strata, rates) > _UNEVEN for strata in _strata(values[label]))
     ]
     if not uneven:
         return ""

@@ -13,8 +13,8 @@ from statera.tail.body import Body
 from statera.tail.laws import BURR, TailLaw
 
 _SIDES = np.array([[0.0], [-1.0], [1.0]])
-_STEP = 1e-5
-_DEEPEST = 600.0
+_STEP = 1e-5  # of central differences
+_DEEPEST = 600.0  # beyond this depth a chance counts as zero
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ class Tails:
         return self.body.rates[self.codes]
 
     def moved(self, values: FloatArray) -> FloatArray:
+        """From the average covariates to each row's own."""
         return values * np.exp(self.shift) if self.multiplies else values + self.shift
 
     def _value(self, excess: FloatArray) -> FloatArray:
@@ -170,9 +171,10 @@ class Tails:
         return np.minimum(out, 1)
 
     def far_chance(self, excess: FloatArray) -> FloatArray:
+        """`chance` for values beyond the threshold."""
         depth = np.minimum(self.law.depth(excess, self.eta), _DEEPEST)
         bounds = np.minimum([depth, *self._depths_of_bounds(excess)], _DEEPEST)
-        others = self._other_errors(depth * (depth < _DEEPEST))
-        others /= self._slope(depth * (depth < _DEEPEST))
+        finite = np.where(depth < _DEEPEST, depth, 0)
+        others = self._other_errors(finite) / self._slope(finite)
         depths = depth - _SIDES * np.hypot(bounds - depth, others)
         return np.where(bounds < _DEEPEST, self._rates * np.exp(-depths), 0)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from statera._core.arguments import check_choice, check_float, check_probability
 from statera._core.errors import InputError
+from statera._core.results import wald_reach
 from statera._core.types import BoolArray, FloatArray
 from statera._inputs.labels import locate
 from statera.tail.risk_results import RiskResult
@@ -133,7 +134,7 @@ class PlottedResult(RiskResult):
         fitted, rows = self.record(), check_float(per_year, "per_year", 0)
         counts, sample = self.groups["exceedances"].to_numpy(), fitted.sample
         code = int(counts.argmax()) if only is None else self._group_code(only)
-        tails = fitted.tails(fitted.typical.only(code), self._reach(alpha))[0]
+        tails = fitted.tails(fitted.typical.only(code), wald_reach(alpha, self._df))[0]
         rate = fitted.body.rates[code]
         chances = np.geomspace(rate, 0.1 / self.groups["rows"].iloc[code], 60)
         with np.errstate(over="ignore"):

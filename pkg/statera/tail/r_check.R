@@ -34,8 +34,8 @@ fit_groupwise <- function(left, right, data, rule, method) {
   data <- found$data
   group <- droplevels(data$.group)
   design <- covariates(right, data)
-  bars <- findbars(make_formula(quote(.z), expand_double_bars(right, data)$right))
   expanded <- expand_double_bars(right, data)
+  bars <- findbars(make_formula(quote(.z), expanded$right))
   own <- do.call(cbind, lapply(bars, function(b) covariates(b[[2]], expanded$data)$x))
   made <- colnames(own) %in% names(expanded$labels)
   colnames(own)[made] <- expanded$labels[colnames(own)[made]]

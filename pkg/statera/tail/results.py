@@ -84,10 +84,8 @@ class TailResult(PlottedResult):
         self.model = "pareto" if selection.sample.logarithmic else "gpd"
         self.cov_type, self._covariances = cov_type, {"observed": estimate.cov_fixed}
         if selection.cluster is not None:
-            self.cov_type, self._df = (
-                "cluster",
-                clusters.degrees_of_freedom(selection.sample.cluster),
-            )
+            self.cov_type = "cluster"
+            self._df = clusters.degrees_of_freedom(selection.sample.cluster)
             self._covariances["cluster"] = self.record().cluster_covariance()
         if (trend := selection.trend) is not None:
             names = pd.Index(trend.names, dtype=object)
@@ -260,16 +258,18 @@ class TailResult(PlottedResult):
 
     def summary(self) -> Summary:
         """Thresholds, variances and coefficients."""
-        facts = self._facts | {"Method": f"ML, {self._method()}", "Errors": _SOURCES[self.cov_type]}
+        grouped = bool(self.cov_re or self.scale_cov_re)
+        method = f"ML, {self._method()}" if grouped else "ML"
+        facts = self._facts | {"Method": method, "Errors": _SOURCES[self.cov_type]}
         if self.curvature is not None:
             facts["Curvature"] = f"{self.curvature:.3g}, with error {self.curvature_se:.2g}"
         facts |= self._fit_facts()
         if not self.cov_re:
             facts.pop("Groups", None)
-        grouped = bool(self.cov_re or self.scale_cov_re)
-        facts["Method"] = facts["Method"] if grouped else "ML"
         title = "Generalised Pareto regression" if self.model == "gpd" else "Tail regression"
-        return Summary(title + " with mixed effects" * grouped, facts, self._tables(), self._notes)
+        if grouped:
+            title += " with mixed effects"
+        return Summary(title, facts, self._tables(), self._notes)
 
     def compare_r(self, *, gamma_recipe: bool = False, stability: bool = False) -> "Comparison":
         """Set the thresholds, fit and predict again in R.

@@ -7,10 +7,10 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from statera._core.arguments import check_flag, check_float, check_probability
 from statera._core.errors import InputError, listing, warn
+from statera._core.results import wald_reach
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Table
@@ -31,6 +31,11 @@ def _one_or_more(values: ArrayLike, name: str, check: Callable[[object, str], fl
     if np.ndim(given) != 1 or len(given) == 0:
         raise InputError(f"{name} must be a number or a list of numbers.")
     return pd.Index([check(x, name) for x in given.tolist()], name=name)
+
+
+def _swap_bounds(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """For a decreasing function of the estimate, which is then called `name`."""
+    return table.iloc[:, [0, 2, 1]].set_axis([name, "lower", "upper"], axis=1)
 
 
 class RiskResult(MixedResult):
@@ -97,10 +102,6 @@ class RiskResult(MixedResult):
         found = self._first_predictor(newdata, check_flag(allow_new_levels, "allow_new_levels"))
         return index_table(*found, alpha, GPD if self.model == "gpd" else PARETO, self._df)
 
-    def _reach(self, alpha: float) -> float:
-        half = check_probability(alpha, "alpha") / 2
-        return -(special.ndtri(half) if np.isinf(self._df) else special.stdtrit(self._df, half))
-
     def _table(
         self,
         name: str,
@@ -110,7 +111,7 @@ class RiskResult(MixedResult):
         newdata: Table | None,
         alpha: float,
     ) -> pd.DataFrame:
-        reach, targets = self._reach(alpha), self._fitted.targets(newdata, True)
+        reach, targets = wald_reach(alpha, self._df), self._fitted.targets(newdata, True)
         tails, places = self._fitted.tails(targets, reach)
         values = np.full((len(keys), len(targets.index), 3), np.nan)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -131,9 +132,9 @@ class RiskResult(MixedResult):
                 f"seen is {largest:.3g}. Check the index at those rows: a covariate that widens "
                 "the whole distribution belongs in scale=, not in the formula."
             )
-        return (
-            table if sample.sign > 0 else -table.iloc[:, [0, 2, 1]].set_axis(table.columns, axis=1)
-        )
+        if sample.sign > 0:
+            return table
+        return -_swap_bounds(table, table.columns[0])
 
     def quantile(
         self, p: ArrayLike, newdata: Table | None = None, *, alpha: float = 0.05
@@ -221,10 +222,8 @@ class RiskResult(MixedResult):
         per_year : float
             A group's rows in a year, such as 365.25. With the default, periods count rows.
         """
-        keys, rows = (
-            _one_or_more(period, "period", check_float),
-            check_float(per_year, "per_year", 0),
-        )
+        keys = _one_or_more(period, "period", check_float)
+        rows = check_float(per_year, "per_year", 0)
         if keys.min() * rows <= 1:
             raise InputError(f"A period must be longer than one row, which is {1 / rows:g} years.")
 
@@ -252,8 +251,8 @@ class RiskResult(MixedResult):
             As in `return_level`.
         """
         rows = check_float(per_year, "per_year", 0)
-        chances = self.exceedance_probability(value, newdata, alpha=alpha).iloc[:, [0, 2, 1]]
-        return 1 / (rows * chances.set_axis(["return_period", "lower", "upper"], axis=1))
+        chances = self.exceedance_probability(value, newdata, alpha=alpha)
+        return 1 / (rows * _swap_bounds(chances, "return_period"))
 
     def backtest(
         self, newdata: Table, p: float, *, by: Hashable | None = None, time: Hashable | None = None

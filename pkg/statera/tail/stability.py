@@ -60,10 +60,8 @@ def stability(
         _row, (selection, points), quantiles, n_jobs=n_jobs, progress=progress, label="Refits"
     )
     eta, variance, spread, counts = map(np.array, zip(*fits, strict=True))
-    index, df = (
-        pd.Index(quantiles, name="quantile"),
-        clusters.degrees_of_freedom(selection.sample.cluster),
-    )
+    index = pd.Index(quantiles, name="quantile")
+    df = clusters.degrees_of_freedom(selection.sample.cluster)
     table = index_table(eta, variance, index, alpha, selection.law, df)
     if np.isnan(eta).any():
         warn(f"No fit at quantile(s) {listing(table.index[np.isnan(eta)])}.", ConvergenceWarning)

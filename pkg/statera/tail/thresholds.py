@@ -22,6 +22,12 @@ from statera.tail.sample import Sample, build
 MOST_CANDIDATES = 10_000
 MOST_OWN_COEFFICIENTS = 3  # three exceedances each at the default's highest candidate
 _GROUPS_PER_TASK = 64
+_FIRST_CANDIDATE, _LAST_CANDIDATE = 10, 200  # ranks, by default
+
+# The automatic share of N rows is _SHARE_FACTOR / N^(1/3), within these bounds.
+_SHARE_FACTOR = 3.2
+_ROWS_PER_GROUP = 5
+_MOST_OF_ALL, _MOST_OF_USABLE, _MOST_WITH_CENSORED = 0.2, 0.4, 0.9
 
 Threshold: TypeAlias = Literal["auto", "discrepancy"] | float | Vector | Table | None
 
@@ -40,10 +46,11 @@ def automatic_share(sample: Sample) -> float:
     """The share of each group to keep. It falls as the data grow, so that what bias is left
     shrinks with the errors, but it aims at five rows a group, and stays well clear of zero."""
     size, usable = len(sample.y), sample.usable_share()
-    share = min(max(3.2 * size ** (-1 / 3), 5 * len(sample.group.levels) / size), 0.2, 0.4 * usable)
+    share = max(_SHARE_FACTOR * size ** (-1 / 3), _ROWS_PER_GROUP * len(sample.group.levels) / size)
+    share = min(share, _MOST_OF_ALL, _MOST_OF_USABLE * usable)
     if sample.censored is not None:
-        share = min(share + sample.censored.mean(), 0.9 * usable)
-    return float(np.ceil(1e4 * share - 1e-6) / 1e4)
+        share = min(share + sample.censored.mean(), _MOST_WITH_CENSORED * usable)
+    return float(np.ceil(1e4 * share - 1e-6) / 1e4)  # in four digits, so that R finds the same
 
 
 @stored("tail.rule", was="tail.thresholds.Rule")
@@ -97,7 +104,7 @@ def _given(threshold: Threshold, sample: Sample) -> FloatArray:
 
 def _candidate_ranks(candidates: tuple[int, int] | None) -> tuple[int, int]:
     if candidates is None:
-        return 10, 0
+        return _FIRST_CANDIDATE, 0
     if not isinstance(candidates, tuple | list) or len(candidates) != 2:
         raise InputError("candidates must be a first and last rank, such as (10, 200).")
     first = check_int(candidates[0], "The first of candidates", 5)
@@ -109,7 +116,7 @@ def read_rule(sample: Sample, arguments: ThresholdArguments) -> Rule:
     threshold, quantile, top, candidates, automatic = arguments
     if (count := sum(x is not None for x in (threshold, quantile, top))) > 1:
         raise InputError("Give only one of threshold=, quantile= and top=.")
-    word = threshold if isinstance(threshold, str) else "auto" * (count == 0)
+    word = "auto" if count == 0 else threshold if isinstance(threshold, str) else None
     if word == "auto" and candidates is None and automatic == "share":
         return Rule("share", automatic_share(sample))
     if word in ("auto", "discrepancy"):
@@ -155,7 +162,7 @@ def _by_discrepancy(
     sample: Sample, first: int, last: int, n_jobs: int | None, progress: bool | None
 ) -> FloatArray:
     counts = sample.counts()
-    deepest = np.minimum(counts, last or np.clip(counts // 2, first, 200))
+    deepest = np.minimum(counts, last or np.clip(counts // 2, first, _LAST_CANDIDATE))
     floor = sample.at_ranks(np.where(counts >= first, counts - deepest, -1))[0]
     rows = np.flatnonzero((sample.y >= floor[sample.group.codes]) & (sample.y > 0))
     if len(rows) == 0:
@@ -172,10 +179,11 @@ def _by_discrepancy(
             offset = offset + x @ fit_alone(x[above], z[above], offset[above], whole).beta[0]
         x = np.ones((len(y), 1))
     tasks = [starts[k : k + _GROUPS_PER_TASK + 1] for k in range(0, len(counts), _GROUPS_PER_TASK)]
-    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "label": "Thresholds"}
-    return np.concatenate(
-        parallel_map(_choose, (y, x, offset, first), tasks, threads=True, **options)
+    shared = y, x, offset, first
+    chosen = parallel_map(
+        _choose, shared, tasks, n_jobs=n_jobs, progress=progress, label="Thresholds", threads=True
     )
+    return np.concatenate(chosen)
 
 
 def apply_rule(
