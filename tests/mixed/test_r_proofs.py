@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import statera as st
+from r_compare.checks.glmer import ordinary_fit
 from statera._r import session
 from statera.mixed.formula.design import Grouping
 from statera.mixed.r_equivalent import Covariances, proof_of_absorption, proof_of_equivalence
@@ -97,6 +98,16 @@ def test_coefficients_that_absorb_a_random_effect():
 
 
 @pytest.mark.live_r("lme4")
+@pytest.mark.filterwarnings("ignore::statera.StateraWarning")
+def test_a_probability_that_lme4_rounds_to_one():
+    fit = with_a_survivor()
+    assert np.exp(fit.predict().iloc[0]) > 37
+    comparison = fit.compare_r()
+    comparison.raise_if_failed()
+    assert comparison.counterpart == LITERAL and "lme4 rounds" in comparison.notes[0]
+
+
+@pytest.mark.live_r("lme4")
 def test_the_literal_likelihood_stands_in_where_lme4_stops(monkeypatch):
     run_code = session.run_code
 
@@ -110,6 +121,12 @@ def test_the_literal_likelihood_stands_in_where_lme4_stops(monkeypatch):
     assert "no step helps" in comparison.notes[0]
     fit.llf += 0.01
     assert not fit.compare_r().ok
+
+
+@pytest.mark.live_r("lme4", "lmerTest")
+def test_a_variance_just_above_zero_is_a_maximum():
+    """R's first differences put this fit 0.0052 standard errors from the maximum."""
+    assert ordinary_fit("Linear, ML", 115).compare_r().verdict == "agrees"
 
 
 _RIDGE = """ridge <- function(claimed) {

@@ -5,7 +5,7 @@ import pytest
 import statera as st
 from r_compare.checks.glmer import ordinary_data
 from statera.mixed import GlmerResult
-from tests.mixed.test_r_proofs import confounded
+from tests.mixed.test_r_proofs import confounded, with_a_survivor
 from tests.mixed.twins import grouped
 from tests.mutation import mutants
 from tests.mutation.mutants import Subject, assert_no_survivor, each
@@ -20,6 +20,7 @@ NARROW = {
     "R differs": ESTIMATES,
     "not identified": ["params", "cov_re", "random_effects", "sigma", "variance_components"],
     "absorbed": ["params", "cov_re", "random_effects"],
+    "beyond lme4's link": ["params", "cov_re", "llf", "cov_params", "residuals"],
 }
 
 
@@ -60,6 +61,7 @@ SUBJECTS = [
         PACKAGES,
     ),
     Subject("absorbed", GlmerResult, partial(excused, "y ~ factor(g) + (x | g)"), PACKAGES),
+    Subject("beyond lme4's link", GlmerResult, with_a_survivor, PACKAGES),
 ]
 
 
