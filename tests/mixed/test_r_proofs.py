@@ -123,6 +123,26 @@ def test_the_literal_likelihood_stands_in_where_lme4_stops(monkeypatch):
     assert not fit.compare_r().ok
 
 
+_ROUGH = """
+smooth_lme4 <- fit_lme4
+fit_lme4 <- function(model) {
+  fitted <- smooth_lme4(model)
+  replace(fitted, "llf", list(function(estimate) fitted$llf(estimate) + rnorm(1, sd = 1e-4)))
+}"""
+
+
+@pytest.mark.live_r("lme4")
+@pytest.mark.parametrize("factor", [1, 1.01])
+def test_a_rough_likelihood_excuses_only_a_right_covariance(factor, monkeypatch):
+    run_code = session.run_code
+    monkeypatch.setattr(session, "run_code", lambda code, *rest: run_code(code + _ROUGH, *rest))
+    fit = st.glmer("y ~ 1 + (1 | g)", grouped(n=60, groups=6), "poisson")
+    fit.record().estimate.cov_beta[:] *= factor
+    rows = fit.compare_r().table.set_index("quantity")
+    assert rows.loc["their covariance", "verdict"] == ("R differs" if factor == 1 else "disagrees")
+    assert (rows.loc["literal: their covariance", "verdict"] == "agrees") == (factor == 1)
+
+
 @pytest.mark.live_r("lme4", "lmerTest")
 def test_a_variance_just_above_zero_is_a_maximum():
     """R's first differences put this fit 0.0052 standard errors from the maximum."""

@@ -1,5 +1,6 @@
 """glmer in R: lme4, or glmmTMB where lme4 does not maximise the real likelihood."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.types import Table
 from statera._r import session
-from statera._r.comparison import Row, weigh
+from statera._r.comparison import AGREES, DISAGREES, R_DIFFERS, Row, weigh
 from statera.mixed import r_predictors
 from statera.mixed.api import specify
 from statera.mixed.conditional import linear_predictor
@@ -20,11 +21,12 @@ from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.r_formula import FormulaInR
 from statera.mixed.r_predictors import LITERAL
-from statera.mixed.r_rows import NOT_CHECKED, SCRIPTS, weigh_mixed
+from statera.mixed.r_rows import DISTANCE, NOT_CHECKED, SCRIPTS, weigh_mixed
 from statera.mixed.r_values import Value, coefficient_names, random_parts
 from statera.mixed.response_results import ResponseResult
 
 _LEAST_CHANCE = 1e-10  # below it, lme4's 1 - mu has too few digits for differences
+_FROM_DIFFERENCES = re.compile(rf"({DISTANCE}|(zi: |disp: )?their covariance)( \(worst.*)?")
 
 
 class Findings(NamedTuple):
@@ -89,6 +91,26 @@ def _compare_with(package: str, fit: ResponseResult, spec: Specification, *notes
     return Findings(package, rows, [run], [*notes, *remarks], not_checked)
 
 
+def _with_literal_curvature(found: Findings, fit: ResponseResult, spec: Specification) -> Findings:
+    """For a package whose likelihood is too rough to difference. The rows that rest on differences
+    are weighed again on the literal likelihood, and excused if all of its rows agree."""
+    literal = _compare_with(LITERAL, fit, spec)
+    proof = (
+        f"differences of {found.counterpart}'s likelihood do not settle as their steps shrink. "
+        "Those of the literal Laplace approximation confirm ours."
+    )
+    confirmed = all(row.verdict == AGREES for row in literal.rows)
+    rows = [
+        row._replace(verdict=R_DIFFERS, proof=proof)
+        if confirmed and row.verdict == DISAGREES and _FROM_DIFFERENCES.fullmatch(row.quantity)
+        else row
+        for row in found.rows
+    ]
+    again = [row for row in literal.rows if _FROM_DIFFERENCES.fullmatch(row.quantity)]
+    rows += [row._replace(quantity=f"literal: {row.quantity}") for row in again]
+    return found._replace(rows=rows, runs=found.runs + literal.runs)
+
+
 def _least_chance(record: Fitted) -> float:
     """The smallest fitted probability of a success or failure that did occur."""
     response = record.model.response
@@ -107,11 +129,14 @@ def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
         why = f"An outcome has a fitted probability below {_LEAST_CHANCE:g}, which lme4 rounds."
         return _compare_with(LITERAL, fit, spec, why)
     try:
-        return _compare_with(package, fit, spec)
+        found = _compare_with(package, fit, spec)
     except RUnavailableError:
         raise
     except RError as error:
         return _compare_with(LITERAL, fit, spec, f"{package} cannot fit this model. {error}")
+    failed = any(row.verdict == DISAGREES for row in found.rows)
+    rough = failed and "unsettled" in found.runs[0].value
+    return _with_literal_curvature(found, fit, spec) if rough else found
 
 
 @stored("mixed.r_fit", was="r.glmer_bridge.RMixedFit")

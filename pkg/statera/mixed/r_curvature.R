@@ -48,7 +48,7 @@ largest_change <- function(a, b) {
 }
 
 # On a narrow, curved ridge the first steps are too long. They are halved until two answers in a row
-# are alike in what `read` takes from them. If none are, the first stands.
+# are alike in what `read` takes from them. If none are, the first stands, marked `unsettled`.
 settled <- function(first, read) {
   last <- first
   for (halving in 1:4) {
@@ -56,7 +56,7 @@ settled <- function(first, read) {
     if (isTRUE(largest_change(read(last), read(found)) < 1e-3)) return(found)
     last <- found
   }
-  first
+  c(first, unsettled = TRUE)
 }
 
 # Unconstrained parameters for a term's covariance matrix, and the way back from them.
@@ -109,5 +109,5 @@ around <- function(llf, estimate, slopes, cov_beta, with_scale, structures = rep
   read <- function(found) list(distance = found$distance, covariance = cov_beta_of(found)[known, known, drop = FALSE])
   claimed <- list(distance = 0, covariance = if (p) cov_beta[known, known, drop = FALSE] else matrix(0, 0, 0))
   if (isTRUE(largest_change(claimed, read(found)) > 4e-3)) found <- settled(found, read)
-  list(distance = found$distance, n_variances = sum(owner > 0), cov_beta = cov_beta_of(found))
+  list(distance = found$distance, n_variances = sum(owner > 0), cov_beta = cov_beta_of(found), unsettled = found$unsettled)
 }

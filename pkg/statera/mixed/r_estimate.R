@@ -101,6 +101,7 @@ at_our_estimate <- function(model, fitted, ours) {
   with_scale <- model$package != "lme4" && !(model$family == "negative_binomial" && ours$sigma >= POISSON_THETA)
   near <- around(llf, estimate, slopes, if (!linear) ours$cov_beta, with_scale)
   out$distance <- near$distance
+  out$unsettled <- near$unsettled
   out$cov_beta <- as.matrix(if (linear) given$cov_beta else near$cov_beta)
   out$beta_at_ours <- given$beta
   out$sigma_at_ours <- if (linear) given$sigma else ours$sigma

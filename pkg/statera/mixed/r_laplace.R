@@ -166,9 +166,10 @@ literal_laplace <- function(model, law, parts) {
       if (is.null(root)) return(list(llf = NaN))
       slope <- local$slope - as.numeric(prior %*% u)
       step <- as.numeric(Matrix::solve(root, slope))
-      if (sum(slope * step) < 1e-15 || (iteration > 6 && sum(slope * step) < 1e-10)) break
+      converged <- sum(slope * step) < if (iteration > 6) 1e-10 else 1e-15
       while (sum(slope * step) > 1e-6 && !isTRUE(height(u + step) > height(u))) step <- step / 2
       u <- u + step
+      if (converged) break
     }
     last <<- u
     etas <- etas_at(u)

@@ -216,6 +216,7 @@ check_predictors <- function(left, rights, data, options, ours) {
   with_scale <- model$has_scale && (model$has_sigma || abs(log(ours$sigma)) < log(LARGEST_SIZE))
   structures <- vapply(terms, `[[`, "", "structure")
   near <- around(llf, estimate, lapply(terms, `[[`, "z"), if (!model$joint) ours$cov_fixed, with_scale, structures, moves)
+  out$unsettled <- near$unsettled
   cov_fixed <- near$cov_beta
   if (model$joint) {
     last <- length(given$u) - count + seq_len(count)
