@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice, check_flag, check_int
+from statera._core.checked_inference import unchecked
 from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
