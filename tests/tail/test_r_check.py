@@ -1,6 +1,7 @@
 import pytest
 
 import statera as st
+from r_compare.checks.tail import ordinary_fit
 from statera.tail import simulate_tail
 
 pytestmark = pytest.mark.live_r("lme4")
@@ -39,3 +40,11 @@ def test_left_out_groups_and_unusual_names_agree():
     thresholds = dict.fromkeys(range(10), 1.2) | {0: -1.0, 1: 1e9}
     fit = st.tail_regression("y ~ x + (1 | `the 'group'`)", data, threshold=thresholds)
     assert fit.compare_r().verdict == "agrees"
+
+
+def test_a_variance_just_above_zero_agrees_but_a_wrong_error_of_it_does_not():
+    fit = ordinary_fit("scale= and cluster=", 81)
+    assert 0 < fit.cov_re["group"].iloc[0, 0] < 0.01 * fit.cov_re_errors["group"].iloc[0, 0]
+    assert fit.compare_r().verdict == "agrees"
+    fit.record().estimate.covariance_errors[0] *= 1.02
+    assert fit.compare_r().verdict == "disagrees"

@@ -136,6 +136,11 @@ examine <- function(ours, data, weight = 1) {
   size <- p + length(unlist(lapply(all_groups(parts), `[[`, "free")))
   steps <- ifelse(seq_len(size) > p, 0.002, 0.05)
   near <- curvature(function(step) log_likelihood(moved(step), ours$law, data, ours$points), steps, rep(1, size))
+  # Steps are a tenth of an error. Those that reach across a small deviation are too long for the
+  # little curvature that it has, so they are halved until the answer has settled.
+  roots <- abs(as.numeric(unlist(lapply(all_groups(parts), function(g) g$root[g$free]))))
+  reach <- 0.1 * sqrt(diag(near$covariance))[p + seq_along(roots)]
+  if (isTRUE(any(roots > 0 & reach > roots / 2))) near <- settled(near, identity)
   errors <- lapply(seq_along(parts[[1]]$groups), function(k) {
     entries <- function(step) with(moved(step)[[1]]$groups[[k]], tcrossprod(whitening %*% root))
     jacobian <- matrix(apply(diag(steps, size), 2, function(d) (entries(d) - entries(-d)) / 2 / sum(d)), ncol = size)
