@@ -1,3 +1,5 @@
+import gc
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -72,3 +74,12 @@ def test_calls_from_many_threads():
 def test_status_reports_r():
     status = st.r.status()
     assert status.available and status.versions["R"] in repr(status)
+
+
+def test_reading_from_r_loses_no_reference_to_none():
+    code = "many <- function() as.list(1:1000 / 2)"
+    session.run_code(code, "many", {})
+    gc.collect()
+    before = sys.getrefcount(None)
+    values = session.run_code(code, "many", {}).value
+    assert values[-1] == 500 and sys.getrefcount(None) > before - 500

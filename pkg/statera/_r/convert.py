@@ -91,6 +91,17 @@ def _attribute(value: Any, name: str) -> Any:
     return from_r(_base("attr")(value, name, exact=True))
 
 
+def _copy_doubles(vector: Any) -> np.ndarray:
+    """Not by rpy2's memoryview(), which loses a reference to None in each call. Before Python
+    3.12, that aborts the interpreter after some hundreds of comparisons."""
+    from rpy2.rinterface_lib import openrlib
+
+    if not len(vector):
+        return np.zeros(0)
+    start = openrlib.REAL(vector.__sexp__._cdata)  # noqa: SLF001
+    return np.frombuffer(openrlib.ffi.buffer(start, 8 * len(vector)), np.float64).copy()
+
+
 def from_r(value: Any) -> Any:
     """Vectors and matrices become arrays (without names), lists dicts or lists, frames frames."""
     from rpy2 import rinterface
@@ -110,8 +121,7 @@ def from_r(value: Any) -> Any:
         text = _base("enc2utf8")(value)
         array = np.array([None if na else text[i] for i, na in enumerate(missing)], dtype=object)
     elif kind in ("REALSXP", "INTSXP", "LGLSXP"):
-        flat = _base("as.double")(_base("unclass")(value))
-        array = np.array(flat.memoryview() if len(flat) else [], dtype=np.float64)
+        array = _copy_doubles(_base("as.double")(_base("unclass")(value)))
         array[np.isnan(array)] = np.nan  # R's NA is a signalling NaN, on which NumPy warns
         if "factor" in value.rclass:
             codes = np.nan_to_num(array, nan=0).astype(np.int64) - 1
