@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import statera as st
-from r_compare.checks.glmer import ordinary_fit
+from r_compare.checks import glmer, mixed_families
 from statera._r import session
 from statera.mixed.formula.design import Grouping
 from statera.mixed.r_equivalent import Covariances, proof_of_absorption, proof_of_equivalence
@@ -146,7 +146,16 @@ def test_a_rough_likelihood_excuses_only_a_right_covariance(factor, monkeypatch)
 @pytest.mark.live_r("lme4", "lmerTest")
 def test_a_variance_just_above_zero_is_a_maximum():
     """R's first differences put this fit 0.0052 standard errors from the maximum."""
-    assert ordinary_fit("Linear, ML", 115).compare_r().verdict == "agrees"
+    assert glmer.ordinary_fit("Linear, ML", 115).compare_r().verdict == "agrees"
+
+
+@pytest.mark.live_r("lme4", "glmmTMB")
+@pytest.mark.filterwarnings("ignore::statera.StateraWarning")
+@pytest.mark.parametrize(
+    "seed", [pytest.param(76, id="glmmTMB climbs its rounding"), pytest.param(198, id="flat zi")]
+)
+def test_zero_inflated_fits_near_a_limit(seed):
+    mixed_families.ordinary_fit("Zero-inflated nbinom1", seed).compare_r().raise_if_failed()
 
 
 _RIDGE = """ridge <- function(claimed) {

@@ -4,6 +4,16 @@
 
 POISSON_THETA <- 1e7  # beyond it, glmmTMB's density loses more digits than it gains
 
+# Past POISSON_THETA, glmmTMB's search climbs its own rounding errors. The log-likelihood of such an
+# estimate is worked out again by `llf`, which holds the dispersion at that limit.
+without_rounding <- function(reported, own, llf, family) {
+  has_limit <- grepl("negative_binomial|nbinom1|beta_binomial", family)
+  if (!has_limit || abs(log(own$sigma)) <= log(POISSON_THETA)) return(reported)
+  found <- llf(own)
+  if (abs(found - reported) > 1e-3) message(sprintf("glmmTMB reports a log-likelihood of %.3f at a dispersion of %.2g, where its density is mostly rounding error.", reported, own$sigma))
+  found
+}
+
 r_family <- function(name, link) {
   switch(name,
     negative_binomial = glmmTMB::nbinom2(link = "log"),

@@ -91,11 +91,13 @@ at_our_estimate <- function(model, fitted, ours) {
   slopes <- lapply(columns, function(at) matrix(apply(at, 2, function(k) Matrix::rowSums(fitted$z[, k, drop = FALSE])), ncol = ncol(at)))
   given <- fitted$given(estimate)
   llf <- fitted$llf
+  own <- list(beta = out$beta, covariances = lapply(out$random, `[[`, "covariance"), sigma = out$sigma)
+  out$llf <- without_rounding(out$llf, own, llf, model$family)
   if (!is.null(model$nodes)) {
     literal <- quadrature_of(model, rows, fitted$x, slopes)
     llf <- function(estimate) literal(estimate, model$nodes)
     out$laplace_gap <- literal(estimate, 1) - given$llf
-    out$llf <- llf(list(beta = out$beta, covariances = lapply(out$random, `[[`, "covariance"), sigma = out$sigma))
+    out$llf <- llf(own)
   }
   out$llf_at_ours <- llf(estimate)
   with_scale <- model$package != "lme4" && !(model$family == "negative_binomial" && ours$sigma >= POISSON_THETA)

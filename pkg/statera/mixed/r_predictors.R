@@ -143,7 +143,8 @@ beta_directions <- function(cov_fixed, parts) {
     most <- pmin(1, 0.5 / apply(abs(x %*% directions[further, , drop = FALSE]), 2, max))
   }
   flat <- most < 0.02
-  list(directions = directions, most = most, known = rowSums(directions[, flat, drop = FALSE]^2) < 1e-3 * diag(cov_fixed))
+  known <- rowSums(directions[, flat, drop = FALSE]^2) < 1e-3 * diag(cov_fixed)
+  list(directions = directions, most = most, known = replace(known, parts$mean$at, TRUE))
 }
 
 describe_term <- function(term, part, own, estimate, given) {
@@ -208,6 +209,7 @@ check_predictors <- function(left, rights, data, options, ours) {
   out$llf_at_ours <- given$llf
   llf <- function(estimate) literal(estimate)$llf
   if (!is.null(fitted$llf)) {
+    if (model$has_scale) out$llf <- without_rounding(own$llf, own, fitted$llf, model$family)
     out$llf_at_ours <- fitted$llf(estimate)
     out$laplace_gap <- given$llf - out$llf_at_ours
     if (!model$joint && !model$no_variance) llf <- fitted$llf
