@@ -1,6 +1,6 @@
 """glmer beside lme4, glmmTMB, glmm and gpboost: whole calls with standard errors, one thread.
 
-The two Python peers come with the `bench` extra. `--slow` runs the cases that take R minutes.
+The two Python peers come with the `bench` extra. `--slow` adds the cases that take R minutes.
 """
 
 import subprocess
@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 import statera as st
 from r_compare.cases.glmer import CBPP, GROUSE, VERBAL, r_data
 from r_compare.figures import publish
+from r_compare.options import SLOW
 from r_compare.timing import median_seconds
 from statera._r import session
 
@@ -164,17 +165,20 @@ def _million_rows() -> pd.DataFrame:
     return pd.DataFrame([row | {"Peak of the process, GB": peak, "Converged": bool(converged)}])
 
 
-def main() -> None:
-    slow = "--slow" in sys.argv
+def _table(slow: bool) -> pd.DataFrame:
     chosen = [case for case in BENCHMARKS if (case.name in ("dummies", "InstEval")) == slow]
+    with threadpool_limits(1):
+        return pd.DataFrame([row for case in chosen for row in _measure(case)])
+
+
+def main() -> None:
     for peer in ("glmm", "gpboost"):
         if not find_spec(peer):
             print(f"Skipped {peer}: install the bench extra.")
-    with threadpool_limits(1):
-        table = pd.DataFrame([row for case in chosen for row in _measure(case)])
-    publish("glmer-speed-slow" if slow else "glmer-speed", table)
-    if not slow:
-        publish("glmer-million", _million_rows())
+    publish("glmer-speed", _table(slow=False))
+    publish("glmer-million", _million_rows())
+    if SLOW:
+        publish("glmer-speed-slow", _table(slow=True))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Large crossed designs beside gpboost's iterative method, on all cores.
 
-The model is linear unless `--binomial` is given. `--ten-million` measures its growth instead.
+The model is linear. `--slow` adds 0/1 data, and ten million rows.
 Each fit has a process of its own, so that it can be stopped and its peak memory is its own.
 """
 
@@ -16,6 +16,7 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
+from r_compare.options import SLOW
 from r_compare.trials.glmer_large import TWO, Trial, simulate
 
 Size = tuple[int, int, int]
@@ -105,19 +106,20 @@ def growth() -> pd.DataFrame:
 
 
 def main() -> None:
-    family = "binomial" if "--binomial" in sys.argv else "gaussian"
     if sys.argv[1:2] == ["--one"]:
         tool, family, *size = sys.argv[2:]
         rows, users, items = map(int, size)
         data = simulate(Trial("", family=family), rows, users, items, seed=1)
         found = (_gpboost if tool == "gpboost" else _statera)(data, family)
         print(json.dumps(found | {"peak": peak_gigabytes()}))
-    elif "--ten-million" in sys.argv:
+        return
+    if SLOW:
         publish("glmer-growth", growth())
-    elif find_spec("gpboost"):
+    if not find_spec("gpboost"):
+        print("Skipped gpboost: install the bench extra.")
+        return
+    for family in ("gaussian", "binomial") if SLOW else ("gaussian",):
         publish(f"glmer-large-{family}", beside_gpboost(family))
-    else:
-        print("Skipped: install the bench extra.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """PNAR's fits, tests and simulators timed beside R's PNAR and hhh4, and very large fits."""
 
 import statistics
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 from r_compare.cases.pnar import crime
 from r_compare.figures import publish
+from r_compare.options import SLOW
 from r_compare.timing import median_seconds, peak_bytes
 from r_compare.trials.pnar import NB, burglaries, influenza
 from statera._r import session
@@ -124,12 +124,11 @@ def large(n_nodes: int = 50_000, n_times: int = 200) -> pd.DataFrame:
 
 
 def main() -> None:
-    """With --slow, only the model with node effects, on which hhh4 takes long."""
-    if "--slow" in sys.argv:
+    """--slow adds the model with node effects, on which hhh4 takes long."""
+    if SLOW:
         task = "Burglaries: season, node effects"
         row = _beside_hhh4(task, burglaries(), node_effects="penalised")
         publish("pnar-hhh4-slow", pd.DataFrame([row]))
-        return
     publish("pnar-speed", beside_r())
     rows = [
         _beside_hhh4("Influenza: season, exposure", influenza()),

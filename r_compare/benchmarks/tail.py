@@ -1,9 +1,8 @@
 """Tail regression beside the paper's glmer recipe, and its growth with the data.
 
-With --crypto, also the crypto case, for which glmer needs five to ten minutes.
+With --slow, also the crypto case, for which glmer needs five to ten minutes.
 """
 
-import sys
 import warnings
 from functools import partial
 
@@ -13,6 +12,7 @@ import statera as st
 from r_compare.cases.tail import CRYPTO_FORMULA, crypto
 from r_compare.data import MissingData
 from r_compare.figures import publish
+from r_compare.options import SLOW
 from r_compare.timing import median_seconds, peak_bytes
 from statera.tail.r_arguments import run_in_r
 
@@ -66,7 +66,7 @@ def main() -> None:
         publish("tail-speed-models", _models())
     except MissingData as missing:
         print(f"The crypto case {missing}")
-    if "--crypto" in sys.argv:
+    if SLOW:
         publish(
             "tail-speed-crypto", _beside_glmer("Crypto", CRYPTO_FORMULA, crypto(), quantile=0.9)
         )

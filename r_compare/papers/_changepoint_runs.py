@@ -1,6 +1,5 @@
-"""Monte Carlo plumbing for the change-point scripts. With --quick they make a tenth of the runs."""
+"""Monte Carlo plumbing for the change-point scripts."""
 
-import sys
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,10 +15,6 @@ from statera.changepoint.search import Partitions, Search, SegmentCosts
 from statera.changepoint.simulate import specify
 
 BASE = {"phi": -0.5, "rho": 0.6}
-
-
-def runs(full: int) -> int:
-    return full // 10 if "--quick" in sys.argv else full
 
 
 def shifted(d_phi: float, d_rho: float) -> list[dict[str, float]]:

@@ -7,10 +7,10 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
+from r_compare.options import runs
 from r_compare.papers._changepoint_runs import (
     as_the_authors_search,
     records,
-    runs,
     shares,
     shifted,
     slashed,

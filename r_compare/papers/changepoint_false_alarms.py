@@ -6,7 +6,8 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
-from r_compare.papers._changepoint_runs import percent, records, runs
+from r_compare.options import runs
+from r_compare.papers._changepoint_runs import percent, records
 from statera.changepoint import grid_coords
 
 SETTINGS = ((-0.5, 0.6), (0.8, 0.6), (-0.5, 1.6), (0.1, 3), (-0.5, 3))

@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 
 import statera as st
 from r_compare.figures import publish
+from r_compare.options import runs
 from r_compare.papers._changepoint_runs import (
     BASE,
     records,
-    runs,
     search_again,
     shares,
     shifted,

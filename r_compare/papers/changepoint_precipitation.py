@@ -7,8 +7,9 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
+from r_compare.options import runs
 from r_compare.papers._changepoint_data import colorado, midwest
-from r_compare.papers._changepoint_runs import percent, runs
+from r_compare.papers._changepoint_runs import percent
 from statera.changepoint import ChangePoints
 
 

@@ -3,7 +3,6 @@
 Name parts to run only those: alarms, rivals, table, lockdown. With --quick, a tenth of the runs.
 """
 
-import sys
 import warnings
 import zlib
 from collections.abc import Callable
@@ -16,7 +15,8 @@ import pandas as pd
 import statera as st
 from r_compare.data import MissingData, read_external
 from r_compare.figures import publish
-from r_compare.papers._changepoint_runs import records, runs, shifted
+from r_compare.options import named, runs
+from r_compare.papers._changepoint_runs import records, shifted
 from r_compare.papers.changepoint import OPTIONS, SIDES, TABLE_1
 from r_compare.papers.changepoint_false_alarms import SETTINGS
 from r_compare.trials._changepoint_records import CHANGES, NULLS, background, with_change
@@ -193,12 +193,12 @@ def lockdown() -> None:
 
 
 def main() -> None:
-    parts = (alarms, rivals, table, lockdown)
-    for part in [each for each in parts if each.__name__ in sys.argv] or parts:
+    parts = {each.__name__: each for each in (alarms, rivals, table, lockdown)}
+    for name in named(parts):
         try:
-            part()
+            parts[name]()
         except MissingData as error:
-            print(f"Skipped {part.__name__}: it {error}")
+            print(f"Skipped {name}: it {error}")
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@
 counts, intervals and residuals.
 """
 
-import sys
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -16,6 +15,7 @@ import pandas as pd
 
 import statera as st
 from r_compare.figures import publish
+from r_compare.options import named
 
 Data = dict[str, np.ndarray]
 Draw = Callable[[np.random.Generator], Data]
@@ -237,7 +237,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (size, wrong, slopes, counts, intervals, residuals)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.StateraWarning)
-        for name in [word for word in sys.argv[1:] if word != "--write"] or parts:
+        for name in named(parts):
             publish(f"mixed-{name}", parts[name]())
 
 

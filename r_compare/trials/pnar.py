@@ -4,7 +4,6 @@ python -m r_compare.trials.pnar [scores] [outbreaks] [network] [effects] [--writ
 """
 
 import itertools
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -18,6 +17,7 @@ import statera as st
 from r_compare.cases.pnar import crime
 from r_compare.data import read_external
 from r_compare.figures import publish
+from r_compare.options import named
 from statera._r import session
 from statera.network import Network, select_pnar, simulate_pnar
 from statera.network.laws import Counts
@@ -301,8 +301,7 @@ def node_effects(
 
 
 def main() -> None:
-    wanted = {"scores", "outbreaks", "network", "effects"}
-    wanted = wanted.intersection(sys.argv) or wanted
+    wanted = named(["scores", "outbreaks", "network", "effects"])
     warnings.simplefilter("ignore", st.DataWarning)
     if "scores" in wanted:
         records = {

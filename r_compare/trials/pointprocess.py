@@ -3,7 +3,6 @@
 Name tables (size, power, intervals, covariates, cross) to measure only those.
 """
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ import statera as st
 from r_compare.cases.pointprocess import bikes, burglaries, flights, houston
 from r_compare.data import read_external
 from r_compare.figures import publish
+from r_compare.options import named
 from statera.pointprocess import simulate_cox
 
 Rng = np.random.Generator
@@ -269,10 +269,10 @@ def cross(rng: Rng, runs: int = 400) -> pd.DataFrame:
 
 def main() -> None:
     warnings.simplefilter("ignore", st.DataWarning)
-    tables = [size, power, intervals, covariates, cross]
-    for table in [each for each in tables if each.__name__ in sys.argv] or tables:
-        rng = np.random.default_rng([2025, tables.index(table)])
-        publish(f"pointprocess-{table.__name__}", table(rng))
+    tables = {each.__name__: each for each in (size, power, intervals, covariates, cross)}
+    for name in named(tables):
+        rng = np.random.default_rng([2025, list(tables).index(name)])
+        publish(f"pointprocess-{name}", tables[name](rng))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
 """Tail regression's default call where its model is only an approximation.
 
---pilot takes a tenth of the runs, on the seeds that were used while the method was designed.
+--quick takes a tenth of the runs, on the seeds that were used while the method was designed.
 Naming tables, such as "shapes", runs only those.
 """
 
-import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -16,9 +15,9 @@ from scipy import stats
 import statera as st
 from r_compare.data import MissingData, read_external
 from r_compare.figures import publish
+from r_compare.options import QUICK, named
 
 FORMULA, GROUPS, SIZE, P = "y ~ (1 | g)", 20, 500, 0.999
-PILOT = "--pilot" in sys.argv
 LAWS = {
     "Pareto": (stats.pareto(2), 1 / 2),
     "t3": (stats.t(3), 1 / 3),
@@ -32,7 +31,7 @@ LAWS = {
 Run = Callable[[np.random.Generator], dict[str, float]]
 
 
-def average(run: Run, runs: int, seed: int = 0 if PILOT else 2026) -> dict[str, float]:
+def average(run: Run, runs: int, seed: int = 0 if QUICK else 2026) -> dict[str, float]:
     """The mean of each of a run's figures, and the share of runs that warned."""
     rows = []
     for k in range(runs):
@@ -222,14 +221,14 @@ def shape_table(runs: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    runs = 20 if PILOT else 200
+    runs = 20 if QUICK else 200
     tables = {
         "default": partial(default_table, runs),
         "dependence": partial(dependence_table, runs),
         "limits": partial(limit_table, runs // 4),
         "shapes": partial(shape_table, runs // 2),
     }
-    for name in [x for x in tables if x in sys.argv] or tables:
+    for name in named(tables):
         publish(f"tail-{name}", tables[name]())
 
 

@@ -1,9 +1,8 @@
 """Out-of-sample quantiles on real records, beside the rivals that an analyst would fit.
 
---pilot leaves out the records that were kept out of sight while the method was designed.
+--quick leaves out the records that were kept out of sight while the method was designed.
 """
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import statera as st
 from r_compare.cases.tail import crypto, stocks
 from r_compare.data import MissingData, read_external
 from r_compare.figures import publish
+from r_compare.options import QUICK
 
 LEVELS = np.array([0.99, 0.999])
 SHARE = 0.1  # the rivals' usual choice
@@ -201,7 +201,7 @@ def score(name: str, splits: list[Split]) -> tuple[pd.DataFrame, list[dict[str, 
 
 def main() -> None:
     tables, violations = [], []
-    for name, load in (RECORDS if "--pilot" in sys.argv else RECORDS | UNSEEN).items():
+    for name, load in (RECORDS if QUICK else RECORDS | UNSEEN).items():
         try:
             table, rows = score(name, load())
         except MissingData as missing:

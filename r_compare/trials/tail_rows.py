@@ -1,6 +1,6 @@
 """How often tail regression warns of dependent rows, where it should and where it should not.
 
---pilot takes a tenth of the runs, on other seeds.
+--quick takes a tenth of the runs, on other seeds.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,8 @@ from scipy import signal, stats
 import statera as st
 from r_compare.cases.tail import stocks
 from r_compare.figures import publish
-from r_compare.trials.tail import GROUPS, PILOT, average, by_date, market
+from r_compare.options import QUICK
+from r_compare.trials.tail import GROUPS, average, by_date, market
 
 
 def autoregressive(ar: float, rng: np.random.Generator, dates: int = 300) -> pd.DataFrame:
@@ -74,7 +75,7 @@ def rows_run(case: str, rng: np.random.Generator) -> dict[str, float]:
 
 
 def main() -> None:
-    runs = 20 if PILOT else 200
+    runs = 20 if QUICK else 200
     table = pd.DataFrame([{"Rows": k} | average(partial(rows_run, k), runs) for k in ROWS])
     shares = table.drop(columns=["Rows", "Runs", "Warned"]).map("{:.1%}".format)
     publish("tail-rows", table[["Rows", "Runs"]].join(shares))
