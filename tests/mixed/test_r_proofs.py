@@ -152,7 +152,13 @@ def test_a_variance_just_above_zero_is_a_maximum():
 @pytest.mark.live_r("lme4", "glmmTMB")
 @pytest.mark.filterwarnings("ignore::statera.StateraWarning")
 @pytest.mark.parametrize(
-    "seed", [pytest.param(76, id="glmmTMB climbs its rounding"), pytest.param(198, id="flat zi")]
+    "seed",
+    [
+        pytest.param(61, id="a lower maximum without inflation"),
+        pytest.param(76, id="glmmTMB climbs its rounding"),
+        pytest.param(158, id="wide zi"),
+        pytest.param(198, id="flat zi"),
+    ],
 )
 def test_zero_inflated_fits_near_a_limit(seed):
     mixed_families.ordinary_fit("Zero-inflated nbinom1", seed).compare_r().raise_if_failed()

@@ -142,6 +142,12 @@ def _check_hurdle(model: MixedModel) -> None:
 def _second_maximum(model: MixedModel, fit: Estimate, rival: Estimate) -> str:
     """Describes it, and warns if it gives a slope another meaning."""
     note = f"The likelihood has a second maximum, {fit.llf - rival.llf:.3g} lower"
+    if "zi" in fit.others:
+        rows = model.others["zi"].matrices
+        logits = (linear_predictor(each.others["zi"], rows) for each in (fit, rival))
+        inflated, other = (each.max() > _NEGLIGIBLE_LOGIT for each in logits)
+        if inflated != other:
+            return f"{note}, {'without' if inflated else 'with'} zero-inflation."
     names = np.array(model.matrices.columns, dtype=object)
     errors = np.sqrt(np.minimum(fit.cov_beta.diagonal(), rival.cov_beta.diagonal()))
     distance = np.abs(fit.beta - rival.beta) / errors * (names != "(Intercept)")

@@ -9,6 +9,7 @@ from statera._core.types import FloatArray
 
 MOST_STEPS = 400
 _DIFFERENCE_STEP = 1e-4  # in standard errors
+_WIDE_ERROR = 3.0  # on a logit or log scale, forward differences may then be 1% off
 _STALE_DISTANCE = 1e-3  # a logit or log can change the curvature by a few times its own change
 _MOST_ASYMMETRY = 1e-3  # of an information on a scale of 1
 
@@ -116,8 +117,8 @@ class Search:
             self._last, axes = None, self.basis @ root
             return axes.T @ self.likelihood.information(self.point) @ axes
         found = (root.T / spread) @ self._falls(np.diag(spread)) @ root
-        if np.abs(found - found.T).max() > _MOST_ASYMMETRY:
-            # On a narrow, curved ridge: central differences, along it and across it.
+        if np.abs(found - found.T).max() > _MOST_ASYMMETRY or spread.max() > _WIDE_ERROR:
+            # On a narrow, curved ridge, or with long steps: central differences along the axes.
             found = (self._falls(root.T) - self._falls(-root.T)) @ root / 2
         return (found + found.T) / 2
 

@@ -25,6 +25,8 @@ _BETWEEN_SHARE = 0.4
 _VARIANCE_RATIO = 1.3
 _NOTABLE_RATIO = 1.1  # from here on, each grouping is also left out in turn
 _HAUSMAN_PER_LEVEL = 0.5
+_VANISHED_LOGIT = -7.0  # a zero-inflation of 1 in 1,000
+_NARROW_SHARE, _LEAST_START_SD = 0.1, 0.1
 
 
 def _totals(g: Grouping, weights: FloatArray, x: FloatArray) -> FloatArray:
@@ -211,6 +213,22 @@ def distant_starts(
     return [*_Screen(problem, point, modes).starts(), *traded]
 
 
+def _inflated(problem: Problem, point: FloatArray) -> list[FloatArray]:
+    """Where a wide dispersion has taken all the zeros, a start that gives them to the inflation."""
+    family, y = problem.family, problem.response.y
+    if "zi" not in family.modelled or not family.scale_can_vanish or not (y == 0).any():
+        return []
+    k = family.predictors.index("zi")
+    if problem.fixed_predictor(point, k).max() > _VANISHED_LOGIT:
+        return []
+    start, part, share = point.copy(), problem.fixed[k], (y == 0).mean()
+    start[part.at] = (np.log(share / (1 - share)) - part.offset) @ part.x / len(y)
+    start[-1] = family.scale_parameter(_NARROW_SHARE * problem.scale(point)[0])
+    for loading in problem.loadings(start):  # a variance of zero is a stationary point
+        np.fill_diagonal(loading, np.maximum(np.abs(loading.diagonal()), _LEAST_START_SD))
+    return [start]
+
+
 def other_starts(
     problem: Problem, point: FloatArray, modes: list[FloatArray], reml: bool = False
 ) -> list[FloatArray]:
@@ -219,4 +237,4 @@ def other_starts(
     one_variance = [len(g.columns) for g in groupings] == [1] and problem.family.is_linear
     if one_variance and len(groupings[0].levels) * max(p + 1, 4) ** 2 < _LARGEST_SCAN:
         return _scan(problem, point, reml)
-    return distant_starts(problem, point, modes)
+    return distant_starts(problem, point, modes) + _inflated(problem, point)
