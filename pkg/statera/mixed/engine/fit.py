@@ -167,7 +167,8 @@ def _climb(
     likelihood, free = _contracted(problem, form), problem.free_entries()
     free = free[p:] if isinstance(form, JointMode) else free
     search = _feasible_search(problem, likelihood, plain, start, weight, free)
-    optimum, points, error = search.maximise(for_errors=True), ladder[0], np.nan
+    loadings = np.isin(free, problem.variance_entries())
+    optimum, points, error = search.maximise(True, loadings), ladder[0], np.nan
     for finer in ladder[1:] if optimum.converged else ():
         candidate = make_likelihood(problem, finer)
         search = Search(candidate, optimum.point, search.basis, optimum.covariance)
@@ -175,7 +176,7 @@ def _climb(
         if error < _LADDER_TOLERANCE and abs(search.value - optimum.value) < 1e-3:
             break
         search.evaluations += optimum.evaluations
-        likelihood, optimum, points = candidate, search.maximise(for_errors=True), finer
+        likelihood, optimum, points = candidate, search.maximise(True, loadings), finer
     point, llf, monte_carlo = _finish(problem, likelihood, optimum, search.basis)
     moves = problem.pull_back(point, np.eye(problem.size))[free]
     point, covariance = problem.expand(point), moves.T @ optimum.covariance @ moves

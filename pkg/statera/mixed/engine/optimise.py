@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray
 
 MOST_STEPS = 400
 _DIFFERENCE_STEP = 1e-4  # in standard errors
@@ -147,9 +147,10 @@ class Search:
                 return True
         return False
 
-    def maximise(self, for_errors: bool = False) -> Optimum:
+    def maximise(self, for_errors: bool = False, loadings: BoolArray | None = None) -> Optimum:
         """Climb until the observed information confirms a maximum. `for_errors` says that its
-        inverse will give standard errors, and so must be that of the final point."""
+        inverse will give standard errors, and so must be that of the final point. It goes with the
+        square of a small loading, so moves in the coordinates marked `loadings` count relatively."""
         converged = len(self.x) == 0
         for _ in range(0 if converged else 6):
             before = self.value
@@ -163,7 +164,10 @@ class Search:
         if converged:
             measured_at = self.x
             self._polish()
-            if for_errors and (np.abs(self.x - measured_at) > _STALE_DISTANCE).any():
+            unit = np.ones(len(self.x))
+            if loadings is not None:
+                unit[loadings] = np.abs(self.point @ self.basis)[loadings].clip(_STALE_DISTANCE, 1)
+            if for_errors and (np.abs(self.x - measured_at) > _STALE_DISTANCE * unit).any():
                 self._measure_curvature()
         found = self.point, self.value, self.covariance, self.decrement
         return Optimum(*found, converged, self.evaluations, self._last is self.x)
