@@ -52,7 +52,7 @@ def test_an_altered_estimate_fails_the_literal_quadrature(nudge):
 
 @pytest.mark.parametrize(("family", "nodes"), [("gaussian", 1), ("poisson", 1), ("poisson", 3)])
 def test_a_search_that_stops_short_fails(family, nodes, monkeypatch):
-    def stop_short(search):
+    def stop_short(search, *arguments, **options):
         search.climb(tolerance=0.1)
         return Optimum(search.point, search.value, search.covariance, 0.0, True, 1, False)
 

@@ -150,7 +150,7 @@ class Search:
     def maximise(self, for_errors: bool = False, loadings: BoolArray | None = None) -> Optimum:
         """Climb until the observed information confirms a maximum. `for_errors` says that its
         inverse will give standard errors, and so must be that of the final point. It goes with the
-        square of a small loading, so moves in the coordinates marked `loadings` count relatively."""
+        square of a small loading, so moves of the marked `loadings` count relatively."""
         converged = len(self.x) == 0
         for _ in range(0 if converged else 6):
             before = self.value
