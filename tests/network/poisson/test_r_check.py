@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import statera as st
 from r_compare.cases.pnar import districts, weighted
+from r_compare.checks.pnar import KINDS
 from statera.network.poisson import pnar, scores, simulate_pnar
 
 pytestmark = pytest.mark.live_r("nloptr")
@@ -94,3 +95,12 @@ def test_hhh4_is_the_counterpart_where_the_model_is_its_own(options):
     assert not fit.active_constraints
     assert comparison.ok and comparison.counterpart == "surveillance::hhh4"
     assert "surveillance" in comparison.versions
+
+
+@pytest.mark.live_r("nloptr")
+@pytest.mark.filterwarnings("ignore::statera.StateraWarning")
+@pytest.mark.parametrize("seed", [69, 105, 120])
+def test_a_drift_among_large_counts_loses_no_digits(seed):
+    fit = KINDS["Non-linear fits"](seed)
+    assert fit.params["beta0"] > 1e6
+    fit.compare_r().raise_if_failed()

@@ -11,6 +11,7 @@ from statera._core.types import BoolArray, FloatArray
 from statera._kernels.pnar_likelihood import Likelihood, Loss, Pass, log_counts
 from statera._kernels.pnar_recursion import network_sums
 from statera.network.poisson.inputs import CountData
+from statera.network.poisson.nonlinear import InterceptDrift
 from statera.network.poisson.parameters import BASELINE, Coefficients, layout_of
 from statera.network.poisson.specification import Specification
 
@@ -148,8 +149,8 @@ class CountDesign:
         for j in layout.split:
             columns.append(self._plain[j] * weight)
             columns[j] = self._plain[j] - columns[-1]
-        if self.spec.nonlinear == "intercept_drift":
-            columns[0] = 1 + weight
+        if isinstance(change, InterceptDrift):
+            columns[0] = change.share(driver)
             slope = -shifts[0] * np.log1p(driver) * columns[0]
         elif self.spec.nonlinear == "smooth_transition":
             pairs = zip(layout.split, layout.low, strict=True)

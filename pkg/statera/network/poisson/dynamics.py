@@ -8,7 +8,7 @@ from scipy import sparse
 from statera._core.types import FloatArray
 from statera._kernels.pnar_recursion import Recursion
 from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.nonlinear import Nonlinearity
+from statera.network.poisson.nonlinear import InterceptDrift, Nonlinearity
 from statera.network.poisson.parameters import BASELINE, NETWORK, OWN
 from statera.network.poisson.variance import CountVariance
 
@@ -16,8 +16,8 @@ from statera.network.poisson.variance import CountVariance
 class Dynamics(NamedTuple):
     """A model as its recursion needs it.
 
-    `linear` is the intercept and the 2p lag coefficients, and `base` each node's intercept with
-    its covariates. The three arrays that vary in time have a row for each time, and may be None:
+    `linear` is the intercept and the 2p lag coefficients, and `base` what each node's covariates
+    add. The three arrays that vary in time have a row for each time, and may be None:
     `seasons`, a column per part; `forcing`, the exogenous terms; and `exposure`, whose last row
     serves for all later times. `effects` are logarithms.
     """
@@ -45,7 +45,7 @@ class Dynamics(NamedTuple):
             sum(further, weights),
             spec.logarithmic,
             params[: 2 * spec.p + 1],
-            params[0] + data.covariates @ params[layout.covariates],
+            data.covariates @ params[layout.covariates],
             layout.nonlinearity(params),
             variance,
             data.exposure,
@@ -71,6 +71,7 @@ class Process:
         self.dynamics, self.row, weights = dynamics, row, dynamics.weights
         (p, n_nodes), change = history.shape, dynamics.nonlinear
         self.shifts = None if change is None else change.shifts(dynamics.linear)
+        self.intercept = 0.0 if isinstance(change, InterceptDrift) else dynamics.linear[0]
         self.varying = dynamics.seasons is not None or dynamics.forcing is not None
         self.base, self.slopes = np.empty(n_nodes), np.empty(2 * p)
         self.lags = np.zeros((2 * p, n_paths, n_nodes))
@@ -87,7 +88,8 @@ class Process:
     def _set_coefficients(self) -> None:
         model = self.dynamics
         season = np.zeros(3) if model.seasons is None else self._now(model.seasons)
-        base = model.base if model.forcing is None else model.base + self._now(model.forcing)
+        base = self.intercept + model.base
+        base = base if model.forcing is None else base + self._now(model.forcing)
         level = season[BASELINE] + model.effects
         self.scale, self.factors = np.exp(level), np.exp(season[[NETWORK, OWN]]).repeat(model.p)
         self.base[:] = base + level if model.logarithmic else base * self.scale
@@ -113,6 +115,9 @@ class Process:
             rates = np.exp(np.minimum(self.predictor, 500.0))
         elif model.nonlinear is None or self.shifts is None:
             rates = self.predictor.copy()
+        elif isinstance(model.nonlinear, InterceptDrift):
+            share = model.nonlinear.share(self.lags[model.nonlinear.delay - 1])
+            rates = self.predictor + share * model.linear[0] * self.scale
         else:
             lagged = np.tensordot(self.shifts[1:] * self.factors, self.lags, 1)
             weight = model.nonlinear.weight(self.lags[model.nonlinear.delay - 1])

@@ -54,6 +54,10 @@ class InterceptDrift(Nonlinearity):
         """The intercept's relative change where the network mean is `driver`."""
         return np.expm1(-self.gamma * np.log1p(driver))
 
+    def share(self, driver: FloatArray) -> FloatArray:
+        """What is left of the intercept. Among large counts, 1 + `weight` rounds this away."""
+        return np.exp(-self.gamma * np.log1p(driver))
+
     def shifts(self, linear: FloatArray) -> FloatArray:
         """The intercept of `linear`, and zeros for its lags."""
         return linear * (np.arange(len(linear)) == 0)

@@ -113,7 +113,7 @@ predictor <- function(b, u, rows, model) {
     X <- rows$network[[1]]
     driver <- X[, model$delay]
     if (at$form == "intercept_drift") {
-      baseline <- baseline - b[1] + b[1] * exp(-b[at$gamma] * log1p(driver))
+      baseline <- drop(rows$base %*% c(0, b[at$covariates])) + b[1] * exp(-b[at$gamma] * log1p(driver))
     } else if (at$form == "smooth_transition") {
       network <- network + exp(-b[at$gamma] * driver^2) * X %*% (b[at$low] - b[at$network])
     } else {

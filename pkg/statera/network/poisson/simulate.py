@@ -122,7 +122,7 @@ def simulate_pnar(
     shared = check_float(shared_overdispersion, "shared_overdispersion")
     if phi < 0 or not 0 <= shared <= 1:
         raise InputError("overdispersion must be 0 or more, and shared_overdispersion 0 to 1.")
-    linear, base = values[: 2 * p + 1], values[0] + node_values @ values[2 * p + 1 :]
+    linear, base = values[: 2 * p + 1], node_values @ values[2 * p + 1 :]
     variance = CountVariance(phi, shared=shared * phi)
     dynamics = Dynamics(network.weights(), link == "log", linear, base, nonlinear, variance)
     frames = _run(dynamics, network.nodes, *_check_lengths(n_times, burn_in), copula, seed)
