@@ -114,15 +114,18 @@ def flipped_maxima(
     const float[:, ::1] blocks,
     const float[:, ::1] shares,
     const float[:, ::1] scales,
+    leaves,
     const float[:, ::1] signs,
 ):
     """For each column of signs, the largest squared CUSUM of any row of blocks.
 
     After block j of row r, the CUSUM is the sum so far less shares[r, j] of the whole sum, and
-    its square is multiplied by scales[r, j].
+    its square is multiplied by scales[r, j]. Unless `leaves` is None, the flipped blocks are first
+    multiplied by that matrix, which must keep their sum.
     """
     cdef Py_ssize_t n = signs.shape[1], r, j, b
-    cdef const float[:, ::1] wholes
+    cdef const float[:, ::1] wholes, terms = signs
+    cdef bint regressed = leaves is not None
     cdef float[:, ::1] work = np.zeros((2, n), np.float32)
     cdef float value, share, scale, gap
     cdef const float* flip
@@ -133,12 +136,15 @@ def flipped_maxima(
         if r % 16 == 0:
             PyErr_CheckSignals()
             wholes = np.asarray(blocks[r : r + 16]) @ np.asarray(signs)
+        if regressed:
+            terms = (leaves * np.asarray(blocks[r])) @ np.asarray(signs)
         with nogil:
             whole = &wholes[r % 16, 0]
             for b in range(n):
                 running[b] = 0
             for j in range(blocks.shape[1]):
-                value, share, scale, flip = blocks[r, j], shares[r, j], scales[r, j], &signs[j, 0]
+                value = 1 if regressed else blocks[r, j]
+                share, scale, flip = shares[r, j], scales[r, j], &terms[j, 0]
                 if scale > 0:
                     for b in range(n):
                         running[b] += value * flip[b]

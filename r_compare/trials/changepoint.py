@@ -19,12 +19,19 @@ from r_compare.options import named, runs
 from r_compare.papers._changepoint_runs import records, shifted
 from r_compare.papers.changepoint import OPTIONS, SIDES, TABLE_1
 from r_compare.papers.changepoint_false_alarms import SETTINGS
-from r_compare.trials._changepoint_records import CHANGES, NULLS, background, with_change
+from r_compare.trials._changepoint_records import (
+    CHANGES,
+    N_TIMES,
+    NULLS,
+    background,
+    field,
+    with_change,
+)
 from statera._core.types import BoolArray, FloatArray
-from statera.changepoint import ChangePoints, grid_coords
+from statera.changepoint import ChangePoints, fourier_terms, grid_coords
 
 BACKGROUNDS = ("Simulated", "Midwest", "Irish wind", "Colorado")
-N_BOOT = 299
+N_BOOT, GRID = 299, grid_coords(5)
 SLOW_RIVAL = "changeforest"  # it sees the first records of each row
 SLOW_RUNS, SLOW_NULL_RUNS = 25, 100
 SCORES = ("Median error, rows", "Coverage, %", "Sites right, %")
@@ -51,8 +58,21 @@ def alarm_row(name: str, draw: Callable[..., Any], coords: Any, count: int, **op
     return {"No change in": name, "Runs": count} | dict(zip(columns, shares, strict=True))
 
 
+def covariate_rows() -> list[dict]:
+    means = {
+        "`trend=True`": {"trend": True},
+        "Fourier terms for drift": {"time_covariates": fourier_terms(N_TIMES, 3)},
+    }
+    return [
+        alarm_row(f"AR(1), {phi}, with {name}", partial(field, ar=(phi,)), GRID, runs(200), **given)
+        for name, given in means.items()
+        for phi in (0.3, 0.7)
+    ]
+
+
 def alarms() -> None:
-    rows = [alarm_row(name, draw, grid_coords(5), runs(250)) for name, draw in NULLS.items()]
+    rows = [alarm_row(name, draw, GRID, runs(250)) for name, draw in NULLS.items()]
+    rows += covariate_rows()
     for phi, rho in SETTINGS:
         coords, params = grid_coords(8), {"phi": phi, "rho": rho}
 

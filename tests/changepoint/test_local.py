@@ -6,7 +6,7 @@ import pytest
 
 import statera as st
 from r_compare.trials._changepoint_records import background, field
-from statera.changepoint import grid_coords
+from statera.changepoint import fourier_terms, grid_coords
 
 COORDS, ROWS, SITES = grid_coords(8), np.arange(120)[:, None], np.arange(64)
 CORNER, NORTH = np.linalg.norm(COORDS, axis=1) < 2.5, COORDS[:, 1] > 3.5
@@ -109,3 +109,13 @@ def test_a_border_along_a_transect_that_crosses_the_date_line(metric):
     y = np.random.default_rng(1).normal(size=(120, 30)) + 1.5 * (ROWS >= 60) * (along > 184)
     changes = st.changepoints(y, np.c_[east, 0 * east], metric=metric, seed=1).local_changes
     assert changes[["position", "sites"]].values.tolist() == [[60, [*range(21, 30)]]]
+
+
+@pytest.mark.filterwarnings("ignore:The record is too persistent")
+@pytest.mark.parametrize("phi", [-0.4, 0.3])
+def test_slow_covariates_make_no_local_changes(phi):
+    terms = fourier_terms(120, 3)
+    records = [noise(seed, ar=(phi,)) for seed in range(12)]
+    assert sum(len(found(y, time_covariates=terms, n_boot=99)[1]) for y in records) <= 2
+    moved = records[0] + 6 * (ROWS >= 47) * (SITES == 12)
+    assert found(moved, time_covariates=terms)[1] == [[47, [12]]]

@@ -24,11 +24,14 @@ def test_segment_gains_equal_enumeration(width):
     np.testing.assert_allclose(best[:, -1], literal, 1e-8)
 
 
-def test_flipped_maxima_equal_the_formula():
+@pytest.mark.parametrize("regressed", [False, True])
+def test_flipped_maxima_equal_the_formula(regressed):
+    slope = np.arange(-3, 4) * regressed
+    leaves = np.float32(np.eye(7) - np.outer(slope, slope) / 28)
     blocks, shares, scales, signs = np.random.default_rng(2).random((4, 7, 7), np.float32)
-    sums = np.cumsum(blocks[:, :, None] * (signs := np.sign(signs - 0.5)), axis=1)
+    sums = np.cumsum(leaves @ (blocks[:, :, None] * (signs := np.sign(signs - 0.5))), axis=1)
     literal = (sums - shares[..., None] * sums[:, -1:]) ** 2 * scales[..., None]
-    ours = kernels.flipped_maxima(blocks, shares, scales, signs)
+    ours = kernels.flipped_maxima(blocks, shares, scales, leaves if regressed else None, signs)
     np.testing.assert_allclose(ours, literal.max(axis=(0, 1)), 1e-5)
 
 

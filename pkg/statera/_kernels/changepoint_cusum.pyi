@@ -13,6 +13,7 @@ def flipped_maxima(
     blocks: NDArray[np.float32],
     shares: NDArray[np.float32],
     scales: NDArray[np.float32],
+    leaves: NDArray[np.float32] | None,
     signs: NDArray[np.float32],
 ) -> NDArray[np.float32]: ...
 def penalised_steps(

@@ -27,16 +27,18 @@ _FLIP_SHARE = 0.9  # of the error rate; the F test has the rest
 _STEP_PENALTY = 14.0  # in long-run variances: noise seldom offers a step worth this
 _NOISE_TERMS = 6.0  # what the best step in mere noise explains, in long-run variances
 _SLOW_WAVES = 10
+_SLOW_LAG = 4  # a covariate is slow as far as it resembles itself so many rows later
 _STEP_TERMS = 3.2  # how many of those lowest frequencies the best step in mere noise uses up
 _POOLED_TERMS = 12.0  # the weight of like regions, beside a region's own
 
 
 class Flips(NamedTuple):
-    """The first three arguments of `flipped_maxima`."""
+    """The first four arguments of `flipped_maxima`."""
 
     blocks: np.ndarray
     shares: np.ndarray
     scales: np.ndarray
+    leaves: np.ndarray | None
 
 
 class LocalScan(NamedTuple):
@@ -103,11 +105,11 @@ def _filtered(values: FloatArray, ar: FloatArray) -> FloatArray:
 
 
 def _shared_memory(
-    rest: FloatArray, gains: FloatArray, rows: FloatArray, sizes: list[slice]
+    rest: FloatArray, gains: FloatArray, rows: FloatArray, sizes: list[slice], levels: float
 ) -> tuple[FloatArray, FloatArray]:
     """An autoregression for the regions of each size, from what their best steps leave; and each
     region's long-run variance, or its variance if that is more, from its first differences, which
-    steps hardly touch.
+    steps hardly touch. Regression has taken as much slow variation as so many `levels` would.
     """
     order = max(min(_ORDER, rest.shape[1] // 10), 1)
     sums = np.array([_products(rest, lag) for lag in range(order + 1)])
@@ -119,7 +121,7 @@ def _shared_memory(
             length = float(rows[size][live].mean())
             independent = length * max(live.sum() / 4, 1)
             fit = pooled_autoregression(
-                np.array(acov), length, independent, explained, _NOISE_TERMS
+                np.array(acov), length / levels, independent, explained, _NOISE_TERMS
             )
             ar[size, : len(fit[0])] = fit[0]
             noise[size] *= max(fit[1], 1) / max(1 - acov[1], 1e-6)
@@ -153,6 +155,12 @@ def _kept_by_regression(basis: FloatArray) -> FloatArray:
     return np.maximum(1 - np.sum(basis.cumsum(axis=0) ** 2, axis=1) / whole, 0.02)
 
 
+def _left_by_regression(basis: FloatArray, to_blocks: FloatArray) -> FloatArray:
+    """The matrix that takes the sums of blocks to those of the residuals on the basis."""
+    sums = to_blocks.T @ basis
+    return np.eye(len(sums)) - sums @ sums.T / to_blocks.sum(axis=0)
+
+
 def _fit_steps(
     series: FloatArray, root: FloatArray, basis: FloatArray, sizes: list[slice], least: float
 ) -> tuple[np.ndarray, FloatArray, FloatArray]:
@@ -166,7 +174,8 @@ def _fit_steps(
     rest = series - (sums[each, best] * scales[each, best])[:, None] * root * before
     if basis.size:
         rest -= rest @ basis @ basis.T * (root > 0)
-    ar, noise = _shared_memory(rest, _products(series) - _products(rest), rows, sizes)
+    levels = 1 + np.maximum(_products(basis.T, min(_SLOW_LAG, len(basis) - 1)), 0).sum()
+    ar, noise = _shared_memory(rest, _products(series) - _products(rest), rows, sizes, levels)
     steps = np.zeros(series.shape, np.uint8)
     steps[each, best] = scales[each, best] > 0
 
@@ -209,14 +218,25 @@ def scan_regions(
     variance = _products(left) / dof
     excess = _slow_excess(left, variance * blocks / mass.shape[1], counts, regions.sizes)
 
+    leaves = _left_by_regression(basis, to_blocks)
+    if basis.size:  # filtering has put a little of the covariates back
+        whole = whole @ leaves.T * (mass > 0)
     whole -= mass * (whole.sum(axis=1) / total)[:, None]
     whole /= np.maximum(np.sqrt(_products(whole) / total), 1e-300)[:, None]
     shares, scales = _cusum_scales(mass, least)
     scales[:, ::2] *= mass.shape[1] < _BLOCKS  # neighbouring places gain nearly alike
-    cusums = whole.cumsum(axis=1) ** 2 * scales / _kept_by_regression(basis)[edges[1:] - 1]
-    flips = Flips(*(np.ascontiguousarray(x, np.float32) for x in (whole, shares, scales)))
+    scales /= _kept_by_regression(basis)[edges[1:] - 1]
+    # Flipped blocks lose to the covariates what the record's did, and so for a second time.
+    cusums = whole.cumsum(axis=1) ** 2 * scales * (np.trace(leaves) / len(leaves))
+    whole, shares, scales, leaves = (
+        np.ascontiguousarray(x, np.float32) for x in (whole, shares, scales, leaves)
+    )
+    flips = Flips(whole, shares, scales, leaves if basis.size else None)
 
     gains, memory = np.maximum(_products(series) - _products(rest), 0), ar.sum(axis=1)
+    if basis.size:  # what they leave of a step is not slow, so it is weighed after whitening
+        white = _products(_filtered(series, ar)) - _products(_filtered(rest, ar))
+        gains = np.clip(white / (1 - memory) ** 2, 0, gains)
     strength = gains / np.maximum(variance * excess / (1 - memory) ** 2, 1e-20 * gains + 1e-300)
     # The long-run variance is less sure, the more persistent the noise.
     tail = special.fdtrc(counts, dof, strength / counts / (1 + np.clip(memory, 0, 1)))

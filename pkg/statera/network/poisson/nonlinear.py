@@ -55,7 +55,7 @@ class InterceptDrift(Nonlinearity):
         return np.expm1(-self.gamma * np.log1p(driver))
 
     def share(self, driver: FloatArray) -> FloatArray:
-        """What is left of the intercept. Among large counts, 1 + `weight` rounds this away."""
+        """What is left of the intercept at `driver`: 1 + `weight`, without its rounding."""
         return np.exp(-self.gamma * np.log1p(driver))
 
     def shifts(self, linear: FloatArray) -> FloatArray:
