@@ -208,3 +208,10 @@ def test_pbkrtest_adjusts_once_and_is_left_as_it_was(monkeypatch):
     comparison = st.lmer("y ~ x + f + (1 | g)", confounded(), ddf="kenward-roger").compare_r()
     assert comparison.verdict == "agrees" and not {"anova", "emmeans"} & set(comparison.not_checked)
     assert seen == [(1, True)]
+
+
+@pytest.mark.live_r("lme4", "glmmTMB")
+@pytest.mark.filterwarnings("ignore::statera.StateraWarning")
+def test_a_curved_ridge_is_followed_to_its_singular_end():
+    fit = mixed_families.ordinary_fit("Gaussian, dispformula", 94)
+    assert fit.converged and fit.compare_r().verdict == "agrees"

@@ -8,6 +8,7 @@ import numpy as np
 from statera._core.types import BoolArray, FloatArray
 
 MOST_STEPS = 400
+_CLOSE = 1e-7  # a decrement
 _DIFFERENCE_STEP = 1e-4  # in standard errors
 _WIDE_ERROR = 3.0  # on a logit or log scale, forward differences may then be 1% off
 _STALE_DISTANCE = 1e-3  # a logit or log can change the curvature by a few times its own change
@@ -85,7 +86,7 @@ class Search:
             self.x, self.value, self.gradient = found
         return found is not None
 
-    def climb(self, tolerance: float = 1e-7, most_steps: int = MOST_STEPS) -> bool:
+    def climb(self, tolerance: float = _CLOSE, most_steps: int = MOST_STEPS) -> bool:
         """BFGS; true if its own estimate of the decrement fell below the tolerance."""
         for _ in range(most_steps):
             if self.decrement < tolerance:
@@ -151,19 +152,21 @@ class Search:
         """Climb until the observed information confirms a maximum. `for_errors` says that its
         inverse will give standard errors, and so must be that of the final point. It goes with the
         square of a small loading, so moves of the marked `loadings` count relatively."""
-        converged = len(self.x) == 0
+        converged, measured_at = len(self.x) == 0, self.x
         for _ in range(0 if converged else 6):
             before = self.value
             self.climb()
             way_up = self._measure_curvature()
             if way_up is not None and self._leave_saddle(way_up):
                 continue
-            converged = self.decrement < 1e-5
-            if converged or np.isnan(self.decrement) or self.value == before:
+            converged, measured_at = self.decrement < 1e-5, self.x
+            if converged:
+                self._polish()
+            # Where a ridge curves, Newton's step fails, and more is left to gain than it predicts.
+            on_ridge = self.x is measured_at and self.decrement > _CLOSE
+            if (converged and not on_ridge) or np.isnan(self.decrement) or self.value == before:
                 break
         if converged:
-            measured_at = self.x
-            self._polish()
             unit = np.ones(len(self.x))
             if loadings is not None:
                 unit[loadings] = np.abs(self.point @ self.basis)[loadings].clip(_STALE_DISTANCE, 1)
