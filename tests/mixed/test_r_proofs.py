@@ -215,3 +215,16 @@ def test_pbkrtest_adjusts_once_and_is_left_as_it_was(monkeypatch):
 def test_a_curved_ridge_is_followed_to_its_singular_end():
     fit = mixed_families.ordinary_fit("Gaussian, dispformula", 94)
     assert fit.converged and fit.compare_r().verdict == "agrees"
+
+
+@pytest.mark.live_r("lme4", "glmmTMB")
+@pytest.mark.filterwarnings("ignore::statera.StateraWarning")
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        pytest.param("ar1", 85, id="a variance that only another correlation shows"),
+        pytest.param("cs", 178, id="glmmTMB climbs its rounding at a correlation of 1"),
+    ],
+)
+def test_structured_covariances_at_a_limit(kind, seed):
+    mixed_families.ordinary_fit(kind, seed).compare_r().raise_if_failed()

@@ -64,6 +64,12 @@ tmb_theta <- function(sigma, structure) {
   )
 }
 
+# Whether effects that vary are perfectly correlated, as far as glmmTMB's inverse can tell.
+is_singular <- function(sigma) {
+  live <- diag(sigma) > 0
+  sum(live) > 1 && min(eigen(cov2cor(sigma[live, live]), only.values = TRUE)$values) < 1e-9
+}
+
 # glmmTMB's own fit, and its likelihood as a function of an estimate.
 fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
   own_words <- function(effects, group, structure) call(if (structure == "us") "(" else structure, call("|", effects, group))
@@ -212,6 +218,9 @@ check_predictors <- function(left, rights, data, options, ours) {
     if (model$has_scale) out$llf <- without_rounding(own$llf, own, fitted$llf, model$family)
     out$llf_at_ours <- fitted$llf(estimate)
     out$laplace_gap <- given$llf - out$llf_at_ours
+    if (any(vapply(own$covariances, is_singular, NA))) {  # there too, its density is mostly rounding
+      out$llf <- literal(own)$llf - out$laplace_gap
+    }
     if (!model$joint && !model$no_variance) llf <- fitted$llf
   }
   moves <- if (!model$joint) beta_directions(ours$cov_fixed, parts)

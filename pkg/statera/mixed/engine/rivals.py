@@ -26,6 +26,7 @@ _VARIANCE_RATIO = 1.3
 _NOTABLE_RATIO = 1.1  # from here on, each grouping is also left out in turn
 _HAUSMAN_PER_LEVEL = 0.5
 _VANISHED_LOGIT = -7.0  # a zero-inflation of 1 in 1,000
+_VANISHED_SD, _START_CORRELATIONS = 1e-3, (-0.9, 0.9)
 _NARROW_SHARE, _LEAST_START_SD = 0.1, 0.1
 
 
@@ -229,6 +230,17 @@ def _inflated(problem: Problem, point: FloatArray) -> list[FloatArray]:
     return [start]
 
 
+def _recorrelated(problem: Problem, point: FloatArray) -> Iterator[FloatArray]:
+    """A structure without variance has no slope in its correlation, though another may suit it."""
+    for block in problem.shaped:
+        if np.abs(point[block.entries]).max() < _VANISHED_SD:
+            roots = block.structure.roots(np.full(block.structure.q, _LEAST_START_SD**2))
+            for correlation in _START_CORRELATIONS:
+                start, angle = point.copy(), block.structure.angle(correlation)
+                start[block.entries] = block.structure.loading(np.append(roots, angle))
+                yield start
+
+
 def other_starts(
     problem: Problem, point: FloatArray, modes: list[FloatArray], reml: bool = False
 ) -> list[FloatArray]:
@@ -237,4 +249,5 @@ def other_starts(
     one_variance = [len(g.columns) for g in groupings] == [1] and problem.family.is_linear
     if one_variance and len(groupings[0].levels) * max(p + 1, 4) ** 2 < _LARGEST_SCAN:
         return _scan(problem, point, reml)
-    return distant_starts(problem, point, modes) + _inflated(problem, point)
+    vanished = [*_inflated(problem, point), *_recorrelated(problem, point)]
+    return distant_starts(problem, point, modes) + vanished
