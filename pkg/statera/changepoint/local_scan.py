@@ -228,10 +228,8 @@ def scan_regions(
     scales /= _kept_by_regression(basis)[edges[1:] - 1]
     # Flipped blocks lose to the covariates what the record's did, and so for a second time.
     cusums = whole.cumsum(axis=1) ** 2 * scales * (np.trace(leaves) / len(leaves))
-    whole, shares, scales, leaves = (
-        np.ascontiguousarray(x, np.float32) for x in (whole, shares, scales, leaves)
-    )
-    flips = Flips(whole, shares, scales, leaves if basis.size else None)
+    single = [np.ascontiguousarray(x, np.float32) for x in (whole, shares, scales, leaves)]
+    flips = Flips(single[0], single[1], single[2], single[3] if basis.size else None)
 
     gains, memory = np.maximum(_products(series) - _products(rest), 0), ar.sum(axis=1)
     if basis.size:  # what they leave of a step is not slow, so it is weighed after whitening
