@@ -1,7 +1,7 @@
 """One of everything that a user can store, and what can be read from each.
 
 `python -m tests.released.examples` adds the files of a new release to this folder. Run it on that
-release with R, on the oldest supported pandas. Never rewrite an existing file.
+release with R, GNAR and PNAR. Never rewrite an existing file.
 """
 
 import gzip
@@ -144,12 +144,91 @@ def _network():
     }
 
 
+def _mixed_since_0_2():
+    data, rng = pd.DataFrame(grouped(n=240)), np.random.default_rng(6)
+    data["f"], data["visit"] = rng.choice(["a", "b", "c"], 240), rng.integers(4, size=240)
+    data["real"] = data["y"] + rng.normal(size=240) + np.sin(data["g"] + data["visit"])
+    data["sparse"] = data["y"] * (rng.random(240) > 0.3)
+    data["share"] = 1 / (1 + np.exp(1 - data["real"] / 4))
+    linear = st.lmer("real ~ f * x + (1 | g)", data, ddf="kenward-roger", contrasts="sum")
+    return {
+        "kenward_roger": linear,
+        "marginal_means": linear.emmeans("f"),
+        "contrasts": linear.emmeans("f").pairs(),
+        "wald_test": linear.test(["x"]),
+        "residual_check": linear.check_residuals(30, seed=1),
+        "lmer_without_data": st.lmer("real ~ x + (x | g)", data).remove_data(),
+        "ar1": st.lmer("real ~ x + ar1(0 + factor(visit) | g)", data),
+        "compound_symmetry": st.lmer("real ~ x + cs(0 + f | g)", data),
+        "zero_inflated": st.glmer("sparse ~ x + (1 | g)", data, "poisson", ziformula="~ 1"),
+        "dispersion": st.glmer("real ~ x + (1 | g)", data, "gaussian", dispformula="~ f"),
+        "beta": st.glmer("share ~ x + (1 | g)", data, "beta"),
+        "iterative": st.lmer("real ~ x + (1 | g) + (1 | h)", data, solver="iterative"),
+    }
+
+
+def _tail_since_0_2():
+    data = st.tail.simulate_tail(8, 300, seed=2)
+    data = data.assign(day=np.arange(len(data)) % 300, capped=data["y"] > 200)
+    gpd = st.tail_regression("y ~ (1 | group)", data, model="gpd", quantile=0.8, cluster="day")
+    censored = data.assign(y=data["y"].clip(upper=200))
+    return {
+        "tail_default": st.tail_regression("y ~ x + (1 | group)", data),
+        "tail_gpd": gpd,
+        "tail_scale": st.tail_regression("y ~ (1 | group)", data, scale="~ x", quantile=0.8),
+        "tail_censored": st.tail_regression("y ~ (1 | group)", censored, censored="capped"),
+        "tail_backtest": gpd.backtest(data, 0.98),
+    }
+
+
+def _changepoint_since_0_2():
+    coords = st.changepoint.grid_coords(4)
+    y = np.array(st.changepoint.simulate_field([120], coords, [{"phi": 0.2, "rho": 0.6}], seed=2))
+    y[70:, 5] += 3
+    y[40:] += 1.5
+    drifting = y + np.arange(120)[:, None] / 60
+    return {
+        "changepoints_local": st.changepoints(y, coords, seed=1, n_boot=199),
+        "changepoints_trend": st.changepoints(drifting, coords, seed=1, n_boot=199, trend=True),
+        "changepoints_one_series": st.changepoints(y[:, 0], seed=1, n_boot=199),
+    }
+
+
+def _pointprocess_since_0_2():
+    events = st.pointprocess.simulate_cox(60, ar=0.4, seed=2).to_frame()
+    fit = st.point_acf(events, bins=2)
+    weather = pd.Series(np.sin(np.arange(60.0)), fit.counts.index, name="weather")
+    return {
+        "acf_paper": st.point_acf(events, bins=2, estimator="paper"),
+        "acf_adjusted": st.point_acf(events, bins=2, covariates=weather),
+        "acf_covariate": fit.cross(weather, max_lag=2),
+    }
+
+
+def _network_since_0_2():
+    net = st.Network.random_bernoulli(8, 0.4, seed=1)
+    counts = st.network.simulate_pnar(net, [2, 0.3, 0.3], 60, overdispersion=0.2, seed=2)
+    gnar = st.gnar(counts, net, [1], intercept="node", season=12)
+    pnar = st.pnar(counts, net, family="negative_binomial", season=12, node_effects=True)
+    return {
+        "gnar_season": gnar,
+        "gnar_forecast": gnar.forecast_distribution(2, n_sim=50),
+        "gnar_without_data": st.gnar(counts, net, [1], intercept="node").remove_data(),
+        "pnar_season": pnar,
+        "pnar_forecast": pnar.forecast_distribution(2, n_sim=200, seed=1),
+        "pnar_rolling": pnar.rolling_forecast(56, 2, n_sim=200),
+        "pnar_threshold": st.pnar(counts, net, nonlinear="threshold"),
+    }
+
+
 def examples(with_r=False):
     """By name. Those that hold R's output need R, with GNAR and PNAR."""
     (mixed, mixed_r), (network, network_r) = _mixed(), _network()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         made = mixed | network | _tail() | _changepoint() | _pointprocess()
+        made |= _mixed_since_0_2() | _tail_since_0_2() | _changepoint_since_0_2()
+        made |= _pointprocess_since_0_2() | _network_since_0_2()
     return made | {name: make() for name, make in (mixed_r | network_r).items() if with_r}
 
 
@@ -171,9 +250,17 @@ def readings(item):
         if name in _ARGUMENTS or not open_ended:
             try:
                 found[name] = read(item, name)
-            except st.InputError:  # such as a forecast that needs future covariates
+            except (
+                st.InputError,
+                st.DataRemovedError,
+            ):  # such as a forecast that needs future covariates
                 continue
     return found
+
+
+def load(name):
+    """A file of this folder: by name, each result's pickle and its readings."""
+    return pickle.loads(gzip.decompress((FOLDER / name).read_bytes()))
 
 
 def signature(function):
@@ -207,6 +294,10 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     items, number = examples(with_r=True), storage.STORAGE_FORMAT
     stored = {name: (pickle.dumps(item, 4), readings(item)) for name, item in items.items()}
+    for name, (_, found) in stored.items():
+        # The draws of every mixed model would add megabytes; those of two models pin the stream.
+        if isinstance(items[name], st.mixed.GlmerResult) and name not in ("lmer", "zero_inflated"):
+            found.pop("simulate", None)
     with open(FOLDER / f"format-{number}.gz", "xb") as file:
         file.write(gzip.compress(pickle.dumps(stored, 4)))
     with open(FOLDER / f"interface-{number}.json", "x") as file:

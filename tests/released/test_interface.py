@@ -8,16 +8,16 @@ import pytest
 
 from tests.public import public_names
 from tests.released.examples import FOLDER, interface, read
-from tests.released.test_stored import FORMAT_1, current
+from tests.released.test_stored import RELEASES, REMADE, current
 
-RELEASED = json.loads((FOLDER / "interface-1.json").read_text())
 # Defaults that gave wrong answers; docs/upgrading.md says how to restore each.
 CORRECTED_DEFAULTS = {"point_acf": ("bins", "n_boot"), "count_acf": ("n_boot",)}
 
 
-def test_every_released_call_still_binds():
+@pytest.mark.parametrize("number", RELEASES)
+def test_every_released_call_still_binds(number):
     today = interface()
-    for name, released in RELEASED.items():
+    for name, released in json.loads((FOLDER / f"interface-{number}.json").read_text()).items():
         assert name in today
         if released is None:
             continue
@@ -33,9 +33,9 @@ def test_every_released_call_still_binds():
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
-@pytest.mark.parametrize("name", [x for x in FORMAT_1 if not x.startswith(("r_", "comparison"))])
-def test_todays_results_have_every_released_attribute(name):
-    item, (data, released) = current()[name], FORMAT_1[name]
+@pytest.mark.parametrize(("number", "name"), REMADE)
+def test_todays_results_have_every_released_attribute(number, name):
+    item, (data, released) = current()[name], RELEASES[number][name]
     assert type(item) is type(pickle.loads(data))
     assert set(released) <= set(public_names(item))
     if isinstance(item, tuple):

@@ -2,7 +2,6 @@
 
 import copy
 import datetime
-import gzip
 import io
 import pickle
 import uuid
@@ -18,14 +17,14 @@ from scipy import sparse
 import statera as st
 from statera._core import storage
 from statera._core.summary import Summary
-from tests.released.examples import FOLDER, examples, read, readings
+from tests.released.examples import examples, load, read, readings
 
 
-def load(name):
-    return pickle.loads(gzip.decompress((FOLDER / name).read_bytes()))
-
-
-FORMAT_1 = load("format-1.gz")
+RELEASES = {number: load(f"format-{number}.gz") for number in (1, 2)}
+STORED = [(number, name) for number, items in RELEASES.items() for name in items]
+# Results that hold R's output cannot be made again without R.
+REMADE = [(number, name) for number, name in STORED if not name.startswith(("r_", "comparison"))]
+LATEST = [name for number, name in REMADE if number == max(RELEASES)]
 current = cache(examples)
 
 
@@ -47,14 +46,14 @@ class PlainUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("name", FORMAT_1)
-def test_format_1_opens_with_every_released_number(name):
-    data, expected = FORMAT_1[name]
+@pytest.mark.parametrize(("number", "name"), STORED)
+def test_a_stored_result_opens_with_every_released_number(number, name):
+    data, expected = RELEASES[number][name]
     item = pickle.loads(data)
     assert_reads_as(item, expected, 1e-4)
     again = PlainUnpickler(io.BytesIO(pickle.dumps(item))).load()
     assert repr(again) == repr(item)
-    if hasattr(item, "plot"):
+    if hasattr(item, "plot") and not name.endswith("without_data"):
         assert "<table" in item._repr_html_() and item.plot().has_data()
 
 
@@ -76,7 +75,21 @@ def test_format_1_still_computes(name):
     np.testing.assert_allclose(PROBES[name](fit), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", [x for x in FORMAT_1 if not x.startswith(("r_", "comparison"))])
+# Not estimates, but records of how the work went.
+RECORDS = ("seconds", "optimiser")
+# Results whose defaults gave wrong answers; docs/upgrading.md explains each.
+CORRECTED = {}
+
+
+@pytest.mark.parametrize("name", LATEST)
+def test_the_same_call_gives_the_released_numbers(name):
+    released = RELEASES[max(RELEASES)][name][1]
+    excused = (*RECORDS, *CORRECTED.get(name, ()))
+    kept = {key: parts for key, parts in released.items() if key not in excused}
+    assert_reads_as(current()[name], kept, 1e-3)
+
+
+@pytest.mark.parametrize("name", LATEST)
 def test_todays_results_are_stored_plainly_and_whole(name):
     item = current()[name]
     again = PlainUnpickler(io.BytesIO(pickle.dumps(item))).load()
