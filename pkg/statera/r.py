@@ -2,9 +2,9 @@
 
 from statera._r.comparison import Comparison, DisagreementError
 from statera._r.installation import Status, status
-from statera.mixed.r_check import RMixedFit, glmer
-from statera.network.gaussian.r_check import gnar
-from statera.network.poisson.r_check import pnar
+from statera.mixed.r.check import RMixedFit, glmer
+from statera.network.gaussian.r.check import gnar
+from statera.network.poisson.r.check import pnar
 
 __all__ = [
     "Comparison",

@@ -13,7 +13,7 @@ from r_compare.papers._changepoint_data import midwest
 from r_compare.timing import median_seconds, peak_bytes
 from statera._r import session
 from statera.changepoint import grid_coords, simulate_field
-from statera.changepoint.r_check import SCRIPT, problem_of
+from statera.changepoint.r.check import SCRIPT, problem_of
 
 
 def grid_case(side: int, n_times: int) -> dict[str, Any]:

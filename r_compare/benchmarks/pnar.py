@@ -15,8 +15,9 @@ from r_compare.timing import median_seconds, peak_bytes
 from r_compare.trials.pnar import NB, burglaries, influenza
 from statera._r import session
 from statera.network import Network
-from statera.network.poisson import Copula, pnar, r_bridge, simulate_pnar
+from statera.network.poisson import Copula, pnar, simulate_pnar
 from statera.network.poisson.inputs import read_counts
+from statera.network.poisson.r import bridge as r_bridge
 from statera.network.poisson.specification import specify
 
 N_BOOT, N_BOOT_IN_R = 499, 25

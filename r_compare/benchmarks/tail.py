@@ -14,7 +14,7 @@ from r_compare.data import MissingData
 from r_compare.figures import publish
 from r_compare.options import SLOW
 from r_compare.timing import median_seconds, peak_bytes
-from statera.tail.r_arguments import run_in_r
+from statera.tail.r.arguments import run_in_r
 
 FORMULA = "y ~ x + (1 | group)"
 

@@ -11,7 +11,7 @@ from scipy import stats
 import statera as st
 from r_compare.cases import Case
 from r_compare.cases.glmer import CBPP, r_data
-from statera.mixed.links import LINKS
+from statera.mixed.families.links import LINKS
 from statera.r import Comparison
 
 

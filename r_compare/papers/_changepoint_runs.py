@@ -10,8 +10,8 @@ from statera._core.types import FloatArray, IntArray
 from statera.changepoint import ChangePoints
 from statera.changepoint.fields import Field
 from statera.changepoint.fitting import segment_fits
-from statera.changepoint.penalties import Penalty
-from statera.changepoint.search import Partitions, Search, SegmentCosts
+from statera.changepoint.likelihood.penalties import Penalty
+from statera.changepoint.likelihood.search import Partitions, Search, SegmentCosts
 from statera.changepoint.simulate import specify
 
 BASE = {"phi": -0.5, "rho": 0.6}

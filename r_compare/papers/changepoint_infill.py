@@ -20,7 +20,7 @@ from r_compare.papers._changepoint_runs import (
 from statera._core.parallel import parallel_map
 from statera._core.types import FloatArray
 from statera.changepoint import grid_coords
-from statera.changepoint.penalties import Penalty
+from statera.changepoint.likelihood.penalties import Penalty
 
 GRIDS = ((6, 1.0), (9, 0.6), (11, 0.5), (13, 0.4), (26, 0.2))
 PLAIN_C = 2 + 3 * 4  # with lag 1 and four neighbours

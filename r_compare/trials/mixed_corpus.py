@@ -17,8 +17,8 @@ import statera as st
 from r_compare.data import external_path
 from r_compare.figures import publish
 from statera.mixed.api import specify
-from statera.mixed.r_check import compare_fit
-from statera.mixed.r_rows import DISTANCE, LLF_AT_OURS
+from statera.mixed.r.check import compare_fit
+from statera.mixed.r.rows import DISTANCE, LLF_AT_OURS
 
 Entry = dict[str, Any]
 

@@ -20,7 +20,7 @@ from r_compare.figures import publish
 from r_compare.options import named
 from statera._r import session
 from statera.network import Network, select_pnar, simulate_pnar
-from statera.network.laws import Counts
+from statera.network.forecasting.distributions import Counts
 
 NB = "negative_binomial"
 MOST_LAGS = 6

@@ -7,7 +7,7 @@ import statera as st
 from r_compare.data import read_external
 from r_compare.trials._changepoint_records import NULLS, field
 from statera.changepoint import fourier_terms, grid_coords, simulate_field
-from statera.changepoint.change_test import weighted_pvalues
+from statera.changepoint.calibrated.change_test import weighted_pvalues
 
 COORDS, STRONG = grid_coords(5), {"phi": 0.1, "rho": 3}
 ROWS = np.arange(120)[:, None]

@@ -5,7 +5,7 @@ import pytest
 
 import statera as st
 from statera.changepoint import grid_coords, simulate_field
-from statera.changepoint.intervals import RowLikelihood
+from statera.changepoint.likelihood.intervals import RowLikelihood
 from statera.changepoint.settings import pairs_of
 from tests.changepoint import twins
 

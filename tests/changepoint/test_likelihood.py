@@ -9,8 +9,8 @@ from scipy import optimize
 import statera as st
 from statera._kernels.changepoint_fit import matern_in_place
 from statera.changepoint import Model, fourier_terms, grid_coords, simulate_field
-from statera.changepoint.covariances import covariance_of
 from statera.changepoint.fitting import segment_fits
+from statera.changepoint.likelihood.covariances import covariance_of
 from statera.changepoint.simulate import specify
 from tests.changepoint import twins
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import statera as st
-from statera.changepoint import calibration, grid_coords, simulate_field
+from statera.changepoint import grid_coords, simulate_field
+from statera.changepoint.calibrated import calibration
 
 pytestmark = pytest.mark.live_r("mvtnorm")
 

@@ -12,7 +12,8 @@ import pytest
 import statera as st
 from r_compare.papers._changepoint_data import colorado, midwest
 from statera._core.errors import DataRemovedError
-from statera.changepoint import Model, grid_coords, likelihood, simulate_field
+from statera.changepoint import Model, grid_coords, simulate_field
+from statera.changepoint.likelihood import composite as likelihood
 
 COORDS, BASE = grid_coords(4), {"phi": 0.3, "rho": 1.0}
 Y = simulate_field([200, 250], COORDS, [BASE, BASE | {"mu": 0.5}], seed=1)

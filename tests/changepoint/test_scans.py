@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg
 
 from statera._kernels import changepoint_cusum as kernels
-from statera.changepoint.persistence import Alternatives, fit_null
-from statera.changepoint.placement import _step_gains
+from statera.changepoint.calibrated.persistence import Alternatives, fit_null
+from statera.changepoint.calibrated.placement import _step_gains
 from tests.changepoint import twins
 
 

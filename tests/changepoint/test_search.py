@@ -10,7 +10,7 @@ from hypothesis import strategies as hs
 import statera as st
 from statera.changepoint import Model, fourier_terms, grid_coords, simulate_field
 from statera.changepoint.fitting import segment_fits
-from statera.changepoint.penalties import Penalty
+from statera.changepoint.likelihood.penalties import Penalty
 from tests.changepoint import twins
 
 pytestmark = pytest.mark.filterwarnings("ignore::statera.DataWarning")

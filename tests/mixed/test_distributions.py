@@ -5,13 +5,13 @@ import pytest
 from scipy import special, stats
 
 from r_compare.cases.mixed_families import simulated
-from statera.mixed import symbolic as sym
-from statera.mixed.distributions import DISTRIBUTIONS
-from statera.mixed.engine.program import Programs
-from statera.mixed.engine.rows import FormulaRows, KernelRows, row_derivatives
-from statera.mixed.families import KERNEL_CODES, Family
-from statera.mixed.links import LINKS
-from statera.mixed.moments import RowLaws
+from statera.mixed.engine.likelihoods.program import Programs
+from statera.mixed.engine.likelihoods.rows import FormulaRows, KernelRows, row_derivatives
+from statera.mixed.families import symbolic as sym
+from statera.mixed.families.distributions import DISTRIBUTIONS
+from statera.mixed.families.family import KERNEL_CODES, Family
+from statera.mixed.families.links import LINKS
+from statera.mixed.prediction.moments import RowLaws
 from statera.mixed.response import Response
 
 PUBLIC = {name: each for name, each in DISTRIBUTIONS.items() if each.is_public}

@@ -10,8 +10,8 @@ from statera.mixed import FormulaError
 from statera.mixed.api import build_model, specify
 from statera.mixed.formula.syntax import deparse, parse
 from statera.mixed.formula.terms import read_formula, read_side_formula
-from statera.mixed.r_formula import FormulaInR
-from statera.mixed.r_rows import SCRIPTS
+from statera.mixed.r.formula import FormulaInR
+from statera.mixed.r.rows import SCRIPTS
 
 
 def table(n=120):

@@ -11,7 +11,7 @@ from scipy import stats
 
 import statera as st
 from statera.mixed import anova, lmer, lr_test
-from statera.mixed.families import KERNEL_CODES
+from statera.mixed.families.family import KERNEL_CODES
 from tests.mixed import twins
 from tests.mixed.twins import grouped, omits_slope
 

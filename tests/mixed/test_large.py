@@ -8,8 +8,11 @@ import pytest
 import statera as st
 from r_compare.trials.glmer_large import TRIALS, TWO, Trial, distance, fit_both, measure, simulate
 from statera._core.errors import ConvergenceWarning, InputError, StateraWarning
-from statera.mixed.engine import exact, lanczos, monte_carlo, scalar, threads
-from statera.mixed.engine.quadrature import Quadrature
+from statera.mixed.engine import threads
+from statera.mixed.engine.likelihoods import scalar
+from statera.mixed.engine.likelihoods.quadrature import Quadrature
+from statera.mixed.engine.search import monte_carlo
+from statera.mixed.engine.solvers import exact, lanczos
 
 
 @pytest.fixture(scope="module")

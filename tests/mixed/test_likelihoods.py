@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as some
 from scipy import special, stats
 
-from statera.mixed.engine.collapsed import Collapsed
-from statera.mixed.engine.laplace import Laplace
-from statera.mixed.engine.linear import Linear
-from statera.mixed.engine.optimise import Search
-from statera.mixed.engine.plain import fit_plain
-from statera.mixed.engine.quadrature import Quadrature
-from statera.mixed.engine.start import starting_point
-from statera.mixed.engine.system import System
-from statera.mixed.families import KERNEL_CODES, Family
+from statera.mixed.engine.likelihoods.collapsed import Collapsed
+from statera.mixed.engine.likelihoods.laplace import Laplace
+from statera.mixed.engine.likelihoods.linear import Linear
+from statera.mixed.engine.likelihoods.quadrature import Quadrature
+from statera.mixed.engine.search.optimise import Search
+from statera.mixed.engine.search.plain import fit_plain
+from statera.mixed.engine.search.start import starting_point
+from statera.mixed.engine.solvers.system import System
+from statera.mixed.families.family import KERNEL_CODES, Family
 from statera.mixed.formula.design import Grouping
 from statera.mixed.response import Response
 from tests.mixed import twins

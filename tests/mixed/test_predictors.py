@@ -11,8 +11,8 @@ import statera as st
 from r_compare.cases.mixed_families import simulated
 from statera.mixed.api import build_model, specify
 from statera.mixed.engine.fit import make_likelihood
-from statera.mixed.engine.plain import fit_plain
-from statera.mixed.engine.start import starting_point
+from statera.mixed.engine.search.plain import fit_plain
+from statera.mixed.engine.search.start import starting_point
 from statera.mixed.engine.structures import covariance_directions
 from tests.mixed import twins
 from tests.mixed.test_distributions import scipy_values

@@ -4,7 +4,7 @@ import pytest
 import statera as st
 from r_compare.cases.glmer import CBPP, r_data
 from statera._r import session
-from statera.mixed.engine.optimise import Optimum, Search
+from statera.mixed.engine.search.optimise import Optimum, Search
 from tests.mixed.twins import grouped
 
 pytestmark = pytest.mark.live_r("lme4")

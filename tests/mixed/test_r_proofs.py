@@ -8,9 +8,9 @@ import statera as st
 from r_compare.checks import glmer, mixed_families
 from statera._r import session
 from statera.mixed.formula.design import Grouping
-from statera.mixed.r_equivalent import Covariances, proof_of_absorption, proof_of_equivalence
-from statera.mixed.r_predictors import LITERAL
-from statera.mixed.r_rows import SCRIPTS
+from statera.mixed.r.equivalent import Covariances, proof_of_absorption, proof_of_equivalence
+from statera.mixed.r.predictors import LITERAL
+from statera.mixed.r.rows import SCRIPTS
 from tests.mixed.twins import grouped
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from statera.mixed.engine import threads
-from statera.mixed.engine.exact import Exact
-from statera.mixed.engine.iterative import Iterative
-from statera.mixed.engine.system import System
+from statera.mixed.engine.solvers.exact import Exact
+from statera.mixed.engine.solvers.iterative import Iterative
+from statera.mixed.engine.solvers.system import System
 from statera.mixed.formula.design import Grouping
 
 

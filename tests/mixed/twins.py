@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from statera.mixed.api import build_model, specify
-from statera.mixed.families import Family
+from statera.mixed.families.family import Family
 
 MEANS = {
     "logit": stats.logistic.cdf,

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import statera as st
-from statera.network.history import extend
+from statera.network.forecasting.history import extend
 from statera.network.series import read_series
 from tests.network import twins
 

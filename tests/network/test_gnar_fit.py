@@ -15,7 +15,7 @@ from r_compare.cases.gnar import package_data
 from r_compare.data import external_path
 from r_compare.timing import peak_bytes
 from statera.network import gnar_design, nacf, pnacf, simulate_gnar
-from statera.network.gaussian import model
+from statera.network.gaussian.fit import model
 from tests.network import twins
 
 as_in_r = pytest.mark.filterwarnings("ignore:y is not centred")

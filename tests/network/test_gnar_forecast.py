@@ -9,7 +9,7 @@ from scipy import stats
 import statera as st
 from r_compare.papers.gnar import coverage
 from statera.network import simulate_gnar
-from statera.network.gaussian import dynamics
+from statera.network.gaussian.forecasting import dynamics
 from tests.network import twins
 
 

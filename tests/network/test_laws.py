@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from statera.network.baselines import Baselines
-from statera.network.laws import Counts, Sample, SampledCounts, Student
+from statera.network.forecasting.baselines import Baselines
+from statera.network.forecasting.distributions import Counts, Sample, SampledCounts, Student
 from statera.network.season import NO_SEASON, check_season
 
 

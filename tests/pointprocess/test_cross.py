@@ -5,8 +5,8 @@ import pytest
 
 import statera as st
 from r_compare.trials import pointprocess as trials
-from statera.pointprocess import cross as cross_tests
 from statera.pointprocess import simulate_cox
+from statera.pointprocess.fit import cross as cross_tests
 
 
 def test_two_outliers_that_meet_by_chance_are_no_link():

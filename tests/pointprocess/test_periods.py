@@ -9,7 +9,7 @@ from hypothesis import strategies as some
 import statera as st
 from r_compare.trials.pointprocess import autoregression
 from statera.pointprocess import simulate_cox
-from statera.pointprocess.merging import merge_sparse
+from statera.pointprocess.fit.merging import merge_sparse
 
 
 def weekly(first, last, weeks=300):

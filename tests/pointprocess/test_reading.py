@@ -11,7 +11,7 @@ import statsmodels.api as sm
 import statera as st
 from r_compare.trials import pointprocess as trials
 from statera.pointprocess import simulate_cox
-from statera.pointprocess.precision import partial_autocorrelations
+from statera.pointprocess.fit.precision import partial_autocorrelations
 
 DAYS = pd.date_range("2021-03-01", periods=200)
 

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 import statera as st
 from r_compare.trials import tail as trials
 from statera._r import session
-from statera.tail.laws import BURR, GPD, PARETO, RHO
+from statera.tail.distributions import BURR, GPD, PARETO, RHO
 
 FORMULA = "y ~ (1 | g)"
 

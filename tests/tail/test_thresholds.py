@@ -10,7 +10,7 @@ from scipy import stats
 
 import statera as st
 from statera.tail import direct_estimates, fixed_effects, hill, simulate_tail
-from statera.tail.cross_validation import score_fold
+from statera.tail.comparators.cross_validation import score_fold
 
 FORMULA = "y ~ x + (1 | group)"
 

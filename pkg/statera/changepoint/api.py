@@ -21,17 +21,17 @@ from statera._core.types import IntArray
 from statera._inputs.sites import METRICS
 from statera._inputs.types import Matrix, Metric
 from statera.changepoint import settings as rules
-from statera.changepoint.adjustments import Adjustments, fit_site_effects, sites_differ
-from statera.changepoint.calibration import FURTHER_CHANGE_SHARE
+from statera.changepoint.calibrated.calibration import FURTHER_CHANGE_SHARE
 from statera.changepoint.diagnostics import warn_of_fill_values
 from statera.changepoint.fitting import Found, calibrate, minimise_criterion, segment_fits
 from statera.changepoint.inputs import Record, read_record, shared_places
+from statera.changepoint.likelihood.nuggets import twins_need_nugget
+from statera.changepoint.likelihood.penalties import PENALTIES
+from statera.changepoint.likelihood.search import SEARCHES
+from statera.changepoint.local.adjustments import Adjustments, fit_site_effects, sites_differ
 from statera.changepoint.models import CovarianceName, Mean, Model, resolve_models
-from statera.changepoint.nuggets import twins_need_nugget
-from statera.changepoint.penalties import PENALTIES
 from statera.changepoint.resampling import Resampling
 from statera.changepoint.results import ChangePoints
-from statera.changepoint.search import SEARCHES
 from statera.changepoint.settings import Settings
 
 MOST_BOOT = 1_000_000

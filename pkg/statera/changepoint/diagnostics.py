@@ -6,8 +6,8 @@ import numpy as np
 
 from statera._core.errors import listing, warn
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera.changepoint.cycles import sharpest_cycle
-from statera.changepoint.evidence import MEAN, SPREAD, Series
+from statera.changepoint.calibrated.cycles import sharpest_cycle
+from statera.changepoint.calibrated.evidence import MEAN, SPREAD, Series
 from statera.changepoint.inputs import Record
 
 _FILL = re.compile(r"-9+\.?9+0*|9+\.?9{2,}0*|-8888*|-?3276[678]|6553[45]|-?214748364[78]|.*e\+\d+")

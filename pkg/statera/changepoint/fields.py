@@ -10,8 +10,8 @@ from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.neighbours import distances
 from statera._kernels.changepoint_fit import matern_in_place
-from statera.changepoint.covariances import covariance_of
 from statera.changepoint.geometry import tie_ranks
+from statera.changepoint.likelihood.covariances import covariance_of
 from statera.changepoint.models import Candidate
 
 _MOST_PADDING = 8

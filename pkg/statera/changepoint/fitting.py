@@ -9,19 +9,19 @@ from statera._core.arguments import check_int
 from statera._core.errors import InputError
 from statera._core.types import IntArray
 from statera.changepoint import diagnostics
-from statera.changepoint.adjustments import Adjustments
-from statera.changepoint.calibration import Calibration, Change, allowed_rows
-from statera.changepoint.evidence import MEAN, Evidence, aspects_of, close_pairs
+from statera.changepoint.calibrated.calibration import Calibration, Change, allowed_rows
+from statera.changepoint.calibrated.evidence import MEAN, Evidence, aspects_of, close_pairs
+from statera.changepoint.calibrated.placement import what_changed
 from statera.changepoint.inputs import Record
-from statera.changepoint.local import LocalSearch
-from statera.changepoint.means import mean_surface
-from statera.changepoint.pairs import PairSet
-from statera.changepoint.penalties import Penalty, effective_sites
-from statera.changepoint.placement import what_changed
-from statera.changepoint.regions import build_regions
+from statera.changepoint.likelihood.means import mean_surface
+from statera.changepoint.likelihood.pairs import PairSet
+from statera.changepoint.likelihood.penalties import Penalty, effective_sites
+from statera.changepoint.likelihood.search import Search, SegmentCosts
+from statera.changepoint.likelihood.segments import SegmentFits
+from statera.changepoint.local.adjustments import Adjustments
+from statera.changepoint.local.regions import build_regions
+from statera.changepoint.local.search import LocalSearch
 from statera.changepoint.resampling import Resampling
-from statera.changepoint.search import Search, SegmentCosts
-from statera.changepoint.segments import SegmentFits
 from statera.changepoint.settings import Settings, pairs_of
 
 MOST_SEGMENTS = 2_000_000_000

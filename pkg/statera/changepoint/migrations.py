@@ -1,9 +1,9 @@
 """Results stored in format 1."""
 
 from statera._core.storage import State, migration
-from statera.changepoint.adjustments import Adjustments
+from statera.changepoint.likelihood.segments import Regime
+from statera.changepoint.local.adjustments import Adjustments
 from statera.changepoint.results import ChangePoints
-from statera.changepoint.segments import Regime
 from statera.changepoint.tables import record_facts
 
 

@@ -14,8 +14,8 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import IntArray
 from statera.changepoint import tables
-from statera.changepoint.adjustments import Adjustments
-from statera.changepoint.calibration import Change
+from statera.changepoint.calibrated.calibration import Change
+from statera.changepoint.calibrated.placement import interval
 from statera.changepoint.fitting import (
     Found,
     describe_changes,
@@ -24,11 +24,11 @@ from statera.changepoint.fitting import (
     segment_fits,
 )
 from statera.changepoint.inputs import Record
-from statera.changepoint.intervals import location_errors, walk_interval
-from statera.changepoint.means import mean_surface
-from statera.changepoint.pairs import PairSet
-from statera.changepoint.placement import interval
-from statera.changepoint.segments import Regime, SegmentFits
+from statera.changepoint.likelihood.intervals import location_errors, walk_interval
+from statera.changepoint.likelihood.means import mean_surface
+from statera.changepoint.likelihood.pairs import PairSet
+from statera.changepoint.likelihood.segments import Regime, SegmentFits
+from statera.changepoint.local.adjustments import Adjustments
 from statera.changepoint.settings import Settings, pairs_of
 
 if TYPE_CHECKING:
@@ -321,7 +321,7 @@ class ChangePoints(Result):
         No R package has this method, so the counterpart is statera's own literal transcription,
         which works from the raw data. On a tiny record it also repeats the paper's whole search.
         """
-        from statera.changepoint.r_check import compare
+        from statera.changepoint.r.check import compare
 
         return compare(self, self._analysis())
 

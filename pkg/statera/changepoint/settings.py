@@ -12,9 +12,9 @@ from statera._core.storage import stored
 from statera._core.types import IntArray
 from statera.changepoint.geometry import default_distance, neighbourhoods
 from statera.changepoint.inputs import Record
-from statera.changepoint.means import build_design
+from statera.changepoint.likelihood.means import build_design
+from statera.changepoint.likelihood.pairs import PairSet, build_pairs
 from statera.changepoint.models import Candidate
-from statera.changepoint.pairs import PairSet, build_pairs
 
 MOST_LAG = 100
 INFILL_NEIGHBOURS = 4

@@ -5,13 +5,13 @@ import pandas as pd
 
 from statera._core.errors import listing
 from statera._core.types import IntArray
-from statera.changepoint.adjustments import Adjustments
-from statera.changepoint.calibration import FURTHER_CHANGE_SHARE
+from statera.changepoint.calibrated.calibration import FURTHER_CHANGE_SHARE
+from statera.changepoint.calibrated.placement import interval
 from statera.changepoint.inputs import Record
-from statera.changepoint.local import LocalChanges
+from statera.changepoint.likelihood.segments import SegmentFit
+from statera.changepoint.local.adjustments import Adjustments
+from statera.changepoint.local.search import LocalChanges
 from statera.changepoint.models import Candidate
-from statera.changepoint.placement import interval
-from statera.changepoint.segments import SegmentFit
 from statera.changepoint.settings import Settings
 
 TIME_COLUMNS = ["time", "lower_time", "upper_time"]

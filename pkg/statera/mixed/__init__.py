@@ -2,12 +2,12 @@
 
 from statera.mixed import migrations  # noqa: F401
 from statera.mixed.api import glmer, lmer
+from statera.mixed.diagnostics.residual_check import ResidualCheck
 from statera.mixed.formula.syntax import FormulaError
 from statera.mixed.glmer_results import GlmerResult
 from statera.mixed.inference.combinations import WaldTest
+from statera.mixed.inference.lrtest import LRTest, anova, lr_test
 from statera.mixed.inference.means import MarginalMeans
-from statera.mixed.inference.residual_check import ResidualCheck
-from statera.mixed.lrtest import LRTest, anova, lr_test
 from statera.mixed.results import MixedResult
 
 __all__ = [

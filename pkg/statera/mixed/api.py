@@ -11,8 +11,8 @@ from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError
 from statera._core.types import FloatArray
 from statera._inputs.types import Table
-from statera.mixed.engine.system import Solver
-from statera.mixed.families import Family, get_family
+from statera.mixed.engine.solvers.system import Solver
+from statera.mixed.families.family import Family, get_family
 from statera.mixed.formula.columns import Numbers, Variable, as_table, read_columns, read_series
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.formula.design import FormulaDesign

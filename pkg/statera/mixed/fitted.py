@@ -3,10 +3,10 @@
 import pandas as pd
 
 from statera._core.types import FloatArray
-from statera.mixed.conditional import Conditional
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.engine.system import System
+from statera.mixed.engine.solvers.system import System
 from statera.mixed.model import MixedModel
+from statera.mixed.prediction.conditional import Conditional
 
 
 class Fitted:

@@ -14,22 +14,22 @@ from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.types import Table
-from statera.mixed.bootstrap import MOST_REPLICATES
 from statera.mixed.components import TITLES
+from statera.mixed.diagnostics.explained import variances
+from statera.mixed.diagnostics.few_groups import few_groups_advice
+from statera.mixed.diagnostics.influence import influence_table
+from statera.mixed.diagnostics.residual_check import ResidualCheck, check_residuals
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.inference.adapters import ModelNames, marginaleffects_model
+from statera.mixed.inference.bootstrap import MOST_REPLICATES
 from statera.mixed.inference.combinations import METHODS
-from statera.mixed.inference.explained import variances
-from statera.mixed.inference.few_groups import few_groups_advice
 from statera.mixed.inference.hypotheses import TermHypotheses, droppable, tabulate_tests
-from statera.mixed.inference.influence import influence_table
-from statera.mixed.inference.prediction import chosen_groups
+from statera.mixed.inference.lrtest import bootstrapped, compare_estimates, ml_estimate
 from statera.mixed.inference.refits import fit_without, update
-from statera.mixed.inference.residual_check import ResidualCheck, check_residuals
 from statera.mixed.inputs import Ddf, Specification
-from statera.mixed.lrtest import bootstrapped, compare_estimates, ml_estimate
 from statera.mixed.model import MixedModel
-from statera.mixed.moments import PREDICTIONS
+from statera.mixed.prediction.adapters import ModelNames, marginaleffects_model
+from statera.mixed.prediction.intervals import chosen_groups
+from statera.mixed.prediction.moments import PREDICTIONS
 from statera.mixed.response_results import Prediction, ResponseResult
 
 if TYPE_CHECKING:
@@ -281,7 +281,7 @@ class GlmerResult(ResponseResult):
     def compare_r(self) -> "Comparison":
         """Refit with tightly converged lme4 or glmmTMB, and weigh the tests and marginal means
         against lmerTest, pbkrtest, car and emmeans, where R has them."""
-        from statera.mixed.r_inference import compare
+        from statera.mixed.r.inference import compare
 
         with unchecked():
             return compare(self, self._spec, self._rows, self._fixed)

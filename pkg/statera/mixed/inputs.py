@@ -14,8 +14,8 @@ from statera._inputs.labels import align, per_label
 from statera._inputs.numbers import as_numbers
 from statera._inputs.tables import to_pandas
 from statera._inputs.types import Vector
-from statera.mixed.engine.system import Solver
-from statera.mixed.families import Family
+from statera.mixed.engine.solvers.system import Solver
+from statera.mixed.families.family import Family
 from statera.mixed.formula.terms import Formula
 
 PerRow: TypeAlias = str | Vector | None

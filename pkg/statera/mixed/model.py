@@ -9,13 +9,13 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.storage import stored
 from statera._core.types import IntArray
-from statera.mixed.conditional import Conditional, linear_predictor
 from statera.mixed.engine.fit import Estimate, estimate
-from statera.mixed.engine.monte_carlo import WORRYING_ERROR
+from statera.mixed.engine.likelihoods.quadrature import MOST_NODES_PER_EFFECT
 from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.quadrature import MOST_NODES_PER_EFFECT
-from statera.mixed.engine.system import Solver
+from statera.mixed.engine.search.monte_carlo import WORRYING_ERROR
+from statera.mixed.engine.solvers.system import Solver
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices
+from statera.mixed.prediction.conditional import Conditional, linear_predictor
 from statera.mixed.rank import kept_columns
 from statera.mixed.response import Response
 

@@ -9,7 +9,7 @@ from scipy import special
 from statera._core.errors import InputError, listing
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera.mixed.families import Family
+from statera.mixed.families.family import Family
 from statera.mixed.formula.columns import Factor, Variable, check_size, numeric_text
 
 _LARGEST_TABULATED_COUNT = 2_000

@@ -13,17 +13,17 @@ from statera._core.memory import require_memory
 from statera._core.results import wald_interval
 from statera._core.seeds import Seed, make_rng
 from statera._inputs.types import Table
-from statera.mixed.bootstrap import MOST_REPLICATES, bootstrap
 from statera.mixed.components import Component, make_component
-from statera.mixed.conditional import linear_predictors
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.inference.prediction import PredictedRows, chosen_groups, with_errors
+from statera.mixed.inference.bootstrap import MOST_REPLICATES, bootstrap
+from statera.mixed.inference.profile import profile_intervals
+from statera.mixed.inference.quantities import list_quantities
 from statera.mixed.inputs import PerRow, Specification
 from statera.mixed.means_results import MeansResult
 from statera.mixed.model import MixedModel
-from statera.mixed.moments import PREDICTIONS, RowLaws
-from statera.mixed.profile import profile_intervals
-from statera.mixed.quantities import list_quantities
+from statera.mixed.prediction.conditional import linear_predictors
+from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
+from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
 from statera.mixed.results import DATA_ATTRIBUTES
 from statera.mixed.simulate import draw_response
 

@@ -11,7 +11,7 @@ from statera._core.errors import InputError, warn
 from statera._core.results import RegressionResult, wald_interval
 from statera.mixed.components import effect_tables
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.engine.monte_carlo import MonteCarlo
+from statera.mixed.engine.search.monte_carlo import MonteCarlo
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.design import Grouping
 from statera.mixed.model import SINGULAR_NOTE, MixedModel

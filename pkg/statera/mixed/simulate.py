@@ -6,10 +6,10 @@ import numpy as np
 
 from statera._core.errors import InputError
 from statera._core.types import FloatArray
-from statera.mixed.conditional import linear_predictor
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.model import MixedModel
-from statera.mixed.moments import RowLaws
+from statera.mixed.prediction.conditional import linear_predictor
+from statera.mixed.prediction.moments import RowLaws
 
 
 def draw_response(

@@ -14,6 +14,7 @@ from statera._core.errors import DataWarning, InputError
 from statera._core.types import IntArray
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Vector
+from statera.mixed.diagnostics.omitted_slopes import describe, omitted_slopes
 from statera.mixed.inference.combinations import Combinations, WaldTest
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import (
@@ -23,7 +24,6 @@ from statera.mixed.inference.hypotheses import (
     tabulate_tests,
 )
 from statera.mixed.inference.kenward_roger import kenward_roger
-from statera.mixed.inference.omitted_slopes import describe, omitted_slopes
 from statera.mixed.inference.satterthwaite import satterthwaite
 from statera.mixed.inference.uncertainty import Uncertainty, critical_value, two_sided
 from statera.mixed.inputs import Ddf, Specification, check_ddf

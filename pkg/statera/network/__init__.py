@@ -1,7 +1,8 @@
 """Time series on networks: GNAR for real values, PNAR for counts."""
 
 from statera.network import migrations as migrations
-from statera.network.forecast import Forecast
+from statera.network.forecasting.forecast import Forecast
+from statera.network.forecasting.rolling import RollingForecast
 from statera.network.gaussian import (
     GNARResult,
     GNARSelection,
@@ -21,7 +22,7 @@ from statera.network.gaussian import (
     select_gnar,
     simulate_gnar,
 )
-from statera.network.graph import Network
+from statera.network.graph.network import Network
 from statera.network.poisson import (
     Copula,
     InterceptDrift,
@@ -34,7 +35,6 @@ from statera.network.poisson import (
     select_pnar,
     simulate_pnar,
 )
-from statera.network.rolling import RollingForecast
 from statera.network.series import ForecastInterval
 
 __all__ = [

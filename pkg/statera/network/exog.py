@@ -12,7 +12,7 @@ from statera._inputs.labels import align, is_numbered, locate, match_labels
 from statera._inputs.panels import Panel, as_panel
 from statera._inputs.times import reads_as_time, time_order
 from statera._inputs.types import Matrix, Vector
-from statera.network.graph import Network
+from statera.network.graph.network import Network
 from statera.network.series import node_columns
 
 Exog: TypeAlias = Matrix | Vector | Sequence[Matrix | Vector] | Mapping[Any, Matrix | Vector] | None

@@ -1,7 +1,7 @@
 """Networks of storage format 1."""
 
 from statera._core.storage import State, migration
-from statera.network.graph import Network
+from statera.network.graph.network import Network
 
 
 @migration(Network, 1)

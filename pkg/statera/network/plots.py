@@ -16,8 +16,8 @@ from statera._core.plotting import ACCENT_COLOUR, DATA_COLOUR, GUIDE_COLOUR, get
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
 from statera._inputs.sites import METRICS, holds_degrees, read_sites
-from statera.network.graph import Network
-from statera.network.matching import per_node
+from statera.network.graph.matching import per_node
+from statera.network.graph.network import Network
 
 _MOST_LAID_OUT = 2_000
 _MOST_LABELS = 40

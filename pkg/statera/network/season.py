@@ -10,7 +10,7 @@ from statera._core.arguments import check_float, check_int
 from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray
-from statera.network.matching import as_list
+from statera.network.graph.matching import as_list
 
 Periods: TypeAlias = float | Sequence[float] | None
 Harmonics: TypeAlias = int | Sequence[int]

@@ -13,7 +13,7 @@ from statera._inputs.labels import align, is_numbered, locate, match_labels
 from statera._inputs.panels import Panel, as_panel
 from statera._inputs.times import time_order
 from statera._inputs.types import Matrix
-from statera.network.graph import Network
+from statera.network.graph.network import Network
 
 NetworkLike: TypeAlias = Network | graphs.NetworkxGraph | graphs.SpatialWeights | Matrix
 

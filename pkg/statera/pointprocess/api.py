@@ -14,14 +14,18 @@ from statera._core.arguments import check_error_rate
 from statera._core.errors import InputError, warn
 from statera._core.seeds import Seed
 from statera._inputs.types import Date, Labels, Matrix, Table, TimeZone, Vector
-from statera.pointprocess.binning import bin_arrays, bin_table
-from statera.pointprocess.fitting import fit_counts, fit_groups
+from statera.pointprocess.events.binning import bin_arrays, bin_table
+from statera.pointprocess.events.periods import (
+    observed_periods,
+    warn_of_low_ends,
+    warn_of_stray_times,
+)
+from statera.pointprocess.events.slicing import read_slicing
+from statera.pointprocess.fit.fitting import fit_counts, fit_groups
+from statera.pointprocess.fit.plan import is_centred, make_plan
 from statera.pointprocess.grouped_results import GroupedCorrelograms
 from statera.pointprocess.inputs import lists_periods, read_counts, read_covariates, read_events
-from statera.pointprocess.periods import observed_periods, warn_of_low_ends, warn_of_stray_times
-from statera.pointprocess.plan import is_centred, make_plan
 from statera.pointprocess.results import Correlogram
-from statera.pointprocess.slicing import read_slicing
 
 EventData: TypeAlias = Table | Vector | Sequence[ArrayLike]
 Coords: TypeAlias = Hashable | Sequence[Hashable]

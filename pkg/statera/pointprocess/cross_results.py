@@ -11,15 +11,15 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.pointprocess.cross import (
+from statera.pointprocess.fit.cross import (
     are_centred,
     correlate,
     cross_gamma,
     joint_method,
     joint_pvalue,
 )
-from statera.pointprocess.plan import MOST_LAGS
-from statera.pointprocess.records import Covariate, Source
+from statera.pointprocess.fit.plan import MOST_LAGS
+from statera.pointprocess.fit.records import Covariate, Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,6 +142,6 @@ class CrossCorrelogram(Result):
 
     def compare_r(self) -> "Comparison":
         """Bin both series in R, apply a literal transcription of the formulas, and compare."""
-        from statera.pointprocess.r_check import compare_cross
+        from statera.pointprocess.r.check import compare_cross
 
         return compare_cross(self, *self._sides, self._by_component)

@@ -9,7 +9,7 @@ import pandas as pd
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
-from statera.pointprocess.records import Estimates, Source
+from statera.pointprocess.fit.records import Estimates, Source
 from statera.pointprocess.results import Correlogram, part_remarks
 
 if TYPE_CHECKING:
@@ -111,6 +111,6 @@ class GroupedCorrelograms(Result):
 
     def compare_r(self) -> "Comparison":
         """Compare every group's correlogram with R's."""
-        from statera.pointprocess.r_check import compare_groups
+        from statera.pointprocess.r.check import compare_groups
 
         return compare_groups(self, self._sources)

@@ -17,7 +17,7 @@ from statera._inputs.sites import point_columns
 from statera._inputs.tables import as_frame, column_names, is_table, to_pandas
 from statera._inputs.times import is_time, label_times, time_name, time_order
 from statera._inputs.types import TimeZone
-from statera.pointprocess.durations import clock_times, on_clock
+from statera.pointprocess.events.durations import clock_times, on_clock
 
 MOST_BINS = 2_500
 _EVENT_TIMES = ("time", "datetime", "timestamp", "date")

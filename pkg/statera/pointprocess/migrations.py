@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 
 from statera._core.storage import State, migration
-from statera.pointprocess.covariates import effects
-from statera.pointprocess.cross import correlate
 from statera.pointprocess.cross_results import CrossCorrelogram
-from statera.pointprocess.durations import TICKS_PER_SECOND
-from statera.pointprocess.fitting import liberal_notes
+from statera.pointprocess.events.durations import TICKS_PER_SECOND
+from statera.pointprocess.fit.covariates import effects
+from statera.pointprocess.fit.cross import correlate
+from statera.pointprocess.fit.fitting import liberal_notes
+from statera.pointprocess.fit.merging import number_bins
+from statera.pointprocess.fit.moments import Moments
+from statera.pointprocess.fit.plan import Plan
+from statera.pointprocess.fit.records import Source
 from statera.pointprocess.grouped_results import GroupedCorrelograms
-from statera.pointprocess.merging import number_bins
-from statera.pointprocess.moments import Moments
-from statera.pointprocess.plan import Plan
-from statera.pointprocess.records import Source
 from statera.pointprocess.results import Correlogram
 
 

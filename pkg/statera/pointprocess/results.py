@@ -14,11 +14,11 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.labels import match_labels
 from statera._inputs.types import Matrix
-from statera.pointprocess import precision
-from statera.pointprocess.covariates import standardise, without_covariate
 from statera.pointprocess.cross_results import CrossCorrelogram
+from statera.pointprocess.fit import precision
+from statera.pointprocess.fit.covariates import standardise, without_covariate
+from statera.pointprocess.fit.records import Estimates, Source
 from statera.pointprocess.inputs import read_covariates
-from statera.pointprocess.records import Estimates, Source
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -287,7 +287,7 @@ class Correlogram(Result):
 
     def compare_r(self) -> "Comparison":
         """Bin the events in R, apply a literal transcription of the formulas, and compare."""
-        from statera.pointprocess.r_check import compare_series
+        from statera.pointprocess.r.check import compare_series
 
         return compare_series(self, self._source)
 

@@ -2,10 +2,10 @@
 
 from statera.tail import migrations  # noqa: F401
 from statera.tail.api import direct_estimates, fixed_effects, hill, tail_regression
-from statera.tail.backtest import Backtest
-from statera.tail.comparator_results import GroupwiseResult
-from statera.tail.cross_validation import CrossValidation
-from statera.tail.lrtest import anova, lr_test
+from statera.tail.comparators.cross_validation import CrossValidation
+from statera.tail.comparators.results import GroupwiseResult
+from statera.tail.diagnostics.backtest import Backtest
+from statera.tail.inference.lrtest import anova, lr_test
 from statera.tail.results import TailResult
 from statera.tail.simulate import simulate_tail
 

@@ -12,15 +12,16 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, warn
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Table, Vector
-from statera.mixed.families import EXPONENTIAL
+from statera.mixed.families.family import EXPONENTIAL
 from statera.mixed.model import MixedModel, check_nagq, fit_model
-from statera.tail import comparators, diagnostics
-from statera.tail.comparator_results import GroupwiseResult
-from statera.tail.dependence import dependent_rows
+from statera.tail.comparators import estimators as comparators
+from statera.tail.comparators.results import GroupwiseResult
+from statera.tail.diagnostics import sample_checks as diagnostics
+from statera.tail.diagnostics.dependence import dependent_rows
 from statera.tail.fitted import FittedTail
 from statera.tail.inputs import Selection, select
 from statera.tail.results import TailResult
-from statera.tail.thresholds import Threshold, ThresholdArguments
+from statera.tail.thresholds.rules import Threshold, ThresholdArguments
 
 
 def tail_regression(

@@ -13,21 +13,21 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.types import Table
 from statera.mixed.engine.fit import Estimate, estimate
-from statera.mixed.families import EXPONENTIAL
+from statera.mixed.families.family import EXPONENTIAL
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns, read_columns, read_table
 from statera.mixed.formula.design import FormulaDesign, Matrices, level_positions
 from statera.mixed.model import MixedModel
-from statera.tail import clusters
-from statera.tail.anchors import pooled_anchors
-from statera.tail.body import Body
-from statera.tail.diagnostics import far_outside
-from statera.tail.extremes import Tails
+from statera.tail.diagnostics.sample_checks import far_outside
+from statera.tail.distributions import BURR, RHO
+from statera.tail.inference import clusters
+from statera.tail.inference.extremes import Tails
+from statera.tail.inference.predictors import FIRST, derivatives, predictors
+from statera.tail.inference.sandwich import Sandwich
 from statera.tail.inputs import Selection
-from statera.tail.laws import BURR, RHO
-from statera.tail.predictors import FIRST, derivatives, predictors
 from statera.tail.sample import read_group
-from statera.tail.sandwich import Sandwich
+from statera.tail.thresholds.anchors import pooled_anchors
+from statera.tail.thresholds.body import Body
 
 TREND = "threshold"
 

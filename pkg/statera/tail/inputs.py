@@ -24,11 +24,18 @@ from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.formula.terms import Formula, read_formula, read_side_formula
-from statera.tail import clusters, diagnostics
-from statera.tail.laws import BURR, GPD, PARETO, TailLaw
+from statera.tail.diagnostics import sample_checks as diagnostics
+from statera.tail.distributions import BURR, GPD, PARETO, TailLaw
+from statera.tail.inference import clusters
 from statera.tail.sample import Sample, grouping_formula, read_group
-from statera.tail.thresholds import Rule, ThresholdArguments, apply_rule, left_out_notes, read_rule
-from statera.tail.trend import Trend, remove_trend
+from statera.tail.thresholds.rules import (
+    Rule,
+    ThresholdArguments,
+    apply_rule,
+    left_out_notes,
+    read_rule,
+)
+from statera.tail.thresholds.trend import Trend, remove_trend
 
 FEWEST_FOR_CURVATURE = 50
 

@@ -1,9 +1,9 @@
 """Opening tail regressions that were stored in format 1."""
 
 from statera._core.storage import State, migration
-from statera.tail.comparator_results import GroupwiseResult
+from statera.tail.comparators.results import GroupwiseResult
 from statera.tail.results import TailResult
-from statera.tail.thresholds import Rule
+from statera.tail.thresholds.rules import Rule
 
 
 @migration(Rule, 1)

@@ -18,15 +18,15 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.lrtest import LRTest
+from statera.mixed.inference.lrtest import LRTest
 from statera.mixed.model import MixedModel
-from statera.tail import clusters, theorem
-from statera.tail.comparators import single_grouping
-from statera.tail.cross_validation import CrossValidation, cross_validate
+from statera.tail.comparators.cross_validation import CrossValidation, cross_validate
+from statera.tail.comparators.estimators import single_grouping
+from statera.tail.inference import clusters, theorem
+from statera.tail.inference.lrtest import lr_test
 from statera.tail.inputs import Selection
-from statera.tail.lrtest import lr_test
 from statera.tail.plot_results import PlottedResult
-from statera.tail.stability import stability
+from statera.tail.thresholds.stability import stability
 
 if TYPE_CHECKING:
     from statera._r.comparison import Comparison
@@ -286,7 +286,7 @@ class TailResult(PlottedResult):
         stability : bool
             Also check the twelve refits of `stability()`.
         """
-        from statera.tail.r_check import compare
+        from statera.tail.r.check import compare
 
         flags = check_flag(gamma_recipe, "gamma_recipe"), check_flag(stability, "stability")
         return compare(self, *flags)

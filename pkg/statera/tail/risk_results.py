@@ -16,12 +16,12 @@ from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Table
 from statera.mixed.formula.design import spread
 from statera.mixed.results import DATA_ATTRIBUTES, MixedResult
-from statera.tail.backtest import Backtest, backtest
-from statera.tail.extremes import Tails
+from statera.tail.diagnostics.backtest import Backtest, backtest
+from statera.tail.distributions import GPD, PARETO
 from statera.tail.fitted import FittedTail
+from statera.tail.inference.extremes import Tails
+from statera.tail.inference.predictors import index_table
 from statera.tail.inputs import Selection
-from statera.tail.laws import GPD, PARETO
-from statera.tail.predictors import index_table
 
 _FAR = 20  # times the largest response seen
 

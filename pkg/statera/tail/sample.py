@@ -10,14 +10,14 @@ from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels.mixed_groups import order_by_group
 from statera._kernels.tail_groups import order_statistics
-from statera.mixed.families import EXPONENTIAL, Family
+from statera.mixed.families.family import EXPONENTIAL, Family
 from statera.mixed.formula.columns import Columns, Factor
 from statera.mixed.formula.design import FormulaDesign, Matrices
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.terms import Formula, read_side_formula
 from statera.mixed.model import MixedModel, Submodel
 from statera.mixed.response import Response
-from statera.tail.laws import BURR, GPD, PARETO, TailLaw
+from statera.tail.distributions import BURR, GPD, PARETO, TailLaw
 
 
 def grouping_formula(formula: Formula, scale: Formula | None) -> Formula | None:

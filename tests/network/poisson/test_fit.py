@@ -14,10 +14,11 @@ import statera as st
 from r_compare.cases.pnar import crime
 from r_compare.data import external_path
 from statera.network import Network
-from statera.network.poisson import design, pnar, select_pnar, simulate_pnar, solver
+from statera.network.poisson import pnar, select_pnar, simulate_pnar
+from statera.network.poisson.fit import design, solver
+from statera.network.poisson.fit.parameters import Layout
+from statera.network.poisson.fit.region import Region
 from statera.network.poisson.inputs import read_counts
-from statera.network.poisson.parameters import Layout
-from statera.network.poisson.region import Region
 from statera.network.poisson.specification import Specification
 from tests.network.poisson import twins
 

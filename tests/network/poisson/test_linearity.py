@@ -10,14 +10,8 @@ from scipy import stats
 
 import statera as st
 from r_compare.cases.pnar import crime
-from statera.network.poisson import (
-    InterceptDrift,
-    SmoothTransition,
-    Threshold,
-    pnar,
-    scores,
-    simulate_pnar,
-)
+from statera.network.poisson import InterceptDrift, SmoothTransition, Threshold, pnar, simulate_pnar
+from statera.network.poisson.linearity import scores
 from tests.network.poisson import twins
 
 Y, NET = twins.example()

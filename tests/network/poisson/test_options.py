@@ -22,7 +22,7 @@ from statera.network import (
     select_pnar,
     simulate_pnar,
 )
-from statera.network.poisson.design import CountDesign
+from statera.network.poisson.fit.design import CountDesign
 from statera.network.poisson.inputs import read_counts
 from statera.network.poisson.specification import specify
 from tests.network.poisson import twins

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 import statera as st
 from r_compare.cases.pnar import districts, weighted
 from r_compare.checks.pnar import KINDS
-from statera.network.poisson import pnar, scores, simulate_pnar
+from statera.network.poisson import pnar, simulate_pnar
+from statera.network.poisson.linearity import scores
 
 pytestmark = pytest.mark.live_r("nloptr")
 

@@ -19,7 +19,7 @@ from statera.network.poisson import (
     pnar,
     simulate_pnar,
 )
-from statera.network.poisson.copula import CountSampler
+from statera.network.poisson.forecasting.copula import CountSampler
 from tests.network.poisson import twins
 
 NET = twins.example()[1]

@@ -6,9 +6,9 @@ import numpy as np
 
 from statera._core.storage import State, migration, stored
 from statera._core.types import FloatArray, IntArray
-from statera.mixed.engine.monte_carlo import MonteCarlo
-from statera.mixed.engine.optimise import Optimum
 from statera.mixed.engine.problem import Problem
+from statera.mixed.engine.search.monte_carlo import MonteCarlo
+from statera.mixed.engine.search.optimise import Optimum
 
 
 @stored("mixed.predictor_estimate")

@@ -7,18 +7,28 @@ import numpy as np
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, TooLargeError
 from statera._core.types import FloatArray, IntArray
-from statera.mixed.engine.collapsed import Collapsed, can_collapse
 from statera.mixed.engine.estimates import Estimate, Peak, in_data_units
-from statera.mixed.engine.laplace import JointMode, Laplace, Ungrouped
-from statera.mixed.engine.linear import Linear
-from statera.mixed.engine.monte_carlo import MonteCarlo, llf_slack, pool_draws, showing_progress
-from statera.mixed.engine.optimise import Likelihood, Optimum, Search
-from statera.mixed.engine.plain import Plain, fit_plain
+from statera.mixed.engine.likelihoods.collapsed import Collapsed, can_collapse
+from statera.mixed.engine.likelihoods.laplace import JointMode, Laplace, Ungrouped
+from statera.mixed.engine.likelihoods.linear import Linear
+from statera.mixed.engine.likelihoods.quadrature import MOST_NODES, Quadrature
+from statera.mixed.engine.likelihoods.scalar import ScalarLaplace, is_large_and_scalar
 from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.quadrature import MOST_NODES, Quadrature
-from statera.mixed.engine.rivals import other_starts
-from statera.mixed.engine.scalar import ScalarLaplace, is_large_and_scalar
-from statera.mixed.engine.start import information_at, rough_information, starting_point, weight_at
+from statera.mixed.engine.search.monte_carlo import (
+    MonteCarlo,
+    llf_slack,
+    pool_draws,
+    showing_progress,
+)
+from statera.mixed.engine.search.optimise import Likelihood, Optimum, Search
+from statera.mixed.engine.search.plain import Plain, fit_plain
+from statera.mixed.engine.search.rivals import other_starts
+from statera.mixed.engine.search.start import (
+    information_at,
+    rough_information,
+    starting_point,
+    weight_at,
+)
 
 __all__ = ["Estimate", "estimate", "make_likelihood"]
 

@@ -10,9 +10,9 @@ import numpy as np
 from statera._core.errors import InputError, listing
 from statera._core.types import FloatArray, IntArray
 from statera._kernels.mixed_groups import order_by_group
-from statera.mixed.engine.iterative import Iterative
+from statera.mixed.engine.solvers.iterative import Iterative
+from statera.mixed.engine.solvers.system import Solver, System
 from statera.mixed.engine.structures import Structure, structure_of
-from statera.mixed.engine.system import Solver, System
 from statera.mixed.engine.tall import density, sorted_product
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.rank import independent_columns

@@ -10,9 +10,9 @@ from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera.mixed.families.links import LINKS, POSITIVE_LINKS
 from statera.mixed.inference.multiplicity import adjusted
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
-from statera.mixed.links import LINKS, POSITIVE_LINKS
 from statera.mixed.rank import kept_columns
 
 METHODS = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}

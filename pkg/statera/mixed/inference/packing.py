@@ -9,8 +9,8 @@ from scipy import sparse
 
 from statera._core.errors import TooLargeError
 from statera._core.types import FloatArray, IntArray
-from statera.mixed.engine.iterative import Iterative
-from statera.mixed.engine.system import System
+from statera.mixed.engine.solvers.iterative import Iterative
+from statera.mixed.engine.solvers.system import System
 
 
 def level_ranks(system: System, job: str, remedy: str) -> list[IntArray]:

@@ -4,8 +4,8 @@ import numpy as np
 
 from statera._core.blas import one_blas_thread
 from statera._core.types import FloatArray
-from statera.mixed.engine.linear import Linear
-from statera.mixed.engine.start import rough_information
+from statera.mixed.engine.likelihoods.linear import Linear
+from statera.mixed.engine.search.start import rough_information
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.uncertainty import Uncertainty, inverse_root
 

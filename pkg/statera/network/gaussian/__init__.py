@@ -3,7 +3,7 @@
 from statera.network.gaussian import migrations  # noqa: F401
 from statera.network.gaussian.api import gnar, gnar_design
 from statera.network.gaussian.autocorrelation import NetworkACF, nacf, pnacf
-from statera.network.gaussian.dynamics import Stationarity
+from statera.network.gaussian.forecasting.dynamics import Stationarity
 from statera.network.gaussian.plot_functions import (
     plot_cross_correlation,
     plot_local_relevance,

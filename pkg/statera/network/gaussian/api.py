@@ -10,10 +10,10 @@ from statera._core.arguments import check_choice
 from statera._core.blas import one_blas_thread
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.gaussian import diagnostics
-from statera.network.gaussian.identification import checked_solution
+from statera.network.gaussian.fit import diagnostics
+from statera.network.gaussian.fit.identification import checked_solution
+from statera.network.gaussian.fit.least_squares import factorise
 from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
-from statera.network.gaussian.least_squares import factorise
 from statera.network.gaussian.results import GNARResult
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike

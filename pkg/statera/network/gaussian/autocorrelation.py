@@ -18,14 +18,14 @@ from statera._core.types import BoolArray, FloatArray
 from statera._inputs.types import Matrix
 from statera._kernels import gnar_regression
 from statera.network.gaussian import inputs
-from statera.network.gaussian.diagnostics import warn_if_uncentred
+from statera.network.gaussian.fit.diagnostics import warn_if_uncentred
+from statera.network.gaussian.fit.least_squares import factorise, solve
+from statera.network.gaussian.fit.model import GNARModel, neighbour_means, node_blocks
 from statera.network.gaussian.inputs import Intercept
-from statera.network.gaussian.least_squares import factorise, solve
-from statera.network.gaussian.model import GNARModel, neighbour_means, node_blocks
 from statera.network.gaussian.relevance import centred
+from statera.network.graph.stages import MOST_STAGES, check_depth, reach_blocks
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
-from statera.network.stages import MOST_STAGES, check_depth, reach_blocks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -176,7 +176,7 @@ class NetworkACF(Result):
 
     def compare_r(self) -> "Comparison":
         """Recompute with `nacf` or `pnacf` of the R package GNAR, and compare."""
-        from statera.network.gaussian.r_acf import compare_acf
+        from statera.network.gaussian.r.acf import compare_acf
 
         return compare_acf(self, self._model, self._depth)
 

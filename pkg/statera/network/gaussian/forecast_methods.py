@@ -16,15 +16,15 @@ from statera._core.types import FloatArray, IntArray
 from statera._inputs.times import forecast_index
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, future_exog
-from statera.network.forecast import MOST_PATHS, Forecast
-from statera.network.gaussian.forecaster import GNARForecaster
+from statera.network.forecasting.forecast import MOST_PATHS, Forecast
+from statera.network.forecasting.rolling import RollingForecast, roll
+from statera.network.gaussian.fit.least_squares import Solution
+from statera.network.gaussian.fit.model import GNARModel, node_means
+from statera.network.gaussian.forecasting.forecaster import GNARForecaster
+from statera.network.gaussian.forecasting.prediction import Predictor
 from statera.network.gaussian.inputs import as_series, check_steps, read_origin
-from statera.network.gaussian.least_squares import Solution
-from statera.network.gaussian.model import GNARModel, node_means
-from statera.network.gaussian.prediction import Predictor
 from statera.network.gaussian.simulate import BURN_IN, check_scale, fresh_path
-from statera.network.graph import Network
-from statera.network.rolling import RollingForecast, roll
+from statera.network.graph.network import Network
 from statera.network.series import ForecastInterval
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.labels import match_labels
 from statera.network.exog import align_all, future_exog, split_exog
-from statera.network.gaussian.model import GNARModel
-from statera.network.history import ahead, extend
-from statera.network.matching import as_list, node_groups
+from statera.network.forecasting.history import ahead, extend
+from statera.network.gaussian.fit.model import GNARModel
+from statera.network.graph.matching import as_list, node_groups
+from statera.network.graph.stages import MOST_STAGES, stage_weights
 from statera.network.season import Harmonics, Periods, check_season
 from statera.network.series import NetworkSeries, read_series
-from statera.network.stages import MOST_STAGES, stage_weights
 
 Intercept: TypeAlias = Literal["node", "common"] | None
 ExogLags: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None

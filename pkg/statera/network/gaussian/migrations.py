@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from statera._core.storage import State, migration, stored
+from statera.network.forecasting.rolling import FRAMES, UNKNOWN, Plan, RollingForecast
 from statera.network.gaussian.autocorrelation import NetworkACF, acf_facts
-from statera.network.gaussian.forecaster import GNARForecaster
-from statera.network.gaussian.model import GNARModel
+from statera.network.gaussian.fit.model import GNARModel
+from statera.network.gaussian.forecasting.forecaster import GNARForecaster
 from statera.network.gaussian.results import GNARResult
 from statera.network.gaussian.selection import GNARSelection
-from statera.network.rolling import FRAMES, UNKNOWN, Plan, RollingForecast
 from statera.network.season import NO_SEASON
 
 

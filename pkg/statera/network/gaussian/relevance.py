@@ -10,9 +10,9 @@ from statera._core.types import FloatArray
 from statera._inputs.panels import as_panel
 from statera._inputs.times import time_order
 from statera._inputs.types import Matrix
-from statera.network.gaussian.model import GNARModel, node_means
+from statera.network.gaussian.fit.model import GNARModel, node_means
+from statera.network.graph.stages import MOST_STAGES, check_depth, reach_blocks, stage_weights
 from statera.network.series import NetworkLike, as_network
-from statera.network.stages import MOST_STAGES, check_depth, reach_blocks, stage_weights
 
 
 def _require_square(n: int) -> None:

@@ -12,11 +12,12 @@ from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
-from statera.network.gaussian import covariance, criteria, diagnostics, relevance
-from statera.network.gaussian.dynamics import Dynamics, Stationarity
+from statera.network.gaussian import relevance
+from statera.network.gaussian.fit import covariance, criteria, diagnostics
+from statera.network.gaussian.fit.least_squares import Solution, half_estimates
+from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.forecast_methods import ForecastMethods
-from statera.network.gaussian.least_squares import Solution, half_estimates
-from statera.network.gaussian.model import GNARModel
+from statera.network.gaussian.forecasting.dynamics import Dynamics, Stationarity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -256,6 +257,6 @@ class GNARResult(ForecastMethods):
 
     def compare_r(self) -> "Comparison":
         """Refit with R's `lm`, and with the package GNAR where the model is its own; compare."""
-        from statera.network.gaussian.r_check import compare_fit
+        from statera.network.gaussian.r.check import compare_fit
 
         return compare_fit(self, self._data, self._estimation_error)

@@ -21,16 +21,17 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.gaussian import criteria, diagnostics, inputs
-from statera.network.gaussian.identification import checked_solution
+from statera.network.gaussian import inputs
+from statera.network.gaussian.fit import criteria, diagnostics
+from statera.network.gaussian.fit.identification import checked_solution
+from statera.network.gaussian.fit.least_squares import Factor, factorise, solve
+from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.inputs import ExogLags, Intercept
-from statera.network.gaussian.least_squares import Factor, factorise, solve
-from statera.network.gaussian.model import GNARModel
 from statera.network.gaussian.results import GNARResult
-from statera.network.matching import as_list
+from statera.network.graph.matching import as_list
+from statera.network.graph.stages import MOST_STAGES
 from statera.network.season import Harmonics, Periods
 from statera.network.series import NetworkLike
-from statera.network.stages import MOST_STAGES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,7 +133,7 @@ class GNARSelection(Result):
 
     def compare_r(self) -> "Comparison":
         """Refit the candidates with R's `lm.fit`, and compare their criteria and ranking."""
-        from statera.network.gaussian.r_check import compare_selection
+        from statera.network.gaussian.r.check import compare_selection
 
         return compare_selection(self, self._model)
 

@@ -16,11 +16,11 @@ from statera._inputs.times import time_order
 from statera._inputs.types import Vector
 from statera.network.exog import Exog, align_panel, split_exog
 from statera.network.gaussian import inputs
-from statera.network.gaussian.dynamics import Dynamics, lag_matrix
-from statera.network.graph import Network
-from statera.network.matching import as_list, per_node
+from statera.network.gaussian.forecasting.dynamics import Dynamics, lag_matrix
+from statera.network.graph.matching import as_list, per_node
+from statera.network.graph.network import Network
+from statera.network.graph.stages import check_depth, stage_weights
 from statera.network.series import NetworkLike, as_network, in_order
-from statera.network.stages import check_depth, stage_weights
 
 BURN_IN = 50
 

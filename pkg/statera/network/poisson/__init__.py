@@ -2,8 +2,8 @@
 
 from statera.network.poisson import migrations  # noqa: F401
 from statera.network.poisson.api import pnar
-from statera.network.poisson.copula import Copula
-from statera.network.poisson.linearity_result import LinearityTest
+from statera.network.poisson.forecasting.copula import Copula
+from statera.network.poisson.linearity.results import LinearityTest
 from statera.network.poisson.nonlinear import InterceptDrift, SmoothTransition, Threshold
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.selection import PNARSelection, select_pnar

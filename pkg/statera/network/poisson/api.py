@@ -11,10 +11,10 @@ from statera._core.checked_inference import unchecked
 from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.poisson.covariance import sandwich
-from statera.network.poisson.fitting import maximise
+from statera.network.poisson.fit.covariance import sandwich
+from statera.network.poisson.fit.fitting import maximise
+from statera.network.poisson.fit.region import Region
 from statera.network.poisson.inputs import CountData, read_counts
-from statera.network.poisson.region import Region
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.specification import (
     PARTS,

@@ -7,10 +7,10 @@ from scipy import sparse, special
 from statera._core.arguments import check_int
 from statera._core.errors import warn
 from statera._core.types import FloatArray
-from statera.network.laws import Counts
-from statera.network.poisson.design import LEAST_MEAN, lagged_values, network_means
-from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.variance import CountVariance
+from statera.network.forecasting.distributions import Counts
+from statera.network.poisson.fit.design import LEAST_MEAN, lagged_values, network_means
+from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.forecasting.variance import CountVariance
 
 _LEAST_EXCESS = 0.15  # of the variance, at which 95% intervals cover 93%
 _LEAST_Z = 4.0

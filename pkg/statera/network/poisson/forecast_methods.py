@@ -14,14 +14,15 @@ from statera._core.seeds import Seed, make_rng
 from statera._inputs.times import forecast_index
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
-from statera.network.forecast import Forecast
-from statera.network.poisson import diagnostics, prediction
-from statera.network.poisson.copula import Copula
-from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.forecaster import CountForecaster
-from statera.network.poisson.prediction import News, Paths
-from statera.network.poisson.variance import CountVariance, forecast_variance
-from statera.network.rolling import RollingForecast, roll
+from statera.network.forecasting.forecast import Forecast
+from statera.network.forecasting.rolling import RollingForecast, roll
+from statera.network.poisson import diagnostics
+from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.forecasting import prediction
+from statera.network.poisson.forecasting.copula import Copula
+from statera.network.poisson.forecasting.forecaster import CountForecaster
+from statera.network.poisson.forecasting.prediction import News, Paths
+from statera.network.poisson.forecasting.variance import CountVariance, forecast_variance
 from statera.network.series import ForecastInterval
 
 if TYPE_CHECKING:

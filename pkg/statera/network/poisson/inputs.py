@@ -17,10 +17,10 @@ from statera._inputs.panels import as_site_table
 from statera._inputs.tables import to_pandas
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, align_all, align_exog, split_exog
-from statera.network.graph import Network
-from statera.network.matching import per_node
+from statera.network.graph.matching import per_node
+from statera.network.graph.network import Network
+from statera.network.graph.stages import check_depth, stage_weights
 from statera.network.series import NetworkLike, NetworkSeries, read_series
-from statera.network.stages import check_depth, stage_weights
 
 MOST_COVARIATES = 200
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here

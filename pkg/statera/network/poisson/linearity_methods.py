@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 from statera._core.errors import InputError
 from statera._core.seeds import Seed
-from statera.network.poisson import linearity
-from statera.network.poisson.fitting import Fitted, is_plain
-from statera.network.poisson.linearity_result import LinearityTest
+from statera.network.poisson.fit.fitting import Fitted, is_plain
+from statera.network.poisson.linearity import tests as linearity
+from statera.network.poisson.linearity.results import LinearityTest
 
 
 class LinearityTests(ABC):

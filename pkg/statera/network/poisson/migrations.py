@@ -3,8 +3,8 @@
 import numpy as np
 
 from statera._core.storage import State, migration
-from statera.network.poisson.fitting import Fitted
-from statera.network.poisson.linearity_result import LinearityTest, Options
+from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.linearity.results import LinearityTest, Options
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.selection import PNARSelection
 from statera.network.poisson.specification import Specification

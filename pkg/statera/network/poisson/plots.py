@@ -20,12 +20,12 @@ from statera._core.plotting import (
 )
 from statera._core.types import FloatArray
 from statera._inputs.times import label_times
-from statera.network.matching import node_position
+from statera.network.graph.matching import node_position
 from statera.network.poisson.diagnostics import residual_correlations
-from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.fit.fitting import Fitted
 
 if TYPE_CHECKING:
-    from statera.network.poisson.linearity_result import LinearityTest
+    from statera.network.poisson.linearity.results import LinearityTest
 
 
 def fitted(fit: Fitted, node: Hashable, ax: Axes | None) -> Axes:

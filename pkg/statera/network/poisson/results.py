@@ -13,20 +13,20 @@ from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
-from statera.network.graph import Network
+from statera.network.graph.network import Network
 from statera.network.poisson import diagnostics
-from statera.network.poisson.copula import Copula
-from statera.network.poisson.covariance import Sandwich, lag_effects
-from statera.network.poisson.design import CountDesign
-from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.fit.covariance import Sandwich, lag_effects
+from statera.network.poisson.fit.design import CountDesign
+from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.fit.parameters import Layout, layout_of
+from statera.network.poisson.fit.region import Region
+from statera.network.poisson.fit.solver import Solution
 from statera.network.poisson.forecast_methods import ForecastMethods
+from statera.network.poisson.forecasting.copula import Copula
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.linearity_methods import LinearityTests
 from statera.network.poisson.nonlinear import Nonlinearity
-from statera.network.poisson.parameters import Layout, layout_of
-from statera.network.poisson.region import Region
 from statera.network.poisson.simulate import simulate_fit
-from statera.network.poisson.solver import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -322,6 +322,6 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
 
     def compare_r(self) -> "Comparison":
         """Refit with R's PNAR or hhh4 where the model is theirs; R also redoes every number."""
-        from statera.network.poisson.r_check import compare_fit
+        from statera.network.poisson.r.check import compare_fit
 
         return compare_fit(self, self._fitted())

@@ -111,7 +111,7 @@ class PNARSelection(Result):
 
     def compare_r(self) -> "Comparison":
         """Fit every order on the common sample in R, and compare."""
-        from statera.network.poisson.r_check import compare_selection
+        from statera.network.poisson.r.check import compare_selection
 
         return compare_selection(self, self._data, self._spec, self._fits)
 

@@ -14,14 +14,14 @@ from statera._core.types import FloatArray
 from statera._inputs.labels import per_label
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Matrix, Vector
-from statera.network.poisson.copula import Copula, CountSampler
-from statera.network.poisson.dynamics import Dynamics, Process
-from statera.network.poisson.fitting import Fitted
+from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.fit.parameters import layout_of
+from statera.network.poisson.forecasting.copula import Copula, CountSampler
+from statera.network.poisson.forecasting.dynamics import Dynamics, Process
+from statera.network.poisson.forecasting.variance import CountVariance, forecast_variance
 from statera.network.poisson.inputs import read_covariates
 from statera.network.poisson.nonlinear import Nonlinearity
-from statera.network.poisson.parameters import layout_of
 from statera.network.poisson.specification import LINKS, MOST_LAGS, Link, Specification, check_delay
-from statera.network.poisson.variance import CountVariance, forecast_variance
 from statera.network.series import NetworkLike, as_network
 
 MOST_TIMES = 10_000_000

@@ -1,0 +1,1 @@
+"""The default test for changes of the whole network."""

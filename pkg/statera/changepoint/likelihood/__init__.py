@@ -1,0 +1,1 @@
+"""The paper's method: a composite likelihood for each segment, and a penalised search."""

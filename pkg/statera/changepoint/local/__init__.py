@@ -1,0 +1,1 @@
+"""Changes at single sites and in regions."""

@@ -1,0 +1,267 @@
+"""Change points against this project's own literal R transcription."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from statera._core.blas import one_blas_thread
+from statera._r import session
+from statera._r.comparison import Comparison, Row, weigh
+from statera.changepoint.calibrated.evidence import aspects_of
+from statera.changepoint.fitting import minimise_criterion, segment_fits
+from statera.changepoint.inputs import Record
+from statera.changepoint.likelihood.segments import Regime
+from statera.changepoint.models import Candidate
+from statera.changepoint.settings import Settings, default_rank, pairs_of
+
+if TYPE_CHECKING:
+    from statera.changepoint.results import Analysis, ChangePoints
+
+SCRIPT = [Path(__file__).with_name(f"{part}.R") for part in ("likelihood", "evidence", "check")]
+COUNTERPART = "statera's pair-by-pair R transcription of the method (mvtnorm)"
+
+# These count pairs of series, times the segments that R would fit.
+_FULL_OPTIMISATION_PAIRS = 300
+_WHOLE_SEARCH_PAIRS = 2_000
+_SHORT_CLIMB, _FULL_CLIMB = 2, 300
+
+_BOOTSTRAP = "from a random bootstrap"
+_WALK = "from simulated walks, so random"
+
+
+def _model(candidate: Candidate) -> dict[str, Any]:
+    def held(names: tuple[str, ...]) -> np.ndarray:
+        return np.array([candidate.fixed.get(name, np.nan) for name in names], dtype=float)
+
+    return {
+        "intercept": candidate.mean == "constant",
+        "coef": held(candidate.mean_names),
+        "names": np.array(candidate.covariance_names),
+        "held": held(candidate.covariance_names),
+    }
+
+
+def problem_of(record: Record, settings: Settings, site_effects: bool = False) -> dict[str, Any]:
+    """The raw data and the options, from which R works out sites, pairs and designs itself."""
+    names = ("metric", "max_lag", "n_neighbours", "same_time_pairs", "penalty", "min_length")
+    options = {name: getattr(settings, name) for name in (*names, "max_changes")}
+    options["max_distance"] = None if settings.distance_is_default else settings.max_distance
+    options["default_rank"] = default_rank(settings.candidates, settings.n_neighbours)
+    return {
+        "y": record.values,
+        "coords": record.coords,
+        "covariates": record.covariates,
+        "time_covariates": record.time_covariates,
+        "options": options | {"site_effects": site_effects},
+        "models": [_model(candidate) for candidate in settings.candidates],
+    }
+
+
+def _segments(regimes: list[Regime], settings: Settings) -> list[dict[str, Any]]:
+    return [
+        {
+            "start": start,
+            "end": end,
+            "index": settings.candidates.index(candidate) + 1,
+            "estimates": np.array([params[name] for name in candidate.covariance_names]),
+            "mu": params.get("mu"),
+        }
+        for start, end, candidate, params in regimes
+    ]
+
+
+def _calibrated(analysis: "Analysis") -> dict[str, Any] | None:
+    """What the tests chose: the series behind each change, and the sites of each local one."""
+    record, local = analysis.record, analysis.adjustments.local
+    if analysis.placed is None:
+        return None
+    aspects = aspects_of(record, analysis.settings.candidates)
+    slopes = {f"slope on {x}": f"slope {j}" for j, x in enumerate(record.covariate_names, 1)}
+    terms = {"time_terms": aspects.time_terms + 1, "site_terms": aspects.site_terms + 1}
+    return {
+        "aspects": terms | {"lags": aspects.lags},
+        "changes": [
+            {"start": x.start, "end": x.end, "names": np.array([slopes.get(n, n) for n in x.names])}
+            for x in analysis.placed
+        ],
+        "drafts": [
+            {"position": x.position, "shift": x.shift, "offset": x.offset}
+            | {"sites": record.used[x.sites] + 1, "ring": record.used[x.ring] + 1}
+            for x in (local.drafts if local else [])
+        ],
+    }
+
+
+def _papers_search(analysis: "Analysis") -> tuple[list[Regime] | None, int]:
+    """The segments that the paper's criterion chooses, and about how many there are to try."""
+    record, settings = analysis.record, analysis.settings.with_added_nugget(False)
+    inner = len(record.values) - 2 * settings.min_length + 1
+    more = max(inner - settings.min_length, 0) * (settings.max_changes > 1)
+    count = (1 + 2 * inner + more * (more + 1) // 2) * len(settings.candidates)
+    if not settings.is_calibrated:
+        return (analysis.regimes if settings.searched else None), count
+    with one_blas_thread():
+        fits = segment_fits(record, settings)
+        positions = minimise_criterion(fits, settings, None, None).positions
+        return [fit.regime() for fit in fits.chosen(positions)], count
+
+
+def _segment_rows(
+    fit: "ChangePoints", regimes: list[Regime], theirs: Any, terms: float
+) -> list[Row]:
+    """A likelihood's size depends on the unit of y; its precision, on its `terms` in a row."""
+    rows, segments, bse = [], fit.segments, fit.bse
+    for j, ((start, end, candidate, _), checked) in enumerate(zip(regimes, theirs, strict=True)):
+        means = [name for name in candidate.mean_names if name in candidate.free_names]
+        names = [*means, *candidate.covariance_names]
+        names += ["range"] * (candidate.covariance == "cressie-huang")
+        expected = dict.fromkeys(bse.columns, np.nan) | {
+            name: value for name, value in candidate.fixed.items() if name in candidate.names
+        }
+        expected |= zip(names, np.append(checked["coef"], checked["covariance"]), strict=True)
+        errors = dict(zip(names, checked["errors"], strict=True))
+        # R's own errors make the tolerance, so that ours cannot widen it.
+        slack = 1e-6 * np.nan_to_num([errors.get(x, 0) * (x in means) for x in expected])
+        ours, spread = segments.loc[j, list(expected)], bse.loc[j].dropna()
+        cl, size = segments.loc[j, "cl"], terms * (end - start)
+        their_spread = [errors.get(name, np.nan) for name in spread.index]
+        rows += [
+            weigh(f"segment {j}: estimates", ours, list(expected.values()), atol=slack, rtol=1e-7),
+            weigh(f"segment {j}: standard errors", spread, their_spread, rtol=4e-3),
+            weigh(f"segment {j}: cl at our estimates", cl, checked["cl"], atol=1e-10 * size),
+            weigh(f"segment {j}: highest cl R finds", cl, checked["best"], atol=1e-8 * size),
+        ]
+    return rows
+
+
+def _record_rows(fit: "ChangePoints", analysis: "Analysis", theirs: dict[str, Any]) -> list[Row]:
+    used, bounds = theirs["used"] - 1, np.array([each[:2] for each in analysis.regimes])
+    fitted, effects = fit.fittedvalues.to_numpy()[:, used], fit.site_effects.to_numpy()[used]
+    slack = (
+        1e-8 * np.abs(theirs["fitted_by_site"]).max() + 1e-8 * np.abs(theirs["fitted_by_row"]).max()
+    )
+    levels = theirs["effects"][:, 0]
+    positions = [fit.positions, fit.changes["position"]]
+    return [
+        weigh("rows of the segments", fit.segments[["start", "end"]], bounds),
+        weigh("positions, as the segments have them", positions, [bounds[1:, 0]] * 2),
+        weigh("values used", fit.nobs, theirs["nobs"]),
+        weigh("min_length", fit.min_length, analysis.settings.min_length),
+        weigh("max_distance", fit.max_distance, theirs["max_distance"], rtol=1e-8),
+        weigh("penalty factor C", fit.penalty_weight, theirs["weight"], rtol=1e-9),
+        weigh("site levels", effects[:, 0], levels, atol=1e-7 * np.abs(levels).max()),
+        weigh("site scales", effects[:, 1], theirs["effects"][:, 1], rtol=1e-7),
+        weigh("fitted means, by row", fitted.mean(axis=1), theirs["fitted_by_row"], atol=slack),
+        weigh("fitted means, by site", fitted.mean(axis=0), theirs["fitted_by_site"], atol=slack),
+    ]
+
+
+def _placement_rows(fit: "ChangePoints", theirs: dict[str, Any]) -> list[Row]:
+    rows, ends = [], ["lower", "upper"]
+    for name, table, found in (
+        ("changes", fit.changes, theirs["places"]),
+        ("local changes", fit.local_changes, theirs["local"]),
+    ):
+        found = np.zeros((0, 4)) if found is None else found
+        rows.append(weigh(f"{name}: positions", table["position"], found[:, 0]))
+        rows.append(weigh(f"{name}: intervals", table[ends], found[:, 1:3]))
+        if "shift" in table:
+            rows.append(weigh(f"{name}: shifts", table["shift"], found[:, 3], rtol=1e-7))
+    return [*rows, weigh("conf_int", fit.conf_int()[ends], fit.changes[ends])]
+
+
+def _label_row(fit: "ChangePoints", record: Record) -> Row:
+    """Every time that is shown must be the label of the row before its position."""
+    shown = [(fit.times, fit.positions)]
+    for table in (fit.changes, fit.local_changes, fit.conf_int()):
+        names = {"time": "position", "lower_time": "lower", "upper_time": "upper"}
+        shown += [(table[time], table[rows]) for time, rows in names.items() if time in table]
+    labels = dict(enumerate(record.times, 1))
+    wrong = sum(labels.get(row) != time for pair in shown for time, row in zip(*pair, strict=True))
+    return weigh("times that are not their rows' labels", wrong, 0)
+
+
+def _search_rows(
+    fit: "ChangePoints", settings: Settings, theirs: dict[str, Any], slack: float
+) -> list[Row]:
+    ours = fit.positions if fit.mdl_positions is None else fit.mdl_positions
+    label = 'positions under "mdl"' if fit.mdl_positions is not None else "positions"
+    rows = [weigh(f"{label}, each between its neighbours", ours, theirs["positions"])]
+    if (found := theirs["search"]) is None:
+        return rows
+    # R's optimiser can only miss a better fit, so R is right wherever its criterion is lower.
+    if not settings.is_calibrated and theirs["criterion"][0] < found["criterion"][0] - slack:
+        proof = "R's own criterion is lower at our estimates than at those its optimiser reached."
+        return [
+            *rows,
+            weigh("least criterion", theirs["criterion"], found["criterion"], proof=proof),
+        ]
+    if not settings.is_calibrated:
+        rows.append(weigh("least criterion", fit.criterion, found["criterion"], atol=slack))
+    return [*rows, weigh(label, ours, found["positions"])]
+
+
+def _not_checked(analysis: "Analysis") -> dict[str, str]:
+    reasons = {"n_fits": "a count of work"}
+    if analysis.settings.is_calibrated:
+        names = ["pvalue", "step_pvalues", "changes.pvalue", "local_changes.pvalue"]
+        reasons |= dict.fromkeys(names, _BOOTSTRAP)
+    if analysis.placed is None:
+        ends = ("lower", "upper", "lower_time", "upper_time")
+        reasons |= dict.fromkeys(["conf_int", *(f"changes.{end}" for end in ends)], _WALK)
+    return reasons
+
+
+def compare(fit: "ChangePoints", analysis: "Analysis") -> Comparison:
+    """See `ChangePoints.compare_r`. R is asked about `analysis`; `fit` is read as a user would."""
+    record, settings, regimes, adjustments, placed = analysis
+    pairs, (searched, n_segments) = pairs_of(record, settings), _papers_search(analysis)
+    n_pairs, terms = len(pairs.lagged.first) * (1 + settings.max_lag), float(pairs.uses.sum())
+    is_small = n_pairs * len(regimes) <= _FULL_OPTIMISATION_PAIRS
+    is_exact = settings.searched and settings.search == "exact" and settings.step == 1
+    paper, slack = settings.with_added_nugget(False), 1e-7 * terms * len(record.values)
+    effort = {
+        "iterations": _FULL_CLIMB if is_small else _SHORT_CLIMB,
+        "restart": is_small,
+        "search": is_exact and (n_pairs + 20) * n_segments <= _WHOLE_SEARCH_PAIRS,
+        "reach": len(record.values) if is_exact else settings.step,
+        "rivals": 2 if is_small else 1,
+        "slack": slack,
+    }
+    arguments = problem_of(record, settings, adjustments.levels is not None) | {
+        "segments": _segments(regimes, settings),
+        "searched": searched
+        and {"segments": _segments(searched, paper), "models": [*map(_model, paper.candidates)]},
+        "calibrated": _calibrated(analysis),
+        "effort": effort,
+    }
+    run = session.run_script(SCRIPT, "check_fit", arguments, ["mvtnorm"])
+    theirs = run.value
+    rows = _segment_rows(fit, regimes, theirs["segments"], terms) + _record_rows(
+        fit, analysis, theirs
+    )
+    rows.append(weigh("criterion", fit.criterion, theirs["criterion"], atol=slack / 1000))
+    rows += [_label_row(fit, record), *([] if placed is None else _placement_rows(fit, theirs))]
+    notes = [
+        "No R package has this method. R evaluated equations 5, 8 and 19 from the raw data, and "
+        + (
+            "maximised each segment from our estimates and from its own start."
+            if is_small
+            else f"took {_SHORT_CLIMB} steps of nlminb from our estimates, as the record is large."
+        )
+    ]
+    if placed is not None:
+        notes.append(
+            "R placed every change from the raw data. How many there are, and which series and "
+            "sites show them, follows from the bootstrap and was given to R."
+        )
+    if searched is not None:
+        rows += _search_rows(fit, settings, theirs, slack)
+        notes.append(
+            "R also fitted every segment and listed every segmentation."
+            if effort["search"]
+            else "Under the paper's criterion, R tried each change at the other rows between its "
+            "neighbours. It lists every segmentation only for a tiny record."
+        )
+    return Comparison(COUNTERPART, rows, [run], fit.seconds, notes, _not_checked(analysis))

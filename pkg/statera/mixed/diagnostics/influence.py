@@ -1,0 +1,116 @@
+"""How far the estimates move when a group is left out."""
+
+import numpy as np
+import pandas as pd
+
+from statera._core.blas import one_blas_thread
+from statera._core.errors import ConvergenceWarning, InputError, listing, warn
+from statera._core.memory import require_memory
+from statera._core.parallel import parallel_map, progress_bar
+from statera._core.types import FloatArray
+from statera._kernels.mixed_groups import order_by_group
+from statera.mixed.engine.likelihoods.rows import make_rows
+from statera.mixed.engine.solvers.system import System
+from statera.mixed.fitted import Fitted
+from statera.mixed.formula.design import Grouping
+from statera.mixed.inference.packing import level_ranks, unit_columns
+from statera.mixed.inference.quantities import list_quantities
+from statera.mixed.model import refit
+from statera.mixed.prediction.conditional import linear_predictors
+
+_REMEDY = "Fit a part of the data, or pass refit=True."
+
+
+def score_and_weight(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
+    """Each row's first derivative in the mean's predictor, and the weight of Laplace's method."""
+    model, fit = fitted.model, fitted.estimate
+    rows = make_rows(model.response, [0])
+    rows.load(list(linear_predictors(fit, model.all_matrices).values()), fit.scale)
+    rows.evaluate(final=True)
+    return rows.score[0].copy(), rows.curvature[0, 0].copy()
+
+
+def _packed_inverse(system: System) -> tuple[FloatArray, np.ndarray]:
+    """H^-1 and `place`: its entry for connected effects i and j is at [i, place[j]]."""
+    ranks, place, width = level_ranks(system, "Influence", _REMEDY), np.empty(system.size, int), 0
+    for slots, rank in zip(system.slots, ranks, strict=True):
+        place[slots] = width + rank[:, None] * slots.shape[1] + np.arange(slots.shape[1])
+        width = place[slots].max() + 1
+    require_memory(24.0 * system.size * width, "Influence", _REMEDY)
+    pairs = zip(system.slots, ranks, strict=True)
+    units = [unit_columns(system.size, s, r, 0, len(r)).reshape(system.size, -1) for s, r in pairs]
+    return system.solve(np.hstack(units)), place
+
+
+@one_blas_thread()
+def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> FloatArray:
+    """beta less its value without each level, by one Newton step with the variances held.
+
+    With x~ = x - A H^-1 A'WX the coefficients and the effects are uncorrelated, and leaving a group
+    out changes their information only where its rows have entries.
+    """
+    matrices, (score, weight) = fitted.model.matrices, score_and_weight(fitted)
+    system = fitted.mean_system(weight)
+    inverse, place = _packed_inverse(system)
+    x = matrices.x - system.matrix @ system.solve(system.weighted_cross(weight, matrices.x))
+    information = (x.T * weight) @ matrices.x
+    unit = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2)).T
+    x, p = x @ unit, len(unit)
+    both = np.column_stack([x * weight[:, None], score])
+    order, starts = order_by_group(g.codes, len(g.levels))
+    slots = system.matrix.indices.reshape(system.a.shape)
+    changes = np.full((len(g.levels), p), np.nan)
+    with progress_bar(len(g.levels), "Influence", progress) as bar:
+        for level, rows in enumerate(np.split(order, starts[1:-1])):
+            touched, local = np.unique(slots[rows].ravel(), return_inverse=True)
+            a = np.zeros((len(rows), len(touched)))
+            np.put_along_axis(a, local.reshape(len(rows), -1), system.a[rows], axis=1)
+            block, cross = inverse[np.ix_(touched, place[touched])], a.T @ both[rows]
+            without = np.eye(len(touched)) - block @ (a.T * weight[rows]) @ a
+            own = x[rows].T @ both[rows] + cross[:, :p].T @ np.linalg.solve(without, block @ cross)
+            shares, axes = np.linalg.eigh(np.eye(p) - own[:, :p])
+            if shares.min(initial=1) > 1e-7:  # else the other groups cannot estimate it
+                changes[level] = axes @ (own[:, p] @ axes / shares)
+            bar.update()
+    return np.asarray(changes @ unit.T)
+
+
+def _refit_without(shared: tuple[Fitted, Grouping], level: int) -> list[float]:
+    fitted, g = shared
+    model = fitted.model.take(np.flatnonzero(g.codes != level))
+    quantities = list_quantities(fitted.model)
+    try:
+        fit = refit(model, fitted.estimate, fitted.reml)
+    except InputError:  # the other groups admit no fit; the caller reports it
+        return [np.nan] * len(quantities)
+    if not fit.converged or fit.n_parameters < fitted.estimate.n_parameters:
+        return [np.nan] * len(quantities)
+    return [quantity.value(fit, model.response.family) for quantity in quantities]
+
+
+def influence_table(
+    fitted: Fitted, g: Grouping, full: bool, n_jobs: int | None, progress: bool | None
+) -> pd.DataFrame:
+    """See `GlmerResult.influence`."""
+    fit, names = fitted.estimate, fitted.model.matrices.columns
+    index, rest = pd.Index(g.levels, name=g.name, tupleize_cols=False), None
+    if full:
+        levels = range(len(g.levels))
+        values = parallel_map(
+            _refit_without, (fitted, g), levels, n_jobs=n_jobs, progress=progress, label="Influence"
+        )
+        refits = pd.DataFrame(values, index, [q.name for q in list_quantities(fitted.model)])
+        changes, rest = fit.beta - refits[names].to_numpy(), refits.drop(columns=names)
+    else:
+        changes = one_step_changes(fitted, g, progress)
+    if (lost := np.isnan(changes).any(axis=1)).any():
+        warn(
+            f"The model cannot be estimated without {g.name} {listing(index[lost])}, so the "
+            "influence there is NaN. Some coefficient may rest on that group alone.",
+            ConvergenceWarning,
+        )
+    errors = np.sqrt(fit.cov_beta.diagonal())
+    scaled, correlation = changes / errors, fit.cov_beta / np.outer(errors, errors)
+    cook = (scaled @ np.linalg.inv(correlation) * scaled).sum(axis=1) / max(len(names), 1)
+    table = pd.DataFrame({"rows": np.bincount(g.codes), "cooks_distance": cook}, index)
+    return pd.concat([table, pd.DataFrame(scaled, index, names), rest], axis=1)

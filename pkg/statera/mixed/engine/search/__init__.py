@@ -1,0 +1,1 @@
+"""The search for the maximum: starting values, the optimiser, and other local maxima."""

@@ -1,0 +1,1 @@
+"""The linear algebra of the random effects: exact factors, and iterative solves."""

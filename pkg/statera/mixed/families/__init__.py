@@ -1,0 +1,1 @@
+"""Response distributions and links, and the families that pair them."""

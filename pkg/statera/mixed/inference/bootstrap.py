@@ -1,0 +1,74 @@
+"""The parametric bootstrap."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import ConvergenceWarning, InputError, warn
+from statera._core.parallel import parallel_map
+from statera._core.seeds import Seed, spawn_seeds
+from statera.mixed.engine.fit import Estimate, estimate
+from statera.mixed.inference.quantities import list_quantities
+from statera.mixed.model import MixedModel
+from statera.mixed.simulate import draw_response
+
+MOST_REPLICATES = 100_000
+_PER_TASK = 10  # replicates that share one set-up of the model
+
+Shared = TypeVar("Shared")
+Out = TypeVar("Out")
+
+
+def map_replicates(
+    work: Callable[[Shared, list[np.random.SeedSequence]], list[Out]],
+    shared: Shared,
+    count: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Out]:
+    """One result per replicate, from `work` on batches of their seeds."""
+    seeds = spawn_seeds(seed, count)
+    tasks = [seeds[first : first + _PER_TASK] for first in range(0, count, _PER_TASK)]
+    parts = parallel_map(work, shared, tasks, n_jobs=n_jobs, progress=progress, label="Bootstrap")
+    return [result for part in parts for result in part]
+
+
+def _refit(
+    shared: tuple[MixedModel, Estimate, bool], seeds: list[np.random.SeedSequence]
+) -> list[list[float]]:
+    model, fit, reml = shared
+    problem, quantities = model.problem(), list_quantities(model)
+    rows = []
+    for seed in seeds:
+        y = draw_response(model, fit, np.random.default_rng(seed))
+        problem.set_response(replace(model.response, y=y))
+        try:
+            refit = estimate(problem, fit.points, reml) if y.min() < y.max() else None
+        except InputError:  # this draw admits no fit; the caller counts it
+            refit = None
+        if refit is not None and refit.converged:
+            rows.append([quantity.value(refit, problem.family) for quantity in quantities])
+        else:
+            rows.append([np.nan] * len(quantities))
+    return rows
+
+
+def bootstrap(
+    model: MixedModel,
+    fit: Estimate,
+    reml: bool,
+    count: int,
+    seed: Seed,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """One row of estimates per replicate."""
+    rows = map_replicates(_refit, (model, fit, reml), count, seed, n_jobs, progress)
+    draws = pd.DataFrame(rows, columns=[quantity.name for quantity in list_quantities(model)])
+    if failed := int(draws.isna().all(axis=1).sum()):
+        warn(f"{failed} of {count} replicates could not be fitted and are NaN.", ConvergenceWarning)
+    return draws

@@ -1,0 +1,69 @@
+"""The parameters that intervals are given for, under lme4's names."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from statera._core.types import FloatArray
+from statera.mixed.engine.fit import Estimate
+from statera.mixed.engine.structures import structure_of
+from statera.mixed.families.family import Family
+from statera.mixed.formula.design import Grouping
+from statera.mixed.model import MixedModel
+
+
+class Quantity(NamedTuple):
+    """`kind` is "beta", "sd", "cor" or "scale". `effects` are positions among the fixed effects,
+    or among the random effects of grouping number `grouping`; both count through all predictors."""
+
+    name: str
+    kind: str
+    grouping: int = 0
+    effects: tuple[int, ...] = ()
+
+    def value(self, fit: Estimate, family: Family) -> float:
+        if self.kind == "beta":
+            return float(fit.all_beta[self.effects[0]])
+        if self.kind == "scale":
+            return family.sigma(fit.scale)
+        return self.of_loading(fit.all_loadings[self.grouping])
+
+    def of_loading(self, loading: FloatArray) -> float:
+        rows = loading[list(self.effects)]
+        sd = np.linalg.norm(rows, axis=1)
+        if self.kind == "sd":
+            return float(sd[0])
+        return float(np.clip(rows[0] @ rows[1] / sd.prod(), -1, 1)) if sd.all() else np.nan
+
+
+def _of_grouping(g: Grouping, number: int, prefix: str) -> list[Quantity]:
+    found = []
+
+    def add(kind: str, label: str, *effects: int) -> None:
+        found.append(Quantity(f"{prefix}{kind}_{label}|{g.name}", kind, number, effects))
+
+    for k, block in enumerate(g.blocks):
+        form = "us" if structure_of(g, k) is None else g.structure(k)
+        for a in range(block.start, block.start + 1 if form == "ar1" else block.stop):
+            add("sd", g.columns[a], a)
+            for b in range(a + 1, block.stop) if form == "us" else ():
+                add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)
+        if form != "us":
+            a, b = block.start, block.start + 1
+            add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)
+    return found
+
+
+def list_quantities(model: MixedModel) -> list[Quantity]:
+    """Deviations and correlations, the scale, then the fixed effects. Those of further predictors
+    start with "zi~" or "disp~", as in glmmTMB. A structure lists each parameter once."""
+    parts = [("" if name == "mean" else f"{name}~", m) for name, m in model.all_matrices.items()]
+    names = [prefix + name for prefix, each in parts for name in each.columns]
+    fixed = [Quantity(name, "beta", 0, (k,)) for k, name in enumerate(names)]
+    groupings = [(prefix, g) for prefix, each in parts for g in each.groupings]
+    found = [q for k, (prefix, g) in enumerate(groupings) for q in _of_grouping(g, k, prefix)]
+    family = model.response.family
+    if family.has_scale:
+        name = "sigma" if family.distribution.has_sigma else "theta"
+        found.append(Quantity(f".{name}" if name in names else name, "scale"))
+    return found + fixed

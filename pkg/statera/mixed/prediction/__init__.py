@@ -1,0 +1,1 @@
+"""Predictions from a fitted mixed model, with their standard errors and intervals."""

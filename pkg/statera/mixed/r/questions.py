@@ -1,0 +1,140 @@
+"""What R is asked about the tests, means and influence of a glmer fit."""
+
+from pathlib import Path
+
+import numpy as np
+
+from statera._core.errors import TooLargeError
+from statera._core.types import IntArray
+from statera._r import session
+from statera.mixed.diagnostics.influence import score_and_weight
+from statera.mixed.formula.columns import level_text
+from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.inference.fixed_part import FixedPart
+from statera.mixed.inference.grid import Grid
+from statera.mixed.inference.hypotheses import containment
+from statera.mixed.inputs import Specification
+from statera.mixed.prediction.conditional import linear_predictor
+from statera.mixed.r.formula import FormulaInR
+from statera.mixed.r.predictors import call_arguments, is_shaped
+from statera.mixed.r.rows import SCRIPTS
+from statera.mixed.r.values import Value, describe_estimate
+
+BEYOND_LMER = "lmerTest takes no cs() or ar1() terms"
+_SCRIPTS = [*SCRIPTS, Path(__file__).with_name("inference.R")]
+_MOST_ROWS_FOR_PBKRTEST = 5_000
+_MOST_FACTORS, _MOST_LEVELS, _MOST_GROUPS, _MOST_PREDICTIONS = 3, 30, 12, 20
+
+
+class Questions:
+    """The choices made, such as `factors` and `trend`, with `notes` on them and what is `skipped`.
+    `rows` are the positions of the rows in use."""
+
+    def __init__(
+        self, fit: GlmerResult, spec: Specification, rows: IntArray, part: FixedPart
+    ) -> None:
+        self.fit, self.spec, self.used, self.part = fit, spec, rows, part
+        self.record, self.names = fit.record(), FormulaInR(spec.formula, spec.raw)
+        self.by_lmer = spec.family.is_linear and not is_shaped(spec)
+        self.notes: list[str] = []
+        self.skipped: dict[str, str] = {}
+        self._asked = self._ask_of_tests() | self._ask_of_means() | self._ask_of_equations()
+
+    def _ours(self) -> Value:
+        model, family = self.record.model, self.spec.family
+        eta = linear_predictor(self.record.estimate, model.matrices)
+        held = family.has_scale or family.theta is not None
+        return describe_estimate(self.record, self.names) | {
+            "sigma": family.sigma(self.record.estimate.scale) if held else 1.0,
+            "rows": self.used + 1,
+            "by_lmer": self.by_lmer,
+            "reml": self.spec.reml,
+            "ddf": self.fit.ddf,
+            "link": family.link,
+            "law": " ".join([family.name, family.link, *family.modelled]),
+            "mean": family.mean(eta).mean(),
+            "weights": model.response.weights if family.name == "gaussian" else None,
+            "terms": len(self.part.terms.terms),
+        }
+
+    def _overlooked(self) -> list[Value]:
+        """The terms inside one whose further factor has no main effect."""
+        terms, found = self.part.terms.terms, []
+        for k, row in enumerate(containment(self.part, any_variable=False)):
+            above = np.flatnonzero(row)
+            if any((x,) not in terms for j in above for x in set(terms[j]) - set(terms[k])):
+                found.append({"term": k + 1, "above": above + 1})
+        if found and self.by_lmer:
+            self.notes.append(
+                "lmerTest's tables test a term at the first level of a factor that has no main "
+                "effect. R is given the hypothesis over all levels in its place."
+            )
+        return found
+
+    def _ask_of_tests(self) -> Value:
+        count = len(self.fit.params)
+        self.hypothesis = np.tri(count)[-2:] / np.sqrt(self.record.estimate.cov_beta.diagonal())
+        asked: Value = {"hypothesis": self.hypothesis, "overlooked": self._overlooked()}
+        if self.fit.ddf == "satterthwaite" and self.by_lmer:
+            asked["df"] = GlmerResult.coef_table(self.fit)["df"].to_numpy()
+        if self.fit.ddf != "normal" and not self.by_lmer:
+            asked["untestable"] = BEYOND_LMER
+        elif self.fit.ddf != "normal" and any(
+            self.fit.cov_re[g][x][x] for g, x in self.fit.unidentified
+        ):
+            asked["untestable"] = "a variance is not identified, so its information is singular"
+        elif self.fit.ddf == "kenward-roger" and self.fit.nobs > _MOST_ROWS_FOR_PBKRTEST:
+            asked["untestable"] = "pbkrtest would form matrices of rows by rows"
+        elif self.fit.ddf == "kenward-roger" and (self.record.model.response.weights != 1).any():
+            asked["untestable"] = "pbkrtest ignores weights"
+        return asked
+
+    def _ask_of_means(self) -> Value:
+        grid, alias = Grid(self.part, None, "equal"), self.names.aliases
+        shown = {name for read in grid.reads[: len(self.part.terms.terms)] for name in read}
+        levels = {name: len(axis.labels) for name, axis in grid.axes.items() if name in shown}
+        self.factors = [name for name, n in levels.items() if 1 < n <= _MOST_LEVELS][:_MOST_FACTORS]
+        in_offsets = set().union(*grid.reads[len(self.part.terms.terms) :])
+        self.trend = next((x for x in grid.covariates() if x not in in_offsets), None)
+        if self.trend is None and grid.covariates():
+            self.skipped["emtrends"] = "emmeans leaves out an offset's slope"
+        has_offset = self.spec.offset is not None or self.spec.formula.offsets
+        self.offset = 0.0 if has_offset else None  # versions of emmeans differ in their default
+        trend = None if self.trend is None else alias.get(self.trend, self.trend)
+        return {
+            "factors": [alias.get(x, x) for x in self.factors],
+            "trend": trend,
+            "offset": self.offset,
+        }
+
+    def _ask_of_equations(self) -> Value:
+        fit = self.fit
+        if not fit.cov_re or not len(fit.params):
+            self.skipped["influence"] = "there is no group or no coefficient"
+            return {}
+        try:  # the class's own method, so that the choice of groups does not rest on what is read
+            cook = GlmerResult.influence(fit, progress=False)["cooks_distance"].dropna()
+        except TooLargeError:
+            self.skipped["influence"] = "too large"
+            return {}
+        self.levels = cook.sort_values(ascending=False, kind="stable").index[:_MOST_GROUPS]
+        self.levels = cook.index[cook.index.isin(self.levels)]
+        spaced = np.linspace(0, fit.nobs - 1, _MOST_PREDICTIONS)
+        self.predicted = np.unique(spaced.astype(np.int64))
+        asked = {
+            "group": self.names.group_in_r(cook.index.name),
+            "levels": np.array([level_text(x) for x in self.levels.tolist()], dtype=object),
+            "rows": self.predicted + 1,
+        }
+        if len(cook) > _MOST_GROUPS:
+            self.notes.append(
+                f"Influence is compared for the {_MOST_GROUPS} most influential groups."
+            )
+        if not self.by_lmer:
+            asked |= dict(zip(("score", "weight"), score_and_weight(self.record), strict=True))
+        return asked
+
+    def ask_r(self) -> session.RRun:
+        arguments = call_arguments(self.spec, self.names) | {"contrasts": self.names.contrasts()}
+        arguments |= {"ours": self._ours(), "asked": self._asked}
+        return session.run_script(_SCRIPTS, "infer", arguments, ["lme4"])

@@ -1,0 +1,1 @@
+"""Forecasts and backtests, as far as GNAR and PNAR share them."""

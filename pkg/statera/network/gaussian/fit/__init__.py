@@ -1,0 +1,1 @@
+"""GNAR's least-squares estimator and its standard errors."""

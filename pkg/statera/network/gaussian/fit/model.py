@@ -1,0 +1,238 @@
+"""A GNAR model's data and regressors, produced for a block of nodes at a time."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from statera._core.memory import require_memory
+from statera._core.storage import stored
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._kernels import gnar_regression
+from statera.network.graph.network import Network
+from statera.network.season import NO_SEASON, Season
+
+_BLOCK_VALUES = 2**19
+_BLOCK_OPERATIONS = 2**27  # keeps each kernel call short enough for Ctrl-C
+
+
+def neighbour_means(
+    weights: sparse.csr_array, series: FloatArray, nodes: slice, gaps: bool, out: FloatArray
+) -> FloatArray:
+    """The weighted means of the neighbours of `nodes`, written to `out` (nodes by times)."""
+    indptr = weights.indptr[nodes.start : nodes.stop + 1].astype(np.int64)
+    links = slice(indptr[0], indptr[-1])
+    indices, scratch = weights.indices[links].astype(np.int64), np.empty(series.shape[1])
+    gnar_regression.neighbour_means(
+        indptr - indptr[0], indices, weights.data[links], series, gaps, scratch, out
+    )
+    return out
+
+
+def node_blocks(n_nodes: int, values: float, operations: float) -> Iterator[slice]:
+    """Runs of nodes, given the values held and the operations done for each node."""
+    size = max(1, int(min(_BLOCK_VALUES / values, _BLOCK_OPERATIONS / max(operations, 1))))
+    return (slice(first, min(first + size, n_nodes)) for first in range(0, n_nodes, size))
+
+
+def node_means(series: FloatArray) -> FloatArray:
+    """Each node's mean over its observed times; for a node never seen, the others' average."""
+    means = series.mean(axis=1)
+    if (partial := np.isnan(means)).any():
+        counts = (~np.isnan(series[partial])).sum(axis=1)
+        means[partial] = np.nansum(series[partial], axis=1) / np.where(counts, counts, np.nan)
+        seen = ~np.isnan(means)
+        means[~seen] = means[seen].mean() if seen.any() else 0.0
+    return means
+
+
+@stored("gnar.model", was="network.gaussian.model.Model")
+@dataclass(frozen=True, eq=False)
+class GNARModel:
+    """Checked data and the orders of a model. All series are node by time.
+
+    A channel is one series per node: 0 is its own, 1 to S the stage means, then the exogenous
+    series, then the calendar: the intercept's ones and the season's waves. A term is a channel at a
+    lag. `gaps` says whether any series has a missing value. `offset` is the first time's row number
+    in the whole series, which sets the phase of the season.
+    """
+
+    series: FloatArray
+    times: pd.Index
+    network: Network
+    weights: Sequence[sparse.csr_array]
+    stages: tuple[int, ...]
+    gaps: bool
+    global_alpha: bool = True
+    groups: pd.Categorical | None = None
+    exog: tuple[FloatArray, ...] = ()
+    exog_lags: tuple[int, ...] = ()
+    exog_names: tuple[Hashable, ...] = ()
+    intercept: str | None = None
+    season: Season = NO_SEASON
+    offset: int = 0
+
+    @property
+    def title(self) -> str:
+        """Such as "GNAR(2, [1, 1])"."""
+        return f"GNAR{'X' if self.exog else ''}({len(self.stages)}, {list(self.stages)})"
+
+    @cached_property
+    def calendar_names(self) -> list[str]:
+        """The terms that depend on the time alone."""
+        return ["intercept"] * (self.intercept is not None) + self.season.names
+
+    def calendar(self, first: int, stop: int) -> list[FloatArray]:
+        """Those terms at times `first` to `stop` - 1, each as a view of node by time."""
+        if not self.calendar_names:
+            return []
+        waves = self.season.columns(self.offset + first, self.offset + stop).T
+        rows = [np.ones(stop - first)] * (self.intercept is not None) + list(waves)
+        return [np.broadcast_to(row, (len(self.series), stop - first)) for row in rows]
+
+    @cached_property
+    def drivers(self) -> list[FloatArray]:
+        """The channels that do not depend on the series: the exogenous ones and the calendar."""
+        return [*self.exog, *self.calendar(0, self.series.shape[1])]
+
+    @property
+    def start(self) -> int:
+        """The number of times lost to lags."""
+        return max((len(self.stages), *self.exog_lags))
+
+    @property
+    def n_local(self) -> int:
+        """How many leading terms have a coefficient for each node."""
+        calendar = len(self.calendar_names) if self.intercept == "node" else 0
+        return calendar + (0 if self.global_alpha else len(self.stages))
+
+    @property
+    def codes(self) -> IntArray:
+        """Each node's group, from 0."""
+        if self.groups is None:
+            return np.zeros(len(self.series), dtype=np.int64)
+        return self.groups.codes.astype(np.int64)
+
+    def members(self, nodes: slice) -> list[tuple[int, slice | BoolArray]]:
+        """Each group that has any of a run of nodes, and which of them it has."""
+        if self.groups is None:
+            return [(0, slice(None))]
+        codes = self.groups.codes[nodes]
+        return [(group, codes == group) for group in np.unique(codes)]
+
+    @property
+    def n_groups(self) -> int:
+        """Number of groups; 1 without any."""
+        return 1 if self.groups is None else len(self.groups.categories)
+
+    @cached_property
+    def terms(self) -> IntArray:
+        """Channel and lag of each term. Those with a coefficient for each node come first."""
+        lags, first = range(1, len(self.stages) + 1), 1 + len(self.weights)
+        own = [(0, lag) for lag in lags]
+        calendar = [(first + len(self.exog) + d, 0) for d in range(len(self.calendar_names))]
+        terms = calendar + own if self.global_alpha or self.intercept == "node" else own + calendar
+        terms += [(r + 1, lag) for lag in lags for r in range(self.stages[lag - 1])]
+        terms += [(first + h, k) for h, most in enumerate(self.exog_lags) for k in range(most + 1)]
+        return np.array(terms, dtype=np.int64)
+
+    def _name(self, channel: int, lag: int) -> tuple[tuple[int, int, int], str]:
+        """A term's place in R's order, and its name."""
+        driver = channel - len(self.weights) - 1
+        if driver >= len(self.exog):
+            return (0, channel, 0), self.calendar_names[driver - len(self.exog)]
+        if driver >= 0:
+            return (2, channel, lag), f"lambda{driver + 1}.{lag}"
+        return (1, lag, channel), f"beta{lag}.{channel}" if channel else f"alpha{lag}"
+
+    def layout(self) -> tuple[pd.Index, IntArray]:
+        """R's names in R's order, and the position among them of each node's terms (N x K)."""
+        n, local = len(self.series), self.n_local
+        named = sorted((*self._name(*term), k) for k, term in enumerate(self.terms.tolist()))
+        names: list[str] = []
+        positions = np.empty((n, len(named)), dtype=np.int64)
+        for _, name, k in named:
+            positions[:, k] = len(names) + (np.arange(n) if k < local else 0)
+            names += [f"{name}node{i}" for i in range(1, n + 1)] if k < local else [name]
+        if self.groups is not None:  # the local terms are then the calendar's, which lead
+            names, shared = names[: n * local], names[n * local :]
+            positions[:, local:] += len(shared) * self.codes[:, None]
+            names += [f"{name} '{group}'" for group in self.groups.categories for name in shared]
+        return pd.Index(names), positions
+
+    @cached_property
+    def _about_means(self) -> tuple[FloatArray, list[FloatArray]]:
+        """The series less each node's mean, and by stage the neighbours' mean of those means."""
+        means = node_means(self.series)[:, None]
+        return self.series - means, [weights @ means for weights in self.weights]
+
+    def channels(self, nodes: slice) -> FloatArray:
+        """Channel by node by time, for a run of nodes."""
+        depth, own = len(self.weights), self.series[nodes]
+        out = np.empty((1 + depth + len(self.drivers), *own.shape))
+        out[0] = own
+        for r, weights in enumerate(self.weights, 1):
+            if self.gaps and self.intercept:  # or a mean would jump with who is missing
+                deviations, levels = self._about_means
+                neighbour_means(weights, deviations, nodes, True, out[r])
+                out[r] += levels[r - 1][nodes]
+            else:
+                neighbour_means(weights, self.series, nodes, self.gaps, out[r])
+        for h, series in enumerate(self.drivers, 1 + depth):
+            out[h] = series[nodes]
+        return out
+
+    def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
+        """Runs of nodes with their channels."""
+        n, n_times = self.series.shape
+        width, degree = len(self.terms) + 1, sum(w.nnz for w in self.weights) / n
+        for nodes in node_blocks(n, width * max(n_times, width), n_times * (width**2 + degree)):
+            yield nodes, self.channels(nodes)
+
+    def columns(self, channels: FloatArray, terms: IntArray | None = None) -> FloatArray:
+        """Node by term by time: the regressors of the rows from `start` on."""
+        start, stop = self.start, channels.shape[2]
+        chosen = self.terms if terms is None else terms
+        return np.stack([channels[c, :, start - lag : stop - lag] for c, lag in chosen], axis=1)
+
+    def fitted(self, coefficients: FloatArray, terms: IntArray | None = None) -> FloatArray:
+        """Node by time from `start` on, given N x K coefficients; NaN in dropped rows."""
+        out = np.empty((len(self.series), self.series.shape[1] - self.start))
+        for nodes, channels in self.blocks():
+            out[nodes] = (coefficients[nodes, None] @ self.columns(channels, terms))[:, 0]
+            if self.gaps:  # BLAS may skip a zero coefficient, and with it a NaN
+                dropped = np.isnan(self.columns(channels, terms)).any(axis=1)
+                out[nodes][dropped | np.isnan(channels[0, :, self.start :])] = np.nan
+        return out
+
+    def residuals(self, coefficients: FloatArray, terms: IntArray | None = None) -> FloatArray:
+        """The series less `fitted`."""
+        fitted = self.fitted(coefficients, terms)
+        return np.subtract(self.series[:, self.start :], fitted, out=fitted)
+
+    def design(self) -> pd.DataFrame:
+        """The stacked design, node by node, under R's column names."""
+        names, positions = self.layout()
+        n, span = len(self.series), self.series.shape[1] - self.start
+        require_memory(8.0 * n * span * len(names), "The design matrix", "The fit does without it.")
+        out = np.zeros((n, len(names), span))
+        for nodes, channels in self.blocks():
+            out[np.arange(n)[nodes, None], positions[nodes]] = self.columns(channels)
+        labels = [self.network.nodes, self.times[self.start :].to_flat_index()]
+        rows = pd.MultiIndex.from_product(labels, names=["node", "time"])
+        return pd.DataFrame(out.transpose(0, 2, 1).reshape(n * span, -1), rows, names)
+
+    def window(self, first: int, stop: int) -> Self:
+        """The same model on times `first` to `stop` - 1."""
+        series, *exog = (np.ascontiguousarray(x[:, first:stop]) for x in (self.series, *self.exog))
+        times, offset = self.times[first:stop], self.offset + first
+        return replace(self, series=series, exog=tuple(exog), times=times, offset=offset)
+
+    def emptied(self) -> Self:
+        """The same model without any rows."""
+        none = np.empty((len(self.series), 0))
+        return replace(self, series=none, exog=(none,) * len(self.exog), times=pd.RangeIndex(0))

@@ -1,0 +1,1 @@
+"""PNAR's quasi-likelihood estimator and its standard errors."""

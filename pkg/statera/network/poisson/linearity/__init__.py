@@ -1,0 +1,1 @@
+"""Tests of the linear PNAR against non-linear alternatives."""

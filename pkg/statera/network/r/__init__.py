@@ -1,0 +1,1 @@
+"""What GNAR and PNAR share on the R side."""

@@ -1,0 +1,68 @@
+"""What the R checks of both network models share: digests, and rolling forecasts."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from statera._core.types import FloatArray
+from statera._r.comparison import Row, weigh
+from statera.network.forecasting.rolling import FRAMES, Plan, RollingForecast
+from statera.network.season import Season
+
+SCRIPT = Path(__file__).with_suffix(".R")
+# What a rolling forecast has from its whole laws, not from their means alone.
+FROM_LAWS = (*FRAMES[1:], "table.log_score", "table.crps", "table.coverage")
+
+_SCORES = ["rmse", "mae", "log_score", "crps", "coverage"]
+
+
+def digest(values: ArrayLike, tolerance: float) -> tuple[FloatArray, FloatArray]:
+    """R's `digest` of a matrix, and how far each entry of it may be off."""
+    matrix = np.asarray(values, dtype=float)
+    weight = 1.5 + np.cos(np.arange(1, len(matrix) + 1) ** 2 % 104729)
+    gaps = ~np.isfinite(matrix)
+    matrix = np.where(gaps, 0.0, matrix)
+    sizes = weight @ np.abs(matrix)
+    allowed = tolerance * np.maximum(sizes, 1e-6 * sizes.max(initial=0)), np.full(len(sizes), 1e-6)
+    return np.array([weight @ matrix, weight @ gaps]), np.concatenate(allowed)
+
+
+def weigh_digest(quantity: str, values: ArrayLike, theirs: FloatArray, tolerance: float) -> Row:
+    """Compare a matrix with R's digest of its own."""
+    ours, allowed = digest(values, tolerance)
+    return weigh(f"{quantity}, by weighted sums", ours, theirs, atol=allowed)
+
+
+def season_arguments(season: Season) -> dict[str, Any]:
+    """For R's `season_terms`."""
+    return {"periods": np.array(season.periods), "harmonics": np.array(season.harmonics)}
+
+
+def plan_arguments(plan: Plan) -> dict[str, Any]:
+    """The `plan` of R's `rolling_report`."""
+    forecaster, options = plan.forecaster, plan._asdict()
+    del options["forecaster"]
+    model = {"lags": forecaster.lags, "counts": forecaster.counts}
+    return options | model | season_arguments(forecaster.season)
+
+
+def rolling_rows(result: RollingForecast, found: dict[str, Any], rtol: float = 1e-6) -> list[Row]:
+    """Every frame, score and baseline, at the steps for which R has the law or its mean."""
+    rows, steps = [], len(result.table)
+    frames = {name: getattr(result, name).to_numpy() for name in ("errors", *FRAMES)}
+    table, rivals = result.table, result.baselines[_SCORES].to_numpy()
+    own, naive = table[_SCORES].to_numpy(), table[["rmse_naive", "n"]].to_numpy()
+    for k, step in enumerate(found["steps"]):
+        law, mean = found["has_law"][k], found["has_mean"][k]
+        label, scores = f"step {k + 1}", step["scores"].T
+        close: dict[str, Any] = {"rtol": rtol, "atol": rtol * 1e-3 * np.nan_to_num(scores[2, 0])}
+        known = list(frames.items())[: len(frames) if law else 2 * mean]
+        for (name, frame), theirs in zip(known, step["frames"], strict=False):
+            rows.append(weigh_digest(f"{label}: {name}", frame[k::steps], theirs, rtol))
+        if count := len(_SCORES) if law else 2 * mean:
+            rows.append(weigh(f"{label}: scores", own[k, :count], scores[0, :count], **close))
+        rows.append(weigh(f"{label}: naive error and count", naive[k], step["naive"], **close))
+        rows.append(weigh(f"{label}: baselines", rivals[k::steps], scores[1:], **close))
+    return rows

@@ -1,0 +1,1 @@
+"""From counts to correlograms, with their tests and intervals."""

@@ -1,0 +1,1 @@
+"""Correlograms in R."""

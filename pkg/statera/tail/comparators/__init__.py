@@ -1,0 +1,1 @@
+"""Estimators without random effects, and their comparison with the mixed model."""

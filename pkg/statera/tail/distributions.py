@@ -1,0 +1,129 @@
+"""The laws of an excess over the threshold: their likelihoods, quantiles and means.
+
+The *depth* of an excess is minus the log of the chance that an exceedance is larger still.
+`eta` has a row per linear predictor, and the first sets the tail index.
+"""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from statera._core.types import FloatArray
+from statera.mixed.families import symbolic as sym
+from statera.mixed.families.distributions import Distribution, Row, register
+
+# How fast a tail nears its power law. It is 2/3 for Student's t3 and 1 for Frechet's law; slower
+# laws cost more bias than faster ones, so the value errs low.
+RHO = 0.6
+
+
+class TailLaw(Distribution):
+    """An excess is log(y / threshold) and the index has a log link, unless `links` says not."""
+
+    links: ClassVar[tuple[str, ...]] = ("log",)
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.links == ("log",)
+
+    def index(self, first: FloatArray) -> FloatArray:
+        """The tail index, from the first predictor."""
+        return np.exp(first) if self.logarithmic else first
+
+    @abstractmethod
+    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
+        """The excess at a depth."""
+
+    @abstractmethod
+    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        """The depth of an excess."""
+
+    @abstractmethod
+    def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        """The excess of the mean response beyond an excess, for an index below 1."""
+
+
+@register
+class Pareto(TailLaw):
+    """An exact power law: the paper's model."""
+
+    name = "pareto"
+
+    def log_density(self, row: Row) -> sym.Expression:
+        return -row.y * sym.exp(-row.eta) - (1 - row.censored) * row.eta
+
+    def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
+        return {"mean": float(np.log(y.mean()))}
+
+    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(eta[0]) * depth
+
+    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(-eta[0]) * excess
+
+    def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        return excess - np.log1p(-np.exp(eta[0]))
+
+
+@register
+class Burr(TailLaw):
+    """A power law in the limit: the local index is index / (1 + (e^curvature - 1) share^RHO),
+    where share is the part of the exceedances that lie further out."""
+
+    name = "burr"
+    further = ("curvature",)
+
+    def log_density(self, row: Row) -> sym.Expression:
+        curvature, v = row.further["curvature"], row.y * sym.exp(-row.eta)
+        bend = sym.log1p((sym.exp(curvature) - 1) * (1 - sym.exp(-RHO * v)))
+        return -v - bend / RHO + (1 - row.censored) * (curvature - bend - row.eta)
+
+    def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
+        return {"mean": float(np.log(y.mean())), "curvature": 0.0}
+
+    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(eta[0]) / RHO * np.log1p(np.expm1(RHO * depth) * np.exp(-eta[1]))
+
+    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        v = excess * np.exp(-eta[0])
+        return v + np.log1p(-np.expm1(eta[1]) * np.expm1(-RHO * v)) / RHO
+
+    def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        index, left = np.exp(eta[0]), -np.expm1(eta[1]) * np.exp(-RHO * self.depth(excess, eta))
+        series = special.hyp2f1(-index / RHO, 1, 1 + (1 - index) / RHO, left / (left - 1))
+        return excess + np.log(series) - np.log1p(-index)
+
+
+@register
+class GeneralisedPareto(TailLaw):
+    """The excess is y - threshold, and the index is the shape, which may have any sign."""
+
+    name = "gpd"
+    links = ("identity",)
+    further = ("scale",)
+    widest_start = 0.1
+
+    def log_density(self, row: Row) -> sym.Expression:
+        log_scale = row.further["scale"]
+        v = row.y * sym.exp(-log_scale)
+        seen = 1 - row.censored
+        return -v * sym.log1p_ratio(row.eta * v) * (1 + seen * row.eta) - seen * log_scale
+
+    def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
+        return {"mean": 0.1, "scale": float(np.log(np.median(y) / np.log(2)))}
+
+    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(eta[1]) * depth * special.exprel(eta[0] * depth)
+
+    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        v = excess * np.exp(-eta[1])
+        with np.errstate(divide="ignore"):  # beyond the end of a short tail, it is infinite
+            return v / special.exprel(np.log1p(np.maximum(eta[0] * v, -1)))
+
+    def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        return excess + np.maximum(np.exp(eta[1]) + eta[0] * excess, 0) / (1 - eta[0])
+
+
+PARETO, BURR, GPD = Pareto(), Burr(), GeneralisedPareto()

@@ -1,0 +1,1 @@
+"""Standard errors, tests and extreme quantiles of a tail regression."""

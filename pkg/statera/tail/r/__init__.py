@@ -1,0 +1,1 @@
+"""Tail regression in R."""

@@ -1,0 +1,182 @@
+"""Our numbers beside those of the literal transcription, as rows of a comparison."""
+
+import numpy as np
+import pandas as pd
+
+from statera._core.results import wald_reach
+from statera._core.types import FloatArray
+from statera._r.comparison import Row, weigh
+from statera.mixed.formula.columns import read_columns
+from statera.mixed.inference.lrtest import LRTest
+from statera.mixed.r.formula import FormulaInR
+from statera.mixed.r.rows import (
+    weigh_covariance,
+    weigh_pvalues,
+    weigh_wald,
+)
+from statera.tail.r.arguments import Value, as_text
+from statera.tail.results import TailResult
+
+MOST_GROUPS = 200  # whose predictions are compared
+_NEW_ROWS, _PER_YEAR = 4, 365.25
+NEAR = 5e-3  # standard errors between our estimate and R's maximum
+
+
+def group_rows(groups: pd.DataFrame, sign: int, value: Value) -> list[Row]:
+    """Each group's size, threshold and exceedances."""
+    found = value["groups"]
+    columns = found["sizes"], sign * found["thresholds"], found["counts"]
+    theirs = pd.DataFrame(np.column_stack(columns), found["levels"]).reindex(as_text(groups.index))
+    floor = 1e-8 * theirs[1].abs().median()
+    return [
+        weigh("rows and exceedances by group", groups[["rows", "exceedances"]], theirs[[0, 2]]),
+        weigh("thresholds", groups["threshold"], theirs[1], rtol=1e-7, atol=floor),
+    ]
+
+
+def estimate_rows(fit: TailResult, value: Value) -> list[Row]:
+    """The likelihood, the distance from its maximum, and all coefficients with their errors."""
+    record, size, llf = fit.record(), value["size"].item(), value["llf"].item()
+    names, first = FormulaInR(record.sample.formula, record.raw), len(fit.params)
+    theirs = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
+    criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
+    covariance = value["theorem"]["covariance"] if "theorem" in value else value["covariance"]
+    rows = [
+        weigh("names that differ", 0, sum(np.array(theirs, dtype=object) != fit.params.index)),
+        weigh("literal log-likelihood", fit.llf, llf, atol=1e-4),
+        weigh("errors from its maximum", 0, value["distance"], atol=NEAR),
+        weigh("parameters and nodes", [fit.n_parameters, fit.nAGQ], [size, record.estimate.points]),
+        weigh("information criteria", [fit.aic, fit.bic], criteria, atol=2e-4),
+        weigh("coefficients behind it", fit.params, value["wald"][:, 0], rtol=1e-9),
+        weigh_covariance(
+            "inverse information", record.estimate.cov_fixed, value["cov_fixed"], 5e-3
+        ),
+        weigh_covariance("cov_params", fit.cov_params(), covariance[:first, :first], 1e-5),
+        *weigh_wald(fit, value["wald"]),
+        weigh("uniform residuals, largest gap", 0, value["uniform_gap"], atol=1e-5),
+    ]
+    further = np.column_stack([value["beta"], np.sqrt(value["covariance"].diagonal())])[first:]
+    sides: Value = {}
+    if fit.curvature is not None:
+        sides["curvature"] = (fit.curvature, fit.curvature_se), further
+    if "trend" in value:
+        sides["threshold"] = (fit.threshold_params, fit.threshold_bse), value["trend"]
+    if fit.scale_params is not None:
+        theirs_scale = further if fit.model == "gpd" else value["trend"]
+        sides["scale"] = (fit.scale_params, fit.scale_bse), theirs_scale
+    for name, (ours, r) in sides.items():
+        floor = 1e-5 * np.tile(r[:, 1], 2)
+        rows.append(weigh(f"{name}, with errors", np.hstack(ours), r.T.ravel(), atol=floor))
+    return rows
+
+
+def _by_level(effects: pd.DataFrame, found: Value, part: str) -> FloatArray:
+    return pd.DataFrame(found[part], found["levels"]).reindex(as_text(effects.index)).to_numpy()
+
+
+def random_rows(fit: TailResult, value: Value) -> list[Row]:
+    """Every predictor's random effects."""
+    shown = [(fit.cov_re, fit.random_effects), (fit.scale_cov_re, fit.scale_random_effects)]
+    rows, parts = [], fit.record().parts.items()
+    for (name, part), found, (cov, modes) in zip(parts, value["random"], shown, strict=False):
+        for g, r in zip(part.matrices.groupings, found, strict=True):
+            assert cov is not None and modes is not None
+            label, effects = f"{g.name} ({name})".replace(" (mean)", ""), modes[g.name]
+            floor = 1e-5 * np.tile(np.sqrt(r["covariance"].diagonal()), len(effects))
+            rows += [
+                weigh_covariance(
+                    f"covariance behind it, {label}", cov[g.name], r["covariance"], 1e-6
+                ),
+                weigh(f"effects of {label}", effects, _by_level(effects, r, "modes"), atol=floor),
+            ]
+    return rows
+
+
+def conditional_rows(fit: TailResult, value: Value) -> list[Row]:
+    """The uncertainty of the index's random effects, and of their covariance."""
+    rows, groupings, covariances = [], fit.record().model.matrices.groupings, {}
+    errors = [value["theorem"]["errors"]] if "theorem" in value else value["errors"]
+    blocks, deviations = fit.random_effects_cov, fit.random_effects_sd
+    for g, r, error in zip(groupings, value["random"][0], errors, strict=True):
+        name, q, effects = g.name, len(g.columns), fit.random_effects[g.name]
+        theirs = _by_level(effects, r, "conditional").reshape(-1, q, q)
+        sd, covariances[name] = np.sqrt(np.einsum("jaa->ja", theirs)), r["covariance"]
+        ends = _by_level(effects, r, "modes")[:, :1] + wald_reach(0.05) * sd[:, :1] * [0, -1, 1]
+        error = np.where(fit.cov_re[name] != 0, np.reshape(error, (q, q)), np.nan)
+        interval = fit.random_effects_interval(name)
+        rows += [
+            weigh_covariance(f"conditional covariances, {name}", blocks[name], theirs, 1e-4),
+            weigh(f"conditional deviations, {name}", deviations[name], sd, rtol=1e-4),
+            weigh(f"conditional intervals, {name}", interval, ends, atol=1e-3 * sd[:, 0].repeat(3)),
+            weigh(f"errors of the covariance, {name}", fit.cov_re_errors[name], error, rtol=8e-3),
+        ]
+    table, expected = fit.variance_components(), []
+    for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False):
+        r = covariances[group]
+        a, b = fit.cov_re[group].index.get_indexer([effect, other or effect])
+        scale = np.sqrt(r[a, a] * r[b, b])
+        expected.append((r[a, b], np.sqrt(scale) if a == b else r[a, b] / (scale or np.nan)))
+    if expected:
+        rows.append(
+            weigh("variances and correlations", table[["vcov", "sdcor"]], expected, rtol=1e-5)
+        )
+    return rows
+
+
+def lr_test_rows(test: LRTest, r: FloatArray) -> list[Row]:
+    """The test of groups."""
+    return [
+        weigh("test of groups", test[:2], r[:2], atol=1e-5),
+        weigh_pvalues("its p-values", test[2:4], r[2:4], 1e-3),
+        weigh("errors from the maximum without groups", 0, r[4], atol=NEAR),
+    ]
+
+
+def questions(fit: TailResult) -> Value:
+    """Far in the tail and short of the threshold, for groups and for some rows as new data."""
+    record = fit.record()
+    sample, count = record.sample, len(record.selection.rows)
+    rate, y = count / len(sample.y), sample.sign * sample.response()
+    beyond = np.array([rate / 20, min(1.5 * rate, 0.9)])
+    groups = np.unique(np.linspace(0, len(sample.levels) - 1, MOST_GROUPS).round().astype(int))
+    return {
+        "beyond": beyond,
+        "values": np.quantile(y, 1 - beyond),
+        "positions": groups,
+        "groups": as_text(sample.levels[groups]),
+        "rows": np.linspace(1, count, _NEW_ROWS).astype(np.int64),
+        "uniform": fit.uniform_residuals().to_numpy(),
+        "theorem": fit.cov_type == "theorem",
+    }
+
+
+def prediction_rows(fit: TailResult, asked: Value, r: FloatArray) -> list[Row]:
+    """Our answers to `questions`."""
+    record, sign = fit.record(), fit.record().sample.sign
+    raw = pd.DataFrame({name: column.array for name, column in record.raw.items()})
+    complete = read_columns(record.raw).complete_rows()
+    newdata = raw.iloc[complete[record.selection.rows[asked["rows"] - 1]]]
+
+    def both(name: str, *keys: FloatArray, **options: float) -> FloatArray:
+        """Targets x (keys and bounds), as R lays them out."""
+        tables = (getattr(fit, name)(*keys, data, **options).to_numpy() for data in (None, newdata))
+        by_group, by_row = (np.hstack(np.split(t, 2 if keys else 1)) for t in tables)
+        return np.vstack([by_group[asked["positions"]], by_row])
+
+    beyond, values = asked["beyond"], sign * asked["values"]
+    p, swapped = 1 - beyond if sign > 0 else beyond, [0, 2, 1, 3, 5, 4]
+    quantile, shortfall = (x if sign > 0 else -x[:, swapped] for x in (r[:, 3:9], r[:, 9:15]))
+    with np.errstate(divide="ignore"):
+        periods = 1 / (_PER_YEAR * r[:, 15:][:, swapped])
+    levels = both("return_level", 1 / (beyond * _PER_YEAR), per_year=_PER_YEAR)
+    floor = 1e-6 * np.nanmedian(np.abs(quantile))
+    return [
+        weigh("tail index", both("tail_index"), r[:, :3], rtol=1e-4, atol=1e-6),
+        weigh("quantiles", both("quantile", p), quantile, rtol=1e-4, atol=floor),
+        weigh("return levels", levels, quantile, rtol=1e-4, atol=floor),
+        weigh("shortfall", both("expected_shortfall", p), shortfall, rtol=1e-3, atol=floor),
+        weigh("chances", both("exceedance_probability", values), r[:, 15:], rtol=2e-3),
+        weigh(
+            "return periods", both("return_period", values, per_year=_PER_YEAR), periods, rtol=2e-3
+        ),
+    ]

@@ -1,0 +1,1 @@
+"""Where each group's tail begins."""
