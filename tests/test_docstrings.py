@@ -46,6 +46,25 @@ def test_every_parameter_is_named():
     assert len(FUNCTIONS) > 100 and not missing, "\n".join(missing)
 
 
+def test_help_shows_the_names_of_type_aliases():
+    """Spelt out, the alias of a table or a series alone is over a thousand characters."""
+    long = [
+        f"{name}: {p.name}"
+        for name, function in FUNCTIONS.items()
+        for p in parameters(function)
+        if len(str(p)) > 160
+    ]
+    assert not long, "\n".join(long)
+
+
+def test_answers_are_repeatable_by_default_and_draws_are_not():
+    draws = re.compile(r"\.(simulate\w*|sample|bootstrap|random_\w+)$")
+    for name, function in FUNCTIONS.items():
+        seed = inspect.signature(function).parameters.get("seed")
+        if seed and not name.endswith("ChangePoints.conf_int"):  # which reuses the fit's seed
+            assert seed.default == (None if draws.search(name) else 0), name
+
+
 def test_no_signature_has_a_bare_any():
     loose = [
         f"{name}: {key}"

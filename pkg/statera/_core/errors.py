@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class StateraError(Exception):
@@ -44,8 +46,32 @@ class ConvergenceWarning(StateraWarning):
     """An optimiser stopped short of an optimum."""
 
 
+Categories = tuple[type[StateraWarning], ...]
+
+# A context variable belongs to one thread. Python's own warning filters belong to the whole
+# process, so the library never changes them, not even for a moment.
+_SILENCED: ContextVar[Categories] = ContextVar("silenced", default=())
+
+
+@contextmanager
+def silenced(*categories: type[StateraWarning]) -> Iterator[None]:
+    """Give no warnings of these categories in this thread, as in a refit that would repeat them."""
+    token = _SILENCED.set((*_SILENCED.get(), *categories))
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
+def silenced_categories() -> Categories:
+    """What is silenced here, for passing on to a worker."""
+    return _SILENCED.get()
+
+
 def warn(message: str, category: type[StateraWarning] = DataWarning) -> None:
-    """Warn, pointing at the first caller outside the library."""
+    """The library's only way to warn. It points at the first caller outside the library."""
+    if issubclass(category, _SILENCED.get()):
+        return
     frame = inspect.currentframe()
     level, inside = 1, ("statera.", "contextlib")
     while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):

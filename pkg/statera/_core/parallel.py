@@ -1,8 +1,9 @@
 """The one parallel map behind every bootstrap, calibration and per-group job."""
 
 import pickle
-import warnings
 from collections.abc import Callable, Iterable
+from functools import cache
+from importlib.util import find_spec
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -10,22 +11,27 @@ from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
 from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError
-
-with warnings.catch_warnings():  # in a notebook without widgets, tqdm warns and uses text
-    warnings.filterwarnings("ignore", "IProgress not found")
-    from tqdm.auto import tqdm
+from statera._core.errors import Categories, InputError, silenced, silenced_categories
 
 Out = TypeVar("Out")
 
 _QUIET_SECONDS = 2.0
 
 
+@cache
+def _bar_class() -> Any:
+    if find_spec("ipywidgets"):
+        from tqdm.auto import tqdm
+    else:  # in a notebook without widgets, tqdm.auto would warn before it fell back on text
+        from tqdm import tqdm
+    return tqdm
+
+
 def progress_bar(total: int, label: str, progress: bool | None) -> Any:
     """True always shows the bar, False never; None shows it on a terminal after two seconds."""
     disable = None if progress is None else not progress
     delay = _QUIET_SECONDS if progress is None else 0
-    return tqdm(total=total, desc=label, disable=disable, delay=delay, leave=False)
+    return _bar_class()(total=total, desc=label, disable=disable, delay=delay, leave=False)
 
 
 def check_n_jobs(n_jobs: object) -> None:
@@ -33,8 +39,10 @@ def check_n_jobs(n_jobs: object) -> None:
         raise InputError(f"n_jobs must be a non-zero whole number (-1: all cores), not {n_jobs!r}.")
 
 
-def _run_task(function: Callable[[Any, Any], Out], shared: Any, task: Any) -> Out:
-    with one_blas_thread():
+def _run_task(
+    function: Callable[[Any, Any], Out], shared: Any, task: Any, quiet: Categories
+) -> Out:
+    with one_blas_thread(), silenced(*quiet):
         return function(shared, task)
 
 
@@ -70,16 +78,17 @@ def parallel_map(
     """
     check_n_jobs(n_jobs)
     todo = list(tasks)
+    quiet = silenced_categories()
     runner = None
     if n_jobs != 1 and len(todo) > 1:
         prefer = "threads" if threads else None
         # Copy-on-write maps, as a kernel may ask for a writable view of an input.
         runner = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", mmap_mode="c")
     if runner is None or effective_n_jobs(runner.n_jobs) == 1:
-        outcomes = (_run_task(function, shared, task) for task in todo)
+        outcomes = (_run_task(function, shared, task, quiet) for task in todo)
     else:
         shared = _place_on_cluster(shared)
-        outcomes = runner(delayed(_run_task)(function, shared, task) for task in todo)
+        outcomes = runner(delayed(_run_task)(function, shared, task, quiet) for task in todo)
     results = []
     with progress_bar(len(todo), label, progress) as bar:
         for result in outcomes:

@@ -1,33 +1,20 @@
 """What all results have in common."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from statera._core.arguments import check_probability
 from statera._core.errors import DataRemovedError
 from statera._core.storage import without_caches
 from statera._core.summary import Summary
+from statera._core.wald import two_sided, wald_interval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def wald_reach(alpha: float, df: float = np.inf) -> float:
-    """The half-width of the 1 - alpha interval, in errors; normal when `df` is infinite."""
-    tail = check_probability(alpha, "alpha") / 2
-    return float(-(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail)))
-
-
-def wald_interval(
-    estimate: pd.Series, se: pd.Series, alpha: float, df: float = np.inf
-) -> pd.DataFrame:
-    """Columns `lower` and `upper` of the 1 - alpha interval."""
-    half = wald_reach(alpha, df) * se
-    return pd.DataFrame({"lower": estimate - half, "upper": estimate + half})
 
 
 class Reported(ABC):
@@ -51,7 +38,7 @@ class Result(Reported):
     _data_attributes: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the result on `ax`, or in a new figure, and return the axes drawn on."""
 
     @abstractmethod
@@ -115,15 +102,14 @@ class RegressionResult(Result):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the Wald statistics."""
-        below, df = -self.tvalues.abs(), self._wald_df
-        return 2 * (special.ndtr(below) if np.isinf(df) else special.stdtr(df, below))
+        return pd.Series(two_sided(self.tvalues.to_numpy(), self._wald_df), self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals with coverage 1 - alpha, in columns `lower` and `upper`."""
         return wald_interval(self.params, self.bse, alpha, self._wald_df)
 
     def coef_table(self) -> pd.DataFrame:
-        """Estimates, errors, statistics and p-values, under R's headings."""
+        """Estimates, standard errors, statistics and p-values, under R's headings."""
         letter = "z" if np.isinf(self._wald_df) else "t"
         return pd.DataFrame(
             {

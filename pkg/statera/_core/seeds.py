@@ -1,4 +1,10 @@
-"""Random streams that do not depend on how work is shared out."""
+"""Random streams that do not depend on how work is shared out.
+
+One rule sets the default of every `seed` argument. A call that gives an answer, such as a p-value,
+an interval or a forecast, defaults to 0, so that the same call gives the same answer. A call whose
+purpose is to draw (`simulate`, `sample`, `bootstrap`, the random networks) defaults to None, so
+that each call draws afresh.
+"""
 
 from typing import TypeAlias
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from statera._core.errors import StateraError
 from statera._core.plain import BUILDERS, take_apart
 
-STORAGE_FORMAT = 2
+STORAGE_FORMAT = 3
 
 State = dict[str, Any]
 Migration = Callable[[State], State]

@@ -1,5 +1,7 @@
 """From a long table or a gridded array to times by sites."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any, Literal
 

@@ -1,5 +1,7 @@
 """The outcome of weighing a native fit against R."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 

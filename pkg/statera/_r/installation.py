@@ -1,5 +1,7 @@
 """What is installed on the R side, and how to get the rest."""
 
+from __future__ import annotations
+
 from importlib import metadata
 
 import pandas as pd

@@ -1,5 +1,7 @@
 """Finding changes in a spatio-temporal record."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -49,7 +51,7 @@ def changepoints(
     min_length: float = 0.1,
     penalty: Literal["calibrated", "mdl", "infill", "none"] = "calibrated",
     level: float = 0.05,
-    seed: Seed = None,
+    seed: Seed = 0,
     *,
     alpha: float | None = None,
     local: bool = True,

@@ -1,5 +1,7 @@
 """Candidate models for a segment, as users state them and as the search needs them."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias

@@ -1,5 +1,7 @@
 """The result of a change-point analysis."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
@@ -284,7 +286,7 @@ class ChangePoints(Result):
         notes = tables.notes(settings, held, self.segments, self.bse, self.site_effects)
         return Summary("Spatio-temporal change points", facts, shown, notes)
 
-    def plot(self, ax: "Axes | None" = None, *, alpha: float | None = 0.05) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, alpha: float | None = 0.05) -> Axes:
         """The average over sites, with the changes, their intervals and the fitted mean.
 
         Parameters
@@ -300,7 +302,7 @@ class ChangePoints(Result):
         local = self.local_changes["position"].to_numpy()
         return plot_changes(ax, self._record, self.fittedvalues, self.positions, local, intervals)
 
-    def plot_map(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_map(self, ax: Axes | None = None) -> Axes:
         """The sites, with those that changed coloured by their shift and labelled by its time.
 
         A site that changed more than once shows its largest shift. Series without coordinates
@@ -315,7 +317,7 @@ class ChangePoints(Result):
 
         return plot_map(ax, self._record, self.local_changes, self._settings.metric)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Check the changes' places, the segments' estimates and their errors in R.
 
         No R package has this method, so the counterpart is statera's own literal transcription,

@@ -1,5 +1,7 @@
 """Dealing with seasons: standardising them away, or describing them by Fourier terms."""
 
+from __future__ import annotations
+
 from typing import overload
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Simulating piecewise stationary records."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Loaders of the bundled data. Each call returns fresh frames."""
 
+from __future__ import annotations
+
 from importlib import resources
 from typing import Any, NamedTuple
 

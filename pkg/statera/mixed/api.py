@@ -1,5 +1,7 @@
 """glmer and lmer: from a formula and data to a fit."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import replace
 from typing import get_args

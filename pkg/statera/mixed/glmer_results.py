@@ -1,5 +1,7 @@
 """The result of glmer."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -125,7 +127,7 @@ class GlmerResult(ResponseResult):
 
     def update(
         self, formula: str | None = None, data: Table | None = None, **changes: object
-    ) -> "GlmerResult":
+    ) -> GlmerResult:
         """Fit again with some arguments changed, as R's update() does.
 
         Parameters
@@ -145,7 +147,7 @@ class GlmerResult(ResponseResult):
         *,
         ddf: Ddf | None = None,
         n_boot: int = 999,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
@@ -212,7 +214,7 @@ class GlmerResult(ResponseResult):
         g = next(g for g in self._model.matrices.groupings if g.name == name)
         return influence_table(self.record(), g, check_flag(refit, "refit"), n_jobs, progress)
 
-    def check_residuals(self, n_sim: int = 250, *, seed: Seed = None) -> ResidualCheck:
+    def check_residuals(self, n_sim: int = 250, *, seed: Seed = 0) -> ResidualCheck:
         """Test the fit against responses simulated from it, in the manner of R's DHARMa.
 
         Parameters
@@ -267,7 +269,7 @@ class GlmerResult(ResponseResult):
         advice = [] if self.unidentified else few_groups_advice(self.record(), self.ddf)
         return Summary(title, facts, tables, [*self._notes, *self._doubts, *advice])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Pearson residuals against fitted values, with their binned means.
 
         Parameters
@@ -278,7 +280,7 @@ class GlmerResult(ResponseResult):
 
         return residual_plot(self.fittedvalues, self._scaled_residuals(), ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Refit with tightly converged lme4 or glmmTMB, and weigh the tests and marginal means
         against lmerTest, pbkrtest, car and emmeans, where R has them."""
         from statera.mixed.r.inference import compare

@@ -1,5 +1,7 @@
 """The marginal means and trends of a glmer fit."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Literal
 

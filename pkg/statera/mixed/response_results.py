@@ -1,5 +1,7 @@
 """What a fit says of the response: predictions, residuals, draws, and refits to those draws."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, Self, TypedDict, Unpack, overload
@@ -10,8 +12,8 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_flag, check_int, check_probability
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
-from statera._core.results import wald_interval
 from statera._core.seeds import Seed, make_rng
+from statera._core.wald import wald_interval
 from statera._inputs.types import Table
 from statera.mixed.components import Component, make_component
 from statera.mixed.engine.fit import Estimate
@@ -163,7 +165,7 @@ class ResponseResult(MeansResult):
         interval: Interval | None = None,
         alpha: float = 0.05,
         weights: PerRow = None,
-        seed: Seed = None,
+        seed: Seed = 0,
     ) -> pd.Series | pd.DataFrame:
         """Predict for the fitted rows or for new ones; a row with a missing value gets NaN.
 
@@ -237,7 +239,7 @@ class ResponseResult(MeansResult):
         method: Literal["wald", "profile", "bootstrap"] = "wald",
         parameters: list[str] | None = None,
         n_boot: int = 500,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:

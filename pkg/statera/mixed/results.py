@@ -1,5 +1,7 @@
 """What the results of glmer and of tail regression share."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -8,7 +10,8 @@ import pandas as pd
 
 from statera._core.arguments import check_choice
 from statera._core.errors import InputError, warn
-from statera._core.results import RegressionResult, wald_interval
+from statera._core.results import RegressionResult
+from statera._core.wald import wald_interval
 from statera.mixed.components import effect_tables
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.engine.search.monte_carlo import MonteCarlo
@@ -232,12 +235,12 @@ class MixedResult(RegressionResult):
 
     def plot_effects(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         group: str | None = None,
         effect: str | None = None,
         alpha: float = 0.05,
-    ) -> "Axes":
+    ) -> Axes:
         """Caterpillar plot: one random effect by level, sorted, with conditional intervals.
 
         Parameters

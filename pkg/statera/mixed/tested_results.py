@@ -1,6 +1,7 @@
 """The tests of a glmer fit."""
 
-import warnings
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal, Self
@@ -10,8 +11,9 @@ import pandas as pd
 
 from statera._core.arguments import check_choice, check_probability
 from statera._core.checked_inference import CheckedInference
-from statera._core.errors import DataWarning, InputError
+from statera._core.errors import DataWarning, InputError, silenced
 from statera._core.types import IntArray
+from statera._core.wald import critical_value, two_sided
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Vector
 from statera.mixed.diagnostics.omitted_slopes import describe, omitted_slopes
@@ -25,7 +27,7 @@ from statera.mixed.inference.hypotheses import (
 )
 from statera.mixed.inference.kenward_roger import kenward_roger
 from statera.mixed.inference.satterthwaite import satterthwaite
-from statera.mixed.inference.uncertainty import Uncertainty, critical_value, two_sided
+from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.inputs import Ddf, Specification, check_ddf
 from statera.mixed.results import MixedResult
 
@@ -82,8 +84,7 @@ class TestedResult(MixedResult, CheckedInference):
         if isinstance(labels, pd.RangeIndex):
             return np.asarray(labels.get_indexer(self._index), dtype=np.int64)
         raw = {name: column.reset_index(drop=True) for name, column in self._raw.items()}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # the fit gave them
+        with silenced(DataWarning):  # the fit gave them
             return np.asarray(build_model(replace(self._spec, raw=raw))[1], dtype=np.int64)
 
     @cached_property

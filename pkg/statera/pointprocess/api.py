@@ -1,5 +1,7 @@
 """The two entry points: from events, and from counts."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace

@@ -1,5 +1,7 @@
 """The cross-correlogram of a point-process series with another, or with a covariate."""
 
+from __future__ import annotations
+
 import time
 from typing import TYPE_CHECKING, Self
 
@@ -114,7 +116,7 @@ class CrossCorrelogram(Result):
             note = f"At a negative lag {self._covariate} comes before the events."
         return Summary("Point-process cross-correlogram", facts, {"Lags": table}, [note])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the cross-correlogram with its bound, and return the axes.
 
         Parameters
@@ -126,7 +128,7 @@ class CrossCorrelogram(Result):
 
         return plot_correlogram(self.ccf, self.bounds, self.level, "Cross-correlation", ax)
 
-    def plot_gamma(self, lag: int = 0, ax: "Axes | None" = None) -> "Axes":
+    def plot_gamma(self, lag: int = 0, ax: Axes | None = None) -> Axes:
         """Draw the matrix at one lag as a heat map, and return the axes.
 
         Parameters
@@ -140,7 +142,7 @@ class CrossCorrelogram(Result):
 
         return plot_gamma(self.gamma(lag), lag, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Bin both series in R, apply a literal transcription of the formulas, and compare."""
         from statera.pointprocess.r.check import compare_cross
 

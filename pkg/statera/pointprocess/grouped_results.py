@@ -1,5 +1,7 @@
 """Autocorrelograms of many groups over the same periods and bins."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, Self
@@ -97,7 +99,7 @@ class GroupedCorrelograms(Result):
         notes += [f"{group}: {note}" for group, fit in self.fits.items() for note in fit.notes]
         return Summary("Point-process autocorrelograms", facts, {"Groups": table}, notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw groups by lags as a heat map, dotted where above the bound; return the axes.
 
         Parameters
@@ -109,7 +111,7 @@ class GroupedCorrelograms(Result):
 
         return plot_groups(self.acf, self.bounds, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Compare every group's correlogram with R's."""
         from statera.pointprocess.r.check import compare_groups
 

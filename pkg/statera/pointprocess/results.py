@@ -1,5 +1,7 @@
 """The autocorrelogram of one series."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -176,7 +178,7 @@ class Correlogram(Result):
         return pd.DataFrame(matrix, self.bins, self.bins)
 
     def cross(
-        self, other: "Correlogram | Hashable | Matrix", *, max_lag: int | None = None
+        self, other: Correlogram | Hashable | Matrix, *, max_lag: int | None = None
     ) -> CrossCorrelogram:
         """The cross-correlogram with another series over the same periods, or with a covariate.
 
@@ -251,8 +253,8 @@ class Correlogram(Result):
         return Summary("Point-process autocorrelogram", facts, tables, notes)
 
     def plot(
-        self, ax: "Axes | None" = None, *, kind: Literal["acf", "signed", "partial"] = "acf"
-    ) -> "Axes":
+        self, ax: Axes | None = None, *, kind: Literal["acf", "signed", "partial"] = "acf"
+    ) -> Axes:
         """Draw a correlogram, and return the axes.
 
         Parameters
@@ -271,7 +273,7 @@ class Correlogram(Result):
         label = "Partial autocorrelation"
         return plot_correlogram(self.pacf, self.pacf_bounds, self.level, label, ax, two_sided=True)
 
-    def plot_gamma(self, lag: int = 1, ax: "Axes | None" = None) -> "Axes":
+    def plot_gamma(self, lag: int = 1, ax: Axes | None = None) -> Axes:
         """Draw Gamma_k as a heat map, and return the axes.
 
         Parameters
@@ -285,7 +287,7 @@ class Correlogram(Result):
 
         return plot_gamma(self.gamma(lag), lag, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Bin the events in R, apply a literal transcription of the formulas, and compare."""
         from statera.pointprocess.r.check import compare_series
 

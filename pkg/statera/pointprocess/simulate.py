@@ -1,5 +1,7 @@
 """Log-Gaussian Cox series with known autocorrelations (section 4 of the paper)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

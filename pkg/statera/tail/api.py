@@ -1,5 +1,7 @@
 """Tail regression and its comparators: from a formula and data to a fit."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Hashable
 from typing import Literal

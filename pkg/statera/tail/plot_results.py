@@ -1,5 +1,7 @@
 """The plotting methods of `TailResult`."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Literal
@@ -10,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from statera._core.arguments import check_choice, check_float, check_probability
 from statera._core.errors import InputError
-from statera._core.results import wald_reach
 from statera._core.types import BoolArray, FloatArray
+from statera._core.wald import critical_value
 from statera._inputs.labels import locate
 from statera.tail.risk_results import RiskResult
 
@@ -50,12 +52,12 @@ class PlottedResult(RiskResult):
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         only: Hashable | None = None,
         alpha: float = 0.05,
         kind: Literal["uniform", "exponential"] = "uniform",
-    ) -> "Axes":
+    ) -> Axes:
         """Q-Q plot of the exceedances under the fit, with a pointwise band.
 
         Parameters
@@ -74,7 +76,7 @@ class PlottedResult(RiskResult):
         depths, seen = self._depths(None if only is None else self._group_code(only))
         return qq_plot(depths, seen, exponential, check_probability(alpha, "alpha"), only, ax)
 
-    def plot_index(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+    def plot_index(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Each group's tail index with its interval, sorted.
 
         Parameters
@@ -89,13 +91,13 @@ class PlottedResult(RiskResult):
 
     def plot_stability(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         quantiles: ArrayLike | None = None,
         alpha: float = 0.05,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """The tail index against the threshold.
 
         Parameters
@@ -111,12 +113,12 @@ class PlottedResult(RiskResult):
 
     def plot_return_levels(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         only: Hashable | None = None,
         per_year: float = 1.0,
         alpha: float = 0.05,
-    ) -> "Axes":
+    ) -> Axes:
         """One group's return level against the period, with its interval and its exceedances.
 
         The exceedances are moved to the group's mean covariates, keeping their fitted rarity.
@@ -134,7 +136,7 @@ class PlottedResult(RiskResult):
         fitted, rows = self.record(), check_float(per_year, "per_year", 0)
         counts, sample = self.groups["exceedances"].to_numpy(), fitted.sample
         code = int(counts.argmax()) if only is None else self._group_code(only)
-        tails = fitted.tails(fitted.typical.only(code), wald_reach(alpha, self._df))[0]
+        tails = fitted.tails(fitted.typical.only(code), critical_value(alpha, self._df))[0]
         rate = fitted.body.rates[code]
         chances = np.geomspace(rate, 0.1 / self.groups["rows"].iloc[code], 60)
         with np.errstate(over="ignore"):

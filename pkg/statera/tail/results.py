@@ -1,5 +1,7 @@
 """The result of tail regression."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -157,7 +159,7 @@ class TailResult(PlottedResult):
             found[g.name] = pd.DataFrame(errors, *sigma.axes).where(sigma != 0)
         return found
 
-    def lr_test(self, other: "TailResult | None" = None) -> LRTest:
+    def lr_test(self, other: TailResult | None = None) -> LRTest:
         """Test that the groups have one tail index; see `st.tail.lr_test`.
 
         Parameters
@@ -212,7 +214,7 @@ class TailResult(PlottedResult):
         self,
         repeats: int = 100,
         *,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> CrossValidation:
@@ -271,7 +273,7 @@ class TailResult(PlottedResult):
             title += " with mixed effects"
         return Summary(title, facts, self._tables(), self._notes)
 
-    def compare_r(self, *, gamma_recipe: bool = False, stability: bool = False) -> "Comparison":
+    def compare_r(self, *, gamma_recipe: bool = False, stability: bool = False) -> Comparison:
         """Set the thresholds, fit and predict again in R.
 
         The paper's model is refitted by lme4, in the Poisson form that has exactly its

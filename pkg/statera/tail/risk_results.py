@@ -1,5 +1,7 @@
 """What a fitted tail says: its index, quantiles, shortfall, chances and return levels."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import ClassVar, Self
@@ -10,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from statera._core.arguments import check_flag, check_float, check_probability
 from statera._core.errors import InputError, listing, warn
-from statera._core.results import wald_reach
 from statera._core.types import FloatArray
+from statera._core.wald import critical_value
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Table
 from statera.mixed.formula.design import spread
@@ -111,7 +113,7 @@ class RiskResult(MixedResult):
         newdata: Table | None,
         alpha: float,
     ) -> pd.DataFrame:
-        reach, targets = wald_reach(alpha, self._df), self._fitted.targets(newdata, True)
+        reach, targets = critical_value(alpha, self._df), self._fitted.targets(newdata, True)
         tails, places = self._fitted.tails(targets, reach)
         values = np.full((len(keys), len(targets.index), 3), np.nan)
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

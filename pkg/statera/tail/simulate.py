@@ -1,5 +1,7 @@
 """The paper's simulation designs (supplement, section 1)."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import numpy as np

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statera._core.types import FloatArray
+from statera._numerics.sandwich import long_run_covariance
 from statera.changepoint.likelihood.composite import Likelihood, Optimum
 from statera.changepoint.likelihood.moments import triangle
 
@@ -26,21 +27,6 @@ def symmetric(packed: FloatArray, size: int) -> FloatArray:
     full = np.empty((*packed.shape[:-1], size, size))
     full[..., rows, columns] = full[..., columns, rows] = packed
     return full
-
-
-def long_run_covariance(series: FloatArray) -> FloatArray:
-    """The covariance of the column sums: Bartlett's kernel after AR(1) prewhitening."""
-    n_rows = len(series)
-    series = series - series.mean(axis=0)
-    squares = np.maximum((series**2).sum(axis=0), 1e-300)
-    slope = (series[1:] * series[:-1]).sum(axis=0) / squares
-    slope = np.clip(slope + (1 + 3 * slope) / n_rows, -0.97, 0.97)  # less its first-order bias
-    white = (series[1:] - slope * series[:-1]) / (1 - slope)
-    total, width = white.T @ white, int(n_rows ** (1 / 3))
-    for lag in range(1, width):
-        product = white[lag:].T @ white[:-lag]
-        total += (1 - lag / width) * (product + product.T)
-    return total * n_rows / max(n_rows - 1 - width, 1)
 
 
 class Scores:

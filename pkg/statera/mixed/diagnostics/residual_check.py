@@ -6,6 +6,8 @@ simulated responses are independent and uniform, and the drawn effects are norma
 estimated effects would be too even, and ranks among fresh effects would be correlated.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
@@ -80,7 +82,7 @@ class ResidualCheck(Reported):
         table = self.table.rename(columns={"adjusted": "adjusted pvalue"})
         return Summary("Simulated residuals", facts, {"Tests": table}, notes)
 
-    def plot(self, ax: "Axes | None" = None, *, kind: Literal["qq", "trend"] = "qq") -> "Axes":
+    def plot(self, ax: Axes | None = None, *, kind: Literal["qq", "trend"] = "qq") -> Axes:
         """A uniform Q-Q plot, or the residuals' quartiles against the prediction.
 
         Parameters

@@ -1,5 +1,7 @@
 """Linear combinations of the fixed effects: their tables, and their joint test."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,7 +54,7 @@ class Combinations:
     def estimates(self) -> FloatArray:
         return np.where(self.estimable, self.rows @ self.beta + self.offset, np.nan)
 
-    def combined(self, weights: FloatArray) -> "Combinations":
+    def combined(self, weights: FloatArray) -> Combinations:
         """The same weights within each run of rows. An undefined row spoils only what uses it."""
         count = len(self.rows) // weights.shape[1]
 
@@ -65,7 +67,7 @@ class Combinations:
         rows, offset, unknown = map(combine, (self.rows, self.offset, self.unknown))
         return replace(self, rows=rows, offset=offset, unknown=unknown)
 
-    def linearised(self, scale: str) -> "Combinations":
+    def linearised(self, scale: str) -> Combinations:
         """The tangents of the back-transformed values."""
         values, slopes = back_transform(scale, self.estimates)
         rows = self.rows * slopes[:, None]
@@ -103,7 +105,7 @@ class Combinations:
 
     def joint_test(
         self, labels: pd.Index, alpha: float, value: FloatArray | float = 0.0
-    ) -> "WaldTest":
+    ) -> WaldTest:
         """That all estimable rows equal `value`."""
         shifted = replace(self, offset=self.offset - value)
         rows, misses = self.rows[self.estimable], shifted.estimates[self.estimable]

@@ -1,5 +1,7 @@
 """Likelihood-ratio tests between nested mixed models."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -154,7 +156,7 @@ def lr_test(
     *,
     method: Literal["asymptotic", "bootstrap"] = "asymptotic",
     n_boot: int = 999,
-    seed: Seed = None,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LRTest:

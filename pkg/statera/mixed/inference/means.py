@@ -1,5 +1,7 @@
 """Estimated marginal means and trends, and contrasts between them."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -63,7 +65,7 @@ def _index(levels: Levels) -> pd.Index:
     return pd.MultiIndex(list(levels.values()), codes, names=list(levels), verify_integrity=False)
 
 
-def make_means(parts: Combinations, layout: Layout) -> "MarginalMeans":
+def make_means(parts: Combinations, layout: Layout) -> MarginalMeans:
     size = int(np.prod([len(labels) for labels in layout.own.values()]))
     table = parts.table(layout.alpha, layout.adjust or "none", size, layout.n_means)
     if layout.undo:
@@ -102,7 +104,7 @@ class MarginalMeans(Reported):
             for cell in cells
         ]
 
-    def pairs(self, adjust: Adjustment = "tukey", *, reverse: bool = False) -> "MarginalMeans":
+    def pairs(self, adjust: Adjustment = "tukey", *, reverse: bool = False) -> MarginalMeans:
         """Every pairwise difference, within each level of `by`.
 
         On the response scale, differences of logs become ratios, and those of logits odds ratios.
@@ -127,7 +129,7 @@ class MarginalMeans(Reported):
 
     def _differences(
         self, first: np.ndarray, second: np.ndarray, adjust: str, n_means: int = 0
-    ) -> "MarginalMeans":
+    ) -> MarginalMeans:
         labels, ratios = self._labels(), self._has_ratios()
         if len(labels) < 2:
             raise InputError(
@@ -145,7 +147,7 @@ class MarginalMeans(Reported):
 
     def _contrasts(
         self, names: list[str], weights: FloatArray, adjust: str, n_means: int = 0
-    ) -> "MarginalMeans":
+    ) -> MarginalMeans:
         layout = self._layout
         if check_choice(adjust, "adjust", ADJUSTMENTS) == "tukey" and not n_means:
             raise InputError("Tukey's method is for all pairs. Use adjust='holm'.")
@@ -164,7 +166,7 @@ class MarginalMeans(Reported):
         adjust: Adjustment | None = None,
         *,
         ref: Hashable = None,
-    ) -> "MarginalMeans":
+    ) -> MarginalMeans:
         """Contrasts between the rows, within each level of `by`.
 
         Parameters
@@ -217,7 +219,7 @@ class MarginalMeans(Reported):
             raise InputError(f"The contrast {name!r} needs {len(weights)} weights, one per mean.")
         return numbers
 
-    def regrid(self) -> "MarginalMeans":
+    def regrid(self) -> MarginalMeans:
         """The back-transformed values as estimates in their own right, by the delta method.
 
         Their contrasts are differences, such as risk differences, in place of ratios.
@@ -249,7 +251,7 @@ class MarginalMeans(Reported):
         table = self.table.drop(columns="df") if method == "normal" else self.table
         return Summary(layout.title, facts, {"Estimates": table}, notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Each estimate with its interval, in one colour per level of `by`.
 
         Parameters

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from statera._core.types import FloatArray
-from statera.mixed.inference.uncertainty import critical_value, two_sided
+from statera._core.wald import critical_value, two_sided
 
 Adjustment: TypeAlias = Literal["tukey", "holm", "bonferroni", "sidak", "fdr", "none"]
 ADJUSTMENTS = get_args(Adjustment)

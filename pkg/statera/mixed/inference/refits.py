@@ -1,14 +1,13 @@
 """Fitting a changed version of a model."""
 
 import time
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import DataWarning, InputError
+from statera._core.errors import DataWarning, InputError, silenced
 from statera._core.types import IntArray
 from statera._inputs.types import Table
 from statera.mixed.formula.columns import read_table
@@ -35,8 +34,7 @@ def fit_without(
         weights[rows] = 1 if spec.weights is None else spec.weights[rows]
     formula = replace(formula, contrasts=spec.formula.contrasts)
     smaller = replace(spec, formula=formula, weights=weights, reml=False, ddf="normal")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # the fit itself gave those that matter
+    with silenced(DataWarning):  # the fit itself gave those that matter
         return fit_specification(smaller, time.perf_counter()), smaller
 
 

@@ -9,18 +9,6 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray
 
 
-def two_sided(statistic: FloatArray, df: FloatArray) -> FloatArray:
-    """P-values of t statistics; normal where `df` is infinite."""
-    below = -np.abs(statistic)
-    return 2 * np.where(np.isinf(df), special.ndtr(below), special.stdtr(df.clip(max=1e15), below))
-
-
-def critical_value(alpha: float, df: FloatArray) -> FloatArray:
-    """The half-width of a 1 - alpha interval, in standard errors."""
-    student = special.stdtrit(df.clip(max=1e15), alpha / 2)
-    return -np.where(np.isinf(df), special.ndtri(alpha / 2), student)
-
-
 def f_tail(statistic: float, df: float, ddf: float) -> float:
     """The p-value of an F statistic; chi-square where `ddf` is infinite."""
     if np.isinf(ddf):

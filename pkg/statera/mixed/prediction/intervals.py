@@ -9,13 +9,14 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError, listing
 from statera._core.types import FloatArray, IntArray
+from statera._core.wald import critical_value
 from statera._inputs.types import Table
 from statera.mixed.families.links import POSITIVE_LINKS
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns, read_columns, read_table
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices, spread
 from statera.mixed.formula.syntax import column_names
-from statera.mixed.inference.uncertainty import Uncertainty, critical_value, quadratic
+from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.inputs import PerRow, Specification, named_columns, per_row
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.moments import RowLaws

@@ -1,5 +1,7 @@
 """glmer in R: lme4, or glmmTMB where lme4 does not maximise the real likelihood."""
 
+from __future__ import annotations
+
 import re
 from typing import NamedTuple
 

@@ -1,12 +1,10 @@
 """The R check of a glmer fit: the fit itself, then all that comes after it."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from statera._core.errors import StateraWarning
+from statera._core.errors import StateraWarning, silenced
 from statera._core.types import FloatArray, IntArray
 from statera._r.comparison import Comparison, weigh
 from statera.mixed.formula.calls import SUMMARIES
@@ -232,8 +230,7 @@ def compare(fit: GlmerResult, spec: Specification, rows: IntArray, part: FixedPa
     found = compare_fit(fit, spec)
     found.not_checked.update(check_residuals="random", update="a fit, with its own check")
     if len(fit.params) and np.isfinite(fit.record().estimate.cov_beta).all():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", StateraWarning)  # they belong to the calls themselves
+        with silenced(StateraWarning):  # they belong to the calls themselves
             _Check(Questions(fit, spec, rows, part), found).weigh_all()
     else:
         without = dict.fromkeys([*_WALD, "r2", "icc", "coef"], "no coefficient has an error")

@@ -1,5 +1,7 @@
 """The predictive distribution that both models return."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Self
 
@@ -134,9 +136,7 @@ class Forecast(Reported):
         facts = {"Columns": n, "Steps": steps, "Paths": n_sim}
         return Summary("Forecast distribution", facts, {"Total": table})
 
-    def plot(
-        self, ax: "Axes | None" = None, *, node: Hashable = None, alpha: float = 0.05
-    ) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, node: Hashable = None, alpha: float = 0.05) -> Axes:
         """Draw the latest values, the forecast and its intervals, and return the axes.
 
         Parameters

@@ -1,5 +1,7 @@
 """Out-of-sample evaluation from a rolling origin, for any model that gives predictive laws."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -51,7 +53,7 @@ class Forecaster(Protocol):
     def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Law]]:
         """Fit on rows `first` to `origins[0]` - 1; then, by origin, the laws of the next rows."""
 
-    def compare_r(self, result: "RollingForecast", plan: "Plan") -> "Comparison": ...
+    def compare_r(self, result: RollingForecast, plan: Plan) -> Comparison: ...
 
 
 @stored("network.rolling_plan")
@@ -144,7 +146,7 @@ class RollingForecast(Result):
         tables = {"Accuracy": self.table, "Baselines": self.baselines}
         return Summary("Rolling-origin forecasts", self._facts, tables)
 
-    def plot(self, ax: "Axes | None" = None, *, score: str = "rmse") -> "Axes":
+    def plot(self, ax: Axes | None = None, *, score: str = "rmse") -> Axes:
         """Draw a score against the step ahead, beside the baselines', and return the axes.
 
         Parameters
@@ -157,7 +159,7 @@ class RollingForecast(Result):
 
         return plots.draw_scores(self.table, self.baselines, str(self._facts["Model"]), score, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Repeat every fit, forecast and score in R."""
         return self._plan.forecaster.compare_r(self, self._plan)
 

@@ -1,5 +1,7 @@
 """Fitting a GNAR model."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Sequence
 from typing import Literal

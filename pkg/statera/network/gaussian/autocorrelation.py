@@ -1,5 +1,7 @@
 """Network autocorrelation (NACF) and its partial version (PNACF)."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
@@ -167,14 +169,14 @@ class NetworkACF(Result):
         return Summary(title, self._facts, {"By lag and stage": self.acf})
 
     def plot(
-        self, ax: "Axes | None" = None, *, kind: Literal["corbit", "lines", "grid"] = "corbit"
-    ) -> "Axes":
+        self, ax: Axes | None = None, *, kind: Literal["corbit", "lines", "grid"] = "corbit"
+    ) -> Axes:
         """Draw on `ax` a Corbit plot (a ring per stage, lags around it), or another `kind`."""
         from statera.network.gaussian import corbit
 
         return corbit.draw(self, kind, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Recompute with `nacf` or `pnacf` of the R package GNAR, and compare."""
         from statera.network.gaussian.r.acf import compare_acf
 

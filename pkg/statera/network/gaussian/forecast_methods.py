@@ -1,5 +1,7 @@
 """The forecasting methods of a fitted GNAR."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
@@ -182,8 +184,8 @@ class ForecastMethods(CheckedInference):
         alpha: float = 0.05,
         history: Matrix | None = None,
         exog: Exog = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the latest values, the forecast and its intervals against time; return the axes.
 
         Parameters

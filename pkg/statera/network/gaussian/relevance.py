@@ -1,5 +1,7 @@
 """Tables of which nodes matter to which."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 

@@ -1,5 +1,7 @@
 """The result of a GNAR fit."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -242,20 +244,20 @@ class GNARResult(ForecastMethods):
             notes.append("Each node's intercept is in .intercepts and .coef_table().")
         return Summary(model.title, facts, tables, notes + self._caveats)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the lag and exogenous coefficients with 95% intervals on `ax`; return the axes."""
         from statera.network.gaussian import plots
 
         shown = self.params.index.str.match("alpha|beta|lambda")
         return plots.coefficients(self.params[shown], self.conf_int()[shown], ax)
 
-    def plot_active_nodes(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_active_nodes(self, ax: Axes | None = None) -> Axes:
         """Draw `active_nodes` on `ax` as a heat map, and return the axes."""
         from statera.network.gaussian import plots
 
         return plots.active_nodes(self.active_nodes(), ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Refit with R's `lm`, and with the package GNAR where the model is its own; compare."""
         from statera.network.gaussian.r.check import compare_fit
 

@@ -1,5 +1,7 @@
 """Choosing the lags and stages of a GNAR model."""
 
+from __future__ import annotations
+
 import copy
 import itertools
 import time
@@ -125,13 +127,13 @@ class GNARSelection(Result):
         )
         return Summary("GNAR order selection", facts, {"Best candidates": top})
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each candidate's criterion against its lags on `ax`, and return the axes."""
         from statera.network.gaussian import plots
 
         return plots.selection(self.table, self.criterion, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Refit the candidates with R's `lm.fit`, and compare their criteria and ranking."""
         from statera.network.gaussian.r.check import compare_selection
 

@@ -1,5 +1,7 @@
 """Simulating GNAR and GNARX processes."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The network that GNAR and PNAR models live on."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -320,7 +322,7 @@ class Network(Reported):
         ends = {"from": self.nodes[outgoing.row[keep]], "to": self.nodes[outgoing.col[keep]]}
         return pd.DataFrame(ends | {"distance": outgoing.data[keep]})
 
-    def to_networkx(self, stage: int = 1) -> "networkx.Graph":
+    def to_networkx(self, stage: int = 1) -> networkx.Graph:
         """A networkx graph of the links at `stage`, with attributes "distance" and "weight"."""
         import networkx
 
@@ -349,13 +351,13 @@ class Network(Reported):
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         coords: Matrix | None = None,
         values: Vector | None = None,
         labels: bool | None = None,
         metric: Metric | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw the network, and return the axes.
 
         Parameters

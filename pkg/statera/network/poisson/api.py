@@ -1,5 +1,7 @@
 """Fitting a Poisson network autoregression."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Iterable
 from typing import NamedTuple

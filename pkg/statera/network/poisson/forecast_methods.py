@@ -1,5 +1,7 @@
 """The forecasting methods of a fitted PNAR."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from functools import cached_property
@@ -81,7 +83,7 @@ class ForecastMethods(ABC):
         exposure: Matrix | Vector | None = None,
         copula: Copula | None = None,
         n_sim: int = 2000,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Forecast:
@@ -124,7 +126,7 @@ class ForecastMethods(ABC):
         exposure: Matrix | Vector | None = None,
         copula: Copula | None = None,
         n_sim: int = 2000,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> ForecastInterval:
@@ -196,8 +198,8 @@ class ForecastMethods(ABC):
         exog: Exog = None,
         exposure: Matrix | Vector | None = None,
         seed: Seed = 0,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the latest counts, the forecast and its intervals, and return the axes.
 
         Parameters

@@ -1,5 +1,7 @@
 """The linearity tests as methods of a fitted PNAR."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 
 from statera._core.errors import InputError
@@ -54,7 +56,7 @@ class LinearityTests(ABC):
         gamma_range: tuple[float, float] | None = None,
         n_grid: int = 100,
         n_boot: int = 499,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> LinearityTest:
@@ -82,7 +84,7 @@ class LinearityTests(ABC):
         *,
         gamma_range: tuple[float, float] | None = None,
         n_boot: int = 499,
-        seed: Seed = None,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> LinearityTest:

@@ -4,6 +4,8 @@ Each adds to the linear intensity a weight, set by X[t - delay], times a linear 
 intercept and the lags.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass

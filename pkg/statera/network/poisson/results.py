@@ -1,5 +1,7 @@
 """A fitted Poisson network autoregression."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -275,7 +277,7 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
             tables["Lag effects in the season of the counts"] = self.lag_effects
         return Summary(self._spec.title, facts, tables, notes)
 
-    def plot(self, ax: "Axes | None" = None, *, node: Hashable = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, node: Hashable = None) -> Axes:
         """Draw counts and fitted intensities over time, and return the axes.
 
         Parameters
@@ -289,7 +291,7 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
 
         return plots.fitted(self._fitted(), node, ax)
 
-    def plot_residuals(self, ax: "Axes | None" = None, *, max_lag: int | None = None) -> "Axes":
+    def plot_residuals(self, ax: Axes | None = None, *, max_lag: int | None = None) -> Axes:
         """Draw the correlation of Pearson residuals with their own past and their neighbours'.
 
         Bars beyond their 95% band are dynamics that the model misses. The neighbours' bar at lag 0
@@ -306,7 +308,7 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
 
         return plots.residuals(self.resid_pearson.to_numpy(), self.network.weights(), max_lag, ax)
 
-    def plot_pit(self, ax: "Axes | None" = None, *, bins: int = 10) -> "Axes":
+    def plot_pit(self, ax: Axes | None = None, *, bins: int = 10) -> Axes:
         """Draw the histogram of `pit`. A U shape means that counts vary more than the model says.
 
         Parameters
@@ -320,7 +322,7 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
 
         return plots.pit(self.pit(bins), ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Refit with R's PNAR or hhh4 where the model is theirs; R also redoes every number."""
         from statera.network.poisson.r.check import compare_fit
 

@@ -1,5 +1,7 @@
 """Choosing the order of a PNAR."""
 
+from __future__ import annotations
+
 import copy
 import time
 from collections.abc import Iterable
@@ -97,7 +99,7 @@ class PNARSelection(Result):
         notes = ["The largest order tried is the best; a larger max_p may do better."] * at_edge
         return Summary("PNAR order selection", facts, {"Criteria": self.table}, notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each criterion against the order, as the excess over its least value.
 
         Parameters
@@ -109,7 +111,7 @@ class PNARSelection(Result):
 
         return plots.criteria(self.table[list(CRITERIA)], self.criterion, self.p, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Fit every order on the common sample in R, and compare."""
         from statera.network.poisson.r.check import compare_selection
 

@@ -1,5 +1,7 @@
 """Simulating Poisson network autoregressions."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Literal, TypedDict, Unpack, overload
 

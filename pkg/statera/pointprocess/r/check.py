@@ -1,6 +1,5 @@
 """Autocorrelograms against this project's literal R transcription; no R package has the method."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import DataWarning
+from statera._core.errors import DataWarning, silenced
 from statera._core.memory import require_memory
 from statera._core.types import IntArray
 from statera._r import session
@@ -129,8 +128,7 @@ def _first(values: np.ndarray) -> float:
 
 
 def _rows(fit: Correlogram, source: Source, r: dict[str, Any]) -> list[Row]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # of zero products, which R must match too
+    with silenced(DataWarning):  # of zero products, which R must match too
         gammas = [fit.gamma(lag) for lag in [0, *fit.acf.dropna().index]]
     members = [0 if x is None else 1 + fit.bins.get_loc(x) for x in fit.merged_into]
     derived, slopes = r["intervals"], np.reshape(r["effects"], (-1, 4))

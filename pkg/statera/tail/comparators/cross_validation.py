@@ -1,5 +1,7 @@
 """Repeated 2-fold cross-validation of the mixed model and its comparators (section 4.4)."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -106,7 +108,7 @@ class CrossValidation(Reported):
         }
         return Summary("2-fold cross-validation", facts, {"Methods": table.loc[list(METHODS)]})
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """The paper's Figure 2: each group's discrepancy, comparators against the mixed model.
 
         Parameters

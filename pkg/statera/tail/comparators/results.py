@@ -1,5 +1,7 @@
 """The result of the two comparators."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -88,7 +90,7 @@ class GroupwiseResult(Result):
         tables = {"Coefficients across groups": across, "Tail index": self.tail_index()}
         return Summary(_TITLES[self.method], facts, tables, self._notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Each group's tail index with its interval, sorted.
 
         Parameters
@@ -99,7 +101,7 @@ class GroupwiseResult(Result):
 
         return index_plot(self.tail_index(), ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Refit with R's glm and a Gamma family, as the paper does."""
         from statera.tail.r.check import compare_groupwise
 

@@ -1,5 +1,7 @@
 """Forecast quantiles against what then happened."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from time import perf_counter
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
@@ -120,7 +122,7 @@ class Backtest(Result):
         facts = {"Quantile": self.p, "Expected violations": f"{self._beyond:.3%} of rows"}
         return Summary("Backtest", facts, {"Violations and p-values": self.table}, self._notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Violations over the number expected, by stratum, with the band that chance allows.
 
         Parameters
@@ -131,7 +133,7 @@ class Backtest(Result):
 
         return backtest_plot(self.table, self._beyond, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Score the same forecasts in R; the fit's own `compare_r` checks the forecasts."""
         from statera.tail.r.check import compare_backtest
 

@@ -1,5 +1,7 @@
 """Tests between nested tail regressions, which allow for clusters where the fits have them."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from scipy import sparse, special

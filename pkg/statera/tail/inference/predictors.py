@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statera._core.results import wald_interval
 from statera._core.types import FloatArray
+from statera._core.wald import wald_interval
 from statera.mixed.engine.estimates import Estimate, PredictorEstimate
 from statera.mixed.engine.likelihoods.rows import row_derivatives
 from statera.mixed.formula.design import FormulaDesign, Matrices

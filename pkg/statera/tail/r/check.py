@@ -1,12 +1,11 @@
 """Tail regression in R: lme4's Poisson form, a literal transcription, the Gamma recipe and glm."""
 
-import warnings
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import InputError, StateraWarning
+from statera._core.errors import InputError, StateraWarning, silenced
 from statera._r import session
 from statera._r.comparison import Comparison, Row, weigh
 from statera.mixed.families.family import EXPONENTIAL
@@ -87,8 +86,7 @@ def compare(fit: TailResult, gamma_recipe: bool, stability: bool) -> Comparison:
     if gamma_recipe and not (fit.cov_re and fit.model == "pareto"):
         raise InputError("The Gamma recipe is for the Pareto model with a random term.")
     left = NOT_CHECKED | {"cross_validate": "random splits", "backtest": "it has its own compare_r"}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StateraWarning)  # about questions that the user did not ask
+    with silenced(StateraWarning):  # about questions that the user did not ask
         rows, run = _literal(fit)
         runs = [run]
         if stability:

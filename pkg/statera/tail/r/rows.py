@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from statera._core.results import wald_reach
 from statera._core.types import FloatArray
+from statera._core.wald import critical_value
 from statera._r.comparison import Row, weigh
 from statera.mixed.formula.columns import read_columns
 from statera.mixed.inference.lrtest import LRTest
@@ -101,7 +101,7 @@ def conditional_rows(fit: TailResult, value: Value) -> list[Row]:
         name, q, effects = g.name, len(g.columns), fit.random_effects[g.name]
         theirs = _by_level(effects, r, "conditional").reshape(-1, q, q)
         sd, covariances[name] = np.sqrt(np.einsum("jaa->ja", theirs)), r["covariance"]
-        ends = _by_level(effects, r, "modes")[:, :1] + wald_reach(0.05) * sd[:, :1] * [0, -1, 1]
+        ends = _by_level(effects, r, "modes")[:, :1] + critical_value(0.05) * sd[:, :1] * [0, -1, 1]
         error = np.where(fit.cov_re[name] != 0, np.reshape(error, (q, q)), np.nan)
         interval = fit.random_effects_interval(name)
         rows += [

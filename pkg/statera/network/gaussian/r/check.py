@@ -1,6 +1,7 @@
 """GNAR fits and order searches, weighed against R's lm and the package GNAR."""
 
-import warnings
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from statera._core.arguments import check_choice
 from statera._core.checked_inference import unchecked
-from statera._core.errors import DataWarning, InputError
+from statera._core.errors import DataWarning, InputError, silenced
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
@@ -59,8 +60,7 @@ def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> 
     ):
         theirs = plain[key], package.get(key)
         rows.append(weigh_both(quantity, ours, *theirs, grouping, atol=atol, rtol=rtol))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # that they are undefined
+    with silenced(DataWarning):  # that they are undefined
         criteria = [fit.llf, fit.aic, fit.bic, fit.information_criterion()]
     out_of_range = not _LOG_SMALLEST < plain["log_det"][0] < _LOG_LARGEST
     names = ("log-likelihood", "AIC", "BIC", "information criterion")

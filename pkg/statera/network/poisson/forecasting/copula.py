@@ -1,5 +1,7 @@
 """Dependence between the nodes' counts at one time."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Literal
 

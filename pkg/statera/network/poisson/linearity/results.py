@@ -1,5 +1,7 @@
 """The outcome of a linearity test."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -111,7 +113,7 @@ class LinearityTest(Result):
         title = f"Linear PNAR({self._p}) against {self.alternative}"
         return Summary(title, facts, notes=notes)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw LM against gamma with the 5% critical value; for the drift test, LM in its null law.
 
         Parameters
@@ -123,7 +125,7 @@ class LinearityTest(Result):
 
         return plots.chi_square(self, ax) if self.gamma is None else plots.profile(self, ax)
 
-    def compare_r(self) -> "Comparison":
+    def compare_r(self) -> Comparison:
         """Run the test in R's PNAR package at the same coefficients, and compare."""
         from statera.network.poisson.r.linearity import compare_test
 

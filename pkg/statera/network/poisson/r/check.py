@@ -1,5 +1,7 @@
 """PNAR fits in R, alone or beside a native fit or selection."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,12 +1,11 @@
 """The rows of a PNAR fit's comparison with R."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from statera._core.errors import DataWarning
+from statera._core.errors import DataWarning, silenced
 from statera._r.comparison import Row, weigh
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.inputs import CountData
@@ -141,8 +140,7 @@ def forecast_rows(fit: PNARResult, data: CountData, steps: int, found: dict[str,
         exposure = data.exposure[-1] if data.exposure is not None else None
         return {"exog": [np.tile(x[-1], (count, 1)) for x in data.exog], "exposure": exposure}
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with silenced(DataWarning):
         means, bounds = fit.forecast(steps, **news(steps)), fit.forecast_interval(**news(1))
         law = fit.forecast_distribution(n_sim=1, **news(1))
     whole = np.column_stack([found["forecast"][:, 0], found["bounds"]])

@@ -1,0 +1,1 @@
+"""Numerical methods that several estimators share. Nothing here knows a model."""
