@@ -47,3 +47,12 @@ def test_the_report_names_skips_and_fails_on_disagreement(tmp_path):
     assert not validate([*passing, case("bad", 2.25)], report)
     assert "| mean | 1.5 | 2.25 | -0.75 | 0 | disagrees |" in report.read_text()
     assert not validate([Case("broken", lambda: 1 / 0, ())], report)
+
+
+def test_the_printout_has_the_main_rows_and_all_that_do_not_agree():
+    rows = [weigh(f"detail {k}", 1.0, 1.0) for k in range(30)]
+    rows += [weigh("coefficients", [1, 2], [1, 2]), weigh("odd one", 1.0, 2.0)]
+    comparison = Comparison("R", rows, [], 0.0, main=["coefficients"])
+    text = repr(comparison)
+    assert "coefficients (worst of 2)" in text and "odd one" in text and "detail" not in text
+    assert "31 of 32 agree" in text and len(comparison.table) == 32

@@ -4,40 +4,77 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statera._core.storage import stored
+from statera._core.types import FloatArray
 
-_MOST_ROWS = 80
+_MOST_ROWS = 80  # about a screen and a half; pandas elides the middle of a longer table
 _PVALUE = re.compile(r"^Pr\(|p[-_ ]?value", re.IGNORECASE)
-_SMALLEST_PVALUE = 2e-16
+_SMALLEST_PVALUE = 2e-16  # as in R: the rounding error of 1 - p
+_DIGITS = 5  # significant digits of a single number, and of the largest in a column
+_FEWEST_DIGITS = 3  # of the smallest number in a column, as far as the decimals allow
+_MOST_DECIMALS = 6
+_HUGE = 1e12  # from here on, a number is written with an exponent
+
+Format = Callable[[object], str]
 
 
 def _show(value: object) -> str:
+    """One value on its own."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        large = 1e3 <= abs(float(value)) < 1e12
-        return f"{value:,.2f}".removesuffix(".00") if large else f"{value:.5g}"
+        large = 1e3 <= abs(float(value)) < _HUGE
+        return f"{value:,.2f}".removesuffix(".00") if large else f"{value:z.{_DIGITS}g}"
     return str(value)
 
 
 def _show_pvalue(value: object) -> str:
-    tiny = isinstance(value, float | np.floating) and value < _SMALLEST_PVALUE
-    return f"<{_SMALLEST_PVALUE:g}" if tiny else _show(value)
+    if not isinstance(value, float | np.floating):
+        return _show(value)
+    if value < _SMALLEST_PVALUE:
+        return f"<{_SMALLEST_PVALUE:g}"
+    return f"{value:.1e}" if value < 1e-4 else f"{value:.4f}"
 
 
-def _format(label: object) -> Callable[[object], str]:
+def _format(label: object) -> Format:
     return _show_pvalue if _PVALUE.search(str(label)) else _show
 
 
+def _column_format(column: FloatArray) -> Format:
+    """The same number of decimals for a whole column, so that the points line up."""
+    sizes = np.abs(column[np.isfinite(column) & (column != 0)])
+    if not len(sizes):
+        return _show
+    largest, smallest = np.floor(np.log10([sizes.max(), sizes.min()])).astype(int).tolist()
+    decimals = max(_DIGITS - 1 - largest, _FEWEST_DIGITS - 1 - smallest, 0)
+    decimals = min(decimals, _MOST_DECIMALS)
+    if (sizes == sizes.round()).all():
+        decimals = 0
+
+    def show(value: Any) -> str:
+        # A number that would keep fewer than two digits is written with an exponent.
+        fits = value == 0 or 10.0 ** (1 - _MOST_DECIMALS) <= abs(value) < _HUGE
+        return f"{value:z,.{decimals}f}" if fits else f"{value:.2e}"
+
+    return show
+
+
 def _options(table: pd.DataFrame) -> dict[str, object]:
-    pvalues = {label: _show_pvalue for label in table if _format(label) is _show_pvalue}
-    return {"float_format": _show, "formatters": pvalues, "na_rep": "", "max_rows": _MOST_ROWS}
+    """The arguments of pandas' `to_string` and `to_html`."""
+    formatters: dict[object, Format] = {}
+    for label, column in table.items():
+        if _PVALUE.search(str(label)):
+            formatters[label] = _show_pvalue
+        elif column.dtype.kind == "f":
+            formatters[label] = _column_format(column.to_numpy(float, na_value=np.nan))
+    return {"float_format": _show, "formatters": formatters, "na_rep": "", "max_rows": _MOST_ROWS}
 
 
 @stored("summary", was="_core.summary.Summary")

@@ -15,6 +15,7 @@ from statera._core.summary import Summary
 from statera._r.session import RRun
 
 AGREES, R_DIFFERS, DISAGREES = "agrees", "R differs", "disagrees"
+_MAIN_ROWS = 5  # printed from the top of the table, where a check names no main rows
 
 
 class DisagreementError(StateraError, AssertionError):
@@ -65,7 +66,8 @@ class Comparison(Reported):
     Attributes
     ----------
     table : DataFrame
-        Columns quantity, ours, r, difference, tolerance, verdict and proof.
+        Every quantity that was compared, in columns quantity, ours, r, difference, tolerance,
+        verdict and proof. The printout shows only the main rows, and those that do not agree.
     not_checked : dict
         Each public number that is not compared, with the reason. "a.b" is the column b of a.
     counterpart : str
@@ -74,7 +76,11 @@ class Comparison(Reported):
         The R source that ran, what R said, and the versions of R and its packages.
     native_seconds, r_seconds : float
         Time of the native fit, and of all the work in R, checks included.
+    notes : list of str
+        What else a reader should know about this comparison.
     """
+
+    _main: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -84,7 +90,10 @@ class Comparison(Reported):
         native_seconds: float,
         notes: Sequence[str] = (),
         not_checked: Mapping[str, str] | None = None,
+        main: Sequence[str] = (),
     ) -> None:
+        """`main` names the quantities that are printed even when they agree."""
+        self._main = tuple(main)
         self.not_checked = {"seconds": "a timing", **(not_checked or {})}
         self.counterpart = counterpart
         self.table = pd.DataFrame(rows, columns=Row._fields)
@@ -115,21 +124,32 @@ class Comparison(Reported):
                 + failed.to_string(index=False)
             )
 
+    def _printed_rows(self) -> pd.DataFrame:
+        # `weigh` adds "(worst of 12)" or "(size)" to the name of an array.
+        names = self.table["quantity"].str.replace(r" \((worst of [\d,]+|size)\)$", "", regex=True)
+        is_main = names.isin(self._main)
+        if not is_main.any():
+            is_main = self.table.index < _MAIN_ROWS
+        return self.table[is_main | (self.table["verdict"] != AGREES)]
+
     def summary(self) -> Summary:
-        """The verdict, versions, timings, table, proofs and R's warnings."""
+        """The verdict, the main quantities, every one that does not agree, and R's warnings."""
+        agreeing = int((self.table["verdict"] == AGREES).sum())
         facts = {
             "Verdict": self.verdict,
+            "Quantities": f"{agreeing} of {len(self.table)} agree",
             "Versions": ", ".join(f"{name} {v}" for name, v in self.versions.items()),
-            "Seconds": f"{self.native_seconds:.3g} native, {self.r_seconds:.3g} in R",
+            "Seconds": f"{self.native_seconds:.3g} in statera, {self.r_seconds:.3g} in R",
         }
-        proofs = [f"R differs: {text}" for text in self.table["proof"].unique() if text]
-        reasons: dict[str, list[str]] = {}
-        for name, reason in self.not_checked.items():
-            reasons.setdefault(reason, []).append(name)
-        left = [f"Not checked: {', '.join(names)} ({why})." for why, names in reasons.items()]
-        notes = [*proofs, *self.notes, *left, *(f"R said: {text}" for text in self.r_warnings)]
-        table = self.table.drop(columns="proof").set_index("quantity").rename_axis(None)
-        return Summary(f"Comparison with {self.counterpart}", facts, {"Quantities": table}, notes)
+        table = self._printed_rows().set_index("quantity").rename_axis(None)
+        table = table.drop(columns="proof").rename(columns={"ours": "statera", "r": "R"})
+        for column in ("difference", "tolerance"):
+            table[column] = [f"{value:z.1e}" for value in table[column]]
+        notes = [f"R differs: {text}" for text in self.table["proof"].unique() if text]
+        notes += [*self.notes, *(f"R said: {text}" for text in self.r_warnings)]
+        notes.append("`.table` has every quantity, and `.not_checked` lists what was not compared.")
+        caption = "The main quantities, and all that do not agree"
+        return Summary(f"Comparison with {self.counterpart}", facts, {caption: table}, notes)
 
 
 @migration(Comparison, 1)
