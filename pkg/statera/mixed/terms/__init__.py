@@ -1,0 +1,1 @@
+"""Random terms beyond exchangeable groups. `base.py` says what a term must provide."""
