@@ -19,7 +19,6 @@ from statera._core import storage
 from statera._core.summary import Summary
 from tests.released.examples import examples, load, read, readings
 
-
 RELEASES = {number: load(f"format-{number}.gz") for number in (1, 2)}
 STORED = [(number, name) for number, items in RELEASES.items() for name in items]
 # Results that hold R's output cannot be made again without R.
