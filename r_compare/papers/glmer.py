@@ -12,15 +12,15 @@ def _differences(comparison: Comparison) -> dict[str, float]:
     table = comparison.table.set_index(
         comparison.table["quantity"].str.split(" (worst", regex=False).str[0]
     )
-    names, covariance = list(table.index), table.loc["their covariance"]
-    allowed = 1e-4 if "coefficients at our variances" in names else 5e-3  # of a variance
+    names, covariance = list(table.index), table.loc["covariance of the coefficients"]
+    allowed = 1e-4 if "R's coefficients at our variances" in names else 5e-3  # of a variance
     found = {
         "Standard error, %": 50 * allowed * abs(covariance["difference"]) / covariance["tolerance"]
     }
     if "log-likelihood" not in names:
         return found
     first_covariance = next(k for k, name in enumerate(names) if name.startswith("covariance of"))
-    coefficients = table.iloc[names.index("names that differ") + 1 : first_covariance]
+    coefficients = table.iloc[names.index("coefficient names that differ") + 1 : first_covariance]
     return {
         "Coefficient": coefficients["difference"].abs().max(),
         "Log-likelihood": abs(table.loc["log-likelihood", "difference"]),

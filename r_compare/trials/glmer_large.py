@@ -14,7 +14,7 @@ import statera as st
 from r_compare.cases.glmer import r_data
 from r_compare.figures import publish
 from statera.mixed.engine.fit import make_likelihood
-from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.results import GlmerResult
 
 Codes = dict[str, np.ndarray]
 TWO = "y ~ x + (1 | u) + (1 | v)"

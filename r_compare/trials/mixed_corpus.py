@@ -16,7 +16,7 @@ import pandas as pd
 import statera as st
 from r_compare.data import external_path
 from r_compare.figures import publish
-from statera.mixed.api import specify
+from statera.mixed.building import specify
 from statera.mixed.r.check import compare_fit
 from statera.mixed.r.rows import DISTANCE, LLF_AT_OURS
 

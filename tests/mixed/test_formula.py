@@ -7,7 +7,7 @@ from hypothesis import strategies as some
 import statera as st
 from statera._r import session
 from statera.mixed import FormulaError
-from statera.mixed.api import build_model, specify
+from statera.mixed.building import build_model, specify
 from statera.mixed.formula.syntax import deparse, parse
 from statera.mixed.formula.terms import read_formula, read_side_formula
 from statera.mixed.r.formula import FormulaInR

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import statera as st
 from r_compare.cases.mixed_families import simulated
-from statera.mixed.api import build_model, specify
+from statera.mixed.building import build_model, specify
 from statera.mixed.engine.fit import make_likelihood
 from statera.mixed.engine.search.plain import fit_plain
 from statera.mixed.engine.search.start import starting_point

@@ -59,7 +59,7 @@ def test_a_search_that_stops_short_fails(family, nodes, monkeypatch):
     monkeypatch.setattr(Search, "maximise", stop_short)
     table = st.glmer("y ~ x + (x | g)", grouped(family), family, nodes).compare_r().table
     failed = table["quantity"][table["verdict"] == "disagrees"]
-    assert "errors from R's maximum there" in set(failed)
+    assert "distance to R's maximum, in standard errors" in set(failed)
 
 
 @pytest.mark.live_r("glmmTMB")

@@ -139,8 +139,12 @@ def test_a_rough_likelihood_excuses_only_a_right_covariance(factor, monkeypatch)
     fit = st.glmer("y ~ 1 + (1 | g)", grouped(n=60, groups=6), "poisson")
     fit.record().estimate.cov_beta[:] *= factor
     rows = fit.compare_r().table.set_index("quantity")
-    assert rows.loc["their covariance", "verdict"] == ("R differs" if factor == 1 else "disagrees")
-    assert (rows.loc["literal: their covariance", "verdict"] == "agrees") == (factor == 1)
+    assert rows.loc["covariance of the coefficients", "verdict"] == (
+        "R differs" if factor == 1 else "disagrees"
+    )
+    assert (rows.loc["literal: covariance of the coefficients", "verdict"] == "agrees") == (
+        factor == 1
+    )
 
 
 @pytest.mark.live_r("lme4", "lmerTest")

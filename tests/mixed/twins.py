@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from statera.mixed.api import build_model, specify
+from statera.mixed.building import build_model, specify
 from statera.mixed.families.family import Family
 
 MEANS = {

@@ -2,13 +2,13 @@
 
 from statera.mixed import migrations  # noqa: F401
 from statera.mixed.api import glmer, lmer
+from statera.mixed.base import MixedResult
 from statera.mixed.diagnostics.residual_check import ResidualCheck
 from statera.mixed.formula.syntax import FormulaError
-from statera.mixed.glmer_results import GlmerResult
 from statera.mixed.inference.combinations import WaldTest
 from statera.mixed.inference.lrtest import LRTest, anova, lr_test
 from statera.mixed.inference.means import MarginalMeans
-from statera.mixed.results import MixedResult
+from statera.mixed.results import GlmerResult
 
 __all__ = [
     "FormulaError",

@@ -19,7 +19,6 @@ from statera.mixed.prediction.conditional import Conditional, linear_predictor
 from statera.mixed.rank import kept_columns
 from statera.mixed.response import Response
 
-SINGULAR_NOTE = "Singular fit: a variance is zero, or a correlation is 1 or -1."
 SETTLED_QUADRATURE = 1e-4  # the most that a last refinement of the nodes may move a parameter
 _NEGLIGIBLE_LOGIT = -11.0  # a zero-inflation of 2 in 100,000
 
@@ -168,7 +167,7 @@ def _second_maximum(model: MixedModel, fit: Estimate, rival: Estimate) -> str:
 
 
 def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
-    notes = [SINGULAR_NOTE] if fit.singular else []
+    notes = []
     if "zi" in fit.others:
         logits = linear_predictor(fit.others["zi"], model.others["zi"].matrices)
         if count := int((logits < _NEGLIGIBLE_LOGIT).sum()):

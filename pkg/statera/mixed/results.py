@@ -1,254 +1,792 @@
-"""What the results of glmer and of tail regression share."""
+"""The result of glmer and lmer."""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, overload
 
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_choice
-from statera._core.errors import InputError, warn
-from statera._core.results import RegressionResult
-from statera._core.wald import wald_interval
-from statera.mixed.components import effect_tables
+from statera._core.arguments import check_choice, check_flag, check_int, check_probability
+from statera._core.checked_inference import CheckedInference, unchecked
+from statera._core.errors import InputError
+from statera._core.memory import require_memory
+from statera._core.seeds import Seed, make_rng
+from statera._core.storage import stored
+from statera._core.summary import Summary
+from statera._core.types import IntArray
+from statera._core.wald import critical_value, two_sided
+from statera._inputs.types import Table, Vector
+from statera.mixed import summaries
+from statera.mixed.base import DATA_ATTRIBUTES, MixedResult
+from statera.mixed.building import build_model
+from statera.mixed.components import Component, make_component
+from statera.mixed.diagnostics.explained import variances
+from statera.mixed.diagnostics.few_groups import few_groups_advice
+from statera.mixed.diagnostics.influence import influence_table
+from statera.mixed.diagnostics.omitted_slopes import describe, omitted_slopes
+from statera.mixed.diagnostics.residual_check import ResidualCheck, check_residuals
 from statera.mixed.engine.fit import Estimate
-from statera.mixed.engine.search.monte_carlo import MonteCarlo
-from statera.mixed.fitted import Fitted
-from statera.mixed.formula.design import Grouping
-from statera.mixed.model import SINGULAR_NOTE, MixedModel
-from statera.mixed.rank import absorbed_effects
+from statera.mixed.inference import hypotheses, intervals, refits
+from statera.mixed.inference.bootstrap import MOST_REPLICATES, Replicates, bootstrap
+from statera.mixed.inference.combinations import WaldTest
+from statera.mixed.inference.fixed_part import FixedPart
+from statera.mixed.inference.grid import At, Grid, Names, Weighting
+from statera.mixed.inference.hypotheses import Hypothesis
+from statera.mixed.inference.marginal import Averages
+from statera.mixed.inference.means import MarginalMeans
+from statera.mixed.inference.methods import uncertainty_by
+from statera.mixed.inference.uncertainty import Uncertainty
+from statera.mixed.inputs import Ddf, PerRow, Specification, check_ddf
+from statera.mixed.model import MixedModel, fit_model
+from statera.mixed.prediction.adapters import ModelNames, marginaleffects_model
+from statera.mixed.prediction.conditional import linear_predictors
+from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
+from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
+from statera.mixed.simulate import draw_response
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-DATA_ATTRIBUTES = ("_model", "_raw")
+    from statera._r.comparison import Comparison
+
+__all__ = ["DATA_ATTRIBUTES", "GlmerResult", "MixedResult", "fit_specification"]
+
+Part = Literal["cond", "zi", "disp"]
+Prediction = Literal["link", "response", "conditional", "zprob", "zlink", "disp"]
+Interval = Literal["confidence", "prediction"]
 
 
-class MixedResult(RegressionResult):
-    """A fitted mixed model.
+class _Options(TypedDict, total=False):
+    """The arguments of `predict` that leave the type of its result alone."""
+
+    type: Prediction
+    group_effects: bool | str | Sequence[str]
+    allow_new_levels: bool
+    offset: PerRow
+    alpha: float
+    weights: PerRow
+    seed: Seed
+
+
+def fit_specification(
+    spec: Specification, started: float, data: Table | None = None, progress: bool | None = None
+) -> GlmerResult:
+    """Fit the model. `started` is the clock's reading when the user's call began."""
+    model, index, notes = build_model(spec)
+    model, estimate, remarks = fit_model(model, spec.points, spec.reml, progress)
+    result = GlmerResult(model, estimate, notes + remarks, spec, index, data)
+    result.seconds = time.perf_counter() - started
+    return result
+
+
+@stored("mixed.result", was="mixed.glmer_results.GlmerResult")
+class GlmerResult(MixedResult, CheckedInference):
+    """A fitted linear or generalised linear mixed model.
 
     Attributes
     ----------
+    formula, family, link : str
     params : Series
-        Fixed effects, under R's names.
+        The fixed effects, under R's names.
+    bse, tvalues, df, pvalues : Series
+        Their standard errors, Wald statistics, degrees of freedom and p-values.
+    ddf : {"satterthwaite", "kenward-roger", "normal"}
+        The source of `df`, `pvalues`, `conf_int()` and, by default, of every table.
     cov_re : dict of DataFrame
-        Covariance matrix of the random effects, by grouping factor.
-    random_effects : dict of DataFrame
-        Conditional modes, one row per level, by grouping factor.
+        The covariance matrix of the random effects, by grouping factor.
+    random_effects, random_effects_sd : dict of DataFrame
+        The conditional modes and standard deviations, one row per level, by grouping factor.
+    random_effects_cov : dict of array
+        The conditional covariance matrix of each level's effects.
+    sigma : float
+        The residual standard deviation (Gaussian), or the root of R's dispersion (Gamma, inverse
+        Gaussian). It is NaN where a dispformula makes it vary, and 1 in other families.
+    theta : float
+        The constant dispersion parameter of the other families, such as the negative binomial's
+        size, in variance = mu + mu^2 / theta; otherwise NaN.
+    zi, disp : Component or None
+        The estimates of `ziformula` and `dispformula`: `params`, `bse`, `pvalues`, `cov_params`,
+        `cov_re`, `random_effects` and `coef_table()`.
+    fittedvalues, resid : Series
+        The fitted means, with the group effects, and the response minus those.
+    llf, aic, bic : float
+        The log-likelihood, and the information criteria.
+    reml : bool
+        If true, `llf` is the restricted log-likelihood.
+    nobs : int
+        The number of rows used.
+    n_parameters : int
+        Fixed effects, covariance parameters and the scale, as AIC and BIC count them.
+    converged : bool
     singular : bool
         Whether a variance is zero or a correlation is 1 or -1.
     unidentified : tuple of (grouping factor, effect)
         Random effects that the fixed effects absorb, which leaves their variance unknown.
     nAGQ : int
         Quadrature nodes per random effect; 1 is Laplace's approximation.
-    n_parameters : int
-        Fixed effects, covariance parameters and the scale, as AIC and BIC count them.
+    solver : {"exact", "iterative"}
+    monte_carlo : MonteCarlo or None
+        The iterative solver's `llf_error`, `estimate_error` and `probes`.
     optimiser : dict
         Likelihood evaluations, and the distance left to the optimum in standard errors.
+    model : ModelNames
+        The names that statsmodels' `summary_col` reads.
     seconds : float
-        Time that the fit took.
+        The time that the fit took.
     """
 
-    _data_attributes: ClassVar[tuple[str, ...]] = DATA_ATTRIBUTES
-    _bare_groupings: list[Grouping] | None = None  # what `remove_data` keeps of them
-    _lists_residual = False  # as in fits stored before `variance_components` had that row
-    reml = False
-    unidentified: tuple[tuple[str, str], ...] = ()
+    _data_attributes = (*DATA_ATTRIBUTES, "_spec", "_index")
+    _kept_uncertainty: Uncertainty | None = None  # set by `remove_data`
+    zi: Component | None = None
+    disp: Component | None = None
 
     def __init__(
-        self, model: MixedModel, estimate: Estimate, notes: list[str], raw: dict[str, pd.Series]
+        self,
+        model: MixedModel,
+        estimate: Estimate,
+        notes: list[str],
+        spec: Specification,
+        index: pd.Index,
+        source: Table | None = None,
     ) -> None:
-        self._model, self._estimate, self._notes, self._raw = model, estimate, notes, raw
-        self.formula = model.design.formula.text
-        self.params = pd.Series(estimate.beta, pd.Index(model.matrices.columns, dtype=object))
-        self.llf, self.nobs = estimate.llf, len(model.response.y)
-        self.converged, self.singular = estimate.converged, estimate.singular
-        self.nAGQ, self.n_parameters = estimate.points, estimate.n_parameters
-        self.optimiser = {
-            "evaluations": estimate.evaluations,
-            "distance": float(np.sqrt(abs(estimate.decrement))),
-        }
-        self.cov_re, self.random_effects = {}, {}
-        for k, g in self._by_size():
-            tables = effect_tables(g, estimate.loadings[k], estimate.modes[k])
-            self.cov_re[g.name], self.random_effects[g.name] = tables
-        self.seconds, family = 0.0, model.response.family
-        self._lists_residual = family.has_scale and family.distribution.has_sigma
-        self.unidentified = tuple(
-            (g.name, g.columns[k])
-            for g in model.matrices.groupings
-            for k in absorbed_effects(model.matrices.x, g.codes, g.z)
-        )
-        if self.unidentified:
-            self._report_unidentified()
+        super().__init__(model, estimate, notes, spec.raw)
+        self._spec, self._index, self._source = spec, index, source
+        family = model.response.family
+        self.family, self.link, self.reml = family.name, family.link, spec.reml
+        reported = np.nan if "disp" in model.others else family.sigma(estimate.scale)
+        if family.distribution.has_sigma:
+            self.sigma, self.theta = reported, np.nan
+        else:
+            self.sigma, self.theta = 1.0, reported if family.distribution.power else np.nan
+        for name in family.modelled:
+            setattr(self, name, make_component(model.others[name], estimate.others[name]))
 
-    def _report_unidentified(self) -> None:
-        terms = " and ".join(f"{effect} in {group}" for group, effect in self.unidentified)
-        note = (
-            f"The variance of {terms} is not identified, as the fixed effects already give each "
-            "level a coefficient, whose error is then arbitrary. Make the factor fixed or random."
-        )
-        warn(note)
-        zero = {(g, name) for g, cov in self.cov_re.items() for name in cov if not cov[name][name]}
-        if zero and zero <= set(self.unidentified):  # this note then explains the singular fit
-            self._notes = [each for each in self._notes if each != SINGULAR_NOTE]
-        self._notes = [*self._notes, note]
+    # What the methods share. Cached values are worked out on first use, and never stored.
 
-    def _by_size(self) -> list[tuple[int, Grouping]]:
-        """The groupings in lme4's order: most levels first."""
-        groupings = self._bare_groupings
-        if groupings is None:
-            groupings = self._model.matrices.groupings
-        return sorted(enumerate(groupings), key=lambda x: -len(x[1].levels))
+    @cached_property
+    def _source(self) -> Table | None:
+        """The user's own table, from which `update` reads further columns. It is never stored."""
+        return None
 
-    def record(self) -> Fitted:
-        """The model and estimate in the engine's form, for code that builds on a fit."""
-        return Fitted(self._model, self._estimate, self._raw, self.reml)
+    @cached_property
+    def _rows(self) -> IntArray:
+        """The positions, in the user's table, of the rows in use."""
+        return refits.rows_in_use(self._spec, self._index)
 
-    def remove_data(self) -> Self:
-        """Drop the data and its row labels, in place, so that the fit can be shared.
+    @cached_property
+    def _fixed(self) -> FixedPart:
+        return FixedPart(self.record(), self._rows)
 
-        The estimates and the summary stay, and so do the groups' labels and effects, unless a
-        grouping factor has one level per row. What needs the data raises `DataRemovedError`.
-        """
-        if self._bare_groupings is None:
-            bare, modes = [], list(self._estimate.modes)
-            self.random_effects = dict(self.random_effects)
-            for k, g in enumerate(self._model.matrices.groupings):
-                bare.append(replace(g, codes=g.codes[:0].copy(), z=g.z[:0].copy()))
-                if len(g.levels) == self.nobs:
-                    bare[k] = replace(bare[k], levels=[None] * self.nobs)
-                    modes[k] = modes[k][:0].copy()
-                    del self.random_effects[g.name]
-            self._bare_groupings = bare
-            self._estimate = replace(self._estimate, modes=modes, rival=None)
-        return super().remove_data()
+    @cached_property
+    def _uncertainties(self) -> dict[str, Uncertainty]:
+        return {}
 
-    def _grouping_name(self, group: str | None) -> str:
-        if not self.cov_re:
-            raise InputError("The mean of this fit has no random effects.")
-        return (
-            next(iter(self.cov_re)) if group is None else check_choice(group, "group", self.cov_re)
-        )
+    def _uncertainty(self, ddf: str | None = None) -> Uncertainty:
+        """The covariance of the fixed effects and their degrees of freedom, by this method."""
+        method = self.ddf if ddf is None else ddf
+        if self._kept_uncertainty and method == self.ddf:
+            return self._kept_uncertainty
+        if method == "normal":
+            return Uncertainty.normal(self._estimate.cov_beta)
+        if check_ddf(method, self._spec.family, self.reml) not in self._uncertainties:
+            self._uncertainties[method] = uncertainty_by(method, self.record())
+        return self._uncertainties[method]
 
-    @property
-    def solver(self) -> str:
-        """The solver that was used: "exact" or "iterative"."""
-        return "iterative" if self.monte_carlo else "exact"
+    @cached_property
+    def _doubts(self) -> list[str]:
+        """Why the tests may reject too often. A fit alone does not pay for this check."""
+        checkable = self.converged and self._bare_groupings is None
+        found = omitted_slopes(self.record()) if checkable else []
+        return [describe(found, self._fixed)] if found else []
+
+    def _inference_warnings(self) -> list[str]:
+        return self._doubts
+
+    def _part(self, component: str, ddf: str | None) -> tuple[FixedPart, Uncertainty]:
+        """One linear predictor, under glmmTMB's name for it."""
+        uncertainty = self._uncertainty(ddf)
+        if check_choice(component, "component", ["cond", *self._model.others]) == "cond":
+            self._check_inference()
+            return self._fixed, uncertainty
+        part = FixedPart(self.record(), self._rows, component)
+        return part, Uncertainty.normal(part.cov_beta)
+
+    def _components(self) -> dict[str, Component]:
+        return {name: part for name, part in (("zi", self.zi), ("disp", self.disp)) if part}
+
+    def _laws(self) -> RowLaws:
+        etas = linear_predictors(self._estimate, self._model.all_matrices)
+        return RowLaws(self._spec.family, etas, self._estimate.scale)
+
+    def _scaled_residuals(self) -> pd.Series:
+        """Pearson residuals, of variance near 1."""
+        return self.residuals("pearson") / (1 if np.isnan(self.sigma) else self.sigma)
+
+    # Estimates
 
     @property
-    def monte_carlo(self) -> MonteCarlo | None:
-        """The iterative solver's `llf_error`, `estimate_error` and `probes`; None if exact."""
-        return self._estimate.monte_carlo
-
-    @property
-    def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.llf
-
-    @property
-    def bic(self) -> float:
-        return float(np.log(self.nobs) * self.n_parameters - 2 * self.llf)
+    def ddf(self) -> str:
+        """The method that gives the degrees of freedom."""
+        return self._kept_uncertainty.method if self._kept_uncertainty else self._spec.ddf
 
     def cov_params(self) -> pd.DataFrame:
-        """Covariance of the fixed effects, from the observed information."""
-        return pd.DataFrame(
-            self._estimate.cov_beta, self.params.index, self.params.index, copy=True
-        )
+        """Covariance of the fixed effects; with ddf="kenward-roger", the adjusted one."""
+        if self.ddf != "kenward-roger":
+            return super().cov_params()
+        return pd.DataFrame(self._uncertainty().covariance, *[self.params.index] * 2, copy=True)
 
     @property
-    def random_effects_cov(self) -> dict[str, np.ndarray]:
-        """Conditional covariance of each level's effects (levels x effects x effects)."""
-        blocks = self.record().conditional().effect_covariances()
-        return {g.name: blocks[k] for k, g in self._by_size()}
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom; infinite for the normal distribution."""
+        return pd.Series(self._uncertainty().df(np.eye(len(self.params))), self.params.index)
 
     @property
-    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
-        """Conditional standard deviations, laid out as `random_effects`."""
-        return {
-            name: pd.DataFrame(
-                np.sqrt(np.einsum("jaa->ja", blocks)), *self.random_effects[name].axes
-            )
-            for name, blocks in self.random_effects_cov.items()
-        }
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the Wald statistics, on `df` degrees of freedom."""
+        self._check_inference()
+        return pd.Series(two_sided(self.tvalues.to_numpy(), self.df.to_numpy()), self.params.index)
 
-    def random_effects_interval(
-        self, group: str | None = None, effect: str | None = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """One random effect by level, with its conditional interval.
+    def coef_table(self, ddf: Ddf | None = None) -> pd.DataFrame:
+        """Estimates, standard errors, statistics and p-values, under R's headings.
+
+        A table with a column `df` has two p-values. "Pr(>|t|)" is the one to report: it comes from
+        the t distribution with those degrees of freedom, and equals `pvalues`. "Pr(>|z|)" comes
+        from the normal distribution, as if the variances were known, so it is too small when
+        groups are few. It is there for programs that read that column.
 
         Parameters
         ----------
-        group, effect : str, optional
-            The grouping factor and its effect; by default the first of each.
-        alpha : float
-            The interval covers 1 - alpha.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
         """
-        name, deviations = self._grouping_name(group), self.random_effects_sd
-        modes = self.random_effects[name]
-        column = (
-            modes.columns[0] if effect is None else check_choice(effect, "effect", modes.columns)
-        )
-        interval = wald_interval(modes[column], deviations[name][column], alpha)
-        return pd.concat([modes[column], interval], axis=1)
+        uncertainty = self._uncertainty(ddf)
+        self._check_inference()
+        return summaries.coefficient_table(self.params, uncertainty)
 
-    def variance_components(self) -> pd.DataFrame:
-        """Variances and covariances (`vcov`), with deviations and correlations (`sdcor`):
-        R's as.data.frame(VarCorr(fit)). An unidentified variance is NaN."""
-        rows = []
-        for _, g in self._by_size():
-            cov = self.cov_re[g.name].to_numpy(copy=True)
-            lost = [(g.name, name) in self.unidentified for name in g.columns]
-            cov[lost], cov[:, lost] = np.nan, np.nan
-            sd = np.sqrt(cov.diagonal())
-            for block in g.blocks:
-                effects = range(block.start, block.stop)
-                rows += [(g.name, g.columns[a], "", cov[a, a], sd[a]) for a in effects]
-                for a, b in ((a, b) for a in effects for b in effects if a < b):
-                    correlation = cov[a, b] / (sd[a] * sd[b]) if sd[a] * sd[b] else np.nan
-                    rows.append((g.name, g.columns[a], g.columns[b], cov[a, b], correlation))
-        if self._lists_residual:
-            rows.append(("Residual", "", "", 1 / self._estimate.scale, self._estimate.scale**-0.5))
-        return pd.DataFrame(rows, columns=["group", "effect", "with", "vcov", "sdcor"])
-
-    def _random_table(self) -> pd.DataFrame:
-        """Variances, deviations and correlations in the layout of lme4's summary."""
-        rows: dict[tuple[str, str], dict[str, Any]] = {}
-        for group, effect, other, vcov, sdcor in self.variance_components().itertuples(index=False):
-            if other:
-                rows[group, other]["Corr"] += f" {sdcor:5.2f}"
-            else:
-                rows[group, effect] = {"Variance": vcov, "Std.Dev.": sdcor, "Corr": ""}
-        table = pd.DataFrame.from_dict(rows, "index", columns=["Variance", "Std.Dev.", "Corr"])
-        return table if table["Corr"].any() else table.drop(columns="Corr")
-
-    def _method(self) -> str:
-        named = {0: "Laplace at the joint mode (nAGQ = 0)", 1: "Laplace"}
-        return named.get(self.nAGQ, f"adaptive Gauss-Hermite, {self.nAGQ} nodes")
-
-    def _fit_facts(self) -> dict[str, object]:
-        groups = "; ".join(f"{g.name}: {len(g.levels):,}" for _, g in self._by_size())
-        criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
-        solver = {"Solver": str(self.monte_carlo)} if self.monte_carlo else {}
-        return {"Groups": groups, **criteria, "Converged": self.converged, **solver}
-
-    def plot_effects(
+    def conf_int(
         self,
-        ax: Axes | None = None,
-        *,
-        group: str | None = None,
-        effect: str | None = None,
         alpha: float = 0.05,
-    ) -> Axes:
-        """Caterpillar plot: one random effect by level, sorted, with conditional intervals.
+        *,
+        method: Literal["wald", "profile", "bootstrap"] = "wald",
+        parameters: list[str] | None = None,
+        n_boot: int = 500,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Intervals with coverage 1 - alpha, in columns `lower` and `upper`.
+
+        Parameters
+        ----------
+        method : {"wald", "profile", "bootstrap"}
+            Wald intervals cover the fixed effects. Profile-likelihood and parametric-bootstrap
+            percentile intervals also cover the deviations, correlations and the scale, named as
+            in lme4's confint(oldNames = FALSE). A REML fit is profiled by ML, as in lme4.
+        n_boot, seed, n_jobs, progress
+            As in `bootstrap`.
+        parameters : list of str, optional
+            Only these; profiling then takes less time. Those of `ziformula` and `dispformula` start
+            with "zi~" and "disp~", and have Wald intervals only if named here.
+        """
+        check_choice(method, "method", ("wald", "profile", "bootstrap"))
+        alpha = check_probability(alpha, "alpha")
+        self._check_inference()
+        if method == "wald":
+            half = critical_value(alpha, self.df.to_numpy()) * self.bse
+            own = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
+            return (
+                own
+                if parameters is None
+                else intervals.wald(own, self._components(), parameters, alpha)
+            )
+        if not self.converged:
+            raise InputError(f"The fit did not converge, so it has no {method} intervals.")
+        if method == "profile":
+            return intervals.profile(self.record(), parameters, alpha, n_jobs, progress)
+        replicates = Replicates(n_boot, seed, n_jobs, progress)
+        return intervals.percentile(self.record(), parameters, alpha, replicates)
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, each level's coefficients: fixed plus random (lme4's coef)."""
+        found = {}
+        for name, effects in self.random_effects.items():
+            columns = [
+                *effects.columns.difference(self.params.index, sort=False),
+                *self.params.index,
+            ]
+            fixed = self.params.reindex(columns, fill_value=0.0)
+            found[name] = effects.reindex(columns=columns, fill_value=0.0) + fixed
+        return found
+
+    def r2(self) -> pd.Series:
+        """Nakagawa's R2: the share of variance, on the link scale, that the fixed effects explain
+        (`marginal`), and that they explain with the random ones (`conditional`)."""
+        parts = variances(self.record())
+        explained = {"marginal": parts.fixed, "conditional": parts.fixed + parts.random}
+        return pd.Series(explained) / (parts.fixed + parts.random + parts.residual)
+
+    def icc(self, by_group: bool = False) -> float | pd.Series:
+        """The intraclass correlation: the groups' share of the variance that the fixed effects
+        leave, on the link scale.
+
+        Parameters
+        ----------
+        by_group : bool
+            Give each grouping factor's share, in a Series.
+        """
+        parts = variances(self.record())
+        shares = pd.Series(parts.groups, dtype=float) / (parts.random + parts.residual)
+        shares[shares.index.isin([name for name, _ in self.unidentified])] = np.nan
+        return shares if check_flag(by_group, "by_group") else float(shares.sum(skipna=False))
+
+    # Tests and marginal means
+
+    def anova(
+        self,
+        type: Literal[1, 2, 3, "I", "II", "III"] = 3,
+        *,
+        ddf: Ddf | None = None,
+        component: Part = "cond",
+    ) -> pd.DataFrame:
+        """A test of each fixed term: F tests for a linear model, otherwise Wald chi-squares.
+
+        Parameters
+        ----------
+        type : {3, 2, 1}
+            3 tests a factor's unweighted marginal means, whatever the contrasts, and with
+            interacting covariates at zero. 2 tests a term after all that do not contain it, and 1
+            after the earlier ones.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        component : {"cond", "zi", "disp"}
+            The mean's formula, `ziformula` or `dispformula`.
+        """
+        if isinstance(type, MixedResult):
+            raise InputError("To compare fits, use st.mixed.anova(a, b).")
+        part, uncertainty = self._part(component, ddf)
+        return hypotheses.anova_table(part, type, uncertainty, self._spec.family.is_linear)
+
+    def test(
+        self,
+        matrix: Hypothesis,
+        value: float | Vector = 0.0,
+        *,
+        alpha: float = 0.05,
+        ddf: Ddf | None = None,
+    ) -> WaldTest:
+        """Test that linear combinations of the coefficients all equal `value`.
+
+        Parameters
+        ----------
+        matrix : array, DataFrame, dict or names
+            One row per restriction and one column per coefficient; a DataFrame or dict may name
+            only those that it uses. Names alone test that those coefficients equal `value`.
+        value : number, or one per row
+        alpha : float
+            For the interval of each combination.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        """
+        uncertainty = self._uncertainty(ddf)
+        self._check_inference()
+        return hypotheses.linear_test(matrix, value, self.params, uncertainty, alpha)
+
+    def drop1(
+        self,
+        method: Literal["wald", "lrt", "bootstrap"] | None = None,
+        *,
+        ddf: Ddf | None = None,
+        n_boot: int = 999,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Test each fixed term that no other contains, against the model without it.
+
+        Parameters
+        ----------
+        method : {"wald", "lrt", "bootstrap"}, optional
+            The tests of `anova`, which are the default for a linear model; likelihood-ratio tests,
+            the default otherwise; or those with p-values by the parametric bootstrap.
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            For "wald", in place of the fit's own.
+        n_boot, seed, n_jobs, progress
+            For the bootstrap.
+        """
+        usual = "wald" if self._spec.family.is_linear else "lrt"
+        chosen = check_choice(method or usual, "method", ("wald", "lrt", "bootstrap"))
+        self._check_inference()
+        if chosen == "wald":
+            return hypotheses.drop1_table(self._fixed, self._uncertainty(ddf))
+        replicates = Replicates(n_boot, seed, n_jobs, progress) if chosen == "bootstrap" else None
+        return refits.drop1_table(self.record(), self._spec, self._rows, self._fixed, replicates)
+
+    def emmeans(
+        self,
+        specs: Names = None,
+        by: Names = None,
+        *,
+        at: At = None,
+        type: Literal["link", "response"] = "link",
+        weights: Weighting = "equal",
+        offset: float | None = None,
+        alpha: float = 0.05,
+        ddf: Ddf | None = None,
+        component: Part = "cond",
+    ) -> MarginalMeans:
+        """Estimated marginal means: predictions without random effects, averaged over a grid.
+
+        Parameters
+        ----------
+        specs : column name, or several
+            The means are for each combination of their levels.
+        by : column name, or several
+            The same, but contrasts are then taken within each combination.
+        at : dict, optional
+            Values of covariates, which otherwise stand at their means, or the levels to use.
+        type : {"link", "response"}
+            "response" undoes the link, or a log or square root of the response, after averaging.
+        weights : {"equal", "proportional", "cells"}
+            Of the factors that are averaged over: alike, by their frequency, or by their
+            frequency within each combination shown.
+        offset : float, optional
+            In place of the fit's offset at the means; 0 gives rates.
+        alpha : float
+        ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
+            In place of the fit's own.
+        component : {"cond", "zi", "disp"}
+            The mean's formula, `ziformula` or `dispformula`.
+
+        Returns
+        -------
+        MarginalMeans
+            With `table`, `pairs()`, `contrast()` and `plot()`.
+
+        Examples
+        --------
+        >>> import statera as st
+        >>> data = {"y": [1, 2, 4, 3, 7, 9, 8, 9], "f": list("ab") * 4, "g": list("aabbccdd")}
+        >>> st.lmer("y ~ f + (1 | g)", data).emmeans("f").table["estimate"].round(2).tolist()
+        [5.0, 5.75]
+        """
+        part, uncertainty = self._part(component, ddf)
+        averages = Averages(Grid(part, at, weights), uncertainty, self._spec, specs, by, alpha)
+        return averages.means(type, offset, self._rows)
+
+    def emtrends(
+        self,
+        specs: Names = None,
+        var: str | None = None,
+        by: Names = None,
+        *,
+        at: At = None,
+        weights: Weighting = "equal",
+        alpha: float = 0.05,
+        ddf: Ddf | None = None,
+        component: Part = "cond",
+    ) -> MarginalMeans:
+        """Marginal slopes of the linear predictor in a covariate.
+
+        Parameters
+        ----------
+        var : column name
+            The covariate. It may be left out if the fixed effects have only one.
+        specs, by, at, weights, alpha, ddf, component
+            As in `emmeans`.
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        part, uncertainty = self._part(component, ddf)
+        averages = Averages(Grid(part, at, weights), uncertainty, self._spec, specs, by, alpha)
+        return averages.trends(var)
+
+    # Predictions and draws
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted means, with the group effects."""
+        return self.predict(type="response")
+
+    @property
+    def resid(self) -> pd.Series:
+        """Response minus fitted mean."""
+        return self.residuals("response")
+
+    def residuals(self, type: Literal["deviance", "pearson", "response"] = "deviance") -> pd.Series:
+        """One residual per row.
+
+        Parameters
+        ----------
+        type : {"deviance", "pearson", "response"}
+            As in lme4, so not divided by a constant `sigma`. The deviance compares with the row's
+            own best mean and zero-inflation, at the fitted dispersion.
+        """
+        check_choice(type, "type", ("deviance", "pearson", "response"))
+        return pd.Series(self._laws().residuals(self._model.response, type), self._index)
+
+    @overload
+    def predict(
+        self,
+        newdata: Table | None = ...,
+        *,
+        se: Literal[False] = ...,
+        interval: None = ...,
+        **options: Unpack[_Options],
+    ) -> pd.Series: ...
+
+    @overload
+    def predict(
+        self,
+        newdata: Table | None = ...,
+        *,
+        se: bool = ...,
+        interval: Interval | None = ...,
+        **options: Unpack[_Options],
+    ) -> pd.DataFrame: ...
+
+    def predict(
+        self,
+        newdata: Table | None = None,
+        *,
+        type: Prediction = "link",
+        group_effects: bool | str | Sequence[str] = True,
+        allow_new_levels: bool = False,
+        offset: PerRow = None,
+        se: bool = False,
+        interval: Interval | None = None,
+        alpha: float = 0.05,
+        weights: PerRow = None,
+        seed: Seed = 0,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict for the fitted rows or for new ones; a row with a missing value gets NaN.
+
+        Parameters
+        ----------
+        newdata : table, optional
+        type : {"link", "response", "conditional", "zprob", "zlink", "disp"}
+            As in glmmTMB. "response" is the expected value, and "conditional" that without the
+            extra zeros, whose chance is "zprob" and its logit "zlink". "disp" is each row's
+            `sigma` or `theta`.
+        group_effects : bool, or names of grouping factors
+            The effects of the others are set to zero; False is lme4's re.form = NA.
+        allow_new_levels : bool
+            Give an unseen group a random effect of zero, with the spread between groups as its
+            error. An unseen level of a fixed effect is always an error.
+        offset : column name, or one number per row
+            Needed with `newdata` if the fit's offset was passed as numbers.
+        se : bool
+            True is the same as interval="confidence".
+        interval : {"confidence", "prediction"}, optional
+            For the predicted quantity, or for a new response. The latter takes the groups whose
+            effects are left out to be new ones, and is simulated unless the model is linear.
+        alpha : float
+        weights : column name, or one number per row
+            The trials or precisions of `newdata`, for a prediction interval.
+        seed : int or Generator, optional
+            For a simulated interval.
+
+        Returns
+        -------
+        Series, or with `se` or `interval` a DataFrame with columns fit, se, lower and upper.
+        """
+        check_choice(type, "type", PREDICTIONS)
+        if interval is not None:
+            check_choice(interval, "interval", ("confidence", "prediction"))
+        fitted, for_response = self.record(), interval == "prediction"
+        if for_response and type != "response" and (type != "link" or self.link != "identity"):
+            raise InputError("A prediction interval is for the response; pass type='response'.")
+        rows = PredictedRows(
+            fitted, self._index, chosen_groups(fitted, group_effects), for_response
+        )
+        if newdata is not None:
+            rows.read(newdata, self._spec, allow_new_levels, offset, weights)
+        elif offset is not None or weights is not None:
+            raise InputError(
+                "offset= and weights= apply to newdata; the fitted rows keep their own."
+            )
+        if not check_flag(se, "se") and interval is None:
+            return pd.Series(rows.spread(rows.laws().predict(type)), rows.index)
+        alpha = check_probability(alpha, "alpha")
+        return with_errors(rows, type, self._uncertainty(), alpha, make_rng(seed))
+
+    def simulate(
+        self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None
+    ) -> pd.DataFrame:
+        """Draw responses from the fitted model, in `n_sim` columns; `seed` makes them repeatable.
+
+        Binomial draws are shares of each row's trials. `new_effects=False` keeps the estimated
+        group effects (lme4's use.u = TRUE).
+        """
+        count, rng = check_int(n_sim, "n_sim", 1, MOST_REPLICATES), make_rng(seed)
+        require_memory(16.0 * count * self.nobs, "The simulation", "Lower n_sim.")
+        fresh = check_flag(new_effects, "new_effects")
+        draws = [draw_response(self._model, self._estimate, rng, fresh) for _ in range(count)]
+        return pd.DataFrame(np.column_stack(draws), self._index)
+
+    def bootstrap(
+        self,
+        n_boot: int = 500,
+        *,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Estimates refitted to simulated responses, one row per replicate (lme4's bootMer).
+
+        There are `n_boot` rows, drawn from `seed`; `n_jobs` and `progress` set the workers and the
+        progress bar. A replicate that cannot be fitted is a row of NaN, with a warning.
+        """
+        return bootstrap(self.record(), Replicates(n_boot, seed, n_jobs, progress))
+
+    def update(
+        self, formula: str | None = None, data: Table | None = None, **changes: object
+    ) -> GlmerResult:
+        """Fit again with some arguments changed, as R's update() does.
+
+        Parameters
+        ----------
+        formula : str, optional
+            "." stands for the present side, as in ". ~ . - x + (1 | h)".
+        data : table, optional
+            By default the fit's own. A fit that was stored has only the columns that it used.
+        **changes
+            Any other arguments of `glmer`.
+        """
+        started = time.perf_counter()
+        spec = refits.update(self._spec, self._source, formula, data, changes)
+        return fit_specification(spec, started, self._source if data is None else data)
+
+    # Diagnostics and reports
+
+    def influence(
+        self,
+        group: str | None = None,
+        *,
+        refit: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """How far the fixed effects move when each group is left out.
+
+        Parameters
+        ----------
+        group : str, optional
+            A grouping factor; by default that with the most levels.
+        refit : bool
+            False holds the variances and takes one Newton step, which for a linear model is exact.
+            True refits without each group, and adds the other parameters' values in those fits.
+        n_jobs, progress
+            For the refits.
+
+        Returns
+        -------
+        DataFrame
+            By level: `rows`, `cooks_distance`, and for each coefficient the estimate less that
+            without the group, in standard errors.
+        """
+        name = self._grouping_name(group)
+        g = next(g for g in self._model.matrices.groupings if g.name == name)
+        return influence_table(self.record(), g, check_flag(refit, "refit"), n_jobs, progress)
+
+    def check_residuals(self, n_sim: int = 250, *, seed: Seed = 0) -> ResidualCheck:
+        """Test the fit against responses simulated from it, in the manner of R's DHARMa.
+
+        Parameters
+        ----------
+        n_sim : int
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        ResidualCheck
+            With `table`, `residuals`, `ok` and `plot()`.
+        """
+        count = check_int(n_sim, "n_sim", 20, MOST_REPLICATES)
+        return check_residuals(self.record(), self._index, count, make_rng(seed))
+
+    def summary(self) -> Summary:
+        """The fit in the layout of lme4's summary."""
+        if self._bare_groupings is not None:
+            return self._kept_summary
+        return summaries.with_residuals(self._summary_of_estimates(), self._scaled_residuals())
+
+    def _summary_of_estimates(self) -> Summary:
+        fitted, uncertainty = self.record(), self._uncertainty()
+        advice = [] if self.unidentified else few_groups_advice(fitted, self.ddf)
+        return summaries.summary_of_estimates(
+            fitted,
+            self._method(),
+            self._fit_facts(),
+            self._random_table(),
+            summaries.coefficient_table(self.params, uncertainty),
+            uncertainty,
+            self._components(),
+            [*self._notes, *self._doubts, *advice],
+        )
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Pearson residuals against fitted values, with their binned means.
 
         Parameters
         ----------
         ax : Axes, optional
-        group, effect, alpha
-            As in `random_effects_interval`.
         """
-        from statera.mixed.plots import caterpillar
+        from statera.mixed.plots import residual_plot
 
-        return caterpillar(self.random_effects_interval(group, effect, alpha), ax, 0.0)
+        return residual_plot(self.fittedvalues, self._scaled_residuals(), ax)
+
+    def remove_data(self) -> Self:
+        """Drop the data and its row labels, in place, so that the fit can be shared.
+
+        The estimates, their tests and the summary stay, but for its table of residuals. So do the
+        groups' labels and effects, unless a grouping factor has one level per row. What needs the
+        data raises `DataRemovedError`.
+        """
+        if self._bare_groupings is None:
+            self._kept_summary: Summary = self._summary_of_estimates()
+            self._kept_uncertainty = self._uncertainty()
+        for name, component in self._components().items():
+            setattr(self, name, component.without_rows(self.nobs))
+        others = {name: replace(part, modes=[]) for name, part in self._estimate.others.items()}
+        self._estimate = replace(self._estimate, others=others)
+        return super().remove_data()
+
+    # Other packages
+
+    @property
+    def model(self) -> ModelNames:
+        """The names that statsmodels' `summary_col` reads."""
+        return ModelNames(self.formula.partition("~")[0].strip(), list(self.params.index))
+
+    def to_marginaleffects(
+        self, *, type: Prediction = "response", group_effects: bool | str | Sequence[str] = True
+    ) -> object:
+        """The fit as a model for the functions of the marginaleffects package.
+
+        Their errors allow for the coefficients, but take the random effects as known.
+
+        Parameters
+        ----------
+        type, group_effects
+            As in `predict`.
+        """
+        fitted, kind = self.record(), check_choice(type, "type", PREDICTIONS)
+        cov = self._estimate.cov_fixed if self._model.others else self.cov_params().to_numpy()
+        return marginaleffects_model(
+            fitted, self._spec, self._rows, chosen_groups(fitted, group_effects), cov, kind
+        )
+
+    def compare_r(self) -> Comparison:
+        """Refit with tightly converged lme4 or glmmTMB, and weigh the tests and marginal means
+        against lmerTest, pbkrtest, car and emmeans, where R has them."""
+        from statera.mixed.r.inference import compare
+
+        with unchecked():
+            return compare(self, self._spec, self._rows, self._fixed, fit_specification)

@@ -10,6 +10,7 @@ from statera._core.arguments import check_choice, check_float
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray
+from statera._core.vocabulary import family_name
 from statera.mixed.families.distributions import DISTRIBUTIONS, Distribution
 from statera.mixed.families.links import LINKS, POSITIVE_LINKS
 
@@ -164,11 +165,9 @@ def get_family(
     family: str, link: str | None, modelled: tuple[str, ...] = (), theta: float | None = None
 ) -> Family:
     """A family by our name or R's, with R's default link unless one is given."""
-    spelt = family
-    if isinstance(family, str):
-        spelt = family.lower().replace(".", "_").replace(" ", "_")
-        if sized := re.fullmatch(r"negative.binomial\((\d+\.?\d*)\)", family.lower()):
-            spelt, theta = "negative_binomial", float(sized[1]) if theta is None else theta
+    spelt = family_name(family)
+    if sized := re.fullmatch(r"negative.binomial\((\d+\.?\d*)\)", str(family).lower()):
+        spelt, theta = "negative_binomial", float(sized[1]) if theta is None else theta
     offered = {name: each for name, each in DISTRIBUTIONS.items() if each.is_public}
     aliases = {alias: name for name, each in offered.items() for alias in each.aliases}
     spelt = aliases.get(spelt, spelt) if isinstance(spelt, str) else spelt

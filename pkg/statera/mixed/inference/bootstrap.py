@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from statera._core.arguments import check_int
 from statera._core.errors import ConvergenceWarning, InputError, warn
 from statera._core.parallel import parallel_map
 from statera._core.seeds import Seed, spawn_seeds
 from statera.mixed.engine.fit import Estimate, estimate
+from statera.mixed.fitted import Fitted
 from statera.mixed.inference.quantities import list_quantities
 from statera.mixed.model import MixedModel
 from statera.mixed.simulate import draw_response
@@ -22,19 +24,28 @@ Shared = TypeVar("Shared")
 Out = TypeVar("Out")
 
 
-def map_replicates(
-    work: Callable[[Shared, list[np.random.SeedSequence]], list[Out]],
-    shared: Shared,
-    count: int,
-    seed: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> list[Out]:
-    """One result per replicate, from `work` on batches of their seeds."""
-    seeds = spawn_seeds(seed, count)
-    tasks = [seeds[first : first + _PER_TASK] for first in range(0, count, _PER_TASK)]
-    parts = parallel_map(work, shared, tasks, n_jobs=n_jobs, progress=progress, label="Bootstrap")
-    return [result for part in parts for result in part]
+class Replicates(NamedTuple):
+    """The user's arguments for a bootstrap, not yet checked."""
+
+    n_boot: int
+    seed: Seed
+    n_jobs: int | None
+    progress: bool | None
+
+    def run(
+        self,
+        work: Callable[[Shared, list[np.random.SeedSequence]], list[Out]],
+        shared: Shared,
+        fewest: int,
+    ) -> list[Out]:
+        """One result per replicate, from `work` on batches of their seeds."""
+        count = check_int(self.n_boot, "n_boot", fewest, MOST_REPLICATES)
+        seeds = spawn_seeds(self.seed, count)
+        tasks = [seeds[first : first + _PER_TASK] for first in range(0, count, _PER_TASK)]
+        batches = parallel_map(
+            work, shared, tasks, n_jobs=self.n_jobs, progress=self.progress, label="Bootstrap"
+        )
+        return [result for batch in batches for result in batch]
 
 
 def _refit(
@@ -57,17 +68,11 @@ def _refit(
     return rows
 
 
-def bootstrap(
-    model: MixedModel,
-    fit: Estimate,
-    reml: bool,
-    count: int,
-    seed: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> pd.DataFrame:
+def bootstrap(fitted: Fitted, replicates: Replicates) -> pd.DataFrame:
     """One row of estimates per replicate."""
-    rows = map_replicates(_refit, (model, fit, reml), count, seed, n_jobs, progress)
+    model = fitted.model
+    rows = replicates.run(_refit, (model, fitted.estimate, fitted.reml), fewest=2)
+    count = len(rows)
     draws = pd.DataFrame(rows, columns=[quantity.name for quantity in list_quantities(model)])
     if failed := int(draws.isna().all(axis=1).sum()):
         warn(f"{failed} of {count} replicates could not be fitted and are NaN.", ConvergenceWarning)

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 
-from statera._core.arguments import check_choice
+from statera._core.arguments import check_choice, check_probability
 from statera._core.errors import InputError
 from statera._core.types import BoolArray, FloatArray
 from statera._inputs.labels import is_numbered
 from statera._inputs.numbers import as_numbers
 from statera._inputs.tables import to_pandas
-from statera._inputs.types import Matrix
+from statera._inputs.types import Matrix, Vector
 from statera.mixed.formula.columns import Factor, Variable
 from statera.mixed.formula.contrasts import Contrast
 from statera.mixed.formula.design import model_matrix
 from statera.mixed.formula.terms import TermList
+from statera.mixed.inference.combinations import Combinations, WaldTest
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.rank import kept_columns, triangular_factor
@@ -175,6 +176,40 @@ def tabulate_tests(
 def droppable(part: FixedPart) -> list[int]:
     """The terms that no other contains."""
     return np.flatnonzero(~containment(part, any_variable=True).any(axis=1)).tolist()
+
+
+def anova_table(
+    part: FixedPart, kind: object, uncertainty: Uncertainty, linear: bool
+) -> pd.DataFrame:
+    """See `GlmerResult.anova`."""
+    name = check_choice(str(kind), "type", ("1", "2", "3", "I", "II", "III"))
+    number = int(name) if name.isdigit() else len(name)
+    rows = table_hypotheses(part, number, None if linear else part.cov_beta)
+    return tabulate_tests(part.names, rows, part.beta, uncertainty)
+
+
+def drop1_table(part: FixedPart, uncertainty: Uncertainty) -> pd.DataFrame:
+    """Wald tests of the terms that no other contains."""
+    terms, hypotheses = droppable(part), TermHypotheses(part)
+    rows = [hypotheses.dropped(k) for k in terms]
+    return tabulate_tests([part.names[k] for k in terms], rows, part.beta, uncertainty)
+
+
+def linear_test(
+    given: Hypothesis,
+    value: float | Vector,
+    params: pd.Series,
+    uncertainty: Uncertainty,
+    alpha: float,
+) -> WaldTest:
+    """See `GlmerResult.test`."""
+    table = read_hypothesis(given, params.index)
+    target = as_numbers(value, "value", allow_missing=False)
+    if target.shape not in ((), (len(table),)):
+        raise InputError(f"value needs one number, or one for each of the {len(table)} rows.")
+    zero = np.zeros((len(table), 1))
+    parts = Combinations(table.to_numpy(), zero[:, 0], zero, params.to_numpy(), uncertainty)
+    return parts.joint_test(table.index, check_probability(alpha, "alpha"), target)
 
 
 def read_hypothesis(given: Hypothesis, names: pd.Index) -> pd.DataFrame:

@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from statera._core.arguments import check_choice, check_int
+from statera._core.arguments import check_choice
 from statera._core.errors import ConvergenceWarning, InputError, warn
 from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera.mixed.base import MixedResult
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.search.monte_carlo import llf_slack
-from statera.mixed.inference.bootstrap import MOST_REPLICATES, map_replicates
+from statera.mixed.fitted import Fitted
+from statera.mixed.inference.bootstrap import Replicates
 from statera.mixed.inference.nesting import is_nested, n_effects, new_boundaries
 from statera.mixed.model import SETTLED_QUADRATURE, MixedModel, refit
-from statera.mixed.results import MixedResult
 from statera.mixed.simulate import draw_response
 
 
@@ -65,12 +66,12 @@ def compare_estimates(null: Estimate, best: Estimate, new_variances: int) -> LRT
     return boundary_test(best.llf - null.llf, df, new_variances, slack)
 
 
-def ml_estimate(fit: MixedResult) -> Estimate:
+def ml_estimate(fitted: Fitted) -> Estimate:
     """The fit by maximum likelihood."""
-    if not fit.converged:
-        raise InputError(f"The fit of {fit.formula!r} did not converge, so it cannot be tested.")
-    record = fit.record()
-    return refit(record.model, record.estimate, reml=False) if fit.reml else record.estimate
+    if not fitted.estimate.converged:
+        formula = fitted.model.design.formula.text
+        raise InputError(f"The fit of {formula!r} did not converge, so it cannot be tested.")
+    return refit(fitted.model, fitted.estimate, reml=False) if fitted.reml else fitted.estimate
 
 
 def _gains(
@@ -98,16 +99,13 @@ def bootstrapped(
     null: Estimate,
     large: MixedModel,
     points: int,
-    n_boot: int,
-    seed: Seed,
-    n_jobs: int | None,
-    progress: bool | None,
+    replicates: Replicates,
 ) -> LRTest:
     """The test with its p-value from responses drawn under the smaller model."""
     if not np.array_equal(small.response.y, large.response.y):
         raise InputError("The bootstrap needs both fits to have their rows in the same order.")
-    count = check_int(n_boot, "n_boot", 19, MOST_REPLICATES)
-    gains = map_replicates(_gains, (small, null, large, points), count, seed, n_jobs, progress)
+    gains = replicates.run(_gains, (small, null, large, points), fewest=19)  # for p = 0.05
+    count = len(gains)
     statistics = 2 * np.array(gains)
     usable = statistics[np.isfinite(statistics)]
     if len(usable) < count:
@@ -184,7 +182,7 @@ def lr_test(
     check_choice(method, "method", ("asymptotic", "bootstrap"))
     _check_types(fit, *([] if other is None else [other]))
     if other is None:
-        large, best = fit.record().model, ml_estimate(fit)
+        large, best = fit.record().model, ml_estimate(fit.record())
         if not (boundaries := n_effects(large)):
             raise InputError("The fit has no random effects to test; give a second fit.")
         bare = {name: replace(each, groupings=[]) for name, each in large.all_matrices.items()}
@@ -193,12 +191,14 @@ def lr_test(
     else:
         fits = sorted([fit, other], key=lambda each: each.n_parameters)
         _check_nested(*fits)
-        (small, large), (null, best) = (f.record().model for f in fits), map(ml_estimate, fits)
+        small, large = (each.record().model for each in fits)
+        null, best = (ml_estimate(each.record()) for each in fits)
         boundaries = new_boundaries(small, large)
     test = compare_estimates(null, best, boundaries)
     if method == "asymptotic":
         return test
-    return bootstrapped(test, small, null, large, best.points, n_boot, seed, n_jobs, progress)
+    replicates = Replicates(n_boot, seed, n_jobs, progress)
+    return bootstrapped(test, small, null, large, best.points, replicates)
 
 
 def anova(*fits: MixedResult) -> pd.DataFrame:
@@ -213,7 +213,7 @@ def anova(*fits: MixedResult) -> pd.DataFrame:
     _check_types(*fits)
     ordered, rows = sorted(fits, key=lambda each: each.n_parameters), []
     for k, fit in enumerate(ordered):
-        llf, size = ml_estimate(fit).llf, fit.n_parameters
+        llf, size = ml_estimate(fit.record()).llf, fit.n_parameters
         row = {"npar": size, "AIC": 2 * size - 2 * llf, "BIC": np.log(fit.nobs) * size - 2 * llf}
         rows.append(row | {"llf": llf} | (lr_test(ordered[k - 1], fit)._asdict() if k else {}))
     return pd.DataFrame(rows, [fit.formula for fit in ordered])

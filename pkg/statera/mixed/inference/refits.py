@@ -1,41 +1,79 @@
 """Fitting a changed version of a model."""
 
-import time
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statera._core.errors import DataWarning, InputError, silenced
+from statera._core.seeds import make_rng
 from statera._core.types import IntArray
 from statera._inputs.types import Table
+from statera.mixed.building import build_model, specify
+from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import read_table
 from statera.mixed.formula.contrasts import EVERY_FACTOR
 from statera.mixed.formula.syntax import column_names, parse
 from statera.mixed.formula.terms import read_formula, read_side_formula
 from statera.mixed.formula.update import updated, without_term
+from statera.mixed.inference.bootstrap import Replicates
+from statera.mixed.inference.fixed_part import FixedPart
+from statera.mixed.inference.hypotheses import droppable
+from statera.mixed.inference.lrtest import bootstrapped, compare_estimates, ml_estimate
 from statera.mixed.inputs import Specification, named_columns
-
-if TYPE_CHECKING:
-    from statera.mixed.glmer_results import GlmerResult
+from statera.mixed.model import fit_model
 
 
-def fit_without(
-    spec: Specification, rows: IntArray, term: int
-) -> "tuple[GlmerResult, Specification]":
-    """The ML fit without a fixed term, on the same rows: the others get no weight."""
-    from statera.mixed.api import fit_specification
+def rows_in_use(spec: Specification, index: pd.Index) -> IntArray:
+    """The positions, in the user's table, of the fitted rows, whose labels are `index`."""
+    labels = next(iter(spec.raw.values())).index
+    if len(labels) == len(index):
+        return np.arange(len(index))
+    if isinstance(labels, pd.RangeIndex):
+        return np.asarray(labels.get_indexer(index), dtype=np.int64)
+    # Labels may repeat, so the model is built again on numbered rows.
+    raw = {name: column.reset_index(drop=True) for name, column in spec.raw.items()}
+    with silenced(DataWarning):  # the fit gave them
+        return np.asarray(build_model(replace(spec, raw=raw))[1], dtype=np.int64)
 
+
+def specification_without(spec: Specification, rows: IntArray, term: int) -> Specification:
+    """For the ML fit without a fixed term, on the same rows: the others get no weight."""
     formula = read_formula(without_term(spec.formula, term), need_random=False)
     weights, count = spec.weights, len(next(iter(spec.raw.values())))
     if len(rows) < count:
         weights = np.zeros(count)
         weights[rows] = 1 if spec.weights is None else spec.weights[rows]
     formula = replace(formula, contrasts=spec.formula.contrasts)
-    smaller = replace(spec, formula=formula, weights=weights, reml=False, ddf="normal")
-    with silenced(DataWarning):  # the fit itself gave those that matter
-        return fit_specification(smaller, time.perf_counter()), smaller
+    return replace(spec, formula=formula, weights=weights, reml=False, ddf="normal")
+
+
+def drop1_table(
+    fitted: Fitted,
+    spec: Specification,
+    rows: IntArray,
+    part: FixedPart,
+    replicates: Replicates | None,
+) -> pd.DataFrame:
+    """Likelihood-ratio tests of the terms that no other contains, bootstrapped if asked."""
+    best, table = ml_estimate(fitted), []
+    if replicates is not None:  # one stream serves all terms
+        replicates = replicates._replace(seed=make_rng(replicates.seed))
+    terms = droppable(part)
+    for term in terms:
+        smaller = specification_without(spec, rows, term)
+        with silenced(DataWarning):  # the fit itself gave those that matter
+            model, estimate, _ = fit_model(build_model(smaller)[0], smaller.points)
+        null = ml_estimate(Fitted(model, estimate, smaller.raw, reml=False))
+        df = best.n_parameters - null.n_parameters
+        test = compare_estimates(null, best, 0)
+        if replicates is not None and df:
+            test = bootstrapped(test, model, null, fitted.model, best.points, replicates)
+        table.append((df, 2 * (null.n_parameters - null.llf), test.statistic, test.pvalue))
+    names = pd.Index([part.names[k] for k in terms], object)
+    heading = "Pr(>Chisq)" if replicates is None else "Pr(boot)"
+    return pd.DataFrame(table, names, ["Df", "AIC", "LRT", heading])
 
 
 def _own_table(spec: Specification, source: Table | None, wanted: list[str]) -> pd.DataFrame:
@@ -61,11 +99,9 @@ def update(
     formula: str | None,
     data: Table | None,
     changes: dict[str, Any],
-) -> "GlmerResult":
+) -> Specification:
     """See `GlmerResult.update`."""
-    from statera.mixed.api import fit_specification, specify
-
-    started, arguments = time.perf_counter(), spec.arguments() | {"ddf": spec.ddf}
+    arguments = spec.arguments() | {"ddf": spec.ddf}
     if {"family", "link", "dispformula"} & set(changes):
         arguments |= {"REML": None, "ddf": None}
         if "family" in changes:
@@ -94,6 +130,4 @@ def update(
     wanted = [name for f in formulas for name in f.columns]
     wanted += named_columns(settings["weights"], settings["offset"])
     table = _own_table(spec, source, wanted) if data is None else data
-    return fit_specification(
-        specify(text, table, **settings), started, source if data is None else data
-    )
+    return specify(text, table, **settings)

@@ -15,7 +15,7 @@ from statera._core.summary import Summary
 from statera._inputs.types import Table
 from statera._r import session
 from statera._r.comparison import AGREES, DISAGREES, R_DIFFERS, Row, weigh
-from statera.mixed.api import specify
+from statera.mixed.building import specify
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.inputs import PerRow, Specification
@@ -23,12 +23,12 @@ from statera.mixed.prediction.conditional import linear_predictor
 from statera.mixed.r import predictors as r_predictors
 from statera.mixed.r.formula import FormulaInR
 from statera.mixed.r.predictors import LITERAL
-from statera.mixed.r.rows import DISTANCE, NOT_CHECKED, SCRIPTS, weigh_mixed
+from statera.mixed.r.rows import COVARIANCE, DISTANCE, NOT_CHECKED, SCRIPTS, weigh_mixed
+from statera.mixed.r.subject import GlmerFit
 from statera.mixed.r.values import Value, coefficient_names, random_parts
-from statera.mixed.response_results import ResponseResult
 
 _LEAST_CHANCE = 1e-10  # below it, lme4's 1 - mu has too few digits for differences
-_FROM_DIFFERENCES = re.compile(rf"({DISTANCE}|(zi: |disp: )?their covariance)( \(worst.*)?")
+_FROM_DIFFERENCES = re.compile(rf"({DISTANCE}|(zi: |disp: )?{COVARIANCE})( \(worst.*)?")
 
 
 class Findings(NamedTuple):
@@ -57,7 +57,7 @@ def _run(
     return session.run_script(SCRIPTS, "fit_glmer", arguments, packages)
 
 
-def _response_rows(fit: ResponseResult, value: Value) -> list[Row]:
+def _response_rows(fit: GlmerFit, value: Value) -> list[Row]:
     r, sigma = value["by_row"], value["sigma_at_ours"].item()
     distribution = fit.record().model.response.family.distribution
     sigma = sigma if fit.disp is None else np.nan
@@ -69,13 +69,13 @@ def _response_rows(fit: ResponseResult, value: Value) -> list[Row]:
         "deviance residuals": (fit.residuals(), "deviance"),
         "Pearson residuals": (fit.residuals("pearson"), "pearson"),
     }
-    return [weigh("sigma and theta, as read", (fit.sigma, fit.theta), scale, rtol=1e-5)] + [
+    return [weigh("sigma and theta", (fit.sigma, fit.theta), scale, rtol=1e-5)] + [
         weigh(quantity, ours, r[key], rtol=1e-4, atol=1e-4 * r[key].std())
         for quantity, (ours, key) in read.items()
     ]
 
 
-def _compare_with(package: str, fit: ResponseResult, spec: Specification, *notes: str) -> Findings:
+def _compare_with(package: str, fit: GlmerFit, spec: Specification, *notes: str) -> Findings:
     rows, run, remarks = weigh_mixed(
         fit,
         FormulaInR(spec.formula, spec.raw),
@@ -93,7 +93,7 @@ def _compare_with(package: str, fit: ResponseResult, spec: Specification, *notes
     return Findings(package, rows, [run], [*notes, *remarks], not_checked)
 
 
-def _with_literal_curvature(found: Findings, fit: ResponseResult, spec: Specification) -> Findings:
+def _with_literal_curvature(found: Findings, fit: GlmerFit, spec: Specification) -> Findings:
     """For a package whose likelihood is too rough to difference. The rows that rest on differences
     are weighed again on the literal likelihood, and excused if all of its rows agree."""
     literal = _compare_with(LITERAL, fit, spec)
@@ -120,8 +120,8 @@ def _least_chance(record: Fitted) -> float:
     return float(np.concatenate([mu[response.y > 0], 1 - mu[response.y < 1]]).min())
 
 
-def compare_fit(fit: ResponseResult, spec: Specification) -> Findings:
-    """Everything but the tests and tables, which `r_inference` weighs. Where R's package cannot
+def compare_fit(fit: GlmerFit, spec: Specification) -> Findings:
+    """Everything but the tests and tables, which `r.inference` weighs. Where R's package cannot
     compute a Laplace approximation, the literal one stands in."""
     record, package = fit.record(), r_predictors.choose_package(spec)
     if package == LITERAL or record.estimate.points > 1:

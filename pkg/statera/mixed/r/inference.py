@@ -1,5 +1,8 @@
 """The R check of a glmer fit: the fit itself, then all that comes after it."""
 
+import time
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -9,10 +12,9 @@ from statera._core.types import FloatArray, IntArray
 from statera._r.comparison import Comparison, weigh
 from statera.mixed.formula.calls import SUMMARIES
 from statera.mixed.formula.syntax import Node
-from statera.mixed.glmer_results import GlmerResult
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import droppable
-from statera.mixed.inference.refits import fit_without
+from statera.mixed.inference.refits import specification_without
 from statera.mixed.inputs import Specification
 from statera.mixed.r.allowance import allowance
 from statera.mixed.r.check import Findings, compare_fit
@@ -20,14 +22,18 @@ from statera.mixed.r.questions import BEYOND_LMER, Questions
 from statera.mixed.r.rows import (
     DF_SHARE,
     LLF_AT_OURS,
+    main_rows,
     weigh_covariance,
     weigh_pvalues,
     weigh_wald,
 )
+from statera.mixed.r.subject import GlmerFit
 from statera.mixed.r.values import Value
 
 _WALD = ("cov_params", "bse", "tvalues", "pvalues", "df", "conf_int", "coef_table", "test")
 _NORMAL_DF = 1e15  # stands for infinite degrees of freedom
+
+Refit = Callable[[Specification, float], GlmerFit]
 
 
 def _half_width(error: FloatArray, df: pd.Series) -> FloatArray:
@@ -69,7 +75,9 @@ class _Check:
                 if ours.shape[1] == 3
                 else np.where(ours[:, 1] > 1e-6, special.fdtrc(*ours[:, :3].T), np.nan)
             )
-            self.rows.append(weigh_pvalues(f"{quantity}, as tails", ours[:, -1], tail, 1e-6))
+            self.rows.append(
+                weigh_pvalues(f"{quantity}, p-values given the statistics", ours[:, -1], tail, 1e-6)
+            )
 
     def hypothesis_test(self, r: Value) -> None:
         matrix = self.asked.hypothesis
@@ -84,19 +92,25 @@ class _Check:
         half, statistic = _half_width(error, df), estimate / error
         expected = [estimate, error, estimate - half, estimate + half, statistic]
         read = test.table[["estimate", "se", "lower", "upper", "statistic", "pvalue"]].to_numpy()
-        self.weigh_tests("its rows", read, np.column_stack([*expected, _both_tails(statistic, df)]))
+        self.weigh_tests(
+            "rows of the joint test", read, np.column_stack([*expected, _both_tails(statistic, df)])
+        )
 
     def tests(self, r: Value) -> None:
         fit, normal = self.fit, self.fit.ddf == "normal"
         if not self.has(r, *_WALD, "anova", *["drop1"] * self.spec.family.is_linear):
             return
-        self.rows.append(weigh_covariance("cov_params", fit.cov_params(), r["covariance"], 1e-4))
+        self.rows.append(
+            weigh_covariance("covariance used in tests", fit.cov_params(), r["covariance"], 1e-4)
+        )
         self.rows.append(weigh("degrees of freedom", fit.df, r["df"], rtol=self.share))
         self.rows += weigh_wald(fit, r["wald"], None if normal else r["df"], self.noise)
         tail = _both_tails(fit.tvalues.to_numpy(), fit.df)
         both = np.column_stack([fit.pvalues, fit.coef_table().iloc[:, 3 if normal else 4]])
         self.rows.append(
-            weigh_pvalues("p-values, as tails", both, np.column_stack([tail, tail]), 1e-6)
+            weigh_pvalues(
+                "p-values given the statistics", both, np.column_stack([tail, tail]), 1e-6
+            )
         )
         self.weigh_ends("intervals", fit.conf_int(), r["wald"], fit.df)
         self.hypothesis_test(r)
@@ -110,7 +124,7 @@ class _Check:
         elif self.spec.family.is_linear and not self.asked.by_lmer:
             self.skipped["drop1"] = BEYOND_LMER
 
-    def refits(self) -> None:
+    def refits(self, refit: Refit) -> None:
         """Each smaller fit of drop1 is weighed in R, which then gives the statistics."""
         full = next((row.r for row in self.rows if row.quantity == LLF_AT_OURS), None)
         if not self.fit.converged or full is None or self.fit.monte_carlo:
@@ -118,7 +132,8 @@ class _Check:
             return
         expected = []
         for term in droppable(self.asked.part):
-            small, spec = fit_without(self.spec, self.asked.used, term)
+            spec = specification_without(self.spec, self.asked.used, term)
+            small = refit(spec, time.perf_counter())
             if not small.converged:
                 self.skipped["drop1"] = "a smaller fit did not converge"
                 return
@@ -141,7 +156,14 @@ class _Check:
         """Intervals from R's estimates and errors and our `df`, so without the allowance for it."""
         half = _half_width(r[:, 1], df)
         expected, bound = r[:, :1] + np.outer(half, [-1, 1]), 1e-4 * np.nan_to_num(half).repeat(2)
-        self.rows.append(weigh(f"{quantity}, ends", ends[["lower", "upper"]], expected, atol=bound))
+        self.rows.append(
+            weigh(
+                f"{quantity}, ends given the degrees of freedom",
+                ends[["lower", "upper"]],
+                expected,
+                atol=bound,
+            )
+        )
 
     def weigh_means(
         self, quantity: str, table: pd.DataFrame, r: FloatArray, plain: bool = True
@@ -183,12 +205,16 @@ class _Check:
         self.weigh_means("overall mean", fit.emmeans(offset=offset).table, r["overall"])
         for name, theirs in zip(self.asked.factors, r["factors"], strict=True):
             means = fit.emmeans(name, offset=offset)
-            self.weigh_means(f"means by {name}", means.table, theirs["link"])
+            self.weigh_means(f"marginal means by {name}", means.table, theirs["link"])
             pairs = means.pairs("none" if means.table["estimate"].hasnans else "tukey")
-            self.weigh_means(f"pairs by {name}", pairs.table, theirs["pairs"], plain=False)
+            self.weigh_means(
+                f"pairwise contrasts by {name}", pairs.table, theirs["pairs"], plain=False
+            )
             if self.spec.family.link in ("log", "logit", "probit", "cloglog"):
                 table = fit.emmeans(name, offset=offset, type="response").table
-                self.weigh_means(f"responses by {name}", table, theirs["response"], plain=False)
+                self.weigh_means(
+                    f"back-transformed means by {name}", table, theirs["response"], plain=False
+                )
         if self.asked.trend is not None:
             self.weigh_means(
                 f"slope in {self.asked.trend}", fit.emtrends(var=self.asked.trend).table, r["trend"]
@@ -205,7 +231,9 @@ class _Check:
             self.rows.append(weigh("influence", read, theirs["influence"], rtol=1e-4, atol=1e-6))
             if fit.ddf != "kenward-roger" and not self.spec.others:
                 errors = fit.predict(se=True)["se"].iloc[self.asked.predicted]
-                self.rows.append(weigh("prediction errors", errors, theirs["errors"], rtol=1e-4))
+                self.rows.append(
+                    weigh("standard errors of predictions", errors, theirs["errors"], rtol=1e-4)
+                )
         for name, table in fit.coef().items():  # both parts have been weighed
             effects = fit.random_effects[name]
             sums = [effects.get(c, 0) + fit.params.get(c, 0) + np.zeros(len(table)) for c in table]
@@ -213,7 +241,7 @@ class _Check:
                 weigh(f"coefficients by {name}", table, np.transpose(sums), rtol=1e-12)
             )
 
-    def weigh_all(self) -> None:
+    def weigh_all(self, refit: Refit) -> None:
         run = self.asked.ask_r()
         self.runs.append(run)
         self.notes += self.asked.notes
@@ -222,19 +250,27 @@ class _Check:
         self.means(run.value["means"])
         self.rest(run.value)
         if not self.spec.family.is_linear:
-            self.refits()
+            self.refits(refit)
 
 
-def compare(fit: GlmerResult, spec: Specification, rows: IntArray, part: FixedPart) -> Comparison:
+def compare(
+    fit: GlmerFit, spec: Specification, rows: IntArray, part: FixedPart, refit: Refit
+) -> Comparison:
     """See `GlmerResult.compare_r`. `rows` are the positions of the rows in use."""
     found = compare_fit(fit, spec)
     found.not_checked.update(check_residuals="random", update="a fit, with its own check")
     if len(fit.params) and np.isfinite(fit.record().estimate.cov_beta).all():
         with silenced(StateraWarning):  # they belong to the calls themselves
-            _Check(Questions(fit, spec, rows, part), found).weigh_all()
+            _Check(Questions(fit, spec, rows, part), found).weigh_all(refit)
     else:
         without = dict.fromkeys([*_WALD, "r2", "icc", "coef"], "no coefficient has an error")
         found.not_checked.update(without)
     return Comparison(
-        found.counterpart, found.rows, found.runs, fit.seconds, found.notes, found.not_checked
+        found.counterpart,
+        found.rows,
+        found.runs,
+        fit.seconds,
+        found.notes,
+        found.not_checked,
+        main=main_rows(fit),
     )

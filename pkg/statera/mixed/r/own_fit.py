@@ -12,8 +12,8 @@ from statera.mixed.prediction.conditional import linear_predictor
 from statera.mixed.r.allowance import allowance
 from statera.mixed.r.equivalent import Covariances, proof_of_absorption, proof_of_equivalence
 from statera.mixed.r.formula import FormulaInR
+from statera.mixed.r.subject import SharedFit
 from statera.mixed.r.values import Value, random_parts
-from statera.mixed.results import MixedResult
 
 BETA_TOLERANCE = 2e-3  # in standard errors, so that it does not depend on units
 VARIANCE_SHARE = 2e-3
@@ -57,7 +57,7 @@ def weigh_groupings(
     return rows
 
 
-def _coefficient_rows(fit: MixedResult, value: Value, proof: str) -> list[Row]:
+def _coefficient_rows(fit: SharedFit, value: Value, proof: str) -> list[Row]:
     record = fit.record()
     share = BETA_TOLERANCE + allowance(record.estimate).errors
     bounds = share * np.sqrt(record.estimate.cov_beta.diagonal())
@@ -70,7 +70,7 @@ def _coefficient_rows(fit: MixedResult, value: Value, proof: str) -> list[Row]:
     ]
 
 
-def _covariances(fit: MixedResult, value: Value, names: FormulaInR) -> list[Covariances]:
+def _covariances(fit: SharedFit, value: Value, names: FormulaInR) -> list[Covariances]:
     record, theirs, pairs = fit.record(), random_parts(value, names)[0], []
     for g in record.model.matrices.groupings:
         ours, r = (side[g.name].loc[g.columns, g.columns] for side in (fit.cov_re, theirs))
@@ -99,7 +99,7 @@ def _scale_row(record: Fitted, value: Value, proof: str) -> Row:
     return weigh(name, scale, r, rtol=VARIANCE_SHARE + noise, atol=NEGLIGIBLE_SD**2, proof=proof)
 
 
-def weigh_own_fit(fit: MixedResult, value: Value, names: FormulaInR, package: str) -> list[Row]:
+def weigh_own_fit(fit: SharedFit, value: Value, names: FormulaInR, package: str) -> list[Row]:
     """Coefficients, covariances, the scale and the log-likelihood."""
     record, higher = fit.record(), proof_against_r(value, package)
     family, noise = record.model.response.family, allowance(record.estimate)

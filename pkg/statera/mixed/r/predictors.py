@@ -21,9 +21,9 @@ from statera.mixed.r.own_fit import (
     proof_against_r,
     weigh_groupings,
 )
-from statera.mixed.r.rows import SCRIPTS, weigh_covariance, weigh_pvalues
+from statera.mixed.r.rows import COVARIANCE, SCRIPTS, weigh_covariance, weigh_pvalues
+from statera.mixed.r.subject import GlmerFit
 from statera.mixed.r.values import Value, coefficient_names, describe_groups, random_parts
-from statera.mixed.response_results import ResponseResult
 
 _SCRIPTS = [*SCRIPTS, *(Path(__file__).with_name(f"{n}.R") for n in ("laplace", "predictors"))]
 _GLMMTMB_LINKS = "log", "logit", "probit", "cloglog", "identity", "inverse", "sqrt"
@@ -117,16 +117,14 @@ def run(spec: Specification, record: Fitted | None, options: Value) -> session.R
     return session.run_script(_SCRIPTS, "check_predictors", arguments, packages)
 
 
-def _coefficient_rows(
-    fit: ResponseResult, name: str, part: Component, r: Value, proof: str
-) -> list[Row]:
+def _coefficient_rows(fit: GlmerFit, name: str, part: Component, r: Value, proof: str) -> list[Row]:
     estimate, wald, known = fit.record().estimate, r["wald"], r["known"] > 0
     inner, given = np.ix_(known, known), estimate.others[name].cov_beta
     intervals = fit.conf_int(parameters=[f"{name}~{each}" for each in part.params.index])
     rows = [
-        weigh(f"{name}: coefficients, as sent", part.params, wald[:, 0], rtol=1e-9),
-        weigh_covariance(f"{name}: their covariance, as sent", part.cov_params, given, 1e-9),
-        weigh_covariance(f"{name}: their covariance", given[inner], r["cov_beta"][inner], 5e-3),
+        weigh(f"{name}: coefficients, as R received them", part.params, wald[:, 0], rtol=1e-9),
+        weigh_covariance(f"{name}: {COVARIANCE}, as R received it", part.cov_params, given, 1e-9),
+        weigh_covariance(f"{name}: {COVARIANCE}", given[inner], r["cov_beta"][inner], 5e-3),
         weigh(f"{name}: standard errors", part.bse, wald[:, 1], rtol=1e-6),
         weigh_pvalues(f"{name}: p-values", part.pvalues, wald[:, 3], 1e-5),
         weigh(f"{name}: intervals", intervals, wald[:, 4:], atol=1e-6 * wald[:, 1].repeat(2)),
@@ -153,20 +151,20 @@ def _random_rows(
         effects, bound = part.random_effects[g.name], 1e-4 * np.sqrt(ours.diagonal().max()) + 1e-9
         found = modes[g.name].reindex(index=map(level_text, effects.index), columns=g.columns)
         rows += [
-            weigh(f"{name}: covariance of {g.name}, as sent", ours, given, rtol=1e-9),
-            weigh(f"{name}: modes of {g.name}", effects, found, atol=bound),
+            weigh(f"{name}: covariance of {g.name}, as R received it", ours, given, rtol=1e-9),
+            weigh(f"{name}: random effects of {g.name}", effects, found, atol=bound),
         ]
     share = VARIANCE_SHARE + allowance(record.estimate).errors
     proof = proof or proof_of_equivalence(pairs, share)
     return weigh_groupings(pairs, share, proof, f"{name}: ") + rows
 
 
-def _prediction_rows(fit: ResponseResult, r: Value) -> list[Row]:
+def _prediction_rows(fit: GlmerFit, r: Value) -> list[Row]:
     rows = []
     if fit.record().model.response.family.distribution.power:
         # On this scale, dispersions that run off to infinity are equal.
         ours, theirs = 1 / (1 + fit.predict(type="disp")), 1 / (1 + r["disp"])
-        rows.append(weigh("disp predictions", ours, theirs, rtol=1e-4, atol=1e-30))
+        rows.append(weigh("predicted dispersions", ours, theirs, rtol=1e-4, atol=1e-30))
     for kind in ("conditional", "zprob"):
         ours, floor = fit.predict(type=kind), 1e-6 * np.abs(r[kind]).mean()
         rows.append(weigh(f"{kind} predictions", ours, r[kind], rtol=1e-4, atol=floor))
@@ -174,19 +172,25 @@ def _prediction_rows(fit: ResponseResult, r: Value) -> list[Row]:
 
 
 def weigh_further(
-    fit: ResponseResult, spec: Specification, value: Value, package: str
+    fit: GlmerFit, spec: Specification, value: Value, package: str
 ) -> tuple[list[Row], list[str]]:
     """Rows for the further predictors and their predictions, and notes."""
     names, proof = _names_by_predictor(spec), proof_against_r(value, package)
     rows, notes = [], []
     if "laplace_gap" in value:
-        rows.append(weigh("literal Laplace against glmmTMB", 0, value["laplace_gap"], atol=1e-3))
+        rows.append(
+            weigh("literal log-likelihood, less glmmTMB's", 0, value["laplace_gap"], atol=1e-3)
+        )
     for name, part in (("zi", fit.zi), ("disp", fit.disp)):
         if part is None:
             continue
         r = value["others"][name]
         theirs = coefficient_names(r, names[name])
-        rows.append(weigh(f"{name}: names that differ", 0, int(theirs != list(part.params.index))))
+        rows.append(
+            weigh(
+                f"{name}: coefficient names that differ", 0, int(theirs != list(part.params.index))
+            )
+        )
         if theirs:
             rows += _coefficient_rows(fit, name, part, r, proof)
         rows += _random_rows(fit.record(), name, part, r, names[name], proof)

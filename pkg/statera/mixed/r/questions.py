@@ -7,17 +7,18 @@ import numpy as np
 from statera._core.errors import TooLargeError
 from statera._core.types import IntArray
 from statera._r import session
-from statera.mixed.diagnostics.influence import score_and_weight
+from statera.mixed.diagnostics.influence import influence_table, score_and_weight
 from statera.mixed.formula.columns import level_text
-from statera.mixed.glmer_results import GlmerResult
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.grid import Grid
 from statera.mixed.inference.hypotheses import containment
+from statera.mixed.inference.methods import uncertainty_by
 from statera.mixed.inputs import Specification
 from statera.mixed.prediction.conditional import linear_predictor
 from statera.mixed.r.formula import FormulaInR
 from statera.mixed.r.predictors import call_arguments, is_shaped
 from statera.mixed.r.rows import SCRIPTS
+from statera.mixed.r.subject import GlmerFit
 from statera.mixed.r.values import Value, describe_estimate
 
 BEYOND_LMER = "lmerTest takes no cs() or ar1() terms"
@@ -30,9 +31,7 @@ class Questions:
     """The choices made, such as `factors` and `trend`, with `notes` on them and what is `skipped`.
     `rows` are the positions of the rows in use."""
 
-    def __init__(
-        self, fit: GlmerResult, spec: Specification, rows: IntArray, part: FixedPart
-    ) -> None:
+    def __init__(self, fit: GlmerFit, spec: Specification, rows: IntArray, part: FixedPart) -> None:
         self.fit, self.spec, self.used, self.part = fit, spec, rows, part
         self.record, self.names = fit.record(), FormulaInR(spec.formula, spec.raw)
         self.by_lmer = spec.family.is_linear and not is_shaped(spec)
@@ -76,7 +75,7 @@ class Questions:
         self.hypothesis = np.tri(count)[-2:] / np.sqrt(self.record.estimate.cov_beta.diagonal())
         asked: Value = {"hypothesis": self.hypothesis, "overlooked": self._overlooked()}
         if self.fit.ddf == "satterthwaite" and self.by_lmer:
-            asked["df"] = GlmerResult.coef_table(self.fit)["df"].to_numpy()
+            asked["df"] = uncertainty_by("satterthwaite", self.record).df(np.eye(count))
         if self.fit.ddf != "normal" and not self.by_lmer:
             asked["untestable"] = BEYOND_LMER
         elif self.fit.ddf != "normal" and any(
@@ -112,8 +111,12 @@ class Questions:
         if not fit.cov_re or not len(fit.params):
             self.skipped["influence"] = "there is no group or no coefficient"
             return {}
-        try:  # the class's own method, so that the choice of groups does not rest on what is read
-            cook = GlmerResult.influence(fit, progress=False)["cooks_distance"].dropna()
+        name = next(iter(fit.cov_re))
+        grouping = next(g for g in self.record.model.matrices.groupings if g.name == name)
+        try:  # worked out afresh, so that the choice of groups does not rest on what is read
+            cook = influence_table(self.record, grouping, False, 1, False)[
+                "cooks_distance"
+            ].dropna()
         except TooLargeError:
             self.skipped["influence"] = "too large"
             return {}

@@ -1,7 +1,7 @@
 """Weighing a mixed model against lme4 or glmmTMB: the part that glmer and tail regression share.
 
 R fits the model, and also works out everything afresh at our estimate. Only the comparison with
-R's own estimate, in `r_own_fit`, can be excused.
+R's own estimate, in `own_fit`, can be excused.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from statera.mixed.formula.design import Grouping
 from statera.mixed.r.allowance import allowance, conditional_allowance
 from statera.mixed.r.formula import FormulaInR
 from statera.mixed.r.own_fit import NEAR_MAXIMUM, gain_over_r, negligible, weigh_own_fit
+from statera.mixed.r.subject import SharedFit
 from statera.mixed.r.values import (
     Value,
     coefficient_names,
@@ -27,15 +28,22 @@ from statera.mixed.r.values import (
     modes_of,
     terms_by_group,
 )
-from statera.mixed.results import MixedResult
 
 _PARTS = ("formula", "check", "curvature", "estimate", "quadrature")
 SCRIPTS = [Path(__file__).with_name(f"{name}.R") for name in _PARTS]
 NOT_CHECKED = {"optimiser": "the record of our own search"}
 _MOST_NODES_IN_LME4 = 100
 LLF_AT_OURS = "R's log-likelihood at our estimate"
-DISTANCE = "errors from R's maximum there"
+DISTANCE = "distance to R's maximum, in standard errors"
+COVARIANCE = "covariance of the coefficients"
+MAIN_ROWS = ("log-likelihood", LLF_AT_OURS, "standard errors", "p-values", "variance components")
+_MAIN_COEFFICIENTS = 6  # enough to recognise the model, and few enough for one screen
 DF_SHARE = 2e-3  # lmerTest's degrees of freedom come from differences of differences
+
+
+def main_rows(fit: SharedFit) -> tuple[str, ...]:
+    """The rows that a comparison prints even when they agree."""
+    return (*fit.params.index[:_MAIN_COEFFICIENTS], *MAIN_ROWS)
 
 
 def weigh_covariance(quantity: str, ours: object, r: FloatArray, tolerance: float) -> Row:
@@ -63,7 +71,7 @@ def _component(covariance: pd.DataFrame, effect: str, other: str) -> tuple[float
     return entry, entry / np.sqrt(product) if product else np.nan
 
 
-def _components_row(fit: MixedResult, covariances: dict[str, pd.DataFrame], sigma: float) -> Row:
+def _components_row(fit: SharedFit, covariances: dict[str, pd.DataFrame], sigma: float) -> Row:
     table, expected = fit.variance_components(), []
     for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False):
         if not effect:
@@ -76,7 +84,7 @@ def _components_row(fit: MixedResult, covariances: dict[str, pd.DataFrame], sigm
     return weigh("variance components", read, np.reshape(expected, (-1, 2)), rtol=1e-4)
 
 
-def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]:
+def _random_rows(fit: SharedFit, value: Value, names: FormulaInR) -> list[Row]:
     record, groups, rows = fit.record(), terms_by_group(value, names), []
     blocks, deviations, covariances = fit.random_effects_cov, fit.random_effects_sd, {}
     noise = conditional_allowance(record)
@@ -91,12 +99,19 @@ def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]
         half = -special.ndtri(0.025) * sd[:, :1] * [0, -1, 1]
         interval = fit.random_effects_interval(name)
         rows += [
-            weigh(f"covariance of {name}, as sent", fit.cov_re[name], given, rtol=1e-9),
-            weigh(f"modes of {name}", fit.random_effects[name], modes, atol=bound.ravel()),
-            weigh_covariance(f"their covariances, {name}", blocks[name], conditional, 1e-3 + noise),
-            weigh(f"their deviations, {name}", deviations[name], sd, rtol=1e-3 + noise / 2),
+            weigh(f"covariance of {name}, as R received it", fit.cov_re[name], given, rtol=1e-9),
+            weigh(f"random effects of {name}", fit.random_effects[name], modes, atol=bound.ravel()),
+            weigh_covariance(
+                f"conditional covariances of {name}", blocks[name], conditional, 1e-3 + noise
+            ),
             weigh(
-                f"their intervals, {name}",
+                f"conditional standard deviations of {name}",
+                deviations[name],
+                sd,
+                rtol=1e-3 + noise / 2,
+            ),
+            weigh(
+                f"intervals of the effects of {name}",
                 interval,
                 modes.to_numpy()[:, :1] + half,
                 atol=2 * bound[:, 0].repeat(3) + noise / 2 * np.abs(half).ravel(),
@@ -106,7 +121,7 @@ def _random_rows(fit: MixedResult, value: Value, names: FormulaInR) -> list[Row]
 
 
 def weigh_wald(
-    fit: MixedResult, r: FloatArray, df: FloatArray | None = None, noise: float = 0.0
+    fit: SharedFit, r: FloatArray, df: FloatArray | None = None, noise: float = 0.0
 ) -> list[Row]:
     """The columns of `r` are estimate, error, statistic, p-value, lower and upper. `noise` is the
     allowance for Monte Carlo error in the degrees of freedom."""
@@ -134,7 +149,9 @@ def weigh_wald(
     return [
         *rows,
         weigh("coefficient table", table.loc[:, ~is_p], numbers, rtol=share, atol=floor),
-        weigh_pvalues("its p-values", table.loc[:, is_p], expected[:, is_p], share),
+        weigh_pvalues(
+            "p-values in the coefficient table", table.loc[:, is_p], expected[:, is_p], share
+        ),
     ]
 
 
@@ -146,35 +163,39 @@ def weigh_pvalues(quantity: str, ours: object, r: FloatArray, share: float) -> R
     )
 
 
-def _at_our_estimate(fit: MixedResult, value: Value, own_errors: bool) -> list[Row]:
+def _at_our_estimate(fit: SharedFit, value: Value, own_errors: bool) -> list[Row]:
     record, llf, size = fit.record(), value["llf_at_ours"].item(), value["size"].item()
     linear, errors = "beta_at_ours" in value, np.sqrt(record.estimate.cov_beta.diagonal())
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
-    cov = MixedResult.cov_params(fit) if own_errors else fit.cov_params()
+    cov = record.estimate.cov_beta if own_errors else fit.cov_params()
     noise = allowance(record.estimate)
     rows = [
         weigh(LLF_AT_OURS, fit.llf, llf, atol=1e-3 + noise.llf),
         weigh(DISTANCE, 0, value["distance"], atol=NEAR_MAXIMUM + noise.errors),
-        weigh("parameters", fit.n_parameters, size),
-        weigh("nodes", fit.nAGQ, record.estimate.points),
+        weigh("number of parameters", fit.n_parameters, size),
+        weigh("quadrature nodes", fit.nAGQ, record.estimate.points),
         weigh("AIC and BIC", [fit.aic, fit.bic], criteria, atol=2e-3 + 2 * noise.llf),
         weigh(
-            "coefficients, as sent", fit.params, value["wald"][:, 0], rtol=1e-9, atol=1e-9 * errors
+            "coefficients, as R received them",
+            fit.params,
+            value["wald"][:, 0],
+            rtol=1e-9,
+            atol=1e-9 * errors,
         ),
-        weigh_covariance("their covariance", cov, value["cov_beta"], 1e-4 if linear else 5e-3),
+        weigh_covariance(COVARIANCE, cov, value["cov_beta"], 1e-4 if linear else 5e-3),
     ]
     if linear:
         beta = value["beta_at_ours"]
         sigma = record.model.response.family.sigma(record.estimate.scale)
         rows += [
-            weigh("coefficients at our variances", fit.params, beta, atol=1e-4 * errors),
-            weigh("sigma at our variances", sigma, value["sigma_at_ours"], rtol=1e-5),
+            weigh("R's coefficients at our variances", fit.params, beta, atol=1e-4 * errors),
+            weigh("R's sigma at our variances", sigma, value["sigma_at_ours"], rtol=1e-5),
         ]
     return rows if own_errors else rows + weigh_wald(fit, value["wald"])
 
 
 def weigh_mixed(
-    fit: MixedResult,
+    fit: SharedFit,
     names: FormulaInR,
     options: Value,
     run: Callable[[Value, Value], RRun],
@@ -196,7 +217,10 @@ def weigh_mixed(
 
     theirs = coefficient_names(value, names)
     differing = len(theirs) if len(theirs) != len(fit.params) else sum(theirs != fit.params.index)
-    rows = [weigh("rows used", fit.nobs, value["rows"]), weigh("names that differ", 0, differing)]
+    rows = [
+        weigh("rows used", fit.nobs, value["rows"]),
+        weigh("coefficient names that differ", 0, differing),
+    ]
     if "llf_at_ours" not in value:
         return [*rows, weigh("number of coefficients", len(fit.params), len(theirs))], done, notes
 
@@ -207,8 +231,18 @@ def weigh_mixed(
         )
     elif literal:
         rows += [
-            weigh(f"one node against {package}", 0, value["laplace_gap"], atol=1e-3),
-            weigh(f"gain at {package}'s estimate", 0, max(-gain_over_r(value), 0), atol=1e-4),
+            weigh(
+                f"log-likelihood with one node, less {package}'s",
+                0,
+                value["laplace_gap"],
+                atol=1e-3,
+            ),
+            weigh(
+                f"gain in log-likelihood at {package}'s estimate",
+                0,
+                max(-gain_over_r(value), 0),
+                atol=1e-4,
+            ),
         ]
         notes.append(
             f"{package} has no quadrature for this model, so the likelihood is this project's "

@@ -1,0 +1,90 @@
+"""From a reference grid to marginal means and slopes (Searle, Speed and Milliken, 1980)."""
+
+from dataclasses import replace
+
+from statera._core.arguments import check_choice, check_float, check_probability
+from statera._core.errors import InputError
+from statera._core.types import FloatArray, IntArray
+from statera.mixed.inference.combinations import LOG_BASES, Combinations
+from statera.mixed.inference.grid import Grid, Names
+from statera.mixed.inference.means import Layout, MarginalMeans, make_means
+from statera.mixed.inference.uncertainty import Uncertainty
+from statera.mixed.inputs import Specification
+
+
+def _scale(spec: Specification, predictor: str) -> str:
+    """The link, or in its absence a function that the formula applies to the response."""
+    if predictor != "mean":
+        return {"zi": "logit", "disp": "log"}[predictor]
+    link, response = spec.family.link, spec.formula.response
+    known = response.function in (*LOG_BASES, "log1p", "sqrt") and not response.arguments[1:]
+    return response.function if link == "identity" and known else link
+
+
+class Averages:
+    """Averages over the grid for each combination of the factors in `by` and `specs`."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        uncertainty: Uncertainty,
+        spec: Specification,
+        specs: Names,
+        by: Names,
+        alpha: float,
+    ) -> None:
+        self.grid, self.uncertainty, self.spec = grid, uncertainty, spec
+        own, outer = grid.check_names(specs, "specs"), grid.check_names(by, "by")
+        self.shown = list(dict.fromkeys([*outer, *own]))
+        levels = {name: grid.axes[name].labels for name in self.shown}
+        by_levels = {name: levels.pop(name) for name in dict.fromkeys(outer)}
+        self.layout = Layout(
+            title="Marginal means",
+            by=by_levels,
+            own=levels,
+            scale=_scale(spec, grid.part.predictor),
+            undo=False,
+            alpha=check_probability(alpha, "alpha"),
+            notes=(),
+        )
+
+    def _combinations(self, averaged: FloatArray) -> Combinations:
+        """`averaged` has a column for each of the model matrix's, and then the offset."""
+        part = self.grid.part
+        x, offset = averaged[:, :-1], averaged[:, -1]
+        return Combinations(x[:, part.kept], offset, part.unknown(x), part.beta, self.uncertainty)
+
+    def means(self, kind: str, offset: float | None, rows: IntArray) -> MarginalMeans:
+        """See `GlmerResult.emmeans`. `rows` are the positions of the rows in use."""
+        check_choice(kind, "type", ("link", "response"))
+        spec, of_mean = self.spec, self.grid.part.predictor == "mean"
+        averaged = self.grid.averages(self.shown)
+        if offset is not None:
+            averaged[:, -1] = check_float(offset, "offset")
+        elif spec.offset is not None and of_mean:
+            averaged[:, -1] += spec.offset[rows].mean()
+        notes = self.grid.notes(self.shown, with_offsets=offset is None)
+        undo = kind == "response" and self.layout.scale != "identity"
+        if undo:
+            notes.append("These are for a group with no random effect, not means over groups.")
+        truncated = spec.family.distribution.support == "positive counts"
+        if of_mean and (truncated or "zi" in spec.others):
+            notes.append("They describe the conditional part, before zeros are added or removed.")
+        layout = replace(self.layout, undo=undo, notes=tuple(notes))
+        return make_means(self._combinations(averaged), layout)
+
+    def trends(self, covariate: str | None) -> MarginalMeans:
+        """See `GlmerResult.emtrends`."""
+        covariates = self.grid.covariates()
+        if not covariates:
+            raise InputError("The fixed effects have no covariate, and so no slope; use emmeans().")
+        if covariate is None and len(covariates) == 1:
+            covariate = covariates[0]
+        name = check_choice(covariate, "var", covariates)
+        notes = self.grid.notes(self.shown, with_offsets=True)
+        if self.layout.scale != "identity":
+            notes.append(f"Slopes are on the {self.layout.scale} scale.")
+        layout = replace(
+            self.layout, title=f"Slopes in {name}", scale="identity", notes=tuple(notes)
+        )
+        return make_means(self._combinations(self.grid.slopes(self.shown, name)), layout)
