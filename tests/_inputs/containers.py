@@ -18,6 +18,21 @@ def _csv(frame, **options):
     return pd.read_csv(io.StringIO(frame.to_csv()), float_precision="round_trip", **options)
 
 
+def _polars_categories(frame):
+    return pl.from_arrow(_arrow(frame)).with_columns(pl.col(pl.String).cast(pl.Categorical))
+
+
+def _dataset_with_categories(frame):
+    text = [x for x in frame if pd.api.types.is_string_dtype(frame[x])]
+    return frame.astype(dict.fromkeys(text, "category")).rename_axis("row").to_xarray()
+
+
+def _duckdb_grouped(frame):
+    """The rows pass through a grouping, which leaves them in any order, and are then sorted."""
+    numbered = duckdb.from_arrow(_arrow(frame.assign(row=np.arange(len(frame)))))
+    return numbered.distinct().order("row").project("* EXCLUDE (row)")
+
+
 # For a frame whose index means nothing.
 TABLES = {
     "nullable": lambda frame: frame.convert_dtypes(),
@@ -26,9 +41,12 @@ TABLES = {
     "saved": _csv,
     "polars": lambda frame: pl.from_arrow(_arrow(frame)),
     "polars-lazy": lambda frame: pl.from_arrow(_arrow(frame)).lazy(),
+    "polars-categories": _polars_categories,
     "pyarrow": _arrow,
+    "duckdb-grouped": _duckdb_grouped,
     "duckdb": lambda frame: duckdb.from_arrow(_arrow(frame)),
     "dataset": lambda frame: xr.Dataset({x: ("row", np.asarray(frame[x])) for x in frame}),
+    "dataset-categories": lambda frame: _dataset_with_categories(frame).drop_vars("row"),
     "dict": lambda frame: {x: frame[x].tolist() for x in frame},
     "dict-of-polars": lambda frame: pl.from_arrow(_arrow(frame)).to_dict(),
 }
@@ -47,6 +65,8 @@ MONTHS = pd.date_range("1961-01-01", periods=72, freq="MS")
 DAYS = pd.date_range("2020-12-01", periods=72)
 WEEKS = pd.date_range("2020-01-06", periods=72, freq="W-MON")
 QUARTERS = pd.period_range("1991Q1", periods=72, freq="Q")
+MID_MONTHS = MONTHS + (MONTHS.shift(1) - MONTHS) / 2
+OSLO_DAYS = pd.date_range("2021-02-01", periods=72, tz="Europe/Oslo")  # the clocks change in March
 
 # Each spelling of 72 times in order, with the time that follows them.
 SPELLINGS = {
@@ -72,6 +92,10 @@ SPELLINGS = {
     "date32": (pd.Index(DAYS.date, dtype=pd.ArrowDtype(pa.date32())), "2021-02-11"),
     "timestamp": (DAYS.astype(pd.ArrowDtype(pa.timestamp("ms"))), "2021-02-11"),
     "zoned": (DAYS.tz_localize("Asia/Tokyo"), "2021-02-11"),
+    "mid-month": (MID_MONTHS, "1967-01-16 12:00"),
+    "business days": (pd.bdate_range("2021-01-07", periods=72).strftime("%F"), "2021-04-19"),
+    "local days": (OSLO_DAYS.astype(str), "2021-04-14 00:00:00+02:00"),
+    "local days in UTC": (OSLO_DAYS.tz_convert("UTC"), "2021-04-13 22:00"),
     "periods": (MONTHS.to_period("M"), "1967-01"),
     "years": (pd.Index(np.arange(1901, 1973)), "1973"),
     "named": (pd.Index(np.arange(1, 73), name="week"), "73"),

@@ -176,6 +176,26 @@ def test_long_tables_and_grids_are_sent_to_panel(name, container):
         answer(ON_SERIES[name][1], (TABLES | others)[container](LONG))
 
 
+@pytest.mark.parametrize("name", ON_SERIES)
+def test_a_fill_value_in_a_series_warns_once(name):
+    frame, call = ON_SERIES[name]
+    spoilt = frame.copy()
+    spoilt.iloc[20, 3] = 9999
+    with pytest.warns(st.StateraWarning) as caught:
+        call(spoilt)
+    assert sum("1 value(s) of 9999" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.parametrize("container", TABLES)
+@pytest.mark.parametrize("name", ["lmer", "predict", "tail_regression"])
+def test_a_fill_value_in_a_table_warns(name, container):
+    frame, call = ON_TABLES[name]
+    spoilt = frame.assign(x=frame["x"].mask(frame.index == 12, -99.9))
+    with pytest.warns(st.StateraWarning) as caught:
+        call(TABLES[container](spoilt))
+    assert any("1 value(s) of -99.9" in str(each.message) for each in caught)
+
+
 def test_no_entry_point_is_left_out():
     """The rest take no data, or hand it to one of those above."""
     covered = {name.partition("-")[0] for name in ON_TABLES | ON_SITES | ON_SERIES}

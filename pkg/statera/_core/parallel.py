@@ -15,7 +15,7 @@ from statera._core.errors import Categories, InputError, silenced, silenced_cate
 
 Out = TypeVar("Out")
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # a job that is over sooner shows no progress bar
 
 
 @cache
@@ -35,6 +35,7 @@ def progress_bar(total: int, label: str, progress: bool | None) -> Any:
 
 
 def check_n_jobs(n_jobs: object) -> None:
+    """None, or a number of workers as joblib counts them."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a non-zero whole number (-1: all cores), not {n_jobs!r}.")
 
@@ -82,8 +83,11 @@ def parallel_map(
     runner = None
     if n_jobs != 1 and len(todo) > 1:
         prefer = "threads" if threads else None
+        # A generator moves the progress bar task by task, but "multiprocessing" cannot give one.
+        streams = get_active_backend(prefer=prefer)[0].supports_return_generator
+        return_as = "generator" if streams else "list"
         # Copy-on-write maps, as a kernel may ask for a writable view of an input.
-        runner = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", mmap_mode="c")
+        runner = Parallel(n_jobs=n_jobs, prefer=prefer, return_as=return_as, mmap_mode="c")
     if runner is None or effective_n_jobs(runner.n_jobs) == 1:
         outcomes = (_run_task(function, shared, task, quiet) for task in todo)
     else:

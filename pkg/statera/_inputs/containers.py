@@ -10,6 +10,7 @@ import pandas as pd
 
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
+from statera._inputs.text import dictionary_key
 
 _OWN = ("builtins", "numpy", "scipy", "pandas")
 
@@ -19,9 +20,28 @@ def is_xarray(data: object, kind: str) -> bool:
     return isinstance(data, getattr(sys.modules.get("xarray"), kind, ()))
 
 
+def _from_intervals(column: Any) -> pd.Series:
+    """Arrow's intervals, which duckdb gives for a difference of times, as durations."""
+    import pyarrow as pa
+
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    layout = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
+    parts = np.frombuffer(column.buffers()[1] or b"", layout)[column.offset :][: len(column)]
+    missing = np.asarray(column.is_null())
+    if parts["months"][~missing].any():
+        raise InputError(
+            "An INTERVAL column counts months or years, which have no fixed length. Convert it to "
+            "a number in the query, for example with date_diff('day', start, stop)."
+        )
+    durations = parts["days"].astype("m8[D]") + (parts["nanoseconds"] // 1000).astype("m8[us]")
+    return pd.Series(durations).mask(missing)
+
+
 def _from_arrow(column: Any) -> pd.Series:
     import pyarrow as pa
 
+    if pa.types.is_interval(column.type):
+        return _from_intervals(column)
     if isinstance(column.type, pa.BaseExtensionType):  # such as UUID
         return pd.Series(column.to_pylist(), dtype=object)
     if column.null_count and (pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)):
@@ -60,7 +80,7 @@ def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
 
 def from_narwhals(column: Any) -> pd.Series:
     """Type by type, as polars' own conversion needs pyarrow and turns large integers to floats."""
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     if column.implementation.is_pyarrow():
         return _from_arrow(column.to_native())
@@ -69,6 +89,9 @@ def from_narwhals(column: Any) -> pd.Series:
     dtype = column.dtype
     if dtype == nw.Enum:
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories)))
+    if dtype == nw.Categorical:  # polars gives its categories no order, so they are sorted as text
+        labels = sorted(column.drop_nulls().unique().to_list(), key=dictionary_key)
+        return pd.Series(pd.Categorical(column.to_numpy(), labels))
     if dtype in (nw.Int128, nw.UInt128, nw.Decimal) or dtype.is_nested():
         return pd.Series(column.to_list(), dtype=object)
     if (dtype == nw.Boolean or dtype.is_integer()) and column.null_count():
@@ -83,7 +106,7 @@ def wrap(data: object) -> Any:
     """The narwhals frame or series around another library's object; None for anything else."""
     if isinstance(data, pd.DataFrame | pd.Series) or type(data).__module__.split(".")[0] in _OWN:
         return None
-    import narwhals as nw
+    import narwhals.stable.v2 as nw
 
     if type(data).__module__.startswith("pyarrow"):
         import pyarrow as pa
@@ -99,6 +122,11 @@ def wrap(data: object) -> Any:
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.LazyFrame | nw.Series) else None
 
 
+def is_query(wrapped: object) -> bool:
+    """Whether what `wrap` returned is a lazy query, which has not run yet."""
+    return hasattr(wrapped, "collect")
+
+
 def _index_columns(frame: Any) -> list[str]:
     """The columns in which pyarrow keeps the index of the pandas frame that it came from."""
     if not frame.implementation.is_pyarrow():
@@ -109,11 +137,9 @@ def _index_columns(frame: Any) -> list[str]:
 
 def collect(frame: Any, names: Sequence[Hashable], whole: bool) -> pd.DataFrame:
     """The named columns of a narwhals frame. A lazy one runs once, so that its rows line up."""
-    import narwhals as nw
-
     index_names = _index_columns(frame)
     chosen: list[Any] = list(dict.fromkeys([*names, *index_names]))
-    if isinstance(frame, nw.LazyFrame):
+    if is_query(frame):
         # A column is needed to count rows by; and polars reads "*" in a name as a pattern.
         chosen = chosen or frame.collect_schema().names()[:1]
         patterns = any(x == "*" or str(x).startswith("^") for x in chosen)
@@ -140,6 +166,12 @@ def with_dimension_labels(array: Any) -> Any:
     return array
 
 
+def _vector(array: Any) -> Any:
+    """The values of a DataArray of one dimension. NumPy's would lose categories and time zones."""
+    held = array.data
+    return held if isinstance(held, pd.api.extensions.ExtensionArray) else array.to_numpy()
+
+
 def from_data_array(array: Any, name: str) -> Any:
     """A Series or a DataFrame, labelled by the coordinates; a bare array for other ranks."""
     require_memory(16.0 * array.size, f"Loading {name}", "Select a part of it.")
@@ -148,7 +180,7 @@ def from_data_array(array: Any, name: str) -> Any:
     array = with_dimension_labels(array)
     axes = [array.get_index(dim) for dim in array.dims]
     if array.ndim == 1:
-        return pd.Series(array.to_numpy(), axes[0], name=array.name)
+        return pd.Series(_vector(array), axes[0], name=array.name)
     return pd.DataFrame(array.to_numpy(), *axes, copy=False)
 
 
@@ -158,8 +190,15 @@ def from_dataset(dataset: Any, names: Sequence[Hashable], name: str) -> pd.DataF
     sizes = {dim: dataset.sizes[dim] for dim in dims}
     n_values = len(names) * np.prod([1.0, *sizes.values()])
     require_memory(16.0 * n_values, f"Loading {name}", "Select a part of it.")
-    if len(dims) == 1 and all(dataset[x].ndim == 1 for x in names):  # keeps categories and zones
-        columns = {x: dataset[x].to_series().array for x in names}
-        return pd.DataFrame(columns, dataset.get_index(dims[0]))
-    cells = {x: dataset[x].variable.set_dims(sizes).transpose(*dims) for x in names}
-    return pd.DataFrame({x: variable.to_numpy().ravel() for x, variable in cells.items()})
+
+    def over_cells(variable: Any) -> np.ndarray:
+        return np.asarray(variable.set_dims(sizes).transpose(*dims).to_numpy().ravel())
+
+    def column(array: Any) -> Any:
+        if array.ndim != 1:
+            return over_cells(array.variable)
+        positions = array.variable.to_base_variable().copy(data=np.arange(array.size))
+        return _vector(array).take(over_cells(positions))
+
+    index = dataset.get_index(dims[0]) if len(dims) == 1 else None
+    return pd.DataFrame({x: column(dataset[x]) for x in names}, index)

@@ -14,11 +14,11 @@ from statera._inputs.labels import (
     is_numbered,
     locate,
     refuse_repeats,
-    warn_of_near_twins,
     with_row_labels,
 )
 from statera._inputs.numbers import as_numbers
 from statera._inputs.tables import as_frame, column_names, is_table, to_pandas
+from statera._inputs.text import warn_of_near_twins
 
 _END_NAMES = (
     ("from", "to"),

@@ -6,8 +6,7 @@ side is merely numbered 0, 1, 2, ...
 """
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,8 @@ import pandas as pd
 from statera._core.errors import InputError, listing, warn
 from statera._core.types import IntArray
 from statera._inputs.tables import to_pandas
+from statera._inputs.text import label_text
+from statera._inputs.text import warn_of_near_twins as warn_of_near_twins
 from statera._inputs.times import is_time, label_times
 
 # What a row index is called once it has been saved to a file and read again.
@@ -49,11 +50,8 @@ def refuse_repeats(labels: pd.Index, name: str) -> None:
         raise InputError(f"{name} repeats labels: {listing(labels[labels.duplicated()].unique())}.")
 
 
-def label_text(label: object) -> str:
-    """A label as a file would spell it."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
-        return str(int(label))
-    return str(tuple(map(label_text, label)) if isinstance(label, tuple) else label)
+def _as_text(labels: pd.Index) -> pd.Index:
+    return pd.Index([label_text(label) for label in labels.tolist()])
 
 
 def _as_instants(labels: pd.Index) -> pd.Index | None:
@@ -70,7 +68,7 @@ def locate(wanted: pd.Index, given: pd.Index) -> IntArray:
     """The position in `given`, whose labels are distinct, of each of `wanted`; -1 where absent."""
     wanted, given = wanted.to_flat_index(), given.to_flat_index()
     best = np.asarray(given.get_indexer(wanted), dtype=np.int64)
-    for spell in (lambda labels: pd.Index([label_text(x) for x in labels.tolist()]), _as_instants):
+    for spell in (_as_text, _as_instants):
         if (best >= 0).all():
             break
         keys, among = spell(wanted), spell(given)
@@ -183,15 +181,3 @@ def per_label(values: Any, labels: pd.Index, name: str, against: str) -> pd.Seri
         wanted = labels if has_labels else pd.RangeIndex(len(labels))
         positions = align(wanted, column.index, against, name)
     return column.iloc[positions].set_axis(labels)
-
-
-def warn_of_near_twins(labels: Iterable[object], name: str, unit: str) -> None:
-    """Blank labels, and those that differ only in case, spaces or type, are seldom meant."""
-    keys = {label: " ".join(label_text(label).split()).casefold() for label in labels}
-    seen = Counter(keys.values())
-    if odd := [label for label, key in keys.items() if not key or seen[key] > 1]:
-        warn(
-            f"{name} has labels that are blank or differ only by spaces, case or type: "
-            f"{listing(odd)}. Each counts as a {unit} of its own. If they are the same, spell "
-            "them alike; mark blanks as missing."
-        )

@@ -13,9 +13,10 @@ from statera._core.errors import InputError, listing
 from statera._core.memory import require_memory
 from statera._core.types import IntArray
 from statera._inputs.containers import is_xarray, with_dimension_labels
-from statera._inputs.labels import warn_of_near_twins
+from statera._inputs.fill_values import warn_of_fill_values
 from statera._inputs.numbers import as_numbers
 from statera._inputs.tables import as_frame, column_names
+from statera._inputs.text import warn_of_near_twins
 from statera._inputs.time_axis import time_dimension
 from statera._inputs.times import is_time, label_times, reads_as_time, time_name, time_order
 from statera._inputs.types import Table
@@ -81,6 +82,7 @@ def _from_long(
     require_memory(24.0 * len(times) * len(sites), "The panel", "Use coarser times or fewer sites.")
     cells = pd.Series(values, row * len(sites) + column)
     if aggregate is not None:
+        warn_of_fill_values(values, f"Column {value!r}")  # a sum or a mean would disguise them
         groups = cells.groupby(level=0)
         cells = groups.sum(min_count=1) if aggregate == "sum" else groups.mean()
     elif (again := cells.index.duplicated()).any():

@@ -9,6 +9,7 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.types import FloatArray
 from statera._inputs.labels import is_id_name, is_numbered, with_row_labels
 from statera._inputs.panels import as_site_table, sites_first
+from statera._inputs.queries import warn_if_unordered
 from statera._inputs.tables import to_pandas
 
 METRICS = ("euclidean", "geodesic")
@@ -16,6 +17,9 @@ METRICS = ("euclidean", "geodesic")
 _LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 _PLANE = ({"x", "easting", "east"}, {"y", "northing", "north"})
 _HEIGHT = {"z", "elevation", "elev", "altitude", "alt", "height", "depth"}
+# Projections made for a country or a continent (UTM, Albers, Lambert) keep lengths to a few
+# percent. Web Mercator exceeds this beyond 18 degrees of latitude, and doubles lengths at 60.
+_MOST_DISTORTION = 0.05
 
 
 class Sites(NamedTuple):
@@ -43,6 +47,33 @@ def point_columns(data: Any, name: str) -> pd.DataFrame | None:
     degrees = points.crs is not None and points.crs.is_geographic
     names = ("lon", "lat") if degrees else ("x", "y")
     return pd.DataFrame(dict(zip(names, (points.x, points.y), strict=True)))
+
+
+def _warn_of_distortion(points: Any) -> None:
+    """`points` is a GeoSeries in a projection, whose units may be far from those on the ground."""
+    from pyproj import Proj
+
+    degrees = points.to_crs(points.crs.geodetic_crs)
+    factors = Proj(points.crs).get_factors(degrees.x.tolist(), degrees.y.tolist())
+    scales = np.array([factors.meridional_scale, factors.parallel_scale])
+    scales = scales[np.isfinite(scales)]
+    if np.abs(scales - 1).max(initial=0) > _MOST_DISTORTION:
+        warn(
+            f"coords is in the projection {points.crs.name!r}, in which distances at these sites "
+            f"are {scales.min():.2f} to {scales.max():.2f} times those on the ground. Pass "
+            'metric="geodesic" and give distances in km, or convert coords with '
+            ".to_crs(coords.estimate_utm_crs())."
+        )
+
+
+def _for_metric(coords: Any, metric: str) -> Any:
+    """Projected points go back to degrees for the geodesic metric, and are checked otherwise."""
+    if not getattr(getattr(coords, "crs", None), "is_projected", False):
+        return coords
+    if metric == "geodesic":
+        return coords.to_crs("EPSG:4326")
+    _warn_of_distortion(coords.geometry)
+    return coords
 
 
 def holds_degrees(coords: object) -> bool:
@@ -125,12 +156,16 @@ def read_sites(
     if _maps_sites_to_points(coords):
         coords = pd.DataFrame(list(coords.values()), pd.Index(list(coords), tupleize_cols=False))
     shapes = point_columns(coords, "coords")
+    if shapes is not None:
+        shapes = point_columns(_for_metric(coords, metric), "coords")
     table = to_pandas(sites_first(coords, labels), "coords") if shapes is None else shapes
     if shapes is not None and isinstance(coords, pd.DataFrame):
         ids = pd.DataFrame(coords).drop(columns=[coords.geometry.name, *shapes], errors="ignore")
         table = pd.concat([ids, shapes], axis=1)
     if isinstance(table, pd.DataFrame):
         table = with_row_labels(table, labels)
+        if is_numbered(table.index):
+            warn_if_unordered(coords, "coords", "it has no column that names the sites")
         table = table[shapes.columns] if shapes is not None else table
         table = _coordinate_columns(table, metric, planar)
     points, rows, columns, _ = as_site_table(table, "coords", labels, against)

@@ -1,8 +1,11 @@
 """Tables of named columns, from any container. Inputs are never modified."""
 
+import datetime
 import difflib
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +14,8 @@ import pandas as pd
 from statera._core.errors import InputError, listing
 from statera._inputs import containers
 from statera._inputs.containers import is_xarray, numpy_backed, plain_frame
+from statera._inputs.fill_values import warn_of_fill_values
+from statera._inputs.text import label_text, warn_of_unicode_twins
 
 
 def _names(data: Any) -> list[Any] | None:
@@ -50,7 +55,8 @@ def column_names(data: object, name: str = "data") -> list[Any]:
 def _find(names: list[Any], column: Any, name: str) -> Any:
     """The table's own name for `column`. A formula can only spell the name 2020 as text."""
     if isinstance(column, Hashable):
-        found = [x for x in names if x == column] or [x for x in names if str(x) == str(column)]
+        found = [x for x in names if x == column]
+        found = found or [x for x in names if label_text(x) == label_text(column)]
         if len(found) > 1:
             raise InputError(f"{name} has {len(found)} columns named {column!r}; rename them.")
         if found:
@@ -95,15 +101,18 @@ def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
     return containers.collect(containers.wrap(data), names, whole)
 
 
-def as_columns(
-    data: object, name: str, columns: Iterable[Hashable], optional: Iterable[Hashable] = ()
-) -> tuple[dict[Any, pd.Series], pd.Index]:
-    """The named columns, with those of `optional` that exist, and the labels of the rows.
+def _with_time_type(column: pd.Series) -> pd.Series:
+    """Times and durations that are held as Python objects would otherwise pass for labels."""
+    if column.dtype != object:
+        return column
+    first = next((value for value in column.array if pd.isna(value) is not True), None)
+    is_time = isinstance(first, datetime.datetime | datetime.timedelta)
+    return column.infer_objects() if is_time else column
 
-    No other column is read, and these may share memory with `data`. A named level of a pandas
-    index counts as a column. Ask for all that is needed at once: a lazy table may give its rows in
-    another order each time.
-    """
+
+def _select(
+    data: object, name: str, columns: Iterable[Hashable], optional: Iterable[Hashable]
+) -> tuple[dict[Any, pd.Series], pd.Index]:
     names, levels = column_names(data, name), []
     if isinstance(data, pd.DataFrame):
         levels = [x for x in data.index.names if x is not None and x not in names]
@@ -116,9 +125,34 @@ def as_columns(
 
     def column(x: Any) -> pd.Series:
         found = pd.Series(frame.index.get_level_values(x), frame.index) if x in levels else frame[x]
-        return to_pandas(found, name)
+        return _with_time_type(to_pandas(found, name))
 
     return {key: column(x) for key, x in own.items()}, numpy_backed(frame.index)
+
+
+def _warn_of_odd_values(column: pd.Series, name: str) -> None:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        warn_of_unicode_twins(column.array.categories.tolist(), name)
+    elif isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        warn_of_fill_values(column.to_numpy(), name)
+    elif column.dtype.kind in "iuf" or (len(column) and isinstance(column.iloc[0], Real | Decimal)):
+        numbers = pd.to_numeric(column, errors="coerce")
+        warn_of_fill_values(numbers.to_numpy(np.float64, na_value=np.nan), name)
+
+
+def as_columns(
+    data: object, name: str, columns: Iterable[Hashable], optional: Iterable[Hashable] = ()
+) -> tuple[dict[Any, pd.Series], pd.Index]:
+    """The named columns, with those of `optional` that exist, and the labels of the rows.
+
+    No other column is read, and these may share memory with `data`. A named level of a pandas
+    index counts as a column. Ask for all that is needed at once: a lazy table may give its rows in
+    another order each time. Fill values, and categories that look alike, give a warning.
+    """
+    found, index = _select(data, name, columns, optional)
+    for label, column in found.items():
+        _warn_of_odd_values(column, f"Column {label!r} of {name}")
+    return found, index
 
 
 def as_frame(
@@ -127,9 +161,10 @@ def as_frame(
     columns: Iterable[Hashable] | None = None,
     optional: Iterable[Hashable] = (),
 ) -> pd.DataFrame:
-    """A pandas frame that may share memory with `data`: the whole table, or as `as_columns`."""
+    """A pandas frame that may share memory with `data`: the whole table, or the columns that
+    `as_columns` would give, with no look at their values."""
     if columns is not None:
-        found, index = as_columns(data, name, columns, optional)
+        found, index = _select(data, name, columns, optional)
         return pd.DataFrame({x: column.array for x, column in found.items()}, index, copy=False)
     if isinstance(data, pd.DataFrame):
         return plain_frame(data)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
 from statera._core.types import IntArray
-from statera._inputs import calendar
+from statera._inputs import calendar, spacing
 from statera._inputs.containers import numpy_backed
 from statera._inputs.dates import as_times
 from statera._inputs.types import TimeZone
@@ -146,6 +146,18 @@ def _counts_up(labels: pd.Index) -> bool:
     return alike and bool((np.diff([int(match[2]) for match in found]) > 0).all())
 
 
+def _keeps_a_calendar(labels: pd.Index, name: str, order: IntArray) -> bool:
+    """Whether uneven gaps are only nights, weekends or holidays."""
+    times = label_times(labels, name)
+    if getattr(times, "freq", None) is not None and isinstance(times, pd.DatetimeIndex):
+        return True
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if not isinstance(times, pd.DatetimeIndex):
+        return False
+    return spacing.are_working_days(times[order]) or spacing.is_regular(times[order])
+
+
 def time_order(labels: pd.Index, name: str) -> IntArray:
     """Rows labelled by time are put in time order; any others are taken as they come."""
     if len(labels) < 2 or (isinstance(labels, pd.RangeIndex) and labels.step == 1):
@@ -170,7 +182,8 @@ def time_order(labels: pd.Index, name: str) -> IntArray:
             "A table with one row per time and site goes through st.panel first."
         )
     spaced = is_time(times) or (times.dtype.kind in "iuf" and keys.max() <= calendar.LAST_YEAR)
-    if spaced and gaps.max() > 1.5 * gaps.min():
+    # Months differ in length by a ninth, and one missing row doubles a gap.
+    if spaced and gaps.max() > 1.5 * gaps.min() and not _keeps_a_calendar(labels, name, order):
         warn(
             f"The rows of {name} are not evenly spaced (the longest gap follows "
             f"{labels[order[gaps.argmax()]]}), but lags count rows. Mark gaps with rows of NaN."
@@ -178,14 +191,18 @@ def time_order(labels: pd.Index, name: str) -> IntArray:
     return order
 
 
-def _frequency(times: pd.DatetimeIndex) -> object:
-    frequency = times.freq or pd.DatetimeIndex(times, freq="infer").freq
-    if frequency is not None or len(times) < 2:
-        return frequency
-    months = np.unique(np.diff(12 * times.year + times.month))
-    if len(months) == 1 and months[0] > 0 and times.day.nunique() == 1 and times.day[0] <= 28:
-        return pd.DateOffset(months=int(months[0]))
-    return times[1] - times[0] if (np.diff(times.asi8, 2) == 0).all() else None
+def _following_dates(labels: pd.Index, times: pd.DatetimeIndex, steps: int) -> pd.Index | None:
+    """`times` are the labels in UTC. Local days are regular only on their own clock."""
+    local = label_times(labels, "y")
+    has_offsets = local.tz is None and times.tz is not None
+    if not has_offsets or (np.diff(times.asi8, 2) == 0).all():
+        return spacing.following_dates(times, steps)
+    dates = spacing.following_dates(local, steps)
+    if dates is None:
+        return None
+    # Text names no time zone, so the last offset is the best guess for the times to come.
+    offset = local[-1] - times[-1].tz_localize(None)
+    return dates.tz_localize(datetime.timezone(offset))
 
 
 def forecast_index(times: pd.Index, steps: int) -> pd.Index:
@@ -194,12 +211,14 @@ def forecast_index(times: pd.Index, steps: int) -> pd.Index:
     Evenly spaced times and whole numbers are continued. Any other index gives the steps ahead,
     counted from 1, under the name "step".
     """
-    times = label_times(times, "y", "UTC")
+    labels, times = times, label_times(times, "y", "UTC")
     ahead = np.arange(1, steps + 1)
     if isinstance(times, pd.DatetimeIndex):
-        if (frequency := _frequency(times)) is not None:
-            dates = pd.date_range(times[-1], periods=steps + 1, freq=frequency, unit=times.unit)
-            return dates[1:].rename(times.name)
+        if (dates := _following_dates(labels, times, steps)) is not None:
+            return dates.rename(times.name)
+    elif hasattr(times[0], "calendar"):
+        if (dates := spacing.following_model_dates(times, steps)) is not None:
+            return dates.rename(times.name)
     elif isinstance(times, pd.PeriodIndex):
         return pd.period_range(times[-1] + 1, periods=steps, name=times.name)
     elif isinstance(times, pd.TimedeltaIndex):

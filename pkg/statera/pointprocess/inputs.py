@@ -10,11 +10,13 @@ from statera._core.arguments import check_int
 from statera._core.errors import InputError, listing
 from statera._core.memory import require_memory
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera._inputs.labels import align, is_numbered, locate, refuse_repeats, warn_of_near_twins
+from statera._inputs.labels import align, is_numbered, locate, refuse_repeats
 from statera._inputs.numbers import as_numbers, as_real_array
 from statera._inputs.panels import as_panel
 from statera._inputs.sites import point_columns
+from statera._inputs.spacing import is_regular
 from statera._inputs.tables import as_frame, column_names, is_table, to_pandas
+from statera._inputs.text import warn_of_near_twins
 from statera._inputs.times import is_time, label_times, time_name, time_order
 from statera._inputs.types import TimeZone
 from statera.pointprocess.events.durations import clock_times, on_clock
@@ -89,8 +91,7 @@ def _period_order(rows: pd.Index) -> IntArray:
     if not isinstance(rows, pd.DatetimeIndex):
         return time_order(rows, "counts")
     order = np.asarray(rows.argsort())
-    steps = (pd.DatetimeIndex(x[order], freq="infer").freq for x in (rows, on_clock(rows)))
-    if len(rows) > 2 and (rows.hasnans or not any(steps)):
+    if len(rows) > 2 and (rows.hasnans or rows.has_duplicates or not is_regular(rows[order])):
         raise InputError(
             "The dates of counts are not evenly spaced. Add a row of zeros for each period "
             "without events, and a row of NaN for each that was not observed."

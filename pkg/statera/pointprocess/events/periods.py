@@ -8,6 +8,7 @@ import pandas as pd
 from statera._core.errors import InputError, listing, warn
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._inputs.labels import is_numbered, locate
+from statera._inputs.spacing import months_apart
 from statera._inputs.tables import to_pandas
 from statera._inputs.types import TimeZone
 from statera.pointprocess.events.durations import clock_times, on_clock
@@ -59,13 +60,14 @@ def month_lengths(index: pd.Index) -> FloatArray | None:
     """Days in each period, where periods are calendar months, quarters or years."""
     if not isinstance(index, pd.DatetimeIndex) or (index[1] - index[0]).days < 28:
         return None
-    months = on_clock(index).to_numpy().astype("M8[M]")
-    steps = np.unique(np.diff(months))
+    step = months_apart(index)
     at_end = index.is_month_end.all()
-    if len(steps) > 1 or not (at_end or (index.day == 1).all()):
+    # A stamp in the middle of a longer period does not say which months the period covers.
+    if step is None or not (step == 1 or at_end or (index.day == 1).all()):
         return None
-    first = months + np.timedelta64(1, "M") - steps[0] if at_end else months
-    return np.asarray(((first + steps[0]).astype("M8[D]") - first.astype("M8[D]")).astype(float))
+    months, length = on_clock(index).to_numpy().astype("M8[M]"), np.timedelta64(step, "M")
+    first = months + np.timedelta64(1, "M") - length if at_end else months
+    return np.asarray(((first + length).astype("M8[D]") - first.astype("M8[D]")).astype(float))
 
 
 def warn_of_stray_times(totals: IntArray, periods: pd.Index, start: object, end: object) -> None:
