@@ -8,6 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from statera._core.arguments import check_choice, check_flag
@@ -17,7 +18,6 @@ from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
 from statera._inputs.sites import METRICS, holds_degrees, read_sites
 from statera.network.graph.matching import per_node
-from statera.network.graph.network import Network
 
 _MOST_LAID_OUT = 2_000
 _MOST_LABELS = 40
@@ -31,12 +31,12 @@ _SCORES = {
 }
 
 
-def _layout(network: Network) -> FloatArray:
+def _layout(distances: sparse.csr_array) -> FloatArray:
     """Classical scaling of the hop counts, refined by stress majorisation."""
-    n = network.n_nodes
+    n = distances.shape[0]
     if n > _MOST_LAID_OUT:
         raise TooLargeError(f"A layout takes at most {_MOST_LAID_OUT:,} nodes; pass coords=.")
-    links = network.distances().toarray() > 0
+    links = distances.toarray() > 0
     hops = csgraph.shortest_path(links, directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     centre = np.eye(n) - 1 / n
@@ -53,7 +53,9 @@ def _layout(network: Network) -> FloatArray:
 
 
 def draw_network(
-    network: Network,
+    nodes: pd.Index,
+    distances: sparse.csr_array,
+    directed: bool,
     ax: Axes | None,
     coords: Any,
     values: Any,
@@ -61,23 +63,24 @@ def draw_network(
     metric: str | None,
 ) -> Axes:
     """Nodes and links; arrows point from the influencing node."""
-    n, aspect = network.n_nodes, 1.0
+    n = len(nodes)
+    aspect = 1.0
     if coords is None:
-        points = _layout(network)
+        points = _layout(distances)
     else:
         if metric is None:
             metric = "geodesic" if holds_degrees(coords) else "euclidean"
         check_choice(metric, "metric", METRICS)
-        points = read_sites(coords, metric, network.nodes, "the nodes", planar=True).points
+        points = read_sites(coords, metric, nodes, "the nodes", planar=True).points
         if metric == "geodesic":  # a degree of longitude shrinks with the latitude
             middle = (points[:, 1].min() + points[:, 1].max()) / 2
             aspect = 1 / max(np.cos(np.radians(middle)), 0.1)
     ax = get_axes(ax, (5.6, 5.2))
-    links = network.distances().tocoo()
-    once = network.directed | (links.row < links.col)
+    links = distances.tocoo()
+    once = directed | (links.row < links.col)
     start, end = points[links.col[once]], points[links.row[once]]
     ax.add_collection(LineCollection(list(np.stack([start, end], 1)), color=GUIDE_COLOUR, lw=0.6))
-    if network.directed and network.n_edges:
+    if directed and links.nnz:
         arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.001}
         arrows |= {"headwidth": 18, "headlength": 24, "headaxislength": 21, "color": GUIDE_COLOUR}
         ax.quiver(*start.T, *(0.8 * (end - start)).T, **arrows)
@@ -90,11 +93,11 @@ def draw_network(
     if values is None:
         ax.scatter(*points.T, color=DATA_COLOUR, **style)
     else:
-        colours = as_numbers(per_node(values, network.nodes, "values"), "values")
+        colours = as_numbers(per_node(values, nodes, "values"), "values")
         dots = ax.scatter(points[:, 0], points[:, 1], c=colours, **style)
         ax.figure.colorbar(dots, ax=ax, shrink=0.7, label=plain(getattr(values, "name", "") or ""))
     if n <= _MOST_LABELS if labels is None else check_flag(labels, "labels"):
-        for label, point in zip(network.nodes, points, strict=True):
+        for label, point in zip(nodes, points, strict=True):
             ax.annotate(plain(label), point, (6, 6), textcoords="offset points", fontsize=9)
     ax.margins(0.08)
     ax.set_aspect(aspect)

@@ -6,13 +6,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_float, check_int
+from statera._core.arguments import check_int
 from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray
+from statera._inputs.seasons import Seasons, cycle_length, split_seasons
 from statera.network.graph.matching import as_list
 
-Periods: TypeAlias = float | Sequence[float] | None
 Harmonics: TypeAlias = int | Sequence[int]
 
 MOST_HARMONICS = 200
@@ -62,25 +62,20 @@ class Season(NamedTuple):
 NO_SEASON = Season()
 
 
-def check_season(season: Periods, harmonics: Harmonics = 1) -> Season:
+def check_season(season: Seasons, harmonics: Harmonics, times: pd.Index) -> Season:
     """One period or several, with one number of harmonics for all or one for each."""
     if season is None:
         if pd.api.types.is_list_like(harmonics) or harmonics != 1:
             raise InputError("harmonics is given without season.")
         return NO_SEASON
-    if isinstance(season, str):
-        raise InputError(
-            f"season is the length of a cycle in rows, not {season!r}: for a year, 12 in monthly "
-            "data, 52 in weekly data and 365.25 in daily data."
-        )
-    given = as_list(season, "season", "periods") if pd.api.types.is_list_like(season) else [season]
+    given = split_seasons(season)
     counts: list[object] = [harmonics] * len(given)
     if pd.api.types.is_list_like(harmonics):
         counts = as_list(harmonics, "harmonics", "a number for each period")
     if len(counts) != len(given):
         raise InputError(f"harmonics has {len(counts)} entries for {len(given)} period(s).")
     checked = Season(
-        tuple(check_float(period, "season", above=0) for period in given),
+        tuple(cycle_length(period, times) for period in given),
         tuple(check_int(count, "harmonics", 1, MOST_HARMONICS) for count in counts),
     )
     for period, count in zip(*checked, strict=True):

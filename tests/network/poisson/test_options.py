@@ -13,6 +13,7 @@ import statera as st
 from r_compare.cases.pnar import crime, districts, spread
 from r_compare.checks.pnar import sample
 from r_compare.trials import pnar as trials
+from statera import InputError
 from statera.network import (
     InterceptDrift,
     Network,
@@ -25,6 +26,7 @@ from statera.network import (
 from statera.network.poisson.fit.design import CountDesign
 from statera.network.poisson.inputs import read_counts
 from statera.network.poisson.specification import specify
+from statera.network.season import Season
 from tests.network.poisson import twins
 
 NB = "negative_binomial"
@@ -39,7 +41,9 @@ EVERYTHING = {"family": NB, "season": 12, "stages": 2, "node_effects": True}
 def test_kernel_matches_the_plain_likelihood_and_its_derivatives(link, scale, phi):
     y, rng = scale * Y.to_numpy(float), np.random.default_rng(1)
     data = read_counts(y, NET, None, link, SIZES, WEATHER)
-    design = CountDesign(data, specify(2, link, True, **EVERYTHING), 2)
+    design = CountDesign(
+        data, specify(2, link, True, **EVERYTHING | {"season": Season((12,), (1,))}), 2
+    )
     point = np.concatenate([rng.uniform(0.05, 0.3, 13), [phi], rng.normal(0, 0.3, 15)])
 
     def evaluate(x):
@@ -139,8 +143,11 @@ def test_a_simulation_from_a_fit_gives_the_fit_back():
 @pytest.mark.parametrize("power", [2, 1.3])
 def test_the_shared_factor_widens_totals_and_keeps_each_node_exact(power):
     fit = pnar(Y, NET, family=NB, variance_power=power)
-    law, (scale, _, shared) = fit.forecast_distribution(n_sim=40_000, seed=0), fit.forecast_variance
-    mean, paths = law.mean.to_numpy()[0], law.paths().to_numpy()
+    distribution, (scale, _, shared) = (
+        fit.forecast_distribution(n_sim=40_000, seed=0),
+        fit.forecast_variance,
+    )
+    mean, paths = distribution.mean.to_numpy()[0], distribution.paths().to_numpy()
     excess = scale * mean ** (power - 2)
     reach = mean * np.minimum(1, excess / shared)
     expected = shared * np.outer(reach, reach)
@@ -314,3 +321,25 @@ def test_trial_influenza_beats_hhh4_and_covers_its_outbreaks():
     assert rolling.table.loc[1, "log_score"] < 0.566
     covered = trials.outbreaks(options, every=3, n_sim=300)
     assert all(90 < float(covered[f"Districts, {step} ahead"].split()[0]) < 99 for step in (1, 4))
+
+
+def test_stages_and_family_are_spelt_as_in_other_methods():
+    listed = pnar(Y, NET, stages=[2, 2], family="nbinom2")
+    assert listed.params.equals(pnar(Y, NET, 2, stages=2, family=NB).params)
+    with pytest.raises(InputError, match="2 entries for p = 3"):
+        pnar(Y, NET, 3, stages=[1, 1])
+
+
+@pytest.mark.parametrize("link", ["identity", "log"])
+def test_each_lag_may_have_its_own_deepest_stage(link):
+    fit = pnar(Y, NET, link=link, stages=[2, 1, 0])
+    b = fit.params
+    values = Y.to_numpy(float) if link == "identity" else np.log1p(Y.to_numpy(float))
+    near, far = (fit.network.weights(stage) for stage in (1, 2))
+    mixed = fit.stage_weights[1] * near + fit.stage_weights[2] * far
+    own = b[["beta21", "beta22", "beta23"]] @ values[-2:-5:-1]
+    last = b.beta0 + b.beta11 * (mixed @ values[-2]) + b.beta12 * (near @ values[-3]) + own
+    assert b.beta13 == 0 and "beta13" not in fit.active_constraints and fit.converged
+    last = last if link == "identity" else np.exp(last)
+    np.testing.assert_allclose(fit.fittedvalues.iloc[-1], last)
+    np.testing.assert_allclose(fit.forecast(history=Y.iloc[:-1]).iloc[0], last)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from statera._core.types import FloatArray
-from statera.network.forecasting.distributions import Counts, Law, Student
+from statera.network.forecasting.distributions import Counts, Distribution, Student
 from statera.network.season import Season
 
 NAMES = ("naive", "mean", "autoregression")
@@ -73,8 +73,8 @@ class Baselines:
             out.append(Baseline(level, weights[:, :d], weights[:, d:], variance, df, excess, floor))
         return out
 
-    def predict(self, baseline: Baseline, origins: range, steps: int) -> Law:
-        """One law, origin by step by node. Steps beyond the data repeat the last row's season."""
+    def predict(self, baseline: Baseline, origins: range, steps: int) -> Distribution:
+        """Origin by step by node. Steps beyond the data repeat the last row's season."""
         level, trend, slopes, variance, df, excess, floor = baseline
         at, p = np.array(origins), self.lags
         path = [self.carried[:, at - lag].T - level for lag in range(p, 0, -1)]

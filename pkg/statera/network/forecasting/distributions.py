@@ -1,4 +1,4 @@
-"""Predictive laws of one step ahead. Each holds one distribution for each node."""
+"""Predictive distributions of one step ahead. Each holds one distribution for each node."""
 
 from typing import NamedTuple, Protocol
 
@@ -12,7 +12,7 @@ _POISSON_SIZE = 1e8  # times the mean: beyond it a negative binomial is Poisson 
 _LOG_STEP = 0.2  # of the trapezoid rule in `Counts._half_spread`, whose error is below 1e-10
 
 
-class Law(Protocol):
+class Distribution(Protocol):
     """Scores are lower for better forecasts, and NaN where the actual value is."""
 
     @property
@@ -102,8 +102,9 @@ class Counts(NamedTuple):
     def _half_spread(self) -> FloatArray:
         """E|X - X'| / 2 = 4 var / pi times the integral of cos^2 |phi(2 theta)|^2 to pi / 2.
 
-        Here phi is the characteristic function of the size-biased law. With tan(theta) = exp(u)
-        the integrand falls off exponentially, so that the trapezoid rule converges fast.
+        Here phi is the characteristic function of the size-biased distribution. With
+        tan(theta) = exp(u) the integrand falls off exponentially, so that the trapezoid rule
+        converges fast.
         """
         (size, poisson), variance = self._finite_size(), self.mean + self.mean**2 / self.size
         lowest = -9 - np.log(np.nanmax(variance, initial=1.0)) / 2
@@ -126,7 +127,7 @@ class Counts(NamedTuple):
 
 @stored("network.sample_law")
 class Sample(NamedTuple):
-    """A law known by its `draws`, paths by nodes. It has no density, and so no log score."""
+    """Known only by its `draws`, paths by nodes. It has no density, and so no log score."""
 
     draws: FloatArray
     mean: FloatArray

@@ -19,7 +19,7 @@ from statera._inputs.labels import is_numbered, locate
 from statera._inputs.panels import as_panel
 from statera._inputs.times import forecast_index, label_times
 from statera._inputs.types import Matrix, Vector
-from statera.network.forecasting.distributions import Law, Sample
+from statera.network.forecasting.distributions import Distribution, Sample
 from statera.network.graph.matching import as_list, node_groups, node_position
 from statera.network.graph.network import Network
 from statera.network.series import ForecastInterval, NetworkSeries, node_columns
@@ -33,7 +33,7 @@ _SHOWN_ROWS = 30  # of the past, at least
 
 @stored("network.forecast")
 class Forecast(Reported):
-    """What `forecast_distribution` returns: the law of each node at each step, and sample paths.
+    """The predictive distribution of each node at each step, with sample paths.
 
     Attributes
     ----------
@@ -41,12 +41,18 @@ class Forecast(Reported):
         The expected values, steps by nodes.
     """
 
-    def __init__(self, laws: Sequence[Law], paths: FloatArray, past: NetworkSeries) -> None:
-        self._laws, self._paths = list(laws), paths
-        shown = past.values[-max(4 * len(laws), _SHOWN_ROWS) :].copy()
+    def __init__(
+        self, distributions: Sequence[Distribution], paths: FloatArray, past: NetworkSeries
+    ) -> None:
+        self._distributions, self._paths = list(distributions), paths
+        shown = past.values[-max(4 * len(distributions), _SHOWN_ROWS) :].copy()
         self._shown, self._times = shown, past.times
-        future = forecast_index(past.times, len(laws))
-        self.mean = pd.DataFrame(np.array([law.mean for law in laws]), future, past.network.nodes)
+        future = forecast_index(past.times, len(distributions))
+        self.mean = pd.DataFrame(
+            np.array([distribution.mean for distribution in distributions]),
+            future,
+            past.network.nodes,
+        )
 
     def _frame(self, rows: Sequence[FloatArray]) -> pd.DataFrame:
         return pd.DataFrame(np.array(rows), self.mean.index, self.mean.columns)
@@ -61,7 +67,9 @@ class Forecast(Reported):
         """
         if not pd.api.types.is_list_like(q):
             probability = check_probability(q, "q")
-            return self._frame([law.quantile(probability) for law in self._laws])
+            return self._frame(
+                [distribution.quantile(probability) for distribution in self._distributions]
+            )
         levels = as_list(q, "q", "probabilities")
         if not levels:
             raise InputError("q is empty; give at least one probability.")
@@ -96,10 +104,12 @@ class Forecast(Reported):
         member = node_groups(["total"] * len(nodes) if groups is None else groups, nodes)
         adding = sparse.csr_array((np.ones(len(nodes)), (np.arange(len(nodes)), member.codes)))
         paths = np.array([draws @ adding for draws in self._paths])
-        laws = list(map(Sample, paths, self.mean.to_numpy() @ adding))
+        distributions = list(map(Sample, paths, self.mean.to_numpy() @ adding))
         unlinked = sparse.csr_array((len(member.categories),) * 2)
         sums = Network.from_adjacency(unlinked, member.categories)
-        return type(self)(laws, paths, NetworkSeries(self._shown @ adding, self._times, sums))
+        return type(self)(
+            distributions, paths, NetworkSeries(self._shown @ adding, self._times, sums)
+        )
 
     def score(self, actual: Matrix, alpha: float = 0.05) -> pd.DataFrame:
         """By step, the `rmse`, `mae`, `log_score`, `crps` and `coverage` over the nodes.
@@ -124,7 +134,9 @@ class Forecast(Reported):
             )
         values = np.where(at[:, None] < 0, np.nan, values[at])
         tail = check_probability(alpha, "alpha") / 2
-        scores = np.array([judge(*each, tail) for each in zip(self._laws, values, strict=True)])
+        scores = np.array(
+            [judge(*each, tail) for each in zip(self._distributions, values, strict=True)]
+        )
         return pd.DataFrame(accuracy(values[None], scores.transpose(1, 0, 2)[:, None]), times)
 
     def summary(self) -> Summary:
@@ -159,10 +171,12 @@ class Forecast(Reported):
         return plots.draw_forecast(past, self.mean.iloc[:, at], bands, ax)
 
 
-def judge(law: Law, actual: FloatArray, tail: float) -> FloatArray:
+def judge(distribution: Distribution, actual: FloatArray, tail: float) -> FloatArray:
     """Five rows: the mean, the interval's two bounds, the log score and the CRPS."""
-    bounds = law.quantile(tail), law.quantile(1 - tail)
-    return np.array([law.mean, *bounds, law.log_score(actual), law.crps(actual)])
+    bounds = distribution.quantile(tail), distribution.quantile(1 - tail)
+    return np.array(
+        [distribution.mean, *bounds, distribution.log_score(actual), distribution.crps(actual)]
+    )
 
 
 def mean_by_step(values: FloatArray) -> FloatArray:

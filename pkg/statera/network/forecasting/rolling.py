@@ -1,4 +1,4 @@
-"""Out-of-sample evaluation from a rolling origin, for any model that gives predictive laws."""
+"""Out-of-sample evaluation from a rolling origin, for any model that forecasts."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.forecasting import baselines
-from statera.network.forecasting.distributions import Law
+from statera.network.forecasting.distributions import Distribution
 from statera.network.forecasting.forecast import accuracy, judge, mean_by_step
 from statera.network.season import Season
 from statera.network.series import NetworkSeries
@@ -33,7 +33,7 @@ UNKNOWN = 0  # as refit_every: the result was stored without it
 
 
 class Forecaster(Protocol):
-    """A model with all its data. `counts` says whether the baselines are laws of counts."""
+    """A model with all its data. `counts` says whether the baselines forecast counts."""
 
     @property
     def series(self) -> NetworkSeries: ...
@@ -50,8 +50,8 @@ class Forecaster(Protocol):
     @property
     def title(self) -> str: ...
 
-    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Law]]:
-        """Fit on rows `first` to `origins[0]` - 1; then, by origin, the laws of the next rows."""
+    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Distribution]]:
+        """Fit on rows `first` to `origins[0]` - 1; then forecast the rows after each origin."""
 
     def compare_r(self, result: RollingForecast, plan: Plan) -> Comparison: ...
 
@@ -87,9 +87,9 @@ def _evaluate(job: _Job, refit: tuple[int, range]) -> FloatArray:
     (plan, rivals, actual), (first, origins) = job, refit
     actual, tail = actual[origins[0] - plan.start :][: len(origins)], plan.alpha / 2
     out = np.full((1 + len(baselines.NAMES), len(FRAMES), *actual.shape), np.nan)
-    for i, laws in enumerate(plan.forecaster.predict(first, origins, plan.steps)):
-        for step, law in enumerate(laws):
-            out[0, :, i, step] = judge(law, actual[i, step], tail)
+    for i, distributions in enumerate(plan.forecaster.predict(first, origins, plan.steps)):
+        for step, distribution in enumerate(distributions):
+            out[0, :, i, step] = judge(distribution, actual[i, step], tail)
     for scores, baseline in zip(out[1:], rivals.fit(first, origins[0]), strict=True):
         scores[:] = judge(rivals.predict(baseline, origins, plan.steps), actual, tail)
     return np.where(np.isnan(out[0, 0]), np.nan, out)  # all are judged on the same targets

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
 from typing import Literal
 
 import pandas as pd
 
 from statera._core.arguments import check_choice
 from statera._core.blas import one_blas_thread
+from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
 from statera.network.gaussian.fit import diagnostics
@@ -17,21 +17,22 @@ from statera.network.gaussian.fit.identification import checked_solution
 from statera.network.gaussian.fit.least_squares import factorise
 from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
 from statera.network.gaussian.results import GNARResult
-from statera.network.season import Harmonics, Periods
+from statera.network.graph.stages import Stages
+from statera.network.season import Harmonics
 from statera.network.series import NetworkLike
 
 
 def gnar(
     y: Matrix,
     net: NetworkLike,
-    stages: Sequence[int] = (1, 1),
+    stages: Stages = (1, 1),
     global_alpha: bool = True,
     groups: Vector | None = None,
     exog: Exog = None,
     exog_lags: ExogLags = None,
     *,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
     cov_type: Literal["classical", "robust"] = "classical",
     singular: Literal["raise", "drop"] = "raise",
@@ -48,8 +49,9 @@ def gnar(
         a row is dropped if its response, an own lag or an exogenous term is missing.
     net : Network, networkx graph, libpysal weights or symmetric matrix
         Matched to the columns of `y` by label, where both have labels.
-    stages : list of int
-        The deepest stage of neighbours at each lag; its length is the number of lags.
+    stages : list of int, or int
+        The deepest stage of neighbours at each lag; its length is the number of lags. 0 leaves the
+        neighbours out at that lag. A single number means one lag.
     global_alpha : bool
         Whether all nodes share the coefficients of their own lags.
     groups : list, Series or dict, optional
@@ -61,8 +63,9 @@ def gnar(
     intercept : {"node", "common"}, optional
         One for each node, or one for all (for each group, with `groups`). Without one, a series
         that is plainly not centred gives a warning.
-    season : float or list of floats, optional
-        The length of each cycle, in rows. Each node has its own season if `intercept` is "node".
+    season : float, "day", "week", "year", or a list of these, optional
+        Each cycle, as its length in rows or, for dated rows, by name. Each node has its own season
+        if `intercept` is "node".
     harmonics : int or list of int
         Pairs of a sine and a cosine for each cycle.
     cov_type : {"classical", "robust"}
@@ -102,14 +105,14 @@ def gnar(
 def gnar_design(
     y: Matrix,
     net: NetworkLike,
-    stages: Sequence[int] = (1, 1),
+    stages: Stages = (1, 1),
     global_alpha: bool = True,
     groups: Vector | None = None,
     exog: Exog = None,
     exog_lags: ExogLags = None,
     *,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
 ) -> pd.DataFrame:
     """The design matrix of `gnar`, without fitting.

@@ -17,6 +17,7 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import BoolArray, FloatArray
+from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix
 from statera._kernels import gnar_regression
 from statera.network.gaussian import inputs
@@ -26,7 +27,7 @@ from statera.network.gaussian.fit.model import GNARModel, neighbour_means, node_
 from statera.network.gaussian.inputs import Intercept
 from statera.network.gaussian.relevance import centred
 from statera.network.graph.stages import MOST_STAGES, check_depth, reach_blocks
-from statera.network.season import Harmonics, Periods
+from statera.network.season import Harmonics
 from statera.network.series import NetworkLike
 
 if TYPE_CHECKING:
@@ -189,7 +190,7 @@ def _prepare(
     max_lag: int,
     max_stage: int,
     depth: int | None,
-    calendar: tuple[Intercept, Periods, Harmonics],
+    calendar: tuple[Intercept, Seasons, Harmonics],
     lost: int,
 ) -> _Estimator:
     max_stage = check_int(max_stage, "max_stage", minimum=1, limit=inputs.MOST_TERMS - 1)
@@ -221,7 +222,7 @@ def nacf(
     *,
     depth: int | None = None,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
 ) -> NetworkACF:
     """The network autocorrelation function of Nason, Salnikov and Cortina-Borja (2023).
@@ -266,7 +267,7 @@ def pnacf(
     *,
     depth: int | None = None,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
     n_jobs: int | None = None,
     progress: bool | None = None,

@@ -1,9 +1,10 @@
 """Corbit and R-Corbit plots: a ring for each stage, with the lags around it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
@@ -12,12 +13,19 @@ from statera._core.arguments import check_choice
 from statera._core.errors import InputError
 from statera._core.plotting import BAND_COLOUR, GUIDE_COLOUR, get_axes, plain
 from statera._core.types import FloatArray
-from statera.network.gaussian.autocorrelation import NetworkACF
 
 _MOST_LAG_LABELS = 40
 
 
-def _name(result: NetworkACF) -> str:
+@runtime_checkable
+class Autocorrelations(Protocol):
+    """What the plots need of a result of `nacf` or `pnacf`."""
+
+    acf: pd.DataFrame
+    partial: bool
+
+
+def _name(result: Autocorrelations) -> str:
     return "PNACF" if result.partial else "NACF"
 
 
@@ -48,7 +56,7 @@ def _dots(ax: Axes, places: np.ndarray, values: FloatArray, largest: float, labe
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.7)
 
 
-def draw(result: NetworkACF, kind: str, ax: Axes | None) -> Axes:
+def draw(result: Autocorrelations, kind: str, ax: Axes | None) -> Axes:
     """One series' autocorrelations."""
     check_choice(kind, "kind", ("corbit", "lines", "grid"))
     table, values = result.acf, result.acf.to_numpy().ravel()
@@ -76,7 +84,7 @@ def draw(result: NetworkACF, kind: str, ax: Axes | None) -> Axes:
 def draw_several(results: Any, ax: Axes | None) -> Axes:
     """At each position, one dot per series around their mean."""
     items = list(results.values()) if isinstance(results, Mapping) else []
-    if len(items) < 2 or not all(isinstance(item, NetworkACF) for item in items):
+    if len(items) < 2 or not all(isinstance(item, Autocorrelations) for item in items):
         raise InputError("results must be a dict of two or more results of nacf or pnacf, by name.")
     if len({(item.acf.shape, item.partial) for item in items}) > 1:
         raise InputError("The results must share max_lag and max_stage, and all be nacf or pnacf.")

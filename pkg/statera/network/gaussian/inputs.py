@@ -12,12 +12,13 @@ from statera._core.errors import InputError, TooLargeError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.labels import match_labels
+from statera._inputs.seasons import Seasons
 from statera.network.exog import align_all, future_exog, split_exog
 from statera.network.forecasting.history import ahead, extend
 from statera.network.gaussian.fit.model import GNARModel
-from statera.network.graph.matching import as_list, node_groups
-from statera.network.graph.stages import MOST_STAGES, stage_weights
-from statera.network.season import Harmonics, Periods, check_season
+from statera.network.graph.matching import node_groups
+from statera.network.graph.stages import check_stages, stage_weights
+from statera.network.season import Harmonics, check_season
 from statera.network.series import NetworkSeries, read_series
 
 Intercept: TypeAlias = Literal["node", "common"] | None
@@ -25,15 +26,6 @@ ExogLags: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None
 
 MOST_TERMS = 500
 MOST_STEPS = 10_000_000
-
-
-def check_stages(stages: Any) -> tuple[int, ...]:
-    """The deepest stage at each lag."""
-    entries = as_list(stages, "stages", "the deepest stage at each lag, such as [1, 1]")
-    if not entries:
-        raise InputError("stages is empty; give one entry for each lag.")
-    check_int(len(entries), "The number of lags", limit=MOST_TERMS)
-    return tuple(check_int(s, "Each entry of stages", limit=MOST_STAGES) for s in entries)
 
 
 def _check_exog_lags(exog_lags: Any, names: list[Hashable]) -> tuple[int, ...]:
@@ -64,7 +56,7 @@ def build_model(
     exog: Any = None,
     exog_lags: Any = None,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
 ) -> GNARModel:
     """Check everything but the rank of the design."""
@@ -73,8 +65,8 @@ def build_model(
         raise InputError("groups needs global_alpha=True: a group shares all its coefficients.")
     if intercept is not None:
         check_choice(intercept, "intercept", ("node", "common"))
-    waves = check_season(season, harmonics)
     (values, times, network), order = read_series(y, net, by_node=True)
+    waves = check_season(season, harmonics, times)
     named = split_exog(exog)
     lags = _check_exog_lags(exog_lags, list(named))
     width = len(stages) + sum(stages) + len(lags) + sum(lags) + 2 * sum(waves.harmonics)

@@ -1,16 +1,18 @@
-"""GNAR's results of storage format 1."""
+"""GNAR's results of earlier storage formats."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from statera._core.caveats import Caveat
 from statera._core.storage import State, migration, stored
 from statera.network.forecasting.rolling import FRAMES, UNKNOWN, Plan, RollingForecast
 from statera.network.gaussian.autocorrelation import NetworkACF, acf_facts
+from statera.network.gaussian.fit.diagnostics import SMALL_STANDARD_ERRORS
 from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.forecasting.forecaster import GNARForecaster
-from statera.network.gaussian.results import GNARResult
+from statera.network.gaussian.results import GNARResult, Kept
 from statera.network.gaussian.selection import GNARSelection
 from statera.network.season import NO_SEASON
 
@@ -59,3 +61,13 @@ def _rolling(state: State) -> State:
     baselines = pd.concat({"naive": naive}, names=["baseline"])
     blank = dict.fromkeys(FRAMES[1:], state["forecasts"] * np.nan)
     return state | blank | {"_plan": plan, "_facts": facts, "table": table, "baselines": baselines}
+
+
+@migration(Kept, 2)
+def _caveats_as_records(state: State) -> State:
+    """Format 2 stored only the texts, whose wording can no longer change."""
+    caveats = [
+        Caveat(SMALL_STANDARD_ERRORS if "are too small" in text else "biased_alpha", text)
+        for text in state["caveats"]
+    ]
+    return state | {"caveats": caveats}

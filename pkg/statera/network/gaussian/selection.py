@@ -21,6 +21,7 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
 from statera.network.gaussian import inputs
@@ -31,8 +32,8 @@ from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.inputs import ExogLags, Intercept
 from statera.network.gaussian.results import GNARResult
 from statera.network.graph.matching import as_list
-from statera.network.graph.stages import MOST_STAGES
-from statera.network.season import Harmonics, Periods
+from statera.network.graph.stages import MOST_STAGES, check_stages
+from statera.network.season import Harmonics
 from statera.network.series import NetworkLike
 
 if TYPE_CHECKING:
@@ -144,7 +145,7 @@ def _candidates(max_lag: int, max_stage: int, given: Any) -> list[tuple[int, ...
     if given is not None:
         listed = as_list(given, "candidates", "one list of stages for each model")
         check_int(len(listed), "The number of candidates", minimum=1, limit=MOST_CANDIDATES)
-        return list(dict.fromkeys(map(inputs.check_stages, listed)))
+        return list(dict.fromkeys(map(check_stages, listed)))
     lags = range(1, check_int(max_lag, "max_lag", minimum=1, limit=inputs.MOST_TERMS) + 1)
     depths = range(check_int(max_stage, "max_stage", limit=MOST_STAGES) + 1)
     if sum(len(depths) ** p for p in lags) > MOST_CANDIDATES:
@@ -169,7 +170,7 @@ def select_gnar(
     exog: Exog = None,
     exog_lags: ExogLags = None,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
     n_jobs: int | None = None,
     progress: bool | None = None,

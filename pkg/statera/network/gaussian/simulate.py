@@ -21,7 +21,7 @@ from statera.network.gaussian import inputs
 from statera.network.gaussian.forecasting.dynamics import Dynamics, lag_matrix
 from statera.network.graph.matching import as_list, per_node
 from statera.network.graph.network import Network
-from statera.network.graph.stages import check_depth, stage_weights
+from statera.network.graph.stages import check_depth, check_stages, stage_weights
 from statera.network.series import NetworkLike, as_network, in_order
 
 BURN_IN = 50
@@ -126,7 +126,7 @@ def simulate_gnar(
     stagewise = _nested(betas, "betas", "lag", "one coefficient for each stage")
     if len(own) != len(stagewise):
         raise InputError(f"alphas has {len(own)} lag(s), but betas has {len(stagewise)}.")
-    depth = max(inputs.check_stages([len(row) for row in stagewise]))
+    depth = max(check_stages([len(row) for row in stagewise]))
     weights = stage_weights(network.distances(), depth)
     check_depth(weights, " in betas")
     named = split_exog(exog)

@@ -377,4 +377,6 @@ class Network(Reported):
         """
         from statera.network import plots
 
-        return plots.draw_network(self, ax, coords, values, labels, metric)
+        return plots.draw_network(
+            self.nodes, self.distances(), self.directed, ax, coords, values, labels, metric
+        )

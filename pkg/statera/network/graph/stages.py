@@ -1,17 +1,23 @@
 """Stage neighbourhoods. `links` is CSR; row i holds the distance from each direct influence."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
+from statera._core.arguments import check_int
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import network_stages
+from statera.network.graph.matching import as_list
+
+Stages: TypeAlias = int | Sequence[int]
 
 MOST_STAGES = 1_000
+_MOST_LAGS = 500
 _BLOCK = 2**18
 _BYTES_PER_PAIR = 96  # the four columns, their concatenation and the matrices made from them
 
@@ -87,3 +93,14 @@ def check_depth(weights: Sequence[sparse.csr_array], remedy: str = "") -> None:
             f"Stage {deepest + 1} is empty: no node has neighbours {deepest + 1} link(s) away. "
             f"Use stages up to {deepest}{remedy}."
         )
+
+
+def check_stages(stages: object, n_lags: int = 1) -> tuple[int, ...]:
+    """The deepest stage at each lag. A single number serves for each of `n_lags` lags."""
+    if not pd.api.types.is_list_like(stages):
+        return (check_int(stages, "stages", limit=MOST_STAGES),) * n_lags
+    entries = as_list(stages, "stages", "the deepest stage at each lag, such as [1, 1]")
+    if not entries:
+        raise InputError("stages is empty; give one entry for each lag.")
+    check_int(len(entries), "The number of lags", limit=_MOST_LAGS)
+    return tuple(check_int(s, "Each entry of stages", limit=MOST_STAGES) for s in entries)

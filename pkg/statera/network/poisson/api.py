@@ -11,8 +11,10 @@ import numpy as np
 from statera._core.blas import one_blas_thread
 from statera._core.checked_inference import unchecked
 from statera._core.errors import ConvergenceWarning, listing, warn
+from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
+from statera.network.graph.stages import Stages
 from statera.network.poisson.fit.covariance import sandwich
 from statera.network.poisson.fit.fitting import maximise
 from statera.network.poisson.fit.region import Region
@@ -28,7 +30,7 @@ from statera.network.poisson.specification import (
     Specification,
     specify,
 )
-from statera.network.season import Harmonics, Periods
+from statera.network.season import Harmonics, check_season
 from statera.network.series import NetworkLike
 
 _CLEAR_EFFECT = 3.0  # standard errors
@@ -46,13 +48,13 @@ def pnar(
     *,
     family: Family = "poisson",
     variance_power: float | None = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
     seasonal: Part | Iterable[Part] = PARTS,
     exposure: Matrix | Vector | None = None,
     exog: Exog = None,
     node_effects: NodeEffects = False,
-    stages: int = 1,
+    stages: Stages = 1,
     nonlinear: Form | None = None,
     delay: int = 1,
     gamma_range: tuple[float, float] | None = None,
@@ -84,8 +86,8 @@ def pnar(
     variance_power : float, optional
         Negative binomial forecasts have variance ``mean + scale * mean ** variance_power``. By
         default the power is 2, unless the counts clearly show a lower one, which is then estimated.
-    season : float or list of floats, optional
-        The length of a cycle in rows, such as 52 for weekly counts.
+    season : float, "day", "week", "year", or a list of these, optional
+        Each cycle, as its length in rows (52 for weekly counts) or, for dated rows, by name.
     harmonics : int or list of ints
         Pairs of a sine and a cosine, for each cycle.
     seasonal : {"baseline", "network", "own"}, or several
@@ -99,9 +101,11 @@ def pnar(
     node_effects : bool or "penalised"
         Give each node its own factor on the baseline. The factors are shrunk towards 1, by as much
         as the data asks. "penalised" is hhh4's estimator, which understates the lag effects.
-    stages : int
+    stages : int or list of int
         Let X reach the neighbours up to this many links away, at most 20. Each stage counts
-        `decay` times as much as the one before it, and `decay` is estimated.
+        `decay` times as much as the one before it, and `decay` is estimated. A list gives the
+        deepest stage at each lag, as in `gnar`, and so sets `p`. 0 holds that lag's network
+        coefficient at zero.
     nonlinear : {"intercept_drift", "smooth_transition", "threshold"}, optional
         Fit that alternative of the linearity tests.
     delay : int
@@ -123,14 +127,14 @@ def pnar(
     (4, 140)
     """
     started = time.perf_counter()
+    data = read_counts(y, net, covariates, link, exposure, exog)
     spec = specify(
         p,
         link,
         constrained,
         family=family,
         variance_power=variance_power,
-        season=season,
-        harmonics=harmonics,
+        season=check_season(season, harmonics, data.times),
         seasonal=seasonal,
         stages=stages,
         node_effects=node_effects,
@@ -138,7 +142,6 @@ def pnar(
         delay=delay,
         gamma_range=gamma_range,
     )
-    data = read_counts(y, net, covariates, spec.link, exposure, exog)
     spec.season.warn_if_incomplete(len(data.times))
     result, trouble = estimate(data, spec, skip=spec.p)
     warn_of_trouble(result, trouble)

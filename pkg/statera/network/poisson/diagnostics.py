@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from statera._core.arguments import check_int
+from statera._core.caveats import Caveat
 from statera._core.errors import warn
 from statera._core.types import FloatArray
 from statera.network.forecasting.distributions import Counts
@@ -19,7 +20,7 @@ _MOST_LAGS = 12  # of the portmanteau test
 _LEAST_SPREAD = 1.25  # of the nodes' sums of residuals, as a ratio of variances
 _SAME_SERIES = 0.99  # a correlation
 
-CAN_PASS = "which can pass for"
+CONFOUNDED = "confounded"  # the kind of caveat that warns: a misfit that biases the lag effects
 
 
 def pearson(counts: FloatArray, means: FloatArray, overdispersion: float) -> FloatArray:
@@ -68,40 +69,44 @@ def _has_overall_mean(fit: Fitted) -> bool:
     return False
 
 
-def caveats(fit: Fitted) -> list[str]:
+def caveats(fit: Fitted) -> list[Caveat]:
     """The plain ways in which the counts break the model, each with its remedy."""
     means, notes = fit.means(), []
     residuals = pearson(fit.response, means, fit.overdispersion)
     if fit.spec.family == "poisson" and (ratio := excess(fit.response, means)):
-        notes.append(
-            f"The counts vary {ratio:.2f} times as much as Poisson counts. The errors allow for "
-            'that, but forecast intervals need family="negative_binomial".'
+        text = (
+            f"The counts vary {ratio:.2f} times as much as Poisson counts. The standard errors "
+            'allow for that, but forecast intervals need family="negative_binomial".'
         )
+        notes.append(Caveat("overdispersed", text))
     if _swings_together(residuals) and not _has_overall_mean(fit):
         cycle = "more harmonics=" if fit.spec.seasonal else "season="
         values = "np.log1p(y)" if fit.spec.logarithmic else "y"
-        notes.append(
-            f"The nodes rise and fall together in a way that the model misses, {CAN_PASS} a "
-            f"network effect. Fit with {cycle} if that is a cycle, or else with the last time's "
-            f"overall mean, exog={values}.mean(axis=1).shift()."
+        text = (
+            f"The nodes rise and fall together in a way that the model misses, which can pass "
+            f"for a network effect. Fit with {cycle} if that is a cycle, or else with the last "
+            f"time's overall mean, exog={values}.mean(axis=1).shift()."
         )
+        notes.append(Caveat(CONFOUNDED, text))
     if not fit.spec.node_effects and _levels_differ(residuals):
         remedy = "covariates=" if fit.spec.nonlinear else "node_effects=True"
-        notes.append(
-            f"The nodes differ in level more than the model allows, {CAN_PASS} network and own "
-            f"effects. Fit with {remedy}, or with exposure= if their sizes are known. Too low an "
-            "order p can look the same."
+        text = (
+            f"The nodes differ in level more than the model allows, which can pass for network "
+            f"and own effects. Fit with {remedy}, or with exposure= if their sizes are known. Too "
+            "low an order p can look the same."
         )
+        notes.append(Caveat(CONFOUNDED, text))
     if fit.spec.node_effects == "penalised" and not fit.spec.logarithmic:
-        notes.append(
-            f'node_effects="penalised" understates the lags, {CAN_PASS} a weak network effect. '
-            "For tests and intervals, fit with node_effects=True."
+        text = (
+            'node_effects="penalised" understates the lags, which can pass for a weak network '
+            "effect. For tests and intervals, fit with node_effects=True."
         )
+        notes.append(Caveat(CONFOUNDED, text))
     return notes
 
 
 def warn_of_overdispersion(fit: Fitted) -> None:
-    """For whatever rests on the Poisson law of a future count."""
+    """For whatever rests on the Poisson distribution of a future count."""
     if fit.spec.family == "poisson" and (ratio := excess(fit.response, fit.means())):
         warn(
             f"The counts vary {ratio:.2f} times as much as Poisson counts, so Poisson intervals "
@@ -113,9 +118,9 @@ def pit(counts: FloatArray, means: FloatArray, variance: CountVariance, bins: in
     """Each count spreads its mass evenly between F(y - 1) and F(y)."""
     edges = np.linspace(0, 1, check_int(bins, "bins", minimum=2, limit=100) + 1)
     used = ~np.isnan(means)
-    law = Counts(means[used], variance.size(means[used]))
-    below = law.cdf(counts[used] - 1)
-    width = np.maximum(law.cdf(counts[used]) - below, 1e-300)
+    distribution = Counts(means[used], variance.size(means[used]))
+    below = distribution.cdf(counts[used] - 1)
+    width = np.maximum(distribution.cdf(counts[used]) - below, 1e-300)
     shares = [np.clip((edge - below) / width, 0, 1).mean() for edge in edges[1:-1]]
     midpoints = pd.Index((edges[1:] + edges[:-1]) / 2, name="pit")
     return pd.Series(bins * np.diff([0.0, *shares, 1.0]), midpoints, name="density")

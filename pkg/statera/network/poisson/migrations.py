@@ -1,10 +1,13 @@
-"""PNAR's results of storage format 1."""
+"""PNAR's results of earlier storage formats."""
 
 import numpy as np
 
+from statera._core.caveats import Caveat
 from statera._core.storage import State, migration
+from statera.network.poisson.diagnostics import CONFOUNDED
 from statera.network.poisson.fit.fitting import Fitted
-from statera.network.poisson.linearity.results import LinearityTest, Options
+from statera.network.poisson.linearity.options import Options
+from statera.network.poisson.linearity.results import LinearityTest
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.selection import PNARSelection
 from statera.network.poisson.specification import Specification
@@ -45,3 +48,15 @@ def _hold_records(state: State) -> State:
         "_p": fit["p"],
         "_on_bound": bool(fit["active_constraints"]),
     }
+
+
+@migration(PNARResult, 2)
+def _caveats_as_records(state: State) -> State:
+    """Format 2 stored only the texts, whose wording can no longer change."""
+    if state.get("_misfits") is None:
+        return state
+    caveats = [
+        Caveat(CONFOUNDED if "which can pass for" in text else "overdispersed", text)
+        for text in state["_misfits"]
+    ]
+    return state | {"_misfits": caveats}

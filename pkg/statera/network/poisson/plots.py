@@ -1,7 +1,6 @@
 """Plots of PNAR fits, tests and order selection."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,9 +22,6 @@ from statera._inputs.times import label_times
 from statera.network.graph.matching import node_position
 from statera.network.poisson.diagnostics import residual_correlations
 from statera.network.poisson.fit.fitting import Fitted
-
-if TYPE_CHECKING:
-    from statera.network.poisson.linearity.results import LinearityTest
 
 
 def fitted(fit: Fitted, node: Hashable, ax: Axes | None) -> Axes:
@@ -80,37 +76,35 @@ def pit(density: pd.Series, ax: Axes | None) -> Axes:
     return ax
 
 
-def _title(test: "LinearityTest") -> str:
-    pvalue = "" if np.isnan(test.pvalue) else f", p = {test.pvalue:.3g}"
-    return f"Linearity against {test.alternative}{pvalue}"
-
-
-def profile(test: "LinearityTest", ax: Axes | None) -> Axes:
-    """LM over gamma."""
-    assert test.gamma_range is not None and test.gamma is not None
+def profile(
+    curve: pd.Series,
+    stepped: bool,
+    supremum: tuple[float, float],
+    replicates: FloatArray,
+    title: str,
+    ax: Axes | None,
+) -> Axes:
+    """The score statistic over gamma, with the bootstrap's critical value."""
     ax = get_axes(ax)
-    gammas = np.append(test.profile.index, test.gamma_range[1])
-    values = np.append(test.profile, test.profile.iloc[-1])
-    style = "steps-post" if test.alternative == "threshold" else "default"
-    ax.plot(gammas, values, color=DATA_COLOUR, drawstyle=style, label="LM")
-    ax.plot(test.gamma, test.statistic, "o", color=ACCENT_COLOUR, label="supremum")
-    if len(test.replicates):
-        critical = np.quantile(test.replicates, 0.95)
+    ax.plot(curve, color=DATA_COLOUR, drawstyle="steps-post" if stepped else "default", label="LM")
+    ax.plot(*supremum, "o", color=ACCENT_COLOUR, label="supremum")
+    if len(replicates):
+        critical = np.quantile(replicates, 0.95)
         ax.axhline(critical, color=GUIDE_COLOUR, ls="--", label="5% critical value")
-    ax.set(xlabel=r"$\gamma$", ylabel="Score statistic", title=_title(test))
+    ax.set(xlabel=r"$\gamma$", ylabel="Score statistic", title=title)
     ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
     ax.legend(frameon=False, ncols=3, loc="upper center")
     return ax
 
 
-def chi_square(test: "LinearityTest", ax: Axes | None) -> Axes:
+def chi_square(statistic: float, df: int, title: str, ax: Axes | None) -> Axes:
     """The statistic on the upper tail of its null distribution."""
     ax = get_axes(ax)
-    values = np.linspace(0, max(8.0, 1.2 * test.statistic), 200)
-    ax.semilogy(values, special.chdtrc(test.df, values), color=DATA_COLOUR, label="chi-square")
-    ax.axvline(test.statistic, color=ACCENT_COLOUR, label="observed")
+    values = np.linspace(0, max(8.0, 1.2 * statistic), 200)
+    ax.semilogy(values, special.chdtrc(df, values), color=DATA_COLOUR, label="chi-square")
+    ax.axvline(statistic, color=ACCENT_COLOUR, label="observed")
     ax.axhline(0.05, color=GUIDE_COLOUR, ls="--", label="5%")
-    ax.set(xlabel="Score statistic", ylabel="Chance of a larger one", title=_title(test))
+    ax.set(xlabel="Score statistic", ylabel="Chance of a larger one", title=title)
     ax.legend(frameon=False)
     return ax
 

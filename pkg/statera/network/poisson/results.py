@@ -9,26 +9,38 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
+from statera._core.arguments import check_probability
+from statera._core.caveats import Caveat, texts
 from statera._core.checked_inference import CheckedInference
-from statera._core.errors import listing
-from statera._core.seeds import Seed
+from statera._core.errors import InputError, listing, warn
+from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera._inputs.times import forecast_index
+from statera._inputs.types import Matrix, Vector
+from statera.network.exog import Exog
+from statera.network.forecasting.forecast import Forecast
+from statera.network.forecasting.rolling import RollingForecast, roll
 from statera.network.graph.network import Network
 from statera.network.poisson import diagnostics
 from statera.network.poisson.fit.covariance import Sandwich, lag_effects
 from statera.network.poisson.fit.design import CountDesign
-from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.fit.fitting import Fitted, is_plain
 from statera.network.poisson.fit.parameters import Layout, layout_of
 from statera.network.poisson.fit.region import Region
 from statera.network.poisson.fit.solver import Solution
-from statera.network.poisson.forecast_methods import ForecastMethods
+from statera.network.poisson.forecasting import prediction
 from statera.network.poisson.forecasting.copula import Copula
+from statera.network.poisson.forecasting.forecaster import CountForecaster
+from statera.network.poisson.forecasting.prediction import News, Paths
+from statera.network.poisson.forecasting.variance import CountVariance, forecast_variance
 from statera.network.poisson.inputs import CountData
-from statera.network.poisson.linearity_methods import LinearityTests
+from statera.network.poisson.linearity import tests as linearity
+from statera.network.poisson.linearity.results import LinearityTest
 from statera.network.poisson.nonlinear import Nonlinearity
 from statera.network.poisson.simulate import simulate_fit
+from statera.network.series import ForecastInterval
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +49,7 @@ if TYPE_CHECKING:
 
 
 @stored("pnar.result", was="network.poisson.results.PNARResult")
-class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
+class PNARResult(CheckedInference):
     """What `pnar` returns.
 
     Attributes
@@ -69,7 +81,7 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
     _data_attributes = ("_data",)
     # Kept for the summary when the data goes.
     _dispersion: float | None = None
-    _misfits: list[str] | None = None
+    _misfits: list[Caveat] | None = None
 
     def __init__(
         self,
@@ -98,7 +110,8 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
         self.n_dropped = design.response.size - design.nobs
         self.iterations, self.optimality = found.iterations, found.optimality
         self.converged, self._failure = not found.failure, found.failure
-        held = [names[j] for j in np.flatnonzero(region.at_zero(params) | found.held)]
+        on_bound = (region.at_zero(params) | found.held) & ~design.layout.absent
+        held = [names[j] for j in np.flatnonzero(on_bound)]
         self.active_constraints = tuple(["stationarity"] * region.on_budget(params) + held)
         self._covariance, self._effective_size, self._error_caveat, _ = errors
         self.seconds = 0.0
@@ -110,15 +123,19 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
     def _layout(self) -> Layout:
         return layout_of(self._spec, len(self.covariate_names), len(self._exog_names))
 
+    @property
+    def _n_estimated(self) -> float:
+        return len(self.params) - int(self._layout().absent.sum()) + self.node_df
+
     def _frame(self, values: FloatArray) -> pd.DataFrame:
         return pd.DataFrame(values, self._data.times[self._skip :], self.network.nodes)
 
     @cached_property
-    def _caveats(self) -> list[str]:
+    def _caveats(self) -> list[Caveat]:
         return diagnostics.caveats(self._fitted()) if self._misfits is None else self._misfits
 
     def _inference_warnings(self) -> list[str]:
-        return [text for text in self._caveats if diagnostics.CAN_PASS in text]
+        return texts(self._caveats, diagnostics.CONFOUNDED)
 
     def remove_data(self) -> Self:
         """Drop the counts, their times and the covariates, in place; the network stays."""
@@ -144,12 +161,12 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
     @property
     def aic(self) -> float:
         """-2 llf + 2 m, for m parameters and degrees of freedom of node effects."""
-        return -2 * self.llf + 2 * (len(self.params) + self.node_df)
+        return -2 * self.llf + 2 * self._n_estimated
 
     @property
     def bic(self) -> float:
         """-2 llf + m log(T), for T times."""
-        return -2 * self.llf + (len(self.params) + self.node_df) * float(np.log(self._n_times))
+        return -2 * self.llf + self._n_estimated * float(np.log(self._n_times))
 
     @property
     def qic(self) -> float:
@@ -204,7 +221,7 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
         """Pearson's statistic over its degrees of freedom; about 1 if the family is right."""
         if self._dispersion is not None:
             return self._dispersion
-        df = self.nobs - len(self.params) - self.node_df
+        df = self.nobs - self._n_estimated
         return float(np.nansum(self.resid_pearson**2)) / df
 
     def pit(self, bins: int = 10) -> pd.Series:
@@ -217,6 +234,273 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
         """
         fit = self._fitted()
         return diagnostics.pit(fit.response, fit.means(), self.forecast_variance, bins)
+
+    @cached_property
+    def forecast_variance(self) -> CountVariance:
+        """The `scale` and `power` of the forecasts' variance, mean + scale * mean ** power; and the
+        variance of a factor that is `shared` by the nodes at one time."""
+        return forecast_variance(self._fitted())
+
+    def forecast(
+        self,
+        steps: int = 1,
+        *,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        copula: Copula | None = None,
+        n_sim: int = 2000,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """The expected counts at the next times, a steps x N frame.
+
+        They are exact for the linear model, and one step ahead for any. Otherwise intensities are
+        averaged over simulated paths, whose seed is fixed by default so that calls agree.
+
+        Parameters
+        ----------
+        steps, history, exog, exposure, copula, n_sim, seed, n_jobs, progress
+            As in `forecast_distribution`.
+        """
+        fit = self._fitted()
+        paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
+        sampled = steps != 1 and bool(fit.spec.logarithmic or fit.spec.nonlinear)
+        variance = self.forecast_variance if sampled else CountVariance()
+        origin, past = prediction.prepare(fit, steps, News(history, exog, exposure), variance)
+        means = prediction.means(origin, paths)
+        return pd.DataFrame(means, forecast_index(past.times, steps), origin.nodes)
+
+    def forecast_distribution(
+        self,
+        steps: int = 1,
+        *,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        copula: Copula | None = None,
+        n_sim: int = 2000,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Forecast:
+        """The predictive distribution, with quantiles, sample paths, totals and scores.
+
+        Parameters
+        ----------
+        steps : int
+            Times ahead, at most 100,000. The first is exact; later ones are simulated.
+        history : DataFrame or array, optional
+            Newer counts, to forecast from their end without refitting.
+        exog : as in `pnar`, optional
+            The model's exogenous series at the times after the fit's: those of `history`, then
+            the steps.
+        exposure : as in `pnar`, optional
+            At those same times. It is needed if the model's exposure varies in time.
+        copula : Copula, optional
+            Dependence between the nodes' Poisson draws at one time. Negative binomial counts are
+            tied by `forecast_variance.shared` in any case.
+        n_sim : int
+            Simulated paths, at most 1,000,000.
+        seed, n_jobs, progress
+            The result depends on `seed` only.
+        """
+        fit = self._fitted()
+        paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
+        news = News(history, exog, exposure)
+        origin, past = prediction.prepare(fit, steps, news, self.forecast_variance)
+        distributions, draws = prediction.distributions(origin, paths)
+        diagnostics.warn_of_overdispersion(fit)
+        return Forecast(distributions, draws, past)
+
+    def forecast_interval(
+        self,
+        steps: int = 1,
+        alpha: float = 0.05,
+        *,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        copula: Copula | None = None,
+        n_sim: int = 2000,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> ForecastInterval:
+        """Equal-tailed prediction intervals, as the steps x N frames `lower` and `upper`.
+
+        Parameters
+        ----------
+        alpha : float
+            Coverage is at least 1 - alpha if the model is right. The bounds are whole numbers,
+            and belong to the interval.
+        steps, history, exog, exposure, copula, n_sim, seed, n_jobs, progress
+            As in `forecast_distribution`.
+        """
+        fit, tail = self._fitted(), check_probability(alpha, "alpha") / 2
+        paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
+        news = News(history, exog, exposure)
+        origin, past = prediction.prepare(fit, steps, news, self.forecast_variance)
+        if steps > 1 and n_sim * tail < 1:
+            warn(f"n_sim = {n_sim} is too few for alpha = {alpha}; intervals are too short.")
+        bounds = prediction.quantiles(origin, paths, (tail, 1 - tail)).astype(np.int64)
+        diagnostics.warn_of_overdispersion(fit)
+        times = forecast_index(past.times, steps)
+        return ForecastInterval(*(pd.DataFrame(bound, times, origin.nodes) for bound in bounds))
+
+    def rolling_forecast(
+        self,
+        start: int,
+        steps: int = 1,
+        *,
+        window: int | None = None,
+        refit_every: int | None = 1,
+        alpha: float = 0.05,
+        copula: Copula | None = None,
+        n_sim: int = 1000,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> RollingForecast:
+        """Refit on the past and forecast, from each origin; score this beside simple baselines.
+
+        Parameters
+        ----------
+        start : int
+            The number of rows that the first fit sees.
+        steps : int
+            Times ahead from each origin.
+        window : int, optional
+            Fit only the latest so many rows; by default all.
+        refit_every : int or None
+            Origins that share one fit. None fits once, at `start`.
+        alpha : float
+            The intervals have coverage 1 - alpha.
+        copula, n_sim, seed, n_jobs, progress
+            As in `forecast_distribution`.
+        """
+        fit = self._fitted()
+        n_sim = Paths(copula, n_sim, seed, 1, False).checked(fit.data.network.nodes).n_sim
+        entropy = int(make_rng(seed).integers(2**63))
+        forecaster = CountForecaster(fit.data, fit.spec, copula, n_sim, entropy)
+        return roll(forecaster, start, steps, window, refit_every, alpha, n_jobs, progress)
+
+    def plot_forecast(
+        self,
+        node: Hashable = None,
+        steps: int = 10,
+        *,
+        alpha: float = 0.05,
+        history: Matrix | None = None,
+        exog: Exog = None,
+        exposure: Matrix | Vector | None = None,
+        seed: Seed = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the latest counts, the forecast and its intervals, and return the axes.
+
+        Parameters
+        ----------
+        node : label, optional
+            The node to show; by default the sum over all.
+        alpha : float
+            The outer band has coverage 1 - alpha.
+        steps, history, exog, exposure, seed
+            As in `forecast_distribution`.
+        ax : Axes, optional
+            By default those of a new figure.
+        """
+        distribution = self.forecast_distribution(
+            steps, history=history, exog=exog, exposure=exposure, seed=seed
+        )
+        return distribution.plot(ax, node=node, alpha=alpha)
+
+    def _null(self) -> Fitted:
+        fit = self._fitted()
+        if fit.spec.logarithmic:
+            raise InputError('Linearity tests start from the linear model; use link="identity".')
+        if not is_plain(fit.data, fit.spec):
+            raise InputError(
+                "Linearity tests start from the linear Poisson model with at most covariates. Test "
+                "that model, or fit this one with nonlinear= and compare the QIC."
+            )
+        if not self.converged:
+            raise InputError("The fit did not converge, so its linearity cannot be tested.")
+        return fit
+
+    def test_intercept_drift(
+        self, delay: int = 1, *, one_sided: bool = False, second_derivative: bool = True
+    ) -> LinearityTest:
+        """Test linearity against an intercept of beta0 / (1 + X[t - delay]) ** gamma.
+
+        Parameters
+        ----------
+        delay : int
+            The lag of the network mean X that drives the alternative, from 1 to p.
+        one_sided : bool
+            Test against gamma > 0 only. By default the p-value is the chi-square tail, as in R.
+        second_derivative : bool
+            Keep the intensity's second derivative in the information, as R does. That term has
+            mean zero under linearity, and on short series its noise makes the test conservative.
+        """
+        return linearity.intercept_drift(self._null(), delay, one_sided, second_derivative)
+
+    def test_smooth_transition(
+        self,
+        delay: int = 1,
+        *,
+        gamma_range: tuple[float, float] | None = None,
+        n_grid: int = 100,
+        n_boot: int = 499,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LinearityTest:
+        """Test linearity against network effects that fade as exp(-gamma X[t - delay] ** 2).
+
+        Parameters
+        ----------
+        delay : int
+            The lag of the network mean X that drives the alternative, from 1 to p.
+        gamma_range : (float, float), optional
+            By default, where that factor is 0.9 and 0.1 at the overall mean of X.
+        n_grid : int
+            Evenly spaced values of gamma, at most 10,000.
+        n_boot : int
+            Bootstrap replicates, at most 1,000,000. With 0 the p-value is Davies' bound.
+        seed, n_jobs, progress
+            The result depends on `seed` only.
+        """
+        bootstrap = linearity.Bootstrap(n_boot, seed, n_jobs, progress)
+        return linearity.smooth_transition(self._null(), delay, gamma_range, n_grid, bootstrap)
+
+    def test_threshold(
+        self,
+        delay: int = 1,
+        *,
+        gamma_range: tuple[float, float] | None = None,
+        n_boot: int = 499,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> LinearityTest:
+        """Test linearity against other coefficients where X[t - delay] <= gamma.
+
+        Parameters
+        ----------
+        delay : int
+            The lag of the network mean X that drives the alternative, from 1 to p.
+        gamma_range : (float, float), optional
+            Every threshold in it is tried. By default it runs between the averages of the nodes'
+            20% and 80% quantiles of X, from at least 0.01.
+        n_boot : int
+            Bootstrap replicates, at most 1,000,000. With 0 there is no p-value.
+        seed, n_jobs, progress
+            The result depends on `seed` only.
+        """
+        bootstrap = linearity.Bootstrap(n_boot, seed, n_jobs, progress)
+        return linearity.threshold(self._null(), delay, gamma_range, bootstrap)
 
     def simulate(
         self,
@@ -263,16 +547,17 @@ class PNARResult(ForecastMethods, LinearityTests, CheckedInference):
             *(f"exog {name}" for name in self._exog_names),
         ]
         table.insert(0, "Term", terms)
+        table = table[~layout.absent]
         notes = [self._error_caveat] if self._error_caveat else []
         if self._failure:
             notes.append(f"Not converged: {self._failure}.")
         if self.active_constraints:
             notes.append(
-                f"The estimate is on a bound ({listing(self.active_constraints, 12)}). Errors, "
-                "p-values and intervals ignore this, and are only a guide."
+                f"The estimate is on a bound ({listing(self.active_constraints, 12)}). Standard "
+                "errors, p-values and intervals ignore this, and are only a guide."
             )
-        notes += self._caveats
-        tables = {"Coefficients (sandwich errors)": table}
+        notes += texts(self._caveats)
+        tables = {"Coefficients (sandwich standard errors)": table}
         if {"network", "own"} & set(self._spec.seasonal):
             tables["Lag effects in the season of the counts"] = self.lag_effects
         return Summary(self._spec.title, facts, tables, notes)

@@ -16,9 +16,12 @@ from statera._core.parallel import parallel_map
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog
+from statera.network.graph.stages import Stages
 from statera.network.poisson.api import Trouble, estimate, warn_of_lost_effects, warn_of_trouble
+from statera.network.poisson.fit.criteria import CRITERIA, least
 from statera.network.poisson.inputs import CountData, read_counts
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.specification import (
@@ -31,20 +34,13 @@ from statera.network.poisson.specification import (
     Specification,
     specify,
 )
-from statera.network.season import Harmonics, Periods
+from statera.network.season import Harmonics, check_season
 from statera.network.series import NetworkLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from statera._r.comparison import Comparison
-
-CRITERIA = ("aic", "bic", "qic")
-
-
-def least(criterion: pd.Series) -> int:
-    """The lowest order that ties for the least value, as those do whose further lags are zero."""
-    return int((criterion <= criterion.min() + 1e-3).idxmax())
 
 
 @stored("pnar.selection", was="network.poisson.selection.PNARSelection")
@@ -129,13 +125,13 @@ def select_pnar(
     constrained: bool = True,
     family: Family = "poisson",
     variance_power: float | None = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
     seasonal: Part | Iterable[Part] = PARTS,
     exposure: Matrix | Vector | None = None,
     exog: Exog = None,
     node_effects: NodeEffects = False,
-    stages: int = 1,
+    stages: Stages = 1,
     nonlinear: Form | None = None,
     delay: int = 1,
     gamma_range: tuple[float, float] | None = None,
@@ -171,14 +167,14 @@ def select_pnar(
     2
     """
     started = time.perf_counter()
+    data = read_counts(y, net, covariates, link, exposure, exog)
     spec = specify(
         max_p,
         link,
         constrained,
         family=family,
         variance_power=variance_power,
-        season=season,
-        harmonics=harmonics,
+        season=check_season(season, harmonics, data.times),
         seasonal=seasonal,
         stages=stages,
         node_effects=node_effects,
@@ -188,7 +184,6 @@ def select_pnar(
         order_name="max_p",
     )
     check_choice(criterion, "criterion", CRITERIA)
-    data = read_counts(y, net, covariates, spec.link, exposure, exog)
     spec.season.warn_if_incomplete(len(data.times))
     found = parallel_map(
         _fit_order,

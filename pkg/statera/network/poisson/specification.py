@@ -6,8 +6,10 @@ from typing import Literal, NamedTuple, TypeAlias
 from statera._core.arguments import check_choice, check_flag, check_float, check_int
 from statera._core.errors import InputError
 from statera._core.storage import stored
+from statera._core.vocabulary import family_name
 from statera._inputs.numbers import as_numbers
-from statera.network.season import NO_SEASON, Harmonics, Periods, Season, check_season
+from statera.network.graph.stages import check_stages
+from statera.network.season import NO_SEASON, Season
 
 Link: TypeAlias = Literal["identity", "log"]
 Family: TypeAlias = Literal["poisson", "negative_binomial"]
@@ -25,7 +27,10 @@ MOST_STAGES = 20
 
 @stored("pnar.specification")
 class Specification(NamedTuple):
-    """The checked options of `pnar`."""
+    """The checked options of `pnar`.
+
+    `depths` is the deepest stage at each lag. It is empty if every lag reaches `stages`.
+    """
 
     p: int
     link: str = "identity"
@@ -39,6 +44,11 @@ class Specification(NamedTuple):
     delay: int = 1
     gamma_range: tuple[float, float] | None = None
     variance_power: float | None = None
+    depths: tuple[int, ...] = ()
+
+    def depth(self, lag: int) -> int:
+        """The deepest stage of neighbours at a lag, counted from 1."""
+        return self.depths[lag - 1] if self.depths else self.stages
 
     @property
     def logarithmic(self) -> bool:
@@ -48,7 +58,9 @@ class Specification(NamedTuple):
     @property
     def concave(self) -> bool:
         """Whether it is a Poisson model whose predictor is linear in the parameters."""
-        extras = self.seasonal or self.stages > 1 or self.node_effects or self.nonlinear
+        extras = (
+            self.seasonal or self.stages > 1 or self.depths or self.node_effects or self.nonlinear
+        )
         return self.family == "poisson" and not extras
 
     @property
@@ -107,8 +119,7 @@ def specify(
     constrained: object,
     *,
     family: object = "poisson",
-    season: Periods = None,
-    harmonics: Harmonics = 1,
+    season: Season = NO_SEASON,
     seasonal: object = PARTS,
     stages: object = 1,
     node_effects: object = False,
@@ -119,28 +130,34 @@ def specify(
     order_name: str = "p",
 ) -> Specification:
     """Check each option, and that they go together."""
-    order, cycle = check_int(p, order_name, 1, limit=MOST_LAGS), check_season(season, harmonics)
+    order = check_int(p, order_name, 1, limit=MOST_LAGS)
+    depths = check_stages(stages, order)
+    if order not in (1, len(depths)):
+        raise InputError(f"stages has {len(depths)} entries for {order_name} = {order} lags.")
+    order = check_int(len(depths), "The number of lags", limit=MOST_LAGS)
+    deepest = check_int(max(1, *depths), "stages", limit=MOST_STAGES)
     form = None if nonlinear is None else check_choice(nonlinear, "nonlinear", FORMS)
     spec = Specification(
         order,
         check_choice(link, "link", LINKS),
         check_flag(constrained, "constrained"),
-        check_choice(family, "family", FAMILIES),
-        cycle,
-        _check_parts(seasonal, cycle),
-        check_int(stages, "stages", minimum=1, limit=MOST_STAGES),
+        check_choice(family_name(family), "family", FAMILIES),
+        season,
+        _check_parts(seasonal, season),
+        deepest,
         "penalised" if _is_penalised(node_effects) else check_flag(node_effects, "node_effects"),
         form,
         check_delay(delay, order),
         check_range(gamma_range, form or ""),
         None if variance_power is None else check_float(variance_power, "variance_power"),
+        () if min(depths) == deepest else depths,
     )
     power = spec.variance_power
     if power is not None and (spec.family == "poisson" or not 1 <= power <= 2):
         raise InputError('variance_power runs from 1 to 2, and needs family="negative_binomial".')
     if form is None and (spec.delay > 1 or spec.gamma_range):
         raise InputError("delay and gamma_range belong to a non-linear model; give nonlinear=.")
-    if form and (spec.logarithmic or spec.stages > 1 or spec.node_effects):
+    if form and (spec.logarithmic or spec.stages > 1 or spec.depths or spec.node_effects):
         raise InputError(
             'The non-linear models need link="identity", stages=1 and node_effects=False.'
         )

@@ -22,40 +22,40 @@ season_terms <- function(times, periods, harmonics) {
   terms
 }
 
-student_scores <- function(law, actual, tail) {
-  df <- law$df
-  z <- (actual - law$mean) / law$scale
+student_scores <- function(distribution, actual, tail) {
+  df <- distribution$df
+  z <- (actual - distribution$mean) / distribution$scale
   distance <- z * (2 * pt(z, df) - 1) + 2 * dt(z, df) * (df + z^2) / (df - 1)
   spread <- 2 * sqrt(df) * beta(0.5, df - 0.5) / ((df - 1) * beta(0.5, df / 2)^2)
-  crps <- ifelse(law$scale == 0, abs(actual - law$mean), law$scale * (distance - spread))
-  half <- law$scale * qt(1 - tail, df)
-  cbind(law$mean - half, law$mean + half, log(law$scale) - dt(z, df, log = TRUE), crps)
+  crps <- ifelse(distribution$scale == 0, abs(actual - distribution$mean), distribution$scale * (distance - spread))
+  half <- distribution$scale * qt(1 - tail, df)
+  cbind(distribution$mean - half, distribution$mean + half, log(distribution$scale) - dt(z, df, log = TRUE), crps)
 }
 
 # The ranked probability score by its definition, over the counts that hold all the probability.
-count_scores <- function(law, actual, tail) {
-  size <- rep_len(law$size, length(actual))
-  at <- function(p) qnbinom(p, size, mu = law$mean)
+count_scores <- function(distribution, actual, tail) {
+  size <- rep_len(distribution$size, length(actual))
+  at <- function(p) qnbinom(p, size, mu = distribution$mean)
   ranked <- function(mean, size, y, low, high) {
     if (is.na(mean + y)) return(NA_real_)
     sum((pnbinom(low:high, size, mu = mean) - (y <= low:high))^2) + max(low - y, y - high - 1, 0)
   }
   cbind(
-    at(tail), at(1 - tail), -dnbinom(actual, size, mu = law$mean, log = TRUE),
-    mapply(ranked, law$mean, size, actual, at(1e-10), at(1 - 1e-10))
+    at(tail), at(1 - tail), -dnbinom(actual, size, mu = distribution$mean, log = TRUE),
+    mapply(ranked, distribution$mean, size, actual, at(1e-10), at(1 - 1e-10))
   )
 }
 
-# Nodes by mean, lower, upper, log score and CRPS. A law may give its mean alone.
-judge <- function(law, actual, tail) {
-  scores <- if (!is.null(law$scale)) student_scores else if (!is.null(law$size)) count_scores
-  cbind(law$mean, if (is.null(scores)) matrix(NA, length(actual), 4) else scores(law, actual, tail))
+# Nodes by mean, lower, upper, log score and CRPS. A distribution may give its mean alone.
+judge <- function(distribution, actual, tail) {
+  scores <- if (!is.null(distribution$scale)) student_scores else if (!is.null(distribution$size)) count_scores
+  cbind(distribution$mean, if (is.null(scores)) matrix(NA, length(actual), 4) else scores(distribution, actual, tail))
 }
 
 carry_forward <- function(y) apply(y, 2, function(x) c(NA, x[!is.na(x)])[cumsum(!is.na(x)) + 1])
 
 # Each node's autoregression on the training `rows`: fixed at the last value, fixed at the mean,
-# and estimated. Each is returned as a function from an origin to the laws of the next steps.
+# and estimated. Each is returned as a function from an origin to the distributions of the next steps.
 fit_baselines <- function(y, carried, rows, plan) {
   p <- plan$lags
   terms <- cbind(1, season_terms(seq_len(nrow(y)) - 1, plan$periods, plan$harmonics))
@@ -108,7 +108,7 @@ fit_baselines <- function(y, carried, rows, plan) {
 }
 
 # `predict(first, origins)` fits on the rows after `first` up to the first origin, and gives for each
-# origin (a number of rows seen) a list of laws: list(mean, scale, df) or list(mean, size).
+# origin (a number of rows seen) a list of distributions: list(mean, scale, df) or list(mean, size).
 rolling_report <- function(y, plan, predict) {
   n <- ncol(y)
   origins <- plan$start:(nrow(y) - 1)
@@ -118,13 +118,13 @@ rolling_report <- function(y, plan, predict) {
   has_mean <- has_law <- logical(plan$steps)
   for (served in split(origins, (origins - plan$start) %/% plan$refit_every)) {
     first <- if (is.null(plan$window)) 0 else max(served[1] - plan$window, 0)
-    laws <- predict(first, served)
+    distributions <- predict(first, served)
     rivals <- fit_baselines(y, carried, (first + 1):served[1], plan)
     for (k in seq_along(served)) {
       i <- served[k] - plan$start + 1
-      all <- c(laws[k], lapply(rivals, function(rival) rival(served[k], plan$steps)))
-      for (step in seq_len(min(length(laws[[k]]), nrow(y) - served[k]))) {
-        own <- laws[[k]][[step]]
+      all <- c(distributions[k], lapply(rivals, function(rival) rival(served[k], plan$steps)))
+      for (step in seq_len(min(length(distributions[[k]]), nrow(y) - served[k]))) {
+        own <- distributions[[k]][[step]]
         has_mean[step] <- !is.null(own$mean)
         has_law[step] <- !is.null(own$scale) || !is.null(own$size)
         actual[i, , step] <- y[served[k] + step, ]

@@ -1,7 +1,7 @@
 """What the R checks of both network models share: digests, and rolling forecasts."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +11,13 @@ from statera._r.comparison import Row, weigh
 from statera.network.forecasting.rolling import FRAMES, Plan, RollingForecast
 from statera.network.season import Season
 
+# A result under check. The checks read it by its public names, as a user does, and do not import
+# its class, which imports them.
+Checked: TypeAlias = Any
+
 SCRIPT = Path(__file__).with_suffix(".R")
-# What a rolling forecast has from its whole laws, not from their means alone.
-FROM_LAWS = (*FRAMES[1:], "table.log_score", "table.crps", "table.coverage")
+# What a rolling forecast has from its whole distributions, not from their means alone.
+FROM_DISTRIBUTIONS = (*FRAMES[1:], "table.log_score", "table.crps", "table.coverage")
 
 _SCORES = ["rmse", "mae", "log_score", "crps", "coverage"]
 
@@ -49,19 +53,19 @@ def plan_arguments(plan: Plan) -> dict[str, Any]:
 
 
 def rolling_rows(result: RollingForecast, found: dict[str, Any], rtol: float = 1e-6) -> list[Row]:
-    """Every frame, score and baseline, at the steps for which R has the law or its mean."""
+    """Every frame, score and baseline, at the steps for which R has at least the mean."""
     rows, steps = [], len(result.table)
     frames = {name: getattr(result, name).to_numpy() for name in ("errors", *FRAMES)}
     table, rivals = result.table, result.baselines[_SCORES].to_numpy()
     own, naive = table[_SCORES].to_numpy(), table[["rmse_naive", "n"]].to_numpy()
     for k, step in enumerate(found["steps"]):
-        law, mean = found["has_law"][k], found["has_mean"][k]
+        distribution, mean = found["has_law"][k], found["has_mean"][k]
         label, scores = f"step {k + 1}", step["scores"].T
         close: dict[str, Any] = {"rtol": rtol, "atol": rtol * 1e-3 * np.nan_to_num(scores[2, 0])}
-        known = list(frames.items())[: len(frames) if law else 2 * mean]
+        known = list(frames.items())[: len(frames) if distribution else 2 * mean]
         for (name, frame), theirs in zip(known, step["frames"], strict=False):
             rows.append(weigh_digest(f"{label}: {name}", frame[k::steps], theirs, rtol))
-        if count := len(_SCORES) if law else 2 * mean:
+        if count := len(_SCORES) if distribution else 2 * mean:
             rows.append(weigh(f"{label}: scores", own[k, :count], scores[0, :count], **close))
         rows.append(weigh(f"{label}: naive error and count", naive[k], step["naive"], **close))
         rows.append(weigh(f"{label}: baselines", rivals[k::steps], scores[1:], **close))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from statera._core.caveats import Caveat
 from statera._core.errors import warn
 from statera._core.types import FloatArray
 from statera.network.gaussian.fit import covariance
@@ -23,7 +24,7 @@ _OUTLIERS = 3  # times whose influence is cut down to that of the next
 _LEAST_TIMES = 12
 _MOST_VALUES, _ENOUGH_TIMES = 2_000_000, 50  # of a larger series, only the last times are read
 
-TOO_SMALL = "standard errors are too small"
+SMALL_STANDARD_ERRORS = "small_standard_errors"  # the kind of caveat that warns
 
 
 def _batch_means(model: GNARModel) -> FloatArray:
@@ -142,16 +143,17 @@ def _understatement(model: GNARModel, solution: Solution) -> float:
     return float(np.sqrt(shares[clear].sum(axis=1).max(initial=1.0)))
 
 
-def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[str]:
+def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[Caveat]:
     """What makes the p-values too small, each with its remedy."""
-    notes = []
+    found = []
     if classical and (factor := _understatement(model, solution)) > 1:
-        notes.append(
-            f"The classical {TOO_SMALL}, by a factor of up to {factor:.2g}: the noise is "
-            "correlated between nodes or varies in size, so tests find effects that are not "
-            'there. Fit with gnar(..., cov_type="robust").'
+        text = (
+            f"The classical standard errors are too small, by a factor of up to {factor:.2g}: the "
+            "noise is correlated between nodes or varies in size, so tests find effects that are "
+            'not there. Fit with gnar(..., cov_type="robust").'
         )
+        found.append(Caveat(SMALL_STANDARD_ERRORS, text))
     bias, errors = _alpha_bias(model, solution)
     if errors > _NOTED_BIAS:
-        notes.append(_bias_text(bias, errors))
-    return notes
+        found.append(Caveat("biased_alpha", _bias_text(bias, errors)))
+    return found

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from statera._core.storage import stored
-from statera.network.forecasting.distributions import Law
+from statera.network.forecasting.distributions import Distribution
 from statera.network.forecasting.rolling import Plan, RollingForecast
 from statera.network.gaussian.fit.identification import checked_solution
 from statera.network.gaussian.fit.least_squares import factorise
@@ -47,8 +47,8 @@ class GNARForecaster:
     def title(self) -> str:
         return self.model.title
 
-    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Law]]:
-        """Each origin's laws end with the data, or at a gap in the exogenous values they need."""
+    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Distribution]]:
+        """Each origin's forecasts end with the data, or at a gap in the exogenous values."""
         model, training = self.model, self.model.window(first, origins[0])
         solution = checked_solution(training, factorise(training), self.singular)
         predictor = Predictor(training, solution, solution.coefficients, self.estimation_error)
@@ -63,7 +63,7 @@ class GNARForecaster:
             past = model.window(origin - model.start, origin)
             past = model.window(first, origin) if np.isnan(past.series).any() else past
             exog = [x[:, origin : origin + count] for x in model.exog]
-            yield predictor.laws(predictor.outlook(past, exog, count))
+            yield predictor.distributions(predictor.outlook(past, exog, count))
 
     def compare_r(self, result: RollingForecast, plan: Plan) -> "Comparison":
         from statera.network.gaussian.r.rolling import compare_rolling

@@ -16,7 +16,7 @@ from scipy import sparse, special
 from statera._core.errors import InputError
 from statera._core.seeds import make_rng
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera.network.forecasting.distributions import Law, Student
+from statera.network.forecasting.distributions import Distribution, Student
 from statera.network.gaussian.fit import covariance
 from statera.network.gaussian.fit.least_squares import Solution, upper_root
 from statera.network.gaussian.fit.model import GNARModel, node_blocks, node_means
@@ -151,13 +151,13 @@ class Predictor:
                 total += _variances(dynamics.spread([], (row @ part for row in rows)))
         return total
 
-    def laws(self, outlook: Outlook) -> list[Law]:
-        """Student's laws about the forecast, one for each step."""
+    def distributions(self, outlook: Outlook) -> list[Distribution]:
+        """Student's distributions about the forecast, one for each step."""
         scales, df = np.sqrt(self.variances(outlook)), self._noise[1]
         return [Student(*each, df) for each in zip(outlook.means, scales, strict=True)]
 
     def paths(self, outlook: Outlook, n_sim: int, rng: np.random.Generator) -> FloatArray:
-        """Step by path by node: draws whose margins are `laws`, dependent across both."""
+        """Step by path by node: draws whose margins are `distributions`, dependent across both."""
 
         def draws(root: FloatArray) -> Iterator[FloatArray]:
             while True:

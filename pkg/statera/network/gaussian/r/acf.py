@@ -3,7 +3,6 @@
 import numpy as np
 
 from statera._r.comparison import Comparison
-from statera.network.gaussian.autocorrelation import NetworkACF
 from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.r.bridge import (
     NO_PACKAGE,
@@ -12,12 +11,13 @@ from statera.network.gaussian.r.bridge import (
     run_with_package,
     weigh_both,
 )
+from statera.network.r.forecast import Checked
 
 _GAPS = "GNAR's NACF reads missing values as 0, and keeps one time's weights for later times"
 _PLAIN = "GNAR's pnacf fits its models without the network's distances and direction"
 
 
-def compare_acf(result: NetworkACF, model: GNARModel, depth: int) -> Comparison:
+def compare_acf(result: Checked, model: GNARModel, depth: int) -> Comparison:
     """Recompute on dense weights that R builds from the edge list."""
     weighted = model.network.directed or np.ptp(model.network.distances().data) > 0
     faults = applying((_GAPS, model.gaps), (_PLAIN, result.partial and weighted))

@@ -66,10 +66,10 @@ check_fit <- function(model, future, steps, estimation_error, halves, with_packa
     debiased = if (halves) jackknife(model, fit$coef)
   ))
   if (steps > 0) {
-    laws <- predictive(model, fit, forecast_coef(model, fit$coef), future, steps, estimation_error)
-    by_step <- function(f) do.call(rbind, lapply(laws, f))
-    plain$forecast <- by_step(function(law) law$mean)
-    plain$half_width <- by_step(function(law) if (!is.null(law$df)) law$scale * qt(0.975, law$df))
+    distributions <- predictive(model, fit, forecast_coef(model, fit$coef), future, steps, estimation_error)
+    by_step <- function(f) do.call(rbind, lapply(distributions, f))
+    plain$forecast <- by_step(function(distribution) distribution$mean)
+    plain$half_width <- by_step(function(distribution) if (!is.null(distribution$df)) distribution$scale * qt(0.975, distribution$df))
   }
   if (!with_package) return(list(lm = plain))
   found <- by_package(model)

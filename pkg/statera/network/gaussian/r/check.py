@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ from statera._core.errors import DataWarning, InputError, silenced
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
 from statera._r import session
 from statera._r.comparison import Comparison, Row, weigh
@@ -22,13 +22,12 @@ from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
 from statera.network.gaussian.r import bridge as r_bridge
 from statera.network.gaussian.r.bridge import TOLERANCE, applying, weigh_both
-from statera.network.gaussian.results import GNARResult
-from statera.network.gaussian.selection import GNARSelection
-from statera.network.graph.stages import check_depth
-from statera.network.r.forecast import digest, weigh_digest
-from statera.network.season import Harmonics, Periods
+from statera.network.graph.stages import Stages, check_depth
+from statera.network.r.forecast import Checked, digest, weigh_digest
+from statera.network.season import Harmonics
 from statera.network.series import NetworkLike
 
+_MAIN = ("coefficients", "standard errors", "log-likelihood", "forecasts", "prediction intervals")
 _STEPS = 3
 _MOST_CANDIDATES = 500
 _DENSE_RADIUS = 500  # states; beyond them the radius may come from the growth rate
@@ -43,7 +42,7 @@ _NO_EXOG = "GNAR's predict leaves out the exogenous terms"
 _NO_GAPS = "GNAR's predict spreads a missing value in the last rows to every node"
 
 
-def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> list[Row]:
+def _estimate_rows(fit: Checked, model: GNARModel, found: dict[str, Any]) -> list[Row]:
     """What the package reports too."""
     plain, package = found["lm"], found.get("package", {})
     grouping, errors = applying((_GROUPS, model.groups is not None)), np.nan_to_num(plain["se"])
@@ -71,7 +70,7 @@ def _estimate_rows(fit: GNARResult, model: GNARModel, found: dict[str, Any]) -> 
     return rows
 
 
-def _derived_rows(fit: GNARResult, plain: dict[str, Any]) -> list[Row]:
+def _derived_rows(fit: Checked, plain: dict[str, Any]) -> list[Row]:
     """What only base R has."""
     table, se, stationarity = fit.coef_table().to_numpy(), plain["se"], fit.stationarity()
     errors = np.nan_to_num(se)
@@ -109,7 +108,7 @@ def _derived_rows(fit: GNARResult, plain: dict[str, Any]) -> list[Row]:
 
 
 def _forecast_rows(
-    fit: GNARResult, model: GNARModel, future: list[Any], found: dict[str, Any]
+    fit: Checked, model: GNARModel, future: list[Any], found: dict[str, Any]
 ) -> list[Row]:
     plain, package = found["lm"], found.get("package", {})
     gaps = np.isnan(model.series[:, -len(model.stages) :]).any()
@@ -118,25 +117,25 @@ def _forecast_rows(
     )
     centre, half = plain["forecast"], plain.get("half_width")
     close: dict[str, Any] = {"atol": TOLERANCE * plain["sigma"][0], "rtol": TOLERANCE}
-    ours, law = (
+    ours, distribution = (
         fit.forecast(_STEPS, exog=future),
         fit.forecast_distribution(_STEPS, exog=future, n_sim=1),
     )
     rows = [
         weigh_both("forecasts", ours, centre, package.get("forecast"), faults, **close),
         weigh("path without noise", fit.simulate(_STEPS, sigma=0, exog=future), centre, **close),
-        weigh("means of the forecast distribution", law.mean, centre, **close),
+        weigh("means of the forecast distribution", distribution.mean, centre, **close),
     ]
     if half is not None:
         bounds = [centre - half, centre + half]
         intervals = np.array(fit.forecast_interval(_STEPS, exog=future))
         rows.append(weigh("prediction intervals", intervals, bounds, **close))
-        rows.append(weigh("forecast quantiles", np.array(law.interval()), bounds, **close))
+        rows.append(weigh("forecast quantiles", np.array(distribution.interval()), bounds, **close))
     return rows
 
 
 @unchecked()
-def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Comparison:
+def compare_fit(fit: Checked, model: GNARModel, estimation_error: bool) -> Comparison:
     """Refit with lm, and with GNARfit or GNARXfit where there is no intercept or season."""
     lagged = zip(model.exog, model.exog_lags, strict=True)
     can_forecast = not any(np.isnan(x[:, x.shape[1] - lags :]).any() for x, lags in lagged)
@@ -155,7 +154,9 @@ def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Co
     notes, not_checked = [], {"simulate": "random; the path without noise is compared"}
     if debiased is not None:
         allowed = 1e-7 * fit.bse[debiased.index].fillna(0).to_numpy()
-        rows.append(weigh("debiased", debiased, plain["debiased"], atol=allowed, rtol=1e-7))
+        rows.append(
+            weigh("debiased coefficients", debiased, plain["debiased"], atol=allowed, rtol=1e-7)
+        )
     if can_forecast:
         rows += _forecast_rows(fit, model, future, run.value)
         notes += ["Forecasts hold each exogenous series at its last value."] * bool(model.exog)
@@ -163,14 +164,14 @@ def compare_fit(fit: GNARResult, model: GNARModel, estimation_error: bool) -> Co
     else:
         notes.append("There are no forecasts, as exog is missing in the last rows.")
     if with_package and robust:
-        notes.append("GNAR has no robust errors; they are computed in R from its design.")
+        notes.append("GNAR has no robust standard errors; they are computed in R from its design.")
     notes += [r_bridge.NO_PACKAGE] * (not with_package and not model.calendar_names)
     counterpart = f"GNAR::GNAR{'X' if model.exog else ''}fit" if with_package else "stats::lm"
-    return Comparison(counterpart, rows, [run], fit.seconds, notes, not_checked)
+    return Comparison(counterpart, rows, [run], fit.seconds, notes, not_checked, _MAIN)
 
 
 @unchecked()
-def compare_selection(result: GNARSelection, model: GNARModel) -> Comparison:
+def compare_selection(result: Checked, model: GNARModel) -> Comparison:
     """Refit the candidates by lm.fit, on columns of the largest model's design."""
     table, notes = result.table, []
     if len(table) > _MOST_CANDIDATES:
@@ -237,14 +238,14 @@ class RGNARFit(Reported):
 def gnar(
     y: Matrix,
     net: NetworkLike,
-    stages: Sequence[int] = (1, 1),
+    stages: Stages = (1, 1),
     global_alpha: bool = True,
     groups: Vector | None = None,
     exog: Exog = None,
     exog_lags: ExogLags = None,
     *,
     intercept: Intercept = None,
-    season: Periods = None,
+    season: Seasons = None,
     harmonics: Harmonics = 1,
     cov_type: Literal["classical", "robust"] = "classical",
     singular: Literal["raise", "drop"] = "raise",

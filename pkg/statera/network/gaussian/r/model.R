@@ -158,7 +158,7 @@ propagate <- function(lags, past, push) {
   c(list(Reduce(`+`, Map(`%*%`, lags, past)) + push), past)[seq_along(lags)]
 }
 
-# The laws of the `steps` rows after those of `past`, whose exogenous values go on in `future`. The
+# The distributions of the `steps` rows after those of `past`, whose exogenous values go on in `future`. The
 # recursion fills in every missing value since the last p complete rows.
 predictive <- function(past, fit, coef, future, steps, estimation_error) {
   n <- ncol(past$y)

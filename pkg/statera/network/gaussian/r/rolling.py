@@ -5,7 +5,7 @@ from statera._r.comparison import Comparison, weigh
 from statera.network.forecasting.rolling import UNKNOWN, Plan, RollingForecast
 from statera.network.gaussian.fit.model import GNARModel
 from statera.network.gaussian.r import bridge as r_bridge
-from statera.network.r.forecast import FROM_LAWS, plan_arguments, rolling_rows
+from statera.network.r.forecast import FROM_DISTRIBUTIONS, plan_arguments, rolling_rows
 
 
 def compare_rolling(
@@ -16,7 +16,9 @@ def compare_rolling(
         return _compare_first_origin(result, plan, model)
     options = {"plan": plan_arguments(plan), "estimation_error": estimation_error}
     run = r_bridge.run("check_rolling", model, False, (), **options)
-    not_checked = {} if run.value["has_law"].all() else dict.fromkeys(FROM_LAWS, r_bridge.STAND_IN)
+    not_checked = (
+        {} if run.value["has_law"].all() else dict.fromkeys(FROM_DISTRIBUTIONS, r_bridge.STAND_IN)
+    )
     rows = rolling_rows(result, run.value)
     return Comparison("stats::lm", rows, [run], result.seconds, (), not_checked)
 

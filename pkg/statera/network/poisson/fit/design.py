@@ -115,9 +115,15 @@ class CountDesign:
         def lags(values: FloatArray) -> list[FloatArray]:
             return [values[skip - lag : -lag] for lag in range(1, spec.p + 1)]
 
+        def network_lags(stage: int) -> list[FloatArray]:
+            """At a lag that stops short of this stage, its own deepest stage stands in."""
+            reached = [min(stage, spec.depth(lag)) for lag in range(1, spec.p + 1)]
+            nothing = np.zeros((1, n_nodes))
+            return [lags(stages[r - 1])[h] if r else nothing for h, r in enumerate(reached)]
+
         covariates = np.ascontiguousarray(data.covariates.T)[:, None]
-        self._plain = [np.ones((1, n_nodes)), *lags(stages[0]), *lags(own), *covariates, *exog]
-        self._further = [column for values in stages[1:] for column in lags(values)]
+        self._plain = [np.ones((1, n_nodes)), *network_lags(1), *lags(own), *covariates, *exog]
+        self._further = [column for r in range(2, spec.stages + 1) for column in network_lags(r)]
         self._scaled = (layout.column_parts == BASELINE).view(np.uint8)
         self._scaled_rows = (layout.parts == BASELINE).view(np.uint8)
         self._bind(self._plain + self._further)

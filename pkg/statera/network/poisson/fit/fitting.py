@@ -89,7 +89,7 @@ def _best_phase(design: CountDesign) -> Solution:
     layout = design.layout
 
     def climb(guess: FloatArray) -> Solution:
-        return Ascent(design, guess, np.zeros(layout.size, bool)).run()
+        return Ascent(design, guess, layout.absent.copy()).run()
 
     best = climb(first_guess(design))
     for part, at in layout.seasons.items():

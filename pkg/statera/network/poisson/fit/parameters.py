@@ -74,6 +74,9 @@ class Layout:
         self.linear = np.arange(self.size) < self.n_linear
         if self.gamma is not None:
             self.linear[self.gamma] = False
+        # The network coefficients of lags without neighbours, which are held at zero.
+        self.absent = np.zeros(self.size, bool)
+        self.absent[1 : p + 1] = [spec.depth(lag) == 0 for lag in range(1, p + 1)]
 
     def _add(self, part: int, names: list[str], terms: list[str] | str = "") -> list[int]:
         self.names += names

@@ -41,6 +41,7 @@ def first_guess(design: CountDesign) -> FloatArray:
         guess[0] = np.log(design.level)
     else:
         guess[0], guess[1 : 2 * design.p + 1] = design.level / 2, 0.25 / design.p
+    guess[layout.absent] = 0
     if layout.low:
         guess[layout.low] = guess[layout.split]
     if layout.decay is not None:
@@ -58,6 +59,7 @@ def from_node_means(design: CountDesign, guess: FloatArray) -> Point:
     else:
         params[0] = 0.6 * design.level * np.exp(centre)
         params[1 : 2 * p + 1] = np.repeat([0.1 * np.exp(centre), 0.3], p) / p
+        params[design.layout.absent] = 0
     return Point(params, effects - centre, 1 / max(float(effects.var()), 0.05))
 
 

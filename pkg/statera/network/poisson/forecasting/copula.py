@@ -28,7 +28,7 @@ _NOISE_PER_SUPPLY = 2**14
 
 @stored("pnar.copula", was="network.poisson.copula.Copula")
 class Copula:
-    """The joint law of the waiting times between events, which ties the nodes' counts together.
+    """Dependence between the waiting times of the nodes' events, which ties their counts together.
 
     Each count stays exactly Poisson given the past.
 

@@ -19,7 +19,8 @@ class Dynamics(NamedTuple):
     `linear` is the intercept and the 2p lag coefficients, and `base` what each node's covariates
     add. The three arrays that vary in time have a row for each time, and may be None:
     `seasons`, a column per part; `forcing`, the exogenous terms; and `exposure`, whose last row
-    serves for all later times. `effects` are logarithms.
+    serves for all later times. `effects` are logarithms. `shallow` holds, for each lag that does
+    not reach the deepest stage, how its weights differ from `weights`.
     """
 
     weights: sparse.csr_array
@@ -33,16 +34,24 @@ class Dynamics(NamedTuple):
     effects: FloatArray | float = 0.0
     seasons: FloatArray | None = None
     forcing: FloatArray | None = None
+    shallow: tuple[tuple[int, sparse.csr_array], ...] = ()
 
     @classmethod
     def of(cls, fit: Fitted, n_rows: int, variance: CountVariance) -> Self:
         """A fit's dynamics over `n_rows` times from the first of its data."""
         data, spec, params, layout = fit.data, fit.spec, fit.params, fit.layout
-        stages = zip(layout.shares(params)[0], data.weights(spec.stages), strict=True)
-        weights, *further = (share * matrix for share, matrix in stages)
+        shares = layout.shares(params)[0]
+        by_stage = data.weights(spec.stages)
+
+        def mixed(depth: int) -> sparse.csr_array:
+            first, *rest = (share * by_stage[min(r, depth - 1)] for r, share in enumerate(shares))
+            return sum(rest, first)
+
+        weights = mixed(spec.stages)
+        short = [lag for lag in range(1, spec.p + 1) if 0 < spec.depth(lag) < spec.stages]
         waves = spec.season.columns(data.first_row, data.first_row + n_rows)
         return cls(
-            sum(further, weights),
+            weights,
             spec.logarithmic,
             params[: 2 * spec.p + 1],
             data.covariates @ params[layout.covariates],
@@ -53,6 +62,7 @@ class Dynamics(NamedTuple):
             0.0 if fit.effects is None else fit.effects,
             layout.seasonal_terms(params, waves) if spec.seasonal else None,
             np.tensordot(params[layout.exog], data.exog, 1) if data.exog else None,
+            tuple((lag, mixed(spec.depth(lag)) - weights) for lag in short),
         )
 
     @property
@@ -107,6 +117,8 @@ class Process:
         if self.varying:
             self._set_coefficients()
         self.recursion.record(own)
+        for lag, change in model.shallow:
+            self.predictor += self.slopes[lag - 1] * (self.lags[model.p + lag - 1] @ change.T)
 
     def means(self) -> FloatArray:
         """The intensities of the next time (paths x N)."""

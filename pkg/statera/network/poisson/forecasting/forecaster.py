@@ -7,7 +7,7 @@ import numpy as np
 
 from statera._core.errors import ConvergenceWarning, warn
 from statera._core.storage import stored
-from statera.network.forecasting.distributions import Law
+from statera.network.forecasting.distributions import Distribution
 from statera.network.poisson.fit.fitting import Fitted, maximise
 from statera.network.poisson.fit.solver import Solution
 from statera.network.poisson.forecasting import prediction
@@ -51,7 +51,7 @@ class CountForecaster(NamedTuple):
 
     @property
     def counts(self) -> bool:
-        """The baselines must be laws of counts too."""
+        """The baselines must be distributions of counts too."""
         return True
 
     @property
@@ -68,8 +68,8 @@ class CountForecaster(NamedTuple):
             warn(message, ConvergenceWarning)
         return Fitted(window, self.spec, self.lags, *found.point[:2]), found
 
-    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Law]]:
-        """The laws from each origin on, by one fit, up to a missing exogenous value."""
+    def predict(self, first: int, origins: range, steps: int) -> Iterator[list[Distribution]]:
+        """The distributions from each origin on, by one fit, up to a missing exogenous value."""
         fit, counts, p = self.refit(first, origins[0])[0], self.data.counts, self.lags
         dynamics = Dynamics.of(fit._replace(data=self.data), len(counts), forecast_variance(fit))
         known = np.ones(len(counts), bool)
@@ -85,9 +85,9 @@ class CountForecaster(NamedTuple):
             origin = prediction.Origin(dynamics, counts[row - p : row], row - p, nodes, reach)
             if reach > 1:
                 paths = prediction.Paths(self.copula, self.n_sim, seed, 1, False)
-                yield prediction.laws(origin, paths)[0]
+                yield prediction.distributions(origin, paths)[0]
             else:
-                yield [prediction.first_law(origin)] if reach else []
+                yield [prediction.first_distribution(origin)] if reach else []
 
     def compare_r(self, result: "RollingForecast", plan: "Plan") -> "Comparison":
         """Have R check every refit, and redo the forecasts and their scores."""

@@ -13,7 +13,7 @@ from statera._core.seeds import Seed, make_rng, spawn_seeds
 from statera._core.types import FloatArray
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, future_exog
-from statera.network.forecasting.distributions import Counts, Law, Sample, SampledCounts
+from statera.network.forecasting.distributions import Counts, Distribution, Sample, SampledCounts
 from statera.network.forecasting.forecast import MOST_PATHS
 from statera.network.forecasting.history import ahead, extend
 from statera.network.poisson.fit.fitting import Fitted
@@ -147,29 +147,32 @@ def means(origin: Origin, paths: Paths) -> FloatArray:
     return np.sum(_simulate(origin, paths, keep=0), axis=0) / paths.n_sim
 
 
-def first_law(origin: Origin) -> Counts:
-    """The law of the next time's counts, which is exact."""
+def first_distribution(origin: Origin) -> Counts:
+    """The distribution of the next time's counts, which is exact."""
     mean = _recursion(origin._replace(steps=1))[0]
     return Counts(mean, origin.dynamics.variance.size(mean))
 
 
-def laws(origin: Origin, paths: Paths) -> tuple[list[Law], FloatArray]:
-    """The law of each step, and the simulated counts, steps x paths x N."""
+def distributions(origin: Origin, paths: Paths) -> tuple[list[Distribution], FloatArray]:
+    """The distribution of each step, and the simulated counts, steps x paths x N."""
     counts, intensities = np.concatenate(_simulate(origin, paths, keep=2), axis=2)
-    first, size = first_law(origin), origin.dynamics.variance.size
+    first, size = first_distribution(origin), origin.dynamics.variance.size
     expected = _recursion(origin) if origin.exact_means else intensities.mean(axis=1)
     later = zip(intensities[1:], counts[1:], expected[1:], strict=True)
     return [first, *(SampledCounts(given, size(given), *rest) for given, *rest in later)], counts
 
 
 def quantiles(origin: Origin, paths: Paths, levels: tuple[float, ...]) -> FloatArray:
-    """Those of `laws`, levels x steps x N, in a quarter of the memory."""
-    first, out = first_law(origin), np.empty((len(levels), origin.steps, len(origin.nodes)))
+    """Those of `distributions`, levels x steps x N, in a quarter of the memory."""
+    first, out = (
+        first_distribution(origin),
+        np.empty((len(levels), origin.steps, len(origin.nodes))),
+    )
     out[:, 0] = [first.quantile(level) for level in levels]
     parts = _simulate(origin, paths, keep=1) if origin.steps > 1 else []
     for step in range(1, origin.steps):
-        law = Sample(np.concatenate([part[0, step] for part in parts]), first.mean)
-        out[:, step] = [law.quantile(level) for level in levels]
+        distribution = Sample(np.concatenate([part[0, step] for part in parts]), first.mean)
+        out[:, step] = [distribution.quantile(level) for level in levels]
     return out
 
 

@@ -2,47 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from statera._core.results import Result
-from statera._core.seeds import make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.fit.region import Region
+from statera.network.poisson.linearity.options import Options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from statera._r.comparison import Comparison
-
-
-@stored("pnar.multipliers")
-class Multipliers(NamedTuple):
-    """The seed of a batch of `size` bootstrap replicates."""
-
-    entropy: tuple[int, ...]
-    spawn_key: tuple[int, ...]
-    size: int
-
-    def draw(self, n_times: int) -> FloatArray:
-        """Standard normal numbers, a column for each replicate."""
-        seed = np.random.SeedSequence(self.entropy, spawn_key=self.spawn_key)
-        return make_rng(seed).standard_normal((self.size, n_times)).T
-
-
-@stored("pnar.test_options")
-class Options(NamedTuple):
-    """How a test was run. Results of format 1 kept their first multipliers, not their seeds."""
-
-    default_range: bool = True
-    second_derivative: bool = True
-    batches: tuple[Multipliers, ...] = ()
-    first_multipliers: FloatArray | None = None
 
 
 @stored("pnar.linearity_test", was="network.poisson.linearity_result.LinearityTest")
@@ -114,7 +90,7 @@ class LinearityTest(Result):
         return Summary(title, facts, notes=notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw LM against gamma with the 5% critical value; for the drift test, LM in its null law.
+        """Draw LM against gamma, or for the drift test against its null distribution.
 
         Parameters
         ----------
@@ -123,7 +99,14 @@ class LinearityTest(Result):
         """
         from statera.network.poisson import plots
 
-        return plots.chi_square(self, ax) if self.gamma is None else plots.profile(self, ax)
+        pvalue = "" if np.isnan(self.pvalue) else f", p = {self.pvalue:.3g}"
+        title = f"Linearity against {self.alternative}{pvalue}"
+        if self.gamma is None or self.gamma_range is None:
+            return plots.chi_square(self.statistic, self.df, title, ax)
+        curve = pd.concat([self.profile, pd.Series({self.gamma_range[1]: self.profile.iloc[-1]})])
+        stepped = self.alternative == "threshold"
+        supremum = self.gamma, self.statistic
+        return plots.profile(curve, stepped, supremum, self.replicates, title, ax)
 
     def compare_r(self) -> Comparison:
         """Run the test in R's PNAR package at the same coefficients, and compare."""

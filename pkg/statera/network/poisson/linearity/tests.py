@@ -16,7 +16,8 @@ from statera._core.seeds import Seed, spawn_seeds
 from statera._core.types import FloatArray
 from statera.network.poisson.fit.fitting import Fitted, search_range
 from statera.network.poisson.linearity import scores
-from statera.network.poisson.linearity.results import LinearityTest, Multipliers, Options
+from statera.network.poisson.linearity.options import Multipliers, Options
+from statera.network.poisson.linearity.results import LinearityTest
 from statera.network.poisson.specification import check_delay, check_range
 
 MOST_REPLICATES = 1_000_000

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from statera._core.memory import require_memory
 from statera._r import session
 from statera.network.poisson.fit.fitting import is_plain
@@ -19,7 +21,7 @@ TRANSCRIPTION = "statera's own R transcription of the formulas"
 def _counterparts(data: CountData, spec: Specification) -> list[str]:
     """The packages that have this model."""
     additive = data.covariates.size or data.exog or data.varying_exposure
-    one_lag = spec.p == 1 and not (spec.logarithmic or spec.nonlinear or additive)
+    one_lag = spec.p == 1 and not (spec.logarithmic or spec.nonlinear or spec.depths or additive)
     return ["PNAR"] * is_plain(data, spec) + ["hhh4"] * (one_lag and not spec.adjusted)
 
 
@@ -28,7 +30,10 @@ def describe(data: CountData, spec: Specification, skip: int) -> dict[str, Any]:
     size = 8.0 * (4 + spec.stages) * data.network.n_nodes**2
     require_memory(size, "R's dense weight matrix", "Compare on a smaller network.")
     links = data.network.distances().tocoo()
-    options = {k: v for k, v in spec._asdict().items() if k not in ("season", "gamma_range")}
+    apart = ("season", "gamma_range", "depths")
+    options = {k: v for k, v in spec._asdict().items() if k not in apart}
+    if spec.depths:
+        options["depths"] = np.array(spec.depths)
     return options | {
         "y": data.counts,
         "links": {"node": links.row + 1, "source": links.col + 1, "distance": links.data},

@@ -216,7 +216,7 @@ compare_fit <- function(model, ours, steps, gammas, variance) {
     persistence = sum(abs(b[at$lags])), shares = stage_shares(b[at$decay], model$stages),
     nonlinear = c(b[at$gamma], b[at$low] - b[if (at$form == "threshold") c(1, at$lags) else at$network][seq_along(at$low)]),
     fittedvalues = by_time(mean), resid = by_time(y - mean), resid_pearson = by_time((y - mean) / sd),
-    dispersion = sum(((y - mean) / sd)^2) / (length(y) - length(b) - out$ours$edf),
+    dispersion = sum(((y - mean) / sd)^2) / (length(y) - n_estimated(b, model) - out$ours$edf),
     variance = literal_variance(y, mean, design$time, phi, model$variance_power),
     pit = literal_pit(cdf, y, 10), forecast = digest(t(ahead)),
     bounds = digest(cbind(bound(0.025), bound(0.975))), rival = max(-Inf, vapply(gammas, rival, 0))

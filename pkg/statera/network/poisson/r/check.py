@@ -17,15 +17,15 @@ from statera._core.summary import Summary
 from statera._inputs.types import Matrix, Vector
 from statera._r import session
 from statera._r.comparison import Comparison, weigh
+from statera.network.poisson.fit.criteria import CRITERIA, least
 from statera.network.poisson.fit.fitting import Fitted, search_range
 from statera.network.poisson.fit.parameters import layout_of
 from statera.network.poisson.inputs import CountData, read_counts
 from statera.network.poisson.r import bridge as r_bridge
 from statera.network.poisson.r.bridge import SCRIPTS, TRANSCRIPTION, credit, describe
 from statera.network.poisson.r.rows import estimate_rows, forecast_rows, reading_rows, refit_rows
-from statera.network.poisson.results import PNARResult
-from statera.network.poisson.selection import CRITERIA, PNARSelection, least
 from statera.network.poisson.specification import Link, Specification, specify
+from statera.network.r.forecast import Checked
 from statera.network.series import NetworkLike
 
 _OWN_CHECK = "a result with its own compare_r"
@@ -96,7 +96,7 @@ def pnar(
     return RPnarFit(params, bse, score, llf, aic, bic, qic, run.versions, run.warnings, run.seconds)
 
 
-def _estimate(fit: PNARResult, data: CountData, spec: Specification) -> dict[str, Any]:
+def _estimate(fit: Checked, data: CountData, spec: Specification) -> dict[str, Any]:
     """The estimate as the user reads it."""
     linear = layout_of(spec, data.covariates.shape[1], len(data.exog)).linear
     return {
@@ -113,11 +113,15 @@ def _counterpart(package: str | None, link: str) -> str:
     return "surveillance::hhh4" if package else TRANSCRIPTION
 
 
-_BY_FORMULA = f"Rows under an attribute's name come from {TRANSCRIPTION}, at the native estimate."
+_BY_FORMULA = (
+    "R's own fit gives the coefficients, log-likelihood and standard errors. The other rows come "
+    f"from {TRANSCRIPTION}, at the native estimate."
+)
+_MAIN = ("coefficients", "log-likelihood", "standard errors", "AIC, BIC and QIC", "fitted values")
 
 
 @unchecked()
-def compare_fit(fit: PNARResult, model: Fitted) -> Comparison:
+def compare_fit(fit: Checked, model: Fitted) -> Comparison:
     """Refit in R, and have R recompute every number at the native estimate."""
     data, spec, not_checked = model.data, model.spec, dict(_NOT_CHECKED)
     steps, gammas = 1 if spec.logarithmic or spec.nonlinear else 3, np.empty(0)
@@ -141,13 +145,13 @@ def compare_fit(fit: PNARResult, model: Fitted) -> Comparison:
         not_checked["score"] = "zero but for rounding, as R confirms"
     notes += [_BY_FORMULA, "Forecasts are compared as far as they are not simulated."]
     return Comparison(
-        _counterpart(package, fit.link), rows, [done], fit.seconds, notes, not_checked
+        _counterpart(package, fit.link), rows, [done], fit.seconds, notes, not_checked, _MAIN
     )
 
 
 @unchecked()
 def compare_selection(
-    selection: PNARSelection, data: CountData, spec: Specification, fits: Sequence[PNARResult]
+    selection: Checked, data: CountData, spec: Specification, fits: Sequence[Checked]
 ) -> Comparison:
     """Compare every order on the common sample, and the choice among them."""
     rows, runs, notes, packages, table = [], [], [], set(), {}
@@ -169,8 +173,16 @@ def compare_selection(
     theirs = pd.DataFrame.from_dict(table, "index", columns=columns)
     chosen = least(theirs.loc[[fit.p for fit in fits if fit.converged], selection.criterion])
     rows += [
-        weigh("table", selection.table[columns], theirs, atol=1e-3, rtol=1e-9),
-        weigh("p, and that of best", [selection.p, selection.best.p], [chosen, chosen]),
+        weigh("criteria of every order", selection.table[columns], theirs, atol=1e-3, rtol=1e-9),
+        weigh("chosen order", [selection.p, selection.best.p], [chosen, chosen]),
     ]
     counterpart, notes = " and ".join(sorted(packages)), [*notes, _BY_FORMULA]
-    return Comparison(counterpart, rows, runs, selection.seconds, notes, {"best": _OWN_CHECK})
+    return Comparison(
+        counterpart,
+        rows,
+        runs,
+        selection.seconds,
+        notes,
+        {"best": _OWN_CHECK},
+        ("criteria of every order", "chosen order"),
+    )

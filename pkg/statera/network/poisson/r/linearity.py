@@ -8,10 +8,11 @@ import numpy as np
 from statera._core.types import FloatArray
 from statera._r.comparison import AGREES, Comparison, Row, weigh
 from statera.network.poisson.fit.fitting import Fitted
-from statera.network.poisson.linearity.results import LinearityTest, Options
+from statera.network.poisson.linearity.options import Options
 from statera.network.poisson.r import bridge as r_bridge
 from statera.network.poisson.r.bridge import TRANSCRIPTION, credit, describe
 from statera.network.poisson.r.rows import MOST_VIOLATION
+from statera.network.r.forecast import Checked
 
 SCRIPT = Path(__file__).with_suffix(".R")
 _BATCHES_IN_R = 8  # of 256 replicates
@@ -34,7 +35,7 @@ def _multipliers(options: Options, n_times: int) -> FloatArray | None:
     return np.hstack(drawn) if drawn else options.first_multipliers
 
 
-def compare_test(test: LinearityTest, fit: Fitted, options: Options) -> Comparison:
+def compare_test(test: Checked, fit: Fitted, options: Options) -> Comparison:
     """Run the same test in R, at the native coefficients."""
     arguments: dict[str, Any] = {"model": describe(fit.data, fit.spec, fit.skip), "b": fit.params}
     arguments["delay"] = delay = min(test.delay, fit.spec.p)
@@ -73,7 +74,7 @@ def compare_test(test: LinearityTest, fit: Fitted, options: Options) -> Comparis
     return Comparison(counterpart, rows, [done], test.seconds, notes)
 
 
-def _search_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
+def _search_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
     redone, pvalue = found["replicates"], np.nan
     if len(test.replicates):
         replicates = np.append(redone, test.replicates[len(redone) :])
@@ -103,7 +104,7 @@ def _bound_proof(ours: float, found: dict[str, Any], key: str) -> str:
     return _ON_BOUND if explained and found["on_bound"].item() else ""
 
 
-def _drift_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
+def _drift_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
     package, proof = found["package"], _bound_proof(test.statistic, found, "statistic")
     chi_square = test.method == "chi-square"
     two_sided = test.pvalue if chi_square else 2 * min(test.pvalue, 1 - test.pvalue)
@@ -116,7 +117,7 @@ def _drift_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
     ]
 
 
-def _smooth_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
+def _smooth_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
     package, formula, on_grid = found["package"], found["formula"], test.profile.max()
     proof = _bound_proof(on_grid, found, "on_grid")
     missed = _same(on_grid, package["on_grid"]) and package["statistic"] < formula["statistic"]
@@ -133,7 +134,7 @@ def _smooth_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
     ]
 
 
-def _threshold_rows(test: LinearityTest, found: dict[str, Any]) -> list[Row]:
+def _threshold_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
     package, proof = found["package"], _bound_proof(test.statistic, found, "at_gamma")
     at_gamma = package["at_gamma"]
     missed = _same(test.statistic, at_gamma) and package["statistic"] < at_gamma

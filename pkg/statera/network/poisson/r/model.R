@@ -58,9 +58,15 @@ lagged_rows <- function(model, W, times, depth = model$p) {
   node <- rep(seq_len(ncol(y)), each = length(times))
   time <- rep(seq_along(times), ncol(y))
   exog <- do.call(cbind, lapply(model$exog, function(x) c(x[pmin(times, nrow(x)), ])))
+  network <- lapply(W, function(w) lags(network_mean(own, w)))
+  # At a lag that stops short of a stage, its own deepest stage stands in.
+  for (h in seq_len(min(length(model$depths), depth))) for (r in seq_along(W)) {
+    deepest <- model$depths[h]
+    if (r > deepest) network[[r]][, h] <- if (deepest) network[[deepest]][, h] else 0
+  }
   list(
     node = node, time = time, own = lags(own), exposure = c(exposure_at(model, times)),
-    network = lapply(W, function(w) lags(network_mean(own, w))),
+    network = network,
     base = cbind(rep(1, length(node)), model$Z[node, , drop = FALSE], exog),
     waves = harmonic_terms(model, times)
   )
@@ -133,6 +139,9 @@ predictor <- function(b, u, rows, model) {
 }
 
 to_mean <- function(eta, model) if (model$link == "log") exp(eta) else pmax(eta, 1e-100)
+
+# A lag without neighbours has its network coefficient held at zero.
+n_estimated <- function(b, model) length(b) - sum(head(model$depths, model$p) == 0)
 
 overdispersion <- function(b, model) sum(b[model$at$phi])
 
@@ -301,7 +310,7 @@ literal_at <- function(estimate, design, model, second = TRUE) {
     out$cov[kept, kept] <- J %*% (B + prior[kept, kept] + C) %*% J + tcrossprod(g) / (sum(w^2) / 2 + 1e-300)
   }
   out$se <- sqrt(diag(out$cov))
-  m <- length(b) + out$edf
+  m <- n_estimated(b, model) + out$edf
   out$ic <- c(2 * m, m * log(nrow(model$y)), 2 * (sum(inverse * B) + out$edf)) - 2 * found$llf
   out
 }

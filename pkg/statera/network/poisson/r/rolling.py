@@ -4,14 +4,14 @@ import numpy as np
 
 from statera._r.comparison import Comparison, weigh
 from statera.network.forecasting.rolling import Plan, RollingForecast
-from statera.network.poisson.forecasting.forecaster import CountForecaster
 from statera.network.poisson.forecasting.variance import forecast_variance
 from statera.network.poisson.r import bridge as r_bridge
 from statera.network.poisson.r.rows import MOST_VIOLATION
 from statera.network.r import forecast as r_forecast
+from statera.network.r.forecast import Checked
 
 
-def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan) -> Comparison:
+def compare_rolling(model: Checked, result: RollingForecast, plan: Plan) -> Comparison:
     """R confirms that each refit is the optimum on its rows, and forecasts and scores from it."""
     refits = []
     for first, origins in plan.refits():
@@ -36,7 +36,7 @@ def compare_rolling(model: CountForecaster, result: RollingForecast, plan: Plan)
     variances = [refit["variance"] for refit in refits]
     rows.append(weigh("variances of the refits", variances, done.value["variances"], rtol=2e-3))
     rows += r_forecast.rolling_rows(result, done.value)
-    simulated = list(r_forecast.FROM_LAWS)
+    simulated = list(r_forecast.FROM_DISTRIBUTIONS)
     if not done.value["has_mean"].all():
         simulated += ["forecasts", "errors", "table.rmse", "table.mae"]
     reason = "simulated after the first step, which is compared"

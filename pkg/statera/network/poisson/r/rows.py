@@ -9,8 +9,7 @@ from statera._core.errors import DataWarning, silenced
 from statera._r.comparison import Row, weigh
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.inputs import CountData
-from statera.network.poisson.results import PNARResult
-from statera.network.r.forecast import weigh_digest
+from statera.network.r.forecast import Checked, weigh_digest
 
 MOST_VIOLATION = 1e-6
 
@@ -43,7 +42,7 @@ def _proof(found: dict[str, Any]) -> str:
     return ""
 
 
-def refit_rows(fit: PNARResult, found: dict[str, Any], whole_sample: bool) -> list[Row]:
+def refit_rows(fit: Checked, found: dict[str, Any], whole_sample: bool) -> list[Row]:
     """Against R's own estimate. Only these rows can be excused; each number has another."""
     own = found["own"]
     if "coef" not in own:
@@ -54,7 +53,7 @@ def refit_rows(fit: PNARResult, found: dict[str, Any], whole_sample: bool) -> li
     gap = 1e-3 if "effects" in own else 1e-6  # with a penalty, llf itself is not at its maximum
     rows = [
         weigh("coefficients", fit.params, own["coef"], atol=near, rtol=1e-7, proof=proof),
-        weigh("likelihood", fit.llf, own["llf"], atol=gap, rtol=1e-10, proof=proof),
+        weigh("log-likelihood", fit.llf, own["llf"], atol=gap, rtol=1e-10, proof=proof),
     ]
     if "effects" in own:
         effects = (
@@ -68,13 +67,17 @@ def refit_rows(fit: PNARResult, found: dict[str, Any], whole_sample: bool) -> li
         criteria = np.array([fit.aic, fit.bic, fit.qic])[kept]
         rows += [
             weigh("standard errors", fit.bse, own["se"], atol=1e-6, rtol=1e-7, proof=proof),
-            weigh("PNAR's errors at the native estimate", fit.bse, at_ours["se"], rtol=1e-7),
-            weigh("PNAR's criteria there", criteria, at_ours["ic"][kept], rtol=1e-9),
+            weigh(
+                "PNAR's standard errors at the native estimate", fit.bse, at_ours["se"], rtol=1e-7
+            ),
+            weigh(
+                "PNAR's criteria at the native estimate", criteria, at_ours["ic"][kept], rtol=1e-9
+            ),
         ]
     return rows
 
 
-def estimate_rows(fit: PNARResult, found: dict[str, Any]) -> list[Row]:
+def estimate_rows(fit: Checked, found: dict[str, Any]) -> list[Row]:
     """Against the formulas at the native estimate."""
     r = found["ours"]
     sizes = np.nan_to_num(np.outer(r["se"], r["se"])).ravel()
@@ -85,55 +88,68 @@ def estimate_rows(fit: PNARResult, found: dict[str, Any]) -> list[Row]:
             np.append(found["nobs"], found["n_dropped"]),
         ),
         weigh("optimality of the native estimate", 0, r["optimality"], atol=MOST_VIOLATION),
-        weigh("llf", fit.llf, r["llf"], atol=1e-7, rtol=1e-10),
-        weigh("aic, bic, qic", [fit.aic, fit.bic, fit.qic], r["ic"], atol=1e-3, rtol=1e-9),
-        weigh("bse", fit.bse, r["se"], rtol=1e-4),
-        weigh("cov_params", fit.cov_params(), r["cov"], atol=1e-5 * sizes, rtol=1e-4),
+        weigh("log-likelihood at these estimates", fit.llf, r["llf"], atol=1e-7, rtol=1e-10),
+        weigh("AIC, BIC and QIC", [fit.aic, fit.bic, fit.qic], r["ic"], atol=1e-3, rtol=1e-9),
+        weigh("standard errors at these estimates", fit.bse, r["se"], rtol=1e-4),
         weigh(
-            "node_sd, node_df",
+            "covariance of the coefficients",
+            fit.cov_params(),
+            r["cov"],
+            atol=1e-5 * sizes,
+            rtol=1e-4,
+        ),
+        weigh(
+            "standard deviation and df of the node effects",
             [fit.node_sd, fit.node_df],
             np.append(r["node_sd"], r["edf"]),
             rtol=1e-4,
         ),
     ]
     if fit.node_effects is not None:
-        rows.append(weigh("node_effects", fit.node_effects, r["effects"], atol=1e-5 * fit.node_sd))
+        rows.append(weigh("node effects", fit.node_effects, r["effects"], atol=1e-5 * fit.node_sd))
     return rows
 
 
-def reading_rows(fit: PNARResult, model: Fitted, found: dict[str, Any]) -> list[Row]:
+def reading_rows(fit: Checked, model: Fitted, found: dict[str, Any]) -> list[Row]:
     """Everything else that the user reads from the fit."""
     r, change = found["ours"], fit.nonlinear
     table = np.column_stack([r["coef"], r["se"], found["z"], found["p"]])
     spread = np.nan_to_num(r["se"], nan=1.0)
     rows = [
-        weigh("p, stages", [fit.p, fit.stages], [model.spec.p, model.spec.stages]),
+        weigh("lags and stages", [fit.p, fit.stages], [model.spec.p, model.spec.stages]),
         weigh("score", fit.score, r["score"], atol=1e-5 / spread, rtol=1e-6),
-        weigh("tvalues", fit.tvalues, found["z"], rtol=1e-4),
-        weigh("pvalues", fit.pvalues, found["p"], atol=1e-300, rtol=2e-3),
-        weigh("coef_table", fit.coef_table(), table, atol=1e-300, rtol=2e-3),
-        weigh("conf_int", fit.conf_int(), found["interval"], atol=2e-4 * spread.repeat(2)),
+        weigh("z values", fit.tvalues, found["z"], rtol=1e-4),
+        weigh("p-values", fit.pvalues, found["p"], atol=1e-300, rtol=2e-3),
+        weigh("coefficient table", fit.coef_table(), table, atol=1e-300, rtol=2e-3),
+        weigh(
+            "confidence intervals", fit.conf_int(), found["interval"], atol=2e-4 * spread.repeat(2)
+        ),
         weigh("persistence", fit.persistence, found["persistence"], rtol=1e-12),
-        weigh("lag_effects", fit.lag_effects, found["lag_effects"], rtol=1e-3),
-        weigh("stage_weights", fit.stage_weights, found["shares"], rtol=1e-12),
-        weigh_digest("fittedvalues", fit.fittedvalues.T, found["fittedvalues"], 1e-9),
-        weigh_digest("resid", fit.resid.T, found["resid"], 1e-7),
-        weigh_digest("resid_pearson", fit.resid_pearson.T, found["resid_pearson"], 1e-7),
+        weigh("lag effects", fit.lag_effects, found["lag_effects"], rtol=1e-3),
+        weigh("weights of the stages", fit.stage_weights, found["shares"], rtol=1e-12),
+        weigh_digest("fitted values", fit.fittedvalues.T, found["fittedvalues"], 1e-9),
+        weigh_digest("residuals", fit.resid.T, found["resid"], 1e-7),
+        weigh_digest("Pearson residuals", fit.resid_pearson.T, found["resid_pearson"], 1e-7),
         weigh("dispersion", fit.dispersion, found["dispersion"], rtol=1e-5),
-        weigh("forecast_variance", fit.forecast_variance, found["variance"], rtol=2e-3),
-        weigh("pit", fit.pit(), found["pit"], atol=1e-6),
+        weigh("variance of the forecasts", fit.forecast_variance, found["variance"], rtol=2e-3),
+        weigh("PIT histogram", fit.pit(), found["pit"], atol=1e-6),
     ]
     if change is not None:
         numbers = [change.gamma, *vars(change).get("a", ()), change.delay]
         better = max(found["rival"].item() - fit.llf, 0)
         rows += [
-            weigh("nonlinear", numbers, [*found["nonlinear"], model.spec.delay], rtol=1e-12),
-            weigh("gain in llf at other values of gamma", 0, better, atol=1e-6),
+            weigh(
+                "non-linear parameters",
+                numbers,
+                [*found["nonlinear"], model.spec.delay],
+                rtol=1e-12,
+            ),
+            weigh("gain in log-likelihood at other values of gamma", 0, better, atol=1e-6),
         ]
     return rows
 
 
-def forecast_rows(fit: PNARResult, data: CountData, steps: int, found: dict[str, Any]) -> list[Row]:
+def forecast_rows(fit: Checked, data: CountData, steps: int, found: dict[str, Any]) -> list[Row]:
     """Exogenous series and the exposure stay at their last values."""
 
     def news(count: int) -> dict[str, Any]:
@@ -142,12 +158,15 @@ def forecast_rows(fit: PNARResult, data: CountData, steps: int, found: dict[str,
 
     with silenced(DataWarning):
         means, bounds = fit.forecast(steps, **news(steps)), fit.forecast_interval(**news(1))
-        law = fit.forecast_distribution(n_sim=1, **news(1))
+        distribution = fit.forecast_distribution(n_sim=1, **news(1))
     whole = np.column_stack([found["forecast"][:, 0], found["bounds"]])
     return [
-        weigh_digest("forecast", means.T, found["forecast"], 1e-9),
-        weigh_digest("forecast_interval", pd.concat(bounds).T, found["bounds"], 1e-9),
+        weigh_digest("forecasts", means.T, found["forecast"], 1e-9),
+        weigh_digest("prediction intervals", pd.concat(bounds).T, found["bounds"], 1e-9),
         weigh_digest(
-            "forecast_distribution", pd.concat([law.mean, *law.interval()]).T, whole, 1e-9
+            "forecast distribution",
+            pd.concat([distribution.mean, *distribution.interval()]).T,
+            whole,
+            1e-9,
         ),
     ]
