@@ -38,8 +38,9 @@ class Status(Reported):
 
     def summary(self) -> Summary:
         """Each component with its version and use, then what to install."""
+        uses = {"R": "every comparison", "rpy2": "to_r() without a file", **PACKAGES}
         rows = {
-            name: (version or "missing", PACKAGES.get(name, "every comparison"))
+            name: (version or "missing", uses.get(name, ""))
             for name, version in self.versions.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["version", "needed for"])
@@ -48,13 +49,18 @@ class Status(Reported):
 
 def status() -> Status:
     """Say which of R, rpy2 and the R packages are installed, and how to get the others."""
-    versions: dict[str, str | None] = dict.fromkeys(["rpy2", "R", *PACKAGES])
+    versions: dict[str, str | None] = dict.fromkeys(["R", "rpy2", *PACKAGES])
+    advice = []
     try:
         versions["rpy2"] = metadata.version("rpy2")
-        versions |= session.installed_versions(list(PACKAGES))
     except metadata.PackageNotFoundError:
-        return Status(versions, [session.HOW_TO_GET_R])
+        advice.append('For rpy2, run pip install ".[r]" in the statera checkout.')
+    try:
+        versions |= session.installed_versions(list(PACKAGES))
     except RUnavailableError as error:
         return Status(versions, [str(error)])
-    missing = [name for name in PACKAGES if versions[name] is None]
-    return Status(versions, [session.how_to_install(missing)] if missing else [])
+    if missing := [name for name in PACKAGES if versions[name] is None]:
+        advice.append(session.how_to_install(missing))
+    if session.uses_child():
+        advice.append("Comparisons run in a separate R process.")
+    return Status(versions, advice)

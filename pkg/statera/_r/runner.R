@@ -1,6 +1,10 @@
 # Calls one function of a script in a private environment, and collects what it says. The user's
 # options, locale and seed neither affect the call nor change.
-function(code, name, arguments) {
+#
+# `request` is a serialised list of the script's `code`, the function's `name` and its `arguments`.
+# `subject` is NULL, or a serialised R object that becomes the first argument. The result is a
+# list: the serialised outcome and, if the request says `keep`, the function's value as it is.
+function(request, subject) {
   home <- globalenv()
   seed <- home$.Random.seed
   before <- options()
@@ -40,14 +44,20 @@ function(code, name, arguments) {
     said <<- c(said, trimws(conditionMessage(condition)))
     tryInvokeRestart(restart)
   }
+  kept <- NULL
   private <- new.env(parent = asNamespace("stats"))
   outcome <- tryCatch(
     withCallingHandlers(
       {
         use_defaults()
-        eval(parse(text = code, keep.source = FALSE, encoding = "UTF-8"), private)
-        utils::capture.output(value <- do.call(private[[name]], arguments))
-        list(value = value)
+        request <- unserialize(request)
+        eval(parse(text = request$code, keep.source = FALSE, encoding = "UTF-8"), private)
+        arguments <- c(if (length(subject)) list(unserialize(subject)), request$arguments)
+        started <- Sys.time()
+        utils::capture.output(value <- do.call(private[[request$name]], arguments, quote = TRUE))
+        seconds <- as.numeric(Sys.time() - started, units = "secs")
+        if (request$keep) kept <- value
+        list(value = if (!request$keep) value, seconds = seconds)
       },
       warning = note("muffleWarning"),
       message = note("muffleMessage")
@@ -55,14 +65,5 @@ function(code, name, arguments) {
     error = function(condition) list(error = conditionMessage(condition)),
     interrupt = function(condition) list(interrupted = TRUE)
   )
-  # Text made in this locale is marked as UTF-8 before the user's locale comes back.
-  as_utf8 <- function(x) {
-    if (is.list(x)) x[] <- lapply(x, as_utf8) else if (is.character(x)) x[] <- enc2utf8(x)
-    for (part in intersect(c("names", "levels"), names(attributes(x)))) {
-      attr(x, part) <- enc2utf8(attr(x, part))
-    }
-    x
-  }
-  outcome <- c(outcome, list(warnings = unique(said)))
-  if (locale[["LC_CTYPE"]] == Sys.getlocale("LC_CTYPE")) outcome else as_utf8(outcome)
+  list(serialize(c(outcome, list(warnings = unique(said))), NULL, version = 2), kept)
 }

@@ -1,26 +1,20 @@
-"""Starting R and running the project's R scripts, from any thread."""
+"""Running the project's R scripts, from any thread, in this process or in a child."""
 
 import os
 import threading
-import time
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from statera._core.errors import RError, RUnavailableError
-from statera._r.convert import from_r, to_r
-from statera._r.interrupts import interruptible, keeping_handler
+from statera._inputs.r_format import RValue, Serialised, decode
+from statera._inputs.r_objects import is_inside_r
+from statera._r import child, embedded
+from statera._r.convert import as_plain, encode
 
-HOW_TO_GET_R = (
-    "Install R (on Debian or Ubuntu: apt install r-base-dev r-cran-lme4), then the r extra: "
-    'pip install ".[r]" in the statera checkout.'
-)
-_RPY2_TOO_NEW = (
-    'This rpy2 needs R 4.5. Upgrade R, or: pip install "rpy2-rinterface<3.6.6" "rpy2<3.6.7".'
-)
+Exchange = Callable[[bytes, bytes], tuple[bytes, Any]]
 
 _lock = threading.RLock()  # R has one interpreter and is not thread-safe
 
@@ -41,49 +35,56 @@ def how_to_install(packages: Sequence[str]) -> str:
     return "In R, run install.packages(c({})).".format(", ".join(f'"{p}"' for p in packages))
 
 
-def _source(script: str) -> str:
-    return Path(__file__).with_name(f"{script}.R").read_text("utf-8")
-
-
 @cache
-def _runner() -> Any:
-    library_path = os.environ.get("LD_LIBRARY_PATH")
+def _rpy2_works() -> bool:
     try:
-        with warnings.catch_warnings(), keeping_handler():
-            warnings.simplefilter("ignore")  # rpy2 reports every variable that R's start-up sets
-            from rpy2 import rinterface
-
-            rinterface.initr()
-    except Exception as error:  # a missing or mismatched R surfaces as many different types
-        remedy = _RPY2_TOO_NEW if "R_getVar" in str(error) else HOW_TO_GET_R
-        raise RUnavailableError(f"R could not be started ({error}). {remedy}") from error
-    finally:  # with R's library path, a worker process can load the wrong libpython
-        os.environ["LD_LIBRARY_PATH"] = library_path or ""
-        if library_path is None:
-            del os.environ["LD_LIBRARY_PATH"]
-    evaluate, parse = rinterface.baseenv["eval"], rinterface.baseenv["parse"]
-    return evaluate(parse(text=_source("runner")), rinterface.baseenv)
+        embedded.start()
+    except RUnavailableError:
+        return False
+    return True
 
 
-def _call(code: str, function: str, arguments: Mapping[str, Any]) -> tuple[dict[str, Any], float]:
+def uses_child() -> bool:
+    """Whether R runs in a child process. It runs in this one where rpy2 can start it safely."""
+    if is_inside_r() or os.environ.get("STATERA_R") == "child":
+        return True  # starting R again inside R would abort it
+    if embedded.is_running():
+        return False
+    # R takes over Ctrl-C as it starts, and only the main thread can take it back.
+    return threading.current_thread() is not threading.main_thread() or not _rpy2_works()
+
+
+def _call(
+    code: str,
+    function: str,
+    arguments: Mapping[str, Any],
+    subject: bytes = b"",
+    keep_in: Exchange | None = None,
+) -> RRun:
+    """The value is an `RValue` or, with `keep_in`, an R object that is made by that route."""
+    keep = keep_in is not None
+    request = encode({"code": code, "name": function, "arguments": arguments, "keep": keep})
     with _lock:
-        runner = _runner()
-        with interruptible():
-            inputs = to_r(code), to_r(function), to_r(arguments)
-            start = time.perf_counter()
-            raw = runner(*inputs)
-            seconds = time.perf_counter() - start
-            outcome = from_r(raw)
-    if "interrupted" in outcome:  # R takes the signal itself while it sleeps
+        exchange = keep_in or (child.exchange if uses_child() else embedded.exchange)
+        reply, kept = exchange(request, subject)
+    outcome = decode(reply, "R's answer")
+    if as_plain(outcome["interrupted"]):  # R takes the signal itself while it sleeps
         raise KeyboardInterrupt
-    if "error" in outcome:
-        raise RError(f"R stopped in {function}(): {outcome['error'][0]}")
-    return outcome, seconds
+    if outcome["error"].data is not None:
+        raise RError(f"R stopped in {function}(): {outcome['error'].data[0]}")
+    value = kept if keep else outcome["value"]
+    return RRun(value, code, tuple(outcome["warnings"].data), {}, outcome["seconds"].data.item())
+
+
+def _read(script: Path | Sequence[Path]) -> str:
+    paths = [script] if isinstance(script, Path) else script
+    return "\n".join(path.read_text("utf-8") for path in paths)
 
 
 def installed_versions(packages: Sequence[str]) -> dict[str, str | None]:
     """Versions of R and of each package, None where a package is missing."""
-    found = _call(_source("installed"), "versions", {"wanted": list(packages)})[0]["value"]
+    code = _read(Path(__file__).with_name("installed.R"))
+    found = as_plain(_call(code, "versions", {"wanted": list(packages)}).value)
     return {name: version[0] for name, version in found.items()}
 
 
@@ -101,8 +102,8 @@ def run_code(
 ) -> RRun:
     """Call a function that `code` defines. User values go in `arguments`, never in `code`."""
     versions = require(packages)
-    outcome, seconds = _call(code, function, arguments)
-    return RRun(outcome["value"], code, tuple(outcome["warnings"]), versions, seconds)
+    run = _call(code, function, arguments)
+    return replace(run, value=as_plain(run.value), versions=versions)
 
 
 def run_script(
@@ -112,5 +113,27 @@ def run_script(
     packages: Sequence[str] = (),
 ) -> RRun:
     """Call a function of an R script; several scripts are run as one."""
-    paths = [script] if isinstance(script, Path) else script
-    return run_code("\n".join(p.read_text("utf-8") for p in paths), function, arguments, packages)
+    return run_code(_read(script), function, arguments, packages)
+
+
+def make_object(
+    script: Path | Sequence[Path],
+    function: str,
+    arguments: Mapping[str, Any],
+    packages: Sequence[str] = (),
+    live: bool = True,
+) -> RRun:
+    """As `run_script`, but the value stays an R object: rpy2's if `live`, or else `Serialised`."""
+    with _lock:
+        if live:
+            embedded.start()
+        versions = require(packages)
+        route = embedded.exchange if live else child.exchange
+        run = _call(_read(script), function, arguments, keep_in=route)
+        value = embedded.for_user(run.value) if live else run.value
+    return replace(run, value=value, versions=versions)
+
+
+def examine(script: Path, function: str, subject: Serialised) -> RValue:
+    """Call a function of a script on an R object. The answer keeps its names and classes."""
+    return _call(_read(script), function, {}, subject).value
