@@ -1,4 +1,4 @@
-"""The automatic threshold, scale=, model="gpd", censored= and cluster=, against known laws."""
+"""The automatic threshold, scale=, model="gpd", censored= and cluster=."""
 
 import pickle
 
@@ -15,10 +15,10 @@ from statera.tail.distributions import BURR, GPD, PARETO, RHO
 FORMULA = "y ~ (1 | g)"
 
 
-def draw(law, groups=10, size=300, seed=1):
+def draw(distribution, groups=10, size=300, seed=1):
     rng, n = np.random.default_rng(seed), groups * size
     columns = {"g": np.arange(n) % groups, "date": np.arange(n) // groups, "x": rng.normal(size=n)}
-    return pd.DataFrame({"y": law.rvs(n, random_state=rng)} | columns)
+    return pd.DataFrame({"y": distribution.rvs(n, random_state=rng)} | columns)
 
 
 def maximum(log_likelihood, start):
@@ -35,15 +35,17 @@ def test_the_default_is_a_truncated_burr_law_above_a_common_share():
     top = np.sort(data["y"])[-401:]
     assert fit.thresholds.item() == top[0] and fit.nobs == 400
 
-    def law(point):  # y^c has the survival function (1 + y^c / s)^-d, cut off below at 1
+    def distribution(point):  # y^c has the survival function (1 + y^c / s)^-d, cut off below at 1
         c = RHO / np.exp(point[0])
         return stats.burr12(c, 1 / RHO, scale=np.expm1(-point[1]) ** (1 / c))
 
     ratios = top[1:] / top[0]
-    point, llf = maximum(lambda p: (law(p).logpdf(ratios) - law(p).logsf(1)).sum(), [-1, -0.5])
+    point, llf = maximum(
+        lambda p: (distribution(p).logpdf(ratios) - distribution(p).logsf(1)).sum(), [-1, -0.5]
+    )
     np.testing.assert_allclose([fit.params.item(), fit.curvature], point, atol=1e-5)
     assert fit.llf == pytest.approx(llf + np.log(ratios).sum())
-    expected = top[0] * law(point).isf(law(point).sf(1) * 0.001 / 0.2)
+    expected = top[0] * distribution(point).isf(distribution(point).sf(1) * 0.001 / 0.2)
     assert fit.quantile(0.999)["quantile"].item() == pytest.approx(expected, rel=1e-4)
 
 
@@ -57,7 +59,7 @@ def test_a_rounded_threshold_moves_midway_and_few_rows_get_no_curvature():
 
 
 @pytest.mark.parametrize(
-    ("law", "eta"),
+    ("distribution", "eta"),
     [
         (PARETO, [-1]),
         (BURR, [-1, -0.8]),
@@ -67,12 +69,17 @@ def test_a_rounded_threshold_moves_midway_and_few_rows_get_no_curvature():
         (GPD, [-0.3, 1]),
     ],
 )
-def test_each_law_inverts_itself_and_has_the_mean_of_its_quantiles(law, eta):
-    eta, value = np.array(eta, dtype=float)[:, None], np.exp if law.logarithmic else np.asarray
-    excess = law.excess(np.array([1.5]), eta)
-    assert law.depth(excess, eta).item() == pytest.approx(1.5)
-    mean = integrate.quad(lambda t: value(law.excess(1.5 + t, eta).item()) * np.exp(-t), 0, 200)[0]
-    assert value(law.mean_beyond(excess, eta)).item() == pytest.approx(mean)
+def test_each_law_inverts_itself_and_has_the_mean_of_its_quantiles(distribution, eta):
+    eta, value = (
+        np.array(eta, dtype=float)[:, None],
+        np.exp if distribution.logarithmic else np.asarray,
+    )
+    excess = distribution.excess(np.array([1.5]), eta)
+    assert distribution.cumulative_hazard(excess, eta).item() == pytest.approx(1.5)
+    mean = integrate.quad(
+        lambda t: value(distribution.excess(1.5 + t, eta).item()) * np.exp(-t), 0, 200
+    )[0]
+    assert value(distribution.mean_beyond(excess, eta)).item() == pytest.approx(mean)
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 0.7])
@@ -84,8 +91,11 @@ def test_gpd_with_censoring_maximises_scipys_likelihood(shape):
     )
 
     def log_likelihood(p):
-        law = p[0], -10, np.exp(p[1] + p[2] * data["x"])
-        parts = stats.genpareto.logsf(data["y"], *law), stats.genpareto.logpdf(data["y"], *law)
+        distribution = p[0], -10, np.exp(p[1] + p[2] * data["x"])
+        parts = (
+            stats.genpareto.logsf(data["y"], *distribution),
+            stats.genpareto.logpdf(data["y"], *distribution),
+        )
         return np.where(data["capped"], *parts).sum()
 
     point, llf = maximum(log_likelihood, [0.1, 0.1, 0.1])

@@ -55,14 +55,14 @@ def tail_regression(
     data : table
         Rows with a missing value in a used column are dropped, and counted in the summary.
     model : {"pareto", "gpd"}
-        "pareto" is for heavy tails. "gpd" is the generalised Pareto law, for any tail: the
+        "pareto" is for heavy tails. "gpd" is the generalised Pareto distribution, for any tail: the
         formula is then for its shape, which may be zero or negative.
     scale : str, optional
         A formula such as "~ log(volatility)", by which the threshold and the scale move. For
         "gpd" it may have random terms; without any, groups get a random intercept.
     cluster : column name, optional
         Rows with one value, such as a date, may be dependent, and so may those with neighbouring
-        values. Errors, intervals and tests allow for it. Without it, the fit warns if the rows'
+        values. Standard errors and tests allow for it. Without it, the fit warns if the rows'
         order or labels show such dependence.
     censored : column name, optional
         True where the response was cut off at a limit, and is really more extreme.
@@ -116,7 +116,7 @@ def tail_regression(
             f"Only one group of {sample.levels.name} has exceedances; a variance between "
             "groups needs two or more. For one group, leave the random term out of the formula."
         )
-    excesses = sample.model(chosen.rows, chosen.thresholds, chosen.law)
+    excesses = sample.model(chosen.rows, chosen.thresholds, chosen.distribution)
     notes = _misfits(chosen, excesses)
     if excesses.response.family != EXPONENTIAL or not sample.grouping:
         if sample.grouping and points not in (None, 1):

@@ -1,7 +1,11 @@
-"""The laws of an excess over the threshold: their likelihoods, quantiles and means.
+"""The distributions of an excess over the threshold: their likelihoods, quantiles and means.
 
-The *depth* of an excess is minus the log of the chance that an exceedance is larger still.
-`eta` has a row per linear predictor, and the first sets the tail index.
+They are written in terms of the cumulative hazard of an excess, which is minus the log of the
+probability that an exceedance is larger still. Variables named `hazard` hold it. `eta` has a row
+for each linear predictor, and the first sets the tail index.
+
+The Pareto model is Momoki and Yoshida's, "Mixed effects models for extreme value index regression".
+The generalised Pareto regression is Davison and Smith's (1990).
 """
 
 from abc import abstractmethod
@@ -14,12 +18,13 @@ from statera._core.types import FloatArray
 from statera.mixed.families import symbolic as sym
 from statera.mixed.families.distributions import Distribution, Row, register
 
-# How fast a tail nears its power law. It is 2/3 for Student's t3 and 1 for Frechet's law; slower
-# laws cost more bias than faster ones, so the value errs low.
+# The second-order parameter: how fast a tail nears its power law. It is 2/3 for Student's t with 3
+# degrees of freedom, and 1 for the Frechet distribution. A tail that is slower than assumed costs
+# more bias than one that is faster, so the value errs low.
 RHO = 0.6
 
 
-class TailLaw(Distribution):
+class TailDistribution(Distribution):
     """An excess is log(y / threshold) and the index has a log link, unless `links` says not."""
 
     links: ClassVar[tuple[str, ...]] = ("log",)
@@ -33,12 +38,12 @@ class TailLaw(Distribution):
         return np.exp(first) if self.logarithmic else first
 
     @abstractmethod
-    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
-        """The excess at a depth."""
+    def excess(self, hazard: FloatArray, eta: FloatArray) -> FloatArray:
+        """The excess that has this cumulative hazard."""
 
     @abstractmethod
-    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
-        """The depth of an excess."""
+    def cumulative_hazard(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+        """The inverse of `excess`."""
 
     @abstractmethod
     def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
@@ -46,7 +51,7 @@ class TailLaw(Distribution):
 
 
 @register
-class Pareto(TailLaw):
+class Pareto(TailDistribution):
     """An exact power law: the paper's model."""
 
     name = "pareto"
@@ -57,10 +62,10 @@ class Pareto(TailLaw):
     def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
         return {"mean": float(np.log(y.mean()))}
 
-    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
-        return np.exp(eta[0]) * depth
+    def excess(self, hazard: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(eta[0]) * hazard
 
-    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+    def cumulative_hazard(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
         return np.exp(-eta[0]) * excess
 
     def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
@@ -68,7 +73,7 @@ class Pareto(TailLaw):
 
 
 @register
-class Burr(TailLaw):
+class Burr(TailDistribution):
     """A power law in the limit: the local index is index / (1 + (e^curvature - 1) share^RHO),
     where share is the part of the exceedances that lie further out."""
 
@@ -83,21 +88,22 @@ class Burr(TailLaw):
     def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
         return {"mean": float(np.log(y.mean())), "curvature": 0.0}
 
-    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
-        return np.exp(eta[0]) / RHO * np.log1p(np.expm1(RHO * depth) * np.exp(-eta[1]))
+    def excess(self, hazard: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(eta[0]) / RHO * np.log1p(np.expm1(RHO * hazard) * np.exp(-eta[1]))
 
-    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+    def cumulative_hazard(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
         v = excess * np.exp(-eta[0])
         return v + np.log1p(-np.expm1(eta[1]) * np.expm1(-RHO * v)) / RHO
 
     def mean_beyond(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
-        index, left = np.exp(eta[0]), -np.expm1(eta[1]) * np.exp(-RHO * self.depth(excess, eta))
+        index = np.exp(eta[0])
+        left = -np.expm1(eta[1]) * np.exp(-RHO * self.cumulative_hazard(excess, eta))
         series = special.hyp2f1(-index / RHO, 1, 1 + (1 - index) / RHO, left / (left - 1))
         return excess + np.log(series) - np.log1p(-index)
 
 
 @register
-class GeneralisedPareto(TailLaw):
+class GeneralisedPareto(TailDistribution):
     """The excess is y - threshold, and the index is the shape, which may have any sign."""
 
     name = "gpd"
@@ -114,10 +120,10 @@ class GeneralisedPareto(TailLaw):
     def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
         return {"mean": 0.1, "scale": float(np.log(np.median(y) / np.log(2)))}
 
-    def excess(self, depth: FloatArray, eta: FloatArray) -> FloatArray:
-        return np.exp(eta[1]) * depth * special.exprel(eta[0] * depth)
+    def excess(self, hazard: FloatArray, eta: FloatArray) -> FloatArray:
+        return np.exp(eta[1]) * hazard * special.exprel(eta[0] * hazard)
 
-    def depth(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
+    def cumulative_hazard(self, excess: FloatArray, eta: FloatArray) -> FloatArray:
         v = excess * np.exp(-eta[1])
         with np.errstate(divide="ignore"):  # beyond the end of a short tail, it is infinite
             return v / special.exprel(np.log1p(np.maximum(eta[0] * v, -1)))

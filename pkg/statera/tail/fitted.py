@@ -1,5 +1,6 @@
 """A tail regression as its predictions, tests and R check take it."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +11,9 @@ from scipy import linalg
 
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing, warn
-from statera._core.types import FloatArray, IntArray
+from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._core.wald import critical_value
+from statera._inputs.labels import locate
 from statera._inputs.types import Table
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.families.family import EXPONENTIAL
@@ -21,10 +24,10 @@ from statera.mixed.model import MixedModel
 from statera.tail.diagnostics.sample_checks import far_outside
 from statera.tail.distributions import BURR, RHO
 from statera.tail.inference import clusters
-from statera.tail.inference.extremes import Tails
 from statera.tail.inference.predictors import FIRST, derivatives, predictors
 from statera.tail.inference.sandwich import Sandwich
 from statera.tail.inputs import Selection
+from statera.tail.prediction.tails import Tails
 from statera.tail.sample import read_group
 from statera.tail.thresholds.anchors import pooled_anchors
 from statera.tail.thresholds.body import Body
@@ -53,7 +56,9 @@ class FittedTail(Fitted):
 
     def __init__(self, model: MixedModel, estimate: Estimate, selection: Selection) -> None:
         super().__init__(model, estimate, selection.raw, False)
-        self.selection, self.sample, self.law = selection, selection.sample, selection.law
+        self.selection = selection
+        self.sample = selection.sample
+        self.distribution = selection.distribution
         self.parts = predictors(model, estimate)
 
     @cached_property
@@ -79,7 +84,7 @@ class FittedTail(Fitted):
     def discounted(self) -> "FittedTail":
         """The fit with every row weighted down, so that chance in the thresholds is expected."""
         null, response = self.without_groups, self.model.response
-        weights = response.weights / (1 + null.threshold_noise() / null.bends[0, 0].sum())
+        weights = response.weights / (1 + null.threshold_noise() / null.information[0, 0].sum())
         model = replace(self.model, response=replace(response, weights=weights))
         return FittedTail(model, estimate(model.problem(), 1), self.selection)
 
@@ -88,10 +93,12 @@ class FittedTail(Fitted):
 
         A threshold that falls further out than its share leaves less curvature above it.
         """
-        if self.law is not BURR:
+        if self.distribution is not BURR:
             return 0.0
         codes, curvature = self.sample.group.codes, self.estimate.others["curvature"].beta.item()
-        cross = np.bincount(codes[self.selection.rows], self.bends[0, 1], len(self.sample.levels))
+        cross = np.bincount(
+            codes[self.selection.rows], self.information[0, 1], len(self.sample.levels)
+        )
         return float(
             np.nansum((RHO * np.expm1(-curvature) * cross) ** 2 * self.body.rate_variances)
         )
@@ -102,10 +109,28 @@ class FittedTail(Fitted):
         sandwiches = self.sandwich.covariances(np.arange(self.sandwich.n_fixed))
         return clusters.envelope([self.estimate.cov_fixed, *sandwiches])
 
-    def depths(self) -> FloatArray:
-        """Of the exceedances: standard exponential if the model is right."""
+    def cumulative_hazards(self) -> FloatArray:
+        """Each exceedance's fitted cumulative hazard: standard exponential under the model."""
         eta = np.array([part.at() for part in self.parts.values()])
-        return self.law.depth(self.model.response.y, eta)
+        return self.distribution.cumulative_hazard(self.model.response.y, eta)
+
+    def residuals(self, code: int | None = None) -> tuple[FloatArray, BoolArray]:
+        """The cumulative hazards in one group or in all, and which of them are not censored."""
+        sample, rows = self.sample, self.selection.rows
+        seen = np.ones(len(rows), bool) if sample.censored is None else ~sample.censored[rows]
+        own = slice(None) if code is None else sample.group.codes[rows] == code
+        return self.cumulative_hazards()[own], seen[own]
+
+    def group_code(self, label: Hashable) -> int:
+        """The position of a group that has exceedances."""
+        code = int(locate(pd.Index([label]), self.sample.levels)[0])
+        if code < 0 or np.isnan(self.body.rates[code]):
+            raise InputError(f"{label!r} is not a group with exceedances.")
+        return code
+
+    def critical_value(self, alpha: float) -> float:
+        """The half-width of a 1 - alpha interval, in standard errors."""
+        return critical_value(alpha, clusters.degrees_of_freedom(self.sample.cluster))
 
     def _typical(self, fitted: Matrices) -> Matrices:
         sample, rows = self.sample, self.selection.rows
@@ -183,7 +208,7 @@ class FittedTail(Fitted):
             warn(found)
 
     @cached_property
-    def bends(self) -> FloatArray:
+    def information(self) -> FloatArray:
         """Each exceedance's information, with the predictors on the first two axes."""
         return derivatives(self.model.response, self.parts)[1]
 
@@ -199,7 +224,7 @@ class FittedTail(Fitted):
             loadings, modes = [], []
             for g, loading, mode in zip(matrices.groupings, fit.loadings, fit.modes, strict=True):
                 share = np.sqrt(2 / len(g.levels))
-                information = (g.z.T * self.bends[k, k]) @ g.z / len(g.levels)
+                information = (g.z.T * self.information[k, k]) @ g.z / len(g.levels)
                 covariance = (1 + share) * loading @ loading.T
                 for at in g.blocks:
                     sizes, axes = np.linalg.eigh(information[at, at])
@@ -233,13 +258,13 @@ class FittedTail(Fitted):
 
     @cached_property
     def _anchors(self) -> tuple[FloatArray, FloatArray]:
-        if self.law is not BURR:
+        if self.distribution is not BURR:
             return self.body.thresholds, np.ones(len(self.body.rates))
         local = self.parts[FIRST].at() - self.parts["curvature"].at()
         means = self.sample.means(local[:, None], self.selection.rows)[:, 0]
         return pooled_anchors(self.body, np.exp(means))
 
-    def tails(self, targets: Targets, reach: float) -> tuple[Tails, IntArray]:
+    def tails(self, targets: Targets, critical: float) -> tuple[Tails, IntArray]:
         """The tails of the targets whose group has exceedances, and their places in its index."""
         trend, codes = self.selection.trend, targets.codes
         shift: FloatArray = np.zeros(len(codes))
@@ -251,10 +276,10 @@ class FittedTail(Fitted):
         if not known.all():
             count = np.count_nonzero(~known)
             warn(f"{count:,} row(s) are NaN, as their group has no exceedance to start from.")
-        eta, covariances = self.predict(targets, errors=reach > 0)
+        eta, covariances = self.predict(targets, errors=critical > 0)
         multiplies, (anchors, left) = trend is None or trend.multiplies, self._anchors
         tails = Tails(
-            law=self.law,
+            distribution=self.distribution,
             body=self.body,
             anchors=anchors,
             rate_variances=left * self.body.rate_variances,
@@ -264,6 +289,6 @@ class FittedTail(Fitted):
             multiplies=multiplies,
             shift=shift,
             shift_variance=variance,
-            reach=reach,
+            critical=critical,
         )
         return tails.take(known), targets.complete[known]

@@ -25,7 +25,7 @@ from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.formula.terms import Formula, read_formula, read_side_formula
 from statera.tail.diagnostics import sample_checks as diagnostics
-from statera.tail.distributions import BURR, GPD, PARETO, TailLaw
+from statera.tail.distributions import BURR, GPD, PARETO, TailDistribution
 from statera.tail.inference import clusters
 from statera.tail.sample import Sample, grouping_formula, read_group
 from statera.tail.thresholds.rules import (
@@ -58,7 +58,7 @@ class Selection:
     curved: bool = False
 
     @property
-    def law(self) -> TailLaw:
+    def distribution(self) -> TailDistribution:
         return GPD if not self.sample.logarithmic else BURR if self.curved else PARETO
 
     def groups(self) -> pd.DataFrame:
@@ -74,7 +74,7 @@ class Selection:
     def facts(self) -> dict[str, object]:
         sample, side = self.sample, "upper" if self.sample.sign > 0 else "lower"
         facts: dict[str, object] = {"Formula": sample.formula.text}
-        if scale := sample.further_formulas(self.law).get("scale", sample.scale):
+        if scale := sample.further_formulas(self.distribution).get("scale", sample.scale):
             facts["Scale"] = scale.text
         facts["Thresholds"] = f"{self.rule.describe(sample.sign)} ({side} tail)"
         facts["Exceedances"] = f"{len(self.rows):,} of {len(sample.y):,} rows"
@@ -195,7 +195,7 @@ def select(
         warn(piled)
         notes.append(piled)
     left_out = left_out_notes(sample, rule, thresholds, rows)
-    # The automatic threshold is low, and leaves its bias to the Burr law's curvature.
+    # The automatic threshold is low, and leaves its bias to the Burr distribution's curvature.
     curved = logarithmic and rule.kind == "share"
     if curved and len(rows) < FEWEST_FOR_CURVATURE:
         curved = False

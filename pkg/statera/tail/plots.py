@@ -16,63 +16,56 @@ from statera._core.plotting import (
 )
 from statera._core.types import BoolArray, FloatArray
 from statera.mixed.plots import caterpillar
+from statera.tail.prediction.curves import ReturnCurve, plotting_positions
 
 _MOST_POINTS = 2_000
 _MOST_LABELS = 40
 
 
-def plotting_positions(depths: FloatArray, seen: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """The depths that are not censored, in order, and the share expected to lie beyond each."""
-    order = np.lexsort((~seen, depths))
-    at_risk = np.arange(len(order), 0, -1)
-    shares = np.cumprod(1 - seen[order] / (at_risk + 1), dtype=np.float64)
-    return depths[order][seen[order]], shares[seen[order]]
-
-
 def qq_plot(
-    depths: FloatArray,
+    hazards: FloatArray,
     seen: BoolArray,
     exponential: bool,
     alpha: float,
-    group: object,
+    title: str,
     ax: Axes | None,
 ) -> Axes:
-    """The k-th of n uniform values has a Beta(k, n + 1 - k) law, which gives the band."""
-    ax, n = get_axes(ax, (4.8, 4.6)), len(depths)
-    depths, shares = (values[::-1] for values in plotting_positions(depths, seen))
+    """The k-th of n uniform values has a Beta(k, n + 1 - k) distribution, which gives the band."""
+    ax, n = get_axes(ax, (4.8, 4.6)), len(hazards)
+    hazards, shares = (values[::-1] for values in plotting_positions(hazards, seen))
     spacing = np.geomspace if exponential else np.linspace
-    at = np.unique(spacing(1, len(depths), _MOST_POINTS).round().astype(int)) - 1
-    at = np.arange(len(depths)) if len(depths) <= _MOST_POINTS else at
-    k, x, y = shares[at] * (n + 1), shares[at], np.exp(-depths[at])
+    at = np.unique(spacing(1, len(hazards), _MOST_POINTS).round().astype(int)) - 1
+    at = np.arange(len(hazards)) if len(hazards) <= _MOST_POINTS else at
+    k, x, y = shares[at] * (n + 1), shares[at], np.exp(-hazards[at])
     low, high = (special.betaincinv(k, n + 1 - k, p) for p in (alpha / 2, 1 - alpha / 2))
     labels = "Uniform quantile", "Fitted chance of a larger excess"
     if exponential:
-        x, y, low, high = -np.log(x), depths[at], -np.log(high), -np.log(low)
+        x, y, low, high = -np.log(x), hazards[at], -np.log(high), -np.log(low)
         labels = "Exponential quantile", "Excess, on the fit's exponential scale"
     ax.fill_between(x, low, high, color=BAND_COLOUR, label=f"{1 - alpha:.0%} pointwise band")
     ends = [0, x.max() if exponential else 1]
     ax.plot(ends, ends, color=GUIDE_COLOUR, linewidth=0.8)
     ax.plot(x, y, ".", color=DATA_COLOUR, markersize=5 if n < 200 else 3 if exponential else 1.5)
     ax.set(xlabel=labels[0], ylabel=labels[1], aspect="auto" if exponential else "equal")
-    ax.set_title(f"{n:,} exceedances" + ("" if group is None else f" of {plain(group)}"))
+    ax.set_title(plain(title))
     ax.legend(frameon=False, loc="upper left")
     return ax
 
 
-def return_level_plot(
-    curve: pd.DataFrame, points: pd.Series, unit: str, heavy: bool, group: object, ax: Axes | None
-) -> Axes:
-    """Both are indexed by period. A power law is a straight line when both axes are logarithmic."""
-    ax = get_axes(ax)
+def return_level_plot(curve: ReturnCurve, ax: Axes | None) -> Axes:
+    """A power law is a straight line when both axes are logarithmic."""
+    ax, levels = get_axes(ax), curve.levels
     ax.fill_between(
-        curve.index, curve["lower"], curve["upper"], color=BAND_COLOUR, label="interval"
+        levels.index, levels["lower"], levels["upper"], color=BAND_COLOUR, label="interval"
     )
-    ax.plot(curve.index, curve["level"], color=ACCENT_COLOUR, label="fit")
-    ax.plot(points.index, points, ".", color=DATA_COLOUR, markersize=4, label="exceedances")
-    ax.set(xscale="log", xlabel=f"Return period, {unit}", ylabel="Return level")
-    if heavy and (curve["level"] > 0).all():
+    ax.plot(levels.index, levels["level"], color=ACCENT_COLOUR, label="fit")
+    ax.plot(
+        curve.points.index, curve.points, ".", color=DATA_COLOUR, markersize=4, label="observed"
+    )
+    ax.set(xscale="log", xlabel=f"Return period, {curve.unit}", ylabel="Return level")
+    if curve.is_power_law and (levels["level"] > 0).all():
         ax.set_yscale("log")
-    ax.set_title("" if group is None else plain(group))
+    ax.set_title("" if curve.group is None else plain(curve.group))
     ax.legend(frameon=False)
     return ax
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, Self
+from collections.abc import Hashable
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -19,18 +21,26 @@ from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera._inputs.types import Table
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.inference.lrtest import LRTest
 from statera.mixed.model import MixedModel
+from statera.mixed.results import DATA_ATTRIBUTES, MixedResult
 from statera.tail.comparators.cross_validation import CrossValidation, cross_validate
 from statera.tail.comparators.estimators import single_grouping
+from statera.tail.diagnostics.backtest import Backtest, backtest
+from statera.tail.distributions import GPD, PARETO
+from statera.tail.fitted import FittedTail
 from statera.tail.inference import clusters, theorem
 from statera.tail.inference.lrtest import lr_test
+from statera.tail.inference.predictors import index_table
 from statera.tail.inputs import Selection
-from statera.tail.plot_results import PlottedResult
-from statera.tail.thresholds.stability import stability
+from statera.tail.prediction import tables
+from statera.tail.thresholds.stability import default_quantiles, stability
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from statera._r.comparison import Comparison
 
 MOST_REPEATS = 10_000
@@ -38,16 +48,41 @@ _SOURCES = {"observed": "observed information", "theorem": "Theorem 1", "cluster
 
 
 @stored("tail.result", was="tail.results.TailResult")
-class TailResult(PlottedResult):
-    """A fitted tail regression; see `MixedResult` for the shared attributes.
+class TailResult(MixedResult):
+    """A fitted tail regression.
 
     Coefficients act on the logarithm of the tail index or, with `model="gpd"`, on the shape
     itself. `llf` is the log-likelihood of the log-excesses or excesses, which `nobs` counts.
     An attribute that the model lacks is None.
 
+    Each prediction is a table with an estimate and its bounds `lower` and `upper`, by group or by
+    row of `newdata`. A list of probabilities, values or periods adds an outer level to its index.
+
     Attributes
     ----------
     model : {"pareto", "gpd"}
+    formula : str
+    params : Series
+        The fixed effects, under R's names.
+    cov_re, random_effects : dict of DataFrame
+        By grouping factor, the covariance of the random effects and their conditional modes.
+    llf : float
+        The log-likelihood.
+    nobs, n_parameters : int
+        The exceedances, and the parameters as AIC and BIC count them.
+    converged : bool
+    singular : bool
+        Whether a variance is zero, or a correlation is 1 or -1.
+    unidentified : tuple of (grouping factor, effect)
+        Random effects that the fixed effects absorb, which leaves their variance unknown.
+    nAGQ : int
+        Quadrature nodes per random effect; 1 is Laplace's approximation.
+    reml : bool
+        Always false: the fit is by maximum likelihood.
+    optimiser : dict
+        Likelihood evaluations, and the distance left to the optimum in standard errors.
+    seconds : float
+        The time that the fit took.
     groups : DataFrame
         Each group's rows, threshold and exceedances, including groups left out. With `scale=`,
         thresholds are those at the data's average covariates.
@@ -64,6 +99,10 @@ class TailResult(PlottedResult):
         With `model="gpd"`, as `cov_re` and `random_effects`, for the log scale.
     """
 
+    _data_attributes: ClassVar[tuple[str, ...]] = (*DATA_ATTRIBUTES, "_selection")
+    _df: float = np.inf  # of the t distribution behind intervals and tests
+    _group_index: tuple[FloatArray, FloatArray, pd.Index] | None = None  # kept by `remove_data`
+    model = "pareto"
     curvature: float | None = None
     curvature_se: float | None = None
     threshold_params: pd.Series | None = None
@@ -82,9 +121,12 @@ class TailResult(PlottedResult):
         cov_type: str,
     ) -> None:
         super().__init__(model, estimate, selection.notes + notes, selection.raw)
-        self._selection, self.groups, self._facts = selection, selection.groups(), selection.facts()
+        self._selection = selection
+        self._facts = selection.facts()
+        self.groups = selection.groups()
         self.model = "pareto" if selection.sample.logarithmic else "gpd"
-        self.cov_type, self._covariances = cov_type, {"observed": estimate.cov_fixed}
+        self.cov_type = cov_type
+        self._covariances = {"observed": estimate.cov_fixed}
         if selection.cluster is not None:
             self.cov_type = "cluster"
             self._df = clusters.degrees_of_freedom(selection.sample.cluster)
@@ -111,9 +153,34 @@ class TailResult(PlottedResult):
             self.scale_cov_re[g.name] = pd.DataFrame(loading @ loading.T, effects, effects)
             self.scale_random_effects[g.name] = pd.DataFrame(modes @ loading.T, levels, effects)
 
+    @cached_property
+    def _fitted(self) -> FittedTail:
+        return FittedTail(self._model, self._estimate, self._selection)
+
+    def record(self) -> FittedTail:
+        """The model, estimate and thresholds as plain records, for code that builds on a fit."""
+        return self._fitted
+
     def remove_data(self) -> Self:
+        """Drop the data and its row labels, in place, so that the fit can be shared.
+
+        The summary, the estimates, `groups` and `tail_index()` stay; a threshold may equal one of
+        its group's values. What needs the data raises `DataRemovedError`.
+        """
         self.cov_params()  # so that Theorem 1's is kept
+        self._group_index = self._first_predictor(None, True)
         return super().remove_data()
+
+    @property
+    def _wald_df(self) -> float:
+        return self._df
+
+    def _first_predictor(
+        self, newdata: Table | None, allow_new: bool
+    ) -> tuple[FloatArray, FloatArray, pd.Index]:
+        if newdata is None and self._group_index is not None:
+            return self._group_index
+        return tables.first_predictor(self.record(), newdata, allow_new)
 
     @property
     def thresholds(self) -> pd.Series:
@@ -169,13 +236,134 @@ class TailResult(PlottedResult):
         """
         return lr_test(self, other)
 
+    def tail_index(
+        self, newdata: Table | None = None, *, alpha: float = 0.05, allow_new_levels: bool = False
+    ) -> pd.DataFrame:
+        """The tail index, which for `model="gpd"` is the shape, with an interval.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            Rows to predict for; by default each group, at the mean covariates of its exceedances.
+        alpha : float
+            The interval's error rate.
+        allow_new_levels : bool
+            Accept unseen groups. Like one that was left out, each has a random effect of zero
+            and an interval as wide as the spread between groups.
+        """
+        found = self._first_predictor(newdata, check_flag(allow_new_levels, "allow_new_levels"))
+        return index_table(*found, alpha, GPD if self.model == "gpd" else PARETO, self._df)
+
+    def quantile(
+        self, p: ArrayLike, newdata: Table | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The response's p-quantile, or value at risk, with an interval.
+
+        Where it falls short of a group's threshold, it is the group's sample quantile.
+
+        Parameters
+        ----------
+        p : float or list of floats
+            Near 1 for the upper tail, and near 0 for the lower.
+        newdata : table, optional
+            Rows to predict for; by default each group, at the mean covariates of its exceedances.
+        alpha : float
+            The interval's error rate.
+        """
+        return tables.quantiles(self.record(), p, newdata, alpha)
+
+    def expected_shortfall(
+        self, p: ArrayLike, newdata: Table | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The mean response beyond `quantile(p)`; infinite, with a warning, from an index of 1.
+
+        Parameters
+        ----------
+        p, newdata, alpha
+            As in `quantile`.
+        """
+        return tables.shortfalls(self.record(), p, newdata, alpha)
+
+    def exceedance_probability(
+        self, value: ArrayLike, newdata: Table | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The chance that one row is more extreme than a value, with an interval.
+
+        Parameters
+        ----------
+        value : float or list of floats
+            On the response's scale.
+        newdata, alpha
+            As in `quantile`.
+        """
+        return tables.probabilities(self.record(), value, newdata, alpha)
+
+    def return_level(
+        self,
+        period: ArrayLike,
+        newdata: Table | None = None,
+        *,
+        per_year: float = 1.0,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The value that one row in each `period` years exceeds on average, with an interval.
+
+        Parameters
+        ----------
+        period : float or list of floats
+            In years.
+        newdata, alpha
+            As in `quantile`.
+        per_year : float
+            A group's rows in a year, such as 365.25. With the default, periods count rows.
+        """
+        return tables.return_levels(self.record(), period, newdata, per_year, alpha)
+
+    def return_period(
+        self,
+        value: ArrayLike,
+        newdata: Table | None = None,
+        *,
+        per_year: float = 1.0,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The mean number of years between rows more extreme than a value, with an interval.
+
+        Parameters
+        ----------
+        value, newdata, alpha
+            As in `exceedance_probability`.
+        per_year : float
+            As in `return_level`.
+        """
+        return tables.return_periods(self.record(), value, newdata, per_year, alpha)
+
+    def backtest(
+        self, newdata: Table, p: float, *, by: Hashable | None = None, time: Hashable | None = None
+    ) -> Backtest:
+        """Count how often rows that the fit has not seen go beyond their `quantile(p)`.
+
+        Parameters
+        ----------
+        newdata : table
+            With the response and the covariates.
+        p : float
+            As in `quantile`.
+        by : column name, optional
+            The strata; by default the groups. Numbers with over ten values are cut into thirds.
+        time : column name, optional
+            Orders the rows, and marks those that share shocks. By default it is the fit's
+            `cluster`, if `newdata` has that column; otherwise rows are taken in the order given.
+        """
+        return backtest(self.record(), newdata, check_probability(p, "p"), by, time)
+
     def uniform_residuals(self) -> pd.Series:
         """For each exceedance, the fitted chance of a larger one: uniform if the model is right.
 
         For a censored row it is the chance of passing its limit.
         """
         index = self._selection.sample.columns.index[self._selection.rows]
-        return pd.Series(np.exp(-self.record().depths()), index)
+        return pd.Series(np.exp(-self.record().cumulative_hazards()), index)
 
     def stability(
         self,
@@ -185,7 +373,7 @@ class TailResult(PlottedResult):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Refit the same law at several thresholds. A level stretch marks those high enough.
+        """Refit at several thresholds. Those that are high enough give about the same index.
 
         Gives the index of a typical group with its interval, and `group_sd`, the spread between
         groups on the scale of the coefficients.
@@ -199,12 +387,8 @@ class TailResult(PlottedResult):
         n_jobs, progress
             For the refits.
         """
-        sample = self._selection.sample
         if quantiles is None:
-            share, usable = self.nobs / len(sample.y), sample.usable_share()
-            most = 0.95 * usable if self.curvature is None else 0.6 * usable
-            shares = np.geomspace(min(3 * share, most), share / 6, 12)
-            quantiles = 1 - shares if sample.sign > 0 else shares
+            quantiles = default_quantiles(self._selection)
         chosen = [check_probability(q, "quantiles") for q in np.ravel(quantiles)]
         check_int(len(chosen), "The number of quantiles", 1, MOST_REPEATS)
         alpha = check_probability(alpha, "alpha")
@@ -238,33 +422,36 @@ class TailResult(PlottedResult):
         return cross_validate(chosen.sample, chosen.rule, self.nAGQ, count, seed, n_jobs, progress)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = {}
+        shown = {}
+        shown["Tail index, with its 95% interval"] = tables.in_brief(self.tail_index())
         if self.cov_re:
             random, errors = self._random_table(), self.cov_re_errors
             random.insert(1, "Std. Error", [errors[g].loc[x, x] for g, x in random.index])
-            tables["Random effects"] = random
+            shown["Random effects"] = random
         acts_on = "shape" if self.model == "gpd" else "log tail index"
-        tables[f"Fixed effects ({acts_on})"] = self.coef_table()
+        shown[f"Fixed effects ({acts_on})"] = self.coef_table()
         sides = {"Threshold": (self.threshold_params, self.threshold_bse)}
         if self.model == "gpd":
             sides["Log scale"] = self.scale_params, self.scale_bse
         for name, (params, bse) in sides.items():
             if params is not None and len(params):
-                tables[name] = pd.DataFrame({"Estimate": params, "Std. Error": bse})
+                shown[name] = pd.DataFrame({"Estimate": params, "Std. Error": bse})
         if self.scale_cov_re:
             parts = {g: pd.Series(np.diag(m), m.index) for g, m in self.scale_cov_re.items()}
             variances = pd.concat(parts)
             table = pd.DataFrame({"Variance": variances, "Std.Dev.": np.sqrt(variances)})
-            tables["Random effects (log scale)"] = table
-        return tables
+            shown["Random effects (log scale)"] = table
+        return shown
 
     def summary(self) -> Summary:
-        """Thresholds, variances and coefficients."""
+        """The thresholds, the tail index, the variances and the coefficients."""
         grouped = bool(self.cov_re or self.scale_cov_re)
         method = f"ML, {self._method()}" if grouped else "ML"
-        facts = self._facts | {"Method": method, "Errors": _SOURCES[self.cov_type]}
+        facts = self._facts | {"Method": method, "Standard errors": _SOURCES[self.cov_type]}
         if self.curvature is not None:
-            facts["Curvature"] = f"{self.curvature:.3g}, with error {self.curvature_se:.2g}"
+            facts["Curvature"] = (
+                f"{self.curvature:.3g}, with standard error {self.curvature_se:.2g}"
+            )
         facts |= self._fit_facts()
         if not self.cov_re:
             facts.pop("Groups", None)
@@ -272,6 +459,93 @@ class TailResult(PlottedResult):
         if grouped:
             title += " with mixed effects"
         return Summary(title, facts, self._tables(), self._notes)
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        only: Hashable | None = None,
+        alpha: float = 0.05,
+        kind: Literal["uniform", "exponential"] = "uniform",
+    ) -> Axes:
+        """Q-Q plot of the exceedances under the fit, with a pointwise band.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        only : label, optional
+            One group; by default all.
+        alpha : float
+            The band's error rate.
+        kind : {"uniform", "exponential"}
+            The exponential scale spreads out the largest values, where misfit matters most.
+        """
+        from statera.tail.plots import qq_plot
+
+        exponential = check_choice(kind, "kind", ("uniform", "exponential")) == "exponential"
+        fitted = self.record()
+        hazards, seen = fitted.residuals(None if only is None else fitted.group_code(only))
+        title = f"{len(hazards):,} exceedances" + ("" if only is None else f" of {only}")
+        return qq_plot(hazards, seen, exponential, check_probability(alpha, "alpha"), title, ax)
+
+    def plot_index(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """Each group's tail index with its interval, sorted.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        alpha : float
+            The intervals' error rate.
+        """
+        from statera.tail.plots import index_plot
+
+        return index_plot(self.tail_index(alpha=alpha), ax)
+
+    def plot_stability(
+        self,
+        ax: Axes | None = None,
+        *,
+        quantiles: ArrayLike | None = None,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Axes:
+        """The tail index against the threshold.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        quantiles, alpha, n_jobs, progress
+            As in `stability`.
+        """
+        from statera.tail.plots import stability_plot
+
+        table = self.stability(quantiles, alpha=alpha, n_jobs=n_jobs, progress=progress)
+        return stability_plot(table, int(self.groups["rows"].sum()), self.nobs, ax)
+
+    def plot_return_levels(
+        self,
+        ax: Axes | None = None,
+        *,
+        only: Hashable | None = None,
+        per_year: float = 1.0,
+        alpha: float = 0.05,
+    ) -> Axes:
+        """One group's return level against the period, with its interval and its exceedances.
+
+        The exceedances are moved to the group's mean covariates, keeping their fitted rarity.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        only : label, optional
+            The group; by default the one with the most exceedances.
+        per_year, alpha
+            As in `return_level`.
+        """
+        from statera.tail.plots import return_level_plot
+
+        return return_level_plot(tables.return_curve(self.record(), only, per_year, alpha), ax)
 
     def compare_r(self, *, gamma_recipe: bool = False, stability: bool = False) -> Comparison:
         """Set the thresholds, fit and predict again in R.

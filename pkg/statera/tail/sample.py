@@ -17,7 +17,7 @@ from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.terms import Formula, read_side_formula
 from statera.mixed.model import MixedModel, Submodel
 from statera.mixed.response import Response
-from statera.tail.distributions import BURR, GPD, PARETO, TailLaw
+from statera.tail.distributions import BURR, GPD, PARETO, TailDistribution
 
 
 def grouping_formula(formula: Formula, scale: Formula | None) -> Formula | None:
@@ -131,30 +131,38 @@ class Sample:
         """Rows strictly above their group's threshold; a group with NaN has none."""
         return np.flatnonzero(self.y > thresholds[self.group.codes])
 
-    def further_formulas(self, law: TailLaw) -> dict[str, Formula]:
-        """The law's predictors after the first. Groups differ in scale unless told otherwise."""
-        if law is not GPD:
-            return {"curvature": read_side_formula("~ 1", self.formula)} if law is BURR else {}
+    def further_formulas(self, distribution: TailDistribution) -> dict[str, Formula]:
+        """The predictors after the first. Groups differ in scale unless told otherwise."""
+        if distribution is not GPD:
+            return (
+                {"curvature": read_side_formula("~ 1", self.formula)}
+                if distribution is BURR
+                else {}
+            )
         text = self.scale.text if self.scale else "~ 1"
         if self.formula.bars and not (self.scale and self.scale.bars):
             text += f" + (1 | {':'.join(self.formula.bars[0].group)})"
         return {"scale": read_side_formula(text, self.formula)}
 
-    def model(self, rows: IntArray, thresholds: FloatArray, law: TailLaw = PARETO) -> MixedModel:
-        """The excesses of these rows under the law; for the Pareto law, eq. 9."""
+    def model(
+        self, rows: IntArray, thresholds: FloatArray, distribution: TailDistribution = PARETO
+    ) -> MixedModel:
+        """The excesses of these rows under the distribution; for the Pareto distribution, eq. 9."""
         below, columns = thresholds[self.group.codes[rows]], self.columns.take(rows)
         excess = self.y[rows] - below
-        if law.logarithmic:
+        if distribution.logarithmic:
             excess = np.log1p(excess / below)
         elif self.unit is not None:
             excess *= self.unit[rows]
         censored = None
         if self.censored is not None and self.censored[rows].any():
             censored = self.censored[rows].astype(np.float64)
-        plain = law is PARETO and censored is None  # the engine's fast path, with quadrature
-        family = EXPONENTIAL if plain else Family(law.name, law.links[0])
+        plain = (
+            distribution is PARETO and censored is None
+        )  # the engine's fast path, with quadrature
+        family = EXPONENTIAL if plain else Family(distribution.name, distribution.links[0])
         response = Response(family, excess, np.ones(len(excess)), censored=censored)
         design, matrices = build(self.formula, columns)
-        further = self.further_formulas(law).items()
+        further = self.further_formulas(distribution).items()
         others = {name: Submodel(*build(formula, columns)) for name, formula in further}
         return MixedModel(design, response, matrices, others)

@@ -46,7 +46,7 @@ def simulate_tail(
     groups, size : int
         Number of groups, and rows in each.
     distribution : {"pareto", "student", "burr", "hall"}
-        Pareto above 1 (eq. 16), Student's t, Burr, or the small groups' law of eq. 19.
+        Pareto above 1 (eq. 16), Student's t, Burr, or the small groups' distribution of eq. 19.
     intercept, slope : float
         Of the log index.
     variance : float or 2 x 2 matrix
@@ -54,7 +54,7 @@ def simulate_tail(
     effects : one number per group, optional
         Fixed values of u, in place of random ones.
     covariate : {"normal", "uniform"}
-        The law of x, which has mean 0 and variance 1.
+        The distribution of x, which has mean 0 and variance 1.
     seed : int or Generator, optional
 
     Returns

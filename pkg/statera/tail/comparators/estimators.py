@@ -10,10 +10,12 @@ from statera._core.parallel import parallel_map
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels.mixed_groups import order_by_group
 from statera._kernels.tail_groups import fit_groups
+from statera._numerics.newton import Step, newton
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.rank import independent_columns
 
 _GROUPS_PER_TASK = 2_000
+_LAST_DECREMENT = 1e-10  # twice the gain in log-likelihood that a further step promises
 
 
 class Alone(NamedTuple):
@@ -24,8 +26,8 @@ class Alone(NamedTuple):
 
 class Groupwise(NamedTuple):
     """One row of coefficients per group, for the columns of `x`. An entry that the group's rows
-    do not determine has error NaN. `mean_variance` is that of the predictor at the group's mean
-    row."""
+    do not determine has the standard error NaN. `mean_variance` is that of the predictor at the
+    group's mean row."""
 
     x: FloatArray
     columns: list[str]
@@ -113,30 +115,32 @@ def _newton_with_own_columns(
 ) -> tuple[FloatArray, FloatArray, float]:
     """Own and common coefficients, and the log-likelihood (NaN if Newton's method fails)."""
 
-    def least_squares(
-        target: FloatArray, w: FloatArray
-    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def least_squares(target: FloatArray, w: FloatArray) -> FloatArray:
         fitted, rest = Within(own, starts, w).regress(np.column_stack([common, target]))
         gram = (rest.T * w) @ rest
         shared = np.asarray(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), np.float64)
         change = target - rest[:, -1] + rest[:, :-1] @ shared
-        return fitted[..., -1] - fitted[..., :-1] @ shared, shared, change
+        each = fitted[..., -1] - fitted[..., :-1] @ shared
+        return np.concatenate([each.ravel(), shared, change])
 
-    def value(eta: FloatArray) -> float:
+    # A point holds each group's own coefficients, then the common ones, then the predictor.
+    shape = len(starts) - 1, own.shape[1]
+    n_own = shape[0] * shape[1]
+
+    def log_likelihood(point: FloatArray) -> float:
+        eta = point[-len(z) :] + offset
         with np.errstate(over="ignore"):
             return float(-(eta + z * np.exp(-eta)).sum())
 
-    each, shared, eta = least_squares(np.log(z) + np.euler_gamma - offset, np.ones(len(z)))
-    eta = eta + offset
-    for _ in range(100):
-        ratio, before = z * np.exp(-eta), value(eta)
-        step_each, step_shared, change = least_squares(1 - 1 / ratio, ratio)
-        lengths = (t for t in 0.5 ** np.arange(60) if value(eta + t * change) >= before - 1e-9)
-        t = next(lengths, 0.0)
-        each, shared, eta = each + t * step_each, shared + t * step_shared, eta + t * change
-        if (ratio - 1) @ change < 1e-10:
-            return each, shared, value(eta)
-    return each, shared, np.nan
+    def propose(point: FloatArray) -> Step:
+        ratio = z * np.exp(-point[-len(z) :] - offset)
+        move = least_squares(1 - 1 / ratio, ratio)
+        return Step(move, is_last=(ratio - 1) @ move[-len(z) :] < _LAST_DECREMENT)
+
+    # The log of a standard exponential variable has the mean -0.577, Euler's constant.
+    start = least_squares(np.log(z) + np.euler_gamma - offset, np.ones(len(z)))
+    point, llf, converged = newton(log_likelihood, propose, start)
+    return point[:n_own].reshape(shape), point[n_own : -len(z)], llf if converged else np.nan
 
 
 def fixed(matrices: Matrices, z: FloatArray) -> Groupwise:

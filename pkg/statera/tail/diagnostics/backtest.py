@@ -1,4 +1,5 @@
-"""Forecast quantiles against what then happened."""
+"""Forecast quantiles against what then happened, by the tests of Kupiec (1995) and Christoffersen
+(1998)."""
 
 from __future__ import annotations
 
@@ -138,7 +139,7 @@ class Backtest(Result):
         from statera.tail.r.check import compare_backtest
 
         p = 1 - self._beyond if self._outcomes.sign > 0 else self._beyond
-        return compare_backtest(self, self._outcomes, p)
+        return compare_backtest(self, self._outcomes._asdict(), p)
 
 
 def backtest(

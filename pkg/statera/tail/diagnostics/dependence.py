@@ -1,7 +1,7 @@
 """Signs that rows are dependent, from their order and labels alone.
 
-An exceedance's residual is its depth less the one expected, which is the score of a Pareto index.
-So the variance of their sums, over that of independent ones, is how far errors are understated.
+An exceedance's residual is its cumulative hazard less 1, which is the score of a Pareto index. So
+the variance of their sums, over that of independent ones, is how far variances are understated.
 Residuals have mean zero however often the threshold is passed, so an uneven rate leaves no trace.
 """
 
@@ -26,6 +26,7 @@ _CHANCE = 0.001  # that one look at independent rows finds so much
 _FEWEST = 30  # exceedances
 _SPELLS = (4, 16)  # exceedances in a row
 _ONE_WAY = 0.95  # of the steps between sorted rows
+_ENOUGH_ROWS = 50_000  # to see whether the rows are sorted
 _OFF_CENTRE = 0.1  # the mean position of a group's larger half; 0.25 if it is fully sorted
 
 
@@ -47,7 +48,7 @@ class _Exceedances:
         self.order, self.starts = order_by_group(sample.group.codes, len(sample.group.levels))
         residuals = np.full(len(sample.y), np.nan)
         seen = 1 if sample.censored is None else ~sample.censored[rows]
-        residuals[rows] = fitted.depths() - seen
+        residuals[rows] = fitted.cumulative_hazards() - seen
         at = np.flatnonzero(~np.isnan(residuals[self.order]))
         self.rows, self.counts = self.order[at], np.diff(np.searchsorted(at, self.starts))
         self.firsts = self.counts.cumsum() - self.counts
@@ -75,14 +76,17 @@ class _Exceedances:
     @cached_property
     def _is_sorted(self) -> bool:
         """By the response or its size, at least in long stretches, or by something close to it."""
-        sample, y = self.sample, self.sample.response()[self.order]
+        # The first groups stand for all, so that the cost does not grow with the data.
+        end = self.starts[min(np.searchsorted(self.starts, _ENOUGH_ROWS), len(self.starts) - 1)]
+        sample = self.sample.take(self.order[:end])
+        y = sample.response()
         for steps in (np.diff(y), np.diff(np.abs(y))):
             one_way = max(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
             if one_way >= _ONE_WAY * np.count_nonzero(steps):
                 return True
         sizes = sample.counts()
-        at = np.flatnonzero(sample.y[self.order] > np.repeat(sample.quantiles(0.5), sizes))
-        codes = sample.group.codes[self.order[at]]
+        at = np.flatnonzero(sample.y > np.repeat(sample.quantiles(0.5), sizes))
+        codes = sample.group.codes[at]
         off_centre = (at - self.starts[codes] + 0.5) / sizes[codes] - 0.5
         return bool(abs(off_centre.sum()) > _OFF_CENTRE * len(at))
 
@@ -124,9 +128,8 @@ def _shared_dates(own: _Exceedances) -> Iterator[tuple[str, IntArray]]:
     for labels in map(index.get_level_values, range(index.nlevels)):
         if not labels.is_unique:
             dates = pd.factorize(labels, sort=is_time(labels), use_na_sentinel=False)[0]
-            cells = pd.factorize(dates[own.rows] * len(own.counts) + sample.group.codes[own.rows])[
-                0
-            ]
+            date_and_group = dates[own.rows] * len(own.counts) + sample.group.codes[own.rows]
+            cells = pd.factorize(date_and_group)[0]
             blocks = own.dates(dates[own.rows], np.bincount(cells)[cells])
             # Labels other than times may be ranks or row numbers.
             if own.inflation(blocks, by_order=not is_time(labels)) > _MATERIAL:
@@ -153,8 +156,9 @@ def _inflation_by_date(fitted: FittedTail, dates: IntArray) -> float:
 
 def _message(sign: str, inflation: float) -> str:
     return (
-        f"{sign}, so they are not independent: some errors are {np.sqrt(inflation):.1f} times "
-        "too small or more, and tests reject too often. Name the column of dates in cluster=."
+        f"{sign}, so they are not independent: some standard errors are "
+        f"{np.sqrt(inflation):.1f} times too small or more, and tests reject too often. "
+        "Name the column of dates in cluster=."
     )
 
 

@@ -1,4 +1,9 @@
-"""Sums over clusters and over runs of them, and the most cautious of several covariances."""
+"""Sums over clusters and over runs of them, and the most cautious of several covariances.
+
+A sandwich over single clusters (Liang and Zeger 1986) allows for shocks that a date's rows share.
+Spells that last many dates need sums over runs of consecutive clusters. Their length is unknown, so
+three lengths are tried, and each standard error is the largest of them.
+"""
 
 from collections.abc import Sequence
 
@@ -6,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from statera._core.types import FloatArray, IntArray
+from statera._numerics.sandwich import cluster_totals
 
-# Runs of consecutive clusters: short ones catch common shocks, and long ones lasting spells.
+# How many runs the clusters are merged into. r_compare/trials/tail.py measures the tests' levels.
 RUNS = (5_000, 30, 8)
 MIDDLE = 1  # these set the degrees of freedom, and serve the test of groups
 FEWEST = 5  # runs of middle length
@@ -33,13 +39,7 @@ def too_few(cluster: IntArray) -> bool:
 
 def summing(cluster: IntArray, rows: IntArray | slice = slice(None)) -> list[sparse.csr_array]:
     """Matrices that add up the rows of each run, times sqrt(runs / (runs - 1))."""
-    matrices = []
-    for run in runs(cluster):
-        count, chosen = int(run.max()) + 1, run[rows]
-        factor = np.full(len(chosen), np.sqrt(count / (count - 1)))
-        places = chosen, np.arange(len(chosen))
-        matrices.append(sparse.csr_array((factor, places), (count, len(chosen))))
-    return matrices
+    return [cluster_totals(run[rows], int(run.max()) + 1) for run in runs(cluster)]
 
 
 def spread_by(codes: IntArray, values: FloatArray) -> sparse.csr_array:

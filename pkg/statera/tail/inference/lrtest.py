@@ -36,9 +36,12 @@ def _added_effects(small: FittedTail, large: FittedTail) -> dict[int, sparse.csr
 def _score_test(
     null: FittedTail, added: dict[int, sparse.csr_array], noise: float
 ) -> tuple[float, str]:
-    """If groups differ, their scores in one run agree with those in distant ones. The sum of those
-    products is referred to its law under random signs, matched to three moments. `noise` is
-    shared by all of a group's runs, and so is no sign of a difference."""
+    """A score test of the `added` random effects, which allows for dependence within runs.
+
+    If groups differ, their scores in one run agree with those in distant ones. The statistic sums
+    those products. Its null distribution is that under random signs, matched to a chi-square by
+    three moments. `noise` is shared by all of a group's runs, and so is no sign of a difference.
+    """
     sandwich = null.sandwich
     for columns in added.values():
         if (abs(sandwich.summing[clusters.MIDDLE] @ columns) > 0).sum(axis=0).max() < 2:
@@ -106,7 +109,7 @@ def lr_test(fit: MixedResult, other: MixedResult | None = None) -> LRTest:
         components = fit.variance_components()
         variances = int((components["with"] == "").sum())
         test = lrtest.boundary_test(fit.llf - small.estimate.llf, len(components), variances)
-        if large.law is BURR and large.sample.cluster is None:
+        if large.distribution is BURR and large.sample.cluster is None:
             refit = large.discounted
             gain = refit.estimate.llf - small.estimate.llf * refit.model.response.weights[0]
             pvalue = lrtest.boundary_test(gain, len(components), variances).pvalue

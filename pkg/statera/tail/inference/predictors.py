@@ -13,7 +13,7 @@ from statera.mixed.formula.design import FormulaDesign, Matrices
 from statera.mixed.model import MixedModel
 from statera.mixed.prediction.conditional import linear_predictor
 from statera.mixed.response import Response
-from statera.tail.distributions import PARETO, TailLaw
+from statera.tail.distributions import PARETO, TailDistribution
 
 FIRST = "mean"  # the engine's name for the first predictor
 
@@ -36,9 +36,9 @@ def predictors(model: MixedModel, estimate: Estimate) -> dict[str, Predictor]:
 
 def derivatives(response: Response, parts: dict[str, Predictor]) -> tuple[FloatArray, FloatArray]:
     """Each row's scores and information, with the predictors on the first axes."""
-    size = len(parts)  # the engine's exponential law also has a dispersion, held at 1
-    _, scores, bends = row_derivatives(response, [part.at() for part in parts.values()])
-    return scores[:size], bends[:size, :size]
+    size = len(parts)  # the engine's exponential distribution also has a dispersion, held at 1
+    _, scores, information = row_derivatives(response, [part.at() for part in parts.values()])
+    return scores[:size], information[:size, :size]
 
 
 def index_table(
@@ -46,11 +46,11 @@ def index_table(
     variance: FloatArray,
     index: pd.Index,
     alpha: float,
-    law: TailLaw = PARETO,
+    distribution: TailDistribution = PARETO,
     df: float = np.inf,
 ) -> pd.DataFrame:
     """The tail index with an interval that is symmetric on the scale of its predictor."""
     first = pd.Series(eta, index, name="tail_index")
     interval = wald_interval(first, pd.Series(np.sqrt(variance), index), alpha, df)
     with np.errstate(over="ignore"):
-        return pd.concat([first, interval], axis=1).pipe(law.index)
+        return pd.concat([first, interval], axis=1).pipe(distribution.index)

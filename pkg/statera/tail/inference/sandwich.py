@@ -1,4 +1,4 @@
-"""Errors of the fixed and random effects together, when rows of one cluster are dependent.
+"""Standard errors of the fixed and random effects, when rows of one cluster are dependent.
 
 With u standardised, the joint mode errs by H^-1 (scores - u), where H is the curvature of the
 penalised likelihood. The scores' variance is taken from their sums over runs of clusters.
@@ -37,7 +37,7 @@ class Sandwich:
         self.parts, self.summing = parts, summing
         self.n_fixed = sum(len(part.estimate.beta) for part in parts.values())
         self.rows = self.jacobians({name: part.matrices for name, part in parts.items()})
-        self.scores, self.bends = derivatives(response, parts)
+        self.scores, self.information = derivatives(response, parts)
         self.size = self.rows[0].shape[1]
         prior = sparse.diags_array(1.0 * (np.arange(self.size) >= self.n_fixed))
         curvature = sum((self._cross(k, rows) for k, rows in enumerate(self.rows)), prior)
@@ -53,7 +53,7 @@ class Sandwich:
         for _ in range(2):
             moves = self.factor.solve(restored.T)
             changes = [(rows @ moves)[np.arange(len(run)), run] for rows in self.rows]
-            pulls = np.einsum("kli,li->ki", self.bends, changes)
+            pulls = np.einsum("kli,li->ki", self.information, changes)
             restored = sums + members @ sum(map(_weighted, pulls, self.rows))
         return np.asarray(restored)
 
@@ -76,7 +76,7 @@ class Sandwich:
 
     def _cross(self, predictor: int, columns: sparse.csr_array) -> sparse.csr_array:
         """The curvature between every effect and these columns of one predictor."""
-        pairs = zip(self.rows, self.bends[:, predictor], strict=True)
+        pairs = zip(self.rows, self.information[:, predictor], strict=True)
         return sum(rows.T @ _weighted(bend, columns) for rows, bend in pairs)
 
     def covariances(self, columns: IntArray) -> list[FloatArray]:

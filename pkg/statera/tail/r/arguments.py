@@ -72,5 +72,5 @@ def describe(fitted: FittedTail) -> Value:
             groups.append(group)
         parts.append({"right": names.tree(formula.right), "beta": fit.beta, "groups": groups})
     fit = fitted.estimate
-    whole = {"law": fitted.law.name, "points": min(fit.points, 100), "llf": fit.llf}
+    whole = {"law": fitted.distribution.name, "points": min(fit.points, 100), "llf": fit.llf}
     return whole | {"cov_fixed": fit.cov_fixed, "parts": parts}

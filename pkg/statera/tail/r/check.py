@@ -15,11 +15,9 @@ from statera.mixed.r.rows import (
     weigh_mixed,
     weigh_pvalues,
 )
-from statera.tail.comparators.results import GroupwiseResult
-from statera.tail.diagnostics.backtest import Backtest, Outcomes
 from statera.tail.distributions import BURR
 from statera.tail.inputs import Selection
-from statera.tail.r.arguments import ALL_SCRIPTS, as_text, describe, run_in_r
+from statera.tail.r.arguments import ALL_SCRIPTS, Value, as_text, describe, run_in_r
 from statera.tail.r.rows import (
     MOST_GROUPS,
     NEAR,
@@ -31,11 +29,21 @@ from statera.tail.r.rows import (
     questions,
     random_rows,
 )
-from statera.tail.results import TailResult
+from statera.tail.r.subjects import BacktestScores, GroupwiseFit, TailFit
 from statera.tail.thresholds.stability import refit_at
 
+_MAIN_ROWS = (
+    "thresholds",
+    "coefficients",
+    "log-likelihood, from its formula",
+    "distance to R's maximum, in standard errors",
+    "tail index",
+    "quantiles",
+    "return levels",
+)
 
-def _stability(fit: TailResult) -> tuple[list[Row], session.RRun]:
+
+def _stability(fit: TailFit) -> tuple[list[Row], session.RRun]:
     table, selection, refits = fit.stability(), fit.record().selection, []
     for quantile in table.index:
         fitted = refit_at(selection, fit.nAGQ, quantile)[0]
@@ -46,11 +54,11 @@ def _stability(fit: TailResult) -> tuple[list[Row], session.RRun]:
     bound = 3e-3 * (r[:, 2] - r[:, 1])[:, None] * [0, 1, 1, 0, 0] + 1e-7
     return [
         weigh("stability", table, r[:, :5], atol=np.nan_to_num(bound).ravel()),
-        weigh("errors from its refits' maxima", 0 * r[:, 5], r[:, 5], atol=NEAR),
+        weigh("distance to R's maxima of the refits", 0 * r[:, 5], r[:, 5], atol=NEAR),
     ], run
 
 
-def _gamma_recipe(fit: TailResult) -> tuple[str, session.RRun]:
+def _gamma_recipe(fit: TailFit) -> tuple[str, session.RRun]:
     run = run_in_r(fit.record().selection, "gamma_recipe")
     recipe, ours = run.value, next(iter(fit.cov_re.values())).iloc[0, 0]
     return (
@@ -61,11 +69,11 @@ def _gamma_recipe(fit: TailResult) -> tuple[str, session.RRun]:
     ), run
 
 
-def _literal(fit: TailResult) -> tuple[list[Row], session.RRun]:
+def _literal(fit: TailFit) -> tuple[list[Row], session.RRun]:
     record, asked, others = fit.record(), questions(fit), {}
     with suppress(InputError):  # where there is no test, there is nothing to check
         test, others["null"] = fit.lr_test(), describe(record.without_groups)
-        if record.law is BURR and record.sample.cluster is None:
+        if record.distribution is BURR and record.sample.cluster is None:
             others["discounted"] = describe(record.discounted)
     estimates = {"ours": describe(record), "others": others}
     run = run_in_r(record.selection, "check_tail", asked=asked, **estimates)
@@ -79,7 +87,7 @@ def _literal(fit: TailResult) -> tuple[list[Row], session.RRun]:
     return rows, run
 
 
-def compare(fit: TailResult, gamma_recipe: bool, stability: bool) -> Comparison:
+def compare(fit: TailFit, gamma_recipe: bool, stability: bool) -> Comparison:
     """See `TailResult.compare_r`."""
     record = fit.record()
     by_lme4 = record.model.response.family == EXPONENTIAL and bool(fit.cov_re)
@@ -120,10 +128,10 @@ def compare(fit: TailResult, gamma_recipe: bool, stability: bool) -> Comparison:
         note, run = _gamma_recipe(fit)
         notes, runs = [*notes, note], [*runs, run]
     counterpart = "lme4 (Poisson form)" if by_lme4 else "a literal transcription in R"
-    return Comparison(counterpart, rows, runs, fit.seconds, notes, left)
+    return Comparison(counterpart, rows, runs, fit.seconds, notes, left, _MAIN_ROWS)
 
 
-def compare_groupwise(fit: GroupwiseResult, selection: Selection) -> Comparison:
+def compare_groupwise(fit: GroupwiseFit, selection: Selection) -> Comparison:
     """See `GroupwiseResult.compare_r`."""
     run = run_in_r(selection, "fit_groupwise", method=fit.method)
     value, levels = run.value, as_text(fit.coefficients.index)
@@ -144,15 +152,15 @@ def compare_groupwise(fit: GroupwiseResult, selection: Selection) -> Comparison:
     return Comparison("glm (Gamma, dispersion 1)", rows, [run], fit.seconds)
 
 
-def compare_backtest(test: Backtest, outcomes: Outcomes, p: float) -> Comparison:
+def compare_backtest(test: BacktestScores, outcomes: Value, p: float) -> Comparison:
     """See `Backtest.compare_r`."""
-    run = session.run_script(
-        ALL_SCRIPTS, "score_forecasts", outcomes._asdict() | {"p": p}, ["lme4"]
-    )
+    run = session.run_script(ALL_SCRIPTS, "score_forecasts", outcomes | {"p": p}, ["lme4"])
     r, shown = run.value["table"], test.forecasts[["observed", "quantile"]]
     rows = [
         weigh("p, as sent", test.p, p, rtol=1e-12),
-        weigh("rows, as sent", shown, np.column_stack([outcomes.observed, outcomes.forecast])),
+        weigh(
+            "rows, as sent", shown, np.column_stack([outcomes["observed"], outcomes["forecast"]])
+        ),
         weigh("violations and losses", test.table.iloc[:, :4], r[:, :4], rtol=1e-9),
         weigh_pvalues("p-values", test.table.iloc[:, 4:], r[:, 4:], 1e-5),
     ]

@@ -15,7 +15,7 @@ from statera.mixed.r.rows import (
     weigh_wald,
 )
 from statera.tail.r.arguments import Value, as_text
-from statera.tail.results import TailResult
+from statera.tail.r.subjects import TailFit
 
 MOST_GROUPS = 200  # whose predictions are compared
 _NEW_ROWS, _PER_YEAR = 4, 365.25
@@ -34,7 +34,7 @@ def group_rows(groups: pd.DataFrame, sign: int, value: Value) -> list[Row]:
     ]
 
 
-def estimate_rows(fit: TailResult, value: Value) -> list[Row]:
+def estimate_rows(fit: TailFit, value: Value) -> list[Row]:
     """The likelihood, the distance from its maximum, and all coefficients with their errors."""
     record, size, llf = fit.record(), value["size"].item(), value["llf"].item()
     names, first = FormulaInR(record.sample.formula, record.raw), len(fit.params)
@@ -42,16 +42,22 @@ def estimate_rows(fit: TailResult, value: Value) -> list[Row]:
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
     covariance = value["theorem"]["covariance"] if "theorem" in value else value["covariance"]
     rows = [
-        weigh("names that differ", 0, sum(np.array(theirs, dtype=object) != fit.params.index)),
-        weigh("literal log-likelihood", fit.llf, llf, atol=1e-4),
-        weigh("errors from its maximum", 0, value["distance"], atol=NEAR),
+        weigh(
+            "coefficient names that differ",
+            0,
+            sum(np.array(theirs, dtype=object) != fit.params.index),
+        ),
+        weigh("log-likelihood, from its formula", fit.llf, llf, atol=1e-4),
+        weigh("distance to R's maximum, in standard errors", 0, value["distance"], atol=NEAR),
         weigh("parameters and nodes", [fit.n_parameters, fit.nAGQ], [size, record.estimate.points]),
         weigh("information criteria", [fit.aic, fit.bic], criteria, atol=2e-4),
-        weigh("coefficients behind it", fit.params, value["wald"][:, 0], rtol=1e-9),
+        weigh("coefficients, as R received them", fit.params, value["wald"][:, 0], rtol=1e-9),
         weigh_covariance(
             "inverse information", record.estimate.cov_fixed, value["cov_fixed"], 5e-3
         ),
-        weigh_covariance("cov_params", fit.cov_params(), covariance[:first, :first], 1e-5),
+        weigh_covariance(
+            "covariance of the coefficients", fit.cov_params(), covariance[:first, :first], 1e-5
+        ),
         *weigh_wald(fit, value["wald"]),
         weigh("uniform residuals, largest gap", 0, value["uniform_gap"], atol=1e-5),
     ]
@@ -66,7 +72,11 @@ def estimate_rows(fit: TailResult, value: Value) -> list[Row]:
         sides["scale"] = (fit.scale_params, fit.scale_bse), theirs_scale
     for name, (ours, r) in sides.items():
         floor = 1e-5 * np.tile(r[:, 1], 2)
-        rows.append(weigh(f"{name}, with errors", np.hstack(ours), r.T.ravel(), atol=floor))
+        rows.append(
+            weigh(
+                f"{name} coefficients and standard errors", np.hstack(ours), r.T.ravel(), atol=floor
+            )
+        )
     return rows
 
 
@@ -74,7 +84,7 @@ def _by_level(effects: pd.DataFrame, found: Value, part: str) -> FloatArray:
     return pd.DataFrame(found[part], found["levels"]).reindex(as_text(effects.index)).to_numpy()
 
 
-def random_rows(fit: TailResult, value: Value) -> list[Row]:
+def random_rows(fit: TailFit, value: Value) -> list[Row]:
     """Every predictor's random effects."""
     shown = [(fit.cov_re, fit.random_effects), (fit.scale_cov_re, fit.scale_random_effects)]
     rows, parts = [], fit.record().parts.items()
@@ -85,14 +95,14 @@ def random_rows(fit: TailResult, value: Value) -> list[Row]:
             floor = 1e-5 * np.tile(np.sqrt(r["covariance"].diagonal()), len(effects))
             rows += [
                 weigh_covariance(
-                    f"covariance behind it, {label}", cov[g.name], r["covariance"], 1e-6
+                    f"covariance of {label}, as R received it", cov[g.name], r["covariance"], 1e-6
                 ),
                 weigh(f"effects of {label}", effects, _by_level(effects, r, "modes"), atol=floor),
             ]
     return rows
 
 
-def conditional_rows(fit: TailResult, value: Value) -> list[Row]:
+def conditional_rows(fit: TailFit, value: Value) -> list[Row]:
     """The uncertainty of the index's random effects, and of their covariance."""
     rows, groupings, covariances = [], fit.record().model.matrices.groupings, {}
     errors = [value["theorem"]["errors"]] if "theorem" in value else value["errors"]
@@ -108,7 +118,12 @@ def conditional_rows(fit: TailResult, value: Value) -> list[Row]:
             weigh_covariance(f"conditional covariances, {name}", blocks[name], theirs, 1e-4),
             weigh(f"conditional deviations, {name}", deviations[name], sd, rtol=1e-4),
             weigh(f"conditional intervals, {name}", interval, ends, atol=1e-3 * sd[:, 0].repeat(3)),
-            weigh(f"errors of the covariance, {name}", fit.cov_re_errors[name], error, rtol=8e-3),
+            weigh(
+                f"standard errors of the covariance, {name}",
+                fit.cov_re_errors[name],
+                error,
+                rtol=8e-3,
+            ),
         ]
     table, expected = fit.variance_components(), []
     for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False):
@@ -127,12 +142,12 @@ def lr_test_rows(test: LRTest, r: FloatArray) -> list[Row]:
     """The test of groups."""
     return [
         weigh("test of groups", test[:2], r[:2], atol=1e-5),
-        weigh_pvalues("its p-values", test[2:4], r[2:4], 1e-3),
-        weigh("errors from the maximum without groups", 0, r[4], atol=NEAR),
+        weigh_pvalues("p-values of the test of groups", test[2:4], r[2:4], 1e-3),
+        weigh("distance to R's maximum without groups", 0, r[4], atol=NEAR),
     ]
 
 
-def questions(fit: TailResult) -> Value:
+def questions(fit: TailFit) -> Value:
     """Far in the tail and short of the threshold, for groups and for some rows as new data."""
     record = fit.record()
     sample, count = record.sample, len(record.selection.rows)
@@ -150,7 +165,7 @@ def questions(fit: TailResult) -> Value:
     }
 
 
-def prediction_rows(fit: TailResult, asked: Value, r: FloatArray) -> list[Row]:
+def prediction_rows(fit: TailFit, asked: Value, r: FloatArray) -> list[Row]:
     """Our answers to `questions`."""
     record, sign = fit.record(), fit.record().sample.sign
     raw = pd.DataFrame({name: column.array for name, column in record.raw.items()})
@@ -174,8 +189,12 @@ def prediction_rows(fit: TailResult, asked: Value, r: FloatArray) -> list[Row]:
         weigh("tail index", both("tail_index"), r[:, :3], rtol=1e-4, atol=1e-6),
         weigh("quantiles", both("quantile", p), quantile, rtol=1e-4, atol=floor),
         weigh("return levels", levels, quantile, rtol=1e-4, atol=floor),
-        weigh("shortfall", both("expected_shortfall", p), shortfall, rtol=1e-3, atol=floor),
-        weigh("chances", both("exceedance_probability", values), r[:, 15:], rtol=2e-3),
+        weigh(
+            "expected shortfall", both("expected_shortfall", p), shortfall, rtol=1e-3, atol=floor
+        ),
+        weigh(
+            "exceedance probabilities", both("exceedance_probability", values), r[:, 15:], rtol=2e-3
+        ),
         weigh(
             "return periods", both("return_period", values, per_year=_PER_YEAR), periods, rtol=2e-3
         ),

@@ -9,8 +9,9 @@ _LONGEST_MOVE = 2.0  # standard errors, so that a group unlike the others keeps 
 
 
 def pooled_anchors(body: Body, local_index: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The thresholds, shrunk on the log scale by DerSimonian and Laird's rule, and the share of
-    their sampling variance that is left. `local_index` is each group's at its threshold."""
+    """The thresholds, shrunk on the log scale by DerSimonian and Laird's (1986) rule, and the
+    share of their sampling variance that is left. `local_index` is each group's tail index at its
+    threshold."""
     anchors, left = body.thresholds.copy(), np.ones(len(local_index))
     used = np.flatnonzero(body.rate_variances > 0)
     if len(used) < 3:

@@ -1,4 +1,7 @@
-"""Each group's law up to its threshold: the sample's own, by Kaplan and Meier if censored."""
+"""Each group's distribution up to its threshold.
+
+It is the sample's own or, if censored, Kaplan and Meier's (1958) estimate with Greenwood's variance.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -73,11 +76,11 @@ class Body:
         at = np.searchsorted(self._steps.by_chance, codes + 1j * (1 - beyond - 1e-10))
         return np.minimum(at, self.sizes.cumsum()[codes] - 1)
 
-    def quantile(self, codes: IntArray, beyond: float, reach: float) -> FloatArray:
-        """The least value exceeded with no more than this chance, then those `reach` errors
-        lower and higher."""
+    def quantile(self, codes: IntArray, beyond: float, critical: float) -> FloatArray:
+        """The least value exceeded with no more than this chance, then those `critical` standard
+        errors lower and higher."""
         error = np.sqrt(self.inflation[codes] * beyond * (1 - beyond) / self.sizes[codes])
-        chances = beyond + reach * np.outer([0, 1, -1], error)
+        chances = beyond + critical * np.outer([0, 1, -1], error)
         return self._steps.by_value[self._step_at(codes, chances)].imag
 
     def integral(self, codes: IntArray, beyond: FloatArray | float) -> FloatArray:

@@ -24,10 +24,14 @@ MOST_OWN_COEFFICIENTS = 3  # three exceedances each at the default's highest can
 _GROUPS_PER_TASK = 64
 _FIRST_CANDIDATE, _LAST_CANDIDATE = 10, 200  # ranks, by default
 
-# The automatic share of N rows is _SHARE_FACTOR / N^(1/3), within these bounds.
+# The automatic share of N rows is _SHARE_FACTOR / N^(1/3), within the bounds below. The rate makes
+# the bias shrink with the standard error. The constants are conventions, whose coverage is measured
+# by r_compare/trials/tail.py.
 _SHARE_FACTOR = 3.2
 _ROWS_PER_GROUP = 5
-_MOST_OF_ALL, _MOST_OF_USABLE, _MOST_WITH_CENSORED = 0.2, 0.4, 0.9
+_MOST_OF_ALL = 0.2
+_MOST_OF_USABLE = 0.4  # of the rows that a threshold can lie among
+_MOST_WITH_CENSORED = 0.9
 
 Threshold: TypeAlias = Literal["auto", "discrepancy"] | float | Vector | Table | None
 
@@ -44,7 +48,7 @@ class ThresholdArguments(NamedTuple):
 
 def automatic_share(sample: Sample) -> float:
     """The share of each group to keep. It falls as the data grow, so that what bias is left
-    shrinks with the errors, but it aims at five rows a group, and stays well clear of zero."""
+    shrinks with the standard errors. It aims at five rows a group, and stays clear of zero."""
     size, usable = len(sample.y), sample.usable_share()
     share = max(_SHARE_FACTOR * size ** (-1 / 3), _ROWS_PER_GROUP * len(sample.group.levels) / size)
     share = min(share, _MOST_OF_ALL, _MOST_OF_USABLE * usable)
@@ -161,6 +165,8 @@ def _choose(
 def _by_discrepancy(
     sample: Sample, first: int, last: int, n_jobs: int | None, progress: bool | None
 ) -> FloatArray:
+    """Wang and Tsai's (2009) choice: the threshold above which a group's own fit leaves the most
+    uniform residuals. `first` and `last` are the ranks of the candidates."""
     counts = sample.counts()
     deepest = np.minimum(counts, last or np.clip(counts // 2, first, _LAST_CANDIDATE))
     floor = sample.at_ranks(np.where(counts >= first, counts - deepest, -1))[0]

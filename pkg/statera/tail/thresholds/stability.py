@@ -7,6 +7,7 @@ import pandas as pd
 
 from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.parallel import parallel_map
+from statera._core.types import FloatArray
 from statera.mixed.engine.fit import estimate
 from statera.tail.fitted import FittedTail
 from statera.tail.inference import clusters
@@ -15,8 +16,18 @@ from statera.tail.inputs import Selection
 from statera.tail.thresholds.rules import Rule, apply_rule
 
 
+def default_quantiles(selection: Selection) -> FloatArray:
+    """Twelve thresholds, which keep from three times the fit's share of rows to a sixth of it."""
+    sample = selection.sample
+    share = len(selection.rows) / len(sample.y)
+    # A threshold near zero has a wild logarithm, which hurts the curvature's estimate most.
+    most = (0.6 if selection.curved else 0.95) * sample.usable_share()
+    shares = np.geomspace(min(3 * share, most), share / 6, 12)
+    return 1 - shares if sample.sign > 0 else shares
+
+
 def refit_at(selection: Selection, points: int, quantile: float) -> tuple[FittedTail | None, int]:
-    """The fit with the same law and trend, or None if there is none; and its exceedances."""
+    """The fit with the same distribution and trend, or None if there is none; and its exceedances."""
     sample = selection.sample
     rule = Rule("quantile", quantile if sample.sign > 0 else 1 - quantile)
     thresholds = apply_rule(sample, rule)
@@ -24,7 +35,7 @@ def refit_at(selection: Selection, points: int, quantile: float) -> tuple[Fitted
     if np.count_nonzero(sample.counts(rows)) < (2 if sample.grouping else 1):
         return None, len(rows)
     try:
-        model = sample.model(rows, thresholds, selection.law)
+        model = sample.model(rows, thresholds, selection.distribution)
         fit = estimate(model.problem(), points)
     except InputError:  # too few exceedances for the design; the caller warns
         return None, len(rows)
@@ -62,7 +73,7 @@ def stability(
     eta, variance, spread, counts = map(np.array, zip(*fits, strict=True))
     index = pd.Index(quantiles, name="quantile")
     df = clusters.degrees_of_freedom(selection.sample.cluster)
-    table = index_table(eta, variance, index, alpha, selection.law, df)
+    table = index_table(eta, variance, index, alpha, selection.distribution, df)
     if np.isnan(eta).any():
         warn(f"No fit at quantile(s) {listing(table.index[np.isnan(eta)])}.", ConvergenceWarning)
     return table.assign(group_sd=spread, exceedances=counts)

@@ -1,4 +1,9 @@
-"""How the threshold moves with covariates: a smoothed quantile regression within groups."""
+"""How the threshold moves with covariates: a quantile regression with a level for each group.
+
+The check function of Koenker and Bassett (1978) is smoothed with a logistic kernel, so that
+Newton's method applies. The groups' levels are eliminated from each step, which then costs no more
+than a plain regression's.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +13,15 @@ from scipy import special
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
+from statera._numerics.newton import Step, newton
 from statera.mixed.formula.design import FormulaDesign, Matrices
 from statera.mixed.rank import independent_columns
 from statera.tail.inference import clusters
 from statera.tail.sample import Sample, build
 
 BANDWIDTH = 0.35  # of the median excess
-_LONGEST_STEP = 4.0  # bandwidths
+_LONGEST_STEP = 4.0  # bandwidths, beyond which the logistic kernel has almost no weight
+_MOST_STEPS = 300  # short steps may be many
 
 
 @stored("tail.trend")
@@ -60,35 +67,38 @@ def smoothed_quantile(
 
     `v` is in bandwidths and may be minus infinity; x is centred within groups.
     """
-    level, beta, counts = start, np.zeros(x.shape[1]), np.bincount(codes)
+    counts, n_groups = np.bincount(codes), len(start)
+    rest = v  # the residuals at the last point tried; a point holds the levels, then the slopes
+    influence = x
 
-    def loss(level: FloatArray, beta: FloatArray) -> tuple[float, FloatArray]:
+    def gain(point: FloatArray) -> float:
+        nonlocal rest
+        level, beta = point[:n_groups], point[n_groups:]
         rest = v - level[codes] - x @ beta
         softplus = np.maximum(rest, 0).sum() + np.log1p(np.exp(-np.abs(rest))).sum()
-        return softplus + share * (counts @ level), rest
+        return float(-softplus - share * (counts @ level))
 
-    value, rest = loss(level, beta)
-    for _ in range(300):
+    def propose(point: FloatArray) -> Step:
+        nonlocal influence
         above = special.expit(rest)
         weights = above * (1 - above)
-        by_level, by_beta = np.bincount(codes, above) - share * counts, above @ x
+        by_level = np.bincount(codes, above) - share * counts
         # The damping bounds a step where no row is near the threshold, and vanishes at the end.
         own = np.bincount(codes, weights) + np.abs(by_level) / _LONGEST_STEP + 1e-12
         centres = _group_sums(codes, x, weights) / own[:, None]
-        bend = (x.T * weights) @ x - (centres.T * own) @ centres
-        slope = by_beta - by_level @ centres
+        information = (x.T * weights) @ x - (centres.T * own) @ centres
+        slope = above @ x - by_level @ centres
         damping = np.linalg.norm(slope) / _LONGEST_STEP**2 + 1e-12
-        inverse = np.linalg.inv(bend + damping * np.eye(len(beta)))
+        inverse = np.linalg.inv(information + damping * np.eye(x.shape[1]))
         step = inverse @ slope
         lift = by_level / own - centres @ step
-        if np.abs(step).max(initial=0) < 1e-9 and by_level @ lift < 1e-14:
-            return beta + step, ((x - centres[codes]) * (above - share)[:, None]) @ inverse
-        for length in 0.5 ** np.arange(30):
-            reached, rest = loss(level + length * lift, beta + length * step)
-            if reached <= value + 1e-12 * (abs(value) + len(v)):
-                break
-        level, beta, value = level + length * lift, beta + length * step, reached
-    return None
+        is_last = bool(np.abs(step).max(initial=0) < 1e-9 and by_level @ lift < 1e-14)
+        if is_last:
+            influence = ((x - centres[codes]) * (above - share)[:, None]) @ inverse
+        return Step(np.append(lift, step), is_last)
+
+    found = newton(gain, propose, np.append(start, np.zeros(x.shape[1])), most_steps=_MOST_STEPS)
+    return (found.point[n_groups:], influence) if found.converged else None
 
 
 def _fit(

@@ -1,7 +1,8 @@
-"""Quantiles, shortfall and chances far in the tail, with their intervals.
+"""Quantiles, shortfall and probabilities far in the tail, with their intervals.
 
-Results have three rows: the estimate, the lower bound and the upper. An interval adds, in
-quadrature, the errors of the law's parameters, of the exceedance rate and of the threshold's trend.
+Results have three rows: the estimate, the lower bound and the upper. An interval comes from the
+delta method, on the log of the excess. It adds the variances that are due to the distribution's
+parameters, to the exceedance rate and to the threshold's trend (Coles 2001, section 4.3.3).
 """
 
 from dataclasses import dataclass, replace
@@ -9,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera.tail.distributions import BURR, TailLaw
+from statera.tail.distributions import BURR, TailDistribution
 from statera.tail.thresholds.body import Body
 
 _SIDES = np.array([[0.0], [-1.0], [1.0]])
 _STEP = 1e-5  # of central differences
-_DEEPEST = 600.0  # beyond this depth a chance counts as zero
+_LARGEST_HAZARD = 600.0  # beyond this hazard a chance counts as zero
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,10 @@ class Tails:
 
     Each group's tail starts at its anchor, at the average covariates, where `shift` is zero.
     `covariances` holds rival estimates (x rows x predictors x predictors), of which the most
-    cautious counts. `reach` is the half-width of an interval in errors.
+    cautious counts. `critical` is the half-width of an interval in standard errors.
     """
 
-    law: TailLaw
+    distribution: TailDistribution
     body: Body
     anchors: FloatArray
     rate_variances: FloatArray
@@ -36,7 +37,7 @@ class Tails:
     multiplies: bool
     shift: FloatArray
     shift_variance: FloatArray
-    reach: float
+    critical: float
 
     def take(self, rows: BoolArray | IntArray) -> "Tails":
         return replace(
@@ -62,63 +63,69 @@ class Tails:
 
     def _value(self, excess: FloatArray) -> FloatArray:
         start = self.moved(self._thresholds)
-        return start * np.exp(excess) if self.law.logarithmic else start + excess
+        return start * np.exp(excess) if self.distribution.logarithmic else start + excess
 
-    def at_depth(self, depth: FloatArray) -> FloatArray:
+    def at_hazard(self, hazard: FloatArray) -> FloatArray:
         """The value itself, without bounds."""
-        return self._value(self.law.excess(depth, self.eta))
+        return self._value(self.distribution.excess(hazard, self.eta))
 
     def _trend_error(self) -> FloatArray:
         """In units of the excess."""
-        relative = self.multiplies and not self.law.logarithmic
+        relative = self.multiplies and not self.distribution.logarithmic
         return np.sqrt(self.shift_variance) * (abs(self.moved(self._thresholds)) if relative else 1)
 
-    def _slope(self, depth: FloatArray) -> FloatArray:
-        up, down = (self.law.excess(depth + h, self.eta) for h in (_STEP, -_STEP))
+    def _slope(self, hazard: FloatArray) -> FloatArray:
+        up, down = (self.distribution.excess(hazard + h, self.eta) for h in (_STEP, -_STEP))
         return (up - down) / (2 * _STEP)
 
-    def stretch(self, depth: FloatArray) -> FloatArray:
-        """The half-width of the interval of log excess, from the law's parameters alone."""
+    def log_half_width(self, hazard: FloatArray) -> FloatArray:
+        """The half-width of the interval of the log excess, from the predictors alone."""
         steps = _STEP * np.eye(len(self.eta))[:, :, None]
-        up, down = ([self.law.excess(depth, self.eta + h) for h in s] for s in (steps, -steps))
+        up, down = (
+            [self.distribution.excess(hazard, self.eta + h) for h in s] for s in (steps, -steps)
+        )
         gradient = np.log(np.divide(up, down)) / (2 * _STEP)
         variances = np.einsum("ai,riab,bi->ri", gradient, self.covariances, gradient)
-        return self.reach * np.sqrt(variances.max(axis=0))
+        return self.critical * np.sqrt(variances.max(axis=0))
 
-    def _other_errors(self, depth: FloatArray) -> FloatArray:
+    def _other_errors(self, hazard: FloatArray) -> FloatArray:
         """The half-width of the interval of the excess, from the rate and the trend alone."""
         # Groups share the curvature, so it cannot make up for one group's threshold being off.
-        slope = self._slope(0 * depth if self.law is BURR else depth)
+        slope = self._slope(0 * hazard if self.distribution is BURR else hazard)
         from_rate = slope * np.sqrt(self.rate_variances[self.codes])
-        return self.reach * np.hypot(from_rate, self._trend_error())
+        return self.critical * np.hypot(from_rate, self._trend_error())
 
     def _excess(self, beyond: FloatArray | float) -> FloatArray:
-        depth = np.maximum(np.log(self._rates / beyond), 1e-12)
-        excess = self.law.excess(depth, self.eta)
-        others = self._other_errors(depth)
-        return excess + _SIDES * np.hypot(excess * np.expm1(_SIDES * self.stretch(depth)), others)
+        hazard = np.maximum(np.log(self._rates / beyond), 1e-12)
+        excess = self.distribution.excess(hazard, self.eta)
+        others = self._other_errors(hazard)
+        return excess + _SIDES * np.hypot(
+            excess * np.expm1(_SIDES * self.log_half_width(hazard)), others
+        )
 
     def quantile(self, beyond: float) -> FloatArray:
         """The value exceeded with this chance; short of the threshold, the sample's own."""
         values, near = self._value(self._excess(beyond)), self._rates < beyond
         if near.any():
             part = self.take(near)
-            own = self.body.quantile(part.codes, beyond, self.reach)
+            own = self.body.quantile(part.codes, beyond, self.critical)
             own[0] = np.minimum(own[0], self._thresholds[near])
             own = part.moved(own)
-            error = self.reach * np.sqrt(part.shift_variance) * (own[0] if self.multiplies else 1)
+            error = (
+                self.critical * np.sqrt(part.shift_variance) * (own[0] if self.multiplies else 1)
+            )
             values[:, near] = own[0] + _SIDES * np.hypot(own - own[0], error)
         return values
 
     def shortfall(self, beyond: float) -> FloatArray:
         """The mean beyond the quantile; each bound takes the index at its own bound."""
         excess, values = self._excess(beyond), np.empty((3, len(self.codes)))
-        error = self.reach * np.sqrt(self.covariances[:, :, 0, 0].max(axis=0))
+        error = self.critical * np.sqrt(self.covariances[:, :, 0, 0].max(axis=0))
         for k, side in enumerate(_SIDES):
             eta = np.vstack([self.eta[0] + side * error, self.eta[1:]])
-            infinite = self.law.index(eta[0]) >= 1
+            infinite = self.distribution.index(eta[0]) >= 1
             eta[0, infinite] = -1
-            added = self.law.mean_beyond(excess[k].clip(0), eta) + excess[k].clip(None, 0)
+            added = self.distribution.mean_beyond(excess[k].clip(0), eta) + excess[k].clip(None, 0)
             values[k] = np.where(infinite, np.inf, self._value(added))
         if (near := self._rates < beyond).any():
             part, rate = self.take(near), self._rates[near]
@@ -128,13 +135,17 @@ class Tails:
             values[:, near] = (rate * values[:, near] + (beyond - rate) * middle) / beyond
         return values
 
-    def _depths_of_bounds(self, excess: FloatArray) -> FloatArray:
-        """The least depths at which the quantile's lower bound, and its upper, reach the excess."""
+    def _hazards_of_bounds(self, excess: FloatArray) -> FloatArray:
+        """The least hazards at which the quantile's lower and upper bounds reach the excess."""
         both = self.take(np.tile(np.arange(len(excess)), 2))
         sides, target = np.repeat([-1, 1], len(excess)), np.tile(excess, 2)
 
-        def gap(depth: FloatArray) -> FloatArray:
-            return self.law.excess(depth, both.eta) * np.exp(sides * both.stretch(depth)) - target
+        def gap(hazard: FloatArray) -> FloatArray:
+            return (
+                self.distribution.excess(hazard, both.eta)
+                * np.exp(sides * both.log_half_width(hazard))
+                - target
+            )
 
         high, found = np.full(len(target), 0.25), np.zeros(len(target), dtype=bool)
         for _ in range(12):  # from below, as a lower bound need not keep rising
@@ -163,18 +174,18 @@ class Tails:
             own = value * np.exp(-shift) if self.multiplies else value - shift
             chance, variance = self.body.chance(self.codes[near], own)
             chance = np.maximum(chance, self._rates[near])
-            out[:, near] = chance * np.exp(_SIDES * self.reach * np.sqrt(variance))
+            out[:, near] = chance * np.exp(_SIDES * self.critical * np.sqrt(variance))
         if not near.all():
             start = start[~near]
-            excess = np.log(value / start) if self.law.logarithmic else value - start
+            excess = np.log(value / start) if self.distribution.logarithmic else value - start
             out[:, ~near] = self.take(~near).far_chance(excess)
         return np.minimum(out, 1)
 
     def far_chance(self, excess: FloatArray) -> FloatArray:
         """`chance` for values beyond the threshold."""
-        depth = np.minimum(self.law.depth(excess, self.eta), _DEEPEST)
-        bounds = np.minimum([depth, *self._depths_of_bounds(excess)], _DEEPEST)
-        finite = np.where(depth < _DEEPEST, depth, 0)
+        hazard = np.minimum(self.distribution.cumulative_hazard(excess, self.eta), _LARGEST_HAZARD)
+        bounds = np.minimum([hazard, *self._hazards_of_bounds(excess)], _LARGEST_HAZARD)
+        finite = np.where(hazard < _LARGEST_HAZARD, hazard, 0)
         others = self._other_errors(finite) / self._slope(finite)
-        depths = depth - _SIDES * np.hypot(bounds - depth, others)
-        return np.where(bounds < _DEEPEST, self._rates * np.exp(-depths), 0)
+        hazards = hazard - _SIDES * np.hypot(bounds - hazard, others)
+        return np.where(bounds < _LARGEST_HAZARD, self._rates * np.exp(-hazards), 0)

@@ -1,0 +1,1 @@
+"""What a fitted tail says: its quantiles, shortfall, probabilities and return levels."""

@@ -1,0 +1,57 @@
+"""What the R check reads from a result. It reads the public numbers, as a user would."""
+
+from typing import Protocol
+
+import pandas as pd
+
+from statera.mixed.inference.lrtest import LRTest
+from statera.tail.fitted import FittedTail
+
+
+class TailFit(Protocol):
+    """A `TailResult`. The check calls its predictions by name."""
+
+    model: str
+    cov_type: str
+    groups: pd.DataFrame
+    curvature: float | None
+    curvature_se: float | None
+    threshold_params: pd.Series | None
+    threshold_bse: pd.Series | None
+    scale_params: pd.Series | None
+    scale_bse: pd.Series | None
+    scale_cov_re: dict[str, pd.DataFrame] | None
+    scale_random_effects: dict[str, pd.DataFrame] | None
+
+    @property
+    def thresholds(self) -> pd.Series: ...
+    @property
+    def cov_re_errors(self) -> dict[str, pd.DataFrame]: ...
+    def record(self) -> FittedTail: ...
+    def lr_test(self) -> LRTest: ...
+    def stability(self) -> pd.DataFrame: ...
+    def uniform_residuals(self) -> pd.Series: ...
+
+
+class GroupwiseFit(Protocol):
+    """A `GroupwiseResult`."""
+
+    method: str
+    groups: pd.DataFrame
+    coefficients: pd.DataFrame
+    std_errors: pd.DataFrame
+    llf: float
+    aic: float
+    nobs: int
+    seconds: float
+
+    def tail_index(self) -> pd.DataFrame: ...
+
+
+class BacktestScores(Protocol):
+    """A `Backtest`."""
+
+    table: pd.DataFrame
+    forecasts: pd.DataFrame
+    p: float
+    seconds: float
