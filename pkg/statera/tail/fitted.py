@@ -14,6 +14,7 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._core.wald import critical_value
 from statera._inputs.labels import locate
+from statera._inputs.queries import warn_if_unordered
 from statera._inputs.types import Table
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.families.family import EXPONENTIAL
@@ -171,6 +172,7 @@ class FittedTail(Fitted):
         if data is None:
             rows = self.typical.rows
             return self.typical._replace(rows={FIRST: rows[FIRST]} if index_only else rows)
+        warn_if_unordered(data, "newdata", "the results cannot be paired with its rows")
         frame = read_table(data, self.column_names(index_only), "newdata")
         columns = read_columns(dict(frame.items()), frame.index)
         return self.targets_of(columns, allow_new, index_only)

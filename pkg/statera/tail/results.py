@@ -22,10 +22,10 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.types import Table
+from statera.mixed.base import DATA_ATTRIBUTES, MixedResult
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.inference.lrtest import LRTest
 from statera.mixed.model import MixedModel
-from statera.mixed.results import DATA_ATTRIBUTES, MixedResult
 from statera.tail.comparators.cross_validation import CrossValidation, cross_validate
 from statera.tail.comparators.estimators import single_grouping
 from statera.tail.diagnostics.backtest import Backtest, backtest

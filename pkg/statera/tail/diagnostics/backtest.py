@@ -16,7 +16,7 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray, IntArray
-from statera._inputs.tables import as_frame
+from statera._inputs.tables import as_columns
 from statera._inputs.types import Table
 from statera.mixed.formula.columns import Factor, Numbers, Variable, as_factor
 from statera.mixed.formula.functions import Evaluator
@@ -150,12 +150,11 @@ def backtest(
     by, time = column_name(by, "by"), column_name(time, "time")
     needed = [*column_names(sample.formula.response), *fitted.column_names(), by, time]
     optional = ["pi", *(x for x in (selection.cluster, selection.censored) if x is not None)]
-    frame = as_frame(data, "newdata", [x for x in needed if x not in (None, "pi")], optional)
-    if len(frame) == 0:
+    raw, index = as_columns(data, "newdata", [x for x in needed if x not in (None, "pi")], optional)
+    if len(index) == 0:
         raise InputError("newdata has no rows.")
-    raw = dict(frame.items())
     if "pi" in needed:
-        raw.setdefault("pi", pd.Series(np.pi, frame.index))
+        raw.setdefault("pi", pd.Series(np.pi, index))
     columns, notes = complete_columns(raw)
     targets = fitted.targets_of(columns, True)
     tails, places = fitted.tails(targets, 0.0)

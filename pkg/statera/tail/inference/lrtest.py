@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse, special
 
 from statera._core.errors import InputError
+from statera.mixed.base import MixedResult
 from statera.mixed.inference import lrtest
 from statera.mixed.inference.lrtest import LRTest
 from statera.mixed.rank import independent_columns
-from statera.mixed.results import MixedResult
 from statera.tail.distributions import BURR
 from statera.tail.fitted import FittedTail
 from statera.tail.inference import clusters

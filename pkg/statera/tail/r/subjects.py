@@ -5,10 +5,11 @@ from typing import Protocol
 import pandas as pd
 
 from statera.mixed.inference.lrtest import LRTest
+from statera.mixed.r.subject import SharedFit
 from statera.tail.fitted import FittedTail
 
 
-class TailFit(Protocol):
+class TailFit(SharedFit, Protocol):
     """A `TailResult`. The check calls its predictions by name."""
 
     model: str

@@ -1,6 +1,7 @@
 """Each group's distribution up to its threshold.
 
-It is the sample's own or, if censored, Kaplan and Meier's (1958) estimate with Greenwood's variance.
+It is the sample's own or, if censored, Kaplan and Meier's (1958) estimate with Greenwood's
+variance.
 """
 
 from functools import cached_property

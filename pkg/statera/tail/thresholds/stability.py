@@ -27,7 +27,7 @@ def default_quantiles(selection: Selection) -> FloatArray:
 
 
 def refit_at(selection: Selection, points: int, quantile: float) -> tuple[FittedTail | None, int]:
-    """The fit with the same distribution and trend, or None if there is none; and its exceedances."""
+    """The fit with the same distribution and trend, or None; and the number of exceedances."""
     sample = selection.sample
     rule = Rule("quantile", quantile if sample.sign > 0 else 1 - quantile)
     thresholds = apply_rule(sample, rule)
