@@ -1,0 +1,3 @@
+from statera._core.types import FloatArray, IntArray
+
+def sampling_variances(parents: IntArray) -> tuple[FloatArray, FloatArray]: ...

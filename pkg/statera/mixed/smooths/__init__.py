@@ -1,0 +1,1 @@
+"""Penalised smooths: their bases, their table of tests, and their plots."""

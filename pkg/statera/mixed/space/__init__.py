@@ -1,0 +1,1 @@
+"""Spatial fields: the Matérn correlation, kriging, maps and variograms."""
