@@ -32,7 +32,7 @@ cdef inline int64_t pop(int64_t* heap, Py_ssize_t size) noexcept nogil:
 
 
 def sampling_variances(const int64_t[:, ::1] parents):
-    """D, the variance of each individual given its parents, and each one's own variance, 1 + F.
+    """D, the variance of each individual given its parents, which falls with their inbreeding.
 
     Parents come before their offspring, and -1 is an unknown parent.
     """
@@ -62,4 +62,4 @@ def sampling_variances(const int64_t[:, ::1] parents):
                         push(&heap[0], waiting, parent)
                         queued[parent], waiting = True, waiting + 1
             shares[j], queued[j] = 0, False
-    return np.asarray(given_parents), np.asarray(own)
+    return np.asarray(given_parents)

@@ -23,8 +23,8 @@ _CHUNK_ENTRIES = 500_000  # of a block of radial functions, which then stays in 
 
 
 class Basis(Protocol):
-    def at(self, x: FloatArray) -> FloatArray:
-        """Each basis function at each row of x."""
+    def times(self, x: FloatArray, coefficients: FloatArray) -> FloatArray:
+        """The functions that have these columns of coefficients, at each row of x."""
 
 
 class Penalised(NamedTuple):
@@ -102,14 +102,16 @@ class ThinPlate:
     combinations: FloatArray
     polynomial_sizes: FloatArray
 
-    def at(self, x: FloatArray) -> FloatArray:
+    def times(self, x: FloatArray, coefficients: FloatArray) -> FloatArray:
         x = (x - self.centre) / self.unit
-        stride = max(_CHUNK_ENTRIES // len(self.knots), 1)
-        radial = [
-            _radial(x[first : first + stride], self.knots, self.order) @ self.combinations
-            for first in range(0, len(x), stride)
-        ]
-        return np.hstack([np.vstack(radial), _monomials(x, self.order) / self.polynomial_sizes])
+        radial, polynomial = np.vsplit(coefficients, [self.combinations.shape[1]])
+        out = _monomials(x, self.order) / self.polynomial_sizes @ polynomial
+        if radial.any():
+            weights, stride = self.combinations @ radial, _CHUNK_ENTRIES // len(self.knots)
+            for first in range(0, len(x), stride):
+                rows = slice(first, first + stride)
+                out[rows] += _radial(x[rows], self.knots, self.order) @ weights
+        return out
 
 
 def _leading_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
@@ -179,7 +181,8 @@ class Cubic:
     curvatures: FloatArray
     cyclic: bool
 
-    def at(self, x: FloatArray) -> FloatArray:
+    def times(self, x: FloatArray, coefficients: FloatArray) -> FloatArray:
+        values, curvatures = self.values @ coefficients, self.curvatures @ coefficients
         knots, x = self.knots, x[:, 0]
         if self.cyclic:
             x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0])
@@ -187,11 +190,11 @@ class Cubic:
         left = (np.searchsorted(knots, inside, "right") - 1).clip(0, len(knots) - 2)
         width = knots[left + 1] - knots[left]
         share, beyond = (inside - knots[left]) / width, (x - inside) / width
-        out = np.zeros((len(x), self.values.shape[1]))
+        out = np.zeros((len(x), values.shape[1]))
         for knot, near, outward in ((left, 1 - share, -beyond), (left + 1, share, beyond)):
             bend = (near**3 - near + (3 * near**2 - 1) * outward) * width**2 / 6
-            out += (near + outward)[:, None] * self.values[knot]
-            out += bend[:, None] * self.curvatures[knot]
+            out += (near + outward)[:, None] * values[knot]
+            out += bend[:, None] * curvatures[knot]
         return out
 
 
@@ -223,8 +226,8 @@ class Areas:
 
     values: FloatArray
 
-    def at(self, x: FloatArray) -> FloatArray:
-        return np.asarray(self.values[x[:, 0].astype(np.int64)])
+    def times(self, x: FloatArray, coefficients: FloatArray) -> FloatArray:
+        return np.asarray((self.values @ coefficients)[x[:, 0].astype(np.int64)])
 
 
 def markov_field(

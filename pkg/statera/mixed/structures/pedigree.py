@@ -13,7 +13,7 @@ from scipy import sparse
 
 from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
-from statera._core.types import FloatArray, IntArray
+from statera._core.types import IntArray
 from statera._inputs.labels import is_saved_index, label_text, locate, refuse_repeats
 from statera._kernels.mixed_pedigree import sampling_variances
 
@@ -33,15 +33,15 @@ class Pedigree:
     labels: pd.Index
     parents: IntArray
 
-    def precision(self) -> tuple[sparse.csr_array, float, FloatArray]:
-        """The inverse of the relationship matrix, its log determinant, and the matrix's diagonal."""
-        given_parents, own = sampling_variances(self.parents)
+    def precision(self) -> tuple[sparse.csr_array, float]:
+        """The inverse of the relationship matrix, and its log determinant."""
+        given_parents = sampling_variances(self.parents)
         child, side = np.nonzero(self.parents >= 0)
         size = len(self.labels)
         halves = np.full(len(child), 0.5), (child, self.parents[child, side])
         deviations = sparse.eye_array(size) - sparse.csr_array(halves, (size, size))
         inverse = deviations.T @ sparse.diags_array(1 / given_parents) @ deviations
-        return sparse.csr_array(inverse), -float(np.log(given_parents).sum()), own
+        return sparse.csr_array(inverse), -float(np.log(given_parents).sum())
 
 
 def parent_columns(names: list[Any]) -> list[Any] | None:

@@ -1,8 +1,11 @@
 """The terms that a formula may use. A new term adds its class to `TERMS`."""
 
 from statera.mixed.terms.base import Term
+from statera.mixed.terms.known import Known
+from statera.mixed.terms.smooth import Smooth
+from statera.mixed.terms.spatial import Spatial
 
-TERMS: tuple[type[Term], ...] = ()
+TERMS: tuple[type[Term], ...] = (Spatial, Smooth, Known)
 
 
 def term_class(function: str, with_bar: bool) -> type[Term] | None:

@@ -1,0 +1,248 @@
+"""spatial(x, y): a Matérn field over the plane or the Earth.
+
+It is exact for few sites, and sparse for many; `space/fields.py` has both. Its effects are the
+field's values at the distinct sites.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from statera._core.arguments import check_choice, check_flag, check_float
+from statera._core.errors import InputError
+from statera._core.memory import require_memory
+from statera._core.storage import stored
+from statera._core.types import FloatArray, IntArray
+from statera._inputs.neighbours import site_tree
+from statera._inputs.sites import METRICS, holds_degrees, read_sites
+from statera.mixed.formula.columns import Columns
+from statera.mixed.space.fields import ExactField, SparseField, correlation, knots_first
+from statera.mixed.space.matern import MOST_SMOOTHNESS
+from statera.mixed.space.ranges import Ranges
+from statera.mixed.terms.base import NewRows, Prior, Term, TermCall
+from statera.mixed.terms.options import (
+    check_options,
+    distinct_rows,
+    numeric_columns,
+    plain_name,
+    whole_option,
+)
+from statera.mixed.terms.pattern import SymmetricPattern
+
+# docs/glmer-terms-figures.md measures what these three cost in likelihood, and save in time.
+MOST_EXACT_SITES = 300
+NEIGHBOURS = 15
+_KNOTS_PER_ROOT = 25  # times the root of the number of sites, so that the work grows about linearly
+_LEAST_KNOTS = 2_000
+
+_SAME_SITE = 1e-10  # of the region's size: closer points differ only by rounding
+
+
+def _metric(call: TermCall, table: pd.DataFrame) -> str:
+    """Unless it is given, columns that are named as longitude and latitude are degrees."""
+    if "metric" in call.options:
+        return check_choice(call.options["metric"], f"metric in {call.label}", METRICS)
+    return "geodesic" if table.shape[1] == 2 and holds_degrees(table) else "euclidean"
+
+
+def _coordinates(call: TermCall, values: Columns, metric: str) -> FloatArray:
+    """In degrees, longitude comes first."""
+    given = numeric_columns(call, values, call.variables)
+    if metric == "euclidean":
+        return given
+    try:
+        return read_sites(pd.DataFrame(given, columns=call.variables), metric).points
+    except InputError as error:
+        raise InputError(
+            f"{call.label}: {error} For planar coordinates, add metric = 'euclidean'."
+        ) from None
+
+
+def _in_space(coordinates: FloatArray, metric: str) -> FloatArray:
+    """Degrees become kilometres in three dimensions. Distances are then chords of the Earth, for
+    which the Matérn is a valid correlation at any smoothness."""
+    return coordinates if metric == "euclidean" else np.array(site_tree(coordinates, metric).data)
+
+
+@stored("terms.spatial")
+@dataclass(eq=False)
+class Spatial(Term):
+    """The parameters are the field's standard deviation over a middling distance, and the range's
+    parameter. The data determine these two almost independently, unlike the sd and the range
+    (Zhang 2004, JASA 99, 250-261).
+
+    Attributes
+    ----------
+    coordinates : array
+        Of the distinct sites, knots first.
+    n_knots, neighbours : int
+        `neighbours` is 0 for the exact field.
+    """
+
+    call: TermCall
+    name: str
+    metric: str
+    nu: float
+    coordinates: FloatArray
+    n_knots: int
+    neighbours: int
+    ranges: Ranges
+
+    functions = ("spatial",)
+
+    @classmethod
+    def build(cls, call: TermCall, values: Columns, structures: Mapping[str, Any]) -> list[Term]:
+        check_options(call, ("nu", "metric", "exact", "knots", "neighbours"))
+        if not 1 <= len(call.variables) <= 3:
+            raise InputError(f"{call.label} needs one to three coordinates, as in spatial(x, y).")
+        nu = check_float(call.options.get("nu", 0.5), f"nu in {call.label}", above=0)
+        if nu > MOST_SMOOTHNESS:
+            raise InputError(f"nu in {call.label} must be at most {MOST_SMOOTHNESS:g}, not {nu:g}.")
+        metric = _metric(call, pd.DataFrame(columns=[plain_name(x) for x in call.variables]))
+        coordinates = distinct_rows(_coordinates(call, values, metric))
+        sites = _in_space(coordinates, metric)
+        twins = KDTree(sites).query_pairs(_SAME_SITE * np.ptp(sites), output_type="ndarray")
+        coordinates, sites = (np.delete(x, twins[:, 1], axis=0) for x in (coordinates, sites))
+        if len(sites) < 3:
+            raise InputError(f"{call.label} needs at least 3 distinct sites, not {len(sites)}.")
+
+        n_knots, neighbours = cls._approximation(call, len(sites))
+        order = knots_first(sites, n_knots) if neighbours else np.arange(len(sites))
+        ranges = Ranges.of(sites[order[:n_knots]])
+        name = f"spatial({', '.join(call.variables)})"
+        return [cls(call, name, metric, nu, coordinates[order], n_knots, neighbours, ranges)]
+
+    @staticmethod
+    def _approximation(call: TermCall, n_sites: int) -> tuple[int, int]:
+        """The numbers of knots and of neighbours."""
+        sized = "knots" in call.options or "neighbours" in call.options
+        exact = call.options.get("exact", n_sites <= MOST_EXACT_SITES and not sized)
+        if check_flag(exact, f"exact in {call.label}"):
+            if sized:
+                raise InputError(f"{call.label} is exact, so it takes no knots or neighbours.")
+            require_memory(120.0 * n_sites**2, call.label, "Leave out exact = TRUE.")
+            return n_sites, 0
+        usual = max(_LEAST_KNOTS, round(_KNOTS_PER_ROOT * n_sites**0.5))
+        n_knots = min(whole_option(call, "knots", usual, 3), n_sites)
+        neighbours = min(whole_option(call, "neighbours", NEIGHBOURS, 1), n_knots - 1)
+        require_memory(60.0 * n_knots * neighbours**2, call.label, "Use fewer knots or neighbours.")
+        return n_knots, neighbours
+
+    @cached_property
+    def _sites(self) -> FloatArray:
+        return _in_space(self.coordinates, self.metric)
+
+    @cached_property
+    def _field(self) -> ExactField | SparseField:
+        if self.neighbours:
+            return SparseField(self._sites, self.nu, self.n_knots, self.neighbours)
+        return ExactField(self._sites, self.nu)
+
+    @cached_property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.coordinates)
+
+    @cached_property
+    def pattern(self) -> SymmetricPattern:
+        return self._field.pattern
+
+    @cached_property
+    def loading_columns(self) -> Any:  # type: ignore[override]
+        return self._field.loading_columns
+
+    @property
+    def levels(self) -> pd.Index:
+        """The sites, by their coordinates."""
+        names = ("lon", "lat") if self.metric == "geodesic" else self.call.variables
+        return pd.MultiIndex.from_arrays(self.coordinates.T, names=names)
+
+    def distances(self) -> FloatArray:
+        """Between all sites; in kilometres under the geodesic metric."""
+        return np.asarray(cdist(self._sites, self._sites))
+
+    def _locate(self, places: FloatArray) -> IntArray:
+        gaps, nearest = KDTree(self._sites).query(places)
+        return np.where(gaps <= 10 * _SAME_SITE * np.ptp(self._sites), nearest, -1)
+
+    def site_codes(self, values: Columns) -> IntArray:
+        """Each row's site, or -1 at a new place."""
+        return self._locate(_in_space(_coordinates(self.call, values, self.metric), self.metric))
+
+    def _indicator(self, codes: IntArray) -> sparse.csr_array:
+        rows = np.flatnonzero(codes >= 0)
+        return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), (len(codes), self.size))
+
+    def design(self, values: Columns) -> sparse.csr_array:
+        return self._indicator(self.site_codes(values))
+
+    def new_rows(self, values: Columns, parameters: FloatArray) -> NewRows:
+        return self.at(_coordinates(self.call, values, self.metric), parameters)
+
+    def at(self, coordinates: FloatArray, parameters: FloatArray) -> NewRows:
+        """The field at any places. A new one is kriged from the sites."""
+        places = _in_space(coordinates, self.metric)
+        codes = self._locate(places)
+        z, new = self._indicator(codes), np.flatnonzero(codes < 0)
+        if len(new) == 0:
+            return NewRows(z)
+        found, variance = self.describe(parameters), np.zeros(len(places))
+        weights, left = self._field.krige(places[new], found["range"])
+        variance[new] = found["sd"] ** 2 * left
+        to_rows = sparse.eye_array(len(places), format="csc")[:, new]
+        return NewRows(z + to_rows @ weights, variance)
+
+    def _scales(self, parameter: float) -> tuple[float, float, float]:
+        """The range; the sd for each unit of the first parameter; and the derivative of that
+        ratio's log by the log of the range."""
+        # At these ranges, fields of any smoothness reach about as far.
+        scale = self.ranges.at(parameter)[0] / np.sqrt(2 * self.nu)
+        middling = np.sqrt([self.ranges.spacing * self.ranges.extent])
+        (value,), (slope,) = correlation(middling, scale, self.nu)
+        return scale, (1 - value) ** -0.5, slope / (1 - value) / 2
+
+    def starts(self, deviation: float) -> list[FloatArray]:
+        return [np.array([deviation / self._scales(at)[1], at]) for at in self.ranges.starts()]
+
+    def other_starts(self, parameters: FloatArray, deviation: float) -> list[FloatArray]:
+        """Where the field has vanished or become noise, the range no longer moves."""
+        lost = parameters[0] == 0 or self.ranges.at(parameters[1])[0] < self.ranges.spacing / 5
+        return self.starts(deviation / 2) if lost else []
+
+    def prior(self, parameters: FloatArray) -> Prior:
+        scale, ratio, _ = self._scales(parameters[1])
+        weights, precision, log_determinant = self._field.at(scale)[0]
+        return Prior(parameters[0] * ratio * weights, precision, log_determinant)
+
+    def gradient(
+        self, parameters: FloatArray, by_loading: FloatArray, by_precision: FloatArray
+    ) -> FloatArray:
+        scale, ratio, ratio_slope = self._scales(parameters[1])
+        values, slopes = self._field.at(scale)
+        by_deviation = ratio * np.sum(by_loading * values.weights)
+        through_loading = by_deviation * ratio_slope + ratio * np.sum(by_loading * slopes.weights)
+        through_precision = by_precision @ slopes.precision + slopes.log_determinant / 2
+        by_log_range = parameters[0] * through_loading + through_precision
+        return np.array([by_deviation, by_log_range * self.ranges.at(parameters[1])[1]])
+
+    def describe(self, parameters: FloatArray) -> dict[str, float]:
+        scale, ratio, _ = self._scales(parameters[1])
+        return {"sd": abs(float(parameters[0] * ratio)), "range": float(scale)}
+
+    def remarks(self, parameters: FloatArray) -> list[str]:
+        facts = [f"{self.name} is a Matérn field with nu = {self.nu:g} at {self.size:,} sites"]
+        if self.neighbours:
+            facts.append(
+                f"approximated with {self.n_knots:,} knots of {self.neighbours} neighbours"
+            )
+        unit = " Its range is in km." if self.metric == "geodesic" else ""
+        doubts = self.ranges.remarks(self.name, parameters[1]) if parameters[0] else []
+        return [f"{', '.join(facts)}.{unit}", *doubts]
