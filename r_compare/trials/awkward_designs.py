@@ -41,7 +41,8 @@ def _mixed(family: str, link: str, rng: np.random.Generator) -> Fit:
     data, swing = _design(rng)
     distribution, inverse = DISTRIBUTIONS[family], LINKS[link]
     is_share = distribution.support in ("trials", "unit")
-    centre = inverse.predictor(np.array(rng.choice([0.2, 0.5] if is_share else [1.0, 5.0])))
+    in_unit = is_share or inverse.limits[1] == 1
+    centre = inverse.predictor(np.array(rng.choice([0.2, 0.5] if in_unit else [1.0, 5.0])))
     # Under a link with an edge, the predictor often crosses it, and the mean is then cut off.
     unit = 1.0 if inverse.limits[0] == 0 else abs(centre) * rng.choice([0.2, 0.6])
     with np.errstate(all="ignore"):

@@ -20,7 +20,7 @@ from statera.mixed.engine.search.monte_carlo import (
     pool_draws,
     showing_progress,
 )
-from statera.mixed.engine.search.optimise import Likelihood, Optimum, Search
+from statera.mixed.engine.search.optimise import Budget, Likelihood, Optimum, Search
 from statera.mixed.engine.search.plain import Plain, fit_plain
 from statera.mixed.engine.search.rivals import other_starts
 from statera.mixed.engine.search.start import (
@@ -109,15 +109,18 @@ def estimate(
     with np.errstate(all="ignore"), showing_progress(problem, progress):
         plain = fit_plain(problem)
         start = starting_point(problem, plain)
+        budget = Budget(len(problem.free_entries()))
 
         def climb(start: FloatArray, weight: FloatArray | None) -> Peak:
             if problem.family.is_linear and problem.groupings:
-                return _climb_linear(problem, plain, start, reml)
-            return _climb(problem, plain, start, weight, ladder)
+                return _climb_linear(problem, plain, start, reml, budget)
+            return _climb(problem, plain, start, weight, ladder, budget)
 
         peaks = [climb(start, weight_at(problem, plain, start))]
         for peak in peaks if plain.runaway is None else ():  # each new peak is looked from in turn
             for start in other_starts(problem, peak.point, peak.modes, reml):
+                if budget.is_spent:
+                    break
                 try:
                     found = climb(start, None)
                 except InputError:  # the likelihood is undefined there
@@ -128,7 +131,7 @@ def estimate(
             del peaks[0]
         peaks.sort(key=lambda peak: -peak.llf)
         best, *rest = (in_data_units(problem, each, plain.runaway, plain.at_edge) for each in peaks)
-    return replace(best, rival=rest[0]) if rest else best
+    return replace(best, evaluations=budget.used, rival=rest[0] if rest else None)
 
 
 def _is_new(found: Peak, peaks: list[Peak]) -> bool:
@@ -145,12 +148,15 @@ def _feasible_search(
     start: FloatArray,
     weight: FloatArray | None,
     free: IntArray,
+    budget: Budget,
 ) -> Search:
     """`weight` holds row weights for the first metric; otherwise they come from the modes."""
     p = problem.n_fixed
     for _ in range(12):
         origin = problem.contract(start)
-        search = Search(likelihood, origin, np.eye(problem.size)[:, free], np.eye(len(free)))
+        search = Search(
+            likelihood, origin, np.eye(problem.size)[:, free], np.eye(len(free)), budget
+        )
         if search.value > -np.inf:
             if weight is None:
                 information = information_at(problem, start, likelihood.modes())
@@ -172,20 +178,20 @@ def _climb(
     start: FloatArray,
     weight: FloatArray | None,
     ladder: tuple[int, ...],
+    budget: Budget,
 ) -> Peak:
     form, p = _form(problem, ladder[0]), problem.n_fixed
     likelihood, free = _contracted(problem, form), problem.free_entries()
     free = free[p:] if isinstance(form, JointMode) else free
-    search = _feasible_search(problem, likelihood, plain, start, weight, free)
+    search = _feasible_search(problem, likelihood, plain, start, weight, free, budget)
     loadings = np.isin(free, problem.variance_entries())
     optimum, points, error = search.maximise(True, loadings), ladder[0], np.nan
     for finer in ladder[1:] if optimum.converged else ():
         candidate = make_likelihood(problem, finer)
-        search = Search(candidate, optimum.point, search.basis, optimum.covariance)
+        search = Search(candidate, optimum.point, search.basis, optimum.covariance, budget)
         error = float(np.abs(optimum.covariance @ search.gradient).max())
         if error < _LADDER_TOLERANCE and abs(search.value - optimum.value) < 1e-3:
             break
-        search.evaluations += optimum.evaluations
         likelihood, optimum, points = candidate, search.maximise(True, loadings), finer
     point, llf, monte_carlo = _finish(problem, likelihood, optimum, search.basis)
     moves = problem.pull_back(point, np.eye(problem.size))[free]
@@ -196,7 +202,9 @@ def _climb(
     return Peak(point, covariance, likelihood.modes(), llf, optimum, points, error, monte_carlo)
 
 
-def _climb_linear(problem: Problem, plain: Plain, start: FloatArray, reml: bool) -> Peak:
+def _climb_linear(
+    problem: Problem, plain: Plain, start: FloatArray, reml: bool, budget: Budget
+) -> Peak:
     free, p = problem.variance_entries(), problem.n_fixed
     if plain.squares < 1e-26 * (plain.weight @ problem.response.y**2):
         raise InputError("The fixed effects reproduce the response exactly; nothing is random.")
@@ -205,7 +213,7 @@ def _climb_linear(problem: Problem, plain: Plain, start: FloatArray, reml: bool)
     linear = Linear(problem, reml, start)
     likelihood = _contracted(problem, linear)
     basis, guess = np.eye(problem.size)[:, free], np.diag(1 / information.diagonal()[free])
-    search = Search(likelihood, problem.contract(start), basis, guess)
+    search = Search(likelihood, problem.contract(start), basis, guess, budget)
     if search.value == -np.inf:
         raise InputError("The response hardly varies within groups; no residual variance is left.")
     optimum = search.maximise()
@@ -249,4 +257,7 @@ def _settle_on_boundary(
             value, is_last = likelihood.evaluate(point)[0], False
             if value > optimum.value - 1e-9 - 1e-14 * abs(value):
                 return point, value
-    return optimum.point.copy(), optimum.value if is_last else likelihood.evaluate(optimum.point)[0]
+    value = optimum.value if is_last else likelihood.evaluate(optimum.point)[0]
+    # A search that did not converge may end where the mode is about to vanish, and is not found
+    # a second time. The modes are then those of the last point nearby that had them.
+    return optimum.point.copy(), value if np.isfinite(value) else optimum.value

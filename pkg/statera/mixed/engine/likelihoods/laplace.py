@@ -1,4 +1,9 @@
-"""Laplace's approximation for any groupings and linear predictors, with its exact gradient."""
+"""Laplace's approximation for any groupings and linear predictors, with its exact gradient.
+
+The random effects u are standard normal. The integral over them is replaced by that of a normal
+density around their conditional mode (Tierney and Kadane 1986), so each evaluation of the
+likelihood first finds that mode by Newton's method.
+"""
 
 import numpy as np
 
@@ -9,6 +14,12 @@ from statera.mixed.engine.problem import Problem
 
 # The last Newton step squares this, and value and gradient are corrected for what is then left.
 _LAST_DECREMENT = 3e-7
+_HIDDEN_DECREMENT = 1e-6  # below this, rounding can hide the gain of a step
+# Passes over the rows in one search for the mode, which usually takes three to five. Many more mean
+# that the steps are being halved against the edge of the support, where there is no mode to find.
+MOST_PASSES = 80
+# A mode is carried to a new point in at most this many moves.
+_MOST_MOVES = 12
 
 
 def definite_part(weight: FloatArray) -> FloatArray:
@@ -44,58 +55,82 @@ class Laplace:
         effects = u[: self.system.size]
         return self.rows.evaluate(self._shifts(u), final) - 0.5 * float(effects @ effects)
 
-    def _find_mode(self, u: FloatArray) -> float:
-        value = self._penalised(u)
-        for _ in range(200 if value > -np.inf else 0):
-            weight = self.rows.weight
-            if not (
-                self.system.prepare(weight) or self.system.prepare(weight := definite_part(weight))
-            ):
+    def _newton_step(self, u: FloatArray) -> tuple[FloatArray, float] | None:
+        """The step from `u`, where the rows were last evaluated, and its decrement."""
+        weight = self.rows.weight
+        if not self.system.prepare(weight):
+            weight = definite_part(weight)
+            if not self.system.prepare(weight):
+                return None
+        slope = self._slope(self.rows.score, u)
+        step = self._solve(weight, slope)
+        decrement = float(slope @ step)
+        if len(weight) > 1:
+            # No effect moves by more than its own standard deviation. Otherwise one level's wild
+            # step would have the steps of all levels halved.
+            short = step.clip(-1, 1)
+            if slope @ short > 0:
+                step = short
+        return step, decrement
+
+    def _find_mode(self, u: FloatArray, value: float) -> float:
+        """Newton's method with step halving, from a `u` whose penalised log-density is `value`.
+        Returns that at the mode, or -inf if it finds none."""
+        proposal = self._newton_step(u)
+        for _ in range(MOST_PASSES):
+            if proposal is None:
                 break
-            slope = self._slope(self.rows.score, u)
-            step = self._solve(weight, slope)
-            decrement = float(slope @ step)
-            if len(weight) > 1 and slope @ (short := step.clip(-1, 1)) > 0:
-                step = short  # or one level's wild step would have every level's halved
-            final = decrement < _LAST_DECREMENT
-            slack = np.inf if decrement < 1e-6 else 1e-12 * (1 + abs(value))
-            for _ in range(60):
-                if (reached := self._penalised(u + step, final)) > value - slack:
-                    break
-                step /= 2
+            step, decrement = proposal
+            is_final = decrement < _LAST_DECREMENT
+            slack = np.inf if decrement < _HIDDEN_DECREMENT else 1e-12 * (1 + abs(value))
+            reached = self._penalised(u + step, is_final)
+            if not reached > value - slack:
+                proposal = step / 2, decrement
+            elif is_final:
+                self.mode = u + step
+                return reached
             else:
-                break
-            u, value = u + step, reached
-            if final:
-                self.mode = u
-                return value
+                u, value = u + step, reached
+                proposal = self._newton_step(u)
         return -np.inf
 
-    def _move_to(self, point: FloatArray) -> float:
+    def _move_to(self, point: FloatArray) -> float | None:
+        """Find the mode at `point`, from the last mode or else from zero. Returns None if both of
+        those put some response outside the support of its distribution."""
         problem = self.problem
         self.system.load(problem.loadings(point))
         self.rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
-        value = self._find_mode(self.mode)
-        if value == -np.inf:  # the last point's mode can be a hopeless start
-            value = self._find_mode(np.zeros_like(self.mode))
-        if value > -np.inf:
-            self._mode_at = point.copy()
-        return value
+        found = None
+        for start in (self.mode, np.zeros_like(self.mode)):
+            value = self._penalised(start)
+            if value > -np.inf:
+                found = self._find_mode(start, value)
+                if found > -np.inf:
+                    self._mode_at = point.copy()
+                    break
+        return found
 
     def _follow_to(self, point: FloatArray) -> float:
-        """Where the support moves with the predictors, no known mode may lie inside it. The mode
-        is then carried over from the last point in shorter steps."""
-        if self.problem.family.has_kernel:
-            return self._move_to(point)
+        """The penalised log-density at the mode for `point`, or -inf.
+
+        Where the support moves with the predictors, no known mode may lie inside it. The last mode
+        is then carried over through points in between.
+        """
         share = 1.0
-        for _ in range(30):
+        for _ in range(_MOST_MOVES):
             last = self._mode_at
-            value = self._move_to(
-                point if last is None or share == 1 else last + share * (point - last)
-            )
-            if last is None or (share == 1 and value > -np.inf):
+            if last is None or share == 1:
+                value = self._move_to(point)
+            else:
+                value = self._move_to(last + share * (point - last))
+            if value is None and last is not None:
+                share /= 2
+            elif value is None or value == -np.inf:
+                break
+            elif share == 1:
                 return value
-            share = min(2 * share, 1) if value > -np.inf else share / 2
+            else:
+                share *= 2
         return -np.inf
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:

@@ -1,4 +1,14 @@
-"""BFGS with an exact gradient, finished and checked by Newton steps."""
+"""Maximising a log-likelihood whose exact gradient is known.
+
+BFGS does the climbing, with a line search for the Wolfe conditions (Nocedal and Wright 2006,
+Numerical Optimization, algorithms 3.5 and 6.1). Its estimate of the curvature is too rough to
+confirm a maximum or to give standard errors. So the observed information is then measured by
+differencing the gradient, and a few Newton steps finish the search.
+
+Progress is judged by the Newton *decrement* g' C g, where g is the gradient and C the inverse
+information. It is the squared distance to the maximum in standard errors, and twice the gain in
+log-likelihood that is left, so no tolerance here depends on the units of the data.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -7,12 +17,38 @@ import numpy as np
 
 from statera._core.types import BoolArray, FloatArray
 
-MOST_STEPS = 400
-_CLOSE = 1e-7  # a decrement
+# Decrements. A maximum is confirmed within 0.003 standard errors. BFGS aims ten times closer,
+# because its own decrement is only an estimate, and Newton's steps go on to the rounding error.
+_CONVERGED = 1e-5
+_CLOSE = 1e-7
+_EXACT = 1e-15
+
+# The Wolfe conditions, with Nocedal and Wright's constants for quasi-Newton methods (section 3.1).
+_SUFFICIENT_GAIN = 1e-4
+_FLATTER_SLOPE = 0.9
+_HIDDEN_GAIN = 1e-4  # a smaller gain may be lost in the rounding of a large log-likelihood
+_SHORTEST_STEP, _LONGEST_STEP = 1e-12, 1e3  # as multiples of the quasi-Newton step
+
+# A climb has stalled if ten steps together gain less than any test could notice.
+_STALL_STEPS, _STALL_GAIN = 10, 1e-4
+_MOST_ROUNDS = 6  # of climbing and then measuring the curvature; one is usual
+_MOST_POLISHES = 3  # each Newton step about squares the decrement
+
 _DIFFERENCE_STEP = 1e-4  # in standard errors
-_WIDE_ERROR = 3.0  # on a logit or log scale, forward differences may then be 1% off
-_STALE_DISTANCE = 1e-3  # a logit or log can change the curvature by a few times its own change
-_MOST_ASYMMETRY = 1e-3  # of an information on a scale of 1
+# Forward differences are replaced by central ones if a standard error on a logit or log scale is
+# this wide, as they may then be 1% off, or if they leave the information this asymmetric.
+_WIDE_ERROR = 3.0
+_MOST_ASYMMETRY = 1e-3
+# Eigenvalues of the information, on a scale where BFGS expects 1. A singular covariance matrix
+# leaves directions in which the likelihood is flat, and rounding can bend those slightly upwards.
+_FLAT, _SADDLE = 1e-4, -1e-3
+# A logit or a log can change the curvature by a few times its own change. So after a move of this
+# size, the information is measured again before it gives standard errors.
+_STALE_DISTANCE = 1e-3
+
+# An ordinary fit takes about 20 evaluations and 3 more per parameter, for each maximum that it
+# visits. The budget is many times that, so only a search that is getting nowhere meets it.
+_BASE_EVALUATIONS, _EVALUATIONS_PER_PARAMETER = 600, 100
 
 
 class Likelihood(Protocol):
@@ -23,11 +59,25 @@ class Likelihood(Protocol):
         """The conditional modes at the last point evaluated."""
 
 
+class Budget:
+    """The evaluations of the likelihood that one fit may use, over all its searches.
+
+    It counts work rather than seconds, so that a fit is the same on every machine.
+    """
+
+    def __init__(self, n_parameters: int) -> None:
+        self.limit = _BASE_EVALUATIONS + _EVALUATIONS_PER_PARAMETER * n_parameters
+        self.used = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self.used >= self.limit
+
+
 @dataclass
 class Optimum:
-    """`covariance` is the inverse information of the free coordinates. `decrement`, twice the
-    gain that a Newton step predicts, is the squared distance to the optimum in standard errors.
-    `is_last` says that the likelihood was last evaluated at the point."""
+    """The end of a search. `covariance` is the inverse information of the free coordinates.
+    `is_last` says that the likelihood was last evaluated at `point`."""
 
     point: FloatArray
     value: float
@@ -39,14 +89,25 @@ class Optimum:
 
 
 class Search:
-    """Maximises over the points `origin + basis @ x`. `covariance` is a guess at the inverse
-    information of x."""
+    """Maximises over the points `origin + basis @ x`, from x = 0.
+
+    `covariance` is a first guess at the inverse information of x. Once the budget is spent, the
+    search stays at its best point, and only measures the curvature there.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, origin: FloatArray, basis: FloatArray, covariance: FloatArray
+        self,
+        likelihood: Likelihood,
+        origin: FloatArray,
+        basis: FloatArray,
+        covariance: FloatArray,
+        budget: Budget | None = None,
     ) -> None:
-        self.likelihood, self.origin, self.basis = likelihood, origin, basis
-        self.covariance, self.evaluations = covariance, 0
+        self.likelihood = likelihood
+        self.origin = origin
+        self.basis = basis
+        self.covariance = covariance
+        self.budget = budget or Budget(basis.shape[1])
         self.x = np.zeros(basis.shape[1])
         self.value, self.gradient = self._evaluate(self.x)
 
@@ -58,129 +119,165 @@ class Search:
     def decrement(self) -> float:
         return float(self.gradient @ self.covariance @ self.gradient)
 
-    def _evaluate(self, x: FloatArray) -> tuple[float, FloatArray]:
-        self.evaluations += 1
-        self._last: FloatArray | None = x
-        value, gradient = self.likelihood.evaluate(self.origin + self.basis @ x)
-        return value if np.isfinite(value + gradient.sum()) else -np.inf, gradient @ self.basis
-
-    def _advance(self, step: FloatArray) -> bool:
-        """Move along `step` until the value has risen and the slope has eased."""
-        slope, length, found = float(self.gradient @ step), 1.0, None
-        for _ in range(40):
-            value, gradient = self._evaluate(self.x + length * step)
-            gain, new_slope = value - self.value, gradient @ step
-            # Near the optimum, rounding hides the gain but not the slope.
-            hidden = slope < 1e-4 and abs(gain) < 1e-4 and abs(new_slope) < 0.9 * slope
-            if gain > 1e-4 * length * slope or hidden:
-                found = self.x + length * step, value, gradient
-                if new_slope < 0.9 * slope or length < 1 or length > 1e3:
-                    break
-                length *= 3
-            elif found is not None:
-                break
-            else:  # toward the peak of the parabola through what is known
-                peak = 0.5 * length * slope / (length * slope - gain) if gain < 0 else 0.5
-                length *= min(max(peak, 0.1), 0.5)
-        if found is not None:
-            self.x, self.value, self.gradient = found
-        return found is not None
-
-    def climb(self, tolerance: float = _CLOSE, most_steps: int = MOST_STEPS) -> bool:
-        """BFGS; true if its own estimate of the decrement fell below the tolerance."""
-        for _ in range(most_steps):
-            if self.decrement < tolerance:
-                return True
-            x, gradient = self.x, self.gradient
-            if not self._advance(self.covariance @ gradient):
-                break
-            moved, change = self.x - x, gradient - self.gradient
-            bend, mapped = moved @ change, self.covariance @ change
-            if bend > 1e-10 * abs(moved @ gradient):
-                half = np.outer(moved, (0.5 * (1 + change @ mapped / bend) * moved - mapped) / bend)
-                self.covariance = self.covariance + half + half.T
-        return False
-
-    def _falls(self, directions: FloatArray) -> FloatArray:
-        """Minus the gradient's slope along each row, by a step back if one ahead is undefined."""
-        falls = np.empty(directions.shape)
-        for k, direction in enumerate(directions):
-            for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
-                value, gradient = self._evaluate(self.x + step * direction)
-                if value > -np.inf:
-                    break
-            falls[k] = (self.gradient - gradient) / step if value > -np.inf else np.nan
-        return falls
-
-    def _information(self, root: FloatArray, spread: FloatArray) -> FloatArray:
-        """Along the columns of `root`."""
-        if hasattr(self.likelihood, "information"):
-            self._last, axes = None, self.basis @ root
-            return axes.T @ self.likelihood.information(self.point) @ axes
-        found = (root.T / spread) @ self._falls(np.diag(spread)) @ root
-        if np.abs(found - found.T).max() > _MOST_ASYMMETRY or spread.max() > _WIDE_ERROR:
-            # On a narrow, curved ridge, or with long steps: central differences along the axes.
-            found = (self._falls(root.T) - self._falls(-root.T)) @ root / 2
-        return (found + found.T) / 2
-
-    def _measure_curvature(self) -> FloatArray | None:
-        """Set the covariance from the observed information. At a saddle, return a way up."""
-        spread = np.sqrt(np.abs(self.covariance.diagonal()))
-        variances, axes = np.linalg.eigh(self.covariance / np.outer(spread, spread))
-        root = spread[:, None] * axes * np.sqrt(variances.clip(1e-12))
-        information = self._information(root, spread)
-        if not np.isfinite(information).all():
-            self.covariance = np.full_like(self.covariance, np.nan)
-            return None
-        bends, directions = np.linalg.eigh(information)
-        directions = root @ directions
-        # A singular covariance matrix leaves directions in which the likelihood is flat.
-        self.covariance = (directions / np.abs(bends).clip(1e-4)) @ directions.T
-        if bends[0] > -1e-3:
-            return None
-        return np.copysign(1, directions[:, 0] @ self.gradient) * directions[:, 0]
-
-    def _leave_saddle(self, direction: FloatArray) -> bool:
-        for length in 0.5 ** np.arange(8):
-            value, gradient = self._evaluate(self.x + length * direction)
-            if value > self.value + 1e-8:
-                self.x, self.value, self.gradient = self.x + length * direction, value, gradient
-                return True
-        return False
-
     def maximise(self, for_errors: bool = False, loadings: BoolArray | None = None) -> Optimum:
-        """Climb until the observed information confirms a maximum. `for_errors` says that its
-        inverse will give standard errors, and so must be that of the final point. It goes with the
-        square of a small loading, so moves of the marked `loadings` count relatively."""
-        converged, measured_at = len(self.x) == 0, self.x
-        for _ in range(0 if converged else 6):
+        """Climb until the observed information confirms a maximum.
+
+        `for_errors` says that the covariance will give standard errors, and so must be that of the
+        final point. `loadings` marks the coordinates that are square roots of variances.
+        """
+        converged = len(self.x) == 0
+        measured_at = self.x
+        for _ in range(0 if converged else _MOST_ROUNDS):
             before = self.value
             self.climb()
             way_up = self._measure_curvature()
             if way_up is not None and self._leave_saddle(way_up):
                 continue
-            converged, measured_at = self.decrement < 1e-5, self.x
+            measured_at = self.x
+            converged = self.decrement < _CONVERGED
             if converged:
                 self._polish()
             # Where a ridge curves, Newton's step fails, and more is left to gain than it predicts.
             on_ridge = self.x is measured_at and self.decrement > _CLOSE
-            if (converged and not on_ridge) or np.isnan(self.decrement) or self.value == before:
+            if converged and not on_ridge:
                 break
-        if converged:
-            unit = np.ones(len(self.x))
-            if loadings is not None:
-                unit[loadings] = np.abs(self.point @ self.basis)[loadings].clip(_STALE_DISTANCE, 1)
-            if for_errors and (np.abs(self.x - measured_at) > _STALE_DISTANCE * unit).any():
-                self._measure_curvature()
-        found = self.point, self.value, self.covariance, self.decrement
-        return Optimum(*found, converged, self.evaluations, self._last is self.x)
+            if np.isnan(self.decrement) or self.value == before or self.budget.is_spent:
+                break
+        if converged and for_errors and self._has_moved_from(measured_at, loadings):
+            self._measure_curvature()
+        return Optimum(
+            point=self.point,
+            value=self.value,
+            covariance=self.covariance,
+            decrement=self.decrement,
+            converged=converged,
+            evaluations=self.budget.used,
+            is_last=self._last is self.x,
+        )
+
+    def climb(self, tolerance: float = _CLOSE, most_steps: int | None = None) -> None:
+        """Take BFGS steps until its own decrement is below the tolerance, or no step helps."""
+        values = [self.value]
+        while not self.decrement < tolerance and len(values) - 1 != most_steps:
+            x, gradient = self.x, self.gradient
+            if not self._line_search(self.covariance @ gradient):
+                return
+            self._update_covariance(self.x - x, gradient)
+            values.append(self.value)
+            if len(values) > _STALL_STEPS and self.value - values[-1 - _STALL_STEPS] < _STALL_GAIN:
+                return
+
+    def _evaluate(self, x: FloatArray) -> tuple[float, FloatArray]:
+        self.budget.used += 1
+        self._last: FloatArray | None = x
+        value, gradient = self.likelihood.evaluate(self.origin + self.basis @ x)
+        if not np.isfinite(value + gradient.sum()):
+            value = -np.inf
+        return value, gradient @ self.basis
+
+    def _line_search(self, step: FloatArray) -> bool:
+        """Move along `step` until the value has risen and the slope has eased."""
+        slope = float(self.gradient @ step)
+        length, found = 1.0, None
+        while length > _SHORTEST_STEP and not self.budget.is_spent:
+            x = self.x + length * step
+            value, gradient = self._evaluate(x)
+            gain = value - self.value
+            new_slope = gradient @ step
+            # Near the maximum, rounding hides the gain but not the slope.
+            is_hidden = slope < _HIDDEN_GAIN and abs(gain) < _HIDDEN_GAIN
+            has_eased = abs(new_slope) < _FLATTER_SLOPE * slope
+            if gain > _SUFFICIENT_GAIN * length * slope or (is_hidden and has_eased):
+                found = x, value, gradient
+                if new_slope < _FLATTER_SLOPE * slope or not 1 <= length <= _LONGEST_STEP:
+                    break
+                length *= 3
+            elif found is not None:
+                break
+            else:
+                # Go back to the top of the parabola through what is known, within the usual
+                # safeguards of a tenth and a half of the step.
+                top = 0.5 * length * slope / (length * slope - gain) if gain < 0 else 0.5
+                length *= min(max(top, 0.1), 0.5)
+        if found is not None:
+            self.x, self.value, self.gradient = found
+        return found is not None
+
+    def _update_covariance(self, moved: FloatArray, old_gradient: FloatArray) -> None:
+        """The BFGS update of the inverse information (Nocedal and Wright, equation 6.17)."""
+        change = old_gradient - self.gradient
+        curvature = moved @ change
+        if curvature > 1e-10 * abs(moved @ old_gradient):  # or it would not stay positive definite
+            mapped = self.covariance @ change
+            stretch = 0.5 * (1 + change @ mapped / curvature)
+            half = np.outer(moved, (stretch * moved - mapped) / curvature)
+            self.covariance = self.covariance + half + half.T
+
+    def _gradient_falls(self, directions: FloatArray) -> FloatArray:
+        """Minus the gradient's slope along each row, by a step back if one ahead is undefined."""
+        falls = np.full(directions.shape, np.nan)
+        for k, direction in enumerate(directions):
+            for step in (_DIFFERENCE_STEP, -_DIFFERENCE_STEP):
+                value, gradient = self._evaluate(self.x + step * direction)
+                if value > -np.inf:
+                    falls[k] = (self.gradient - gradient) / step
+                    break
+        return falls
+
+    def _information(self, root: FloatArray, errors: FloatArray) -> FloatArray:
+        """The observed information along the columns of `root`."""
+        if hasattr(self.likelihood, "information"):
+            self._last = None
+            axes = self.basis @ root
+            return axes.T @ self.likelihood.information(self.point) @ axes
+        found = (root.T / errors) @ self._gradient_falls(np.diag(errors)) @ root
+        if np.abs(found - found.T).max() > _MOST_ASYMMETRY or errors.max() > _WIDE_ERROR:
+            found = (self._gradient_falls(root.T) - self._gradient_falls(-root.T)) @ root / 2
+        return (found + found.T) / 2
+
+    def _measure_curvature(self) -> FloatArray | None:
+        """Set the covariance from the observed information. At a saddle, return a way up."""
+        # Along the columns of a square root of the present covariance, the information is near
+        # the identity, whatever the scales of the parameters and their correlations.
+        errors = np.sqrt(np.abs(self.covariance.diagonal()))
+        variances, axes = np.linalg.eigh(self.covariance / np.outer(errors, errors))
+        root = errors[:, None] * axes * np.sqrt(variances.clip(1e-12))
+        information = self._information(root, errors)
+        if not np.isfinite(information).all():
+            self.covariance = np.full_like(self.covariance, np.nan)
+            return None
+        curvatures, directions = np.linalg.eigh(information)
+        directions = root @ directions
+        self.covariance = (directions / np.abs(curvatures).clip(_FLAT)) @ directions.T
+        if curvatures[0] > _SADDLE:
+            return None
+        return np.copysign(1, directions[:, 0] @ self.gradient) * directions[:, 0]
+
+    def _leave_saddle(self, direction: FloatArray) -> bool:
+        """Try steps from one standard error down to a hundredth of one."""
+        for length in () if self.budget.is_spent else 0.5 ** np.arange(8):
+            x = self.x + length * direction
+            value, gradient = self._evaluate(x)
+            if value > self.value + 1e-8:
+                self.x, self.value, self.gradient = x, value, gradient
+                return True
+        return False
 
     def _polish(self) -> None:
-        for _ in range(3):
-            if self.decrement < 1e-15:
+        """Take Newton's steps for as long as they come closer."""
+        for _ in range(_MOST_POLISHES):
+            if self.decrement < _EXACT:
                 return
             x = self.x + self.covariance @ self.gradient
             value, gradient = self._evaluate(x)
             if value < self.value - 1e-6 or gradient @ self.covariance @ gradient > self.decrement:
                 return
             self.x, self.value, self.gradient = x, value, gradient
+
+    def _has_moved_from(self, x: FloatArray, loadings: BoolArray | None) -> bool:
+        """Whether the information at `x` is out of date. It goes with the square of a small
+        loading, so a loading's move counts relative to its size."""
+        unit = np.ones(len(x))
+        if loadings is not None:
+            unit[loadings] = np.abs(self.point @ self.basis)[loadings].clip(_STALE_DISTANCE, 1)
+        return bool((np.abs(self.x - x) > _STALE_DISTANCE * unit).any())

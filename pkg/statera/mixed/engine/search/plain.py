@@ -1,4 +1,9 @@
-"""The fit without random effects, from which the search starts."""
+"""The fit without random effects, from which the search starts.
+
+It is an ordinary generalised linear model, fitted by Newton's method only as far as a start needs.
+It also detects separation: the likelihood is then flat, yet Newton's steps stay long (Albert and
+Anderson 1984).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +12,19 @@ import numpy as np
 
 from statera._core.errors import InputError
 from statera._core.types import FloatArray
+from statera._numerics.newton import Step, newton
 from statera.mixed.engine.likelihoods.rows import FormulaRows, input_names
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.tall import weighted_gram
 
 _START_ALPHA = 0.1  # the negative binomial's dispersion
 _HOLD = 0.25  # the precision that keeps zero-inflation and dispersion off their flat limits
+_FLAT_DECREMENT = 1e-9  # twice the gain that a step promises, below which the likelihood is flat
+_ROUGH_DECREMENT = 0.3  # within about half a standard error of the maximum, a start is good enough
+# A start is also good enough once no predictor moves by more than this. Discrete responses need
+# more steps, to tell a maximum from separation, and yet more to tell it from the link's edge.
+_SHORT_MOVE, _SHORT_DISCRETE_MOVE, _SHORT_MOVE_NEAR_EDGE = 0.2, 1e-2, 1e-8
+_LONG_MOVE = 0.1  # under separation, each step moves some logit or log by about 1
 
 
 class Plain(NamedTuple):
@@ -58,35 +70,35 @@ def _first_guess(
 
 
 def fit_plain(problem: Problem) -> Plain:
-    """Newton's method with step halving, only as far as a start needs."""
+    """The model without its random effects."""
     x, family = problem.x, problem.family
     if not family.has_kernel:
         return _fit_jointly(problem)
     scale = _START_ALPHA if family.scale_can_vanish else family.held_scale
-    terms = np.empty((4, len(x)))
+    terms = np.empty((4, len(x)))  # by row: score, observed and expected weight, the latter's slope
     rough, eta, value = _first_guess(problem, lambda eta: problem.density(eta, scale, terms)[0])
-    beta, runaway = rough, None
-    # Discrete responses need more steps, to tell an optimum from separation or an edge.
-    tolerance = (1e-8 if family.is_bounded else 1e-2) if family.is_discrete else 0.2
-    for _ in range(100 if problem.n_fixed else 0):
-        weight = terms[2] if family.is_bounded else np.abs(terms[1])
-        slope, hessian = terms[0] @ x, weighted_gram(x, weight)
+    runaway = None
+    short = _SHORT_MOVE
+    if family.is_discrete:
+        short = _SHORT_MOVE_NEAR_EDGE if family.is_bounded else _SHORT_DISCRETE_MOVE
+
+    def objective(beta: FloatArray) -> float:
+        nonlocal eta
+        eta = problem.fixed_predictor(beta)
+        return problem.density(eta, scale, terms)[0]
+
+    def propose(beta: FloatArray) -> Step | None:
+        nonlocal runaway
+        slope = terms[0] @ x
+        hessian = weighted_gram(x, terms[2] if family.is_bounded else np.abs(terms[1]))
         step = np.linalg.solve(hessian + 1e-15 * hessian.trace() * np.eye(len(beta)), slope)
-        move = x @ step
-        size = np.abs(move).max() / (np.abs(eta).max() if family.link == "inverse" else 1)
-        if family.is_discrete and slope @ step < 1e-9 and size > 1e-2:
-            runaway = step  # the likelihood is flat, yet Newton keeps its stride
-            break
-        for length in 0.5 ** np.arange(40):
-            trial = eta + length * move
-            if (reached := problem.density(trial, scale, terms)[0]) >= value - 1e-13 * abs(value):
-                break
-        else:
-            problem.density(eta, scale, terms)
-            break
-        beta, eta, value = beta + length * step, trial, reached
-        if size < tolerance or family.is_linear:
-            break
+        move = np.abs(x @ step).max() / (np.abs(eta).max() if family.link == "inverse" else 1)
+        if family.is_discrete and slope @ step < _FLAT_DECREMENT and move > _SHORT_DISCRETE_MOVE:
+            runaway = step
+            return None
+        return Step(step, is_last=move < short or family.is_linear)
+
+    beta = newton(objective, propose, rough, value=value).point if len(rough) else rough
     if family.is_discrete:
         at_edge = family.is_bounded and bool(eta.max() > -1e-6)
         return Plain(beta, rough, terms[0], terms[2].clip(1e-300), runaway, at_edge)
@@ -150,22 +162,21 @@ def _fit_jointly(problem: Problem) -> Plain:
         centre[first] = (eta - problem.offset) @ problem.x / len(eta)
         return value_at(centre)
 
-    value = _first_guess(problem, guess, levels.get("mean"))[2]
-    at, runaway = centre, None
-    for _ in range(60 if len(at) else 0):
+    runaway = None
+
+    def propose(at: FloatArray) -> Step | None:
+        nonlocal runaway
         slope = np.concatenate([s @ x for s, x in zip(rows.score, columns, strict=False)])
         slope -= hold * (at - centre)
         hessian = made_definite(joint_gram(columns, rows.weight) + np.diag(hold))
         step = np.linalg.solve(hessian, slope)
-        strides = family.is_discrete and np.abs(problem.x @ step[first]).max() > 0.1
-        if slope @ step < (1e-9 if strides else 0.3):
-            runaway = step[first] if strides and not family.is_bounded else None
-            break
-        for length in 0.5 ** np.arange(40):
-            if (reached := value_at(at + length * step)) >= value - 1e-13 * abs(value):
-                break
-        else:
-            value_at(at)
-            break
-        at, value = at + length * step, reached
+        is_long = family.is_discrete and np.abs(problem.x @ step[first]).max() > _LONG_MOVE
+        if slope @ step >= (_FLAT_DECREMENT if is_long else _ROUGH_DECREMENT):
+            return Step(step)
+        if is_long and not family.is_bounded:
+            runaway = step[first]
+        return None
+
+    value = _first_guess(problem, guess, levels.get("mean"))[2]
+    at = newton(value_at, propose, centre, value=value).point if len(centre) else centre
     return Plain(at[:p], centre[:p], rows.score, rows.weight, runaway, scale=scale_at(at))
