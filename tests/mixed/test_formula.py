@@ -72,6 +72,8 @@ def assert_equals_r(terms, contrasts=None):
         "poly(z, degree = 2, raw = TRUE)",
         "poly(x, 1)",
         "ns(x, 1) + ns(z, df = 2)",
+        "ns(x, knots = c(0.5, -0.5)) + bs(z, degree = 2, knots = 1.5)",
+        "ns(x, df = 3, Boundary.knots = c(-1, 1))",
         "ns(x, 5) * h + ns(log(z), 3)",
         "bs(x) + bs(z, 6)",
         "bs(x, df = 4, degree = 1):h",

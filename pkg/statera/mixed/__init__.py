@@ -7,7 +7,7 @@ from statera.mixed.diagnostics.residual_check import ResidualCheck
 from statera.mixed.formula.syntax import FormulaError
 from statera.mixed.inference.combinations import WaldTest
 from statera.mixed.inference.lrtest import LRTest, anova, lr_test
-from statera.mixed.inference.means import MarginalMeans
+from statera.mixed.means.results import MarginalMeans
 from statera.mixed.results import GlmerResult
 
 __all__ = [

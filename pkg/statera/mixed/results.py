@@ -35,13 +35,13 @@ from statera.mixed.inference import hypotheses, intervals, refits
 from statera.mixed.inference.bootstrap import MOST_REPLICATES, Replicates, bootstrap
 from statera.mixed.inference.combinations import WaldTest
 from statera.mixed.inference.fixed_part import FixedPart
-from statera.mixed.inference.grid import At, Grid, Names, Weighting
 from statera.mixed.inference.hypotheses import Hypothesis
-from statera.mixed.inference.marginal import Averages
-from statera.mixed.inference.means import MarginalMeans
 from statera.mixed.inference.methods import uncertainty_by
 from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.inputs import Ddf, PerRow, Specification, check_ddf
+from statera.mixed.means.averages import Averages, joint_tests
+from statera.mixed.means.grid import At, Grid, Names, Weighting
+from statera.mixed.means.results import MarginalMeans
 from statera.mixed.model import MixedModel, fit_model
 from statera.mixed.prediction.adapters import ModelNames, marginaleffects_model
 from statera.mixed.prediction.conditional import linear_predictors
@@ -352,8 +352,13 @@ class GlmerResult(MixedResult, CheckedInference):
         *,
         ddf: Ddf | None = None,
         component: Part = "cond",
+        method: Literal["wald", "lrt", "bootstrap"] = "wald",
+        n_boot: int = 999,
+        seed: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
-        """A test of each fixed term: F tests for a linear model, otherwise Wald chi-squares.
+        """A test of each fixed term.
 
         Parameters
         ----------
@@ -365,11 +370,37 @@ class GlmerResult(MixedResult, CheckedInference):
             In place of the fit's own.
         component : {"cond", "zi", "disp"}
             The mean's formula, `ziformula` or `dispformula`.
+        method : {"wald", "lrt", "bootstrap"}
+            Wald tests are F tests, or chi-squares where `ddf` is "normal". "lrt" refits by maximum
+            likelihood under each hypothesis, and "bootstrap" gives those likelihood-ratio tests
+            p-values by the parametric bootstrap.
+        n_boot, seed, n_jobs, progress
+            For the bootstrap.
         """
         if isinstance(type, MixedResult):
             raise InputError("To compare fits, use st.mixed.anova(a, b).")
         part, uncertainty = self._part(component, ddf)
-        return hypotheses.anova_table(part, type, uncertainty, self._spec.family.is_linear)
+        kind = hypotheses.read_type(type)
+        if check_choice(method, "method", ("wald", "lrt", "bootstrap")) == "wald":
+            return hypotheses.anova_table(part, kind, uncertainty, self._spec.family.is_linear)
+        replicates = Replicates(n_boot, seed, n_jobs, progress) if method == "bootstrap" else None
+        return refits.anova_table(self.record(), part, kind, replicates)
+
+    def joint_tests(
+        self, by: Names = None, *, at: At = None, ddf: Ddf | None = None, component: Part = "cond"
+    ) -> pd.DataFrame:
+        """A Wald test of each main effect and interaction, within each level of `by`.
+
+        These are the tests of simple effects, as in emmeans' joint_tests(). They compare unweighted
+        marginal means, with covariates at their means. A covariate is tested by its slope there.
+
+        Parameters
+        ----------
+        by, at, ddf, component
+            As in `emmeans`.
+        """
+        part, uncertainty = self._part(component, ddf)
+        return joint_tests(part, uncertainty, self._spec, by, at)
 
     def test(
         self,
@@ -465,7 +496,7 @@ class GlmerResult(MixedResult, CheckedInference):
         Returns
         -------
         MarginalMeans
-            With `table`, `pairs()`, `contrast()` and `plot()`.
+            With `table`, `pairs()`, `contrast()`, `letters()`, `joint_tests()` and `plot()`.
 
         Examples
         --------

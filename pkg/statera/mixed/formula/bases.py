@@ -29,9 +29,32 @@ def orthogonal_polynomials(x: FloatArray, steps: FloatArray) -> FloatArray:
     return np.column_stack(columns[2:])
 
 
-def spline_knots(x: FloatArray, n_inner: int, degree: int, label: str) -> FloatArray:
-    """Inner knots at evenly spaced quantiles; the two at the ends of the range are repeated."""
+def _written_knots(given: object, label: str) -> FloatArray:
+    knots = np.atleast_1d(np.asarray(given))
+    if knots.dtype.kind != "f" or not 0 < len(knots) <= MOST_SPLINE_COLUMNS:
+        raise InputError(f"The knots of {label} must be 1 to {MOST_SPLINE_COLUMNS} numbers.")
+    return np.sort(knots)
+
+
+def spline_knots(
+    x: FloatArray, n_inner: int, degree: int, label: str, inner: object = None, ends: object = None
+) -> FloatArray:
+    """All knots, with the two at the ends repeated. Unless they are given, the ends are those of
+    the data's range, and the `n_inner` others lie at evenly spaced quantiles between them."""
+    if ends is not None:
+        boundary = _written_knots(ends, label)
+        if len(boundary) != 2:
+            raise InputError(f"Boundary.knots in {label} must be two numbers.")
+        x = x[(boundary[0] <= x) & (x <= boundary[1])]
     knots = np.quantile(x, np.linspace(0, 1, n_inner + 2)) if len(x) else np.zeros(2)
+    if ends is not None:
+        knots[[0, -1]] = boundary
+    if inner is not None:
+        knots = np.concatenate([knots[:1], _written_knots(inner, label), knots[-1:]])
+        if not (np.diff(knots) > 0).all():
+            raise InputError(
+                f"The knots of {label} must differ, and lie between {knots[0]:g} and {knots[-1]:g}."
+            )
     if not (np.diff(knots) > 0).all():
         raise InputError(f"{label} has knots that coincide, as so many values tie. Lower df.")
     return np.pad(knots, degree, mode="edge")

@@ -33,8 +33,8 @@ PARAMETERS: dict[str, tuple[str, ...]] = {
     "dummy": ("levelsToKeep",),
     "scale": ("center", "scale"),
     "poly": ("degree", "*", "raw"),
-    "bs": ("df", "*", "degree"),
-    "ns": ("df",),
+    "bs": ("df", "*", "degree", "knots", "Boundary.knots"),
+    "ns": ("df", "*", "knots", "Boundary.knots"),
 }
 OPERATORS: dict[str, np.ufunc] = {
     "+": np.add,
@@ -55,6 +55,8 @@ _OPTION_KINDS = {
     **dict.fromkeys(["base", "degree", "df", "digits"], ("number",)),
     **dict.fromkeys(["center", "scale"], ("flag", "number")),
     **dict.fromkeys(["raw", "na.rm"], ("flag",)),
+    "knots": ("number", "c()"),
+    "Boundary.knots": ("c()",),
     "ref": ("text", "number"),
     "contr": ("name", "text"),
     "levelsToKeep": ("text", "c()"),

@@ -165,21 +165,37 @@ class Evaluator:
             values = bases.orthogonal_polynomials(x, self.learnt[label])
         return _numbered(values)
 
-    def _bs(self, label: str, x: FloatArray, df: float | None = None, degree: float = 3) -> Numbers:
+    def _bs(
+        self, label: str, x: FloatArray, df: float | None = None, degree: float = 3, **given: Any
+    ) -> Numbers:
         degree = _whole(degree, "degree", label, 1, bases.MOST_DEGREE)
-        df = _whole(degree if df is None else df, "df", label, degree, bases.MOST_SPLINE_COLUMNS)
-        knots = self._knots(label, x, df - degree, degree)
+        knots = self._knots(label, x, df, degree, degree, given)
         if (outside := (x < knots[0]) | (x > knots[-1])).any():
             warn(f"{label} extrapolates a polynomial in {outside.sum():,} row(s); ns() is safer.")
         return _numbered(bases.b_splines(x, knots, degree))
 
-    def _ns(self, label: str, x: FloatArray, df: float = 1) -> Numbers:
-        df = _whole(df, "df", label, 1, bases.MOST_SPLINE_COLUMNS)
-        return _numbered(bases.natural_splines(x, self._knots(label, x, df - 1, 3)))
+    def _ns(self, label: str, x: FloatArray, df: float | None = None, **given: Any) -> Numbers:
+        return _numbered(bases.natural_splines(x, self._knots(label, x, df, 1, 3, given)))
 
-    def _knots(self, label: str, x: FloatArray, n_inner: int, degree: int) -> FloatArray:
+    def _knots(
+        self,
+        label: str,
+        x: FloatArray,
+        df: float | None,
+        fewest: int,
+        degree: int,
+        given: dict[str, Any],
+    ) -> FloatArray:
+        """`fewest` is the number of columns without inner knots. `given` may hold R's `knots` and
+        `Boundary.knots`."""
+        if df is not None and "knots" in given:
+            raise InputError(f"{label} gives both df and knots; give one of them.")
+        df = _whole(fewest if df is None else df, "df", label, fewest, bases.MOST_SPLINE_COLUMNS)
         if label not in self.learnt:
-            self.learnt[label] = bases.spline_knots(x[~np.isnan(x)], n_inner, degree, label)
+            inner, ends = given.get("knots"), given.get("Boundary.knots")
+            self.learnt[label] = bases.spline_knots(
+                x[~np.isnan(x)], df - fewest, degree, label, inner, ends
+            )
         return self.learnt[label]
 
     def _factor(self, node: Node) -> Factor:

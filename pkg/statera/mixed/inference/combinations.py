@@ -18,6 +18,9 @@ from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.rank import kept_columns
 
 METHODS = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}
+_ESTIMABLE = (
+    1e-7  # the unknown part, as a share of a row, that counts as rounding; R's qr() tolerance
+)
 # The log of each base, for a response that the formula transforms.
 LOG_BASES = {"log": 1.0, "log2": np.log(2), "log10": np.log(10)}
 
@@ -34,6 +37,16 @@ def back_transform(scale: str, eta: FloatArray) -> tuple[FloatArray, FloatArray]
         return LINKS[scale].mean(valid), LINKS[scale].slope(valid)
 
 
+def _correlation_root(rows: FloatArray, covariance: FloatArray) -> FloatArray:
+    """R with RR' the correlation matrix of the combinations, and as few columns as its rank."""
+    se = np.sqrt(covariance.diagonal())
+    variances, axes = np.linalg.eigh(covariance / np.outer(se, se))
+    root = (rows * se) @ (axes * np.sqrt(variances.clip(0)))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    left, sizes, _ = np.linalg.svd(root, full_matrices=False)
+    return np.asarray((left * sizes)[:, sizes > 1e-6 * sizes[0]])
+
+
 @stored("mixed.combinations")
 @dataclass(frozen=True)
 class Combinations:
@@ -47,7 +60,7 @@ class Combinations:
 
     @property
     def estimable(self) -> BoolArray:
-        known = np.abs(self.unknown).max(axis=1, initial=0) < 1e-7
+        known = np.abs(self.unknown).max(axis=1, initial=0) < _ESTIMABLE
         return np.asarray(known & np.isfinite(self.rows).all(axis=1))
 
     @property
@@ -60,12 +73,39 @@ class Combinations:
 
         def combine(values: FloatArray) -> FloatArray:
             runs = values.reshape(count, weights.shape[1], values[0].size)
-            found = weights @ np.where(np.isnan(runs), 0, runs)
+            defined = np.where(np.isnan(runs), 0, runs)
+            found = weights @ defined
+            # What cancels is exactly zero, or rounding errors would get a test of their own.
+            found[np.abs(found) < 1e-13 * (np.abs(weights) @ np.abs(defined))] = 0
             found[np.abs(weights) @ np.isnan(runs) > 0] = np.nan
             return found.reshape(count * len(weights), *values.shape[1:])
 
         rows, offset, unknown = map(combine, (self.rows, self.offset, self.unknown))
         return replace(self, rows=rows, offset=offset, unknown=unknown)
+
+    def split(self, count: int) -> list[Combinations]:
+        """Into `count` runs of rows, of equal length."""
+        runs = np.split(np.arange(len(self.rows)), count)
+        return [
+            replace(self, rows=self.rows[at], offset=self.offset[at], unknown=self.unknown[at])
+            for at in runs
+        ]
+
+    def estimable_test(self) -> tuple[int, float, float, float]:
+        """The test that every estimable combination of the rows is zero: the number of
+        restrictions, and what `Uncertainty.f_test` gives."""
+        defined = np.isfinite(self.rows).all(axis=1)
+        rows, offset, unknown = self.rows[defined], self.offset[defined], self.unknown[defined]
+        if not self.estimable[defined].all():
+            axes, sizes, _ = np.linalg.svd(unknown)
+            free = axes[:, (sizes > _ESTIMABLE).sum() :].T
+            rows, offset = free @ rows, free @ offset
+        scaled = rows * np.sqrt(self.uncertainty.plain.diagonal())
+        # Rows are judged by the largest, so that one that is only rounding error does not count.
+        largest = np.full(len(rows), np.linalg.norm(scaled, axis=1).max(initial=0))
+        kept = kept_columns(scaled.T, largest) if largest.any() else np.arange(0)
+        misses = rows[kept] @ self.beta + offset[kept]
+        return len(kept), *self.uncertainty.f_test(rows[kept], misses)
 
     def linearised(self, scale: str) -> Combinations:
         """The tangents of the back-transformed values."""
@@ -76,8 +116,8 @@ class Combinations:
     def table(
         self, alpha: float, adjust: str = "none", family_size: int = 1, n_means: int = 0
     ) -> dict[str, FloatArray]:
-        """Estimates with their errors, intervals and tests. Each run of `family_size` rows is
-        adjusted as a family."""
+        """Estimates with their standard errors, intervals and tests. Each run of `family_size`
+        rows is adjusted as a family."""
         estimates, usable = self.estimates, self.estimable
         errors = np.where(
             usable, np.sqrt(quadratic(self.rows, self.uncertainty.covariance)), np.nan
@@ -92,7 +132,10 @@ class Combinations:
             at = tested[families == family]
             # Tukey's family has only the means that can be compared.
             means = min(n_means, round((1 + np.sqrt(1 + 8 * len(at))) / 2 + 0.499))
-            p[at], half[at] = adjusted(adjust, statistic[at], df[at], alpha, means)
+            root = None
+            if adjust == "mvt":
+                root = _correlation_root(self.rows[at], self.uncertainty.covariance)
+            p[at], half[at] = adjusted(adjust, statistic[at], df[at], alpha, means, root)
         ends = {"lower": estimates - half * errors, "upper": estimates + half * errors}
         return {
             "estimate": estimates,
@@ -137,7 +180,7 @@ class WaldTest(Reported):
     method : str
         The source of `ddf`.
     table : DataFrame
-        Each restriction's estimate, error, interval and test, without adjustment.
+        Each restriction's estimate, standard error, interval and test, without adjustment.
     """
 
     statistic: float

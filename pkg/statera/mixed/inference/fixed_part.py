@@ -6,7 +6,7 @@ import numpy as np
 
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.fitted import Fitted
-from statera.mixed.formula.columns import Columns, read_columns
+from statera.mixed.formula.columns import Columns, Factor, read_columns
 from statera.mixed.formula.design import term_widths
 
 
@@ -35,6 +35,16 @@ class FixedPart:
     def names(self) -> list[str]:
         return [":".join(term) for term in self.terms.terms]
 
+    @property
+    def stands_for_intercept(self) -> int | None:
+        """In a formula without an intercept, the term of factors whose columns add up to one."""
+        if not self.terms.intercept:
+            for k, term in enumerate(self.terms.terms):
+                of_factors = all(isinstance(self.variables[label], Factor) for label in term)
+                if of_factors and np.allclose(self.x[:, self.term_of == k].sum(axis=1), 1):
+                    return k
+        return None
+
     @cached_property
     def _aliases(self) -> FloatArray:
         """Every column as a combination of those kept."""
@@ -49,5 +59,5 @@ class FixedPart:
             return np.zeros((len(rows), 0))
         sizes = np.sqrt((self.x**2).mean(axis=0))
         sizes[sizes == 0] = 1
-        reach = np.nanmax(np.abs(rows / sizes), initial=1e-300)
-        return np.asarray((rows - rows[:, self.kept] @ self._aliases) / sizes / reach)
+        largest = np.nanmax(np.abs(rows / sizes), initial=1e-300)
+        return np.asarray((rows - rows[:, self.kept] @ self._aliases) / sizes / largest)

@@ -22,7 +22,7 @@ from statera.mixed.formula.design import model_matrix
 from statera.mixed.formula.terms import TermList
 from statera.mixed.inference.combinations import Combinations, WaldTest
 from statera.mixed.inference.fixed_part import FixedPart
-from statera.mixed.inference.uncertainty import Uncertainty
+from statera.mixed.inference.uncertainty import Uncertainty, table_of_tests
 from statera.mixed.rank import kept_columns, triangular_factor
 
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float] | Matrix
@@ -96,7 +96,7 @@ class TermHypotheses:
         part, n = self.part, len(self.part.x)
         plain = {label: _treatment(variable) for label, variable in part.variables.items()}
         first = {label: variable.take(np.zeros(1, np.int64)) for label, variable in plain.items()}
-        usual = set(model_matrix(part.terms, first, 1, _MOST_COLUMNS)[1])
+        usual = set(model_matrix(TermList(True, part.terms.terms), first, 1, _MOST_COLUMNS)[1])
         blocks, marks = [], []
         for k, term in enumerate(part.terms.terms):
             columns, names = model_matrix(TermList(False, (term,)), plain, n, _MOST_COLUMNS)
@@ -110,11 +110,15 @@ class TermHypotheses:
 
     def unweighted(self) -> list[FloatArray]:
         """Type III: among the estimable functions of a term and those that contain it, the ones
-        orthogonal to the functions of the containing terms alone. It does not depend on coding."""
+        orthogonal to the functions of the containing terms alone. It does not depend on coding,
+        nor on whether the intercept is written or a factor stands for it."""
         (blocks, marks), found = self._indicators(), []
         for k, above in enumerate(containment(self.part, any_variable=False)):
             others = (np.arange(len(above)) != k) & ~above
-            own, rest = self._added(self._columns(others), blocks[k])
+            before = self._columns(others)
+            if k == self.part.stands_for_intercept:
+                before = np.column_stack([self._basis.sum(axis=0), before])
+            own, rest = self._added(before, blocks[k])
             if above.any():
                 cells = np.hstack([blocks[j] for j in np.flatnonzero(above)] + [blocks[k]])
                 own = _orthogonal(own, rest, cells @ cells.T)
@@ -145,7 +149,8 @@ def table_hypotheses(part: FixedPart, kind: int, covariance: FloatArray | None) 
     if count == 0:
         return []
     terms, positions = TermHypotheses(part), np.arange(count)
-    kind = 1 if count == 1 else kind  # the same hypothesis, in lmerTest's basis
+    if count == 1 and part.stands_for_intercept is None:
+        kind = 1  # the same hypothesis, in lmerTest's basis
     if kind == 3:
         return terms.unweighted()
     above = containment(part, any_variable=covariance is not None)
@@ -162,15 +167,9 @@ def table_hypotheses(part: FixedPart, kind: int, covariance: FloatArray | None) 
 def tabulate_tests(
     names: list[str], hypotheses: list[FloatArray], beta: FloatArray, uncertainty: Uncertainty
 ) -> pd.DataFrame:
-    """That each hypothesis is zero, under the headings of lmerTest or, without df, of car."""
-    counts = np.array([len(rows) for rows in hypotheses], dtype=np.int64)
-    f, ddf, p = np.reshape(
-        [uncertainty.f_test(rows, rows @ beta) for rows in hypotheses], (-1, 3)
-    ).T
-    columns = {"NumDF": counts, "DenDF": ddf, "F value": f, "Pr(>F)": p}
-    if uncertainty.method == "normal":
-        columns = {"Chisq": f * counts, "Df": counts, "Pr(>Chisq)": p}
-    return pd.DataFrame(columns, pd.Index(names, object), copy=False)
+    """The tests that each hypothesis is zero."""
+    tests = [(len(rows), *uncertainty.f_test(rows, rows @ beta)) for rows in hypotheses]
+    return table_of_tests(tests, pd.Index(names, object), uncertainty)
 
 
 def droppable(part: FixedPart) -> list[int]:
@@ -178,13 +177,15 @@ def droppable(part: FixedPart) -> list[int]:
     return np.flatnonzero(~containment(part, any_variable=True).any(axis=1)).tolist()
 
 
-def anova_table(
-    part: FixedPart, kind: object, uncertainty: Uncertainty, linear: bool
-) -> pd.DataFrame:
-    """See `GlmerResult.anova`."""
+def read_type(kind: object) -> int:
+    """The type of a table of tests, from an Arabic or a Roman numeral."""
     name = check_choice(str(kind), "type", ("1", "2", "3", "I", "II", "III"))
-    number = int(name) if name.isdigit() else len(name)
-    rows = table_hypotheses(part, number, None if linear else part.cov_beta)
+    return int(name) if name.isdigit() else len(name)
+
+
+def anova_table(part: FixedPart, kind: int, uncertainty: Uncertainty, linear: bool) -> pd.DataFrame:
+    """The Wald tests of `GlmerResult.anova`."""
+    rows = table_hypotheses(part, kind, None if linear else part.cov_beta)
     return tabulate_tests(part.names, rows, part.beta, uncertainty)
 
 

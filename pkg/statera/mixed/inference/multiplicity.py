@@ -1,5 +1,6 @@
 """P-values and critical values that allow for a family of comparisons."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Literal, TypeAlias, get_args
 
@@ -9,11 +10,15 @@ from scipy import special
 from statera._core.types import FloatArray
 from statera._core.wald import critical_value, two_sided
 
-Adjustment: TypeAlias = Literal["tukey", "holm", "bonferroni", "sidak", "fdr", "none"]
+Adjustment: TypeAlias = Literal["tukey", "mvt", "holm", "bonferroni", "sidak", "fdr", "none"]
 ADJUSTMENTS = get_args(Adjustment)
+Tail: TypeAlias = Callable[[FloatArray, FloatArray], FloatArray]  # of statistics, given their df
 
 _WIDEST_RANGE = 54.0  # its tail probability underflows
-_CHUNK = 2_000
+_CHUNK = 2_000  # statistics at a time, which bounds the memory
+# With these, p-values of the multivariate t were within 3e-4 of R's mvtnorm for up to 10 contrasts.
+_DIRECTIONS = 2**16
+_BINS = 500
 
 
 @lru_cache(maxsize=32)
@@ -47,15 +52,45 @@ def studentised_range_tail(q: FloatArray, k: int, df: FloatArray) -> FloatArray:
     return np.concatenate(tails).clip(max=1)
 
 
-def _tukey_critical(alpha: float, k: int, df: FloatArray) -> FloatArray:
-    """Secant steps on log p, from Bonferroni's value."""
+def _largest_t_tail(root: FloatArray) -> Tail:
+    """P(max |T_j| > q) for t statistics with the correlation matrix `root @ root.T`.
+
+    T is a radius times a uniform direction, and the radius squared is a multiple of F (the
+    spherical-radial method in Genz and Bretz, 2009). The directions are Sobol points, so the answer
+    is repeatable. They also estimate the tail of a single statistic, which is known. Dividing by
+    that estimate keeps the relative error small far out in the tail.
+    """
+    from scipy.stats import qmc  # slow to load, and few tables need it
+
+    rank = root.shape[1]
+    normal = special.ndtri(qmc.Sobol(rank, seed=0).random(_DIRECTIONS).clip(1e-12))
+    directions = normal / np.linalg.norm(normal, axis=1, keepdims=True)
+    edges = np.linspace(0, 1, _BINS + 1)
+    centres = (edges[1:] + edges[:-1]) / 2
+    largest, single = np.zeros((2, _BINS))
+    for chunk in np.array_split(directions, len(root)):
+        sizes = np.abs(chunk @ root.T).clip(max=1)
+        largest += np.histogram(sizes.max(axis=1), _BINS, (0, 1))[0]
+        single += np.histogram(sizes, _BINS, (0, 1))[0] / len(root)
+
+    def tail(q: FloatArray, df: FloatArray) -> FloatArray:
+        f = (q[:, None] / centres) ** 2 / rank
+        beyond = special.fdtrc(rank, df[:, None].clip(max=1e10), f)
+        ratio = (beyond @ largest + 1e-300) / (beyond @ single + 1e-300)
+        return np.asarray((two_sided(q, df) * ratio).clip(max=1))
+
+    return tail
+
+
+def _critical_values(tail: Tail, alpha: float, count: int, df: FloatArray) -> FloatArray:
+    """Where the tail is alpha: secant steps on log p, from Bonferroni's value for `count` tests."""
     distinct, back = np.unique(df.astype(np.float32), return_inverse=True)
     nu = distinct.astype(np.float64)
 
-    def miss(x: FloatArray) -> FloatArray:
-        return np.log(studentised_range_tail(np.sqrt(2) * np.exp(x), k, nu) / alpha)
+    def miss(log_q: FloatArray) -> FloatArray:
+        return np.log(tail(np.exp(log_q), nu) / alpha)
 
-    before = np.log(critical_value(alpha / (k * (k - 1) / 2), nu))
+    before = np.log(critical_value(alpha / count, nu))
     now, old = before - 0.05, miss(before)
     for _ in range(30):
         new = miss(now)
@@ -68,16 +103,30 @@ def _tukey_critical(alpha: float, k: int, df: FloatArray) -> FloatArray:
 
 
 def adjusted(
-    adjust: str, statistic: FloatArray, df: FloatArray, alpha: float, n_means: int
+    adjust: str,
+    statistic: FloatArray,
+    df: FloatArray,
+    alpha: float,
+    n_means: int,
+    root: FloatArray | None = None,
 ) -> tuple[FloatArray, FloatArray]:
     """One family's p-values, and its half-widths in standard errors. The stepwise methods have no
-    intervals of their own, and get Bonferroni's."""
+    intervals of their own, and get Bonferroni's. "tukey" needs `n_means`, and "mvt" the `root` of
+    the statistics' correlation matrix."""
     plain, count = two_sided(statistic, df), len(statistic)
     if adjust == "none" or count <= 1:
         return plain, critical_value(alpha, df)
     if adjust == "tukey":
-        tail = studentised_range_tail(np.sqrt(2) * np.abs(statistic), n_means, df)
-        return tail, _tukey_critical(alpha, n_means, df)
+
+        def range_tail(t: FloatArray, nu: FloatArray) -> FloatArray:
+            return studentised_range_tail(np.sqrt(2) * t, n_means, nu)
+
+        n_pairs = n_means * (n_means - 1) // 2
+        return range_tail(np.abs(statistic), df), _critical_values(range_tail, alpha, n_pairs, df)
+    if adjust == "mvt":
+        assert root is not None
+        tail = _largest_t_tail(root)
+        return tail(np.abs(statistic), df), _critical_values(tail, alpha, count, df)
     if adjust == "sidak":
         each = -np.expm1(np.log1p(-alpha) / count)
         return -special.expm1(special.xlog1py(count, -plain)), critical_value(each, df)

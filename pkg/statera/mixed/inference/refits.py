@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import null_space
 
 from statera._core.errors import DataWarning, InputError, silenced
 from statera._core.seeds import make_rng
-from statera._core.types import IntArray
+from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._inputs.types import Table
 from statera.mixed.building import build_model, specify
+from statera.mixed.engine.fit import Estimate
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import read_table
 from statera.mixed.formula.contrasts import EVERY_FACTOR
@@ -19,10 +21,10 @@ from statera.mixed.formula.terms import read_formula, read_side_formula
 from statera.mixed.formula.update import updated, without_term
 from statera.mixed.inference.bootstrap import Replicates
 from statera.mixed.inference.fixed_part import FixedPart
-from statera.mixed.inference.hypotheses import droppable
+from statera.mixed.inference.hypotheses import containment, droppable, table_hypotheses
 from statera.mixed.inference.lrtest import bootstrapped, compare_estimates, ml_estimate
 from statera.mixed.inputs import Specification, named_columns
-from statera.mixed.model import fit_model
+from statera.mixed.model import MixedModel, fit_model, refit
 
 
 def rows_in_use(spec: Specification, index: pd.Index) -> IntArray:
@@ -74,6 +76,60 @@ def drop1_table(
     names = pd.Index([part.names[k] for k in terms], object)
     heading = "Pr(>Chisq)" if replicates is None else "Pr(boot)"
     return pd.DataFrame(table, names, ["Df", "AIC", "LRT", heading])
+
+
+def _restricted(
+    model: MixedModel, best: Estimate, predictor: str, directions: FloatArray
+) -> tuple[MixedModel, Estimate]:
+    """The ML fit with a predictor's coefficients confined to the span of these columns."""
+    if directions.shape[0] == directions.shape[1]:
+        return model, best
+    matrices = model.all_matrices
+    names = [str(k) for k in range(directions.shape[1])]
+    own = replace(matrices[predictor], x=matrices[predictor].x @ directions, columns=names)
+    smaller = model.with_matrices(matrices | {predictor: own})
+    return smaller, ml_estimate(Fitted(smaller, refit(smaller, best, reml=False), {}, reml=False))
+
+
+def _compared_spans(part: FixedPart, kind: int) -> list[tuple[FloatArray, FloatArray]]:
+    """For each term, the directions that the coefficients may take in the smaller model, and in
+    the larger one."""
+    units = np.eye(len(part.kept))
+    if kind == 3:
+        sizes = np.linalg.norm(part.x_kept, axis=0)  # so that the columns' units do not matter
+        hypotheses = table_hypotheses(part, 3, None)
+        return [
+            (null_space(rows / sizes) / sizes[:, None] if len(rows) else units, units)
+            for rows in hypotheses
+        ]
+
+    def columns_of(terms: BoolArray) -> FloatArray:
+        return units[:, np.append(terms, True)[part.term_of[part.kept]]]  # with the intercept's
+
+    positions = np.arange(len(part.names))
+    above = containment(part, any_variable=True)
+    larger = [positions <= k if kind == 1 else ~above[k] for k in positions]
+    return [
+        (columns_of(terms & (positions != k)), columns_of(terms)) for k, terms in enumerate(larger)
+    ]
+
+
+def anova_table(
+    fitted: Fitted, part: FixedPart, kind: int, replicates: Replicates | None
+) -> pd.DataFrame:
+    """The likelihood-ratio tests of `GlmerResult.anova`, bootstrapped if asked."""
+    best, table = ml_estimate(fitted), []
+    if replicates is not None:  # one stream serves all terms
+        replicates = replicates._replace(seed=make_rng(replicates.seed))
+    for within, around in _compared_spans(part, kind):
+        small, null = _restricted(fitted.model, best, part.predictor, within)
+        large, alternative = _restricted(fitted.model, best, part.predictor, around)
+        test = compare_estimates(null, alternative, 0)
+        if replicates is not None and test.df:
+            test = bootstrapped(test, small, null, large, best.points, replicates)
+        table.append((test.statistic, test.df, test.pvalue))
+    heading = "Pr(>Chisq)" if replicates is None else "Pr(boot)"
+    return pd.DataFrame(table, pd.Index(part.names, object), ["LRT", "Df", heading])
 
 
 def _own_table(spec: Specification, source: Table | None, wanted: list[str]) -> pd.DataFrame:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from statera._core.storage import stored
@@ -79,6 +80,18 @@ class Uncertainty:
         rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (q * (1 - c3 * b))
         m = 4 + (q + 2) / (q * rho - 1)
         return float(m), float(m * (1 - a2 / q) / (m - 2))
+
+
+def table_of_tests(
+    tests: list[tuple[int, float, float, float]], index: pd.Index, uncertainty: Uncertainty
+) -> pd.DataFrame:
+    """Each test is a count of restrictions and what `f_test` gives. The headings are lmerTest's
+    or, without degrees of freedom, car's."""
+    counts, f, ddf, p = np.reshape(tests, (-1, 4)).T
+    columns = {"NumDF": counts.astype(np.int64), "DenDF": ddf, "F value": f, "Pr(>F)": p}
+    if uncertainty.method == "normal":
+        columns = {"Chisq": f * counts, "Df": counts.astype(np.int64), "Pr(>Chisq)": p}
+    return pd.DataFrame(columns, index, copy=False)
 
 
 def _pooled_df(each: FloatArray) -> float:

@@ -81,8 +81,9 @@ for_lmer_test <- function(plain, df) {
 recoded <- function(fit, scheme) {
   frame <- model.frame(fit)
   factors <- intersect(names(Filter(Negate(is.numeric), frame)), rownames(attr(terms(fit), "factors")))
-  x <- model.matrix(terms(fit), frame, sapply(factors, function(name) scheme, simplify = FALSE))
-  if (ncol(x) != length(fit@beta) || !attr(terms(fit), "intercept")) stop("sum contrasts give type III only at full rank, with an intercept")
+  with_intercept <- `attr<-`(terms(fit), "intercept", 1L)
+  x <- model.matrix(with_intercept, frame, sapply(factors, function(name) scheme, simplify = FALSE))
+  if (ncol(x) != length(fit@beta)) stop("sum contrasts give type III only at full rank, with an intercept or a factor that stands for one")
   x
 }
 
@@ -111,13 +112,16 @@ by_lmer_test <- function(carrier, ours, asked) {
     if (ours$ddf != "normal") return(found)
     cbind(found[, 1] * found[, 3], found[, 1], pchisq(found[, 1] * found[, 3], found[, 1], lower.tail = FALSE))
   }
+  joint <- function(rows) tests(lmerTest::contest(fit, rows, joint = TRUE, ddf = method))
   # lmerTest overlooks a factor that has no main effect, as h in f / h, and tests f at h's first level.
   table <- function(type) {
     found <- tests(as.data.frame(anova(fit, type = type, ddf = method))[attr(terms(fit), "term.labels"), ])
     for (each in asked$overlooked) {
       rows <- if (type == 2) second_type(fit, each$term, each$above) else third_type(fit, each$term)
-      found[each$term, ] <- tests(lmerTest::contest(fit, rows, joint = TRUE, ddf = method))
+      found[each$term, ] <- joint(rows)
     }
+    # Without an intercept, lmerTest tests that a factor's means are zero, not that they are equal.
+    if (type == 3) for (term in asked$for_intercept) found[term, ] <- joint(third_type(fit, term))
     found
   }
   each <- unname(coef(summary(fit, ddf = method)))
@@ -129,11 +133,12 @@ by_lmer_test <- function(carrier, ours, asked) {
     type2 = if (ours$terms) attempt(NULL, table(2)),
     type3 = if (ours$terms) attempt(NULL, table(3)),
     drop1 = if (ours$terms) attempt(NULL, tests(drop1(fit, ddf = method))),
-    test = tests(lmerTest::contest(fit, asked$hypothesis, joint = TRUE, ddf = method))
+    test = joint(asked$hypothesis), joint = joint
   )
 }
 
 by_chi_square <- function(carrier, ours, asked) {
+  joint <- function(rows) rbind(chi_square(rows, ours$beta, ours$cov_beta))
   second <- function() {
     if (length(attr(lme4::getME(carrier$fit, "X"), "col.dropped"))) stop("car tests the columns that happen to be kept")
     unname(as.matrix(car::Anova(carrier$fit, type = 2, vcov. = ours$cov_beta)))
@@ -142,11 +147,12 @@ by_chi_square <- function(carrier, ours, asked) {
     wald = wald_tests(ours$beta, ours$cov_beta), df = Inf + 0 * ours$beta, covariance = ours$cov_beta,
     type2 = if (ours$terms) attempt("car", second()),
     type3 = if (ours$terms) attempt(NULL, t(sapply(seq_len(ours$terms), function(k) chi_square(third_type(carrier$fit, k), ours$beta, ours$cov_beta)))),
-    test = rbind(chi_square(asked$hypothesis, ours$beta, ours$cov_beta))
+    test = joint(asked$hypothesis), joint = joint
   )
 }
 
-by_emmeans <- function(carrier, ours, asked) {
+# `joint` tests that the rows of a matrix, times the coefficients, are all zero.
+by_emmeans <- function(carrier, ours, asked, joint) {
   settings <- list(
     carrier$fit, data = carrier$data, at = list(), nesting = NULL, lmerTest.limit = Inf, pbkrtest.limit = Inf,
     lmer.df = if (ours$ddf == "normal") "asymptotic" else ours$ddf
@@ -162,8 +168,24 @@ by_emmeans <- function(carrier, ours, asked) {
   each <- lapply(asked$factors, function(name) {
     means <- emmeans::emmeans(grid, name, offset = asked$offset)
     adjust <- if (anyNA(predict(means))) "none" else "tukey"  # versions differ in whether such means count
-    list(link = numbers(means), response = numbers(means, type = "response"), pairs = numbers(pairs(means, adjust = adjust), infer = TRUE))
+    list(
+      link = numbers(means), response = numbers(means, type = "response"), pairs = numbers(pairs(means, adjust = adjust), infer = TRUE),
+      poly = numbers(emmeans::contrast(means, "poly"), infer = TRUE), dunnett = dunnett(emmeans::contrast(means, "trt.vs.ctrl"))
+    )
   })
+  interaction <- if (asked$interact) {
+    means <- emmeans::emmeans(grid, rev(unlist(asked$factors[1:2])), offset = asked$offset)  # its first factor varies fastest
+    numbers(emmeans::contrast(means, interaction = "consec"), infer = TRUE)
+  }
+  # emmeans::joint_tests() rounds its statistics, so its steps are taken here.
+  effect_test <- function(effect) {
+    for (name in intersect(effect, asked$covariates)) {
+      settings$at[[name]] <- grid@levels[[name]] + c(-0.01, 0.01) * sd(carrier$data[[name]])
+    }
+    own <- if (any(effect %in% asked$covariates)) do.call(emmeans::ref_grid, settings) else grid
+    joint(emmeans::contrast(emmeans::emmeans(own, effect), interaction = "trt.vs.ctrl")@linfct)
+  }
+  effects <- if (length(asked$effects)) attempt(NULL, do.call(rbind, lapply(asked$effects, effect_test)))
   trend <- if (!is.null(asked$trend)) {
     step <- 1e-5 * sd(carrier$data[[asked$trend]])  # emtrends() differences one way only, and stops at some offsets
     around <- grid@levels[[asked$trend]]
@@ -171,7 +193,27 @@ by_emmeans <- function(carrier, ours, asked) {
     ends <- emmeans::emmeans(do.call(emmeans::ref_grid, settings), asked$trend)
     numbers(emmeans::contrast(ends, list(slope = rep(c(-1, 1), each = length(around)) / (2 * step * length(around)))), infer = c(TRUE, FALSE))
   }
-  list(overall = numbers(emmeans::emmeans(grid, "1", offset = asked$offset)), factors = each, trend = trend)
+  list(overall = numbers(emmeans::emmeans(grid, "1", offset = asked$offset)), factors = each, trend = trend, interaction = interaction, effects = effects)
+}
+
+# The p-values of contrasts with a control, by mvtnorm. emmeans' adjust = "mvt" asks it for only
+# three digits. It takes whole degrees of freedom, so the answer is interpolated in 1 / df.
+dunnett <- function(contrasts) {
+  table <- summary(contrasts, adjust = "none")
+  statistic <- abs(table$estimate / table$SE)
+  if (anyNA(statistic) || !length(statistic) %in% 2:6 || any(table$df < 1) || !isTRUE(all(table$SE > 1e-8 * max(table$SE)))) return(NULL)
+  set.seed(1)
+  correlation <- cov2cor(vcov(contrasts))
+  tail <- function(t, df) {
+    edge <- rep(t, length(statistic))
+    1 - c(mvtnorm::pmvt(-edge, edge, df = if (df > 1e5) 0 else df, corr = correlation, algorithm = mvtnorm::GenzBretz(2e5, 2e-4)))
+  }
+  mapply(function(t, df) {
+    if (df > 1000) return(tail(t, round(df)))
+    whole <- floor(df) + 0:1
+    ratios <- sapply(whole, tail, t = t) / (2 * pt(-t, whole))
+    min(1, 2 * pt(-t, df) * min(approx(1 / whole, ratios, 1 / df)$y, length(statistic)))
+  }, statistic, table$df)
 }
 
 explained <- function(carrier, ours) {
@@ -245,8 +287,8 @@ infer <- function(left, right, data, contrasts, ours, asked) {
     (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked)
   })
   list(
-    tests = tests,
-    means = if (!is.null(tests$skipped)) tests else attempt("emmeans", by_emmeans(carrier, ours, asked)),
+    tests = tests[names(tests) != "joint"],
+    means = if (!is.null(tests$skipped)) tests else attempt("emmeans", by_emmeans(carrier, ours, asked, tests$joint)),
     explained = attempt(NULL, explained(carrier, ours)),
     equations = if (!is.null(asked$group)) attempt(NULL, by_equations(carrier, ours, asked))
   )

@@ -1,5 +1,6 @@
 """The R check of a glmer fit: the fit itself, then all that comes after it."""
 
+import itertools
 import time
 from collections.abc import Callable
 
@@ -16,6 +17,7 @@ from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import droppable
 from statera.mixed.inference.refits import specification_without
 from statera.mixed.inputs import Specification
+from statera.mixed.means.results import MarginalMeans
 from statera.mixed.r.allowance import allowance
 from statera.mixed.r.check import Findings, compare_fit
 from statera.mixed.r.questions import BEYOND_LMER, Questions
@@ -32,6 +34,7 @@ from statera.mixed.r.values import Value
 
 _WALD = ("cov_params", "bse", "tvalues", "pvalues", "df", "conf_int", "coef_table", "test")
 _NORMAL_DF = 1e15  # stands for infinite degrees of freedom
+_MOST_LETTERED = 10  # means; so few cannot need more letters than there are
 
 Refit = Callable[[Specification, float], GlmerFit]
 
@@ -196,11 +199,27 @@ class _Check:
                 weigh(f"{quantity}, p-values", ours[:, 6], r[:, 6], rtol=2 * self.share, atol=2e-6)
             )
 
+    def weigh_contrasts(self, name: str, means: MarginalMeans, r: Value) -> None:
+        """Polynomial and Dunnett's contrasts, and the letters."""
+        table = means.contrast("poly").table
+        self.weigh_means(f"polynomial contrasts by {name}", table, r["poly"], plain=False)
+        if r["dunnett"] is not None:  # both sides integrate numerically
+            pvalues = means.contrast("dunnett").table["pvalue"]
+            quantity = f"Dunnett's p-values by {name}"
+            self.rows.append(weigh(quantity, pvalues, r["dunnett"], atol=2e-3, rtol=self.share))
+        pvalues = r["pairs"][:, -1]
+        if np.isfinite(pvalues).all() and len(means.table) <= _MOST_LETTERED:
+            letters = means.letters()["letters"].loc[means.table.index]
+            differ = [not set(a) & set(b) for a, b in itertools.combinations(letters, 2)]
+            clear = np.abs(pvalues / 0.05 - 1) > 2 * self.share
+            wrong = ((pvalues < 0.05) != differ)[clear].sum()
+            self.rows.append(weigh(f"pairs by {name} that the letters misstate", 0, wrong))
+
     def means(self, r: Value) -> None:
         fit, offset = self.fit, self.asked.offset
         if any(map(_summarises, self.spec.formula.variables.values())):
             r = {"skipped": ["emmeans works out mean() and its like afresh on its grid"]}
-        if not self.has(r, "emmeans", "emtrends"):
+        if not self.has(r, "emmeans", "emtrends", "joint_tests"):
             return
         self.weigh_means("overall mean", fit.emmeans(offset=offset).table, r["overall"])
         for name, theirs in zip(self.asked.factors, r["factors"], strict=True):
@@ -210,11 +229,20 @@ class _Check:
             self.weigh_means(
                 f"pairwise contrasts by {name}", pairs.table, theirs["pairs"], plain=False
             )
+            self.weigh_contrasts(name, means, theirs)
             if self.spec.family.link in ("log", "logit", "probit", "cloglog"):
                 table = fit.emmeans(name, offset=offset, type="response").table
                 self.weigh_means(
                     f"back-transformed means by {name}", table, theirs["response"], plain=False
                 )
+        if r["interaction"] is not None:
+            means = fit.emmeans(self.asked.factors[:2], offset=offset)
+            table = means.contrast(interaction="consec").table
+            self.weigh_means("interaction contrasts", table, r["interaction"], plain=False)
+        if self.has(r["effects"], "joint_tests"):
+            self.weigh_tests("joint tests", fit.joint_tests().to_numpy(float), r["effects"])
+        elif not self.asked.effects:
+            self.skipped.setdefault("joint_tests", "there is no effect to test")
         if self.asked.trend is not None:
             self.weigh_means(
                 f"slope in {self.asked.trend}", fit.emtrends(var=self.asked.trend).table, r["trend"]

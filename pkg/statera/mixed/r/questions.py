@@ -10,10 +10,11 @@ from statera._r import session
 from statera.mixed.diagnostics.influence import influence_table, score_and_weight
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inference.fixed_part import FixedPart
-from statera.mixed.inference.grid import Grid
 from statera.mixed.inference.hypotheses import containment
 from statera.mixed.inference.methods import uncertainty_by
 from statera.mixed.inputs import Specification
+from statera.mixed.means.averages import testable_effects
+from statera.mixed.means.grid import Grid
 from statera.mixed.prediction.conditional import linear_predictor
 from statera.mixed.r.formula import FormulaInR
 from statera.mixed.r.predictors import call_arguments, is_shaped
@@ -24,7 +25,12 @@ from statera.mixed.r.values import Value, describe_estimate
 BEYOND_LMER = "lmerTest takes no cs() or ar1() terms"
 _SCRIPTS = [*SCRIPTS, Path(__file__).with_name("inference.R")]
 _MOST_ROWS_FOR_PBKRTEST = 5_000
-_MOST_FACTORS, _MOST_LEVELS, _MOST_GROUPS, _MOST_PREDICTIONS = 3, 30, 12, 20
+# How much R is asked, so that a check takes seconds.
+_MOST_FACTORS = 3
+_MOST_LEVELS = 30
+_MOST_EFFECTS = 15
+_MOST_GROUPS = 12
+_MOST_PREDICTIONS = 20
 
 
 class Questions:
@@ -74,6 +80,8 @@ class Questions:
         count = len(self.fit.params)
         self.hypothesis = np.tri(count)[-2:] / np.sqrt(self.record.estimate.cov_beta.diagonal())
         asked: Value = {"hypothesis": self.hypothesis, "overlooked": self._overlooked()}
+        if (term := self.part.stands_for_intercept) is not None:
+            asked["for_intercept"] = term + 1
         if self.fit.ddf == "satterthwaite" and self.by_lmer:
             asked["df"] = uncertainty_by("satterthwaite", self.record).df(np.eye(count))
         if self.fit.ddf != "normal" and not self.by_lmer:
@@ -100,7 +108,16 @@ class Questions:
         has_offset = self.spec.offset is not None or self.spec.formula.offsets
         self.offset = 0.0 if has_offset else None  # versions of emmeans differ in their default
         trend = None if self.trend is None else alias.get(self.trend, self.trend)
+        self.effects = testable_effects(grid, [])
+        if len(self.effects) > _MOST_EFFECTS or self.part.x is not self.part.x_kept:
+            self.effects = []
+            self.skipped["joint_tests"] = "the effects are too many, or some cannot be estimated"
+        covariates = [name for name in grid.covariates() if grid.axes[name].codes is None]
         return {
+            "effects": [np.array([alias.get(x, x) for x in each], object) for each in self.effects],
+            "interact": len(self.factors) > 1
+            and any(set(self.factors[:2]) <= x for x in grid.reads),
+            "covariates": np.array([alias.get(x, x) for x in covariates], object),
             "factors": [alias.get(x, x) for x in self.factors],
             "trend": trend,
             "offset": self.offset,

@@ -1,5 +1,6 @@
 """The reference grid of marginal means: which values each column takes, and their averaging."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeAlias, get_args
@@ -20,6 +21,10 @@ from statera.mixed.inference.fixed_part import FixedPart
 Names: TypeAlias = str | Sequence[str] | None
 At: TypeAlias = Mapping[str, Hashable | Iterable[Hashable]] | None
 Weighting: TypeAlias = Literal["equal", "proportional", "cells"]
+
+# In standard deviations. It is small beside a curve's bends, and its cube, as in an interaction of
+# three covariates, is still far above rounding error.
+_SLOPE_STEP = 0.01
 
 
 class Axis(NamedTuple):
@@ -92,6 +97,18 @@ class Grid:
                 )
             found.append(inner.pop())
         return found
+
+    def varying(self, names: Iterable[str]) -> "Grid":
+        """A grid in which the covariates among these have two values, close on either side of
+        their one. The contrast between those is in proportion to the slope there."""
+        wider = copy.copy(self)
+        wider.axes = dict(self.axes)
+        for name in set(names) & set(self.covariates()):
+            axis, column = self.axes[name], self.part.columns.variables[name]
+            if axis.codes is None and len(axis.labels) == 1:
+                points = axis.values.values + _SLOPE_STEP * column.values.std() * np.array([-1, 1])
+                wider.axes[name] = Axis(Numbers(points), points.tolist(), None)
+        return wider
 
     def sizes(self, names: list[str]) -> list[int]:
         return [len(self.axes[name].labels) for name in names]

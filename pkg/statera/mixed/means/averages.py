@@ -1,15 +1,20 @@
 """From a reference grid to marginal means and slopes (Searle, Speed and Milliken, 1980)."""
 
+import itertools
 from dataclasses import replace
+
+import numpy as np
+import pandas as pd
 
 from statera._core.arguments import check_choice, check_float, check_probability
 from statera._core.errors import InputError
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.inference.combinations import LOG_BASES, Combinations
-from statera.mixed.inference.grid import Grid, Names
-from statera.mixed.inference.means import Layout, MarginalMeans, make_means
+from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.inputs import Specification
+from statera.mixed.means.grid import At, Grid, Names
+from statera.mixed.means.results import Layout, MarginalMeans, make_means
 
 
 def _scale(spec: Specification, predictor: str) -> str:
@@ -48,7 +53,7 @@ class Averages:
             notes=(),
         )
 
-    def _combinations(self, averaged: FloatArray) -> Combinations:
+    def combinations(self, averaged: FloatArray) -> Combinations:
         """`averaged` has a column for each of the model matrix's, and then the offset."""
         part = self.grid.part
         x, offset = averaged[:, :-1], averaged[:, -1]
@@ -71,7 +76,7 @@ class Averages:
         if of_mean and (truncated or "zi" in spec.others):
             notes.append("They describe the conditional part, before zeros are added or removed.")
         layout = replace(self.layout, undo=undo, notes=tuple(notes))
-        return make_means(self._combinations(averaged), layout)
+        return make_means(self.combinations(averaged), layout)
 
     def trends(self, covariate: str | None) -> MarginalMeans:
         """See `GlmerResult.emtrends`."""
@@ -87,4 +92,35 @@ class Averages:
         layout = replace(
             self.layout, title=f"Slopes in {name}", scale="identity", notes=tuple(notes)
         )
-        return make_means(self._combinations(self.grid.slopes(self.shown, name)), layout)
+        return make_means(self.combinations(self.grid.slopes(self.shown, name)), layout)
+
+
+def testable_effects(grid: Grid, by: list[str]) -> list[tuple[str, ...]]:
+    """The sets of columns that some term reads together, smallest first, without those in `by`."""
+    varying = [name for name, axis in grid.varying(grid.axes).axes.items() if len(axis.labels) > 1]
+    effects: dict[tuple[str, ...], None] = {}
+    for read in grid.reads[: len(grid.part.names)]:
+        names = [name for name in varying if name in read and name not in by]
+        for size in range(1, len(names) + 1):
+            effects |= dict.fromkeys(itertools.combinations(names, size))
+    return sorted(effects, key=len)
+
+
+def joint_tests(
+    part: FixedPart, uncertainty: Uncertainty, spec: Specification, by: Names, at: At
+) -> pd.DataFrame:
+    """See `GlmerResult.joint_tests`. Each effect's test is that of its interaction contrasts."""
+    grid = Grid(part, at, "equal")
+    outer = grid.check_names(by, "by")
+    tables = {}
+    for effect in testable_effects(grid, outer):
+        averages = Averages(grid.varying(effect), uncertainty, spec, effect, outer, alpha=0.05)
+        means = averages.means("link", 0.0, np.arange(0))  # an offset is no part of an effect
+        tables[":".join(effect)] = means.contrast(interaction="trt.vs.ctrl").joint_tests()
+    if not tables:
+        raise InputError("No fixed effect is left to test; name fewer columns in by= or at=.")
+    table = pd.concat(tables, names=["effect"])
+    if not outer:
+        return table.droplevel(1).rename_axis(None)
+    by_level = np.arange(len(table)).reshape(len(tables), -1).T.ravel()
+    return table.iloc[by_level].reorder_levels([*table.index.names[1:], "effect"])

@@ -1,0 +1,1 @@
+"""Estimated marginal means: their grid, their averages, and contrasts between them."""
