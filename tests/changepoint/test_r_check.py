@@ -26,7 +26,7 @@ def test_an_altered_estimate_fails():
     fit.segments.loc[1, "rho"] *= 1.01
     assert failures(fit) == ["segment 1: estimates (worst of 3)"]
     fit._regimes[1].params["rho"] *= 1.01
-    assert "segment 1: cl at our estimates" in failures(fit)
+    assert "segment 1: log-likelihood" in failures(fit)
 
 
 def test_a_true_likelihood_short_of_the_optimum_fails():
@@ -34,7 +34,8 @@ def test_a_true_likelihood_short_of_the_optimum_fails():
     del fit._settings.candidates[0].fixed["rho"]
     found = failures(fit)
     assert (
-        "segment 0: highest cl R finds" in found and "segment 0: cl at our estimates" not in found
+        "segment 0: highest log-likelihood in R" in found
+        and "segment 0: log-likelihood" not in found
     )
 
 

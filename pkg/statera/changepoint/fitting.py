@@ -17,7 +17,7 @@ from statera.changepoint.likelihood.means import mean_surface
 from statera.changepoint.likelihood.pairs import PairSet
 from statera.changepoint.likelihood.penalties import Penalty, effective_sites
 from statera.changepoint.likelihood.search import Search, SegmentCosts
-from statera.changepoint.likelihood.segments import SegmentFits
+from statera.changepoint.likelihood.segments import Regime, SegmentFits
 from statera.changepoint.local.adjustments import Adjustments
 from statera.changepoint.local.regions import build_regions
 from statera.changepoint.local.search import LocalSearch
@@ -40,6 +40,16 @@ class Found(NamedTuple):
     adjustments: Adjustments = Adjustments()
     n_fits: int = 0
     n_unconverged: int = 0
+
+
+class Analysis(NamedTuple):
+    """What a result hands to its R check. `placed` is None unless the changes were calibrated."""
+
+    record: Record
+    settings: Settings
+    regimes: list[Regime]
+    adjustments: Adjustments
+    placed: list[Change] | None
 
 
 def segment_fits(record: Record, settings: Settings, pairs: PairSet | None = None) -> SegmentFits:

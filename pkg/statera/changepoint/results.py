@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from statera.changepoint import tables
 from statera.changepoint.calibrated.calibration import Change
 from statera.changepoint.calibrated.placement import interval
 from statera.changepoint.fitting import (
+    Analysis,
     Found,
     describe_changes,
     evidence_of,
@@ -39,16 +40,6 @@ if TYPE_CHECKING:
     from statera._r.comparison import Comparison
 
 MOST_SIM = 1_000_000
-
-
-class Analysis(NamedTuple):
-    """What a result hands to its R check. `placed` is None unless the changes were calibrated."""
-
-    record: Record
-    settings: Settings
-    regimes: list[Regime]
-    adjustments: Adjustments
-    placed: list[Change] | None
 
 
 @stored("changepoint.result", was="changepoint.results.ChangePoints")

@@ -164,7 +164,7 @@ check_fit <- function(y, coords, covariates, time_covariates, options, models, s
     if (effort$restart) best <- max(best, fit_segment(problem, model, segment$start, segment$end))
     list(
       cl = cl, best = best, coef = if (part$joint) p[["mu"]] else part$coef,
-      covariance = unname(with_range(p[model$names])), errors = sandwich(problem, model, part, p),
+      errors = sandwich(problem, model, part, p),
       mean = coefficients_of(model, part, p)
     )
   })

@@ -1,22 +1,21 @@
 """Change points against this project's own literal R transcription."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from statera._core.blas import one_blas_thread
+from statera._core.types import IntArray
 from statera._r import session
 from statera._r.comparison import Comparison, Row, weigh
 from statera.changepoint.calibrated.evidence import aspects_of
-from statera.changepoint.fitting import minimise_criterion, segment_fits
+from statera.changepoint.fitting import Analysis, minimise_criterion, segment_fits
 from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood.segments import Regime
 from statera.changepoint.models import Candidate
 from statera.changepoint.settings import Settings, default_rank, pairs_of
-
-if TYPE_CHECKING:
-    from statera.changepoint.results import Analysis, ChangePoints
 
 SCRIPT = [Path(__file__).with_name(f"{part}.R") for part in ("likelihood", "evidence", "check")]
 COUNTERPART = "statera's pair-by-pair R transcription of the method (mvtnorm)"
@@ -28,6 +27,33 @@ _SHORT_CLIMB, _FULL_CLIMB = 2, 300
 
 _BOOTSTRAP = "from a random bootstrap"
 _WALK = "from simulated walks, so random"
+
+
+class Shown(Protocol):
+    """The public side of `ChangePoints`, which the check reads as a user would."""
+
+    positions: IntArray
+    times: pd.Index
+    segments: pd.DataFrame
+    bse: pd.DataFrame
+    criterion: float
+    penalty_weight: float
+    max_distance: float
+    min_length: int
+    nobs: int
+    seconds: float
+
+    @property
+    def changes(self) -> pd.DataFrame: ...
+    @property
+    def local_changes(self) -> pd.DataFrame: ...
+    @property
+    def site_effects(self) -> pd.DataFrame: ...
+    @property
+    def fittedvalues(self) -> pd.DataFrame: ...
+    @property
+    def mdl_positions(self) -> IntArray | None: ...
+    def conf_int(self) -> pd.DataFrame: ...
 
 
 def _model(candidate: Candidate) -> dict[str, Any]:
@@ -71,7 +97,7 @@ def _segments(regimes: list[Regime], settings: Settings) -> list[dict[str, Any]]
     ]
 
 
-def _calibrated(analysis: "Analysis") -> dict[str, Any] | None:
+def _calibrated(analysis: Analysis) -> dict[str, Any] | None:
     """What the tests chose: the series behind each change, and the sites of each local one."""
     record, local = analysis.record, analysis.adjustments.local
     if analysis.placed is None:
@@ -93,7 +119,7 @@ def _calibrated(analysis: "Analysis") -> dict[str, Any] | None:
     }
 
 
-def _papers_search(analysis: "Analysis") -> tuple[list[Regime] | None, int]:
+def _papers_search(analysis: Analysis) -> tuple[list[Regime] | None, int]:
     """The segments that the paper's criterion chooses, and about how many there are to try."""
     record, settings = analysis.record, analysis.settings.with_added_nugget(False)
     inner = len(record.values) - 2 * settings.min_length + 1
@@ -107,35 +133,40 @@ def _papers_search(analysis: "Analysis") -> tuple[list[Regime] | None, int]:
         return [fit.regime() for fit in fits.chosen(positions)], count
 
 
-def _segment_rows(
-    fit: "ChangePoints", regimes: list[Regime], theirs: Any, terms: float
-) -> list[Row]:
-    """A likelihood's size depends on the unit of y; its precision, on its `terms` in a row."""
-    rows, segments, bse = [], fit.segments, fit.bse
-    for j, ((start, end, candidate, _), checked) in enumerate(zip(regimes, theirs, strict=True)):
+def _segment_rows(fit: Shown, regimes: list[Regime], theirs: Any, terms: float) -> list[Row]:
+    """`terms` is the number of terms that each row of the record adds to the likelihood."""
+    rows = []
+    for j, (regime, checked) in enumerate(zip(regimes, theirs, strict=True)):
+        start, end, candidate, params = regime
         means = [name for name in candidate.mean_names if name in candidate.free_names]
         names = [*means, *candidate.covariance_names]
         names += ["range"] * (candidate.covariance == "cressie-huang")
-        expected = dict.fromkeys(bse.columns, np.nan) | {
-            name: value for name, value in candidate.fixed.items() if name in candidate.names
-        }
-        expected |= zip(names, np.append(checked["coef"], checked["covariance"]), strict=True)
         errors = dict(zip(names, checked["errors"], strict=True))
-        # R's own errors make the tolerance, so that ours cannot widen it.
-        slack = 1e-6 * np.nan_to_num([errors.get(x, 0) * (x in means) for x in expected])
-        ours, spread = segments.loc[j, list(expected)], bse.loc[j].dropna()
-        cl, size = segments.loc[j, "cl"], terms * (end - start)
-        their_spread = [errors.get(name, np.nan) for name in spread.index]
+
+        # R does not estimate the covariance. It is handed our estimates, and checks that they
+        # maximise the likelihood. So the table must show exactly what R was handed.
+        expected = dict.fromkeys(fit.bse.columns, np.nan) | dict(params)
+        if "range" in names:
+            expected["range"] = np.sqrt(params["c"]) / params["b"]
+        expected |= zip(means, checked["coef"], strict=True)
+        # R's own standard errors make the tolerance, so that ours cannot widen it.
+        slack = 1e-6 * np.nan_to_num([errors[x] if x in means else 0 for x in expected])
+        ours = fit.segments.loc[j, list(expected)]
+        our_errors = fit.bse.loc[j].dropna()
+        their_errors = [errors.get(name, np.nan) for name in our_errors.index]
+        cl = fit.segments.loc[j, "cl"]
+        size = terms * (end - start)
+        label = f"segment {j}: "
         rows += [
-            weigh(f"segment {j}: estimates", ours, list(expected.values()), atol=slack, rtol=1e-7),
-            weigh(f"segment {j}: standard errors", spread, their_spread, rtol=4e-3),
-            weigh(f"segment {j}: cl at our estimates", cl, checked["cl"], atol=1e-10 * size),
-            weigh(f"segment {j}: highest cl R finds", cl, checked["best"], atol=1e-8 * size),
+            weigh(label + "estimates", ours, list(expected.values()), atol=slack, rtol=1e-7),
+            weigh(label + "standard errors", our_errors, their_errors, rtol=4e-3),
+            weigh(label + "log-likelihood", cl, checked["cl"], atol=1e-10 * size),
+            weigh(label + "highest log-likelihood in R", cl, checked["best"], atol=1e-8 * size),
         ]
     return rows
 
 
-def _record_rows(fit: "ChangePoints", analysis: "Analysis", theirs: dict[str, Any]) -> list[Row]:
+def _record_rows(fit: Shown, analysis: Analysis, theirs: dict[str, Any]) -> list[Row]:
     used, bounds = theirs["used"] - 1, np.array([each[:2] for each in analysis.regimes])
     fitted, effects = fit.fittedvalues.to_numpy()[:, used], fit.site_effects.to_numpy()[used]
     slack = (
@@ -157,7 +188,7 @@ def _record_rows(fit: "ChangePoints", analysis: "Analysis", theirs: dict[str, An
     ]
 
 
-def _placement_rows(fit: "ChangePoints", theirs: dict[str, Any]) -> list[Row]:
+def _placement_rows(fit: Shown, theirs: dict[str, Any]) -> list[Row]:
     rows, ends = [], ["lower", "upper"]
     for name, table, found in (
         ("changes", fit.changes, theirs["places"]),
@@ -171,7 +202,7 @@ def _placement_rows(fit: "ChangePoints", theirs: dict[str, Any]) -> list[Row]:
     return [*rows, weigh("conf_int", fit.conf_int()[ends], fit.changes[ends])]
 
 
-def _label_row(fit: "ChangePoints", record: Record) -> Row:
+def _label_row(fit: Shown, record: Record) -> Row:
     """Every time that is shown must be the label of the row before its position."""
     shown = [(fit.times, fit.positions)]
     for table in (fit.changes, fit.local_changes, fit.conf_int()):
@@ -182,9 +213,7 @@ def _label_row(fit: "ChangePoints", record: Record) -> Row:
     return weigh("times that are not their rows' labels", wrong, 0)
 
 
-def _search_rows(
-    fit: "ChangePoints", settings: Settings, theirs: dict[str, Any], slack: float
-) -> list[Row]:
+def _search_rows(fit: Shown, settings: Settings, theirs: dict[str, Any], slack: float) -> list[Row]:
     ours = fit.positions if fit.mdl_positions is None else fit.mdl_positions
     label = 'positions under "mdl"' if fit.mdl_positions is not None else "positions"
     rows = [weigh(f"{label}, each between its neighbours", ours, theirs["positions"])]
@@ -202,7 +231,7 @@ def _search_rows(
     return [*rows, weigh(label, ours, found["positions"])]
 
 
-def _not_checked(analysis: "Analysis") -> dict[str, str]:
+def _not_checked(analysis: Analysis) -> dict[str, str]:
     reasons = {"n_fits": "a count of work"}
     if analysis.settings.is_calibrated:
         names = ["pvalue", "step_pvalues", "changes.pvalue", "local_changes.pvalue"]
@@ -213,7 +242,7 @@ def _not_checked(analysis: "Analysis") -> dict[str, str]:
     return reasons
 
 
-def compare(fit: "ChangePoints", analysis: "Analysis") -> Comparison:
+def compare(fit: Shown, analysis: Analysis) -> Comparison:
     """See `ChangePoints.compare_r`. R is asked about `analysis`; `fit` is read as a user would."""
     record, settings, regimes, adjustments, placed = analysis
     pairs, (searched, n_segments) = pairs_of(record, settings), _papers_search(analysis)
