@@ -84,7 +84,7 @@ def test_two_series_that_stop_moving_together():
 def test_a_fill_value_warns_and_hides_nothing(code):
     y = Y + 1.5 * (ROWS >= 50)
     y[90, 3] = code
-    with pytest.warns(st.DataWarning, match=r"site\(s\) 3. If that code"):
+    with pytest.warns(st.DataWarning, match=r"column\(s\) 3. If that code"):
         assert st.changepoints(y, COORDS, seed=1).positions.tolist() == pytest.approx([50], abs=1)
 
 

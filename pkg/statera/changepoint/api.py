@@ -24,7 +24,6 @@ from statera._inputs.sites import METRICS
 from statera._inputs.types import Matrix, Metric
 from statera.changepoint import settings as rules
 from statera.changepoint.calibrated.calibration import FURTHER_CHANGE_SHARE
-from statera.changepoint.diagnostics import warn_of_fill_values
 from statera.changepoint.fitting import Found, calibrate, minimise_criterion, segment_fits
 from statera.changepoint.inputs import Record, read_record, shared_places
 from statera.changepoint.likelihood.nuggets import twins_need_nugget
@@ -268,7 +267,6 @@ def _fit(
     if site_effects and record.covariate_names:
         raise InputError("site_effects=True leaves nothing for covariates to explain. Pass one.")
     rules.warn_of_isolated_sites(record, pairs)
-    warn_of_fill_values(record)
     if positions is None:
         _check_search(settings, len(record.values))
     found = Found(np.zeros(0, np.int64) if positions is None else positions)

@@ -1,34 +1,14 @@
 """Warnings about records on which the answer would mislead."""
 
-import re
-
 import numpy as np
 
-from statera._core.errors import listing, warn
+from statera._core.errors import warn
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.changepoint.calibrated.cycles import sharpest_cycle
 from statera.changepoint.calibrated.evidence import MEAN, SPREAD, Series
-from statera.changepoint.inputs import Record
 
-_FILL = re.compile(r"-9+\.?9+0*|9+\.?9{2,}0*|-8888*|-?3276[678]|6553[45]|-?214748364[78]|.*e\+\d+")
 _FEWEST_INDEPENDENT_ROWS = 4.0
 _SHORT_PERIOD = 8  # a cycle shorter than this costs some power, but is not taken for change
-
-
-def warn_of_fill_values(record: Record) -> None:
-    """A code such as -999 that lies far from all other values."""
-    values = record.values[:, record.used]
-    for code in (np.nanmin(values), np.nanmax(values)):
-        if not _FILL.fullmatch(f"{code:.7g}" if abs(code) < 1e7 else f"{code:.12g}"):
-            continue
-        is_code = values == code
-        others = values[~is_code & ~np.isnan(values)]
-        if np.abs(others - code).min() > 2 * np.ptp(np.quantile(others, [0.01, 0.99])) > 0:
-            sites = record.sites[record.used[is_code.any(axis=0)]]
-            warn(
-                f"y holds {is_code.sum():,} value(s) of {code:g}, far from all others, at site(s) "
-                f"{listing(sites)}. If that code marks a missing value, replace it with NaN."
-            )
 
 
 def warn_of_persistence(worth: dict[str, float]) -> None:

@@ -16,7 +16,6 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import IntArray
 from statera.changepoint import tables
-from statera.changepoint.calibrated.calibration import Change
 from statera.changepoint.calibrated.placement import interval
 from statera.changepoint.fitting import (
     Analysis,
@@ -30,8 +29,7 @@ from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood.intervals import location_errors, walk_interval
 from statera.changepoint.likelihood.means import mean_surface
 from statera.changepoint.likelihood.pairs import PairSet
-from statera.changepoint.likelihood.segments import Regime, SegmentFits
-from statera.changepoint.local.adjustments import Adjustments
+from statera.changepoint.likelihood.segments import SegmentFits
 from statera.changepoint.settings import Settings, pairs_of
 
 if TYPE_CHECKING:
