@@ -30,7 +30,13 @@ def test_a_negative_code_stands_out_among_large_positive_values():
 
 @pytest.mark.parametrize(
     "values",
-    [np.arange(1000), np.arange(-999, 0), np.append(TEMPERATURES, 500), np.array([1, 2, 999])],
+    [
+        np.append(FLOWS, -1.47978e12),
+        np.arange(1000),
+        np.arange(-999, 0),
+        np.append(TEMPERATURES, 500),
+        np.array([1, 2, 999]),
+    ],
 )
 def test_ordinary_extremes_are_no_codes(values):
     assert not find_fill_values(values)

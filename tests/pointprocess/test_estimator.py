@@ -13,9 +13,9 @@ from scipy import integrate, stats
 
 import statera as st
 from statera._kernels.pointprocess_chisquare import sum_logs
+from statera._numerics import chisquare
+from statera._numerics.chisquare import WeightedChiSquare
 from statera.pointprocess import simulate_cox
-from statera.pointprocess.fit import chisquare
-from statera.pointprocess.fit.chisquare import WeightedChiSquare
 
 
 def overdispersed(n=60, d=3, seed=0, mean=20):

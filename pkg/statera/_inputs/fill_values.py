@@ -11,7 +11,7 @@ _USUAL_CODES = re.compile(
     r"""
     -9+\.?9+0* | 9+\.?9{2,}0* | -8888*       # -99, -99.9, -9990, 9999 and so on
     | -?3276[678] | 6553[45] | -?214748364[78]  # the ends of 16-bit and 32-bit integers
-    | .*e\+\d+                               # 1e+20, and NetCDF's 9.96921e+36
+    | -?(1|9\.9+)e\+\d+ | .*e\+3\d            # 1e+20, NetCDF's 9.96921e+36, the end of float32
     """,
     re.VERBOSE,
 )
@@ -24,7 +24,7 @@ _FEWEST_OTHERS = 20
 
 def _looks_like_a_code(value: float) -> bool:
     # Seven digits undo the rounding of a float32, in which -99.9 is -99.90000153.
-    text = f"{value:.7g}" if abs(value) < 1e7 else f"{value:.12g}"
+    text = f"{value:.7g}" if not 1e7 <= abs(value) < 1e12 else f"{value:.12g}"
     return _USUAL_CODES.fullmatch(text) is not None
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from statera._core.parallel import parallel_map
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera.pointprocess.fit.chisquare import WeightedChiSquare
+from statera._numerics.chisquare import WeightedChiSquare
 from statera.pointprocess.fit.inference import TIE, Batch, batches, shuffled, strata
 from statera.pointprocess.fit.moments import Moments, lagged_sum, least_ratio, logarithm
 from statera.pointprocess.fit.records import Covariate, Source

@@ -10,7 +10,7 @@ from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
-from statera.pointprocess.fit.chisquare import WeightedChiSquare
+from statera._numerics.chisquare import WeightedChiSquare
 from statera.pointprocess.fit.moments import Moments, lagged_sum, logarithm
 from statera.pointprocess.fit.plan import MOST_PERMUTATIONS, Plan
 
