@@ -13,6 +13,8 @@ from scipy import sparse
 _NOT_NUMBERS = (
     "summary",
     "compare_r",
+    "to_r",
+    "export_r",
     "remove_data",
     "raise_if_failed",
     "to_networkx",

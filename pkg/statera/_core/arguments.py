@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection
-from numbers import Integral, Real
+from numbers import Real
+from typing import cast
 
 import numpy as np
 
@@ -12,10 +13,16 @@ DEFAULT_ALPHA = 0.05
 
 
 def check_int(value: object, name: str, minimum: int = 0, limit: int | None = None) -> int:
-    """A whole number of at least `minimum`; `limit` is the documented largest size."""
-    if isinstance(value, bool) or not isinstance(value, Integral):
+    """A whole number of at least `minimum`; `limit` is the documented largest size.
+
+    A float such as 9.0 counts, because R writes whole numbers as doubles.
+    """
+    is_whole = isinstance(value, int | np.integer) or (
+        isinstance(value, float | np.floating) and value.is_integer()
+    )
+    if isinstance(value, bool) or not is_whole:
         raise InputError(f"{name} must be a whole number, not {value!r}.")
-    number = int(value)
+    number = int(cast(int, value))
     if number < minimum:
         raise InputError(f"{name} must be at least {minimum}, not {number}.")
     if limit is not None and number > limit:

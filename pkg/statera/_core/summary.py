@@ -66,7 +66,7 @@ def _column_format(column: FloatArray) -> Format:
     return show
 
 
-def _options(table: pd.DataFrame) -> dict[str, object]:
+def _options(table: pd.DataFrame) -> dict[str, Any]:
     """The arguments of pandas' `to_string` and `to_html`."""
     formatters: dict[object, Format] = {}
     for label, column in table.items():
@@ -75,6 +75,19 @@ def _options(table: pd.DataFrame) -> dict[str, object]:
         elif column.dtype.kind == "f":
             formatters[label] = _column_format(column.to_numpy(float, na_value=np.nan))
     return {"float_format": _show, "formatters": formatters, "na_rep": "", "max_rows": _MOST_ROWS}
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    """With two spaces between columns, so that a heading such as "Std. Error" reads as one."""
+    if not len(table):
+        return "(none)"
+    options = _options(table)
+    widths = [len(str(label)) + 1 for label in table.columns]
+    for k, (label, column) in enumerate(table.items()):
+        if show := options["formatters"].get(label):
+            ends = [column.min(), column.max()] if column.dtype.kind == "f" else []
+            widths[k] = max([widths[k], *(len(show(end)) + 1 for end in ends if pd.notna(end))])
+    return table.to_string(**options, col_space=widths)
 
 
 @stored("summary", was="_core.summary.Summary")
@@ -94,8 +107,7 @@ class Summary:
             f"{label:<{width}}  {_format(label)(value)}" for label, value in self.facts.items()
         ]
         for caption, table in self.tables.items():
-            text = table.to_string(**_options(table))
-            lines += ["", caption, text if len(table) else "(none)"]
+            lines += ["", caption, _as_text(table)]
         return "\n".join([*lines, "", *self.notes] if self.notes else lines)
 
     def _repr_html_(self) -> str:
