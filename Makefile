@@ -3,7 +3,7 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 SOURCES := pyproject.toml meson.build $(shell find pkg cython_ext -type f -not -name '*.pyc')
 
-.PHONY: demo test lint validate checks bench papers trials site wheel check-install check-versions check-sanitised
+.PHONY: demo test lint validate checks bench jobs papers trials site wheel check-install check-versions check-sanitised
 
 demo: $(VENV)/.installed
 	$(RUN) tools/demo.py
@@ -25,6 +25,9 @@ checks: $(VENV)/.installed
 
 bench: $(VENV)/.bench
 	$(RUN) -m r_compare.run_all benchmarks --write $(ARGS)
+
+jobs: $(VENV)/.bench
+	$(RUN) -m r_compare.run_all jobs --write
 
 papers: $(VENV)/.installed
 	$(RUN) -m r_compare.run_all papers --write

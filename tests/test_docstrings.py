@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import tomllib
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 
@@ -11,12 +12,14 @@ import pytest
 
 import statera as st
 from tests.released.examples import MODULES
+from tests.released.test_stored import current
 
 ROOT = Path(__file__).parent.parent
+PUBLIC_MODULES = [import_module(f"statera{name}") for name in MODULES]
 
 
 def public_functions():
-    for module in (import_module(f"statera{name}") for name in MODULES):
+    for module in PUBLIC_MODULES:
         for item in (getattr(module, name) for name in module.__all__):
             members = [item]
             if inspect.isclass(item):
@@ -63,6 +66,22 @@ def test_answers_are_repeatable_by_default_and_draws_are_not():
         seed = inspect.signature(function).parameters.get("seed")
         if seed and not name.endswith("ChangePoints.conf_int"):  # which reuses the fit's seed
             assert seed.default == (None if draws.search(name) else 0), name
+
+
+@pytest.mark.filterwarnings("ignore::statera.StateraWarning")
+def test_the_reference_lists_every_attribute_of_a_result():
+    """Methods and properties get entries of their own; the class's docstring must name the rest."""
+    public = {getattr(m, name) for m in PUBLIC_MODULES for name in m.__all__ if name[0].isupper()}
+    missing = {
+        f"{type(item).__name__}.{name}"
+        for item in current().values()
+        if type(item) in public
+        for name in getattr(item, "__dict__", ())
+        if name[0] != "_" and not inspect.isdatadescriptor(getattr(type(item), name, None))
+        if not isinstance(getattr(type(item), name, None), cached_property)
+        if not re.search(rf"\b{name}\b", type(item).__doc__)
+    }
+    assert not missing, sorted(missing)
 
 
 def test_no_signature_has_a_bare_any():

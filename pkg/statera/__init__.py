@@ -20,7 +20,7 @@ from statera.network import Network, gnar, pnar
 from statera.pointprocess import count_acf, point_acf
 from statera.tail import tail_regression
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
