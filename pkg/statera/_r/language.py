@@ -81,7 +81,10 @@ def source(value: Any) -> str:
         )
     if value is None or isinstance(value, bool):
         return {None: "NULL", True: "TRUE", False: "FALSE"}[value]
-    return _quoted(value) if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+    if isinstance(value, str):
+        return _quoted(value)
+    text = repr(float(value)).removesuffix(".0")
+    return {"nan": "NA", "inf": "Inf"}.get(text, text)
 
 
 def statement(start: str, value: Call, width: int = 96) -> str:

@@ -12,6 +12,7 @@ from statera._core.arguments import check_choice
 from statera._core.errors import InputError, warn
 from statera._core.results import RegressionResult
 from statera._core.wald import wald_interval
+from statera._r.exportable import Exportable
 from statera.mixed.components import effect_tables
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.engine.search.monte_carlo import MonteCarlo
@@ -27,7 +28,7 @@ DATA_ATTRIBUTES = ("_model", "_raw")
 _SINGULAR = "Singular fit: a variance is zero, or a correlation is 1 or -1."
 
 
-class MixedResult(RegressionResult):
+class MixedResult(RegressionResult, Exportable):
     """What every fitted mixed model has: the base of `GlmerResult` and `TailResult`.
 
     Attributes

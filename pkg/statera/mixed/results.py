@@ -21,6 +21,7 @@ from statera._core.summary import Summary
 from statera._core.types import IntArray
 from statera._core.wald import critical_value, two_sided
 from statera._inputs.types import Table, Vector
+from statera._r.counterpart import Counterpart
 from statera.mixed import summaries
 from statera.mixed.base import DATA_ATTRIBUTES, MixedResult
 from statera.mixed.building import build_model
@@ -47,6 +48,7 @@ from statera.mixed.prediction.adapters import ModelNames, marginaleffects_model
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
 from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
+from statera.mixed.r.exchange.counterpart import mixed_counterpart
 from statera.mixed.simulate import draw_response
 
 if TYPE_CHECKING:
@@ -820,4 +822,14 @@ class GlmerResult(MixedResult, CheckedInference):
         from statera.mixed.r.inference import compare
 
         with unchecked():
-            return compare(self, self._spec, self._rows, self._fixed, fit_specification)
+            found = compare(self, self._spec, self._rows, self._fixed, fit_specification)
+        return self._with_script(found)
+
+    def _counterpart(self, portable: bool) -> Counterpart:
+        return mixed_counterpart(
+            self.record(),
+            self._spec,
+            self.variance_components(),
+            lambda: self._uncertainty("satterthwaite").slopes,
+            portable,
+        )
