@@ -12,7 +12,7 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera._core.vocabulary import family_name
 from statera.mixed.families.distributions import DISTRIBUTIONS, Distribution
-from statera.mixed.families.links import LINKS, POSITIVE_LINKS
+from statera.mixed.families.links import LINKS, POLE_LINKS
 
 # The commonest families also have derivatives written out, in cython_ext/mixed_families.pxd.
 KERNEL_CODES = (
@@ -87,21 +87,21 @@ class Family:
     @property
     def is_unitless(self) -> bool:
         """Whether differences in the linear predictor are free of the response's units."""
-        return LINKS[self.link].limits[0] == 0
+        return self.link not in ("identity", "sqrt", *POLE_LINKS)
 
     @property
     def is_bounded(self) -> bool:
         """Whether some values of the linear predictor give no valid mean."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
         reach = LINKS[self.link].limits
-        return reach[0] < low or reach[1] > high or self.link in POSITIVE_LINKS
+        return reach[0] < low or reach[1] > high or self.link in POLE_LINKS
 
     def is_valid(self, eta: FloatArray) -> bool:
         """Whether all these predictors give means that the distribution can have."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
         mu = self.mean(eta)
         inside = (low <= mu) & (mu <= high) & np.isfinite(mu)
-        return bool(inside.all() and (self.link not in POSITIVE_LINKS or eta.min() >= 0))
+        return bool(inside.all() and (self.link not in POLE_LINKS or eta.min() >= 0))
 
     def scale(self, parameter: float) -> tuple[float, float]:
         """The scale and its derivative, from the optimiser's unconstrained parameter."""

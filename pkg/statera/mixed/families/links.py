@@ -45,11 +45,12 @@ def _reciprocal(eta: Expression) -> Mean:
 
 
 def _square(eta: Expression) -> Mean:
-    """As in R, a negative predictor is invalid."""
-    return _from_logs(2 * sym.log(eta), sym.log1p(-eta * eta))
+    """As in glmmTMB, the predictor may have either sign, so that a fit can pass through zero."""
+    return _from_value(eta * eta)
 
 
-POSITIVE_LINKS = ("sqrt", "inverse", "1/mu^2")  # only a positive predictor is valid
+POLE_LINKS = ("inverse", "1/mu^2")  # only a positive predictor is valid
+POSITIVE_LINKS = ("sqrt", *POLE_LINKS)  # the predictor's intervals are cut off at zero
 _UNIT, _ANY = (0.0, 1.0), (-np.inf, np.inf)
 
 LINKS = {
@@ -89,7 +90,7 @@ LINKS = {
     ),
     "identity": Link(lambda mu: mu, lambda eta: eta, np.ones_like, _from_value, _ANY),
     "inverse": Link(np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2, _reciprocal, _ANY),
-    "sqrt": Link(np.sqrt, np.square, lambda eta: 2 * eta, _square, _ANY),
+    "sqrt": Link(np.sqrt, np.square, lambda eta: 2 * eta, _square, (0, np.inf)),
     "1/mu^2": Link(
         lambda mu: mu**-2.0,
         lambda eta: eta**-0.5,

@@ -59,7 +59,8 @@ row_law <- function(model, y, trials, w) {
     chances <- chances_at(etas)
     value <- if (is.null(chances)) law$log(y, link$linkinv(etas$mean), exp(etas$disp))
              else ways + won * chances$success + (trials - won) * chances$failure
-    if (!link$valideta(etas$mean)) return(NaN * y)
+    # As in glmmTMB, the predictor of a square-root link may have either sign.
+    if (model$link != "sqrt" && !link$valideta(etas$mean)) return(NaN * y)
     if (is.null(etas$zi)) return(w * value)
     zero <- plogis(etas$zi)
     w * ifelse(y == 0, log(zero + if (mixes) (1 - zero) * exp(value) else 0), plogis(-etas$zi, log.p = TRUE) + value)
