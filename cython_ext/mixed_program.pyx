@@ -1,9 +1,9 @@
-"""Runs the straight-line programs that statera.mixed.symbolic writes, on blocks of rows."""
+"""Runs the straight-line programs that likelihoods/program.py writes, on blocks of rows."""
 
 import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport NAN, atan2, exp, expm1, fabs, log, log1p, sqrt
+from libc.math cimport NAN, atan2, exp, expm1, fabs, floor, log, log1p, sqrt
 from libc.stdint cimport int32_t
 
 from mixed_families cimport LogProbability, log_normal_cdf
@@ -11,9 +11,10 @@ from mixed_families cimport LogProbability, log_normal_cdf
 cdef enum:
     BLOCK = 128
     BLOCKS_BETWEEN_SIGNALS = 4096
-    STIRLING_FROM = 12
+    STIRLING_FROM = 12  # four terms of Stirling's series are then good to about 1e-13
+    TABULATED_TERMS = 256  # of the Tweedie series
 
-# In the order of statera.mixed.engine.program.OPERATIONS.
+# In the order of likelihoods/program.py::OPERATIONS.
 cdef enum:
     COPY
     ADD
@@ -32,6 +33,7 @@ cdef enum:
     LGAMMA
     LOG1P_RATIO
     LOG_RISING
+    TWEEDIE_SERIES
 
 
 # Each function below sets f[0..3] to its value and first three derivatives.
@@ -138,6 +140,106 @@ cdef inline void log_rising(double log_size, double count, double* f) noexcept n
         add_stirling_rise(size, STIRLING_FROM, -1, f)
 
 
+cdef struct SeriesTerm:
+    # log(j! Gamma(j shape)), and its first two derivatives in the shape
+    double value
+    double first
+    double second
+
+
+cdef struct SeriesTable:
+    # The terms for one shape, filled as they are needed. A `second` of 0 marks an empty place.
+    double shape
+    SeriesTerm terms[TABULATED_TERMS]
+
+
+cdef inline SeriesTerm series_term(double j, SeriesTable* table) noexcept nogil:
+    cdef double[4] f
+    cdef SeriesTerm term
+    if j < TABULATED_TERMS and table.terms[<int>j].second != 0:
+        return table.terms[<int>j]
+    log_gamma(j * table.shape, f)
+    term.value = f[0]
+    term.first = j * f[1]
+    term.second = j * j * f[2]
+    log_gamma(j + 1, f)
+    term.value += f[0]
+    if j < TABULATED_TERMS:
+        table.terms[<int>j] = term
+    return term
+
+
+cdef void tweedie_series(double log_z, int order, SeriesTable* table, double* f) noexcept nogil:
+    """The log of the sum over j >= 1 of z^j / (j! Gamma(j shape)), differentiated `order` times in
+    the shape, and then in log z. Derivatives beyond the third in all, or the second in the shape
+    alone, are NaN.
+
+    As in Dunn and Smyth (2005), the sum starts at its largest term and goes outwards. The terms
+    are weights for j, and the derivatives are cumulants under those weights. Where the weights are
+    wide they are a smooth bell, and every few terms give the sum to full precision (the trapezoid
+    rule), so no row needs more than about 50 terms.
+    """
+    cdef double shape = table.shape
+    cdef double peak = max(floor(exp((log_z - shape * log(shape)) / (1 + shape)) + 0.5), 1.0)
+    cdef double stride = max(floor(sqrt(peak / (1 + shape)) / 1.5), 1.0)
+    cdef double total = 0, k1 = 0, k2 = 0, k3 = 0, a1 = 0, a2 = 0, ka = 0, kka = 0, bend = 0
+    cdef double k, a, weight
+    cdef SeriesTerm top, term
+    cdef int side, _
+    f[0] = f[1] = f[2] = f[3] = NAN
+    if not (fabs(log_z) < 1e300 and shape > 0 and peak < 1e12):
+        return
+    top = series_term(peak, table)
+    for side in range(-1, 2, 2):
+        k = -stride if side < 0 else 0  # the distance from the peak
+        for _ in range(200):
+            if peak + k < 1:
+                break
+            term = series_term(peak + k, table)
+            weight = exp(k * log_z - (term.value - top.value))
+            a = top.first - term.first
+            total += weight
+            k1 += weight * k
+            k2 += weight * k * k
+            k3 += weight * k * k * k
+            a1 += weight * a
+            a2 += weight * a * a
+            ka += weight * k * a
+            kka += weight * k * k * a
+            bend += weight * term.second
+            if weight < 1e-16 * total:
+                break
+            k += side * stride
+    k1, k2, k3 = k1 / total, k2 / total, k3 / total
+    a1, a2, ka, kka = a1 / total, a2 / total, ka / total, kka / total
+    if order == 0:
+        f[0] = peak * log_z - top.value + log(stride * total)
+        f[1] = peak + k1
+        f[2] = k2 - k1 * k1
+        f[3] = k3 - 3 * k1 * k2 + 2 * k1 * k1 * k1
+    elif order == 1:
+        f[0] = a1 - top.first
+        f[1] = ka - k1 * a1
+        f[2] = kka - k2 * a1 - 2 * k1 * f[1]
+    else:
+        f[0] = a2 - a1 * a1 - bend / total
+
+
+cdef void run_tweedie_series(double** at, Py_ssize_t count) noexcept nogil:
+    cdef double[4] f
+    cdef SeriesTable table
+    cdef Py_ssize_t i, k
+    table.shape = NAN
+    for i in range(count):
+        if at[1][i] != table.shape:
+            table.shape = at[1][i]
+            for k in range(TABULATED_TERMS):
+                table.terms[k].second = 0
+        tweedie_series(at[0][i], <int>at[2][i], &table, f)
+        for k in range(4):
+            at[3 + k][i] = f[k]
+
+
 cdef void run_special(int operation, double** at, Py_ssize_t count) noexcept nogil:
     cdef double[4] f
     cdef Py_ssize_t i, k
@@ -202,6 +304,8 @@ cdef void run_step(int operation, double** at, Py_ssize_t count) noexcept nogil:
     elif operation == WHERE:
         for i in range(count):
             out[i] = b[i] if a[i] else c[i]
+    elif operation == TWEEDIE_SERIES:
+        run_tweedie_series(at, count)
     else:
         run_special(operation, at, count)
 

@@ -8,6 +8,7 @@ from statera._core.arguments import check_flag
 from statera._inputs.types import Table
 from statera.mixed.building import specify
 from statera.mixed.engine.solvers.system import Solver
+from statera.mixed.families.ordinal import Thresholds
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.inputs import Ddf, PerRow
 from statera.mixed.results import GlmerResult, fit_specification
@@ -30,6 +31,8 @@ def glmer(
     theta: float | None = None,
     solver: Solver = "auto",
     progress: bool | None = None,
+    cluster: str | None = None,
+    thresholds: Thresholds = "flexible",
 ) -> GlmerResult:
     """Fit a generalised linear mixed model, as lme4's glmer and lmer, and glmmTMB, do.
 
@@ -43,7 +46,8 @@ def glmer(
     family : str
         "binomial", "beta_binomial", "poisson", "negative_binomial", "nbinom1",
         "truncated_poisson", "truncated_negative_binomial", "truncated_nbinom1", "beta", "gamma",
-        "inverse_gaussian" or "gaussian". R's and glmmTMB's spellings work too.
+        "inverse_gaussian", "tweedie", "gaussian", "t" or, for ratings, "ordinal". R's and
+        glmmTMB's spellings work too.
     nAGQ : int
         Quadrature nodes per random effect. 1 is Laplace's approximation; more need a single
         grouping factor, which may have slopes. 0 is lme4's rougher fit, which finds the fixed
@@ -52,6 +56,7 @@ def glmer(
         Shares: "logit", "probit", "cloglog", "cauchit", "log" or "identity". Counts: "log",
         "identity" or "sqrt". Gamma: "inverse", and inverse Gaussian: "1/mu^2" or "inverse", or
         those of counts. Gaussian: "identity" and most others. The first is the default, as in R.
+        Ordinal: the first four of shares. Tweedie: "log". Student's t: "identity".
     weights, offset : column name, or one number per row
         Weights are numbers of trials for a binomial proportion, precisions for the Gaussian, and
         otherwise multiply each row's log-density. The offset adds to any in the formula.
@@ -68,7 +73,8 @@ def glmer(
         Such as "~ x + (1 | g)": the logit of the chance of an extra zero. With a family that has
         no zeros of its own, such as "truncated_poisson" or "gamma", this makes a hurdle model.
     dispformula : str, optional
-        The log of the dispersion parameter, which for the Gaussian is the variance.
+        The log of the dispersion parameter, which for the Gaussian is the variance. For the
+        ordinal family it is the log of the latent variable's scale (R's `scale` formula).
     theta : float, optional
         Holds the dispersion of a negative binomial, beta or beta-binomial family at this value.
     solver : {"auto", "exact", "iterative"}
@@ -76,6 +82,12 @@ def glmer(
         numbers are repeatable, and the summary gives their Monte Carlo error.
     progress : bool, optional
         Whether an iterative fit shows a bar; by default on a terminal, after two seconds.
+    cluster : column name, optional
+        Gives every test, interval and marginal mean cluster-robust (CR2) standard errors, with
+        Satterthwaite's degrees of freedom. They hold when the spread is uneven or a random slope
+        is left out. Each group of the random effects must lie within one cluster.
+    thresholds : {"flexible", "equidistant"}
+        Of the ordinal family: free, or equally spaced.
 
     Returns
     -------
@@ -93,7 +105,15 @@ def glmer(
     """
     started = time.perf_counter()
     usual = formula, data, family, nAGQ, link, weights, offset, REML, ddf, contrasts
-    spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta, solver=solver)
+    spec = specify(
+        *usual,
+        ziformula=ziformula,
+        dispformula=dispformula,
+        theta=theta,
+        solver=solver,
+        cluster=cluster,
+        thresholds=thresholds,
+    )
     shown = None if progress is None else check_flag(progress, "progress")
     return fit_specification(spec, started, data, shown)
 
@@ -109,6 +129,7 @@ def lmer(
     contrasts: Contrasts = None,
     solver: Solver = "auto",
     progress: bool | None = None,
+    cluster: str | None = None,
 ) -> GlmerResult:
     """Fit a linear mixed model: `glmer` with family="gaussian".
 
@@ -130,6 +151,8 @@ def lmer(
         For large crossed factors, as in `glmer`.
     progress : bool, optional
         Whether an iterative fit shows a bar.
+    cluster : column name, optional
+        For cluster-robust (CR2) standard errors, as in `glmer`.
 
     Returns
     -------
@@ -153,4 +176,5 @@ def lmer(
         contrasts=contrasts,
         solver=solver,
         progress=progress,
+        cluster=cluster,
     )

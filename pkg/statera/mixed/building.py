@@ -14,7 +14,14 @@ from statera._core.types import FloatArray
 from statera._inputs.types import Table
 from statera.mixed.engine.solvers.system import Solver
 from statera.mixed.families.family import Family, get_family
-from statera.mixed.formula.columns import Numbers, Variable, as_table, read_columns, read_series
+from statera.mixed.formula.columns import (
+    Columns,
+    Numbers,
+    Variable,
+    as_table,
+    read_columns,
+    read_series,
+)
 from statera.mixed.formula.contrasts import Contrasts
 from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
@@ -27,6 +34,7 @@ from statera.mixed.formula.terms import (
 )
 from statera.mixed.inputs import Ddf, PerRow, Specification, check_ddf, named_columns, per_row
 from statera.mixed.model import MixedModel, Submodel, check_nagq
+from statera.mixed.rank import kept_columns
 from statera.mixed.response import make_response
 
 _NO_VARIANCE = 1e-9  # stands for zero under dispformula="~ 0", as a share of the response's
@@ -64,12 +72,14 @@ def specify(
     dispformula: str | None = None,
     theta: float | None = None,
     solver: Solver = "auto",
+    cluster: str | None = None,
+    thresholds: str = "flexible",
 ) -> Specification:
     """Check the arguments of `glmer`, and copy the columns that they name."""
     sides = ziformula is not None or dispformula is not None
     parsed = read_formula(formula, data, contrasts, need_random=not sides)
     others = _side_formulas(parsed, ziformula, dispformula)
-    chosen = get_family(family, link, tuple(others), theta)
+    chosen = get_family(family, link, tuple(others), theta, thresholds)
     if not (others or parsed.bars):
         read_formula(formula, data)  # says that a random term is needed
     check_contrast_names([parsed, *others.values()])
@@ -81,7 +91,11 @@ def specify(
         raise InputError(
             "REML is defined only for family='gaussian' with the identity link and no dispformula."
         )
-    method = check_ddf(ddf, chosen, reml)
+    if cluster is not None:
+        if not isinstance(cluster, str):
+            raise InputError("cluster must be the name of one column of the data.")
+        columns = list(dict.fromkeys([*columns, cluster]))
+    method = check_ddf(ddf, chosen, reml, cluster)
     found, index = read_series(data, [*columns, *named_columns(weights, offset)])
     raw = {name: found[name].copy() for name in columns}
     extras: tuple[FloatArray | None, FloatArray | None] = None, None
@@ -92,7 +106,9 @@ def specify(
     points = check_nagq(nAGQ, 0)
     check_choice(solver, "solver", get_args(Solver))
     settings = chosen, points, reml, *extras, offset_column, method, others, solver
-    return Specification(parsed, raw, *settings, weights if isinstance(weights, str) else None)
+    return Specification(
+        parsed, raw, *settings, weights if isinstance(weights, str) else None, cluster
+    )
 
 
 def _response_parts(formula: Formula, family: Family, evaluator: Evaluator) -> list[Variable]:
@@ -102,9 +118,21 @@ def _response_parts(formula: Formula, family: Family, evaluator: Evaluator) -> l
             raise InputError(f"cbind() is a binomial response, but family is {family.name!r}.")
         return [Numbers(evaluator.numbers(part)) for part in tree.arguments]
     variable = evaluator.variable(tree)
-    if family.distribution.support == "trials" and not isinstance(variable, Numbers):
+    if family.distribution.support in ("trials", "categories") and not isinstance(
+        variable, Numbers
+    ):
         return [variable]
     return [Numbers(evaluator.numbers(tree))]
+
+
+def _hold_unit_scale(spec: Specification, others: dict[str, Submodel]) -> None:
+    """A latent variable has no unit, so an ordinal model's scale has no intercept. A column of
+    zeros in its place is left out of the fit, like any that says nothing."""
+    if not all(formula.fixed.intercept for formula in (spec.formula, *spec.others.values())):
+        raise InputError("The formulas of an ordinal model keep their intercept; remove 0 or -1.")
+    if "disp" in others:
+        x = others["disp"].matrices.x
+        x[:, np.setdiff1d(np.arange(x.shape[1]), kept_columns(x)[1:])] = 0
 
 
 def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
@@ -147,4 +175,10 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
         if spec.family.name != "gaussian" or not matrices.groupings:
             raise InputError("dispformula='~ 0' is for a Gaussian model with random effects.")
         others["disp"].matrices.offset[:] = np.log(_NO_VARIANCE * response.y.var())
+    if response.family.categories:
+        _hold_unit_scale(spec, others)
+    if constants := response.family.distribution.constants:
+        level = FormulaDesign(read_side_formula("~ 1", spec.formula))
+        intercept = level.matrices(level.evaluate(Columns({}, values.index)))
+        others |= dict.fromkeys(constants, Submodel(level, intercept))
     return MixedModel(design, response, matrices, others, spec.solver), values.index, notes

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from statera._core.storage import stored
 from statera._core.types import FloatArray
+from statera._core.wald import two_sided
 from statera.mixed.engine.estimates import PredictorEstimate
 from statera.mixed.formula.design import Grouping
+from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.model import Submodel
 
 TITLES = {"zi": "Zero-inflation (logit)", "disp": "Dispersion (log)"}
@@ -26,11 +27,16 @@ class Component(NamedTuple):
     cov_params: pd.DataFrame
     cov_re: dict[str, pd.DataFrame]
     random_effects: dict[str, pd.DataFrame]
+    df: pd.Series | None = None  # None where the tests use the normal distribution
 
     def coef_table(self) -> pd.DataFrame:
-        """Estimates, standard errors, z values and p-values."""
-        columns = self.params, self.bse, self.params / self.bse, self.pvalues
-        return pd.concat(columns, axis=1, keys=["Estimate", "Std. Error", "z value", "Pr(>|z|)"])
+        """Estimates, standard errors, statistics and p-values."""
+        columns = {"Estimate": self.params, "Std. Error": self.bse}
+        letter = "z"
+        if self.df is not None:
+            columns["df"], letter = self.df, "t"
+        columns |= {f"{letter} value": self.params / self.bse, f"Pr(>|{letter}|)": self.pvalues}
+        return pd.concat(columns, axis=1)
 
     def random_table(self) -> pd.DataFrame:
         """The variance and deviation of each random effect."""
@@ -59,9 +65,10 @@ def effect_tables(
     return cov, pd.DataFrame(effects, levels, columns, copy=False)
 
 
-def make_component(part: Submodel, fit: PredictorEstimate) -> Component:
+def make_component(part: Submodel, fit: PredictorEstimate, uncertainty: Uncertainty) -> Component:
     names = pd.Index(part.matrices.columns, dtype=object)
-    errors = np.sqrt(fit.cov_beta.diagonal())
+    errors = np.sqrt(uncertainty.covariance.diagonal())
+    df = uncertainty.df(np.eye(len(names)))
     cov_re, effects = {}, {}
     for g, loading, modes in zip(part.matrices.groupings, fit.loadings, fit.modes, strict=True):
         cov_re[g.name], effects[g.name] = effect_tables(g, loading, modes)
@@ -69,8 +76,9 @@ def make_component(part: Submodel, fit: PredictorEstimate) -> Component:
         part.design.formula.text,
         pd.Series(fit.beta, names, copy=True),
         pd.Series(errors, names),
-        pd.Series(2 * special.ndtr(-np.abs(fit.beta / errors)), names),
-        pd.DataFrame(fit.cov_beta, names, names, copy=True),
+        pd.Series(two_sided(fit.beta / errors, df), names),
+        pd.DataFrame(uncertainty.covariance, names, names, copy=True),
         cov_re,
         effects,
+        pd.Series(df, names) if np.isfinite(df).any() else None,
     )

@@ -40,21 +40,25 @@ class Specification:
     others: dict[str, Formula] = field(default_factory=dict)
     solver: Solver = "auto"
     weights_column: str | None = None
+    cluster: str | None = None  # a column of `raw`
 
     def arguments(self) -> dict[str, object]:
         """The keywords of `glmer` that choose the family and the method."""
         family, texts = self.family, {f"{k}formula": f.text for k, f in self.others.items()}
         chosen = {"family": family.name, "link": family.link, "theta": family.theta}
+        chosen |= {"thresholds": family.thresholds, "cluster": self.cluster}
         return {**chosen, "nAGQ": self.points, "REML": self.reml, "solver": self.solver, **texts}
 
 
-def check_ddf(ddf: str | None, family: Family, reml: bool) -> str:
+def check_ddf(ddf: str | None, family: Family, reml: bool, cluster: str | None = None) -> str:
     """The method for degrees of freedom, or the usual one."""
-    usual = "satterthwaite" if family.is_linear else "normal"
+    usual = "satterthwaite" if family.is_linear or cluster is not None else "normal"
     method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
-    if method != "normal" and not family.is_linear:
+    if method != "normal" and not family.is_linear and cluster is None:
         raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
-    if method == "kenward-roger" and not reml:
+    if method == "kenward-roger" and cluster is not None:
+        raise InputError("cluster= has degrees of freedom of its own; leave out ddf=.")
+    if method == "kenward-roger" and family.is_linear and not reml:
         raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
     return method
 

@@ -99,7 +99,9 @@ def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
         )
     single_trials = response.trials is not None and response.weights.max() <= 1
     free_dispersion = "disp" in model.others and model.others["disp"].matrices.columns
-    own_spread = response.family.has_scale or free_dispersion or single_trials
+    own_spread = (
+        response.family.has_scale or free_dispersion or single_trials or response.family.categories
+    )
     if len(g.levels) == n and (own_spread or predictor == "zi"):
         raise InputError(
             f"{g.name} has one level per row, so its variance cannot be told from the {name} "
@@ -202,7 +204,8 @@ def fit_model(
     notes, kept = [], {}
     for name, each in model.all_matrices.items():
         kept[name] = each.keep_columns(fit.parts[name].kept)
-        if lost := [column for column in each.columns if column not in kept[name].columns]:
+        held = ["(Intercept)"] if model.response.family.categories else []  # of the ordinal scale
+        if lost := [column for column in each.columns if column not in kept[name].columns + held]:
             where = "" if name == "mean" else f" of the {name} formula"
             notes.append(f"Dropped the constant or collinear column(s) {listing(lost, 10)}{where}.")
             warn(notes[-1])

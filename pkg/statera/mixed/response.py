@@ -1,18 +1,19 @@
 """The response of a mixed model: its checks, and the likelihood's terms without the predictor."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from statera._core.errors import InputError, listing
+from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.mixed.families.family import Family
-from statera.mixed.formula.columns import Factor, Variable, check_size, numeric_text
+from statera.mixed.families.ordinal import MOST_CATEGORIES
+from statera.mixed.formula.columns import Factor, Variable, as_factor, check_size, numeric_text
 
-_LARGEST_TABULATED_COUNT = 2_000
+_LARGEST_TABULATED_COUNT = 2_000  # beyond it, the Euler-Maclaurin formula stands in for the sum
 
 
 @stored("mixed.response", was="mixed.response.Response")
@@ -113,7 +114,9 @@ def _in_support(family: Family, y: FloatArray, label: str) -> FloatArray:
     support, start = family.distribution.support, f"With family={family.name!r}, "
     if family.is_discrete:
         y = _counts(y, f"{start}the values of {label}")
-    if support not in ("real", "counts"):
+    if support == "non-negative":
+        _refuse(y < 0, y, f"{start}{label} must be zero or positive")
+    elif support not in ("real", "counts"):
         wanted = "strictly between 0 and 1" if support == "unit" else "positive"
         _refuse((y < 0) | (y >= 1) & (support == "unit"), y, f"{start}{label} must be {wanted}")
         if "zi" not in family.modelled:
@@ -121,10 +124,32 @@ def _in_support(family: Family, y: FloatArray, label: str) -> FloatArray:
     return y
 
 
+def _ratings(family: Family, variable: Variable, weights: FloatArray, label: str) -> Response:
+    """The family gets the categories that occur, in their order."""
+    if isinstance(variable, Factor) and variable.kind == "text":
+        raise InputError(
+            f"{label} holds text, such as {listing(variable.levels, 3)}, whose order is unknown. "
+            "Give it with pandas.Categorical(values, categories, ordered=True), or use numbers."
+        )
+    declared = as_factor(variable)
+    factor = declared.without_unused()
+    if unused := [level for level in declared.levels if level not in factor.levels]:
+        warn(f"No row of {label} is in the categories {listing(unused)}, so they are left out.")
+    if not 2 <= len(factor.levels) <= MOST_CATEGORIES:
+        raise InputError(
+            f"An ordinal response has 2 to {MOST_CATEGORIES} categories, but {label} has "
+            f"{len(factor.levels):,}. With many, merge neighbours or use a continuous family."
+        )
+    family = replace(family, categories=tuple(factor.levels))
+    return Response(family, family.ratings.scores[factor.codes], weights)
+
+
 def make_response(
     family: Family, parts: list[Variable], weights: FloatArray, label: str
 ) -> Response:
     """Check complete rows of a response, or of the two parts of cbind(), against the family."""
+    if family.distribution.support == "categories":
+        return _ratings(family, parts[0], weights, label)
     if family.distribution.support != "trials":
         y = parts[0].values  # type: ignore[union-attr]
         check_size(y, label)

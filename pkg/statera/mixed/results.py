@@ -37,7 +37,8 @@ from statera.mixed.inference.bootstrap import MOST_REPLICATES, Replicates, boots
 from statera.mixed.inference.combinations import WaldTest
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import Hypothesis
-from statera.mixed.inference.methods import uncertainty_by
+from statera.mixed.inference.methods import Uncertainties
+from statera.mixed.inference.quantities import reported_coefficients
 from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.inputs import Ddf, PerRow, Specification, check_ddf
 from statera.mixed.means.averages import Averages, joint_tests
@@ -45,6 +46,7 @@ from statera.mixed.means.grid import At, Grid, Names, Weighting
 from statera.mixed.means.results import MarginalMeans
 from statera.mixed.model import MixedModel, fit_model
 from statera.mixed.prediction.adapters import ModelNames, marginaleffects_model
+from statera.mixed.prediction.categories import category_table
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
 from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
@@ -59,7 +61,7 @@ if TYPE_CHECKING:
 __all__ = ["DATA_ATTRIBUTES", "GlmerResult", "MixedResult", "fit_specification"]
 
 Part = Literal["cond", "zi", "disp"]
-Prediction = Literal["link", "response", "conditional", "zprob", "zlink", "disp"]
+Prediction = Literal["link", "response", "conditional", "zprob", "zlink", "disp", "prob"]
 Interval = Literal["confidence", "prediction"]
 
 
@@ -111,6 +113,12 @@ class GlmerResult(MixedResult, CheckedInference):
     theta : float
         The constant dispersion parameter of the other families, such as the negative binomial's
         size, in variance = mu + mu^2 / theta; otherwise NaN.
+    family_params : dict
+        The Tweedie family's "power", or the t family's "df". It is empty in other families.
+    thresholds : Series or None
+        Those between an ordinal model's categories. Its `params` start with their coefficients.
+    cluster : str or None
+        The column whose clusters give robust standard errors.
     zi, disp : Component or None
         The estimates of `ziformula` and `dispformula`: `params`, `bse`, `pvalues`, `cov_params`,
         `cov_re`, `random_effects` and `coef_table()`.
@@ -146,6 +154,8 @@ class GlmerResult(MixedResult, CheckedInference):
     _kept_uncertainty: Uncertainty | None = None  # set by `remove_data`
     zi: Component | None = None
     disp: Component | None = None
+    thresholds: pd.Series | None = None
+    cluster: str | None = None
 
     def __init__(
         self,
@@ -165,8 +175,23 @@ class GlmerResult(MixedResult, CheckedInference):
             self.sigma, self.theta = reported, np.nan
         else:
             self.sigma, self.theta = 1.0, reported if family.distribution.power else np.nan
+        self.family_params = summaries.shape_parameters(self.record())
+        if family.categories:
+            names, weights = reported_coefficients(model)
+            self.params = pd.Series(weights @ estimate.all_beta, pd.Index(names, dtype=object))
+            gaps = [estimate.others[name].beta.item() for name in family.ratings.constants]
+            cuts = family.ratings.layout @ gaps - estimate.beta[0]
+            self.thresholds = pd.Series(cuts, family.ratings.threshold_names)
+        self.cluster = spec.cluster
+        if self.cluster is not None:
+            self._uncertainty()  # so that clusters that cannot be used are refused at once
         for name in family.modelled:
-            setattr(self, name, make_component(model.others[name], estimate.others[name]))
+            uncertainty = self._uncertainties.of_predictor(
+                name, self._method_for(None if self.cluster else "normal")
+            )
+            setattr(
+                self, name, make_component(model.others[name], estimate.others[name], uncertainty)
+            )
 
     # What the methods share. Cached values are worked out on first use, and never stored.
 
@@ -185,24 +210,29 @@ class GlmerResult(MixedResult, CheckedInference):
         return FixedPart(self.record(), self._rows)
 
     @cached_property
-    def _uncertainties(self) -> dict[str, Uncertainty]:
-        return {}
+    def _uncertainties(self) -> Uncertainties:
+        cluster = None if self.cluster is None else (self.cluster, self._rows)
+        return Uncertainties(self.record(), cluster)
+
+    def _method_for(self, ddf: str | None) -> str:
+        """The method asked for, checked, or else the fit's own."""
+        return check_ddf(
+            self.ddf if ddf is None else ddf, self._spec.family, self.reml, self.cluster
+        )
 
     def _uncertainty(self, ddf: str | None = None) -> Uncertainty:
-        """The covariance of the fixed effects and their degrees of freedom, by this method."""
-        method = self.ddf if ddf is None else ddf
-        if self._kept_uncertainty and method == self.ddf:
-            return self._kept_uncertainty
-        if method == "normal":
-            return Uncertainty.normal(self._estimate.cov_beta)
-        if check_ddf(method, self._spec.family, self.reml) not in self._uncertainties:
-            self._uncertainties[method] = uncertainty_by(method, self.record())
-        return self._uncertainties[method]
+        """The covariance of `params` and their degrees of freedom."""
+        if kept := self._kept_uncertainty:  # the data are gone
+            if ddf in (None, kept.method):
+                return kept
+            if ddf == "normal":
+                return replace(kept, method=ddf) if self.cluster else Uncertainty.normal(kept.plain)
+        return self._uncertainties.of_params(self._method_for(ddf))
 
     @cached_property
     def _doubts(self) -> list[str]:
         """Why the tests may reject too often. A fit alone does not pay for this check."""
-        checkable = self.converged and self._bare_groupings is None
+        checkable = self.converged and self._bare_groupings is None and self.cluster is None
         found = omitted_slopes(self.record()) if checkable else []
         return [describe(found, self._fixed)] if found else []
 
@@ -211,19 +241,25 @@ class GlmerResult(MixedResult, CheckedInference):
 
     def _part(self, component: str, ddf: str | None) -> tuple[FixedPart, Uncertainty]:
         """One linear predictor, under glmmTMB's name for it."""
-        uncertainty = self._uncertainty(ddf)
-        if check_choice(component, "component", ["cond", *self._model.others]) == "cond":
+        family, method = self._model.response.family, self._method_for(ddf)
+        if check_choice(component, "component", ["cond", *family.modelled]) == "cond":
             self._check_inference()
-            return self._fixed, uncertainty
-        part = FixedPart(self.record(), self._rows, component)
-        return part, Uncertainty.normal(part.cov_beta)
+            return self._fixed, self._uncertainties.of_predictor("mean", method)
+        if family.categories:
+            raise InputError(
+                "For an ordinal model's scale, see fit.disp, or use st.mixed.lr_test()."
+            )
+        uncertainty = self._uncertainties.of_predictor(
+            component, method if self.cluster else "normal"
+        )
+        return FixedPart(self.record(), self._rows, component), uncertainty
 
     def _components(self) -> dict[str, Component]:
         return {name: part for name, part in (("zi", self.zi), ("disp", self.disp)) if part}
 
     def _laws(self) -> RowLaws:
         etas = linear_predictors(self._estimate, self._model.all_matrices)
-        return RowLaws(self._spec.family, etas, self._estimate.scale)
+        return RowLaws(self._model.response.family, etas, self._estimate.scale)
 
     def _scaled_residuals(self) -> pd.Series:
         """Pearson residuals, of variance near 1."""
@@ -237,10 +273,17 @@ class GlmerResult(MixedResult, CheckedInference):
         return self._kept_uncertainty.method if self._kept_uncertainty else self._spec.ddf
 
     def cov_params(self) -> pd.DataFrame:
-        """Covariance of the fixed effects; with ddf="kenward-roger", the adjusted one."""
-        if self.ddf != "kenward-roger":
-            return super().cov_params()
-        return pd.DataFrame(self._uncertainty().covariance, *[self.params.index] * 2, copy=True)
+        """The covariance of `params`: robust with `cluster`, and adjusted under Kenward-Roger."""
+        names = self.params.index
+        # Satterthwaite's method leaves a linear model's covariance alone, so it need not be run.
+        unchanged = (
+            self.ddf == "satterthwaite"
+            and self.cluster is None
+            and self.family == "gaussian"
+            and self.link == "identity"
+        )
+        covariance = self._estimate.cov_beta if unchanged else self._uncertainty().covariance
+        return pd.DataFrame(covariance, names, names, copy=True)
 
     @property
     def df(self) -> pd.Series:
@@ -444,18 +487,19 @@ class GlmerResult(MixedResult, CheckedInference):
         Parameters
         ----------
         method : {"wald", "lrt", "bootstrap"}, optional
-            The tests of `anova`, which are the default for a linear model; likelihood-ratio tests,
-            the default otherwise; or those with p-values by the parametric bootstrap.
+            The tests of `anova`, which are the default for a linear model and wherever `ddf` or
+            `cluster` is set; likelihood-ratio tests, the default otherwise; or those with p-values
+            by the parametric bootstrap. Only the first are robust under `cluster`.
         ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
             For "wald", in place of the fit's own.
         n_boot, seed, n_jobs, progress
             For the bootstrap.
         """
-        usual = "wald" if self._spec.family.is_linear else "lrt"
+        usual = "wald" if self._spec.family.is_linear or ddf or self.ddf != "normal" else "lrt"
         chosen = check_choice(method or usual, "method", ("wald", "lrt", "bootstrap"))
         self._check_inference()
         if chosen == "wald":
-            return hypotheses.drop1_table(self._fixed, self._uncertainty(ddf))
+            return hypotheses.drop1_table(*self._part("cond", ddf))
         replicates = Replicates(n_boot, seed, n_jobs, progress) if chosen == "bootstrap" else None
         return refits.drop1_table(self.record(), self._spec, self._rows, self._fixed, replicates)
 
@@ -465,7 +509,7 @@ class GlmerResult(MixedResult, CheckedInference):
         by: Names = None,
         *,
         at: At = None,
-        type: Literal["link", "response"] = "link",
+        type: Literal["link", "response", "prob"] = "link",
         weights: Weighting = "equal",
         offset: float | None = None,
         alpha: float = 0.05,
@@ -482,8 +526,10 @@ class GlmerResult(MixedResult, CheckedInference):
             The same, but contrasts are then taken within each combination.
         at : dict, optional
             Values of covariates, which otherwise stand at their means, or the levels to use.
-        type : {"link", "response"}
+        type : {"link", "response", "prob"}
             "response" undoes the link, or a log or square root of the response, after averaging.
+            In an ordinal model, "link" is the latent variable, measured from the mean threshold.
+            "prob" averages each category's probability over the grid, and "response" the rating.
         weights : {"equal", "proportional", "cells"}
             Of the factors that are averaged over: alike, by their frequency, or by their
             frequency within each combination shown.
@@ -508,6 +554,13 @@ class GlmerResult(MixedResult, CheckedInference):
         [5.0, 5.75]
         """
         part, uncertainty = self._part(component, ddf)
+        if self.family == "ordinal" and type in ("prob", "response"):
+            fitted = self.record()
+            parts = [part, *(FixedPart(fitted, self._rows, name) for name in self._components())]
+            grids = [Grid(each, at, weights, parts) for each in parts]
+            uncertainty = self._uncertainties.of_all(self._method_for(ddf))
+            averages = Averages(grids[0], uncertainty, self._spec, specs, by, alpha)
+            return averages.of_ratings(type, offset, fitted, grids, self._rows)
         averages = Averages(Grid(part, at, weights), uncertainty, self._spec, specs, by, alpha)
         return averages.means(type, offset, self._rows)
 
@@ -603,10 +656,12 @@ class GlmerResult(MixedResult, CheckedInference):
         Parameters
         ----------
         newdata : table, optional
-        type : {"link", "response", "conditional", "zprob", "zlink", "disp"}
+        type : {"link", "response", "conditional", "zprob", "zlink", "disp", "prob"}
             As in glmmTMB. "response" is the expected value, and "conditional" that without the
             extra zeros, whose chance is "zprob" and its logit "zlink". "disp" is each row's
-            `sigma` or `theta`.
+            `sigma` or `theta`. In an ordinal model, "prob" gives a DataFrame with a column for each
+            category (under each of fit, se, lower and upper, with `se`), and "response" the mean
+            rating. Categories that are not numbers count as 1, 2 and so on.
         group_effects : bool, or names of grouping factors
             The effects of the others are set to zero; False is lme4's re.form = NA.
         allow_new_levels : bool
@@ -629,7 +684,7 @@ class GlmerResult(MixedResult, CheckedInference):
         -------
         Series, or with `se` or `interval` a DataFrame with columns fit, se, lower and upper.
         """
-        check_choice(type, "type", PREDICTIONS)
+        check_choice(type, "type", [*PREDICTIONS, *["prob"] * (self.family == "ordinal")])
         if interval is not None:
             check_choice(interval, "interval", ("confidence", "prediction"))
         fitted, for_response = self.record(), interval == "prediction"
@@ -644,10 +699,21 @@ class GlmerResult(MixedResult, CheckedInference):
             raise InputError(
                 "offset= and weights= apply to newdata; the fitted rows keep their own."
             )
-        if not check_flag(se, "se") and interval is None:
+        uncertainty = None
+        if check_flag(se, "se") or interval is not None:
+            alpha = check_probability(alpha, "alpha")
+            uncertainty = self._uncertainties.of_predictor("mean", self.ddf)
+            if self.cluster is not None:
+                rows.fitted = self._uncertainties.with_robust_covariance()
+                uncertainty = replace(uncertainty, plain=uncertainty.covariance)
+        if type == "prob":
+            return category_table(rows, uncertainty, alpha)
+        if type == "link" and self.family == "ordinal":  # the thresholds hold the intercept
+            mean = rows.matrices["mean"]
+            rows.matrices["mean"] = replace(mean, x=mean.x * (np.arange(mean.x.shape[1]) > 0))
+        if uncertainty is None:
             return pd.Series(rows.spread(rows.laws().predict(type)), rows.index)
-        alpha = check_probability(alpha, "alpha")
-        return with_errors(rows, type, self._uncertainty(), alpha, make_rng(seed))
+        return with_errors(rows, type, uncertainty, alpha, make_rng(seed))
 
     def simulate(
         self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None
@@ -752,7 +818,7 @@ class GlmerResult(MixedResult, CheckedInference):
 
     def _summary_of_estimates(self) -> Summary:
         fitted, uncertainty = self.record(), self._uncertainty()
-        advice = [] if self.unidentified else few_groups_advice(fitted, self.ddf)
+        advice = [] if self.unidentified or self.cluster else few_groups_advice(fitted, self.ddf)
         return summaries.summary_of_estimates(
             fitted,
             self._method(),
@@ -811,7 +877,9 @@ class GlmerResult(MixedResult, CheckedInference):
             As in `predict`.
         """
         fitted, kind = self.record(), check_choice(type, "type", PREDICTIONS)
-        cov = self._estimate.cov_fixed if self._model.others else self.cov_params().to_numpy()
+        cov = self._uncertainties.of_all(self.ddf).covariance
+        if len(cov) < len(self._estimate.all_beta):  # a linear model with a dispformula
+            cov = self._estimate.cov_fixed
         return marginaleffects_model(
             fitted, self._spec, self._rows, chosen_groups(fitted, group_effects), cov, kind
         )

@@ -9,8 +9,10 @@ from statera._core.summary import Summary
 from statera._core.wald import two_sided
 from statera.mixed.components import TITLES, Component
 from statera.mixed.fitted import Fitted
-from statera.mixed.inference.combinations import METHODS
+from statera.mixed.inference.robust import Robust
 from statera.mixed.inference.uncertainty import Uncertainty
+
+_SHAPES = {"power": "Tweedie power", "df": "Student's t df"}
 
 
 def coefficient_table(params: pd.Series, uncertainty: Uncertainty) -> pd.DataFrame:
@@ -25,6 +27,13 @@ def coefficient_table(params: pd.Series, uncertainty: Uncertainty) -> pd.DataFra
     columns |= {"z value": statistic, "Pr(>|z|)": two_sided(statistic)}
     values = np.column_stack(list(columns.values()))
     return pd.DataFrame(values, params.index, pd.Index(list(columns), object))
+
+
+def shape_parameters(fitted: Fitted) -> dict[str, float]:
+    """The Tweedie family's power, or the t family's degrees of freedom."""
+    distribution = fitted.model.response.family.distribution
+    constants = {name: fitted.estimate.others[name].beta for name in distribution.constants}
+    return {name: x.item() for name, x in distribution.given(constants).shape_parameters().items()}
 
 
 def summary_of_estimates(
@@ -54,14 +63,25 @@ def summary_of_estimates(
             random.loc[("Residual", ""), ["Variance", "Std.Dev."]] = reported**2, reported
     elif family.distribution.power and "disp" not in components:
         facts["Theta"] = reported
+    facts |= {_SHAPES[name]: x for name, x in shape_parameters(fitted).items()}
+    if isinstance(uncertainty, Robust):
+        facts["Standard errors"] = (
+            f"CR2, {len(uncertainty.own):,} clusters of {uncertainty.cluster}"
+        )
     if uncertainty.method != "normal":
-        facts["Degrees of freedom"] = METHODS[uncertainty.method]
+        facts["Degrees of freedom"] = uncertainty.description
         fixed = fixed.drop(columns=["z value", "Pr(>|z|)"])
     tables = {"Random effects": random, "Fixed effects": fixed}
+    titles = TITLES
+    if family.categories:
+        count = len(family.ratings.threshold_coefficients()[0])
+        tables["Fixed effects"] = fixed.iloc[count:]
+        tables["Thresholds"] = fixed.iloc[:count, :2]
+        titles = {"disp": "Scale (log)"}
     for name, part in components.items():
         facts[f"{name}formula"] = part.formula
-        tables[f"{TITLES[name]}: random effects"] = part.random_table()
-        tables[TITLES[name]] = part.coef_table()
+        tables[f"{titles[name]}: random effects"] = part.random_table()
+        tables[titles[name]] = part.coef_table()
     tables = {title: table for title, table in tables.items() if len(table)}
     title = "Linear mixed model" if family.is_linear else "Generalised linear mixed model"
     return Summary(title, facts, tables, notes)

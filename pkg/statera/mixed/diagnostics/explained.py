@@ -22,13 +22,15 @@ class Variances(NamedTuple):
 
 
 def _distribution_variance(fitted: Fitted) -> float:
-    """Nakagawa, Johnson and Schielzeth (2017): the latent variable's for binomial data, the
-    log-normal approximation for a log link, and otherwise the delta method, at the mean."""
+    """Nakagawa, Johnson and Schielzeth (2017): the latent variable's for binomial or ordinal data,
+    the log-normal approximation for a log link, and otherwise the delta method, at the mean."""
     response, fit = fitted.model.response, fitted.estimate
     family = response.family
     if family.name == "binomial" and family.link in _LATENT:
         return _LATENT[family.link]
     etas = linear_predictors(fit, fitted.model.all_matrices)
+    if family.categories:  # the Cauchy distribution has no finite variance
+        return _LATENT.get(family.link, np.inf) * float(np.mean(np.exp(2 * etas.get("disp", 0.0))))
     typical = {name: eta.mean(keepdims=True) for name, eta in etas.items()}
     if family.link == "identity":
         typical = etas

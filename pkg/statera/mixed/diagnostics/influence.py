@@ -9,25 +9,15 @@ from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map, progress_bar
 from statera._core.types import FloatArray
 from statera._kernels.mixed_groups import order_by_group
-from statera.mixed.engine.likelihoods.rows import make_rows
 from statera.mixed.engine.solvers.system import System
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.design import Grouping
 from statera.mixed.inference.packing import level_ranks, unit_columns
 from statera.mixed.inference.quantities import list_quantities
+from statera.mixed.inference.working import score_and_weight
 from statera.mixed.model import refit
-from statera.mixed.prediction.conditional import linear_predictors
 
 _REMEDY = "Fit a part of the data, or pass refit=True."
-
-
-def score_and_weight(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
-    """Each row's first derivative in the mean's predictor, and the weight of Laplace's method."""
-    model, fit = fitted.model, fitted.estimate
-    rows = make_rows(model.response, [0])
-    rows.load(list(linear_predictors(fit, model.all_matrices).values()), fit.scale)
-    rows.evaluate(final=True)
-    return rows.score[0].copy(), rows.curvature[0, 0].copy()
 
 
 def _packed_inverse(system: System) -> tuple[FloatArray, np.ndarray]:

@@ -14,12 +14,12 @@ from scipy import special
 
 from statera._core.blas import one_blas_thread
 from statera._core.types import FloatArray
-from statera.mixed.diagnostics.influence import score_and_weight
 from statera.mixed.engine.tall import level_totals
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Factor, Variable
 from statera.mixed.formula.design import Grouping
 from statera.mixed.inference.fixed_part import FixedPart
+from statera.mixed.inference.working import score_and_weight
 
 _ALPHA = 0.01  # for all the columns and groupings of a fit together
 _MATERIAL_RATIO = 1.25  # of true to stated error, at which a 5% test rejects 12%

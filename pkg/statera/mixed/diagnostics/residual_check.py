@@ -22,10 +22,10 @@ from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
-from statera.mixed.diagnostics.influence import score_and_weight
 from statera.mixed.engine.estimates import Estimate
 from statera.mixed.engine.likelihoods.rows import FormulaRows
 from statera.mixed.fitted import Fitted
+from statera.mixed.inference.working import score_and_weight
 from statera.mixed.prediction.conditional import linear_predictor, linear_predictors
 from statera.mixed.rank import independent_columns
 from statera.mixed.simulate import draw_response
@@ -37,6 +37,7 @@ _ALPHA = 0.05
 _SWEEPS = 12  # of Metropolis steps
 _MEAN_KOLMOGOROV = 0.87  # sqrt(pi / 2) log 2, the mean of the statistic times sqrt(n)
 _FEWEST_LEVELS, _MOST_LEVELS = 8, 5000  # for Shapiro and Wilk's test
+_HAVE_ZEROS = "counts", "positive counts", "trials", "non-negative"
 _ADVICE = {
     "uniformity": "The residuals do not follow the family's distribution.",
     "dispersion": "The spread is not the family's. For counts, try family='nbinom2'; for "
@@ -99,8 +100,8 @@ class ResidualCheck(Reported):
 
 @one_blas_thread()
 def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
-    """The mean's effects given the data: Laplace's normal law, which is exact for a linear model.
-    Otherwise Metropolis steps follow, for all levels of one grouping at a time."""
+    """The mean's effects given the data: Laplace's normal distribution, which is exact for a linear
+    model. Otherwise Metropolis steps follow, for all levels of one grouping at a time."""
     model, fit = fitted.model, fitted.estimate
     groupings = model.matrices.groupings
     if not groupings:
@@ -137,7 +138,7 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
 
 def _against_draws(statistics: FloatArray) -> tuple[float, float, float]:
     """The first value, the others' mean, and a two-sided p-value. Beyond all the draws, it is that
-    of a normal law, if smaller: few draws could otherwise never pass the adjustment."""
+    of a normal distribution, if smaller: few draws could otherwise never pass the adjustment."""
     observed, draws = statistics[0], statistics[1:]
     beyond = min((draws >= observed).sum(), (draws <= observed).sum())
     p = min(2 * (1 + beyond) / len(statistics), 1)
@@ -181,7 +182,7 @@ def check_residuals(
         "uniformity": (distance.statistic, _MEAN_KOLMOGOROV / np.sqrt(len(y)), distance.pvalue),
         "dispersion": _against_draws(pearson),
         "zeros": _against_draws((every == 0).sum(axis=1))
-        if model.response.family.is_discrete
+        if model.response.family.distribution.support in _HAVE_ZEROS
         else None,
         "outliers": (
             extreme.sum(),

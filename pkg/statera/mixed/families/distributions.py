@@ -1,8 +1,11 @@
 """Response distributions. Each is one class, and the engine differentiates its log-density."""
 
-from typing import ClassVar, NamedTuple, TypeVar
+import copy
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy import special
 
 from statera._core.types import FloatArray
 from statera.mixed.families import symbolic as sym
@@ -36,12 +39,15 @@ class Distribution:
     links: ClassVar[tuple[str, ...]]  # the default first
     aliases: ClassVar[tuple[str, ...]] = ()
     further: ClassVar[tuple[str, ...]] = ()  # predictors that it always has, after the first
-    support: ClassVar[str] = "real"  # or "positive", "unit", "counts", "positive counts", "trials"
+    constants: tuple[str, ...] = ()  # further parameters, each a predictor with only an intercept
+    # Or "positive", "non-negative", "unit", "counts", "positive counts", "trials" or "categories".
+    support: ClassVar[str] = "real"
     widest_start: ClassVar[float] = np.inf  # of the first predictor's random effects, as an SD
     power: ClassVar[int] = 0  # 0 without a dispersion parameter
     scale_can_vanish: ClassVar[bool] = False
     has_sigma: ClassVar[bool] = False  # the scale divides the variance, and sigma = scale^-0.5
     weights_are_precisions: ClassVar[bool] = False  # otherwise they multiply the log-density
+    etas: Mapping[str, FloatArray]  # set by `given`
 
     @property
     def is_public(self) -> bool:
@@ -59,6 +65,16 @@ class Distribution:
     def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
         """Constant predictors with a finite likelihood; the mean's defaults to the average."""
         return {"disp": 0.0}
+
+    def given(self, etas: Mapping[str, FloatArray]) -> Self:
+        """A copy that knows the rows' predictors, as the methods below need if it has constants."""
+        known = copy.copy(self)
+        known.etas = etas
+        return known
+
+    def shape_parameters(self) -> dict[str, FloatArray]:
+        """The constants on their usual scale, for a copy made by `given`."""
+        return {}
 
     def expectation(self, mu: FloatArray, d: FloatArray) -> FloatArray:
         return mu
@@ -334,3 +350,75 @@ class Gaussian(Distribution):
 
     def draw(self, rng: Generator, mu: FloatArray, d: FloatArray, trials: FloatArray) -> FloatArray:
         return rng.normal(mu, np.sqrt(d))
+
+
+@register
+class StudentT(Distribution):
+    """mu plus sqrt(d) times a t variable, whose degrees of freedom are estimated."""
+
+    name, aliases, power, has_sigma = "t", ("t_family", "student", "student_t"), -1, True
+    links = "identity", "log", "inverse"
+    constants = ("log(df)",)
+
+    def log_density(self, row: Row) -> Expression:
+        log_d, log_df = row.further["disp"], row.further["log(df)"]
+        df, inverse = sym.exp(log_df), sym.exp(-log_df)
+        # The log of the constant's ratio to the normal's. The difference of log-gammas loses its
+        # digits as df grows, and from 100 its asymptotic series is good to 1e-14.
+        exact = sym.lgamma((df + 1) / 2) - sym.lgamma(df / 2) - (log_df - np.log(2)) / 2
+        square = inverse * inverse
+        series = inverse * (square * (1 / 24 - square / 20) - 1 / 4)
+        constant = sym.where(sym.greater(df, 100), series, exact) - (log_d + np.log(2 * np.pi)) / 2
+        miss = row.y - row.mean.value
+        return constant - (df + 1) / 2 * sym.log1p(sym.exp(-log_d - log_df) * (miss * miss))
+
+    def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
+        spread = np.average(np.abs(y - np.median(y)), weights=weights)
+        return {"disp": float(2 * np.log(spread)), "log(df)": float(np.log(10))}
+
+    def shape_parameters(self) -> dict[str, FloatArray]:
+        return {"df": np.exp(self.etas["log(df)"].clip(max=600))}
+
+    def variance(self, mu: FloatArray, d: FloatArray, trials: FloatArray) -> FloatArray:
+        df = self.shape_parameters()["df"]
+        return d * np.divide(df, df - 2, out=np.full_like(df, np.inf), where=df > 2)
+
+    def draw(self, rng: Generator, mu: FloatArray, d: FloatArray, trials: FloatArray) -> FloatArray:
+        return mu + np.sqrt(d) * rng.standard_t(self.shape_parameters()["df"].clip(max=1e15))
+
+
+@register
+class Tweedie(Distribution):
+    """The sum of a Poisson number of Gamma amounts, so zero or positive (Jorgensen, 1987).
+
+    The variance is d mu^p, and the power p, between 1 and 2, is estimated.
+    """
+
+    name, support, power = "tweedie", "non-negative", 1
+    links = "log", "identity", "sqrt", "inverse"
+    constants = ("logit(power - 1)",)
+
+    def log_density(self, row: Row) -> Expression:
+        log_d, logit = row.further["disp"], row.further["logit(power - 1)"]
+        log_above, log_below = -sym.softplus(-logit), -sym.softplus(logit)  # of p - 1 and 2 - p
+        shape, log_y = sym.exp(-logit), sym.log(row.y)  # of each Gamma amount
+        rate = sym.exp(sym.exp(log_below) * row.mean.log - log_d - log_below)  # of the Poisson
+        scale = sym.exp(sym.exp(log_above) * row.mean.log + log_d + log_above)  # of the Gamma
+        # z is rate (y / scale)^shape, in which mu cancels.
+        log_z = shape * (log_y - log_d - log_above) - log_d - log_below
+        positive = sym.where(row.y, sym.tweedie_series(log_z, shape) - log_y, 0.0)
+        return positive - row.y / scale - rate
+
+    def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
+        return {"disp": float(np.log(y.var() / y.mean() ** 1.5)), "logit(power - 1)": 0.0}
+
+    def shape_parameters(self) -> dict[str, FloatArray]:
+        return {"power": 1 + special.expit(self.etas["logit(power - 1)"])}
+
+    def variance(self, mu: FloatArray, d: FloatArray, trials: FloatArray) -> FloatArray:
+        return d * mu ** self.shape_parameters()["power"]
+
+    def draw(self, rng: Generator, mu: FloatArray, d: FloatArray, trials: FloatArray) -> FloatArray:
+        p = self.shape_parameters()["power"].clip(1 + 1e-9, 2 - 1e-9)
+        count = rng.poisson(mu ** (2 - p) / (d * (2 - p)))
+        return rng.gamma(count * (2 - p) / (p - 1), d * (p - 1) * mu ** (p - 1))

@@ -1,7 +1,9 @@
 """A family: a distribution with its link, and which of its parameters have predictors."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 from scipy import special
@@ -13,6 +15,7 @@ from statera._core.types import FloatArray
 from statera._core.vocabulary import family_name
 from statera.mixed.families.distributions import DISTRIBUTIONS, Distribution
 from statera.mixed.families.links import LINKS, POLE_LINKS
+from statera.mixed.families.ordinal import Ordinal, Thresholds, ordinal
 
 # The commonest families also have derivatives written out, in cython_ext/mixed_families.pxd.
 KERNEL_CODES = (
@@ -27,7 +30,7 @@ KERNEL_CODES = (
     ("gaussian", "identity"),
     ("gaussian", "log"),
 )
-_MEAN_LIMITS = {"real": (-np.inf, np.inf), "unit": (0, 1), "trials": (0, 1)}
+_MEAN_LIMITS = {"real": (-np.inf, np.inf), "unit": (0, 1), "trials": (0, 1), "categories": (0, 1)}
 
 
 @stored("mixed.family", was="mixed.families.Family")
@@ -37,21 +40,31 @@ class Family:
 
     The engine's `scale` is a constant dispersion: the Gamma shape, the Gaussian precision, or the
     negative binomial's alpha in variance = mu + alpha mu^2 (see `Distribution`). "exponential" is
-    the Gamma with its shape held at 1.
+    the Gamma with its shape held at 1. The ordinal family learns its `categories` from the
+    response.
     """
 
     name: str
     link: str
     modelled: tuple[str, ...] = ()
     theta: float | None = None
+    thresholds: str = "flexible"
+    categories: tuple[Hashable, ...] = ()
 
     @property
     def distribution(self) -> Distribution:
+        if self.categories:
+            return self.ratings
         return DISTRIBUTIONS["gamma" if self.name == "exponential" else self.name]
 
     @property
+    def ratings(self) -> Ordinal:
+        """The distribution, for the ordinal family."""
+        return ordinal(self.link, self.categories, self.thresholds)
+
+    @property
     def predictors(self) -> tuple[str, ...]:
-        return ("mean", *self.distribution.further, *self.modelled)
+        return ("mean", *self.distribution.further, *self.modelled, *self.distribution.constants)
 
     @property
     def has_kernel(self) -> bool:
@@ -82,7 +95,7 @@ class Family:
 
     @property
     def is_discrete(self) -> bool:
-        return self.distribution.support in ("counts", "positive counts", "trials")
+        return self.distribution.support in ("counts", "positive counts", "trials", "categories")
 
     @property
     def is_unitless(self) -> bool:
@@ -162,7 +175,11 @@ EXPONENTIAL = Family("exponential", "log")
 
 
 def get_family(
-    family: str, link: str | None, modelled: tuple[str, ...] = (), theta: float | None = None
+    family: str,
+    link: str | None,
+    modelled: tuple[str, ...] = (),
+    theta: float | None = None,
+    thresholds: str = "flexible",
 ) -> Family:
     """A family by our name or R's, with R's default link unless one is given."""
     spelt = family_name(family)
@@ -174,19 +191,24 @@ def get_family(
     name = check_choice(spelt, "family", offered)
     distribution = offered[name]
     chosen = distribution.links[0] if link is None else link
-    if "zi" in modelled and distribution.support == "real":
+    if "zi" in modelled and distribution.support in ("real", "non-negative", "categories"):
         raise InputError(
-            f"ziformula does not apply to family={name!r}, where 0 is nothing special."
+            f"ziformula does not apply to family={name!r}, which needs no extra zeros."
         )
-    if "disp" in modelled and not distribution.power:
+    if (
+        check_choice(thresholds, "thresholds", get_args(Thresholds)) != "flexible"
+        and name != "ordinal"
+    ):
+        raise InputError("thresholds= is for family='ordinal'.")
+    if "disp" in modelled and not distribution.power and name != "ordinal":
         wider = "beta_binomial" if name == "binomial" else name.replace("poisson", "nbinom2")
         raise InputError(f"family={name!r} has no dispersion to model; use family={wider!r}.")
     if theta is not None:
         if distribution.has_sigma or not distribution.power or "disp" in modelled:
             raise InputError(
-                "theta= fixes the dispersion of a negative binomial, beta or beta-binomial "
-                "response, and cannot go with a dispformula."
+                "theta= fixes the dispersion of a negative binomial, beta, beta-binomial or "
+                "Tweedie response, and cannot go with a dispformula."
             )
         theta = check_float(theta, "theta", above=0)
     chosen = check_choice(chosen, f"The link of the {name} family", distribution.links)
-    return Family(name, chosen, modelled, theta)
+    return Family(name, chosen, modelled, theta, thresholds)

@@ -1,12 +1,20 @@
 """Formulas in one row's variables, which can be differentiated exactly.
 
-A distribution writes its log-density with these, and `engine.program` compiles the derivatives.
-Equal formulas are one object, so shared parts are computed once.
+A distribution writes its log-density with these, and `likelihoods.program` compiles the
+derivatives. Equal formulas are one object, so shared parts are computed once.
 """
 
 from functools import cache
 
-SPECIAL = ("softplus", "log1mexp", "log_ndtr", "lgamma", "log1p_ratio", "log_rising")
+SPECIAL = (
+    "softplus",
+    "log1mexp",
+    "log_ndtr",
+    "lgamma",
+    "log1p_ratio",
+    "log_rising",
+    "tweedie_series",
+)
 
 
 class Expression:
@@ -154,6 +162,23 @@ def log_rising(log_size: Expression, count: Expression) -> Expression:
     return _special("log_rising", log_size, count)
 
 
+def tweedie_series(log_z: Expression, shape: Expression) -> Expression:
+    """The log of the sum over j >= 1 of z^j / (j! Gamma(j shape))."""
+    return _special("tweedie_series", log_z, shape, _lift(0))  # 0 derivatives in the shape
+
+
+def _special_derivative(special: Expression, order: int, x: Expression) -> Expression:
+    """By the chain rule, for a special function that has been differentiated `order` times."""
+    assert order < 3
+    first = special.arguments[0]
+    found = _node("part", special, label=order + 1) * derivative(first, x)
+    if special.operation == "tweedie_series":  # the only one that varies in a second argument
+        _, shape, times = special.arguments
+        by_shape = _node("tweedie_series", first, shape, times + 1)
+        found += _node("part", by_shape, label=order) * derivative(shape, x)
+    return found
+
+
 @cache
 def derivative(f: Expression, x: Expression) -> Expression:
     """By the variable x. Special functions have three derivatives."""
@@ -168,8 +193,8 @@ def derivative(f: Expression, x: Expression) -> Expression:
         case "where":
             return where(a, derivative(rest[0], x), derivative(rest[1], x))
         case "part":
-            assert isinstance(f.label, int) and f.label < 3
-            return _node("part", a, label=f.label + 1) * derivative(a.arguments[0], x)
+            assert isinstance(f.label, int)
+            return _special_derivative(a, f.label, x)
         case "reciprocal":
             slope = -(f * f)
         case "exp":

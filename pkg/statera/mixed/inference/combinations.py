@@ -17,7 +17,6 @@ from statera.mixed.inference.multiplicity import adjusted
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.rank import kept_columns
 
-METHODS = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}
 _ESTIMABLE = (
     1e-7  # the unknown part, as a share of a row, that counts as rounding; R's qr() tolerance
 )
@@ -161,7 +160,7 @@ class Combinations:
         table = shifted.table(alpha)
         for name in ("estimate", "lower", "upper"):
             table[name] = table[name] + value
-        method = METHODS[self.uncertainty.method]
+        method = self.uncertainty.description
         return WaldTest(statistic, len(kept), ddf, pvalue, method, pd.DataFrame(table, labels))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice
-from statera._core.wald import wald_interval
+from statera._core.wald import critical_value
 from statera.mixed.components import Component
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.bootstrap import Replicates, bootstrap
@@ -27,7 +27,9 @@ def wald(
     """The chosen rows of the mean's intervals, `own`, and of the further predictors'."""
     tables = [own]
     for name, part in components.items():
-        tables.append(wald_interval(part.params, part.bse, alpha).add_prefix(f"{name}~", axis=0))
+        half = critical_value(alpha, np.inf if part.df is None else part.df.to_numpy()) * part.bse
+        ends = pd.DataFrame({"lower": part.params - half, "upper": part.params + half})
+        tables.append(ends.add_prefix(f"{name}~", axis=0))
     table = pd.concat(tables)
     return table.loc[_chosen(parameters, list(table.index))]
 

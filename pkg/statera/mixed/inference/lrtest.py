@@ -125,7 +125,7 @@ def _check_types(*fits: object) -> None:
 
 def _check_nested(small: MixedResult, large: MixedResult) -> None:
     a, b = small.record().model, large.record().model
-    if replace(a.response.family, modelled=()) != replace(b.response.family, modelled=()):
+    if len({replace(m.response.family, modelled=(), thresholds="flexible") for m in (a, b)}) > 1:
         raise InputError("The fits have different families or links; compare them by AIC.")
     if small.nobs != large.nobs or not all(
         np.allclose(np.sort(getattr(a.response, k)), np.sort(getattr(b.response, k)), 1e-12, 0)

@@ -2,14 +2,67 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from statera._core.types import IntArray
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.kenward_roger import kenward_roger
+from statera.mixed.inference.quantities import reported_coefficients
+from statera.mixed.inference.robust import cluster_robust
 from statera.mixed.inference.satterthwaite import satterthwaite
 from statera.mixed.inference.uncertainty import Uncertainty
 
 
-def uncertainty_by(method: str, fitted: Fitted) -> Uncertainty:
-    """That of the mean's coefficients."""
-    if not len(fitted.estimate.beta):
-        return replace(Uncertainty.normal(fitted.estimate.cov_beta), method=method)
-    return satterthwaite(fitted) if method == "satterthwaite" else kenward_roger(fitted)
+class Uncertainties:
+    """A fit's uncertainty by each method, worked out on first use.
+
+    `cluster` names the column for robust errors, with the positions of the rows in use.
+    """
+
+    def __init__(self, fitted: Fitted, cluster: tuple[str, IntArray] | None) -> None:
+        self.fitted, self.cluster = fitted, cluster
+        self._known: dict[str, Uncertainty] = {}
+
+    def of_all(self, method: str) -> Uncertainty:
+        """Of the coefficients of all predictors; in a linear model, of the mean's alone."""
+        if method not in self._known:
+            self._known[method] = self._work_out(method)
+        return self._known[method]
+
+    def _work_out(self, method: str) -> Uncertainty:
+        fitted, fit = self.fitted, self.fitted.estimate
+        linear = fitted.model.response.family.is_linear
+        covariance = fit.cov_fixed if fit.others and not linear else fit.cov_beta
+        if not len(covariance) or not np.isfinite(covariance).all():
+            return replace(Uncertainty.normal(covariance), method=method)
+        if self.cluster is not None:
+            if method == "normal":
+                return replace(self.of_all("satterthwaite"), method=method)
+            return cluster_robust(fitted, *self.cluster)
+        if method == "normal":
+            return Uncertainty.normal(covariance)
+        return satterthwaite(fitted) if method == "satterthwaite" else kenward_roger(fitted)
+
+    def of_predictor(self, name: str, method: str) -> Uncertainty:
+        """Of one linear predictor's coefficients."""
+        parts, whole = self.fitted.estimate.parts, self.of_all(method)
+        owners = np.repeat(list(parts), [len(part.beta) for part in parts.values()])
+        if len(whole.plain) < len(owners) or len(parts) == 1:
+            return whole if name == "mean" else Uncertainty.normal(parts[name].cov_beta)
+        return whole.of(np.eye(len(owners))[owners == name])
+
+    def of_params(self, method: str) -> Uncertainty:
+        """Of the coefficients that the result reports."""
+        if not self.fitted.model.response.family.categories:
+            return self.of_predictor("mean", method)
+        return self.of_all(method).of(reported_coefficients(self.fitted.model)[1])
+
+    def with_robust_covariance(self) -> Fitted:
+        """The fit with the robust covariance in place of the model's, for predictions."""
+        fitted, fit = self.fitted, self.fitted.estimate
+        robust, covariance = self.of_all("normal").covariance, fit.cov_fixed.copy()
+        covariance[: len(robust), : len(robust)] = robust
+        own = covariance[: len(fit.beta), : len(fit.beta)]
+        return Fitted(
+            fitted.model, replace(fit, cov_beta=own, cov_fixed=covariance), fitted.raw, fitted.reml
+        )

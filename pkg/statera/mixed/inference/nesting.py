@@ -74,7 +74,10 @@ def is_nested(small: MixedModel, large: MixedModel) -> bool:
     """By the spaces that the columns and the covariances span, so under any coding or name."""
     same_order, theirs = np.array_equal(small.response.y, large.response.y), large.all_matrices
     ours, n = small.all_matrices, len(small.response.y)
-    if "disp" in theirs and "disp" not in ours:
+    family = small.response.family
+    if (family.thresholds, large.response.family.thresholds) == ("flexible", "equidistant"):
+        return False
+    if "disp" in theirs and "disp" not in ours and family.distribution.power:
         ours = ours | {"disp": Matrices(np.ones((n, 1)), ["(Intercept)"], np.zeros(n), [])}
     return all(
         name in theirs

@@ -38,7 +38,9 @@ class _Profile:
         self.normal = np.zeros(problem.size)  # without `units`, the quantity is normal @ point
         self.edges = {"sd": (0, np.inf), "cor": (-1, 1)}.get(quantity.kind, (-np.inf, np.inf))
         if quantity.kind == "beta":
-            self.normal[: problem.n_fixed] = problem.x_transform[quantity.effects[0]]
+            self.normal[: problem.n_fixed] = np.dot(
+                quantity.weights, problem.x_transform[list(quantity.effects)]
+            )
         elif quantity.kind == "scale":
             self.normal[-1] = 1
             self.edges = (0, np.inf) if problem.family.scale_can_vanish else self.edges

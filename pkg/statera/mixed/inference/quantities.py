@@ -14,16 +14,18 @@ from statera.mixed.model import MixedModel
 
 class Quantity(NamedTuple):
     """`kind` is "beta", "sd", "cor" or "scale". `effects` are positions among the fixed effects,
-    or among the random effects of grouping number `grouping`; both count through all predictors."""
+    or among the random effects of grouping number `grouping`; both count through all predictors.
+    A "beta" is the sum of those fixed effects times `weights`."""
 
     name: str
     kind: str
     grouping: int = 0
     effects: tuple[int, ...] = ()
+    weights: tuple[float, ...] = (1.0,)
 
     def value(self, fit: Estimate, family: Family) -> float:
         if self.kind == "beta":
-            return float(fit.all_beta[self.effects[0]])
+            return float(np.dot(self.weights, fit.all_beta[list(self.effects)]))
         if self.kind == "scale":
             return family.sigma(fit.scale)
         return self.of_loading(fit.all_loadings[self.grouping])
@@ -60,10 +62,37 @@ def list_quantities(model: MixedModel) -> list[Quantity]:
     parts = [("" if name == "mean" else f"{name}~", m) for name, m in model.all_matrices.items()]
     names = [prefix + name for prefix, each in parts for name in each.columns]
     fixed = [Quantity(name, "beta", 0, (k,)) for k, name in enumerate(names)]
+    family = model.response.family
+    first = len(fixed) - len(family.distribution.constants)  # the constants come last
+    fixed[first:] = [
+        q._replace(name=name)
+        for q, name in zip(fixed[first:], family.distribution.constants, strict=True)
+    ]
+    if family.categories:
+        labels, weights = family.ratings.threshold_coefficients()
+        behind = (0, *range(first, len(fixed)))
+        pairs = zip(labels, weights.tolist(), strict=True)
+        fixed = [
+            *(Quantity(name, "beta", 0, behind, tuple(w)) for name, w in pairs),
+            *fixed[1:first],
+        ]
     groupings = [(prefix, g) for prefix, each in parts for g in each.groupings]
     found = [q for k, (prefix, g) in enumerate(groupings) for q in _of_grouping(g, k, prefix)]
-    family = model.response.family
     if family.has_scale:
         name = "sigma" if family.distribution.has_sigma else "theta"
         found.append(Quantity(f".{name}" if name in names else name, "scale"))
     return found + fixed
+
+
+def reported_coefficients(model: MixedModel) -> tuple[list[str], FloatArray]:
+    """The names of a result's `params`, and their weights on the coefficients of all predictors.
+
+    They are the mean's own, except that an ordinal model has thresholds in place of the intercept.
+    """
+    family, names = model.response.family, model.matrices.columns
+    units = np.eye(sum(len(each.columns) for each in model.all_matrices.values()))
+    if not family.categories:
+        return names, units[: len(names)]
+    labels, weights = family.ratings.threshold_coefficients()
+    behind = [0, *range(len(units) - len(family.ratings.constants), len(units))]
+    return [*labels, *names[1:]], np.vstack([weights @ units[behind], units[1 : len(names)]])

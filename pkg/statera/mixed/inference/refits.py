@@ -48,7 +48,7 @@ def specification_without(spec: Specification, rows: IntArray, term: int) -> Spe
         weights = np.zeros(count)
         weights[rows] = 1 if spec.weights is None else spec.weights[rows]
     formula = replace(formula, contrasts=spec.formula.contrasts)
-    return replace(spec, formula=formula, weights=weights, reml=False, ddf="normal")
+    return replace(spec, formula=formula, weights=weights, reml=False, ddf="normal", cluster=None)
 
 
 def drop1_table(
@@ -161,8 +161,8 @@ def update(
     if {"family", "link", "dispformula"} & set(changes):
         arguments |= {"REML": None, "ddf": None}
         if "family" in changes:
-            arguments |= {"link": None, "theta": None}
-    elif changes.get("REML") is False and spec.ddf == "kenward-roger":
+            arguments |= {"link": None, "theta": None, "thresholds": "flexible"}
+    elif "cluster" in changes or (changes.get("REML") is False and spec.ddf == "kenward-roger"):
         arguments["ddf"] = None
     per_row = (
         ("weights", spec.weights_column, spec.weights),
@@ -184,6 +184,6 @@ def update(
     kept = {name: each for name, each in spec.formula.contrasts if name in (EVERY_FACTOR, *labels)}
     settings: dict[str, Any] = {"contrasts": kept} | arguments
     wanted = [name for f in formulas for name in f.columns]
-    wanted += named_columns(settings["weights"], settings["offset"])
+    wanted += named_columns(settings["weights"], settings["offset"], settings["cluster"])
     table = _own_table(spec, source, wanted) if data is None else data
     return specify(text, table, **settings)

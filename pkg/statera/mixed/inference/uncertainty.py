@@ -1,6 +1,7 @@
 """The covariance of the fixed effects, with the degrees of freedom of tests that use it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,8 @@ from scipy import special
 
 from statera._core.storage import stored
 from statera._core.types import FloatArray
+
+_NAMES = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "normal": "normal"}
 
 
 def f_tail(statistic: float, df: float, ddf: float) -> float:
@@ -48,6 +51,20 @@ class Uncertainty:
     def normal(cls, covariance: FloatArray) -> "Uncertainty":
         return cls("normal", covariance, covariance, np.zeros((0, *covariance.shape)))
 
+    @property
+    def description(self) -> str:
+        """The method's name, for people."""
+        return _NAMES[self.method]
+
+    def of(self, rows: FloatArray) -> Self:
+        """The same for these linear combinations of the coefficients."""
+        return replace(
+            self,
+            covariance=rows @ self.covariance @ rows.T,
+            plain=rows @ self.plain @ rows.T,
+            slopes=rows @ self.slopes @ rows.T,
+        )
+
     def df(self, rows: FloatArray) -> FloatArray:
         """Degrees of freedom of each linear combination."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -60,13 +77,16 @@ class Uncertainty:
         q, covariance = len(rows), rows @ self.covariance @ rows.T
         if q == 0 or not np.isfinite(covariance).all():
             return np.nan, np.nan, np.nan
-        statistic, ddf = float(misses @ np.linalg.solve(covariance, misses)) / q, np.inf
-        if self.method == "satterthwaite":
-            ddf = _pooled_df(self.df(np.linalg.eigh(covariance)[1].T @ rows))
-        elif self.method == "kenward-roger":
-            ddf, scaling = self._kenward_roger(rows)
-            statistic *= scaling
+        ddf, scaling = (np.inf, 1.0) if self.method == "normal" else self._reference(rows)
+        statistic = scaling * float(misses @ np.linalg.solve(covariance, misses)) / q
         return statistic, ddf, f_tail(statistic, q, ddf)
+
+    def _reference(self, rows: FloatArray) -> tuple[float, float]:
+        """The denominator's degrees of freedom, and the factor that makes the statistic an F."""
+        if self.method == "kenward-roger" and (rows @ self.slopes).any():
+            return self._kenward_roger(rows)
+        axes = np.linalg.eigh(rows @ self.covariance @ rows.T)[1]
+        return _pooled_df(self.df(axes.T @ rows)), 1.0
 
     def _kenward_roger(self, rows: FloatArray) -> tuple[float, float]:
         """m and lambda of Kenward and Roger (1997), section 4."""
@@ -96,6 +116,6 @@ def table_of_tests(
 
 def _pooled_df(each: FloatArray) -> float:
     """The F with the mean of the independent t statistics' squares (Fai and Cornelius, 1996)."""
-    if np.ptp(each) <= 1e-4 * each.max():
+    if np.isinf(each).all() or np.ptp(each) <= 1e-4 * each.max():
         return float(each.mean())
     return 2.0 if (each <= 2).any() else float(2 + len(each) / (1 / (each - 2)).sum())

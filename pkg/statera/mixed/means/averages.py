@@ -1,6 +1,7 @@
 """From a reference grid to marginal means and slopes (Searle, Speed and Milliken, 1980)."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +10,23 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_float, check_probability
 from statera._core.errors import InputError
 from statera._core.types import FloatArray, IntArray
+from statera.mixed.fitted import Fitted
+from statera.mixed.formula.syntax import deparse
 from statera.mixed.inference.combinations import LOG_BASES, Combinations
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.uncertainty import Uncertainty
 from statera.mixed.inputs import Specification
 from statera.mixed.means.grid import At, Grid, Names
 from statera.mixed.means.results import Layout, MarginalMeans, make_means
+from statera.mixed.prediction.categories import probability_slopes
 
 
 def _scale(spec: Specification, predictor: str) -> str:
     """The link, or in its absence a function that the formula applies to the response."""
     if predictor != "mean":
         return {"zi": "logit", "disp": "log"}[predictor]
+    if spec.family.name == "ordinal":
+        return "latent"
     link, response = spec.family.link, spec.formula.response
     known = response.function in (*LOG_BASES, "log1p", "sqrt") and not response.arguments[1:]
     return response.function if link == "identity" and known else link
@@ -59,15 +65,19 @@ class Averages:
         x, offset = averaged[:, :-1], averaged[:, -1]
         return Combinations(x[:, part.kept], offset, part.unknown(x), part.beta, self.uncertainty)
 
+    def _set_offset(self, averaged: FloatArray, offset: float | None, rows: IntArray) -> None:
+        """The user's in place of the formula's; otherwise the mean of offset= is added."""
+        if offset is not None:
+            averaged[:, -1] = check_float(offset, "offset")
+        elif self.spec.offset is not None and self.grid.part.predictor == "mean":
+            averaged[:, -1] += self.spec.offset[rows].mean()
+
     def means(self, kind: str, offset: float | None, rows: IntArray) -> MarginalMeans:
         """See `GlmerResult.emmeans`. `rows` are the positions of the rows in use."""
         check_choice(kind, "type", ("link", "response"))
         spec, of_mean = self.spec, self.grid.part.predictor == "mean"
         averaged = self.grid.averages(self.shown)
-        if offset is not None:
-            averaged[:, -1] = check_float(offset, "offset")
-        elif spec.offset is not None and of_mean:
-            averaged[:, -1] += spec.offset[rows].mean()
+        self._set_offset(averaged, offset, rows)
         notes = self.grid.notes(self.shown, with_offsets=offset is None)
         undo = kind == "response" and self.layout.scale != "identity"
         if undo:
@@ -77,6 +87,65 @@ class Averages:
             notes.append("They describe the conditional part, before zeros are added or removed.")
         layout = replace(self.layout, undo=undo, notes=tuple(notes))
         return make_means(self.combinations(averaged), layout)
+
+    def of_ratings(
+        self, kind: str, offset: float | None, fitted: Fitted, grids: list[Grid], rows: IntArray
+    ) -> MarginalMeans:
+        """An ordinal model's probabilities ("prob") or mean rating ("response"). As in emmeans,
+        they are worked out in each cell of the grid, and then averaged. `grids` are those of the
+        mean and the scale, and the uncertainty is that of all coefficients."""
+        ratings, beta = fitted.model.response.family.ratings, fitted.estimate.all_beta
+        varying = [name for name, axis in self.grid.axes.items() if len(axis.labels) > 1]
+        over = [name for name in varying if name not in self.shown]
+        xs, etas = {}, {}
+        for grid in grids:
+            part, cells = grid.part, grid.averages([*self.shown, *over])
+            xs[part.predictor] = cells[:, part.kept]
+            if grid is self.grid:
+                self._set_offset(cells, offset, rows)
+                unknown = part.unknown(cells[:, :-1])
+            etas[part.predictor] = cells[:, part.kept] @ part.beta + cells[:, -1]
+        for name in ratings.constants:
+            xs[name] = np.ones((len(cells), 1))
+            etas[name] = xs[name] @ fitted.estimate.others[name].beta
+        slopes = probability_slopes(ratings, etas)
+        gradient = np.concatenate(
+            [slopes[name][:, :, None] * x[:, None] for name, x in xs.items()], 2
+        )
+        values = ratings.given(etas).probabilities()
+        weights = self.grid.weights(self.shown, over)
+        outcomes = np.eye(len(ratings.scores)) if kind == "prob" else ratings.scores[None]
+        n_own = math.prod(map(len, self.layout.own.values()))
+
+        def average(by_cell: FloatArray) -> FloatArray:
+            """From cells x categories x columns, to a row for each of `by`, outcome and own
+            level."""
+            found = outcomes @ np.einsum(
+                "so,sokc->skc", weights, by_cell.reshape(*weights.shape, *by_cell.shape[1:])
+            )
+            return np.asarray(
+                found.reshape(-1, n_own, *found.shape[1:])
+                .swapaxes(1, 2)
+                .reshape(-1, found.shape[2])
+            )
+
+        tangents = average(gradient)
+        lost = np.abs(unknown).max(axis=1, initial=0)[:, None, None] * np.ones(
+            (1, len(ratings.scores), 1)
+        )
+        at_zero = average(values[:, :, None])[:, 0] - tangents @ beta
+        parts = Combinations(tangents, at_zero, average(lost), beta, self.uncertainty)
+        notes = self.grid.notes(self.shown, with_offsets=True)
+        notes.append("These are for a group with no random effect, not means over groups.")
+        layout = replace(self.layout, title="Mean ratings", scale="identity", notes=tuple(notes))
+        if kind == "prob":
+            categories = list(fitted.model.response.family.categories)
+            layout = replace(
+                layout,
+                title="Probabilities",
+                by=layout.by | {deparse(self.spec.formula.response): categories},
+            )
+        return make_means(parts, layout)
 
     def trends(self, covariate: str | None) -> MarginalMeans:
         """See `GlmerResult.emtrends`."""

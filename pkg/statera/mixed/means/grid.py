@@ -69,24 +69,32 @@ def _axis(name: str, column: Variable, categorical: bool, at: object) -> Axis:
 class Grid:
     """Factors take each level, and covariates their mean or, if they have only two, both values."""
 
-    def __init__(self, part: FixedPart, at: At, weighting: str) -> None:
+    def __init__(
+        self, part: FixedPart, at: At, weighting: str, beside: Sequence[FixedPart] = ()
+    ) -> None:
+        """The grid also spans the columns of the predictors `beside` this one."""
         self.part = part
         self.weighting = check_choice(weighting, "weights", get_args(Weighting))
         trees = part.design.formula.variables
-        categorical = {name for label in part.terms.labels for name in _made_factors(trees[label])}
+        self.columns: dict[str, Variable] = {}
+        categorical = set()
+        for each in (part, *beside):
+            self.columns |= each.columns.variables
+            for label in each.terms.labels:
+                categorical.update(_made_factors(each.design.formula.variables[label]))
         if at is not None and not isinstance(at, Mapping):
             raise InputError('at must be a dict, such as {"x": [0, 1]}.')
         chosen = dict(zip(self.check_names(list(at), "at"), at.values(), strict=True)) if at else {}
         self.axes = {
             name: _axis(name, column, name in categorical, chosen.get(name))
-            for name, column in part.columns.variables.items()
+            for name, column in self.columns.items()
         }
         groups = [*part.terms.terms, *([label] for label in part.design.formula.offsets)]
         self.reads = [{name for label in g for name in column_names(trees[label])} for g in groups]
 
     def check_names(self, names: Names, argument: str) -> list[str]:
         """Columns, by their own name or by that of a variable that reads only one."""
-        known, trees = self.part.columns.variables, self.part.design.formula.variables
+        known, trees = self.columns, self.part.design.formula.variables
         found = []
         for name in [] if names is None else names if isinstance(names, list | tuple) else [names]:
             inner = {str(name)} if name not in trees else set(column_names(trees[str(name)]))
@@ -113,7 +121,7 @@ class Grid:
     def sizes(self, names: list[str]) -> list[int]:
         return [len(self.axes[name].labels) for name in names]
 
-    def _weights(self, shown: list[str], over: list[str]) -> FloatArray:
+    def weights(self, shown: list[str], over: list[str]) -> FloatArray:
         """Shown cells x averaged cells. Those without rows in the data may be NaN."""
         names, shape = [*shown, *over], self.sizes([*shown, *over])
         weights = np.ones(shape)
@@ -160,7 +168,7 @@ class Grid:
             over = tuple(block[len(shown) :])
             own = [j for j, k in enumerate(owners) if (overs[k] if k >= 0 else ()) == over]
             cells = x[start : start + count, own].reshape(counts[0], count // counts[0], len(own))
-            found[:, own] = np.einsum("so,soj->sj", self._weights(shown, list(over)), cells)
+            found[:, own] = np.einsum("so,soj->sj", self.weights(shown, list(over)), cells)
         width = len(part.term_of)
         return np.column_stack([found[:, :width], found[:, width:].sum(axis=1)])
 

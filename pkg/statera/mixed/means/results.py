@@ -25,7 +25,6 @@ from statera._inputs.types import Vector
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inference.combinations import (
     LOG_BASES,
-    METHODS,
     Combinations,
     WaldTest,
     back_transform,
@@ -293,6 +292,8 @@ class MarginalMeans(Reported):
         Their contrasts are differences, such as risk differences, in place of ratios.
         """
         layout = self._layout
+        if layout.scale == "latent":
+            raise InputError("For an ordinal model, pass type='prob' or 'response' to emmeans().")
         if layout.adjust is not None:
             raise InputError("regrid() applies to means; call it before taking contrasts.")
         plain = replace(layout, scale="identity", undo=False)
@@ -311,7 +312,7 @@ class MarginalMeans(Reported):
                 f"back-transformed from {layout.scale}" if layout.undo else layout.scale
             )
         if method != "normal":
-            facts["Degrees of freedom"] = METHODS[method]
+            facts["Degrees of freedom"] = self._parts.uncertainty.description
         if layout.adjust is not None:
             facts["Adjustment"] = layout.adjust
         lost = ["Blank rows cannot be estimated, as the data lack some cells; try weights='cells'."]

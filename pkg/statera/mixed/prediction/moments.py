@@ -20,7 +20,7 @@ class RowLaws:
 
     def __init__(self, family: Family, etas: Mapping[str, FloatArray], scale: float) -> None:
         self.family, self.etas, self.scale = family, etas, scale
-        self.distribution, self.mu = family.distribution, family.mean(etas["mean"])
+        self.distribution, self.mu = family.distribution.given(etas), family.mean(etas["mean"])
         constant = np.full(len(self.mu), family.dispersion(scale))
         self.dispersion = np.exp(etas["disp"]) if "disp" in etas else constant
         self.zero_logit = etas["zi"] if "zi" in etas else np.full(len(self.mu), -np.inf)
@@ -69,6 +69,8 @@ class RowLaws:
             miss, variance = y * rest - (1 - y) * self.mu, self.mu * rest
         else:
             miss, variance = y - self.predict("response"), self.variance(trials)
+        if family.name == "t":  # its variance may be infinite, so the scale stands in
+            variance = self.dispersion
         unit = 1 / self.scale if family.has_scale and self.distribution.has_sigma else 1.0
         if kind == "response":
             return miss
@@ -86,12 +88,14 @@ class RowLaws:
     def _saturated(self, response: Response) -> FloatArray:
         """Each row's log-density at its own best mean and zero-inflation, by bisection."""
         support, y = self.distribution.support, response.y
+        if support == "categories":  # the row's own category is then certain
+            return np.zeros(len(y))
         link = {"real": "identity", "unit": "logit", "trials": "logit"}.get(support, "log")
         others = tuple(name for name in self.family.modelled if name != "zi")
         family = replace(self.family, link=link, modelled=others)
         rows = FormulaRows(replace(response, family=family), [0], laplace=False)
         centre = y if link == "identity" else np.log(np.where(y > 0, y, 1)) * (link == "log")
-        rows.load([centre, *(self.etas[name] for name in others)], self.scale)
+        rows.load([centre, *(self.etas[name] for name in family.predictors[1:])], self.scale)
         shift = np.zeros(len(y))
         with np.errstate(invalid="ignore"):
             for halving in range(1, 40 if link != "identity" else 0):

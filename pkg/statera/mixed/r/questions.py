@@ -7,11 +7,12 @@ import numpy as np
 from statera._core.errors import TooLargeError
 from statera._core.types import IntArray
 from statera._r import session
-from statera.mixed.diagnostics.influence import influence_table, score_and_weight
+from statera.mixed.diagnostics.influence import influence_table
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import containment
-from statera.mixed.inference.methods import uncertainty_by
+from statera.mixed.inference.satterthwaite import satterthwaite
+from statera.mixed.inference.working import score_and_weight
 from statera.mixed.inputs import Specification
 from statera.mixed.means.averages import testable_effects
 from statera.mixed.means.grid import Grid
@@ -82,8 +83,8 @@ class Questions:
         asked: Value = {"hypothesis": self.hypothesis, "overlooked": self._overlooked()}
         if (term := self.part.stands_for_intercept) is not None:
             asked["for_intercept"] = term + 1
-        if self.fit.ddf == "satterthwaite" and self.by_lmer:
-            asked["df"] = uncertainty_by("satterthwaite", self.record).df(np.eye(count))
+        if self.fit.ddf == "satterthwaite" and self.by_lmer and self.spec.cluster is None:
+            asked["df"] = satterthwaite(self.record).df(np.eye(count))
         if self.fit.ddf != "normal" and not self.by_lmer:
             asked["untestable"] = BEYOND_LMER
         elif self.fit.ddf != "normal" and any(

@@ -1,0 +1,84 @@
+"""The linear model that stands for a fit near its estimate.
+
+For a Gaussian response it is the model itself. In other families each row's log-density is
+replaced by a parabola in its linear predictors, as in Laplace's method. V is the covariance of
+this working response, with the random effects integrated out.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from statera._core.types import FloatArray
+from statera.mixed.engine.likelihoods.rows import make_rows, row_derivatives
+from statera.mixed.fitted import Fitted
+from statera.mixed.prediction.conditional import linear_predictors
+
+
+def score_and_weight(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
+    """Each row's first derivative in the mean's predictor, and the weight of Laplace's method."""
+    model, fit = fitted.model, fitted.estimate
+    rows = make_rows(model.response, [0])
+    rows.load(list(linear_predictors(fit, model.all_matrices).values()), fit.scale)
+    rows.evaluate(final=True)
+    return rows.score[0].copy(), rows.curvature[0, 0].copy()
+
+
+class Working:
+    """For the mean alone; any other predictors are held at their estimates."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, self.x = fitted, fitted.model.matrices.x
+        self.weight = score_and_weight(fitted)[1].clip(0)
+        self.system = fitted.mean_system(self.weight)
+
+    @property
+    def residuals(self) -> FloatArray:
+        """Of a linear model, about its fixed effects."""
+        model = self.fitted.model
+        return model.response.y - model.matrices.offset - self.x @ self.fitted.estimate.beta
+
+    def times_precision(self, values: FloatArray) -> FloatArray:
+        """V^-1 times a matrix."""
+        absorbed = self.system.matrix @ self.system.solve(
+            self.system.weighted_cross(self.weight, values)
+        )
+        return np.asarray(self.weight[:, None] * (values - absorbed))
+
+
+class JointWorking:
+    """For all predictors together. `scores` is predictors x rows."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        model, fit = fitted.model, fitted.estimate
+        self.conditional = fitted.conditional()
+        self.xs = [each.x for each in model.all_matrices.values()]
+        etas = list(linear_predictors(fit, model.all_matrices).values())
+        count = len(etas)  # a constant dispersion comes after these, and is held
+        self.weights = self.conditional.all_weights[:count, :count]
+        self.scores = row_derivatives(model.response, etas, fit.scale)[1][:count]
+
+    def times_precision(self, values: FloatArray) -> FloatArray:
+        """V^-1 times an array of predictors x rows x columns."""
+        weighted = np.einsum("kli,lic->kic", self.weights, values)
+        if random := self.conditional.random:
+            system = self.conditional.system
+            parts = list(zip(random, system.parts, strict=True))
+            effects = system.solve(np.asarray(sum(part.T @ weighted[r] for r, part in parts)))
+            for r, part in parts:
+                weighted -= self.weights[:, r, :, None] * (part @ effects)
+        return np.asarray(weighted)
+
+    def totals(
+        self, products: Callable[[FloatArray, FloatArray], FloatArray]
+    ) -> tuple[FloatArray, FloatArray]:
+        """Each cluster's X'V^-1 X and score, given the function that multiplies by cluster."""
+        ends = np.cumsum([x.shape[1] for x in self.xs])
+        design = np.zeros((*self.scores.shape, ends[-1]))
+        for own, x, end in zip(design, self.xs, ends, strict=True):
+            own[:, end - x.shape[1] : end] = x
+        both = np.concatenate([self.times_precision(design), self.scores[:, :, None]], axis=2)
+        found = np.concatenate(
+            [products(x, own) for x, own in zip(self.xs, both, strict=True)], axis=1
+        )
+        return found[:, :, :-1], found[:, :, -1]
