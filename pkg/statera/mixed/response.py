@@ -22,6 +22,7 @@ class Response:
     """For the binomial, `y` is a share of `trials`, and `weights` includes the trials.
 
     `censored` is 1 in the rows whose y is only a bound, for distributions that allow it.
+    `prior_share` is each row's share of a prior that the distribution puts on a predictor.
     """
 
     family: Family
@@ -29,11 +30,13 @@ class Response:
     weights: FloatArray
     trials: FloatArray | None = None
     censored: FloatArray | None = None
+    prior_share: FloatArray | None = None
 
     def take(self, rows: IntArray) -> "Response":
         trials = None if self.trials is None else self.trials[rows]
         censored = None if self.censored is None else self.censored[rows]
-        return Response(self.family, self.y[rows], self.weights[rows], trials, censored)
+        share = None if self.prior_share is None else self.prior_share[rows]
+        return Response(self.family, self.y[rows], self.weights[rows], trials, censored, share)
 
     def normaliser(self) -> Callable[[float], tuple[float, float]]:
         """What the kernels leave out of the log-likelihood, and its derivative, by scale."""

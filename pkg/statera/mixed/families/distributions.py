@@ -23,6 +23,7 @@ class Row(NamedTuple):
     trials: Expression
     weight: Expression
     censored: Expression
+    prior_share: Expression
     eta: Expression
     mean: Mean
     further: dict[str, Expression]

@@ -19,7 +19,7 @@ from statera.mixed.response import Response
 
 Shifts = FloatArray | list[FloatArray] | None  # a row for each random predictor
 
-_DATA = "y", "trials", "weight", "censored"
+_DATA = "y", "trials", "weight", "censored", "prior_share"
 
 
 def input_names(family: Family) -> tuple[str, ...]:
@@ -37,10 +37,11 @@ def log_dispersion(family: Family, scale: float) -> float:
 @lru_cache(maxsize=128)
 def _log_density(family: Family) -> tuple[Expression, Expression | None]:
     """With weights and zero-inflation; and the expected weight, if the determinant uses that."""
-    distribution, (y, trials, weight, censored) = family.distribution, map(sym.variable, _DATA)
+    distribution = family.distribution
+    y, trials, weight, censored, share = map(sym.variable, _DATA)
     further = {name: sym.variable(name) for name in input_names(family)}
     eta = further.pop("mean")
-    row = Row(y, trials, weight, censored, eta, LINKS[family.link].formula(eta), further)
+    row = Row(y, trials, weight, censored, share, eta, LINKS[family.link].formula(eta), further)
     value = distribution.log_density(row)
     if (odds := further.get("zi")) is not None:
         mixes = distribution.support in ("counts", "trials")  # the others make a hurdle
@@ -90,6 +91,7 @@ class FormulaRows:
         table[0] = response.y if response.trials is None else np.rint(response.y * trials)
         table[1], table[2] = trials, response.weights / trials
         table[3] = 0 if response.censored is None else response.censored
+        table[4] = 0 if response.prior_share is None else response.prior_share
         programs.prepare[0].run(table)
 
         used, r, f = len(_DATA), len(random), len(self.fixed)
