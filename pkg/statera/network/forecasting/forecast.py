@@ -11,7 +11,6 @@ from scipy import sparse
 
 from statera._core.arguments import check_probability
 from statera._core.errors import InputError
-from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
@@ -19,6 +18,7 @@ from statera._inputs.labels import is_numbered, locate
 from statera._inputs.panels import as_panel
 from statera._inputs.times import forecast_index, label_times
 from statera._inputs.types import Matrix, Vector
+from statera._r.exportable import Exportable
 from statera.network.forecasting.distributions import Distribution, Sample
 from statera.network.graph.matching import as_list, node_groups, node_position
 from statera.network.graph.network import Network
@@ -32,7 +32,7 @@ _SHOWN_ROWS = 30  # of the past, at least
 
 
 @stored("network.forecast")
-class Forecast(Reported):
+class Forecast(Exportable):
     """The predictive distribution of each node at each step, with sample paths.
 
     Attributes

@@ -17,6 +17,7 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera._r.exportable import Exportable
 from statera.network.forecasting import baselines
 from statera.network.forecasting.distributions import Distribution
 from statera.network.forecasting.forecast import accuracy, judge, mean_by_step
@@ -96,7 +97,7 @@ def _evaluate(job: _Job, refit: tuple[int, range]) -> FloatArray:
 
 
 @stored("network.rolling_forecast", was="network.gaussian.rolling.RollingForecast")
-class RollingForecast(Result):
+class RollingForecast(Result, Exportable):
     """Forecasts from a rolling origin, and their scores. Lower scores are better.
 
     Attributes

@@ -20,6 +20,7 @@ from statera._core.types import BoolArray, FloatArray
 from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix
 from statera._kernels import gnar_regression
+from statera._r.exportable import Exportable
 from statera.network.gaussian import inputs
 from statera.network.gaussian.fit.diagnostics import warn_if_uncentred
 from statera.network.gaussian.fit.least_squares import factorise, solve
@@ -137,7 +138,7 @@ def acf_facts(model: GNARModel, depth: int) -> dict[str, object]:
 
 
 @stored("gnar.acf", was="network.gaussian.autocorrelation.NetworkACF")
-class NetworkACF(Result):
+class NetworkACF(Result, Exportable):
     """Network autocorrelations by lag and stage.
 
     Attributes

@@ -21,6 +21,8 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.times import forecast_index
 from statera._inputs.types import Matrix, Vector
+from statera._r.counterpart import Counterpart
+from statera._r.exportable import Exportable
 from statera.network.exog import Exog, future_exog
 from statera.network.forecasting.forecast import MOST_PATHS, Forecast
 from statera.network.forecasting.rolling import RollingForecast, roll
@@ -32,6 +34,7 @@ from statera.network.gaussian.forecasting.dynamics import Dynamics, Stationarity
 from statera.network.gaussian.forecasting.forecaster import GNARForecaster
 from statera.network.gaussian.forecasting.prediction import Predictor
 from statera.network.gaussian.inputs import as_series, check_steps, read_origin
+from statera.network.gaussian.r.exchange import gnar_counterpart
 from statera.network.gaussian.simulate import BURN_IN, check_scale, fresh_path
 from statera.network.series import ForecastInterval
 
@@ -53,7 +56,7 @@ class Kept(NamedTuple):
 
 
 @stored("gnar.result", was="network.gaussian.result.GNARResult")
-class GNARResult(CheckedInference):
+class GNARResult(CheckedInference, Exportable):
     """A fitted GNAR model.
 
     Attributes
@@ -512,4 +515,7 @@ class GNARResult(CheckedInference):
         """Refit with R's `lm`, and with the package GNAR where the model is its own; compare."""
         from statera.network.gaussian.r.check import compare_fit
 
-        return compare_fit(self, self._data, self._estimation_error)
+        return self._with_script(compare_fit(self, self._data, self._estimation_error))
+
+    def _counterpart(self, portable: bool) -> Counterpart:
+        return gnar_counterpart(self._data, self.params, self.cov_type, portable)

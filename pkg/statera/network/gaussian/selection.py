@@ -23,6 +23,7 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
+from statera._r.exportable import Exportable
 from statera.network.exog import Exog
 from statera.network.gaussian import inputs
 from statera.network.gaussian.fit import criteria, diagnostics
@@ -77,7 +78,7 @@ def _score(search: _Search, candidates: Sequence[tuple[int, ...]]) -> list[tuple
 
 
 @stored("gnar.selection", was="network.gaussian.selection.GNARSelection")
-class GNARSelection(Result):
+class GNARSelection(Result, Exportable):
     """Candidate orders, ranked on one common sample.
 
     Attributes

@@ -19,6 +19,8 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.times import forecast_index
 from statera._inputs.types import Matrix, Vector
+from statera._r.counterpart import Counterpart
+from statera._r.exportable import Exportable
 from statera.network.exog import Exog
 from statera.network.forecasting.forecast import Forecast
 from statera.network.forecasting.rolling import RollingForecast, roll
@@ -39,6 +41,7 @@ from statera.network.poisson.inputs import CountData
 from statera.network.poisson.linearity import tests as linearity
 from statera.network.poisson.linearity.results import LinearityTest
 from statera.network.poisson.nonlinear import Nonlinearity
+from statera.network.poisson.r.exchange import pnar_counterpart
 from statera.network.poisson.simulate import simulate_fit
 from statera.network.series import ForecastInterval
 
@@ -49,7 +52,7 @@ if TYPE_CHECKING:
 
 
 @stored("pnar.result", was="network.poisson.results.PNARResult")
-class PNARResult(CheckedInference):
+class PNARResult(CheckedInference, Exportable):
     """What `pnar` returns.
 
     Attributes
@@ -611,4 +614,8 @@ class PNARResult(CheckedInference):
         """Refit with R's PNAR or hhh4 where the model is theirs; R also redoes every number."""
         from statera.network.poisson.r.check import compare_fit
 
-        return compare_fit(self, self._fitted())
+        return self._with_script(compare_fit(self, self._fitted()))
+
+    def _counterpart(self, portable: bool) -> Counterpart:
+        criteria = {"loglik": self.llf, "AIC": self.aic, "BIC": self.bic, "QIC": self.qic}
+        return pnar_counterpart(self._fitted(), self.coef_table(), self.score, criteria)

@@ -18,6 +18,7 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.seasons import Seasons
 from statera._inputs.types import Matrix, Vector
+from statera._r.exportable import Exportable
 from statera.network.exog import Exog
 from statera.network.graph.stages import Stages
 from statera.network.poisson.api import Trouble, estimate, warn_of_lost_effects, warn_of_trouble
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
 
 
 @stored("pnar.selection", was="network.poisson.selection.PNARSelection")
-class PNARSelection(Result):
+class PNARSelection(Result, Exportable):
     """What `select_pnar` returns.
 
     Attributes

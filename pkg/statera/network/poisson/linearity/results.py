@@ -11,6 +11,7 @@ from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera._r.exportable import Exportable
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.fit.region import Region
 from statera.network.poisson.linearity.options import Options
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 
 @stored("pnar.linearity_test", was="network.poisson.linearity_result.LinearityTest")
-class LinearityTest(Result):
+class LinearityTest(Result, Exportable):
     """A score test of a linear PNAR. What does not apply to a test is None or empty.
 
     Attributes
