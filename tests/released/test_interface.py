@@ -11,7 +11,13 @@ from tests.released.examples import FOLDER, interface, read
 from tests.released.test_stored import RELEASES, REMADE, current
 
 # Defaults that gave wrong answers; docs/upgrading.md says how to restore each.
-CORRECTED_DEFAULTS = {"point_acf": ("bins", "n_boot"), "count_acf": ("n_boot",)}
+CORRECTED_DEFAULTS = {
+    "point_acf": ("bins", "n_boot"),
+    "count_acf": ("n_boot",),
+    "return_level": ("per_year",),
+    "return_period": ("per_year",),
+    "plot_return_levels": ("per_year",),
+}
 
 
 @pytest.mark.parametrize("number", RELEASES)
