@@ -17,6 +17,7 @@ from r_compare.figures import publish
 from r_compare.options import runs
 from statera.mixed.families.distributions import DISTRIBUTIONS
 from statera.mixed.families.links import LINKS
+from statera.mixed.families.ordinal import Ordinal
 
 Fit = Callable[[], st.mixed.MixedResult]
 
@@ -55,6 +56,10 @@ def _mixed(family: str, link: str, rng: np.random.Generator) -> Fit:
     else:
         trials = np.ones(len(mean))
     dispersion = np.full(len(mean), rng.choice([0.3, 4.0]))
+    if family == "ordinal":
+        distribution = Ordinal(link, (1, 2, 3, 4))
+    constants = dict.fromkeys(distribution.constants, np.ones(len(mean)))
+    distribution = distribution.given({"mean": swing, **constants})
     data["y"] = distribution.draw(rng, mean, dispersion, trials)
     if distribution.support == "counts" and rng.random() < 0.25:
         options["ziformula"] = "~ 1"

@@ -14,7 +14,12 @@ from statera.mixed.families.links import LINKS
 from statera.mixed.prediction.moments import RowLaws
 from statera.mixed.response import Response
 
-PUBLIC = {name: each for name, each in DISTRIBUTIONS.items() if each.is_public}
+# The ordinal, Tweedie and t families have further constants, and are in test_families.py.
+PUBLIC = {
+    name: each
+    for name, each in DISTRIBUTIONS.items()
+    if each.is_public and not each.constants and name != "ordinal"
+}
 PAIRS = [(name, link) for name, each in PUBLIC.items() for link in each.links]
 
 

@@ -83,6 +83,9 @@ def influence_table(
 ) -> pd.DataFrame:
     """See `GlmerResult.influence`."""
     fit, names = fitted.estimate, fitted.model.matrices.columns
+    # An ordinal model's intercept only places the thresholds, and is no coefficient of its own.
+    shown = slice(1 if fitted.model.response.family.categories else 0, None)
+    names, beta, cov = names[shown], fit.beta[shown], fit.cov_beta[shown, shown]
     index, rest = pd.Index(g.levels, name=g.name, tupleize_cols=False), None
     if full:
         levels = range(len(g.levels))
@@ -90,17 +93,17 @@ def influence_table(
             _refit_without, (fitted, g), levels, n_jobs=n_jobs, progress=progress, label="Influence"
         )
         refits = pd.DataFrame(values, index, [q.name for q in list_quantities(fitted.model)])
-        changes, rest = fit.beta - refits[names].to_numpy(), refits.drop(columns=names)
+        changes, rest = beta - refits[names].to_numpy(), refits.drop(columns=names)
     else:
-        changes = one_step_changes(fitted, g, progress)
+        changes = one_step_changes(fitted, g, progress)[:, shown]
     if (lost := np.isnan(changes).any(axis=1)).any():
         warn(
             f"The model cannot be estimated without {g.name} {listing(index[lost])}, so the "
             "influence there is NaN. Some coefficient may rest on that group alone.",
             ConvergenceWarning,
         )
-    errors = np.sqrt(fit.cov_beta.diagonal())
-    scaled, correlation = changes / errors, fit.cov_beta / np.outer(errors, errors)
+    errors = np.sqrt(cov.diagonal())
+    scaled, correlation = changes / errors, cov / np.outer(errors, errors)
     cook = (scaled @ np.linalg.inv(correlation) * scaled).sum(axis=1) / max(len(names), 1)
     table = pd.DataFrame({"rows": np.bincount(g.codes), "cooks_distance": cook}, index)
     return pd.concat([table, pd.DataFrame(scaled, index, names), rest], axis=1)

@@ -9,6 +9,7 @@ from statera._core.errors import InputError, TooLargeError
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.estimates import Estimate, Peak, in_data_units
 from statera.mixed.engine.likelihoods.collapsed import Collapsed, can_collapse
+from statera.mixed.engine.likelihoods.formula_quadrature import FormulaQuadrature
 from statera.mixed.engine.likelihoods.laplace import JointMode, Laplace, Ungrouped
 from statera.mixed.engine.likelihoods.linear import Linear
 from statera.mixed.engine.likelihoods.quadrature import MOST_NODES, Quadrature
@@ -41,14 +42,13 @@ _MOST_PEAKS = 4
 def check_points(problem: Problem, points: int) -> None:
     """Refuse quadrature where it does not apply or would take too many nodes."""
     if points == 0 and len(problem.fixed) > 1:
-        raise InputError("nAGQ=0 takes no ziformula or dispformula; use nAGQ=1 (Laplace).")
+        raise InputError(
+            "nAGQ=0 is for lme4's families, without ziformula or dispformula; use nAGQ=1."
+        )
     if points <= 1 or not problem.groupings:
         return
-    if not problem.family.has_kernel:
-        raise InputError(
-            "nAGQ > 1 is for lme4's usual families and links, without ziformula or dispformula; "
-            "use nAGQ=1 (Laplace)."
-        )
+    if problem.random != [0]:
+        raise InputError("nAGQ > 1 takes no random term in ziformula or dispformula; use nAGQ=1.")
     if len(problem.groupings) > 1:
         raise InputError("nAGQ > 1 needs a single grouping factor; use nAGQ=1 (Laplace).")
     if problem.family.is_bounded:
@@ -84,6 +84,8 @@ def _form(problem: Problem, points: int) -> Likelihood:
         return Ungrouped(problem)
     if points == 0:
         return JointMode(problem)
+    if points > 1 and not problem.family.has_kernel:
+        return FormulaQuadrature(problem, points)
     if len(problem.groupings) > 1 or not problem.family.has_kernel:
         return Laplace(problem)
     if can_collapse(problem):

@@ -60,7 +60,7 @@ def _run(
 def _response_rows(fit: GlmerFit, value: Value) -> list[Row]:
     r, sigma = value["by_row"], value["sigma_at_ours"].item()
     distribution = fit.record().model.response.family.distribution
-    sigma = sigma if fit.disp is None else np.nan
+    sigma = sigma if fit.disp is None or not distribution.power else np.nan
     scale = (sigma, np.nan) if distribution.has_sigma or not distribution.power else (1.0, sigma)
     read = {
         "predictions": (fit.predict(), "link"),
@@ -90,6 +90,11 @@ def _compare_with(package: str, fit: GlmerFit, spec: Specification, *notes: str)
         rows, remarks = rows + further, remarks + more
     drawn = ["simulate", "bootstrap", *(["monte_carlo"] if fit.monte_carlo else [])]
     not_checked = NOT_CHECKED | dict.fromkeys(drawn, "random")
+    if fit.cluster is not None and spec.others:
+        robust = [
+            f"{name}.{x}" for name in spec.others for x in ("bse", "pvalues", "cov_params", "df")
+        ]
+        not_checked |= dict.fromkeys(robust, "clubSandwich has no models with several predictors")
     return Findings(package, rows, [run], [*notes, *remarks], not_checked)
 
 
@@ -202,6 +207,8 @@ def glmer(
     names, package = FormulaInR(spec.formula, spec.raw), r_predictors.choose_package(spec)
     if spec.points > 1 and package != "lme4":
         raise InputError("R has no quadrature for this family; use nAGQ=1.")
+    if spec.family.name == "ordinal":
+        raise InputError("For an ordinal model, fit with statera.glmer and call compare_r().")
     if package == LITERAL:
         raise InputError("Neither lme4 nor glmmTMB maximises this model's likelihood.")
     options = _options(spec, package) | {"points": spec.points, "contrasts": names.contrasts()}

@@ -4,7 +4,7 @@
 
 # A part that R cannot work out is returned as the reason.
 attempt <- function(packages, value) {
-  lacking <- Filter(function(name) !requireNamespace(name, quietly = TRUE), packages)
+  lacking <- Filter(function(name) !suppressMessages(requireNamespace(name, quietly = TRUE)), packages)
   if (length(lacking)) return(list(skipped = paste("R lacks", lacking[1])))
   tryCatch(value, error = function(e) list(skipped = paste("R stops:", trimws(conditionMessage(e)))))
 }
@@ -141,29 +141,37 @@ by_chi_square <- function(carrier, ours, asked) {
   joint <- function(rows) rbind(chi_square(rows, ours$beta, ours$cov_beta))
   second <- function() {
     if (length(attr(lme4::getME(carrier$fit, "X"), "col.dropped"))) stop("car tests the columns that happen to be kept")
-    unname(as.matrix(car::Anova(carrier$fit, type = 2, vcov. = ours$cov_beta)))
+    unname(as.matrix(suppressMessages(car::Anova(carrier$fit, type = 2, vcov. = ours$cov_beta))))
   }
   list(
-    wald = wald_tests(ours$beta, ours$cov_beta), df = Inf + 0 * ours$beta, covariance = ours$cov_beta,
+    wald = wald_tests(ours$params, ours$cov_params), df = Inf + 0 * ours$params, covariance = ours$cov_params,
     type2 = if (ours$terms) attempt("car", second()),
     type3 = if (ours$terms) attempt(NULL, t(sapply(seq_len(ours$terms), function(k) chi_square(third_type(carrier$fit, k), ours$beta, ours$cov_beta)))),
-    test = joint(asked$hypothesis), joint = joint
+    test = rbind(chi_square(asked$hypothesis, ours$params, ours$cov_params)), joint = joint
   )
 }
 
-# `joint` tests that the rows of a matrix, times the coefficients, are all zero.
-by_emmeans <- function(carrier, ours, asked, joint) {
+# `tests$joint` tests that the rows of a matrix, times the coefficients, are all zero. Where lmerTest
+# does not give the degrees of freedom, `tests$df_of` does.
+by_emmeans <- function(carrier, ours, asked, tests) {
+  joint <- tests$joint
+  make_grid <- function(settings) {
+    grid <- do.call(emmeans::ref_grid, settings)
+    if (!is.null(tests$df_of)) grid@dffun <- function(k, dfargs) tests$df_of(k)
+    grid
+  }
   settings <- list(
     carrier$fit, data = carrier$data, at = list(), nesting = NULL, lmerTest.limit = Inf, pbkrtest.limit = Inf,
-    lmer.df = if (ours$ddf == "normal") "asymptotic" else ours$ddf
+    lmer.df = if (ours$ddf == "normal" || !is.null(tests$df_of)) "asymptotic" else ours$ddf
   )
   if (!ours$by_lmer) settings$vcov. <- ours$cov_beta
+  if (!is.null(tests$df_of)) settings$vcov. <- tests$covariance
   if (!is.null(carrier$data$.offset)) settings$at$.offset <- mean(carrier$data$.offset)
   numbers <- function(grid, ...) {
     table <- as.data.frame(summary(grid, ...))
     unname(as.matrix(table[seq(max(which(names(table) == "SE")) - 1, ncol(table))]))
   }
-  grid <- do.call(emmeans::ref_grid, settings)
+  grid <- make_grid(settings)
   if (ours$link != "identity") grid <- update(grid, tran = make.link(ours$link))
   each <- lapply(asked$factors, function(name) {
     means <- emmeans::emmeans(grid, name, offset = asked$offset)
@@ -182,7 +190,7 @@ by_emmeans <- function(carrier, ours, asked, joint) {
     for (name in intersect(effect, asked$covariates)) {
       settings$at[[name]] <- grid@levels[[name]] + c(-0.01, 0.01) * sd(carrier$data[[name]])
     }
-    own <- if (any(effect %in% asked$covariates)) do.call(emmeans::ref_grid, settings) else grid
+    own <- if (any(effect %in% asked$covariates)) make_grid(settings) else grid
     joint(emmeans::contrast(emmeans::emmeans(own, effect), interaction = "trt.vs.ctrl")@linfct)
   }
   effects <- if (length(asked$effects)) attempt(NULL, do.call(rbind, lapply(asked$effects, effect_test)))
@@ -190,7 +198,7 @@ by_emmeans <- function(carrier, ours, asked, joint) {
     step <- 1e-5 * sd(carrier$data[[asked$trend]])  # emtrends() differences one way only, and stops at some offsets
     around <- grid@levels[[asked$trend]]
     settings$at[[asked$trend]] <- c(around - step, around + step)
-    ends <- emmeans::emmeans(do.call(emmeans::ref_grid, settings), asked$trend)
+    ends <- emmeans::emmeans(make_grid(settings), asked$trend)
     numbers(emmeans::contrast(ends, list(slope = rep(c(-1, 1), each = length(around)) / (2 * step * length(around)))), infer = c(TRUE, FALSE))
   }
   list(overall = numbers(emmeans::emmeans(grid, "1", offset = asked$offset)), factors = each, trend = trend, interaction = interaction, effects = effects)
@@ -223,7 +231,7 @@ explained <- function(carrier, ours) {
   mu <- ours$mean
   residual <- sum(by_term[by_row]) + switch(ours$law,
     "gaussian identity" = mean(ours$sigma^2 / ours$weights),
-    "binomial logit" = pi^2 / 3, "binomial probit" = 1, "binomial cloglog" = pi^2 / 6,
+    "binomial logit" = , "ordinal logit" = pi^2 / 3, "binomial probit" = , "ordinal probit" = 1, "binomial cloglog" = , "ordinal cloglog" = pi^2 / 6,
     "poisson log" = log1p(1 / mu), "negative_binomial log" = log1p(1 / mu + 1 / ours$sigma),
     "gamma log" = log1p(ours$sigma^2), "gamma inverse" = (ours$sigma / mu)^2,
     "gaussian log" = log1p(mean(ours$sigma^2 / ours$weights) / mu^2),
@@ -282,13 +290,16 @@ infer <- function(left, right, data, contrasts, ours, asked) {
     on.exit(suspendInterrupts(restore()))
   }
   needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
-  tests <- if (!is.null(asked$untestable)) list(skipped = asked$untestable) else attempt(needed, {
+  tests <- if (!is.null(asked$untestable)) list(skipped = asked$untestable) else if (!is.null(asked$cluster)) {
+    attempt("clubSandwich", by_joint_test(carrier, ours, asked, by_club_sandwich(carrier, ours, asked)))
+  } else attempt(needed, {
     if (ours$by_lmer) carrier$fit <- for_lmer_test(carrier$fit, asked$df)
     (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked)
   })
   list(
-    tests = tests[names(tests) != "joint"],
-    means = if (!is.null(tests$skipped)) tests else attempt("emmeans", by_emmeans(carrier, ours, asked, tests$joint)),
+    tests = Filter(Negate(is.function), tests),
+    means = if (!is.null(tests$skipped)) tests else attempt("emmeans", by_emmeans(carrier, ours, asked, tests)),
+    ratings = if (!is.null(asked$ratings)) attempt(c("emmeans", "ordinal"), rating_means(carrier$data, as_language(right), contrasts, asked)),
     explained = attempt(NULL, explained(carrier, ours)),
     equations = if (!is.null(asked$group)) attempt(NULL, by_equations(carrier, ours, asked))
   )

@@ -60,7 +60,9 @@ class _Check:
         self.rows, self.runs = found.rows, found.runs
         self.notes, self.skipped = found.notes, found.not_checked
         self.noise = allowance(asked.record.estimate).errors
-        self.share = DF_SHARE + self.noise
+        # lmerTest's degrees of freedom are rougher than clubSandwich's, which need no differences.
+        self.share = (DF_SHARE if self.spec.cluster is None else 5e-4) + self.noise
+        self.drops_by_wald = self.spec.family.is_linear or self.fit.ddf != "normal"
 
     def has(self, value: Value | FloatArray | None, *names: str) -> bool:
         if isinstance(value, dict) and "skipped" in value:
@@ -101,7 +103,7 @@ class _Check:
 
     def tests(self, r: Value) -> None:
         fit, normal = self.fit, self.fit.ddf == "normal"
-        if not self.has(r, *_WALD, "anova", *["drop1"] * self.spec.family.is_linear):
+        if not self.has(r, *_WALD, "anova", *["drop1"] * self.drops_by_wald):
             return
         self.rows.append(
             weigh_covariance("covariance used in tests", fit.cov_params(), r["covariance"], 1e-4)
@@ -122,7 +124,9 @@ class _Check:
                 self.weigh_tests(
                     f"type {kind} tests", fit.anova(kind).to_numpy(float), r[f"type{kind}"]
                 )
-        if self.asked.by_lmer and self.has(r["drop1"], "drop1"):
+        if "drop1" not in r and (fit.ddf != "normal" or fit.cluster):
+            self.skipped["drop1"] = "its tests are among those of anova"
+        elif self.asked.by_lmer and self.has(r["drop1"], "drop1"):
             self.weigh_tests("drop1", fit.drop1().to_numpy(float), r["drop1"])
         elif self.spec.family.is_linear and not self.asked.by_lmer:
             self.skipped["drop1"] = BEYOND_LMER
@@ -230,7 +234,10 @@ class _Check:
                 f"pairwise contrasts by {name}", pairs.table, theirs["pairs"], plain=False
             )
             self.weigh_contrasts(name, means, theirs)
-            if self.spec.family.link in ("log", "logit", "probit", "cloglog"):
+            if (
+                self.spec.family.link in ("log", "logit", "probit", "cloglog")
+                and fit.thresholds is None
+            ):
                 table = fit.emmeans(name, offset=offset, type="response").table
                 self.weigh_means(
                     f"back-transformed means by {name}", table, theirs["response"], plain=False
@@ -250,6 +257,11 @@ class _Check:
 
     def rest(self, r: Value) -> None:
         fit = self.fit
+        if self.has(r["ratings"], "emmeans(type='prob')"):
+            table = fit.emmeans(self.asked.factors[:1], type="prob").table[["estimate", "se"]]
+            self.rows.append(
+                weigh("marginal probabilities", table, r["ratings"], rtol=1e-4, atol=1e-9)
+            )
         if self.has(r["explained"], "r2", "icc"):
             icc = np.nan if fit.unidentified else r["explained"]["icc"]
             self.rows.append(weigh("R2", fit.r2(), r["explained"]["r2"], rtol=1e-5, atol=1e-12))
@@ -257,7 +269,7 @@ class _Check:
         if self.has(r["equations"], "influence"):
             read, theirs = fit.influence(progress=False).loc[self.asked.levels], r["equations"]
             self.rows.append(weigh("influence", read, theirs["influence"], rtol=1e-4, atol=1e-6))
-            if fit.ddf != "kenward-roger" and not self.spec.others:
+            if fit.ddf != "kenward-roger" and not (fit.record().model.others or fit.cluster):
                 errors = fit.predict(se=True)["se"].iloc[self.asked.predicted]
                 self.rows.append(
                     weigh("standard errors of predictions", errors, theirs["errors"], rtol=1e-4)
@@ -277,7 +289,7 @@ class _Check:
         self.tests(run.value["tests"])
         self.means(run.value["means"])
         self.rest(run.value)
-        if not self.spec.family.is_linear:
+        if not self.drops_by_wald:
             self.refits(refit)
 
 

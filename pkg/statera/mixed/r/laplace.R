@@ -5,13 +5,19 @@ LARGEST_SIZE <- 1e6  # beyond it, the limiting distribution is more accurate tha
 
 log_count <- function(y, mu, size) ifelse(size > LARGEST_SIZE, dpois(y, mu, log = TRUE), dnbinom(y, size = size, mu = mu, log = TRUE))
 
-# The log-density, mean and variance given mu and the dispersion d, before zero-inflation.
-family_law <- function(name, trials, precision) {
+# The log-density, mean and variance given mu and the dispersion d, before zero-inflation. `shape`
+# is the log of the t's degrees of freedom, or the logit of the Tweedie's power less 1.
+family_law <- function(name, trials, precision, shape = NULL) {
   force(precision)
   size <- function(mu, d) switch(sub("truncated_", "", name), poisson = Inf + mu, negative_binomial = d + 0 * mu, nbinom1 = mu / d)
   binomial <- function(y, mu, d) dbinom(round(y * trials), trials, mu, log = TRUE)
   count_variance <- function(mu, d) mu + mu^2 / size(mu, d)
   law <- function(log, variance, mean = function(mu, d) mu) list(log = log, variance = variance, mean = mean)
+  if (name == "t") return(law(function(y, mu, d) dt((y - mu) / sqrt(d), exp(shape), log = TRUE) - log(d) / 2, function(mu, d) d))
+  if (name == "tweedie") return(law(
+    function(y, mu, d) if (all(is.finite(mu) & mu > 0)) mgcv::ldTweedie(y, mu, rho = log(d), theta = shape + 0 * d, a = 1 + 1e-10, b = 2 - 1e-10)[, 1] else NaN * y,
+    function(mu, d) d * mu^(1 + plogis(shape))
+  ))
   if (startsWith(name, "truncated")) {
     positive <- function(mu, d) -expm1(log_count(0, mu, size(mu, d)))
     return(law(
@@ -43,12 +49,14 @@ log_chances <- function(link, eta) {
 }
 
 # The power of sigma that is the dispersion parameter.
-dispersion_power <- function(family) switch(family, gaussian = 2, gamma = , inverse_gaussian = -2, 1)
+dispersion_power <- function(family) switch(family, gaussian = , t = 2, gamma = , inverse_gaussian = -2, 1)
 
 # `etas` are lists of the predictors mean, disp and, perhaps, zi.
 row_law <- function(model, y, trials, w) {
   precise <- model$family == "gaussian"
-  law <- family_law(model$family, trials, if (precise) w else 1)
+  precision <- if (precise) w else 1
+  law_at <- function(etas) family_law(model$family, trials, precision, if (length(model$constants)) etas[[model$constants]])
+  on_the_line <- model$family %in% c("gaussian", "t")
   link <- make.link(model$link)
   if (precise) w <- 1
   mixes <- model$family %in% c("binomial", "beta_binomial", "poisson", "negative_binomial", "nbinom1")
@@ -57,7 +65,7 @@ row_law <- function(model, y, trials, w) {
   ways <- lchoose(trials, won)
   log_density <- function(etas) suppressWarnings({
     chances <- chances_at(etas)
-    value <- if (is.null(chances)) law$log(y, link$linkinv(etas$mean), exp(etas$disp))
+    value <- if (is.null(chances)) law_at(etas)$log(y, link$linkinv(etas$mean), exp(etas$disp))
              else ways + won * chances$success + (trials - won) * chances$failure
     # As in glmmTMB, the predictor of a square-root link may have either sign.
     if (model$link != "sqrt" && !link$valideta(etas$mean)) return(NaN * y)
@@ -65,10 +73,10 @@ row_law <- function(model, y, trials, w) {
     zero <- plogis(etas$zi)
     w * ifelse(y == 0, log(zero + if (mixes) (1 - zero) * exp(value) else 0), plogis(-etas$zi, log.p = TRUE) + value)
   })
-  expected_weight <- function(etas) w * link$mu.eta(etas$mean)^2 / law$variance(link$linkinv(etas$mean), 1)
-  saturated <- function(d) {  # by golden section in each row
+  expected_weight <- function(etas) w * link$mu.eta(etas$mean)^2 / law_at(etas)$variance(link$linkinv(etas$mean), 1)
+  saturated <- function(law, d) {  # by golden section in each row
     shares <- grepl("^b", model$family)
-    mean_at <- function(t) if (precise) y + t else if (shares) plogis(t) else pmax(y, y == 0) * exp(t)
+    mean_at <- function(t) if (on_the_line) y + t else if (shares) plogis(t) else pmax(y, y == 0) * exp(t)
     low <- rep(-30, length(y))
     high <- -low
     for (step in 1:70) suppressWarnings({
@@ -80,6 +88,7 @@ row_law <- function(model, y, trials, w) {
     suppressWarnings(w * law$log(y, mean_at(low), d))
   }
   by_row <- function(etas, unit) {
+    law <- law_at(etas)
     chances <- chances_at(etas)
     mu <- if (is.null(chances)) link$linkinv(etas$mean) else exp(chances$success)
     d <- exp(etas$disp)
@@ -87,7 +96,7 @@ row_law <- function(model, y, trials, w) {
     zero <- if (is.null(etas$zi)) 0 * mu else plogis(etas$zi)
     own <- law$mean(mu, d)
     miss <- y - (1 - zero) * own
-    best <- ifelse(y == 0 & !is.null(etas$zi), 0, saturated(d))
+    best <- ifelse(y == 0 & !is.null(etas$zi), 0, saturated(law, d))
     found <- list(
       link = etas$mean, mean = (1 - zero) * own, conditional = own, zprob = zero, response = miss,
       disp = d^(1 / dispersion_power(model$family)),
@@ -98,7 +107,7 @@ row_law <- function(model, y, trials, w) {
   }
   step <- function(etas, name) {
     if (name != "mean" || model$link %in% c("log", "logit", "probit", "cloglog", "cauchit")) return(1e-3)
-    if (precise && model$link == "identity") 0.01 * exp(etas$disp / 2) else 3e-4 * abs(etas$mean)
+    if (on_the_line && model$link == "identity") (if (precise) 0.01 else 1e-3) * exp(etas$disp / 2) else 3e-4 * abs(etas$mean)
   }
   list(log = log_density, expected_weight = expected_weight, by_row = by_row, step = step)
 }
@@ -177,6 +186,8 @@ literal_laplace <- function(model, law, parts) {
     if (model$expected) precision <- Matrix::forceSymmetric(Matrix::crossprod(a$mean, law$expected_weight(etas) * a$mean) + prior)
     inner <- precision[effects, effects]
     integrated <- if (model$reml) log_determinant(precision) - p * log(2 * pi) else log_determinant(inner)
-    list(llf = height(u) - integrated / 2, etas = etas, u = u, loading = loading, columns = columns, precision = precision, inner = inner)
+    llf <- height(u) - integrated / 2
+    if (!is.null(model$nodes)) llf <- quadrature_of_law(model, law, fixed, terms, estimate$covariances)
+    list(llf = llf, etas = etas, u = u, loading = loading, columns = columns, precision = precision, inner = inner)
   }
 }

@@ -13,7 +13,7 @@ from statera.mixed.r.allowance import allowance
 from statera.mixed.r.equivalent import Covariances, proof_of_absorption, proof_of_equivalence
 from statera.mixed.r.formula import FormulaInR
 from statera.mixed.r.subject import SharedFit
-from statera.mixed.r.values import Value, random_parts
+from statera.mixed.r.values import Value, random_parts, reported_estimate
 
 BETA_TOLERANCE = 2e-3  # in standard errors, so that it does not depend on units
 VARIANCE_SHARE = 2e-3
@@ -60,7 +60,7 @@ def weigh_groupings(
 def _coefficient_rows(fit: SharedFit, value: Value, proof: str) -> list[Row]:
     record = fit.record()
     share = BETA_TOLERANCE + allowance(record.estimate).errors
-    bounds = share * np.sqrt(record.estimate.cov_beta.diagonal())
+    bounds = share * np.sqrt(reported_estimate(record)[1].diagonal())
     if not proof and "beta_at_ours" in value:  # R's at our variances, which nothing excuses
         gap = fit.params.to_numpy() - value["beta"]
         proof = proof_of_absorption(record.model.matrices, fit.unidentified, gap, bounds)

@@ -49,7 +49,7 @@ predictor_design <- function(right, data, used, contrasts) {
 
 tmb_family <- function(name, link) {
   own <- sub("negative_binomial", "nbinom2", name)
-  own <- switch(own, beta = "beta_family", beta_binomial = "betabinomial", gamma = "ziGamma", own)
+  own <- switch(own, beta = "beta_family", beta_binomial = "betabinomial", gamma = "ziGamma", t = "t_family", own)
   do.call(get(own, asNamespace("glmmTMB")), list(link = link))
 }
 
@@ -74,7 +74,7 @@ is_singular <- function(sigma) {
 fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
   own_words <- function(effects, group, structure) call(if (structure == "us") "(" else structure, call("|", effects, group))
   sides <- lapply(rights, function(right) make_formula(1, map_terms(right, own_words))[-2])
-  unit <- if (model$family == "gaussian") scale_power("gaussian") / 2 else 1  # of its dispersion predictor
+  unit <- if (model$family == "gaussian") scale_power("gaussian") / 2 else if (model$family == "t") 0.5 else 1  # of its dispersion predictor
   if (unit != 1 && !is.null(rights$disp)) {
     model$data$.shift <- replace(numeric(nrow(model$data)), model$used, (unit - 1) * parts$disp$offset)
     if (any(model$data$.shift != 0) && !model$no_variance) sides$disp[[2]] <- call("+", sides$disp[[2]], quote(offset(.shift)))
@@ -94,15 +94,18 @@ fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
     extra$start[[spread_name]] <- log(model$theta)
     extra$map[[spread_name]] <- factor(NA)
   }
-  if (!model$link %in% c("log", "logit", "probit", "cloglog") || model$family == "gaussian") {  # its start of 0 is invalid or far off
+  if (!model$link %in% c("log", "logit", "probit", "cloglog") || model$family %in% c("gaussian", "t")) {  # its start of 0 is invalid or far off
     extra$start$beta <- unname(qr.coef(qr(parts$mean$x), make.link(model$link)$linkfun(mean(model$y)) - parts$mean$offset))
-    if (model$link != "identity" || model$family != "gaussian") {
+    if (model$link != "identity" || !model$family %in% c("gaussian", "t")) {
       extra$start$theta <- unlist(lapply(parts$mean$terms, function(term) tmb_theta(diag(ncol(term$z)) * (0.1 * max(abs(extra$start$beta)))^2, term$structure)))
     }
   }
   fit <- do.call(call_with, c(list(quote(glmmTMB::glmmTMB), model), extra), quote = TRUE)
   at <- fit$fit$par
-  places <- function(stem, name) names(at) %in% paste0(stem, switch(name, mean = "", zi = "zi", disp = c("d", "disp")))
+  places <- function(stem, name) {
+    if (name %in% model$constants) return(stem == "beta" & names(at) %in% c("psi", "thetaf"))
+    names(at) %in% paste0(stem, switch(name, mean = "", zi = "zi", disp = c("d", "disp")))
+  }
   scaled <- function(name) if (name == "disp") unit else 1
   llf <- function(estimate) {
     for (name in names(parts)) {
@@ -114,10 +117,13 @@ fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
     -as.numeric(fit$obj$fn(at))
   }
   label <- c(mean = "cond", zi = "zi", disp = "disp")
+  coefficients <- function(name) {
+    if (name %in% model$constants) at[places("beta", name)] else glmmTMB::fixef(fit)[[label[name]]][colnames(parts[[name]]$x)] / scaled(name)
+  }
   own <- list(
     llf = -fit$fit$objective,
-    beta = unlist(lapply(names(parts), function(name) glmmTMB::fixef(fit)[[label[name]]][colnames(parts[[name]]$x)] / scaled(name)), use.names = FALSE),
-    covariances = unlist(lapply(names(parts), function(name) lapply(unname(glmmTMB::VarCorr(fit)[[label[name]]]), function(m) matrix(m, nrow(m)) / scaled(name)^2)), recursive = FALSE),
+    beta = unlist(lapply(names(parts), coefficients), use.names = FALSE),
+    covariances = unlist(lapply(setdiff(names(parts), model$constants), function(name) lapply(unname(glmmTMB::VarCorr(fit)[[label[name]]]), function(m) matrix(m, nrow(m)) / scaled(name)^2)), recursive = FALSE),
     sigma = if (model$has_scale) exp(at[[which(places("beta", "disp"))]] / unit / dispersion_power(model$family)) else c(model$theta, 1)[1],
     cov_beta = if (with_errors) vcov(fit)$cond
   )
@@ -175,11 +181,19 @@ check_predictors <- function(left, rights, data, options, ours) {
   rights <- lapply(rights, as_language)
   rights$mean <- with_offset(rights$mean, data)
   used <- complete_rows(left, rights, data)
+  rights[options$constants] <- 1
   codings <- lapply(rights, function(right) contrast_list(options$contrasts, without_terms(right)[[2]], data))
   options["contrasts"] <- list(do.call(c, unname(codings)))
-  response <- read_response(frame_of(make_formula(left, 1), data, used)[[1]], data$.weights[used], options$has_trials)
+  y <- frame_of(make_formula(left, 1), data, used)[[1]]
+  is_ordinal <- options$family == "ordinal"
+  if (is_ordinal) {
+    y <- factor(y)
+    options$form <- threshold_form(levels(y), options$thresholds == "equidistant")
+  }
+  response <- read_response(y, data$.weights[used], options$has_trials)
   model <- c(options, list(data = data, used = used, y = response$y))
   parts <- Map(predictor_design, rights, list(data), list(used), codings)
+  if (is_ordinal && !is.null(parts$disp)) parts$disp$x <- parts$disp$x[, -1, drop = FALSE]  # the scale has no intercept
   if (model$no_variance) parts$disp$offset[] <- log(1e-9 * mean((model$y - mean(model$y))^2))
   terms <- list()
   count <- 0
@@ -192,13 +206,15 @@ check_predictors <- function(left, rights, data, options, ours) {
     }
   }
   out <- list(names = colnames(parts$mean$x), rows = sum(used), omitted = 0)
+  if (is_ordinal) out$names <- c(model$form$names, out$names[-1])
   if (!is.null(ours) && count != length(ours$all_beta)) return(out)
 
-  law <- row_law(model, response$y, response$trials, response$w)
+  law <- if (is_ordinal) ordinal_law(model, response$y, response$w) else row_law(model, response$y, response$trials, response$w)
   literal <- literal_laplace(model, law, parts)
   fitted <- switch(model$package,
     glmmTMB = fit_predictors_tmb(model, left, rights, parts, is.null(ours)),
-    lme4 = fit_predictors_lme4(model, left, rights$mean, terms)
+    lme4 = fit_predictors_lme4(model, left, rights$mean, terms),
+    ordinal = fit_predictors_ordinal(model, rights, parts, terms)
   )
   own <- fitted$own
   out$llf <- own$llf
@@ -214,6 +230,10 @@ check_predictors <- function(left, rights, data, options, ours) {
   given <- literal(estimate)
   out$llf_at_ours <- given$llf
   llf <- function(estimate) literal(estimate)$llf
+  if (model$package == "ordinal") {  # it gives no likelihood function, so the two meet at its estimate
+    out$laplace_gap <- llf(own) - own$llf
+    out$llf <- own$llf + out$laplace_gap
+  }
   if (!is.null(fitted$llf)) {
     if (model$has_scale) out$llf <- without_rounding(own$llf, own, fitted$llf, model$family)
     out$llf_at_ours <- fitted$llf(estimate)
@@ -239,8 +259,13 @@ check_predictors <- function(left, rights, data, options, ours) {
     wald = wald_tests(ours$all_beta[part$at], ours$cov_fixed[part$at, part$at, drop = FALSE]),
     random = lapply(part$terms, describe_term, part, own, estimate, given)
   ))
+  by_row <- law$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$sigma^2 else 1)
+  if (is_ordinal) {
+    described$mean <- as_reported(described$mean, model$form, parts, own, cov_fixed, ours)
+    by_row$link <- by_row$link - ours$all_beta[1]
+  }
   c(out, described$mean[-1], list(
     others = described[-1], distance = near$distance, size = count + near$n_variances + model$has_scale, sigma_at_ours = ours$sigma,
-    by_row = law$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$sigma^2 else 1)
+    by_row = by_row
   ))
 }

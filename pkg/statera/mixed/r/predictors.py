@@ -4,6 +4,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy import special
 
 from statera._r import session
 from statera._r.comparison import Row, weigh
@@ -25,7 +26,10 @@ from statera.mixed.r.rows import COVARIANCE, SCRIPTS, weigh_covariance, weigh_pv
 from statera.mixed.r.subject import GlmerFit
 from statera.mixed.r.values import Value, coefficient_names, describe_groups, random_parts
 
-_SCRIPTS = [*SCRIPTS, *(Path(__file__).with_name(f"{n}.R") for n in ("laplace", "predictors"))]
+PREDICTOR_SCRIPTS = [
+    *SCRIPTS,
+    *(Path(__file__).with_name(f"{n}.R") for n in ("laplace", "predictors", "ordinal")),
+]
 _GLMMTMB_LINKS = "log", "logit", "probit", "cloglog", "identity", "inverse", "sqrt"
 
 LITERAL = "a literal Laplace approximation in R"
@@ -57,11 +61,26 @@ def _glmmtmb_has_random_dispersion() -> bool:
     return bool(session.run_code(code, "ask", {}, ["glmmTMB"]).value.item())
 
 
+def _ordinal_has(spec: Specification) -> bool:
+    """Whether clm, clmm or clmm2 fits this cumulative-link model."""
+    bars, scale = spec.formula.bars, spec.others.get("disp")
+    if is_shaped(spec) or (scale and scale.bars):
+        return False
+    if any(bar.independent or not bar.effects.intercept for bar in bars):
+        return False
+    one_intercept = len(bars) == 1 and not bars[0].effects.terms
+    return not bars or one_intercept or (scale is None and spec.points == 1)
+
+
 def choose_package(spec: Specification) -> str:
     """The package that maximises the same likelihood, if there is one."""
     family, expected = spec.family, _uses_expected_weights(spec)
     if not is_beyond_lme4(spec):
         return "glmmTMB" if family.has_scale and not family.is_linear else "lme4"
+    if family.name == "ordinal":
+        return "ordinal" if _ordinal_has(spec) else LITERAL
+    if spec.points > 1 and not family.has_kernel:
+        return LITERAL
     if spec.points == 0 and not family.is_linear:
         plain = not is_shaped(spec) and not any(bar.independent for bar in spec.formula.bars)
         return "lme4" if expected and plain else LITERAL
@@ -90,7 +109,11 @@ def call_arguments(spec: Specification, names: FormulaInR) -> Value:
 def run(spec: Specification, record: Fitted | None, options: Value) -> session.RRun:
     """Fit in R and, given our fit, work out everything afresh at its estimate."""
     family, names, disp = spec.family, _names_by_predictor(spec), spec.others.get("disp")
+    family = family if record is None else record.model.response.family
     options = options | {
+        "constants": np.array(family.distribution.constants, dtype=object),
+        "thresholds": family.thresholds,
+        "scores": family.ratings.scores if family.categories else None,
         "theta": family.theta,
         "has_scale": family.has_scale,
         "has_sigma": family.distribution.has_sigma,
@@ -106,6 +129,7 @@ def run(spec: Specification, record: Fitted | None, options: Value) -> session.R
         parts = {
             name: {"groups": describe_groups(matrices[name], part, names[name])}
             for name, part in fit.parts.items()
+            if name in names
         }
         fixed = {"all_beta": fit.all_beta, "cov_fixed": fit.cov_fixed}
         ours = {"sigma": family.sigma(fit.scale), "parts": parts, **fixed}
@@ -113,22 +137,27 @@ def run(spec: Specification, record: Fitted | None, options: Value) -> session.R
     arguments["rights"] = {name: each.tree(each.formula.right) for name, each in names.items()}
     del arguments["right"]
     arguments |= {"options": options, "ours": ours}
-    packages = ["lme4", *["glmmTMB"] * (options["package"] == "glmmTMB")]
-    return session.run_script(_SCRIPTS, "check_predictors", arguments, packages)
+    packages = ["lme4", *{options["package"]} & {"glmmTMB", "ordinal"}]
+    return session.run_script(PREDICTOR_SCRIPTS, "check_predictors", arguments, packages)
 
 
 def _coefficient_rows(fit: GlmerFit, name: str, part: Component, r: Value, proof: str) -> list[Row]:
     estimate, wald, known = fit.record().estimate, r["wald"], r["known"] > 0
     inner, given = np.ix_(known, known), estimate.others[name].cov_beta
-    intervals = fit.conf_int(parameters=[f"{name}~{each}" for each in part.params.index])
     rows = [
         weigh(f"{name}: coefficients, as R received them", part.params, wald[:, 0], rtol=1e-9),
-        weigh_covariance(f"{name}: {COVARIANCE}, as R received it", part.cov_params, given, 1e-9),
         weigh_covariance(f"{name}: {COVARIANCE}", given[inner], r["cov_beta"][inner], 5e-3),
-        weigh(f"{name}: standard errors", part.bse, wald[:, 1], rtol=1e-6),
-        weigh_pvalues(f"{name}: p-values", part.pvalues, wald[:, 3], 1e-5),
-        weigh(f"{name}: intervals", intervals, wald[:, 4:], atol=1e-6 * wald[:, 1].repeat(2)),
     ]
+    if fit.cluster is None:
+        intervals = fit.conf_int(parameters=[f"{name}~{each}" for each in part.params.index])
+        rows += [
+            weigh_covariance(
+                f"{name}: {COVARIANCE}, as R received it", part.cov_params, given, 1e-9
+            ),
+            weigh(f"{name}: standard errors", part.bse, wald[:, 1], rtol=1e-6),
+            weigh_pvalues(f"{name}: p-values", part.pvalues, wald[:, 3], 1e-5),
+            weigh(f"{name}: intervals", intervals, wald[:, 4:], atol=1e-6 * wald[:, 1].repeat(2)),
+        ]
     if r["beta"] is not None:
         bound = (BETA_TOLERANCE + allowance(estimate).errors) * wald[known, 1]
         ours, theirs = part.params[known], r["beta"][known]
@@ -165,9 +194,29 @@ def _prediction_rows(fit: GlmerFit, r: Value) -> list[Row]:
         # On this scale, dispersions that run off to infinity are equal.
         ours, theirs = 1 / (1 + fit.predict(type="disp")), 1 / (1 + r["disp"])
         rows.append(weigh("predicted dispersions", ours, theirs, rtol=1e-4, atol=1e-30))
+    if fit.thresholds is not None:
+        rows.append(
+            weigh("probabilities", fit.predict(type="prob"), r["prob"], rtol=1e-4, atol=1e-9)
+        )
     for kind in ("conditional", "zprob"):
         ours, floor = fit.predict(type=kind), 1e-6 * np.abs(r[kind]).mean()
         rows.append(weigh(f"{kind} predictions", ours, r[kind], rtol=1e-4, atol=floor))
+    return rows
+
+
+def _shape_rows(fit: GlmerFit, value: Value, proof: str) -> list[Row]:
+    """The thresholds, the Tweedie family's power, or the t family's degrees of freedom."""
+    if fit.thresholds is not None:
+        return [weigh("thresholds", fit.thresholds, value["thresholds"], rtol=1e-9, atol=1e-12)]
+    rows = []
+    constants = fit.record().model.response.family.distribution.constants
+    for constant, (name, ours) in zip(constants, fit.family_params.items(), strict=True):
+        r = value["others"][constant]
+        inverse = np.exp if name == "df" else lambda logit: 1 + special.expit(logit)
+        sent, se = r["wald"][0, :2]
+        rows.append(weigh(f"{name}, as R received it", ours, inverse(sent), rtol=1e-9))
+        if r["beta"] is not None and r["known"].all():
+            rows.append(weigh(constant, sent, r["beta"], atol=BETA_TOLERANCE * se, proof=proof))
     return rows
 
 
@@ -179,7 +228,7 @@ def weigh_further(
     rows, notes = [], []
     if "laplace_gap" in value:
         rows.append(
-            weigh("literal log-likelihood, less glmmTMB's", 0, value["laplace_gap"], atol=1e-3)
+            weigh(f"literal log-likelihood, less {package}'s", 0, value["laplace_gap"], atol=1e-3)
         )
     for name, part in (("zi", fit.zi), ("disp", fit.disp)):
         if part is None:
@@ -199,4 +248,4 @@ def weigh_further(
                 f"The likelihood is flat in some {name} coefficients, so their values and "
                 "errors are arbitrary on both sides. The predictions from them are compared."
             )
-    return rows + _prediction_rows(fit, value["by_row"]), notes
+    return rows + _shape_rows(fit, value, proof) + _prediction_rows(fit, value["by_row"]), notes

@@ -59,3 +59,20 @@ quadrature_of <- function(model, rows, x, slopes) {
     literal_llf(rows, rows$offset + drop(x %*% estimate$beta), a, group, estimate$sigma, points)
   }
 }
+
+# The same for the families of `row_law`, whose predictors without the random effects are `fixed`.
+quadrature_of_law <- function(model, law, fixed, terms, covariances) {
+  log_density <- function(eta, sigma) law$log(replace(fixed, "mean", list(eta)))
+  local <- function(eta, sigma) {
+    etas <- replace(fixed, "mean", list(eta))
+    step <- law$step(etas, "mean")
+    up <- log_density(eta + step)
+    down <- log_density(eta - step)
+    weight <- if (model$expected) law$expected_weight(etas) else (2 * log_density(eta) - up - down) / step^2
+    list(score = (up - down) / (2 * step), weight = weight)
+  }
+  slopes <- lapply(terms, `[[`, "z")
+  whitening <- as.matrix(Matrix::bdiag(lapply(slopes, whitening_of)))
+  a <- do.call(cbind, slopes) %*% whitening %*% white_root(as.matrix(Matrix::bdiag(covariances)), whitening)
+  literal_llf(list(log = log_density, local = local), fixed$mean, a, as.integer(terms[[1]]$factor), 1, model$nodes)
+}

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from statera._core.errors import TooLargeError
 from statera._core.types import IntArray
@@ -11,6 +12,7 @@ from statera.mixed.diagnostics.influence import influence_table
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import containment
+from statera.mixed.inference.quantities import reported_coefficients
 from statera.mixed.inference.satterthwaite import satterthwaite
 from statera.mixed.inference.working import score_and_weight
 from statera.mixed.inputs import Specification
@@ -18,14 +20,17 @@ from statera.mixed.means.averages import testable_effects
 from statera.mixed.means.grid import Grid
 from statera.mixed.prediction.conditional import linear_predictor
 from statera.mixed.r.formula import FormulaInR
-from statera.mixed.r.predictors import call_arguments, is_shaped
-from statera.mixed.r.rows import SCRIPTS
+from statera.mixed.r.predictors import PREDICTOR_SCRIPTS, call_arguments, is_shaped
 from statera.mixed.r.subject import GlmerFit
-from statera.mixed.r.values import Value, describe_estimate
+from statera.mixed.r.values import Value, describe_estimate, reported_estimate
 
 BEYOND_LMER = "lmerTest takes no cs() or ar1() terms"
-_SCRIPTS = [*SCRIPTS, Path(__file__).with_name("inference.R")]
+_SCRIPTS = [
+    *PREDICTOR_SCRIPTS,
+    *(Path(__file__).with_name(f"{n}.R") for n in ("inference", "working")),
+]
 _MOST_ROWS_FOR_PBKRTEST = 5_000
+_MOST_ROWS_IN_A_CLUSTER = 1_000
 # How much R is asked, so that a check takes seconds.
 _MOST_FACTORS = 3
 _MOST_LEVELS = 30
@@ -45,18 +50,24 @@ class Questions:
         self.notes: list[str] = []
         self.skipped: dict[str, str] = {}
         self._asked = self._ask_of_tests() | self._ask_of_means() | self._ask_of_equations()
+        self._asked |= self._ask_of_ratings()
+        if not self.by_lmer:
+            self._asked["score"], self._asked["weight"] = score_and_weight(self.record)
 
     def _ours(self) -> Value:
         model, family = self.record.model, self.spec.family
         eta = linear_predictor(self.record.estimate, model.matrices)
         held = family.has_scale or family.theta is not None
+        params, cov_params = reported_estimate(self.record)
         return describe_estimate(self.record, self.names) | {
+            "params": params,
+            "cov_params": cov_params,
             "sigma": family.sigma(self.record.estimate.scale) if held else 1.0,
             "rows": self.used + 1,
             "by_lmer": self.by_lmer,
             "reml": self.spec.reml,
             "ddf": self.fit.ddf,
-            "link": family.link,
+            "link": "identity" if family.name == "ordinal" else family.link,
             "law": " ".join([family.name, family.link, *family.modelled]),
             "mean": family.mean(eta).mean(),
             "weights": model.response.weights if family.name == "gaussian" else None,
@@ -79,13 +90,15 @@ class Questions:
 
     def _ask_of_tests(self) -> Value:
         count = len(self.fit.params)
-        self.hypothesis = np.tri(count)[-2:] / np.sqrt(self.record.estimate.cov_beta.diagonal())
+        self.hypothesis = np.tri(count)[-2:] / np.sqrt(reported_estimate(self.record)[1].diagonal())
         asked: Value = {"hypothesis": self.hypothesis, "overlooked": self._overlooked()}
         if (term := self.part.stands_for_intercept) is not None:
             asked["for_intercept"] = term + 1
         if self.fit.ddf == "satterthwaite" and self.by_lmer and self.spec.cluster is None:
             asked["df"] = satterthwaite(self.record).df(np.eye(count))
-        if self.fit.ddf != "normal" and not self.by_lmer:
+        if self.spec.cluster is not None:
+            asked |= self._ask_of_clusters(self.spec.cluster)
+        elif self.fit.ddf != "normal" and not self.by_lmer:
             asked["untestable"] = BEYOND_LMER
         elif self.fit.ddf != "normal" and any(
             self.fit.cov_re[g][x][x] for g, x in self.fit.unidentified
@@ -96,6 +109,36 @@ class Questions:
         elif self.fit.ddf == "kenward-roger" and (self.record.model.response.weights != 1).any():
             asked["untestable"] = "pbkrtest ignores weights"
         return asked
+
+    def _ask_of_clusters(self, name: str) -> Value:
+        model = self.record.model
+        if model.others or (self.spec.family.is_linear and not self.by_lmer):
+            return {"untestable": "clubSandwich has no counterpart of this model"}
+        if self.by_lmer and (model.response.weights != 1).any():
+            return {"untestable": "clubSandwich takes no weights"}
+        if self.spec.raw[name].value_counts().max() > _MOST_ROWS_IN_A_CLUSTER:
+            return {"untestable": "clubSandwich would form large matrices of rows by rows"}
+        return {"cluster": ".cluster"}
+
+    def _ask_of_ratings(self) -> Value:
+        """An ordinal model in clm's form, for emmeans' probabilities."""
+        model, fit, spec = self.record.model, self.record.estimate, self.spec
+        family = model.response.family
+        if not family.categories or spec.cluster or self.offset is not None:
+            return {}
+        weights, scale = reported_coefficients(model)[1], spec.others.get("disp")
+        if scale is not None:
+            own = len(fit.beta) + np.arange(len(fit.others["disp"].beta))
+            weights = np.vstack([weights, np.eye(len(fit.all_beta))[own]])
+        ratings = {
+            "codes": np.searchsorted(family.ratings.scores, model.response.y) + 1,
+            "link": family.link,
+            "thresholds": "equidistant" if family.ratings.equidistant else "flexible",
+            "scale": None if scale is None else self.names.tree(scale.right),
+            "coefficients": weights @ fit.all_beta,
+            "covariance": weights @ fit.cov_fixed @ weights.T,
+        }
+        return {"ratings": ratings}
 
     def _ask_of_means(self) -> Value:
         grid, alias = Grid(self.part, None, "equal"), self.names.aliases
@@ -129,6 +172,9 @@ class Questions:
         if not fit.cov_re or not len(fit.params):
             self.skipped["influence"] = "there is no group or no coefficient"
             return {}
+        if fit.thresholds is not None:
+            self.skipped["influence"] = "the ordinal package has none"
+            return {}
         name = next(iter(fit.cov_re))
         grouping = next(g for g in self.record.model.matrices.groupings if g.name == name)
         try:  # worked out afresh, so that the choice of groups does not rest on what is read
@@ -151,11 +197,11 @@ class Questions:
             self.notes.append(
                 f"Influence is compared for the {_MOST_GROUPS} most influential groups."
             )
-        if not self.by_lmer:
-            asked |= dict(zip(("score", "weight"), score_and_weight(self.record), strict=True))
         return asked
 
     def ask_r(self) -> session.RRun:
         arguments = call_arguments(self.spec, self.names) | {"contrasts": self.names.contrasts()}
+        if self.spec.cluster is not None:
+            arguments["data"][".cluster"] = pd.factorize(self.spec.raw[self.spec.cluster])[0]
         arguments |= {"ours": self._ours(), "asked": self._asked}
         return session.run_script(_SCRIPTS, "infer", arguments, ["lme4"])

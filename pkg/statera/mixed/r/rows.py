@@ -26,6 +26,7 @@ from statera.mixed.r.values import (
     describe_estimate,
     joined,
     modes_of,
+    reported_estimate,
     terms_by_group,
 )
 
@@ -165,9 +166,9 @@ def weigh_pvalues(quantity: str, ours: object, r: FloatArray, share: float) -> R
 
 def _at_our_estimate(fit: SharedFit, value: Value, own_errors: bool) -> list[Row]:
     record, llf, size = fit.record(), value["llf_at_ours"].item(), value["size"].item()
-    linear, errors = "beta_at_ours" in value, np.sqrt(record.estimate.cov_beta.diagonal())
+    linear, errors = "beta_at_ours" in value, np.sqrt(reported_estimate(record)[1].diagonal())
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
-    cov = record.estimate.cov_beta if own_errors else fit.cov_params()
+    cov = reported_estimate(record)[1] if own_errors else fit.cov_params()
     noise = allowance(record.estimate)
     rows = [
         weigh(LLF_AT_OURS, fit.llf, llf, atol=1e-3 + noise.llf),
@@ -229,7 +230,7 @@ def weigh_mixed(
             "No R package maximises this likelihood, so it is this project's literal one, built on "
             "R's distribution functions. Our estimate is checked to be a maximum of it."
         )
-    elif literal:
+    elif literal and package != "ordinal":
         rows += [
             weigh(
                 f"log-likelihood with one node, less {package}'s",

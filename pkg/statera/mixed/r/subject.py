@@ -61,6 +61,9 @@ class GlmerFit(SharedFit, Protocol):
     theta: float
     zi: Component | None
     disp: Component | None
+    thresholds: pd.Series | None
+    family_params: dict[str, float]
+    cluster: str | None
 
     @property
     def ddf(self) -> str: ...

@@ -10,6 +10,7 @@ from statera._core.types import FloatArray
 from statera.mixed.engine.estimates import PredictorEstimate
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.design import Matrices
+from statera.mixed.inference.quantities import reported_coefficients
 from statera.mixed.r.formula import FormulaInR
 
 Value = dict[str, Any]
@@ -67,3 +68,12 @@ def random_parts(value: Value, names: FormulaInR) -> tuple[Value, Value]:
         {name: joined(terms, lambda t: t["covariance"]) for name, terms in groups.items()},
         {name: modes_of(terms) for name, terms in groups.items()},
     )
+
+
+def reported_estimate(record: Fitted) -> tuple[FloatArray, FloatArray]:
+    """The result's `params` and the model's own covariance of them, straight from the estimate."""
+    fit = record.estimate
+    if not record.model.response.family.categories:
+        return fit.beta, fit.cov_beta
+    weights = reported_coefficients(record.model)[1]
+    return weights @ fit.all_beta, weights @ fit.cov_fixed @ weights.T

@@ -76,7 +76,8 @@ class FormulaRows:
     """Any family. `random` lists the inputs (see `input_names`) that vary with random effects.
 
     After `evaluate`, `score` (R x n) and `weight` (R x R x n) hold the first derivatives and minus
-    the second in those R inputs. A `final` one also sets `curvature`, the determinant's weights.
+    the second in those R inputs. A `final` one also sets `curvature`, the determinant's weights,
+    and `held_score`, the first derivatives in the other inputs.
     """
 
     def __init__(self, response: Response, random: list[int], laplace: bool = True) -> None:
@@ -106,7 +107,7 @@ class FormulaRows:
         if laplace:
             self.curvature = rows(r, r)
             self._slopes, self._held_slopes = rows(r, r, r), rows(f, r, r)
-            self._held_score, self._cross = rows(f), rows(f, r)
+            self.held_score, self._cross = rows(f), rows(f, r)
         self.expected_weights = laplace and _log_density(key)[1] is not None
 
     def load(self, etas: list[FloatArray], scale: float) -> None:
@@ -133,7 +134,7 @@ class FormulaRows:
         self, by_random: FloatArray, leverage: FloatArray, moved: FloatArray
     ) -> tuple[list[FloatArray], float]:
         """Derivatives in each predictor and in the scale, allowing for the mode's move."""
-        by_held = self._held_score - 0.5 * np.einsum("frsi,rsi->fi", self._held_slopes, leverage)
+        by_held = self.held_score - 0.5 * np.einsum("frsi,rsi->fi", self._held_slopes, leverage)
         by_held += np.einsum("fri,ri->fi", self._cross, moved)
         found = dict(zip(self.random + self.fixed, [*by_random, *by_held], strict=True))
         by_etas, by_scale = [found[k] for k in range(len(self.family.predictors))], 0.0

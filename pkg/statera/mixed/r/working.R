@@ -1,0 +1,45 @@
+# Tests that lmerTest does not have: cluster-robust ones by clubSandwich, and Kenward and Roger's
+# for families other than the Gaussian. The functions here give the covariance of the coefficients
+# and `joint`, which tests that the rows of a matrix times the coefficients are all zero.
+
+# The covariance of the working response, given the rows' weights and A = Z Lambda.
+working_covariance <- function(weight, a) Matrix::Diagonal(x = 1 / weight) + Matrix::tcrossprod(a)
+
+by_club_sandwich <- function(carrier, ours, asked) {
+  cluster <- carrier$data[[asked$cluster]]
+  if (ours$by_lmer) {
+    model <- carrier$fit
+    model@call$weights <- NULL  # they only mark the rows in use
+  } else {  # the whitened working response is that of an ordinary regression
+    covariance <- working_covariance(asked$weight, carrier$a)
+    whiten <- function(values) as.matrix(Matrix::solve(Matrix::t(Matrix::chol(covariance)), values))
+    x <- unname(whiten(lme4::getME(carrier$fit, "X")))
+    model <- lm(y ~ 0 + ., data.frame(x, y = drop(whiten(covariance %*% asked$score))))
+  }
+  robust <- clubSandwich::vcovCR(model, cluster = cluster, type = "CR2")
+  covariance <- unname(as.matrix(robust))
+  joint <- function(rows) {
+    wald <- chi_square(rows, ours$beta, covariance)
+    if (ours$ddf == "normal") return(rbind(wald))
+    found <- clubSandwich::Wald_test(model, constraints = rows, vcov = robust, test = "HTZ")
+    f <- found$delta * wald[1] / nrow(rows)
+    if (found$df_denom > 0) cbind(nrow(rows), found$df_denom, f, pf(f, nrow(rows), found$df_denom, lower.tail = FALSE)) else cbind(nrow(rows), NaN, NaN, NaN)
+  }
+  list(covariance = covariance, joint = joint)
+}
+
+# The tables that `by_lmer_test` gives, from a covariance and a `joint` test.
+by_joint_test <- function(carrier, ours, asked, method) {
+  fit <- carrier$fit
+  df_of <- function(row) if (ours$ddf == "normal") Inf else if (anyNA(row) || all(row == 0)) NA else method$joint(rbind(row))[2]
+  df <- apply(diag(length(ours$beta)), 1, df_of)
+  error <- sqrt(diag(method$covariance))
+  half <- qt(0.975, df) * error
+  table <- function(rows_of) attempt(NULL, do.call(rbind, lapply(seq_len(ours$terms), function(k) method$joint(rows_of(k)))))
+  c(method, list(
+    wald = unname(cbind(ours$beta, error, ours$beta / error, 2 * pt(-abs(ours$beta / error), df), ours$beta - half, ours$beta + half)),
+    df = df, df_of = df_of, test = method$joint(asked$hypothesis),
+    type3 = if (ours$terms) table(function(k) third_type(fit, k)),
+    type2 = list(skipped = "no R package has these tests in type II")
+  ))
+}
