@@ -213,7 +213,7 @@ class _Check:
             self.rows.append(weigh(quantity, pvalues, r["dunnett"], atol=2e-3, rtol=self.share))
         pvalues = r["pairs"][:, -1]
         if np.isfinite(pvalues).all() and len(means.table) <= _MOST_LETTERED:
-            letters = means.letters()["letters"].loc[means.table.index]
+            letters = means.letters()["letters"].reindex(means.table.index)
             differ = [not set(a) & set(b) for a, b in itertools.combinations(letters, 2)]
             clear = np.abs(pvalues / 0.05 - 1) > 2 * self.share
             wrong = ((pvalues < 0.05) != differ)[clear].sum()
