@@ -14,6 +14,7 @@ from statera._core.errors import (
 )
 from statera._core.storage import publish_stored_paths as _publish_stored_paths
 from statera._inputs.reshape import panel
+from statera._r.reticulate import welcome_r as _welcome_r
 from statera.changepoint import changepoints
 from statera.mixed import glmer, lmer
 from statera.network import Network, gnar, pnar
@@ -52,3 +53,4 @@ __all__ = [
 ]
 
 _publish_stored_paths()
+_welcome_r(__name__)

@@ -1,5 +1,6 @@
-"""Checks against R. Nothing here starts R until it is called."""
+"""Checks against R, and R's objects and files. Nothing here starts R until it is called."""
 
+from statera._from_r import from_r, read
 from statera._r.comparison import Comparison, DisagreementError
 from statera._r.installation import Status, status
 from statera.mixed.r.check import RMixedFit, glmer
@@ -11,8 +12,10 @@ __all__ = [
     "DisagreementError",
     "RMixedFit",
     "Status",
+    "from_r",
     "glmer",
     "gnar",
     "pnar",
+    "read",
     "status",
 ]

@@ -106,15 +106,21 @@ def _value(node: Any, encoding: str) -> RValue:
     return RValue("S4" if kind == "S4" else "other", None, attributes)
 
 
-def decode(stored: bytes, name: str = "The R object", workspace: bool = False) -> RValue:
-    """The object in these bytes, which may be compressed. A workspace gives a named list."""
-    from rdata.parser import parse_data
+def decode(stored: bytes, name: str = "The R object") -> RValue:
+    """The object in these bytes, which may be compressed. An .RData file gives a named list of the
+    class "workspace"."""
+    from statera._inputs.r_parser import parse
 
     try:
-        parsed = parse_data(stored, extension=".rda" if workspace else ".rds")
+        parsed, is_workspace = parse(stored)
+        value = _value(parsed.object, parsed.extra.encoding or "utf-8")
     except Exception as error:  # damaged or foreign bytes surface as many different types
         raise InputError(
-            f"{name} cannot be read ({error or type(error).__name__}). It is damaged, or holds "
-            "more than data. In R, save the data alone with saveRDS()."
+            f"{name} cannot be read ({str(error) or type(error).__name__}). It is not in R's "
+            "format, or it holds more than data, such as a fitted model, which only R can open. "
+            "In R, save the data alone with saveRDS()."
         ) from None
-    return _value(parsed.object, parsed.extra.encoding or "utf-8")
+    if not is_workspace:
+        return value
+    label = RValue("character", np.array(["workspace"], dtype=object))
+    return RValue("list", value.data or [], {**value.attributes, "class": label})

@@ -6,6 +6,7 @@ Objects of rpy2 are recognised without importing it: whoever has one has importe
 from __future__ import annotations
 
 import sys
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +17,19 @@ from statera._core.types import FloatArray, IntArray
 from statera._inputs.r_format import RValue, Serialised, decode
 
 INTEGER_NA = -(2**31)
+_INTEGER, _OBJECT = np.dtype(np.int32), np.dtype(object)
 _PERIODS = {12: "M", 4: "Q"}  # by the frequency of a ts
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
-_CONTRASTS = "contrasts"  # the key in DataFrame.attrs
+_CONTRASTS = "r_contrasts"  # the key in DataFrame.attrs
 
 
-class RGraph(NamedTuple):
-    """A network from R. Link k runs from node `source[k]` to node `target[k]`, counted from 0.
+@dataclass(frozen=True)
+class RGraph:
+    """A network from R. Link k runs from node `source[k]` to node `target[k]`, counted from 0, and
+    a link that runs both ways is listed twice.
 
     `kind` is "distance" or "weight", or None where the links have no values. `labels` is None if
-    the nodes are only numbered. `directed` is None where each link is listed from both its ends
-    if it runs both ways.
+    the nodes are only numbered.
     """
 
     source: IntArray
@@ -35,7 +38,13 @@ class RGraph(NamedTuple):
     kind: str | None
     n_nodes: int
     labels: list[Any] | None
-    directed: bool | None
+
+
+class RObject(NamedTuple):
+    """An R object that has not been converted, such as a fitted model, and its classes."""
+
+    stored: Serialised
+    classes: list[str]
 
 
 def is_inside_r() -> bool:
@@ -48,10 +57,17 @@ def is_r_object(data: object) -> bool:
     return isinstance(data, getattr(sys.modules.get("rpy2.rinterface"), "Sexp", ()))
 
 
-def serialised(data: Any) -> Serialised:
+def whole_object(data: Any) -> RObject:
     """An object of rpy2 in R's storage format."""
     # Sexp's own method, as the subclasses in rpy2.robjects add their Python attributes to it.
-    return Serialised(sys.modules["rpy2.rinterface"].Sexp.__getstate__(data))
+    stored = sys.modules["rpy2.rinterface"].Sexp.__getstate__(data)
+    return RObject(Serialised(stored), list(data.rclass))
+
+
+def is_r_graph(data: Any) -> bool:
+    """Whether `data` is one of R's networks."""
+    kinds = {"GNARnet", "igraph", "nb", "listw"}
+    return isinstance(data, RGraph) or (is_r_object(data) and bool(kinds & set(data.rclass)))
 
 
 def from_rpy2(data: Any, name: str = "data") -> Any:
@@ -61,7 +77,7 @@ def from_rpy2(data: Any, name: str = "data") -> Any:
     if data.typeof.name == "LANGSXP":
         base = sys.modules["rpy2.rinterface"].baseenv
         return str(base["lapply"](base["list"](data), base["deparse1"])[0][0])
-    return to_python(decode(serialised(data), name), name)
+    return to_python(decode(whole_object(data).stored, name), name)
 
 
 def rpy2_column_names(data: Any) -> list[str] | None:
@@ -70,19 +86,36 @@ def rpy2_column_names(data: Any) -> list[str] | None:
     return list(data.do_slot("names")) if is_list and "names" in data.list_attrs() else None
 
 
-def without_integer_na(values: Any) -> Any:
-    """An array or Series of 32-bit integers in which R's NA, the least such integer, is missing.
+def _marks_of_na(values: Any) -> Any:
+    """Where an array or Series holds R's NA as a converter left it; None if it holds none."""
+    marks = None
+    if values.dtype == _INTEGER:
+        marks = np.asarray(values) == INTEGER_NA
+    elif values.dtype == _OBJECT and (module := sys.modules.get("rpy2.rinterface_lib.sexp")):
+        kinds = {module.NACharacterType, module.NALogicalType}
+        if not kinds.isdisjoint(map(type, np.ravel(values))):
+            marks = np.reshape([type(x) in kinds for x in np.ravel(values)], values.shape)
+    return marks if marks is not None and marks.any() else None
 
-    That is how rpy2's and reticulate's own converters hand over an integer vector with gaps.
+
+def with_na_missing(values: Any) -> Any:
+    """An array, Series or DataFrame in which R's NA is missing.
+
+    The converters of rpy2 and reticulate leave an integer NA as the least 32-bit integer, and
+    rpy2's leave a logical or character NA as an object of its own.
     """
-    if values.dtype not in (np.int32, pd.Int32Dtype()):
-        return values
-    is_na = values == INTEGER_NA
-    if not is_na.any():
+    if isinstance(values, pd.DataFrame):
+        kinds = values.dtypes
+        suspects = (values.loc[:, kinds == kind] for kind in set(kinds) & {_INTEGER, _OBJECT})
+        if all(_marks_of_na(part.to_numpy()) is None for part in suspects):
+            return values
+        parts = {j: with_na_missing(part).array for j, (_, part) in enumerate(values.items())}
+        return pd.DataFrame(parts, values.index).set_axis(values.columns, axis=1)
+    if (marks := _marks_of_na(values)) is None:
         return values
     if isinstance(values, pd.Series):
-        return values.astype("Int64").mask(is_na.fillna(False))
-    return np.where(is_na, np.nan, values)
+        return (values if values.dtype == object else values.astype("Int64")).mask(marks)
+    return np.where(marks | np.ma.getmaskarray(values), np.nan, values)
 
 
 def _factor(value: RValue) -> pd.Categorical:
@@ -184,8 +217,13 @@ def _stored_contrast(value: RValue, levels: list[str]) -> Any:
 
 def carried_contrasts(data: Any) -> dict[str, str | pd.DataFrame]:
     """The contrasts that were set on the factors of an R data frame, by column."""
-    stored = getattr(from_rpy2(data), "attrs", {}).get(_CONTRASTS, {})
-    return {name: x if isinstance(x, str) else pd.DataFrame(**x) for name, x in stored.items()}
+    frame = from_rpy2(data)
+    stored = frame.attrs.get(_CONTRASTS, {}) if isinstance(frame, pd.DataFrame) else {}
+    return {
+        name: coding if isinstance(coding, str) else pd.DataFrame(**coding)
+        for name, coding in stored.items()
+        if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype)
+    }
 
 
 def _frame(value: RValue, name: str) -> pd.DataFrame:
@@ -235,7 +273,7 @@ def _gnar_net(value: RValue) -> RGraph:
     """Node i lists the nodes that it influences."""
     source, target = _listed_links(value["edges"].data)
     distances = _joined(value["dist"].data)
-    return RGraph(source, target, distances, "distance", len(value["edges"].data), None, None)
+    return RGraph(source, target, distances, "distance", len(value["edges"].data), None)
 
 
 def _spatial_weights(value: RValue) -> RGraph:
@@ -247,7 +285,7 @@ def _spatial_weights(value: RValue) -> RGraph:
     count, labels = len(neighbours.data), _labels(neighbours.attribute("region.id"))
     is_numbered = labels is None or list(labels) == [str(k + 1) for k in range(count)]
     names = None if labels is None or is_numbered else list(labels)
-    return RGraph(source, target, weights, "weight" if has_weights else None, count, names, None)
+    return RGraph(source, target, weights, "weight" if has_weights else None, count, names)
 
 
 def _igraph(value: RValue, name: str) -> RGraph:
@@ -258,17 +296,23 @@ def _igraph(value: RValue, name: str) -> RGraph:
     kind = next((x for x in ("weight", "distance") if of_links[x].data is not None), None)
     values = np.ones(len(source)) if kind is None else of_links[kind].data
     labels = None if of_nodes["name"].data is None else list(_column(of_nodes["name"], name))
+    if not directed[0]:
+        source, target = np.append(source, target), np.append(target, source)
+        values = np.tile(values, 2)
     ends = source.astype(np.int64), target.astype(np.int64)
-    return RGraph(*ends, values, kind, int(count[0]), labels, bool(directed[0]))
+    return RGraph(*ends, values, kind, int(count[0]), labels)
 
 
 def _sparse_matrix(value: RValue) -> Any:
-    """The package Matrix's dgCMatrix, dense if it has labels to keep."""
+    """The package Matrix's dgCMatrix or symmetric dsCMatrix; dense if it has labels to keep."""
     from scipy import sparse
 
     rows, starts, shape = (value.attribute(x).data.astype(np.int64) for x in ("i", "p", "Dim"))
     matrix = sparse.csc_array((value.attribute("x").data, rows, starts), shape=tuple(shape))
     labels = [_labels(each) for each in value.attribute("Dimnames").data]
+    if value.inherits("dsCMatrix"):  # which stores one triangle, and perhaps one set of labels
+        matrix = matrix + sparse.triu(matrix, 1).T + sparse.tril(matrix, -1).T
+        labels = [labels[1] if labels[0] is None else labels[0]] * 2
     return matrix if all(x is None for x in labels) else pd.DataFrame(matrix.toarray(), *labels)
 
 
@@ -292,7 +336,7 @@ def to_python(value: RValue, name: str = "data") -> Any:
         return _igraph(value, name)
     if value.kind == "S4" and {"observed", "epoch"} <= set(value.attributes):  # sts and its heirs
         return _counts_of_sts(value, name)
-    if value.inherits("dgCMatrix"):
+    if value.inherits("dgCMatrix", "dsCMatrix"):
         return _sparse_matrix(value)
     if value.data is None:
         raise InputError(

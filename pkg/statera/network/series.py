@@ -11,6 +11,7 @@ from statera._core.types import FloatArray, IntArray
 from statera._inputs import graphs
 from statera._inputs.labels import align, is_numbered, locate, match_labels
 from statera._inputs.panels import Panel, as_panel
+from statera._inputs.r_objects import is_r_graph
 from statera._inputs.times import time_order
 from statera._inputs.types import Matrix
 from statera.network.graph.network import Network
@@ -41,7 +42,7 @@ def as_network(net: Any) -> Network:
         return net
     if graphs.is_networkx(net):
         return Network.from_networkx(net)
-    if graphs.is_libpysal(net):
+    if graphs.is_libpysal(net) or is_r_graph(net):
         return Network.from_weights(net)
     if net is None or np.isscalar(net):
         raise InputError(

@@ -21,3 +21,9 @@ gnar_object <- function(call, home, ours) {
   for (note in ours$notes) tell(note)
   structure(list(mod = regression, y = ours$response, dd = design, frbic = settings), class = "GNARfit")
 }
+
+# The parts of a GNARfit from which reading.py recovers the series and the model.
+gnar_parts <- function(fit) {
+  nodes <- colnames(rbind(fit$frbic$final.in))
+  c(fit[c("y", "dd", "frbic")], list(coefficients = coef(fit$mod), nodes = if (!anyDuplicated(nodes)) nodes))
+}
