@@ -25,7 +25,8 @@ def draw(case):
         ("factor, shuffled, dates in the index", "same label in the index"),
     ],
 )
-@pytest.mark.parametrize("options", [{}, {"quantile": 0.85}, {"model": "gpd"}])
+@pytest.mark.parametrize("options", [{}, {"quantile": 0.85}, {"model": "gpd", "quantile": 0.85}])
+@pytest.mark.filterwarnings("ignore:The fitted tail misses")  # as it does, above so low a threshold
 def test_dependence_warns_and_the_remedy_changes_only_the_errors(case, sign, options):
     data = draw(case)
     with pytest.warns(st.DataWarning, match=f"{sign}.*cluster="):

@@ -6,6 +6,7 @@ from statera.tail.comparators.cross_validation import CrossValidation
 from statera.tail.comparators.results import GroupwiseResult
 from statera.tail.diagnostics.backtest import Backtest
 from statera.tail.inference.lrtest import anova, lr_test
+from statera.tail.maxima.blocks import block_maxima
 from statera.tail.results import TailResult
 from statera.tail.simulate import simulate_tail
 
@@ -15,6 +16,7 @@ __all__ = [
     "GroupwiseResult",
     "TailResult",
     "anova",
+    "block_maxima",
     "direct_estimates",
     "fixed_effects",
     "hill",

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Hashable
+from time import perf_counter
 from typing import Literal
 
 import numpy as np
@@ -20,9 +20,11 @@ from statera.tail.comparators import estimators as comparators
 from statera.tail.comparators.results import GroupwiseResult
 from statera.tail.diagnostics import sample_checks as diagnostics
 from statera.tail.diagnostics.dependence import dependent_rows
+from statera.tail.diagnostics.goodness import missed_extremes
 from statera.tail.fitted import FittedTail
 from statera.tail.inputs import Selection, select
 from statera.tail.results import TailResult
+from statera.tail.thresholds.by_fit import raise_until_it_fits
 from statera.tail.thresholds.rules import Threshold, ThresholdArguments
 
 
@@ -43,6 +45,7 @@ def tail_regression(
     cov_type: Literal["observed", "theorem"] = "observed",
     n_jobs: int | None = None,
     progress: bool | None = None,
+    time: Hashable | None = None,
 ) -> TailResult:
     """Regress the tail index on covariates, with random effects by group.
 
@@ -69,7 +72,8 @@ def tail_regression(
     threshold : "auto", "discrepancy", number, or dict or Series by group
         Give at most one of `threshold`, `quantile` and `top`. Exceedance is strict. The default,
         "auto", keeps the same share of every group, and the Pareto model then estimates and
-        removes the bias of that threshold. "discrepancy" is the paper's choice for each group.
+        removes the bias of that threshold, while "gpd" raises it until the distribution fits.
+        "discrepancy" is the paper's choice for each group.
     quantile : float
         Each group's linearly interpolated sample quantile.
     top : int
@@ -89,6 +93,9 @@ def tail_regression(
         is about the paper's model, so with it the threshold's default is "discrepancy".
     n_jobs, progress
         For the "discrepancy" choice.
+    time : column name, optional
+        The rows' dates. Return levels take from them how many rows make a year, and how extremes
+        cluster into storms. By default they are an index of dates, or else `cluster`.
 
     Returns
     -------
@@ -102,21 +109,23 @@ def tail_regression(
     >>> bool(fit.tail_index().eval("lower < 0.607 < upper").all())
     True
     """
-    started = time.perf_counter()
+    started = perf_counter()
     points = None if nAGQ is None else check_nagq(nAGQ)
     by_theorem = check_choice(cov_type, "cov_type", ("observed", "theorem")) == "theorem"
     if by_theorem and (model == "gpd" or cluster is not None or censored is not None):
         raise InputError("Theorem 1 covers only the Pareto model, without clusters or censoring.")
     automatic = "discrepancy" if by_theorem else "share"
     rule = ThresholdArguments(threshold, quantile, top, candidates, automatic)
-    chosen = select(formula, data, tail, rule, n_jobs, progress, model, scale, cluster, censored)
+    chosen = select(
+        formula, data, tail, rule, n_jobs, progress, model, scale, cluster, censored, time
+    )
     sample = chosen.sample
     if sample.grouping and np.count_nonzero(sample.counts(chosen.rows)) < 2:
         raise InputError(
             f"Only one group of {sample.levels.name} has exceedances; a variance between "
             "groups needs two or more. For one group, leave the random term out of the formula."
         )
-    excesses = sample.model(chosen.rows, chosen.thresholds, chosen.distribution)
+    excesses = chosen.model()
     notes = _misfits(chosen, excesses)
     if excesses.response.family != EXPONENTIAL or not sample.grouping:
         if sample.grouping and points not in (None, 1):
@@ -128,11 +137,15 @@ def tail_regression(
     for note in notes:
         warn(note)
     excesses, estimate, said = fit_model(excesses, points)
-    if dependent := dependent_rows(FittedTail(excesses, estimate, chosen)):
-        warn(dependent)
-        notes.append(dependent)
-    result = TailResult(excesses, estimate, notes + said, chosen, cov_type)
-    result.seconds = time.perf_counter() - started
+    fitted = FittedTail(excesses, estimate, chosen)
+    if model == "gpd" and chosen.rule.kind == "share":
+        fitted, said = raise_until_it_fits(fitted, said)
+    # A fault that is already named explains a poor fit too, and has the better remedy.
+    if found := dependent_rows(fitted) or ("" if notes else missed_extremes(fitted)):
+        warn(found)
+        notes.append(found)
+    result = TailResult(fitted.model, fitted.estimate, notes + said, fitted.selection, cov_type)
+    result.seconds = perf_counter() - started
     return result
 
 
@@ -155,16 +168,16 @@ def _groupwise(
     n_jobs: int | None,
     progress: bool | None,
 ) -> GroupwiseResult:
-    started = time.perf_counter()
+    started = perf_counter()
     chosen = select(formula, data, tail, rule, n_jobs, progress)
-    model = chosen.sample.model(chosen.rows, chosen.thresholds)
+    model = chosen.model()
     with one_blas_thread():
         if method == "direct":
             fit = comparators.direct(model.matrices, model.response.y, n_jobs)
         else:
             fit = comparators.fixed(model.matrices, model.response.y)
     result = GroupwiseResult(method, chosen, model, fit)
-    result.seconds = time.perf_counter() - started
+    result.seconds = perf_counter() - started
     return result
 
 

@@ -28,10 +28,12 @@ from statera.tail.inference import clusters
 from statera.tail.inference.predictors import FIRST, derivatives, predictors
 from statera.tail.inference.sandwich import Sandwich
 from statera.tail.inputs import Selection
+from statera.tail.prediction import storms
 from statera.tail.prediction.tails import Tails
 from statera.tail.sample import read_group
 from statera.tail.thresholds.anchors import pooled_anchors
 from statera.tail.thresholds.body import Body
+from statera.tail.thresholds.rules import BIAS_LEFT
 
 TREND = "threshold"
 
@@ -45,11 +47,11 @@ class Targets(NamedTuple):
     codes: IntArray
     rows: dict[str, Matrices]
 
-    def only(self, position: int) -> "Targets":
-        """One of them, where all are complete."""
-        at = np.array([position])
-        rows = {name: matrices.take(at) for name, matrices in self.rows.items()}
-        return Targets(self.index[at], 0 * at, self.codes[at], rows)
+    def take(self, positions: IntArray) -> "Targets":
+        """Some of the complete ones."""
+        rows = {name: matrices.take(positions) for name, matrices in self.rows.items()}
+        index = self.index[self.complete[positions]]
+        return Targets(index, np.arange(len(index)), self.codes[positions], rows)
 
 
 class FittedTail(Fitted):
@@ -145,15 +147,39 @@ class FittedTail(Fitted):
         return Matrices(sample.means(fitted.x, rows), fitted.columns, offset, groupings)
 
     @cached_property
+    def exceedances(self) -> Targets:
+        """The rows of the fit."""
+        rows = {name: part.matrices for name, part in self.parts.items()}
+        columns = self.sample.columns.take(self.selection.rows)
+        if (trend := self.selection.trend) is not None:
+            rows[TREND] = trend.design.matrices(trend.design.evaluate(columns, False), False)
+        codes = self.sample.group.codes[self.selection.rows]
+        return Targets(columns.index, np.arange(len(codes)), codes, rows)
+
+    @cached_property
     def typical(self) -> Targets:
         """One row per group, at the means over its exceedances; other groupings are left at 0."""
-        fitted = {name: part.matrices for name, part in self.parts.items()}
-        if (trend := self.selection.trend) is not None:
-            values = trend.design.evaluate(self.sample.columns.take(self.selection.rows), False)
-            fitted[TREND] = trend.design.matrices(values, False)
         every = np.arange(len(self.sample.levels))
-        rows = {name: self._typical(matrices) for name, matrices in fitted.items()}
+        rows = {name: self._typical(each) for name, each in self.exceedances.rows.items()}
         return Targets(self.sample.levels, every, every, rows)
+
+    @cached_property
+    def times(self) -> storms.Times | None:
+        return storms.read_times(self.selection)
+
+    @cached_property
+    def per_year(self) -> FloatArray | None:
+        """Each group's rows in a year, if dates tell."""
+        if self.times is None or self.times.days is None:
+            return None
+        return storms.rows_per_year(self.times.days, self.sample.group.codes)
+
+    @cached_property
+    def extremal_index(self) -> float:
+        """Storms per extreme row; 1 if the rows have no times."""
+        if self.times is None:
+            return 1.0
+        return storms.extremal_index(self.selection, self.times.order, self.cumulative_hazards())
 
     def designs(self, index_only: bool = False) -> dict[str, FormulaDesign]:
         """All that a prediction evaluates."""
@@ -279,16 +305,20 @@ class FittedTail(Fitted):
             count = np.count_nonzero(~known)
             warn(f"{count:,} row(s) are NaN, as their group has no exceedance to start from.")
         eta, covariances = self.predict(targets, errors=critical > 0)
-        multiplies, (anchors, left) = trend is None or trend.multiplies, self._anchors
+        if self.selection.rule.kind == "fit":  # intervals must cover the bias that is left, too
+            covariances = covariances * (1 + BIAS_LEFT**2)
+        anchors, left = self._anchors
         tails = Tails(
             distribution=self.distribution,
             body=self.body,
-            anchors=anchors,
-            rate_variances=left * self.body.rate_variances,
             codes=codes,
+            anchors=anchors[codes],
+            anchor_errors=np.zeros(len(codes)),
+            rates=self.body.rates[codes],
+            rate_variances=(left * self.body.rate_variances)[codes],
             eta=eta,
             covariances=covariances,
-            multiplies=multiplies,
+            multiplies=trend is None or trend.multiplies,
             shift=shift,
             shift_variance=variance,
             critical=critical,

@@ -1,7 +1,7 @@
 """Reading the data, and the exceedances that a fit uses."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from statera._core.arguments import check_choice
 from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera._inputs.times import is_time, label_times
+from statera._inputs.times import is_time, label_times, reads_as_time
 from statera._inputs.types import Table
 from statera.mixed.formula.columns import (
     Columns,
@@ -24,6 +24,7 @@ from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.formula.terms import Formula, read_formula, read_side_formula
+from statera.mixed.model import MixedModel
 from statera.tail.diagnostics import sample_checks as diagnostics
 from statera.tail.distributions import BURR, GPD, PARETO, TailDistribution
 from statera.tail.inference import clusters
@@ -44,7 +45,7 @@ FEWEST_FOR_CURVATURE = 50
 @dataclass(frozen=True)
 class Selection:
     """`rows` are the sample's exceedances; `thresholds` are on the scale of `sample.y`.
-    `cluster` and `censored` name columns of `raw`."""
+    `cluster`, `censored` and `time` name columns of `raw`."""
 
     raw: dict[str, pd.Series]
     sample: Sample
@@ -56,10 +57,15 @@ class Selection:
     cluster: str | None = None
     censored: str | None = None
     curved: bool = False
+    time: str | None = None
 
     @property
     def distribution(self) -> TailDistribution:
         return GPD if not self.sample.logarithmic else BURR if self.curved else PARETO
+
+    def model(self) -> MixedModel:
+        """The model for the excesses."""
+        return self.sample.model(self.rows, self.thresholds, self.distribution)
 
     def groups(self) -> pd.DataFrame:
         """Each group's rows, threshold and exceedances."""
@@ -103,6 +109,13 @@ def in_order(variable: Variable, name: str) -> Factor:
         times = label_times(pd.Index(factor.levels), name, "UTC")
         return factor.reordered(times.argsort()) if is_time(times) else factor
     return factor
+
+
+def _check_times(variable: Variable, name: str) -> None:
+    if isinstance(variable, Factor) and not reads_as_time(pd.Index(variable.levels), name):
+        raise InputError(
+            f"time={name!r} must hold dates or numbers, not labels such as {variable.levels[0]!r}."
+        )
 
 
 def read_flags(variable: Variable, name: str) -> BoolArray:
@@ -152,6 +165,7 @@ def select(
     scale: str | None = None,
     cluster: Hashable | None = None,
     censored: Hashable | None = None,
+    time: Hashable | None = None,
 ) -> Selection:
     """Read the data, and set the thresholds."""
     parsed = read_formula(formula, data, need_random=False)
@@ -161,8 +175,9 @@ def select(
         raise InputError("Tail regression takes one response column, not cbind().")
     side = _read_scale(scale, parsed, logarithmic)
     cluster, censored = column_name(cluster, "cluster"), column_name(censored, "censored")
-    named = [*(side.columns if side else ()), *(x for x in (cluster, censored) if x is not None)]
-    raw = copy_columns(data, [*parsed.columns, *named])
+    time = column_name(time, "time")
+    named = [name for name in (cluster, censored, time) if name is not None]
+    raw = copy_columns(data, [*parsed.columns, *(side.columns if side else ()), *named])
     columns, notes = complete_columns(raw)
     sample = Sample(
         parsed,
@@ -180,6 +195,8 @@ def select(
             f"cluster={cluster!r} needs at least {clusters.FEWEST} clusters, none of which holds "
             "most of the rows."
         )
+    if time is not None:
+        _check_times(columns.variables[time], time)
     rule, trend, given = read_rule(sample, arguments), None, sample
     if side is not None and rule.kind != "given":
         sample, trend = remove_trend(sample, rule.share(sample))
@@ -206,4 +223,22 @@ def select(
     for note in left_out:
         warn(note)
     notes += left_out
-    return Selection(raw, sample, rule, thresholds, rows, notes, trend, cluster, censored, curved)
+    return Selection(
+        raw, sample, rule, thresholds, rows, notes, trend, cluster, censored, curved, time
+    )
+
+
+def at_share(selection: Selection, share: float) -> Selection:
+    """The same data with a smaller share of each group beyond its threshold."""
+    sample, trend = selection.sample, None
+    if selection.trend is not None:
+        as_given = replace(sample, y=sample.sign * sample.response(), unit=None)
+        sample, trend = remove_trend(as_given, share)
+    rule = Rule("fit", share)
+    thresholds = apply_rule(sample, rule)
+    rows = sample.exceeding(thresholds)
+    if len(rows) == 0:
+        raise InputError("No row passes so high a threshold.")
+    return replace(
+        selection, sample=sample, rule=rule, thresholds=thresholds, rows=rows, trend=trend
+    )

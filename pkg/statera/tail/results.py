@@ -35,7 +35,7 @@ from statera.tail.inference import clusters, theorem
 from statera.tail.inference.lrtest import lr_test
 from statera.tail.inference.predictors import index_table
 from statera.tail.inputs import Selection
-from statera.tail.prediction import tables
+from statera.tail.prediction import return_levels, tables
 from statera.tail.thresholds.stability import default_quantiles, stability
 
 if TYPE_CHECKING:
@@ -187,6 +187,20 @@ class TailResult(MixedResult):
         """Each group's threshold; NaN where it has none."""
         return self.groups["threshold"]
 
+    @property
+    def extremal_index(self) -> float:
+        """Storms per extreme row: 0.5 means that extremes come in runs of two on average.
+
+        It needs the rows' times (see `time=`), and is 1 without them or if a group repeats a time.
+        """
+        return self.record().extremal_index
+
+    @property
+    def per_year(self) -> pd.Series | None:
+        """Each group's rows in a year, from the dates; None if the fit has no dates."""
+        found = self.record().per_year
+        return None if found is None else pd.Series(found, self.groups.index, copy=True)
+
     def _covariance(self, kind: str) -> FloatArray:
         """Of the index's coefficients and then, except under Theorem 1, of the others."""
         if kind not in self._covariances:
@@ -303,40 +317,56 @@ class TailResult(MixedResult):
         period: ArrayLike,
         newdata: Table | None = None,
         *,
-        per_year: float = 1.0,
+        per_year: float | None = None,
         alpha: float = 0.05,
+        by: Hashable | None = None,
+        decluster: bool = True,
     ) -> pd.DataFrame:
-        """The value that one row in each `period` years exceeds on average, with an interval.
+        """The value that one storm in `period` years passes on average, with an interval.
+
+        Without `newdata`, it is each group's level over its whole record, with all its seasons.
 
         Parameters
         ----------
         period : float or list of floats
             In years.
-        newdata, alpha
-            As in `quantile`.
-        per_year : float
-            A group's rows in a year, such as 365.25. With the default, periods count rows.
+        newdata : table, optional
+            Each row gets the level of a year that consists of such rows only.
+        per_year : float, optional
+            A group's rows in a year, such as 365.25. By default it comes from the fit's dates.
+            Without dates it is 1, so that periods count rows.
+        alpha : float
+            The interval's error rate.
+        by : column name, optional
+            Rows of `newdata` that share a value make up one record, such as the 365 days of a
+            year at a new site. There is then one level for each record.
+        decluster : bool
+            Count a run of extreme rows as one storm; see `extremal_index`. If false, count rows.
         """
-        return tables.return_levels(self.record(), period, newdata, per_year, alpha)
+        asked = return_levels.Question(newdata, by, per_year, decluster, alpha)
+        return return_levels.return_levels(self.record(), period, asked)
 
     def return_period(
         self,
         value: ArrayLike,
         newdata: Table | None = None,
         *,
-        per_year: float = 1.0,
+        per_year: float | None = None,
         alpha: float = 0.05,
+        by: Hashable | None = None,
+        decluster: bool = True,
     ) -> pd.DataFrame:
-        """The mean number of years between rows more extreme than a value, with an interval.
+        """The mean number of years between storms that pass a value, with an interval.
 
         Parameters
         ----------
-        value, newdata, alpha
-            As in `exceedance_probability`.
-        per_year : float
+        value : float or list of floats
+            On the response's scale.
+        newdata, per_year, alpha, by, decluster
             As in `return_level`.
         """
-        return tables.return_periods(self.record(), value, newdata, per_year, alpha)
+        asked = return_levels.Question(newdata, by, per_year, decluster, alpha)
+        return return_levels.return_periods(self.record(), value, asked)
 
     def backtest(
         self, newdata: Table, p: float, *, by: Hashable | None = None, time: Hashable | None = None
@@ -528,12 +558,12 @@ class TailResult(MixedResult):
         ax: Axes | None = None,
         *,
         only: Hashable | None = None,
-        per_year: float = 1.0,
+        per_year: float | None = None,
         alpha: float = 0.05,
     ) -> Axes:
-        """One group's return level against the period, with its interval and its exceedances.
+        """One group's return level against the period, with its interval and its largest values.
 
-        The exceedances are moved to the group's mean covariates, keeping their fitted rarity.
+        The points are rows, so the curve counts rows too, and not storms.
 
         Parameters
         ----------
@@ -545,7 +575,9 @@ class TailResult(MixedResult):
         """
         from statera.tail.plots import return_level_plot
 
-        return return_level_plot(tables.return_curve(self.record(), only, per_year, alpha), ax)
+        return return_level_plot(
+            return_levels.return_curve(self.record(), only, per_year, alpha), ax
+        )
 
     def compare_r(self, *, gamma_recipe: bool = False, stability: bool = False) -> Comparison:
         """Set the thresholds, fit and predict again in R.

@@ -161,8 +161,11 @@ class Sample:
             distribution is PARETO and censored is None
         )  # the engine's fast path, with quadrature
         family = EXPONENTIAL if plain else Family(distribution.name, distribution.links[0])
-        response = Response(family, excess, np.ones(len(excess)), censored=censored)
         design, matrices = build(self.formula, columns)
+        share = None
+        if distribution is GPD and matrices.groupings:  # each group's shape gets one prior
+            share = 1 / self.counts(rows)[self.group.codes[rows]]
+        response = Response(family, excess, np.ones(len(excess)), None, censored, share)
         further = self.further_formulas(distribution).items()
         others = {name: Submodel(*build(formula, columns)) for name, formula in further}
         return MixedModel(design, response, matrices, others)

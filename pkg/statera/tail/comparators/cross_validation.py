@@ -10,12 +10,12 @@ import pandas as pd
 
 from statera._core.errors import InputError, warn
 from statera._core.parallel import parallel_map
-from statera._core.results import Reported
 from statera._core.seeds import Seed, spawn_seeds
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray, IntArray
 from statera._kernels.mixed_groups import order_by_group
+from statera._r.exportable import Exportable
 from statera.mixed.engine.fit import estimate
 from statera.mixed.engine.problem import Problem
 from statera.mixed.formula.columns import Numbers
@@ -84,7 +84,7 @@ def _repeat(shared: tuple[Sample, Rule, int], seed: np.random.SeedSequence) -> F
 
 
 @stored("tail.cross_validation", was="tail.cross_validation.CrossValidation")
-class CrossValidation(Reported):
+class CrossValidation(Exportable):
     """Out-of-sample fit of the three methods; smaller is better.
 
     Attributes

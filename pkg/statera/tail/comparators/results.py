@@ -11,6 +11,7 @@ from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._r.exportable import Exportable
 from statera.mixed.model import MixedModel
 from statera.tail.comparators.estimators import Groupwise
 from statera.tail.inference.predictors import index_table
@@ -28,7 +29,7 @@ _TITLES = {
 
 
 @stored("tail.groupwise", was="tail.comparator_results.GroupwiseResult")
-class GroupwiseResult(Result):
+class GroupwiseResult(Result, Exportable):
     """Tail-index coefficients for each group, without pooling through random effects.
 
     Attributes

@@ -18,6 +18,7 @@ from statera._core.summary import Summary
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.tables import as_columns
 from statera._inputs.types import Table
+from statera._r.exportable import Exportable
 from statera.mixed.formula.columns import Factor, Numbers, Variable, as_factor
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
@@ -86,7 +87,7 @@ def _table(outcomes: Outcomes, stratum: IntArray, beyond: float) -> pd.DataFrame
 
 
 @stored("tail.backtest")
-class Backtest(Result):
+class Backtest(Result, Exportable):
     """How often new rows went beyond their forecast quantile.
 
     Attributes

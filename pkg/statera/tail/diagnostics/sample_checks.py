@@ -1,6 +1,7 @@
 """Signs that the data plainly break the model. Each check gives a warning's text, or ""."""
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from statera._core.errors import listing
@@ -12,6 +13,8 @@ from statera.tail.sample import Sample
 
 _ENOUGH_ROWS = 8_000  # to see what is plain, at a cost that does not grow with the data
 _PILE = 5  # tied rows
+_NEXT_VALUES = 3  # distinct values below a maximum, which show what rounding does
+_PILE_PVALUE = 0.001  # for all groups together
 _LIGHT_SHAPE = 0.05
 _UNEVEN = 1.5  # the highest rate of exceedance over the lowest
 
@@ -30,13 +33,22 @@ def pile_up(sample: Sample, rows: IntArray | slice) -> str:
     limit = np.where(ties >= _PILE, highest, np.nan)
     if ties[at_top := highest == highest.max()].sum() >= _PILE:
         limit[at_top] = highest.max()
-    if np.isnan(limit).all():
-        return ""
-    lower, second = y < limit[codes], np.full(len(limit), -np.inf)
-    np.maximum.at(second, codes[lower], y[lower])
     piled = np.flatnonzero(~np.isnan(limit))
-    crowd = np.bincount(codes[lower & (y == second[codes])], minlength=size)
-    piled = piled[ties[piled] > 2 * crowd[piled]]  # rounding would crowd the next value as much
+    if len(piled) == 0:
+        return ""
+    # Rounding ties the next values too. Their ties, in the group or in all groups, set the mean of
+    # a Poisson count. The groups that share the overall maximum are judged together.
+    below = y < highest[codes]
+    counted = pd.DataFrame({"group": codes[below], "y": y[below]}).value_counts().sort_index()
+    next_ties = counted.groupby("group").tail(_NEXT_VALUES) - 1
+    own = next_ties.groupby("group").mean().reindex(range(size)).to_numpy()
+    usual = np.fmax(own, next_ties.mean() if len(next_ties) else 0)[piled]
+    alike = np.where(at_top[piled], -1, piled)
+    sets = np.unique(alike, return_inverse=True)[1]
+    extra = np.bincount(sets, ties[piled].clip(1)) - 1
+    expected = np.bincount(sets, usual)
+    surprising = special.pdtrc(extra - 1, expected) < _PILE_PVALUE / size
+    piled = piled[(surprising & (extra + 1 > 2 * (expected + 1)))[sets]]
     if ties[piled].sum() < _PILE:
         return ""
     values = listing(float(f"{x:g}") for x in np.unique(sample.sign * limit[piled]))

@@ -19,13 +19,13 @@ class ReturnCurve(NamedTuple):
     group: object
 
 
-def plotting_positions(hazards: FloatArray, seen: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """The hazards that are not censored, in order, and the share expected to lie beyond each.
+def plotting_positions(values: FloatArray, seen: BoolArray) -> tuple[FloatArray, FloatArray]:
+    """The values that are not censored, in order, and the share expected to lie beyond each.
 
     Without censoring these are Weibull's positions, rank / (n + 1). With it, they are the same
     product as Kaplan and Meier's estimate.
     """
-    order = np.lexsort((~seen, hazards))
+    order = np.lexsort((~seen, values))
     at_risk = np.arange(len(order), 0, -1)
     shares = np.cumprod(1 - seen[order] / (at_risk + 1), dtype=np.float64)
-    return hazards[order][seen[order]], shares[seen[order]]
+    return values[order][seen[order]], shares[seen[order]]

@@ -1,18 +1,17 @@
 """A fitted tail's predictions as tables: an estimate and its bounds, by group or by new row."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from statera._core.arguments import check_float, check_probability
-from statera._core.errors import InputError, listing, warn
+from statera._core.errors import listing, warn
 from statera._core.types import FloatArray
 from statera._inputs.types import Table
 from statera.mixed.formula.design import spread
 from statera.tail.fitted import FittedTail
-from statera.tail.prediction.curves import ReturnCurve, plotting_positions
 from statera.tail.prediction.layout import Keys, read_keys, swap_bounds
 from statera.tail.prediction.tails import Tails
 
@@ -62,7 +61,7 @@ def _beyond(fitted: FittedTail, p: float) -> float:
     return 1 - p if fitted.sample.sign > 0 else p
 
 
-def _as_response(fitted: FittedTail, table: pd.DataFrame) -> pd.DataFrame:
+def as_response(fitted: FittedTail, table: pd.DataFrame) -> pd.DataFrame:
     """Undo the mirroring of a lower tail, and warn of values far beyond the data."""
     sizes = table.iloc[:, 0].abs()
     largest = np.abs(fitted.sample.response()).max()
@@ -85,7 +84,7 @@ def quantiles(
         return tails.quantile(_beyond(fitted, each))
 
     keys = read_keys(p, "p", check_probability)
-    return _as_response(fitted, _table(fitted, "quantile", keys, compute, newdata, alpha))
+    return as_response(fitted, _table(fitted, "quantile", keys, compute, newdata, alpha))
 
 
 def shortfalls(
@@ -104,7 +103,7 @@ def shortfalls(
             f"{listing(table.index[infinite].get_level_values(-1).unique())}: the mean of such "
             "a tail is infinite, and so is its expected shortfall."
         )
-    return _as_response(fitted, table)
+    return as_response(fitted, table)
 
 
 def probabilities(
@@ -117,48 +116,3 @@ def probabilities(
 
     keys = read_keys(value, "value", check_float)
     return _table(fitted, "probability", keys, compute, newdata, alpha)
-
-
-def return_levels(
-    fitted: FittedTail, period: ArrayLike, newdata: Table | None, per_year: float, alpha: float
-) -> pd.DataFrame:
-    """See `TailResult.return_level`."""
-    keys = read_keys(period, "period", check_float)
-    rows = check_float(per_year, "per_year", 0)
-    if keys.values.min() * rows <= 1:
-        raise InputError(f"A period must be longer than one row, which is {1 / rows:g} years.")
-
-    def compute(tails: Tails, each: float) -> FloatArray:
-        return tails.quantile(1 / (each * rows))
-
-    return _as_response(fitted, _table(fitted, "return_level", keys, compute, newdata, alpha))
-
-
-def return_periods(
-    fitted: FittedTail, value: ArrayLike, newdata: Table | None, per_year: float, alpha: float
-) -> pd.DataFrame:
-    """See `TailResult.return_period`."""
-    rows = check_float(per_year, "per_year", 0)
-    chances = probabilities(fitted, value, newdata, alpha)
-    return 1 / (rows * swap_bounds(chances, "return_period"))
-
-
-def return_curve(
-    fitted: FittedTail, only: Hashable | None, per_year: float, alpha: float
-) -> ReturnCurve:
-    """See `TailResult.plot_return_levels`."""
-    rows, sample = check_float(per_year, "per_year", 0), fitted.sample
-    counts = sample.counts(fitted.selection.rows)
-    code = int(counts.argmax()) if only is None else fitted.group_code(only)
-    tails = fitted.tails(fitted.typical.only(code), fitted.critical_value(alpha))[0]
-    rate = fitted.body.rates[code]
-    chances = np.geomspace(rate, 0.1 / sample.counts()[code], 60)
-    with np.errstate(over="ignore"):
-        levels = sample.sign * np.hstack([tails.quantile(chance) for chance in chances])
-    curve = pd.DataFrame(levels.T, 1 / (chances * rows), ["level", "lower", "upper"])
-    ordered, shares = plotting_positions(*fitted.residuals(code))
-    points = pd.Series(sample.sign * tails.at_hazard(ordered), 1 / (rate * shares * rows))
-    name = sample.levels[code] if sample.grouping else None
-    return ReturnCurve(
-        curve, points, "rows" if rows == 1 else "years", fitted.distribution.logarithmic, name
-    )

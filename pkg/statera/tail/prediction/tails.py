@@ -20,18 +20,33 @@ _LARGEST_HAZARD = 600.0  # beyond this hazard a chance counts as zero
 
 @dataclass(frozen=True)
 class Tails:
-    """The tails of some rows, each in a group with exceedances.
+    """The tails of some rows. The last axis of each array is the rows', unless said otherwise.
 
-    Each group's tail starts at its anchor, at the average covariates, where `shift` is zero.
-    `covariances` holds rival estimates (x rows x predictors x predictors), of which the most
-    cautious counts. `critical` is the half-width of an interval in standard errors.
+    Attributes
+    ----------
+    codes
+        The rows' groups; -1 for a new site, of which nothing is known below its threshold.
+    anchors, anchor_errors
+        Where the tail starts at the average covariates, and the standard error of that value if
+        it is predicted for a new site.
+    rates, rate_variances
+        The probability of passing the anchor, and the variance of its logarithm.
+    eta, covariances
+        The predictors, and rival estimates of their covariance (estimates x rows x predictors x
+        predictors), of which the most cautious counts.
+    multiplies, shift, shift_variance
+        How the threshold moves from the average covariates to the row's; see `Trend`.
+    critical
+        The half-width of an interval, in standard errors.
     """
 
     distribution: TailDistribution
     body: Body
-    anchors: FloatArray
-    rate_variances: FloatArray
     codes: IntArray
+    anchors: FloatArray
+    anchor_errors: FloatArray
+    rates: FloatArray
+    rate_variances: FloatArray
     eta: FloatArray
     covariances: FloatArray
     multiplies: bool
@@ -43,36 +58,33 @@ class Tails:
         return replace(
             self,
             codes=self.codes[rows],
+            anchors=self.anchors[rows],
+            anchor_errors=self.anchor_errors[rows],
+            rates=self.rates[rows],
+            rate_variances=self.rate_variances[rows],
             eta=self.eta[:, rows],
             covariances=self.covariances[:, rows],
             shift=self.shift[rows],
             shift_variance=self.shift_variance[rows],
         )
 
-    @property
-    def _thresholds(self) -> FloatArray:
-        return self.anchors[self.codes]
-
-    @property
-    def _rates(self) -> FloatArray:
-        return self.body.rates[self.codes]
-
     def moved(self, values: FloatArray) -> FloatArray:
         """From the average covariates to each row's own."""
         return values * np.exp(self.shift) if self.multiplies else values + self.shift
 
     def _value(self, excess: FloatArray) -> FloatArray:
-        start = self.moved(self._thresholds)
+        start = self.moved(self.anchors)
         return start * np.exp(excess) if self.distribution.logarithmic else start + excess
 
-    def at_hazard(self, hazard: FloatArray) -> FloatArray:
-        """The value itself, without bounds."""
-        return self._value(self.distribution.excess(hazard, self.eta))
+    def excess_of(self, value: FloatArray | float) -> FloatArray:
+        """Over each row's own threshold."""
+        start = self.moved(self.anchors)
+        return np.log(value / start) if self.distribution.logarithmic else value - start
 
     def _trend_error(self) -> FloatArray:
         """In units of the excess."""
         relative = self.multiplies and not self.distribution.logarithmic
-        return np.sqrt(self.shift_variance) * (abs(self.moved(self._thresholds)) if relative else 1)
+        return np.sqrt(self.shift_variance) * (abs(self.moved(self.anchors)) if relative else 1)
 
     def _slope(self, hazard: FloatArray) -> FloatArray:
         up, down = (self.distribution.excess(hazard + h, self.eta) for h in (_STEP, -_STEP))
@@ -92,28 +104,34 @@ class Tails:
         """The half-width of the interval of the excess, from the rate and the trend alone."""
         # Groups share the curvature, so it cannot make up for one group's threshold being off.
         slope = self._slope(0 * hazard if self.distribution is BURR else hazard)
-        from_rate = slope * np.sqrt(self.rate_variances[self.codes])
+        from_rate = slope * np.sqrt(self.rate_variances)
         return self.critical * np.hypot(from_rate, self._trend_error())
 
-    def _excess(self, beyond: FloatArray | float) -> FloatArray:
-        hazard = np.maximum(np.log(self._rates / beyond), 1e-12)
-        excess = self.distribution.excess(hazard, self.eta)
-        others = self._other_errors(hazard)
-        return excess + _SIDES * np.hypot(
-            excess * np.expm1(_SIDES * self.log_half_width(hazard)), others
-        )
+    def _anchor_half_width(self) -> FloatArray:
+        """In units of the excess. A site whose threshold is higher than predicted has a larger
+        scale too, so this adds to the rest of a half-width, and not to its square."""
+        if self.distribution.logarithmic:
+            return self.critical * self.anchor_errors / self.anchors
+        unit = np.exp(self.shift) if self.multiplies else 1
+        return self.critical * self.anchor_errors * unit
 
-    def quantile(self, beyond: float) -> FloatArray:
-        """The value exceeded with this chance; short of the threshold, the sample's own."""
-        values, near = self._value(self._excess(beyond)), self._rates < beyond
+    def _excess(self, beyond: FloatArray | float) -> FloatArray:
+        hazard = np.maximum(np.log(self.rates / beyond), 1e-12)
+        excess = self.distribution.excess(hazard, self.eta)
+        own = excess * np.expm1(_SIDES * self.log_half_width(hazard))
+        half_width = np.hypot(own, self._other_errors(hazard)) + self._anchor_half_width()
+        return excess + _SIDES * half_width
+
+    def quantile(self, beyond: FloatArray | float) -> FloatArray:
+        """The value exceeded with this probability; short of the threshold, the sample's own."""
+        values, near = self._value(self._excess(beyond)), self.rates < beyond
         if near.any():
             part = self.take(near)
-            own = self.body.quantile(part.codes, beyond, self.critical)
-            own[0] = np.minimum(own[0], self._thresholds[near])
+            own = self.body.quantile(part.codes, (beyond * np.ones(len(near)))[near], self.critical)
+            own[0] = np.minimum(own[0], part.anchors)
             own = part.moved(own)
-            error = (
-                self.critical * np.sqrt(part.shift_variance) * (own[0] if self.multiplies else 1)
-            )
+            error = self.critical * np.sqrt(part.shift_variance)
+            error *= own[0] if self.multiplies else 1
             values[:, near] = own[0] + _SIDES * np.hypot(own - own[0], error)
         return values
 
@@ -127,8 +145,8 @@ class Tails:
             eta[0, infinite] = -1
             added = self.distribution.mean_beyond(excess[k].clip(0), eta) + excess[k].clip(None, 0)
             values[k] = np.where(infinite, np.inf, self._value(added))
-        if (near := self._rates < beyond).any():
-            part, rate = self.take(near), self._rates[near]
+        if (near := self.rates < beyond).any():
+            part, rate = self.take(near), self.rates[near]
             between = self.body.integral(part.codes, rate) - self.body.integral(part.codes, beyond)
             edge = part.quantile(beyond)
             middle = part.moved(between / (beyond - rate)) + edge - edge[0]
@@ -165,20 +183,31 @@ class Tails:
             short, over = np.where(reached, short, value), np.where(reached, value, over)
         return np.where(found, middle, np.inf).reshape(2, -1)
 
+    def near_chance(self, value: FloatArray | float) -> tuple[FloatArray, FloatArray]:
+        """For values short of the threshold: the probability, and the variance of its log."""
+        own = value * np.exp(-self.shift) if self.multiplies else value - self.shift
+        chance, variance = self.body.chance(self.codes, own)
+        return np.maximum(chance, self.rates), variance
+
+    def estimated_chance(self, values: FloatArray) -> FloatArray:
+        """The probability that each row passes its value, without bounds. Short of a new site's
+        threshold it is only known to be at least the rate, which is then given."""
+        starts = self.moved(self.anchors)
+        excess = self.excess_of(np.maximum(values, starts))
+        chances = self.rates * np.exp(-self.distribution.cumulative_hazard(excess, self.eta))
+        if (near := (values <= starts) & (self.codes >= 0)).any():
+            chances[near] = self.take(near).near_chance(values[near])[0]
+        return chances
+
     def chance(self, value: float) -> FloatArray:
-        """The chance of a larger value. Its interval inverts that of the quantile."""
-        start, out = self.moved(self._thresholds), np.empty((3, len(self.codes)))
-        near = value <= start
+        """The probability of a larger value. Its interval inverts that of the quantile."""
+        out, near = np.empty((3, len(self.codes))), value <= self.moved(self.anchors)
         if near.any():
-            shift = self.shift[near]
-            own = value * np.exp(-shift) if self.multiplies else value - shift
-            chance, variance = self.body.chance(self.codes[near], own)
-            chance = np.maximum(chance, self._rates[near])
+            chance, variance = self.take(near).near_chance(value)
             out[:, near] = chance * np.exp(_SIDES * self.critical * np.sqrt(variance))
         if not near.all():
-            start = start[~near]
-            excess = np.log(value / start) if self.distribution.logarithmic else value - start
-            out[:, ~near] = self.take(~near).far_chance(excess)
+            far = self.take(~near)
+            out[:, ~near] = far.far_chance(far.excess_of(value))
         return np.minimum(out, 1)
 
     def far_chance(self, excess: FloatArray) -> FloatArray:
@@ -187,5 +216,6 @@ class Tails:
         bounds = np.minimum([hazard, *self._hazards_of_bounds(excess)], _LARGEST_HAZARD)
         finite = np.where(hazard < _LARGEST_HAZARD, hazard, 0)
         others = self._other_errors(finite) / self._slope(finite)
-        hazards = hazard - _SIDES * np.hypot(bounds - hazard, others)
-        return np.where(bounds < _LARGEST_HAZARD, self._rates * np.exp(-hazards), 0)
+        from_anchor = self._anchor_half_width() / self._slope(finite)
+        hazards = hazard - _SIDES * (np.hypot(bounds - hazard, others) + from_anchor)
+        return np.where(bounds < _LARGEST_HAZARD, self.rates * np.exp(-hazards), 0)

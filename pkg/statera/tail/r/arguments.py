@@ -71,6 +71,10 @@ def describe(fitted: FittedTail) -> Value:
             }
             groups.append(group)
         parts.append({"right": names.tree(formula.right), "beta": fit.beta, "groups": groups})
-    fit = fitted.estimate
-    whole = {"law": fitted.distribution.name, "points": min(fit.points, 100), "llf": fit.llf}
-    return whole | {"cov_fixed": fit.cov_fixed, "parts": parts}
+    fit, penalised = fitted.estimate, fitted.model.response.prior_share is not None
+    whole = {
+        "distribution": fitted.distribution.name,
+        "points": min(fit.points, 100),
+        "llf": fit.llf,
+    }
+    return whole | {"cov_fixed": fit.cov_fixed, "parts": parts, "penalised": penalised}

@@ -82,7 +82,7 @@ def _literal(fit: TailFit) -> tuple[list[Row], session.RRun]:
     rows.append(weigh("thresholds, as read", fit.thresholds, fit.groups["threshold"]))
     if "llf" in value:
         rows += estimate_rows(fit, value) + random_rows(fit, value) + conditional_rows(fit, value)
-        rows += prediction_rows(fit, asked, value["predictions"])
+        rows += prediction_rows(fit, asked, value)
         rows += lr_test_rows(test, value["test"]) if others else []
     return rows, run
 

@@ -1,5 +1,5 @@
-# This project's literal transcription of the tail models. R differentiates each law's survival
-# function itself; a and b are the law's linear predictors, and z is the excess.
+# This project's literal transcription of the tail models. R differentiates each survival
+# function itself; a and b are the linear predictors, and z is the excess.
 
 LOG_SURVIVAL <- list(
   pareto = quote(-z / exp(a)),
@@ -12,13 +12,20 @@ LOG_SURVIVAL <- list(
 DENSITIES <- lapply(LOG_SURVIVAL, function(s) deriv3(bquote(.(s) + seen * log(-.(D(s, "z")))), c("a", "b"), c("a", "b", "z", "seen")))
 
 # By row: the log-density, its two slopes, and the four entries of its Hessian.
-row_terms <- function(law, eta, z, seen) {
+row_terms <- function(distribution, eta, z, seen) {
   b <- if (length(eta) > 1) eta[[2]] else 0 * z
   as_matrix <- function(x) cbind(c(x), attr(x, "gradient"), matrix(attr(x, "hessian"), length(x)))
-  terms <- as_matrix(suppressWarnings(DENSITIES[[law]](eta[[1]], b, z, seen)))
-  flat <- law == "gpd" & abs(eta[[1]] * z / exp(b)) < 0.01  # where the closed form cancels
+  terms <- as_matrix(suppressWarnings(DENSITIES[[distribution]](eta[[1]], b, z, seen)))
+  flat <- distribution == "gpd" & abs(eta[[1]] * z / exp(b)) < 0.01  # where the closed form cancels
   if (any(flat)) terms[flat, ] <- as_matrix(DENSITIES$flat_gpd(eta[[1]][flat], b[flat], z[flat], seen[flat]))
   terms
+}
+
+# Minus the log prior on irregular shapes, laid out as row_terms.
+PENALTY <- deriv3(quote(300 * (log1p(exp(-40 * (a + 0.5))) / 40)^3), c("a", "b"), c("a", "b"))
+penalty_terms <- function(a) {
+  x <- PENALTY(a, 0)
+  cbind(c(x), attr(x, "gradient"), matrix(attr(x, "hessian"), length(x)))
 }
 
 # A predictor's design on the exceedances, with our estimate of it.
@@ -81,11 +88,12 @@ row_scores <- function(terms, columns) Reduce(`+`, lapply(seq_along(columns), fu
 plus_identity <- function(m, at = seq_len(nrow(m))) m + placed(at, at, 1, dim(m))
 
 # The modes of the random effects, and the log-likelihood by Laplace's approximation.
-laplace <- function(parts, law, data) {
+laplace <- function(parts, distribution, data) {
   a <- random_columns(parts)
   state <- function(u) {
     eta <- predictors_at(parts, a, u)
-    terms <- data$.weight * row_terms(law, eta, data$.z, data$.seen)
+    terms <- data$.weight * row_terms(distribution, eta, data$.z, data$.seen)
+    if (!is.null(data$.share)) terms <- terms - data$.share * penalty_terms(eta[[1]])
     list(a = a, u = u, eta = eta, terms = terms, llf = sum(terms[, 1]) - sum(u^2) / 2)
   }
   now <- state(as.numeric(unlist(lapply(all_groups(parts), `[[`, "start"))))
@@ -101,8 +109,8 @@ laplace <- function(parts, law, data) {
   now
 }
 
-log_likelihood <- function(parts, law, data, points) {
-  if (points == 1) return(laplace(parts, law, data)$llf)
+log_likelihood <- function(parts, distribution, data, points) {
+  if (points == 1) return(laplace(parts, distribution, data)$llf)
   g <- parts[[1]]$groups[[1]]
   density <- list(
     log = function(eta, sigma) dexp(data$.z, exp(-eta), log = TRUE),
@@ -116,6 +124,7 @@ log_likelihood <- function(parts, law, data, points) {
 examine <- function(ours, data, weight = 1) {
   parts <- lapply(ours$parts, read_part, data)
   data$.weight <- weight
+  if (ours$penalised) data$.share <- 1 / ave(data$.z, data$.group, FUN = length)
   p <- nrow(ours$cov_fixed)
   if (sum(sapply(parts, function(part) ncol(part$x))) != p) stop("R's design has other columns than ours.")
   directions <- if (p) t(chol(ours$cov_fixed)) else ours$cov_fixed  # they set only the steps
@@ -135,7 +144,7 @@ examine <- function(ours, data, weight = 1) {
   }
   size <- p + length(unlist(lapply(all_groups(parts), `[[`, "free")))
   steps <- ifelse(seq_len(size) > p, 0.002, 0.05)
-  near <- curvature(function(step) log_likelihood(moved(step), ours$law, data, ours$points), steps, rep(1, size))
+  near <- curvature(function(step) log_likelihood(moved(step), ours$distribution, data, ours$points), steps, rep(1, size))
   # Steps are a tenth of an error. Those that reach across a small deviation are too long for the
   # little curvature that it has, so they are halved until the answer has settled.
   roots <- abs(as.numeric(unlist(lapply(all_groups(parts), function(g) g$root[g$free]))))
@@ -147,9 +156,9 @@ examine <- function(ours, data, weight = 1) {
     sqrt(rowSums((jacobian %*% near$covariance) * jacobian))
   })
   list(
-    parts = parts, mode = laplace(parts, ours$law, data),
+    parts = parts, mode = laplace(parts, ours$distribution, data),
     found = list(
-      llf = log_likelihood(parts, ours$law, data, ours$points), distance = near$distance, size = size, errors = errors,
+      llf = log_likelihood(parts, ours$distribution, data, ours$points), distance = near$distance, size = size, errors = errors,
       cov_fixed = directions %*% near$covariance[seq_len(p), seq_len(p), drop = FALSE] %*% t(directions)
     )
   )

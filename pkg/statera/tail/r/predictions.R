@@ -2,21 +2,21 @@
 
 SIDES <- c(0, -1, 1)
 
-# The excess that the share exp(-depth) of exceedances pass.
-excess_at <- function(law, depth, eta) {
-  switch(law,
-    pareto = exp(eta[1]) * depth,
-    burr = exp(eta[1]) * log1p(expm1(0.6 * depth) / exp(eta[2])) / 0.6,
-    gpd = exp(eta[2]) * expm1(eta[1] * depth) / eta[1]
+# The excess that the share exp(-hazard) of exceedances pass.
+excess_at <- function(distribution, hazard, eta) {
+  switch(distribution,
+    pareto = exp(eta[1]) * hazard,
+    burr = exp(eta[1]) * log1p(expm1(0.6 * hazard) / exp(eta[2])) / 0.6,
+    gpd = exp(eta[2]) * expm1(eta[1] * hazard) / eta[1]
   )
 }
 
-depth_at <- function(law, z, a, b) {
-  depth <- -suppressWarnings(eval(LOG_SURVIVAL[[law]]))
-  ifelse(is.nan(depth), Inf, depth)
+hazard_at <- function(distribution, z, a, b) {
+  hazard <- -suppressWarnings(eval(LOG_SURVIVAL[[distribution]]))
+  ifelse(is.nan(hazard), Inf, hazard)
 }
 
-# One group's own law up to its threshold, by Kaplan and Meier, with Greenwood's errors.
+# One group's own distribution up to its threshold, by Kaplan and Meier, with Greenwood's errors.
 group_body <- function(sample, own, threshold) {
   y <- sample$y[own]
   passed <- y > threshold + 1e-13 * abs(threshold)
@@ -40,38 +40,38 @@ group_body <- function(sample, own, threshold) {
 }
 
 # A row's quantile, shortfall and chance as functions, each giving the estimate and two bounds.
-row_tail <- function(law, eta, covariances, body, threshold, shift, shift_error, multiplies, reach) {
+row_tail <- function(distribution, eta, covariances, body, threshold, shift, shift_error, multiplies, critical) {
   moved <- function(value) if (multiplies) value * exp(shift) else value + shift
   start <- moved(threshold)
-  value_of <- function(z) if (law == "gpd") start + z else start * exp(z)
-  trend_error <- shift_error * if (law == "gpd" && multiplies) abs(start) else 1
+  value_of <- function(z) if (distribution == "gpd") start + z else start * exp(z)
+  trend_error <- shift_error * if (distribution == "gpd" && multiplies) abs(start) else 1
   rate <- body$rate[1]
-  slope <- function(depth) diff(excess_at(law, depth + c(-1e-5, 1e-5), eta)) / 2e-5
-  own_bounds <- function(depth) {
-    gradient <- apply(diag(1e-5, length(eta)), 2, function(h) log(excess_at(law, depth, eta + h) / excess_at(law, depth, eta - h)) / 2e-5)
-    excess_at(law, depth, eta) * exp(SIDES * reach * sqrt(max(sapply(covariances, function(v) gradient %*% v %*% gradient))))
+  slope <- function(hazard) diff(excess_at(distribution, hazard + c(-1e-5, 1e-5), eta)) / 2e-5
+  own_bounds <- function(hazard) {
+    gradient <- apply(diag(1e-5, length(eta)), 2, function(h) log(excess_at(distribution, hazard, eta + h) / excess_at(distribution, hazard, eta - h)) / 2e-5)
+    excess_at(distribution, hazard, eta) * exp(SIDES * critical * sqrt(max(sapply(covariances, function(v) gradient %*% v %*% gradient))))
   }
-  others <- function(depth) reach^2 * ((slope(if (law == "burr") 0 else depth) * body$rate[2])^2 + trend_error^2)
+  others <- function(hazard) critical^2 * ((slope(if (distribution == "burr") 0 else hazard) * body$rate[2])^2 + trend_error^2)
   excess <- function(p) {
-    depth <- max(log(rate / p), 1e-12)
-    z <- own_bounds(depth)
-    z[1] + SIDES * sqrt((z - z[1])^2 + others(depth))
+    hazard <- max(log(rate / p), 1e-12)
+    z <- own_bounds(hazard)
+    z[1] + SIDES * sqrt((z - z[1])^2 + others(hazard))
   }
   quantile <- function(p) {
     if (p <= rate) return(value_of(excess(p)))
-    own <- moved(pmin(sapply(p - SIDES * reach * body$error(p), body$quantile), c(threshold, Inf, Inf)))
-    own[1] + SIDES * sqrt((own - own[1])^2 + (reach * shift_error * if (multiplies) own[1] else 1)^2)
+    own <- moved(pmin(sapply(p - SIDES * critical * body$error(p), body$quantile), c(threshold, Inf, Inf)))
+    own[1] + SIDES * sqrt((own - own[1])^2 + (critical * shift_error * if (multiplies) own[1] else 1)^2)
   }
   shortfall <- function(p) {
-    firsts <- eta[1] + SIDES * reach * sqrt(max(sapply(covariances, `[`, 1)))
+    firsts <- eta[1] + SIDES * critical * sqrt(max(sapply(covariances, `[`, 1)))
     far <- mapply(function(z, a) {
-      if (a >= (law == "gpd")) return(Inf)
-      if (law == "gpd") return(start + z + max(exp(eta[2]) + a * max(z, 0), 0) / (1 - a))
-      depth <- depth_at(law, max(z, 0), a, eta[2])
-      spare <- 1 - exp(a)  # in t = spare * depth, the integrand falls like exp(-t)
+      if (a >= (distribution == "gpd")) return(Inf)
+      if (distribution == "gpd") return(start + z + max(exp(eta[2]) + a * max(z, 0), 0) / (1 - a))
+      hazard <- hazard_at(distribution, max(z, 0), a, eta[2])
+      spare <- 1 - exp(a)  # in t = spare * hazard, the integrand falls like exp(-t)
       at <- function(t) {
         deep <- pmin(t / spare, 300)
-        exp(excess_at(law, depth + deep, c(a, eta[-1])) - exp(a) * deep - t + min(z, 0)) / spare
+        exp(excess_at(distribution, hazard + deep, c(a, eta[-1])) - exp(a) * deep - t + min(z, 0)) / spare
       }
       start * integrate(at, 0, Inf, rel.tol = 1e-8)$value
     }, excess(p), firsts)
@@ -81,16 +81,16 @@ row_tail <- function(law, eta, covariances, body, threshold, shift, shift_error,
   chance <- function(value) {
     if (value <= start) {
       own <- body$chance(if (multiplies) value / exp(shift) else value - shift)
-      return(pmin(max(own[1], rate) * exp(SIDES * reach * own[2]), 1))
+      return(pmin(max(own[1], rate) * exp(SIDES * critical * own[2]), 1))
     }
-    z <- if (law == "gpd") value - start else log(value / start)
-    depths <- c(min(depth_at(law, z, eta[1], eta[2]), 600), sapply(2:3, function(side) {
-      gap <- function(depth) own_bounds(depth)[side] - z
-      high <- Find(function(depth) isTRUE(gap(depth) >= 0), 2^(-2:9))
+    z <- if (distribution == "gpd") value - start else log(value / start)
+    hazards <- c(min(hazard_at(distribution, z, eta[1], eta[2]), 600), sapply(2:3, function(side) {
+      gap <- function(hazard) own_bounds(hazard)[side] - z
+      high <- Find(function(hazard) isTRUE(gap(hazard) >= 0), 2^(-2:9))
       if (is.null(high)) 600 else uniroot(gap, c(if (high > 0.25) high / 2 else 1e-13, high), tol = 1e-9)$root
     }))
-    at <- depths[1] * (depths[1] < 600)
-    pmin((depths < 600) * rate * exp(-depths[1] + SIDES * sqrt((depths - depths[1])^2 + others(at) / slope(at)^2)), 1)
+    at <- hazards[1] * (hazards[1] < 600)
+    pmin((hazards < 600) * rate * exp(-hazards[1] + SIDES * sqrt((hazards - hazards[1])^2 + others(at) / slope(at)^2)), 1)
   }
   list(quantile = quantile, shortfall = shortfall, chance = chance)
 }
@@ -111,10 +111,10 @@ target_parts <- function(parts, data, groups, rows) {
 }
 
 # Automatic thresholds shrink toward their mean on the log scale, by DerSimonian and Laird's rule.
-pooled_anchors <- function(fit, law, found, clustered) {
+pooled_anchors <- function(fit, distribution, found, clustered) {
   out <- list(value = found$groups$thresholds, left = rep(1, length(found$bodies)))
   used <- which(found$groups$counts > 0)
-  if (law != "burr" || length(used) < 3) return(out)
+  if (distribution != "burr" || length(used) < 3) return(out)
   rates <- sapply(found$bodies[used], `[[`, "rate")
   slope <- exp(group_means(fit$mode$eta[[1]] - fit$mode$eta[[2]], found$data$.group))[used]
   level <- log(out$value[used]) + slope * (log(rates[1, ]) - mean(log(rates[1, ])))
@@ -127,7 +127,7 @@ pooled_anchors <- function(fit, law, found, clustered) {
   out
 }
 
-predict_tails <- function(fit, ours, sample, found, runs, reach, asked) {
+predict_tails <- function(fit, ours, sample, found, runs, critical, asked) {
   groups <- match(asked$groups, found$groups$levels)
   codes <- c(groups, as.integer(found$data$.group[asked$rows]))
   parts <- target_parts(fit$parts, found$data, groups, asked$rows)
@@ -140,7 +140,7 @@ predict_tails <- function(fit, ours, sample, found, runs, reach, asked) {
     }))
     lapply(combination_covariances(fit, ours$cov_fixed, runs, weights), `+`, diag(unseen, length(unseen)))
   }
-  papers_model <- ours$law == "pareto" && all(found$data$.seen)
+  papers_model <- ours$distribution == "pareto" && all(found$data$.seen)
   covariances <- c(errors(if (papers_model) fit else cautious(fit), list()), errors(fit, runs)[-1])
   trend <- sample$trend
   shift <- shift_error <- 0 * codes
@@ -152,19 +152,57 @@ predict_tails <- function(fit, ours, sample, found, runs, reach, asked) {
     shift_error <- sqrt(rowSums((away %*% trend$covariance) * away))
   }
   bodies <- found$bodies
-  anchors <- pooled_anchors(fit, ours$law, found, length(runs) > 0)
-  signif(t(sapply(seq_along(codes), function(i) {
+  anchors <- pooled_anchors(fit, ours$distribution, found, length(runs) > 0)
+  rows <- signif(t(sapply(seq_along(codes), function(i) {
     at <- i + length(codes) * (seq_along(parts) - 1)
     own <- lapply(covariances, function(v) v[at, at, drop = FALSE])
-    index <- eta[i, 1] + SIDES * reach * sqrt(max(sapply(own, `[`, 1)))
-    if (ours$law != "gpd") index <- exp(index)
+    index <- eta[i, 1] + SIDES * critical * sqrt(max(sapply(own, `[`, 1)))
+    if (ours$distribution != "gpd") index <- exp(index)
     if (found$groups$counts[codes[i]] == 0) return(c(index, rep(NA, 18)))
     body <- bodies[[codes[i]]]
     body$rate[2] <- body$rate[2] * sqrt(anchors$left[codes[i]])
     threshold <- anchors$value[codes[i]]
-    tail <- row_tail(ours$law, unname(eta[i, ]), own, body, threshold, shift[i], shift_error[i], !isFALSE(trend$multiplies), reach)
+    tail <- row_tail(ours$distribution, unname(eta[i, ]), lapply(own, `*`, 1 + asked$bias_left^2), body, threshold, shift[i], shift_error[i], !isFALSE(trend$multiplies), critical)
     c(index, sapply(asked$beyond, tail$quantile), sapply(asked$beyond, tail$shortfall), sapply(asked$values, tail$chance))
   })), 8)
+  # A whole record passes a level with the mean probability of its exceedances' rows.
+  records <- mapply(function(code, level) {
+    own <- which(as.integer(found$data$.group) == code)
+    if (!length(own)) return(NA)
+    shift <- if (is.null(trend)) 0 * own else trend$shift[found$rows[own]]
+    at_average <- if (isFALSE(trend$multiplies)) level - shift else level / exp(shift)
+    z <- if (ours$distribution == "gpd") (at_average - anchors$value[code]) * exp(shift * isTRUE(trend$multiplies))
+         else log(pmax(at_average, 0) / anchors$value[code])
+    etas <- lapply(fit$mode$eta, `[`, own)
+    rate <- bodies[[code]]$rate[1]
+    chances <- rate * exp(-hazard_at(ours$distribution, pmax(z, 0), etas[[1]], etas[[length(etas)]]))
+    chances[z <= 0] <- vapply(at_average[z <= 0], function(v) max(bodies[[code]]$chance(v)[1], rate), 0)
+    mean(chances)
+  }, groups, asked$record_levels)
+  list(rows = rows, records = records)
+}
+
+# The runs estimator, on the sqrt(n) rarest exceedances of each group.
+extremal_index <- function(times, group, rows, rarities) {
+  if (is.null(times) || anyDuplicated(data.frame(times, group))) return(1)
+  rarity <- replace(rep(-Inf, length(group)), rows, rarities)
+  counts <- sapply(split(seq_along(group), group), function(own) {
+    own <- own[order(times[own])]
+    n <- length(own)
+    places <- which(rarity[own] > -Inf & rank(-rarity[own], ties.method = "min") <= sqrt(n))
+    run <- ceiling(0.04 * sqrt(n))
+    c(sum(diff(c(-Inf, places)) > run), length(places) * (1 - max(length(places) - 1, 0) / n)^run)
+  })
+  min(sum(counts[1, ]) / sum(counts[2, ]), 1)
+}
+
+rows_per_year <- function(days, group) {
+  rates <- tapply(days, group, function(own) {
+    gaps <- diff(sort(own))
+    gaps <- gaps[gaps <= max(366, 20 * median(gaps[gaps > 0]), na.rm = TRUE)]
+    if (sum(gaps) > 0) 365.25 / mean(gaps) else NA
+  })
+  replace(rates, is.na(rates), median(rates, na.rm = TRUE))
 }
 
 runs_df <- function(runs) if (length(runs)) nlevels(runs[[2]]) - 1 else Inf
@@ -189,9 +227,11 @@ check_tail <- function(left, right, data, rule, ours, others, asked) {
   out$wald <- unname(cbind(beta, error, beta / error, 2 * pt(-abs(beta / error), df), beta + outer(error, qt(c(0.025, 0.975), df))))
   if (!is.null(sample$trend)) out$trend <- cbind(sample$trend$beta, sqrt(diag(sample$trend$covariance)))
   eta <- fit$mode$eta
-  uniform <- exp(-depth_at(ours$law, found$data$.z, eta[[1]], eta[[length(eta)]]))
+  uniform <- exp(-hazard_at(ours$distribution, found$data$.z, eta[[1]], eta[[length(eta)]]))
   out$uniform_gap <- max(abs(uniform - asked$uniform))
   out$predictions <- predict_tails(fit, ours, sample, found, runs, qt(0.975, df), asked)
+  out$extremal_index <- extremal_index(asked$times, sample$group, found$rows, -asked$uniform)
+  if (!is.null(asked$days)) out$per_year <- as.numeric(rows_per_year(asked$days, sample$group)[asked$groups])
   if (length(others)) out$test <- test_groups(fit, ours, others, found, runs)
   out
 }
@@ -205,7 +245,7 @@ test_groups <- function(fit, ours, others, found, runs) {
   pvalue <- mean(tails(statistic))
   distance <- null$found$distance
   noise <- 0
-  if (ours$law == "burr") {
+  if (ours$distribution == "burr") {
     errors <- sapply(found$bodies[found$groups$counts > 0], function(body) body$rate[2])
     noise <- sum((0.6 * expm1(-null$parts[[2]]$beta) * rowsum(null$mode$terms[, 5], found$data$.group) * errors)^2)
   }
@@ -233,6 +273,6 @@ check_stability <- function(left, right, data, rule, refits) {
     covariance <- fixed_covariance(fit, fit$found$cov_fixed, runs)[seq_along(x), seq_along(x)]
     index <- sum(x * part$beta) + mean(part$offset) + SIDES * qt(0.975, runs_df(runs)) * sqrt(sum(x * covariance %*% x))
     spread <- if (length(part$groups)) with(part$groups[[1]], sqrt(mean(rowSums((z %*% whitening %*% root)^2)))) else 0
-    c(if (ours$law == "gpd") index else exp(index), spread, nrow(found$data), fit$found$distance)
+    c(if (ours$distribution == "gpd") index else exp(index), spread, nrow(found$data), fit$found$distance)
   })))
 }

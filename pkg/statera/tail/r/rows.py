@@ -16,6 +16,7 @@ from statera.mixed.r.rows import (
 )
 from statera.tail.r.arguments import Value, as_text
 from statera.tail.r.subjects import TailFit
+from statera.tail.thresholds.rules import BIAS_LEFT
 
 MOST_GROUPS = 200  # whose predictions are compared
 _NEW_ROWS, _PER_YEAR = 4, 365.25
@@ -154,6 +155,7 @@ def questions(fit: TailFit) -> Value:
     rate, y = count / len(sample.y), sample.sign * sample.response()
     beyond = np.array([rate / 20, min(1.5 * rate, 0.9)])
     groups = np.unique(np.linspace(0, len(sample.levels) - 1, MOST_GROUPS).round().astype(int))
+    levels = fit.return_level(1 / beyond[0], per_year=1, decluster=False)
     return {
         "beyond": beyond,
         "values": np.quantile(y, 1 - beyond),
@@ -162,40 +164,59 @@ def questions(fit: TailFit) -> Value:
         "rows": np.linspace(1, count, _NEW_ROWS).astype(np.int64),
         "uniform": fit.uniform_residuals().to_numpy(),
         "theorem": fit.cov_type == "theorem",
+        "bias_left": BIAS_LEFT if record.selection.rule.kind == "fit" else 0.0,
+        "record_levels": sample.sign * levels.to_numpy()[groups, 0],
+        "times": record.times and record.times.order,
+        "days": None if record.times is None or record.per_year is None else record.times.days,
     }
 
 
-def prediction_rows(fit: TailFit, asked: Value, r: FloatArray) -> list[Row]:
+def prediction_rows(fit: TailFit, asked: Value, value: Value) -> list[Row]:
     """Our answers to `questions`."""
+    r = value["predictions"]["rows"]
     record, sign = fit.record(), fit.record().sample.sign
     raw = pd.DataFrame({name: column.array for name, column in record.raw.items()})
     complete = read_columns(record.raw).complete_rows()
     newdata = raw.iloc[complete[record.selection.rows[asked["rows"] - 1]]]
 
-    def both(name: str, *keys: FloatArray, **options: float) -> FloatArray:
+    def both(name: str, *keys: FloatArray) -> FloatArray:
         """Targets x (keys and bounds), as R lays them out."""
-        tables = (getattr(fit, name)(*keys, data, **options).to_numpy() for data in (None, newdata))
+        tables = (getattr(fit, name)(*keys, data).to_numpy() for data in (None, newdata))
         by_group, by_row = (np.hstack(np.split(t, 2 if keys else 1)) for t in tables)
         return np.vstack([by_group[asked["positions"]], by_row])
 
     beyond, values = asked["beyond"], sign * asked["values"]
     p, swapped = 1 - beyond if sign > 0 else beyond, [0, 2, 1, 3, 5, 4]
     quantile, shortfall = (x if sign > 0 else -x[:, swapped] for x in (r[:, 3:9], r[:, 9:15]))
-    with np.errstate(divide="ignore"):
-        periods = 1 / (_PER_YEAR * r[:, 15:][:, swapped])
-    levels = both("return_level", 1 / (beyond * _PER_YEAR), per_year=_PER_YEAR)
     floor = 1e-6 * np.nanmedian(np.abs(quantile))
-    return [
+    rows = [
         weigh("tail index", both("tail_index"), r[:, :3], rtol=1e-4, atol=1e-6),
         weigh("quantiles", both("quantile", p), quantile, rtol=1e-4, atol=floor),
-        weigh("return levels", levels, quantile, rtol=1e-4, atol=floor),
         weigh(
             "expected shortfall", both("expected_shortfall", p), shortfall, rtol=1e-3, atol=floor
         ),
+        weigh("probabilities", both("exceedance_probability", values), r[:, 15:], rtol=2e-3),
+        weigh("extremal index", fit.extremal_index, value["extremal_index"], rtol=1e-9),
+    ]
+    if fit.per_year is not None:
+        ours = fit.per_year.iloc[asked["positions"]]
+        rows.append(weigh("rows per year", ours, value["per_year"], rtol=1e-9))
+
+    storms, new = _PER_YEAR * value["extremal_index"], slice(-len(newdata), None)
+    levels = fit.return_level(1 / (beyond * storms), newdata, per_year=_PER_YEAR)
+    periods = fit.return_period(values, newdata, per_year=_PER_YEAR)
+    levels, periods = (np.hstack(np.split(each.to_numpy(), 2)) for each in (levels, periods))
+    with np.errstate(divide="ignore"):
+        theirs = 1 / (storms * r[new, 15:][:, swapped])
+    wanted = np.where(np.isnan(asked["record_levels"]), np.nan, beyond[0])
+    return [
+        *rows,
+        weigh("return levels", levels, quantile[new], rtol=1e-4, atol=floor),
+        weigh("return periods", periods, theirs, rtol=2e-3),
         weigh(
-            "exceedance probabilities", both("exceedance_probability", values), r[:, 15:], rtol=2e-3
-        ),
-        weigh(
-            "return periods", both("return_period", values, per_year=_PER_YEAR), periods, rtol=2e-3
+            "probabilities of the groups' return levels",
+            wanted,
+            value["predictions"]["records"],
+            rtol=2e-3,
         ),
     ]

@@ -91,7 +91,9 @@ envelope <- function(covariances) {
 
 automatic_share <- function(y, group, censored, logarithmic) {
   usable <- if (logarithmic) mean(y > 0) else 1
-  share <- min(max(3.2 / length(y)^(1 / 3), 5 * nlevels(group) / length(y)), 0.2, 0.4 * usable)
+  wet <- mean(y > min(y))
+  if (logarithmic || wet >= 0.9 || wet == 0) wet <- 1
+  share <- min(max(3.2 * wet / (wet * length(y))^(1 / 3), 5 * nlevels(group) / length(y)), 0.2 * wet, 0.4 * usable)
   ceiling(1e4 * min(share + mean(censored), 0.9 * usable) - 1e-6) / 1e4
 }
 
@@ -157,7 +159,8 @@ read_sample <- function(left, data, rule) {
   cluster <- if (!is.null(rule$cluster)) data[[rule$cluster]]
   if (is.factor(cluster)) cluster <- match(as.character(cluster), rule$cluster_order)
   sample <- list(data = data, y = y, group = group, censored = censored, runs = cluster_runs(cluster))
-  sample$share <- automatic_share(y, group, censored, rule$logarithmic)
+  # A share that was chosen by the fit is the result of a search, which R does not repeat.
+  sample$share <- if (rule$kind == "fit") rule$value else automatic_share(y, group, censored, rule$logarithmic)
   if (is.null(rule$scale) || rule$kind == "given") return(sample)
   share <- switch(rule$kind, quantile = 1 - rule$value, top = min(rule$value / mean(table(group)), 0.5), sample$share)
   design <- covariates(as_language(rule$scale), data)
@@ -172,6 +175,7 @@ exceedances <- function(sample, right, rule) {
   group <- sample$group
   thresholds <- switch(rule$kind,
     given = rule$value[match(levels(group), rule$levels)],
+    fit = ,
     share = tapply(y, group, by_share, sample$share, rule$logarithmic),
     quantile = tapply(y, group, quantile, rule$value),
     top = tapply(y, group, function(v) sort(v, decreasing = TRUE)[rule$value + 1]),

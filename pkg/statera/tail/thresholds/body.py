@@ -28,7 +28,8 @@ class _Steps(NamedTuple):
 
 class Body:
     """`rates` are the chances of passing each threshold, and `rate_variances` those of their
-    logarithms. `inflation` is what dependence within clusters multiplies such a variance by."""
+    logarithms. `inflation` is what dependence within clusters multiplies such a variance by.
+    The methods give NaN for the code -1, which is a group without data."""
 
     def __init__(self, sample: Sample, thresholds: FloatArray, rows: IntArray) -> None:
         self.sample, self.thresholds, self.sizes = sample, thresholds, sample.counts()
@@ -71,18 +72,21 @@ class Body:
         steps = self._steps
         at = np.searchsorted(steps.by_value, codes + 1j * values, "right") - 1
         inside = at >= (self.sizes.cumsum() - self.sizes)[codes]
-        return 1 - inside * steps.below[at], inside * steps.variance[at] * self.inflation[codes]
+        chance = np.where(codes >= 0, 1 - inside * steps.below[at], np.nan)
+        return chance, inside * steps.variance[at] * self.inflation[codes]
 
     def _step_at(self, codes: IntArray, beyond: FloatArray | float) -> IntArray:
         at = np.searchsorted(self._steps.by_chance, codes + 1j * (1 - beyond - 1e-10))
         return np.minimum(at, self.sizes.cumsum()[codes] - 1)
 
-    def quantile(self, codes: IntArray, beyond: float, critical: float) -> FloatArray:
+    def quantile(self, codes: IntArray, beyond: FloatArray, critical: float) -> FloatArray:
         """The least value exceeded with no more than this chance, then those `critical` standard
         errors lower and higher."""
         error = np.sqrt(self.inflation[codes] * beyond * (1 - beyond) / self.sizes[codes])
         chances = beyond + critical * np.outer([0, 1, -1], error)
-        return self._steps.by_value[self._step_at(codes, chances)].imag
+        return np.where(
+            codes >= 0, self._steps.by_value[self._step_at(codes, chances)].imag, np.nan
+        )
 
     def integral(self, codes: IntArray, beyond: FloatArray | float) -> FloatArray:
         """Of the quantile function, from the least value to the one exceeded with this chance."""

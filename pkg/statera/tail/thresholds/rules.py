@@ -32,6 +32,10 @@ _ROWS_PER_GROUP = 5
 _MOST_OF_ALL = 0.2
 _MOST_OF_USABLE = 0.4  # of the rows that a threshold can lie among
 _MOST_WITH_CENSORED = 0.9
+_MANY_TIES = 0.1  # of the rows, at the lowest value: more than rounding explains
+
+# The bias, in standard errors, that a threshold chosen by its fit aims to leave. See by_fit.py.
+BIAS_LEFT = 0.7
 
 Threshold: TypeAlias = Literal["auto", "discrepancy"] | float | Vector | Table | None
 
@@ -50,8 +54,12 @@ def automatic_share(sample: Sample) -> float:
     """The share of each group to keep. It falls as the data grow, so that what bias is left
     shrinks with the standard errors. It aims at five rows a group, and stays clear of zero."""
     size, usable = len(sample.y), sample.usable_share()
-    share = max(_SHARE_FACTOR * size ** (-1 / 3), _ROWS_PER_GROUP * len(sample.group.levels) / size)
-    share = min(share, _MOST_OF_ALL, _MOST_OF_USABLE * usable)
+    lowest = np.mean(sample.y == sample.y.min())
+    # Dry days, and their like, are no part of the distribution whose tail is sought.
+    wet = 1 - lowest if _MANY_TIES < lowest < 1 and not sample.logarithmic else 1.0
+    share = wet * _SHARE_FACTOR * (wet * size) ** (-1 / 3)
+    share = max(share, _ROWS_PER_GROUP * len(sample.group.levels) / size)
+    share = min(share, _MOST_OF_ALL * wet, _MOST_OF_USABLE * usable)
     if sample.censored is not None:
         share = min(share + sample.censored.mean(), _MOST_WITH_CENSORED * usable)
     return float(np.ceil(1e4 * share - 1e-6) / 1e4)  # in four digits, so that R finds the same
@@ -62,9 +70,9 @@ def automatic_share(sample: Sample) -> float:
 class Rule:
     """How thresholds are set, for the upper tail of `Sample.y`.
 
-    `value` is the share kept ("share"), a threshold per group ("given"), a probability
-    ("quantile"), a count ("top"), or the first and last candidate ranks ("discrepancy"; a last
-    rank of 0 is half the group, at most 200).
+    `value` is the share kept ("share", or "fit" once it has been lowered until the tail fits), a
+    threshold per group ("given"), a probability ("quantile"), a count ("top"), or the first and
+    last candidate ranks ("discrepancy"; a last rank of 0 is half the group, at most 200).
     """
 
     kind: str
@@ -73,6 +81,8 @@ class Rule:
     def describe(self, sign: int) -> str:
         if self.kind == "share":
             return f"the most extreme {self.value:.1%} of each group"
+        if self.kind == "fit":
+            return f"the most extreme {100 * self.value:.2g}% of each group, chosen by the fit"
         if self.kind == "quantile":
             return f"each group's {self.value if sign > 0 else 1 - self.value:g} quantile"
         if self.kind == "top":
@@ -81,6 +91,8 @@ class Rule:
 
     def share(self, sample: Sample) -> float:
         """About what share of the rows the rule keeps."""
+        if self.kind == "fit":
+            return float(self.value)
         if self.kind == "top":
             return min(min(self.value, len(sample.y)) / sample.counts().mean(), 0.5)
         return 1 - self.value if self.kind == "quantile" else automatic_share(sample)
@@ -198,7 +210,7 @@ def apply_rule(
     """Each group's threshold; NaN for a group that has none, or none with a logarithm."""
     if rule.kind == "given":
         thresholds = rule.value
-    elif rule.kind == "share":
+    elif rule.kind in ("share", "fit"):
         thresholds = _by_share(sample, rule.value)
     elif rule.kind == "quantile":
         thresholds = sample.quantiles(rule.value)
