@@ -19,7 +19,7 @@ from statera.changepoint import changepoints
 from statera.mixed import glmer, lmer
 from statera.network import Network, gnar, pnar
 from statera.pointprocess import count_acf, point_acf
-from statera.tail import tail_regression
+from statera.tail import block_maxima, tail_regression
 
 __version__ = "0.3.0"
 
@@ -34,6 +34,7 @@ __all__ = [
     "StateraError",
     "StateraWarning",
     "TooLargeError",
+    "block_maxima",
     "changepoint",
     "changepoints",
     "count_acf",
