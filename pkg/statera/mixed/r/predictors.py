@@ -69,7 +69,11 @@ def _ordinal_has(spec: Specification) -> bool:
     if any(bar.independent or not bar.effects.intercept for bar in bars):
         return False
     one_intercept = len(bars) == 1 and not bars[0].effects.terms
-    return not bars or one_intercept or (scale is None and spec.points == 1)
+    if not bars or spec.points > 1:
+        return not bars or one_intercept
+    # With a scale formula, clmm2's Laplace approximation is off: on the wine data by 0.3 in the
+    # log-likelihood, whereas its quadrature agrees with ours.
+    return scale is None
 
 
 def choose_package(spec: Specification) -> str:
