@@ -285,7 +285,7 @@ def cluster_robust(fitted: Fitted, name: str, rows: IntArray) -> Robust:
         scale = np.sqrt(fitted.model.response.weights)[:, None]
 
         def times_precision(values: FloatArray) -> FloatArray:
-            return working.times_precision(scale * values) / scale
+            return working.times_precision(values / scale) / scale
 
         if not clusters.separate(times_precision, (len(scale), 1)):
             raise _not_separate(fitted, clusters, name)
