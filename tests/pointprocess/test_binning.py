@@ -125,6 +125,7 @@ def test_bins_are_half_open_and_a_window_may_cross_midnight():
 @pytest.mark.parametrize(
     ("start", "day", "hours"), [("2021-03-15", "2021-03-28", 3), ("2021-10-15", "2021-10-31", 5)]
 )
+@pytest.mark.filterwarnings("ignore:The events are more regular")
 def test_days_of_23_and_25_hours_use_the_local_clock(start, day, hours):
     minutes = pd.date_range(start, periods=30 * 1440, freq="min", tz="Europe/Oslo")
     time = minutes.repeat(1 + 3 * (minutes.day % 3 == 0))

@@ -26,6 +26,7 @@ def test_the_limit_law_keeps_bonferronis_bound(options):
     assert cross.pvalue == min(1, 5 * cross.pvalues.min())
 
 
+@pytest.mark.filterwarnings("ignore:The counts vary less")
 def test_a_persistent_intensity_under_poisson_noise_keeps_its_size():
     found = trials.cross_row(40, np.random.default_rng(0), "alike", {}, ar=0.85, sd=0.4)
     assert 2 < found[1] < 7.5

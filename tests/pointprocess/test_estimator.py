@@ -74,7 +74,7 @@ def test_poisson_counts_are_tested_but_not_divided_by_chance():
     assert fit.portmanteau.pvalue > 0.05 and (fit.conf_int()["upper"] == 1).all()
 
 
-def test_the_limit_law_is_used_only_where_it_equals_the_permutations():
+def test_the_limiting_distribution_is_used_only_where_it_equals_the_permutations():
     tame = np.random.default_rng(0).poisson(
         500 * np.exp(0.3 * np.random.default_rng(1).normal(size=(500, 1))), (500, 3)
     )

@@ -1,12 +1,15 @@
 import pickle
 
+import numpy as np
 import pytest
 
 import statera as st
+from r_compare.trials.pointprocess_streams import spike_times, with_outbursts
 from statera.pointprocess import simulate_cox
-from tests.released.test_stored import FORMAT_1
+from tests.released.test_stored import RELEASES, STORED
 
 pytestmark = pytest.mark.live_r()
+FEW = {"max_lag": 5, "n_boot": 39}
 
 
 @pytest.mark.parametrize(
@@ -28,6 +31,32 @@ def test_quotes_and_backticks_in_groups_stay_text():
 
 
 @pytest.mark.live_r("spatstat.geom")
-@pytest.mark.parametrize("name", [name for name in FORMAT_1 if name.startswith("acf")])
-def test_a_fit_stored_in_format_1_still_proves_itself(name):
-    pickle.loads(FORMAT_1[name][0]).compare_r().raise_if_failed()
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [(n, x) for n, x in STORED if x.startswith("acf") and not x.endswith("without_data")],
+)
+def test_a_stored_fit_still_proves_itself(number, name):
+    pickle.loads(RELEASES[number][name][0]).compare_r().raise_if_failed()
+
+
+@pytest.mark.filterwarnings("ignore::statera.DataWarning")
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda t: st.point_acf(t, period=0.25, **FEW),
+        lambda t: st.point_acf(t, period=1, window=(0.1, 0.9), season=2, unobserved=[9], **FEW),
+        lambda t: st.point_acf(np.split(t % 1, np.searchsorted(t, range(1, 150))), **FEW),
+        lambda t: st.count_acf(st.point_acf(t, period=1, **FEW).counts, method="asymptotic"),
+    ],
+)
+def test_regular_events_agree(form):
+    fit = form(spike_times("Gamma 8", 12, 150, np.random.default_rng(0), ar=0.7, sd=0.3))
+    assert fit.dispersion < 0.5 and fit.time_scale().estimate > 0
+    fit.compare_r().raise_if_failed()
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "asymptotic"}, {"trend": 2, "season": 7}])
+def test_capped_outbursts_agree(options):
+    fit = st.count_acf(with_outbursts(np.random.default_rng(1), 0.3, 3, 140), **FEW | options)
+    assert "outbursts" in repr(fit)
+    fit.compare_r().raise_if_failed()

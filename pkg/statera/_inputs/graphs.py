@@ -17,6 +17,7 @@ from statera._inputs.labels import (
     with_row_labels,
 )
 from statera._inputs.numbers import as_numbers
+from statera._inputs.r_objects import RGraph, from_rpy2, is_r_graph
 from statera._inputs.tables import as_frame, column_names, is_table, to_pandas
 from statera._inputs.text import warn_of_near_twins
 
@@ -231,8 +232,22 @@ def _square(frame: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index | None]:
     return frame.iloc[rows], None if is_numbered(frame.columns) else frame.columns
 
 
+def _from_r_graph(graph: RGraph, nodes: Any) -> Edges:
+    if nodes is not None and graph.labels is not None:
+        raise InputError("The network already has labels; leave out nodes=.")
+    links = graph.source, graph.target, graph.values, graph.kind
+    if nodes is None and graph.labels is None:
+        return Edges(*links, pd.RangeIndex(graph.n_nodes), "numbered")
+    return Edges(*links, as_nodes(graph.labels or nodes, graph.n_nodes), "given")
+
+
 def read_matrix(matrix: Any, nodes: Any, rows_are_sources: bool) -> Edges:
-    """From a square matrix of weights, in any container. libpysal's rows are always targets."""
+    """From a square matrix of weights, in any container, or from one of R's networks.
+
+    Those, and libpysal's weights, say for themselves which way a link runs.
+    """
+    if is_r_graph(matrix):
+        return _from_r_graph(from_rpy2(matrix, "The network"), nodes)
     labels = None
     if is_libpysal(matrix):
         labels = matrix.unique_ids if hasattr(matrix, "unique_ids") else matrix.id_order

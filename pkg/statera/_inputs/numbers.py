@@ -11,6 +11,7 @@ from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.containers import all_numbers
+from statera._inputs.r_objects import with_na_missing
 from statera._inputs.tables import to_pandas
 
 
@@ -36,7 +37,7 @@ def _from_objects(values: np.ndarray, name: str) -> FloatArray:
 def as_real_array(given: object, name: str) -> np.ndarray:
     """`as_numbers` without its pass over the values, and in their own type."""
     if isinstance(given, pd.DataFrame) and all_numbers(given):
-        return given.to_numpy(np.float64)
+        return with_na_missing(given).to_numpy(np.float64)
     values = to_pandas(given, name)
     if isinstance(values, pd.api.extensions.ExtensionArray):
         values = pd.Series(values)

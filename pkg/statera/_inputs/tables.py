@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing
-from statera._inputs import containers
+from statera._inputs import containers, r_objects
 from statera._inputs.containers import is_xarray, numpy_backed, plain_frame
 from statera._inputs.fill_values import warn_of_fill_values
 from statera._inputs.text import label_text, warn_of_unicode_twins
@@ -27,6 +27,8 @@ def _names(data: Any) -> list[Any] | None:
         return list(data)
     if isinstance(data, np.ndarray):
         return list(data.dtype.names) if data.dtype.names else None
+    if r_objects.is_r_object(data):
+        return r_objects.rpy2_column_names(data)
     wrapped = containers.wrap(data)
     return wrapped.collect_schema().names() if hasattr(wrapped, "collect_schema") else None
 
@@ -92,6 +94,9 @@ def _from_mapping(data: Any, names: list[Any], name: str) -> pd.DataFrame:
 
 
 def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
+    data = r_objects.from_rpy2(data, name)
+    if isinstance(data, pd.DataFrame):
+        return data
     if is_xarray(data, "Dataset"):
         if whole:  # less what labels the rows, and what is the same for all of them
             names = [x for x in names if x not in data.indexes and data[x].ndim]
@@ -167,7 +172,7 @@ def as_frame(
         found, index = _select(data, name, columns, optional)
         return pd.DataFrame({x: column.array for x, column in found.items()}, index, copy=False)
     if isinstance(data, pd.DataFrame):
-        return plain_frame(data)
+        return r_objects.with_na_missing(plain_frame(data))
     return _read(data, column_names(data, name), name, whole=True)
 
 
@@ -181,12 +186,16 @@ def to_pandas(data: Any, name: str) -> Any:
 
     Other libraries' columns have no labels, and become pandas arrays. The rest is left as it is.
     """
-    if isinstance(data, np.ndarray | list | tuple | float | int) and not is_table(data):
+    data = r_objects.from_rpy2(data, name)
+    if isinstance(data, np.ndarray) and not is_table(data):
+        return r_objects.with_na_missing(data)
+    if isinstance(data, list | tuple | float | int):
         return data
     if isinstance(data, pd.DataFrame):
-        return plain_frame(data)
+        return as_frame(data, name)
     if isinstance(data, pd.Series):
-        column, index = numpy_backed(data), numpy_backed(data.index)
+        column = r_objects.with_na_missing(numpy_backed(data))
+        index = numpy_backed(data.index)
         return column if index is data.index else column.set_axis(index)
     if isinstance(data, pd.Index):
         return numpy_backed(data)

@@ -3,6 +3,7 @@
 from statera.pointprocess import migrations  # noqa: F401
 from statera.pointprocess.api import count_acf, point_acf
 from statera.pointprocess.cross_results import CrossCorrelogram
+from statera.pointprocess.fit.time_scale import TimeScale
 from statera.pointprocess.grouped_results import GroupedCorrelograms
 from statera.pointprocess.results import Correlogram
 from statera.pointprocess.simulate import CoxSeries, simulate_cox
@@ -12,6 +13,7 @@ __all__ = [
     "CoxSeries",
     "CrossCorrelogram",
     "GroupedCorrelograms",
+    "TimeScale",
     "count_acf",
     "point_acf",
     "simulate_cox",

@@ -15,12 +15,15 @@ from numpy.typing import ArrayLike
 from statera._core.arguments import check_error_rate
 from statera._core.errors import InputError, warn
 from statera._core.seeds import Seed
+from statera._inputs.panels import warn_of_undated_rows
 from statera._inputs.types import Date, Labels, Matrix, Table, TimeZone, Vector
 from statera.pointprocess.events.binning import bin_arrays, bin_table
+from statera.pointprocess.events.intervals import intervals_by_group
 from statera.pointprocess.events.periods import (
     observed_periods,
     warn_of_low_ends,
     warn_of_stray_times,
+    without_part_periods,
 )
 from statera.pointprocess.events.slicing import read_slicing
 from statera.pointprocess.fit.fitting import fit_counts, fit_groups
@@ -34,10 +37,12 @@ Coords: TypeAlias = Hashable | Sequence[Hashable]
 Duration: TypeAlias = str | float | datetime.timedelta | np.timedelta64
 Window: TypeAlias = Sequence[Duration | datetime.time] | None
 Bins: TypeAlias = int | Sequence[int] | Literal["auto"]
-Cycle: TypeAlias = int | Literal["day", "week", "year"] | Callable[[pd.Index], ArrayLike]
+Cycle: TypeAlias = float | Literal["day", "week", "year"] | Callable[[pd.Index], ArrayLike]
 Unobserved: TypeAlias = Labels | Vector | Date | Callable[[pd.Index], ArrayLike] | None
 Estimator: TypeAlias = Literal["centred", "paper"]
 Method: TypeAlias = Literal["auto", "asymptotic", "permutation"]
+
+_PAPERS_BINS = 5  # along each axis, as in the paper's simulations
 
 
 class _Options(TypedDict, total=False):
@@ -166,13 +171,16 @@ def point_acf(
     >>> fit.portmanteau.pvalue < 0.01, fit.order
     (True, 1)
     """
-    started, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
+    started = perf_counter()
+    centred = is_centred(estimator)
+    rate = check_error_rate(alpha, level)
     automatic = isinstance(bins, str) and bins == "auto"
-    grid = (None if centred else 5) if automatic else bins
+    grid = (None if centred else _PAPERS_BINS) if automatic else bins
     if lists_periods(events):
         if any(option is not None for option in (coords, by, start, end, tz)) or period != "D":
             raise InputError("coords, period, by, start, end and tz need a table of events.")
-        binned, groups, slicing = bin_arrays(events, window, region, grid, centred), None, None
+        binned = bin_arrays(events, window, region, grid, centred)
+        groups = slicing = None
     else:
         table = read_events(events, time, coords, by, region)
         times, slicing = read_slicing(table.time, f"Column {table.time.name!r}", period, window, tz)
@@ -180,19 +188,12 @@ def point_acf(
             table, times, slicing, region=region, bins=grid, start=start, end=end, trim=centred
         )
         groups, tz = table.groups, slicing.tz
-    periods, totals = binned.periods, binned.counts.sum(axis=(0, 2))
+    periods = binned.periods
+    totals = binned.counts.sum(axis=(0, 2))
     observed = observed_periods(unobserved, periods, tz)
     if slicing is not None:
         warn_of_stray_times(totals[observed], periods[observed], start, end)
-    ends = zip(("first", "last"), (0, -1), binned.part, strict=True)
-    part = {name: at for name, at, short in ends if short and observed[at]}
-    if part and centred:
-        observed[list(part.values())] = False
-    elif part:
-        warn(
-            f"The record covers only part of its {' and '.join(part)} period, which "
-            "estimator='paper' counts as whole. Use the default estimator, or give unobserved."
-        )
+    observed, part = without_part_periods(observed, binned.part, centred)
     plan = make_plan(
         periods,
         observed,
@@ -212,11 +213,12 @@ def point_acf(
     if groups is not None:
         fits, failed = fit_groups(binned, groups, plan, seed, n_jobs, progress)
         seconds = perf_counter() - started
-        return GroupedCorrelograms(fits, failed, by, binned.dropped, list(part), seconds)
+        return GroupedCorrelograms(fits, failed, by, binned.dropped, part, seconds)
     counts = pd.DataFrame(binned.counts[0], periods, binned.bins, copy=False)
-    estimates, source = fit_counts(counts, plan, seed, n_jobs, progress)
+    (intervals,) = intervals_by_group(binned, plan.observed)
+    estimates, source = fit_counts(counts, intervals, plan, seed, n_jobs, progress)
     source = replace(source, events=binned.raw)
-    return _finish(Correlogram(estimates, source, binned.dropped, list(part)), started)
+    return _finish(Correlogram(estimates, source, binned.dropped, part), started)
 
 
 def count_acf(
@@ -252,18 +254,19 @@ def count_acf(
         Periods to leave out; a function gets the period labels and returns a mask.
     trend : int
         Degree of a polynomial trend in each bin's log mean, up to 20.
-    season : int, str, function or list, optional
+    season : number, str, function or list, optional
         A cycle's length in periods; "day", "week" or "year" (by month); or a function that maps
         the period labels to levels, such as holidays.
     covariates : table, Series or array, optional
         Numbers per period, such as the weather, that enter each bin's log mean. Labelled rows are
         matched to the periods, and may run beyond them. See `Correlogram.effects` and `.cross`.
     estimator : {"centred", "paper"}
-        "paper" is eq. 5 with Theorem 3's bound, on the bins and periods as they come.
+        "paper" is Gervini's (2025) equation 5 with the bound of his Theorem 3, on the bins and
+        periods as they come. It raises many false alarms on real data.
     alpha : float, optional
         The chance of exceeding the bound at a lag when periods are independent; 0.05 by default.
     method : {"auto", "asymptotic", "permutation"}
-        "auto" permutes the periods, unless the series is long and tame enough for the limit law.
+        "auto" permutes the periods, unless the series is long, unadjusted and free of outliers.
     n_boot : int, optional
         The number of permutations; by default 999, or 199 for a very large table.
     seed : int, Generator or None
@@ -285,8 +288,11 @@ def count_acf(
     >>> print(fit.effects.loc["heat", "effect"].round(1), fit.order)
     0.5 0
     """
-    started, centred, rate = perf_counter(), is_centred(estimator), check_error_rate(alpha, level)
+    started = perf_counter()
+    centred = is_centred(estimator)
+    rate = check_error_rate(alpha, level)
     table, given, order = read_counts(counts)
+    warn_of_undated_rows(counts, "counts", {"covariates": covariates})
     periods = table.index
     observed = observed_periods(unobserved, periods) & given
     by_period = None if covariates is None else read_covariates(covariates, periods, order=order)
@@ -304,7 +310,8 @@ def count_acf(
         centred=centred,
     )
     warn_of_low_ends(table.to_numpy(float).sum(axis=1), periods, plan.observed)
-    return _finish(Correlogram(*fit_counts(table, plan, seed, n_jobs, progress)), started)
+    estimates, source = fit_counts(table, None, plan, seed, n_jobs, progress)
+    return _finish(Correlogram(estimates, source), started)
 
 
 def _finish(fit: Correlogram, started: float) -> Correlogram:

@@ -13,6 +13,7 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._r.exportable import Exportable
 from statera.pointprocess.fit.cross import (
     are_centred,
     correlate,
@@ -35,7 +36,7 @@ _JOINT_TESTS = {
 
 
 @stored("pointprocess.cross", was="pointprocess.cross.CrossCorrelogram")
-class CrossCorrelogram(Result):
+class CrossCorrelogram(Result, Exportable):
     """Correlations between one series now and another, or a covariate, some periods later.
 
     Attributes
@@ -55,18 +56,31 @@ class CrossCorrelogram(Result):
     """
 
     _data_attributes = ("_sides",)
-    # As in results that were stored without them. The second tells R which law the lags have.
-    method, _by_component = "asymptotic", False
+    # The values in results that were stored without them. The second tells the R check whether
+    # Bartlett's formula was applied to each pair of principal components.
+    method = "asymptotic"
+    _by_component = False
 
-    def __init__(self, first: Source, second: Source | Covariate, max_lag: int) -> None:
+    def __init__(
+        self,
+        first: Source,
+        second: Source | Covariate,
+        max_lag: int,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> None:
         started = time.perf_counter()
         max_lag = check_int(max_lag, "max_lag", 0, min(MOST_LAGS, len(first.counts) - 1))
-        self._sides, self.level = (first, second), first.plan.level
+        self.level = first.plan.level
+        self._sides = first, second
         self._covariate = None if isinstance(second, Source) else str(second.values.name)
         self._kept: dict[int, pd.DataFrame] = {}
         with one_blas_thread():
             frame, self.inflation = correlate(first, second, max_lag)
-        self.ccf, self.bounds, self.pvalues, self.signed = (frame[name] for name in frame)
+        self.ccf = frame["ccf"]
+        self.bounds = frame["bound"]
+        self.pvalues = frame["pvalue"]
+        self.signed = frame["signed"]
         if len(undefined := frame.index[self.ccf.isna()]):
             message = (
                 f"Lag(s) {listing(undefined)} have no observed pair, or a product with no logarithm"
@@ -74,9 +88,12 @@ class CrossCorrelogram(Result):
             if len(undefined) == len(frame):
                 raise InputError(f"{message}. Use fewer bins, or series that overlap.")
             warn(f"{message}, and are NaN.")
-        self.method, self._by_component = joint_method(first, second), are_centred(first, second)
+        self.method = joint_method(first, second)
+        self._by_component = are_centred(first, second)
         with one_blas_thread():
-            self.pvalue = joint_pvalue(first, second, self.pvalues, self.inflation)
+            self.pvalue = joint_pvalue(
+                first, second, self.pvalues, self.inflation, n_jobs, progress
+            )
         self.seconds = time.perf_counter() - started
 
     def gamma(self, lag: int) -> pd.DataFrame:

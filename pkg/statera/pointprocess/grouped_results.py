@@ -11,6 +11,7 @@ import pandas as pd
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
+from statera._r.exportable import Exportable
 from statera.pointprocess.fit.records import Estimates, Source
 from statera.pointprocess.results import Correlogram, part_remarks
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @stored("pointprocess.grouped", was="pointprocess.grouped.GroupedCorrelograms")
-class GroupedCorrelograms(Result):
+class GroupedCorrelograms(Result, Exportable):
     """One `Correlogram` per group; `result[label]` picks one.
 
     Attributes
@@ -34,6 +35,8 @@ class GroupedCorrelograms(Result):
         Lags by groups.
     bound : Series
         Each group's bound at the first lag.
+    counts : DataFrame
+        Events by group and period (rows) and bin.
     dropped : dict
         The number of events left out, by reason.
     seconds : float
@@ -52,7 +55,10 @@ class GroupedCorrelograms(Result):
         seconds: float,
     ) -> None:
         fits = {group: Correlogram(*parts, None, part_periods) for group, parts in fitted.items()}
-        self.fits, self.failed, self.dropped, self.seconds = fits, failed, dropped, seconds
+        self.fits = fits
+        self.failed = failed
+        self.dropped = dropped
+        self.seconds = seconds
         self._sources = [source for _, source in fitted.values()]
         groups = pd.Index(list(fits), name=by, tupleize_cols=False)
         tables = [estimates.table for estimates, _ in fitted.values()]
@@ -79,6 +85,17 @@ class GroupedCorrelograms(Result):
         return pd.concat(
             {g: fit.counts for g, fit in self.fits.items()}, names=[self.bound.index.name]
         )
+
+    def time_scale(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each group's `Correlogram.time_scale`, in columns `estimate`, `lower` and `upper`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+        """
+        rows = [fit.time_scale(alpha) for fit in self.fits.values()]
+        return pd.DataFrame(rows, self.bound.index)
 
     def remove_data(self) -> Self:
         """Drop every group's data, in place. A correlogram picked out earlier keeps its own."""

@@ -1,4 +1,8 @@
-"""Opening correlograms of storage format 1, all of which used the paper's estimator."""
+"""Opening correlograms that earlier releases stored.
+
+All those of format 1 used the paper's estimator. Those of format 2 took the counting noise for
+Poisson noise, and did not cap outbursts.
+"""
 
 import numpy as np
 import pandas as pd
@@ -26,6 +30,21 @@ def _plan(state: State) -> State:
 @migration(Moments, 1)
 def _moments(state: State) -> State:
     return state | {"centred": False, "poisson_like": False}
+
+
+@migration(Plan, 2)
+def _plan_without_robustness(state: State) -> State:
+    return state | {"robust": False}
+
+
+@migration(Moments, 2)
+def _poisson_noise(state: State) -> State:
+    return state | {"counting": None, "excess": None, "stretch": 1.0}
+
+
+@migration(Correlogram, 2)
+def _correlogram_without_time_scale(state: State) -> State:
+    return state | {"dispersion": 1.0, "_time_scales": {}}
 
 
 def _in_ticks(events: State | None) -> State | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
@@ -10,16 +11,19 @@ import pandas as pd
 
 from statera._core.arguments import check_choice, check_error_rate, check_int
 from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError, listing, warn
+from statera._core.errors import DataRemovedError, DataWarning, InputError, listing, silenced, warn
+from statera._core.parallel import check_n_jobs
 from statera._core.results import Result
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._inputs.labels import match_labels
 from statera._inputs.types import Matrix
+from statera._r.exportable import Exportable
 from statera.pointprocess.cross_results import CrossCorrelogram
 from statera.pointprocess.fit import precision
 from statera.pointprocess.fit.covariates import standardise, without_covariate
-from statera.pointprocess.fit.records import Estimates, Source
+from statera.pointprocess.fit.records import Covariate, Estimates, Source
+from statera.pointprocess.fit.time_scale import TimeScale, fit_time_scale
 from statera.pointprocess.inputs import read_covariates
 
 if TYPE_CHECKING:
@@ -31,7 +35,7 @@ _MOST_BINS_UNASKED = 400  # beyond this, the jackknife takes too long to run for
 
 
 @stored("pointprocess.result", was="pointprocess.results.Correlogram")
-class Correlogram(Result):
+class Correlogram(Result, Exportable):
     """Autocorrelations of the latent log intensity of a point-process series.
 
     Attributes
@@ -43,18 +47,30 @@ class Correlogram(Result):
     signed : Series
         The correlation of each bin with itself some periods later, pooled over the bins.
     portmanteau : (statistic, pvalue)
-        The test of all lags together.
+        The test of all lags together. Where a few outbursts hold much of the variance, the p-value
+        combines the test of the counts with that of the capped counts.
+    pacf, pacf_bounds : Series
+        The partial autocorrelations of `signed`, and their bounds.
+    order : int
+        The order of autoregression that `pacf` suggests.
+    dispersion : float
+        The variance of the counting noise over that of Poisson counts, in long bins. It is 1 unless
+        the events are clearly more regular than Poisson, as those with a refractory period are.
     effects : DataFrame
         For each covariate, the `effect` of one unit on the log of a period's total, with its `se`;
         and the cross-correlation `ccf` at lag 0, with its `pvalue`.
     counts : DataFrame
         Events by period and bin, before any merging.
+    expected : DataFrame
+        The fitted mean count by period and bin.
     observed : Series
         False for periods left out.
     part_periods : list of str
         "first" and "last", if the record covers only part of that period.
     bins : Index
         The bins used: those that are not empty, with sparse ones merged.
+    merged_into : Series
+        For each column of `counts`, its label in `bins`.
     nobs : int
         The number of observed periods.
     estimator, method, level
@@ -76,19 +92,33 @@ class Correlogram(Result):
         dropped: dict[str, int] | None = None,
         part_periods: Sequence[str] = (),
     ) -> None:
-        table, plan = estimates.table, source.plan
-        self.acf, self.signed, self.bounds, self.pvalues = (table[name] for name in table)
+        table, plan, counting = estimates.table, source.plan, source.moments.counting
+        self.acf = table["acf"]
+        self.signed = table["signed"]
+        self.bounds = table["bound"]
+        self.pvalues = table["pvalue"]
         self.bound = float(self.bounds.dropna().iloc[0])
-        self.portmanteau, self.effects = estimates.portmanteau, estimates.effects
-        self.counts, self.bins = source.counts, source.bins
+        self.portmanteau = estimates.portmanteau
+        self.dispersion = 1.0 if counting is None else counting.dispersion
+        self.effects = estimates.effects
+        self.counts = source.counts
+        self.bins = source.bins
         self.observed = pd.Series(plan.observed, source.counts.index, name="observed", copy=True)
-        self.nobs, self.part_periods = int(plan.observed.sum()), list(part_periods)
+        self.nobs = int(plan.observed.sum())
+        self.part_periods = list(part_periods)
         self.estimator = "centred" if plan.centred else "paper"
-        self.level, self.method = plan.level, plan.method
-        self.notes, self.seconds, self.dropped = estimates.notes, estimates.seconds, dropped or {}
-        self._source, self._outline, self._remarks = source, source.outline, estimates.remarks
+        self.level = plan.level
+        self.method = plan.method
+        self.notes = estimates.notes
+        self.seconds = estimates.seconds
+        self.dropped = dropped or {}
+        self._source = source
+        self._outline = source.outline
+        self._remarks = estimates.remarks
+        # These are computed on first use, and outlive remove_data().
         self._errors: precision.Precision | None = None
         self._kept: dict[int, pd.DataFrame] = {}
+        self._time_scales: dict[float, tuple[TimeScale, list[str]]] = {}
 
     def _precision(self) -> precision.Precision:
         if self._errors is None:
@@ -127,7 +157,8 @@ class Correlogram(Result):
         kind : {"acf", "signed", "partial"}
             Whether they are for `acf`, `signed` or `pacf`.
         """
-        alpha, errors = check_error_rate(alpha), self._precision()
+        alpha = check_error_rate(alpha)
+        errors = self._precision()
         if check_choice(kind, "kind", ("acf", "signed", "partial")) == "acf":
             lower, upper = precision.norm_interval(self.acf.to_numpy(), errors, alpha)
         else:
@@ -137,6 +168,41 @@ class Correlogram(Result):
         if self._outline.poisson_like:  # noise shrinks the values by an unknown factor
             lower, upper = np.where(lower < 0, -1, lower), np.where(upper > 0, 1, upper)
         return pd.DataFrame({"lower": lower, "upper": upper}, self.acf.index)
+
+    def time_scale(self, alpha: float = 0.05) -> TimeScale:
+        """How long the dependence lasts, in periods, with its interval.
+
+        This is tau in the curve A exp(-lag / tau) that fits `signed` best. It does not depend on
+        the size of the counting noise. A trend or a season that the fit was not adjusted for
+        lengthens it. There is a warning if the curve does not fit, or if there is no dependence.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        TimeScale
+            The `estimate`, and the interval's ends `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import statera as st
+        >>> series = st.pointprocess.simulate_cox(2000, ar=0.8, sd=0.3, seed=1)  # tau is 4.48
+        >>> found = st.point_acf(series.points).time_scale()
+        >>> 3 < found.lower < 4.48 < found.upper < 7
+        True
+        """
+        alpha = check_error_rate(alpha)
+        if alpha not in self._time_scales:
+            with one_blas_thread():
+                fitted = fit_time_scale(self._source.moments, self.signed.to_numpy(), alpha)
+            self._time_scales[alpha] = fitted
+        found, notes = self._time_scales[alpha]
+        for note in notes:
+            warn(note)
+        return found
 
     @property
     def merged_into(self) -> pd.Series:
@@ -167,7 +233,7 @@ class Correlogram(Result):
             return self._kept[lag].copy()
         matrix = self._gamma(lag)
         if np.isinf(matrix).any(axis=None):
-            warn(f"Gamma_{lag} is -inf where a zero product has no logarithm.")
+            warn(f"gamma({lag}) is -inf where a zero product has no logarithm.")
         return matrix
 
     def _gamma(self, lag: int) -> pd.DataFrame:
@@ -178,7 +244,12 @@ class Correlogram(Result):
         return pd.DataFrame(matrix, self.bins, self.bins)
 
     def cross(
-        self, other: Correlogram | Hashable | Matrix, *, max_lag: int | None = None
+        self,
+        other: Correlogram | Hashable | Matrix,
+        *,
+        max_lag: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> CrossCorrelogram:
         """The cross-correlogram with another series over the same periods, or with a covariate.
 
@@ -191,11 +262,28 @@ class Correlogram(Result):
         max_lag : int, optional
             Lags run from -max_lag to max_lag; at a positive lag, `other` comes later. By
             default, this fit's last lag.
+        n_jobs, progress : optional
+            Parallel workers for the joint test's permutations, and whether to show a progress bar.
         """
-        source, reach = self._source, len(self.acf) if max_lag is None else max_lag
-        periods, given = source.counts.index, source.plan.covariates
-        if isinstance(other, Correlogram):
-            return self._cross_series(other, reach)
+        check_n_jobs(n_jobs)
+        max_lag = len(self.acf) if max_lag is None else max_lag
+        sides = (
+            self._with_series(other)
+            if isinstance(other, Correlogram)
+            else self._with_covariate(other)
+        )
+        return CrossCorrelogram(*sides, max_lag, n_jobs, progress)
+
+    def _with_series(self, other: Self) -> tuple[Source, Source]:
+        name = "the second (give both the same start and end)"
+        order = match_labels(self.counts.index, other.counts.index, "the first series", name)
+        if (np.diff(order) != 1).any():
+            raise InputError("The two series list their periods in different orders.")
+        return self._source, other._source
+
+    def _with_covariate(self, other: Hashable | Matrix) -> tuple[Source, Covariate]:
+        source = self._source
+        given = source.plan.covariates
         if np.isscalar(other) or isinstance(other, Result) or other is None:
             if given is None or other not in list(given.columns):
                 known = "" if given is None else f" ({listing(given.columns)})"
@@ -203,27 +291,23 @@ class Correlogram(Result):
                     "other must be a result of point_acf or count_acf for one series, the name of "
                     f"one of this fit's covariates{known}, or one value per period."
                 )
-            values, source = given[other], without_covariate(source, other)
+            values = given[other]
+            source = without_covariate(source, other)
         else:
-            table = read_covariates(other, periods, "other")
+            table = read_covariates(other, source.counts.index, "other")
             if table.shape[1] != 1:
                 raise InputError(f"other must be one covariate, not {listing(table.columns)}.")
             values = table.iloc[:, 0]
-        return CrossCorrelogram(source, standardise(values, source), reach)
-
-    def _cross_series(self, other: Self, max_lag: int) -> CrossCorrelogram:
-        name = "the second (give both the same start and end)"
-        order = match_labels(self.counts.index, other.counts.index, "the first series", name)
-        if (np.diff(order) != 1).any():
-            raise InputError("The two series list their periods in different orders.")
-        return CrossCorrelogram(self._source, other._source, max_lag)
+        return source, standardise(values, source)
 
     def remove_data(self) -> Self:
         """Drop the events, the counts and the periods' labels, in place.
 
-        The estimates stay, with `gamma` at the correlogram's lags and, up to 400 bins, the
-        intervals.
+        The estimates stay, with `gamma` at the correlogram's lags, the time scale at the default
+        `alpha` and, up to 400 bins, the intervals.
         """
+        with suppress(InputError, DataRemovedError), silenced(DataWarning):
+            self.time_scale()
         if len(self.bins) <= _MOST_BINS_UNASKED:
             self._precision()
         if not self._kept:
@@ -244,6 +328,8 @@ class Correlogram(Result):
             "Bound": f"{self.method}, level {self.level:g}",
             "Portmanteau p-value": self.portmanteau.pvalue,
         }
+        if self.dispersion != 1:
+            facts["Dispersion"] = self.dispersion
         if len(self.bins) <= _MOST_BINS_UNASKED:
             facts["Suggested AR order"] = self.order
         columns = [self.acf, self.bounds, self.pvalues, self.signed, self.pacf]

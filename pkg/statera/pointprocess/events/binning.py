@@ -33,7 +33,9 @@ class Binned:
     """Counts by group, period and bin. `raw` is a copy of the events and rules, for R.
 
     `grid` is the number of bins in time and along each coordinate. `part` says whether the first
-    and the last period were only partly observed.
+    and the last period were only partly observed. `time_axis` places the events of `raw` in time:
+    it is the first period's first tick, or the ends of the window for a list of arrays. It is None
+    where they do not lie along one even axis.
     """
 
     counts: IntArray
@@ -42,6 +44,7 @@ class Binned:
     grid: tuple[int, ...]
     dropped: dict[str, int]
     raw: dict[str, Any] | None
+    time_axis: tuple[Any, ...] | None
     part: tuple[bool, bool] = (False, False)
 
 
@@ -248,7 +251,8 @@ def bin_table(
         }
     part = _part_periods(times, slicing, begin, n, (first, last), whole)
     labels = _labels(slicing.bin_labels(grid[0]), grid)
-    return Binned(counts, periods, labels, grid, dropped, raw, part)
+    time_axis = None if axes or slicing.kind == "months" else (begin,)
+    return Binned(counts, periods, labels, grid, dropped, raw, time_axis, part)
 
 
 def bin_arrays(
@@ -277,4 +281,5 @@ def bin_arrays(
     kept = raw if len(period) <= MOST_KEPT_EVENTS else None
     periods = pd.RangeIndex(shape[1], name="period")
     dropped = _tally(fates, len(period), range(width))
-    return Binned(counts, periods, _labels([], grid), grid, dropped, kept)
+    time_axis = tuple(box) if width == 1 else None
+    return Binned(counts, periods, _labels([], grid), grid, dropped, kept, time_axis)

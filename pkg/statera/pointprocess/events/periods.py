@@ -13,6 +13,8 @@ from statera._inputs.tables import to_pandas
 from statera._inputs.types import TimeZone
 from statera.pointprocess.events.durations import clock_times, on_clock
 
+_STRAY_SHARE = 0.005  # events beyond a long gap are strays if they are under this share of all
+
 
 def observed_periods(unobserved: Any, index: pd.Index, tz: TimeZone = None) -> BoolArray:
     """False for each period named by a list of labels, a mask, or a function of the labels."""
@@ -53,7 +55,27 @@ def is_cut_short(inside: IntArray, outside: IntArray) -> bool:
     The arguments count each whole period's events in the same stretch, and in the rest of it.
     """
     usual = inside[inside + outside > 0]
+    # A Poisson count with mean 5 is zero less than 1% of the time. Events may cluster, so the other
+    # periods must also show that the stretch is seldom empty.
     return bool(len(usual) >= 3 and np.median(usual) >= 5 and (usual > 0).mean() >= 0.95)
+
+
+def without_part_periods(
+    observed: BoolArray, is_part: tuple[bool, bool], leave_out: bool
+) -> tuple[BoolArray, list[str]]:
+    """The observed periods less those that the record covers only in part, and the names of these:
+    "first", "last" or both. The paper's estimator keeps them, with a warning."""
+    ends = zip(("first", "last"), (0, -1), is_part, strict=True)
+    part = {name: at for name, at, short in ends if short and observed[at]}
+    observed = observed.copy()
+    if leave_out:
+        observed[list(part.values())] = False
+    elif part:
+        warn(
+            f"The record covers only part of its {' and '.join(part)} period, which "
+            "estimator='paper' counts as whole. Use the default estimator, or give unobserved."
+        )
+    return observed, list(part)
 
 
 def month_lengths(index: pd.Index) -> FloatArray | None:
@@ -73,9 +95,12 @@ def month_lengths(index: pd.Index) -> FloatArray | None:
 def warn_of_stray_times(totals: IntArray, periods: pd.Index, start: object, end: object) -> None:
     """A mistyped year adds a long run of empty periods, which reads as strong autocorrelation."""
     busy = np.flatnonzero(totals)
-    gaps, before = np.diff(busy) - 1, totals[busy].cumsum()[:-1] / max(totals.sum(), 1)
-    stray = ((before < 0.005) & (start is None)) | ((before > 0.995) & (end is None))
-    for at in np.flatnonzero(stray & (gaps >= max(10, 0.1 * len(totals)))):
+    gaps = np.diff(busy) - 1
+    share_before = totals[busy].cumsum()[:-1] / max(totals.sum(), 1)
+    early = (share_before < _STRAY_SHARE) & (start is None)
+    late = (share_before > 1 - _STRAY_SHARE) & (end is None)
+    is_long = gaps >= max(10, 0.1 * len(totals))
+    for at in np.flatnonzero((early | late) & is_long):
         first, last = periods[busy[at : at + 2]]
         warn(
             f"A few stray events stretch the series: there are none in the {gaps[at]:,} periods "
@@ -85,7 +110,8 @@ def warn_of_stray_times(totals: IntArray, periods: pd.Index, start: object, end:
 
 def warn_of_low_ends(totals: FloatArray, periods: pd.Index, observed: BoolArray) -> None:
     """Counts do not show when the record started, but a part period stands out."""
-    roots, inner = np.sqrt(totals), np.sqrt(totals[1:-1][observed[1:-1]])
+    roots = np.sqrt(totals)  # the root of a Poisson count has a standard deviation of 0.5
+    inner = roots[1:-1][observed[1:-1]]
     if len(inner) < 8:
         return
     lowest = min(inner.mean() - 4 * max(inner.std(), 0.5), 0.9 * inner.min())

@@ -1,7 +1,4 @@
-"""The mean intensity per period and bin, under a trend, seasons and covariates."""
-
-from collections.abc import Sequence
-from numbers import Integral
+"""The mean count per period and bin: a Poisson regression on a trend, seasons and covariates."""
 
 import numpy as np
 import pandas as pd
@@ -10,39 +7,29 @@ from statera._core.arguments import check_int
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.seasons import cycle_places, is_cycle
+from statera._numerics.newton import Step, newton
 
-MOST_DEGREE, MOST_SEASON_LEVELS = 20, 400
+MOST_DEGREE = 20
+MOST_SEASON_LEVELS = 400  # enough for a level on each day of the year
 
 
-def season_codes(seasons: Sequence[object], index: pd.Index) -> list[IntArray]:
-    """For each season asked for, the level of every period."""
-    codes = []
-    for each in seasons:
-        if isinstance(each, Integral):
-            labels = np.arange(len(index)) % check_int(each, "season", 2, MOST_SEASON_LEVELS)
-        elif callable(each):
-            labels = np.asarray(each(index))
-        elif isinstance(each, str) and each in ("day", "week", "year"):
-            if not isinstance(index, pd.DatetimeIndex):
-                raise InputError(f"season={each!r} needs dates; give the cycle's length instead.")
-            second = 3600 * index.hour + 60 * index.minute + index.second
-            cycles = {
-                "day": second,
-                "week": 86400 * index.day_of_week + second,
-                "year": index.month,
-            }
-            labels = np.asarray(cycles[each])
-        else:
-            raise InputError(
-                "season must be a cycle's length in periods, 'day', 'week', 'year', a function of "
-                f"the period labels, or a list of these, not {each!r}."
-            )
+def season_codes(season: object, index: pd.Index) -> IntArray:
+    """The level of every period, for one entry of `season=`."""
+    if callable(season):
+        labels = np.asarray(season(index))
         if labels.shape != (len(index),) or pd.isna(labels).any():
             raise InputError("A season function must return one label for every period.")
-        found, levels = pd.factorize(labels)
-        check_int(len(levels), f"The number of levels of season {each!r}", 2, MOST_SEASON_LEVELS)
-        codes.append(found.astype(np.int64))
-    return codes
+    elif is_cycle(season):
+        labels = cycle_places(season, index)
+    else:
+        raise InputError(
+            "season must be a cycle's length in periods, 'day', 'week', 'year', a function of "
+            f"the period labels, or a list of these, not {season!r}."
+        )
+    codes, levels = pd.factorize(labels)
+    check_int(len(levels), f"The number of levels of season {season!r}", 2, MOST_SEASON_LEVELS)
+    return np.asarray(codes, np.int64)
 
 
 def mean_basis(
@@ -54,8 +41,10 @@ def mean_basis(
     require_memory(32.0 * len(at) * columns, "The trend and season", "Use a shorter season.")
     basis = np.full((len(at), 1), len(at) ** -0.5)
     if columns > 1:
-        parts = [np.polynomial.legendre.legvander(2 * (at - at[0]) / (at[-1] - at[0]) - 1, degree)]
+        position = 2 * (at - at[0]) / (at[-1] - at[0]) - 1
+        parts = [np.polynomial.legendre.legvander(position, degree)]
         parts += [codes[at, None] == np.unique(codes[at]) for codes in seasons]
+        # Each season's levels sum to the constant, so some columns are redundant.
         left, singular, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
         basis = left[:, singular > 1e-10 * singular[0]]
     for name, values in () if covariates is None else covariates.items():
@@ -63,7 +52,7 @@ def mean_basis(
     if 2 * basis.shape[1] > len(at):
         raise InputError(
             f"The trend, season and covariates take {basis.shape[1]} parameters per bin, too many "
-            f"for {len(at)} periods. Use a lower degree, a shorter season or fewer covariates."
+            f"for {len(at)} periods. Use a lower trend, a shorter season or fewer covariates."
         )
     return basis
 
@@ -73,6 +62,7 @@ def new_direction(values: FloatArray, basis: FloatArray, name: object) -> FloatA
     centred = values - values.mean()
     rest = centred - basis @ (basis.T @ centred)
     rest -= basis @ (basis.T @ rest)  # once more, as the first pass leaves rounding error
+    # 1e-7 is the tolerance at which R's lm() drops a column.
     if not np.ptp(values) or np.linalg.norm(rest) <= 1e-7 * np.linalg.norm(centred):
         raise InputError(
             f"Covariate {name!r} is constant, or follows from the trend, the season and the other "
@@ -82,21 +72,27 @@ def new_direction(values: FloatArray, basis: FloatArray, name: object) -> FloatA
 
 
 def fit_mean(counts: FloatArray, basis: FloatArray, exposure: FloatArray) -> FloatArray:
-    """Fitted means of one bin's log-linear Poisson regression, by damped Newton steps.
+    """Fitted means of one bin's log-linear Poisson regression.
 
     Where the maximum lies at infinity (a weekday with no events), the mean is returned as 0.
     """
-    eta = np.log(counts.mean() * exposure / exposure.mean())
-    ridge = 1e-13 * counts.mean() * np.eye(basis.shape[1])
-    for _ in range(200):
-        mean = np.exp(eta)
+    average = counts.mean()
+    ridge = 1e-13 * average * np.eye(basis.shape[1])  # keeps the system solvable as means vanish
+
+    def log_likelihood(log_mean: FloatArray) -> float:
+        with np.errstate(over="ignore"):
+            return float(counts @ log_mean - np.exp(log_mean).sum())
+
+    def propose(log_mean: FloatArray) -> Step:
+        mean = np.exp(log_mean)
         score = basis.T @ (counts - mean)
         direction = np.linalg.solve((basis.T * mean) @ basis + ridge, score)
-        step = basis @ direction
-        if score @ direction < 1e-12 * counts.mean():
-            mean = np.exp(eta + step)
-            return np.where((mean < 1e-8 * counts.mean()) & (counts == 0), 0.0, mean)
-        eta += step / max(1.0, step.max())
-    raise InputError(
-        "The mean could not be fitted. Use a lower degree, or fewer bins or covariates."
-    )
+        return Step(basis @ direction, is_last=score @ direction < 1e-12 * average)
+
+    ascent = newton(log_likelihood, propose, np.log(average * exposure / exposure.mean()))
+    if not ascent.converged:
+        raise InputError(
+            "The mean could not be fitted. Use a lower trend, or fewer bins or covariates."
+        )
+    mean = np.exp(ascent.point)
+    return np.where((mean < 1e-8 * average) & (counts == 0), 0.0, mean)

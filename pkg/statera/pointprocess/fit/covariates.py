@@ -1,4 +1,8 @@
-"""What a covariate has to do with the intensity."""
+"""The effect of each covariate on the intensity.
+
+The slope is that of a Poisson regression of the periods' totals. Its standard error allows for the
+intensity's own variation and, by Bartlett's formula, for autocorrelation.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -7,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError
+from statera._core.types import FloatArray
 from statera.pointprocess.fit.adjust import fit_mean, mean_basis, new_direction
 from statera.pointprocess.fit.cross import bartlett_factor, correlate
 from statera.pointprocess.fit.moments import measure, spread_over
+from statera.pointprocess.fit.plan import Plan
 from statera.pointprocess.fit.records import Covariate, Source
 
 _COLUMNS = pd.Index(["effect", "se", "ccf", "pvalue"])
@@ -22,7 +28,8 @@ def without_covariate(source: Source, name: Hashable) -> Source:
     others = plan.covariates.loc[:, [column != name for column in plan.covariates]]
     basis = mean_basis(plan.degree, plan.seasons, others, plan.observed)
     plan = replace(plan, basis=basis, covariates=others if others.shape[1] else None)
-    return replace(source, plan=plan, moments=measure(source.merged, plan, source.bins))
+    moments = measure(source.merged, plan, source.bins, source.moments.counting)
+    return replace(source, plan=plan, moments=moments)
 
 
 def standardise(values: pd.Series, source: Source) -> Covariate:
@@ -36,32 +43,45 @@ def standardise(values: pd.Series, source: Source) -> Covariate:
     return Covariate(values.where(known), spread_over(known, rest))
 
 
+def _slope(
+    totals: FloatArray, mean: FloatArray, x: FloatArray, plan: Plan, others: FloatArray
+) -> tuple[float, float]:
+    """The coefficient of `x` in the fitted `mean`, and its standard error. `others` spans the other
+    regressors. Both are NaN where the covariate only picks out periods without events."""
+    assert plan.basis is not None
+    x = x - x.mean()
+    root = np.sqrt(mean)
+    # By the Frisch-Waugh theorem, only the part of x that the others do not explain matters.
+    own_part = x - others @ np.linalg.lstsq(others * root[:, None], x * root, rcond=1e-10)[0]
+    information = mean @ own_part**2
+    if not information > 1e-12 * (mean @ x**2):
+        return np.nan, np.nan
+    possible = mean > 0
+    divisor = np.where(possible, mean, 1)
+    residuals = possible * (totals / divisor - 1)
+    free_share = 1 - plan.basis.shape[1] / len(totals)
+    beyond_poisson = residuals @ residuals / free_share - (possible / divisor).sum()
+    latent_variance = max(0.0, beyond_poisson / possible.sum())
+    weights = mean * own_part
+    in_time = (spread_over(plan.observed, each[:, None]) for each in (weights, residuals))
+    variance = weights**2 @ (latent_variance + 1 / divisor) * bartlett_factor(*in_time)
+    return weights @ np.log(divisor / plan.lengths) / information, np.sqrt(variance) / information
+
+
 def effects(source: Source) -> pd.DataFrame:
     """Each covariate's slope in the log of the periods' totals, and its test over all bins."""
-    plan, rows = source.plan, {}
+    plan = source.plan
+    rows = {}
     if plan.covariates is not None:
         assert plan.basis is not None
         totals = source.merged.sum(axis=1)
         mean = fit_mean(totals, plan.basis, plan.lengths)
-        live, root = mean > 0, np.sqrt(mean)
-        safe = np.where(live, mean, 1)
-        e = live * (totals / safe - 1)
-        free = 1 - plan.basis.shape[1] / len(totals)
-        latent = max(0.0, (e @ e / free - (live / safe).sum()) / live.sum())
         for name, values in plan.covariates.items():
             reduced = without_covariate(source, name)
-            others, x = reduced.plan.basis, values.to_numpy()[plan.observed]
-            assert others is not None
-            x = x - x.mean()
-            rest = x - others @ np.linalg.lstsq(others * root[:, None], x * root, rcond=1e-10)[0]
-            weights, information = mean * rest, mean @ rest**2
-            slope = se = np.nan  # where the covariate picks out periods without events
-            if information > 1e-12 * (mean @ x**2):
-                pair = (spread_over(plan.observed, each[:, None]) for each in (weights, e))
-                variance = weights**2 @ (latent + 1 / safe) * bartlett_factor(*pair)
-                slope = weights @ np.log(safe / plan.lengths) / information
-                se = np.sqrt(variance) / information
-            table = correlate(reduced, standardise(values, reduced), 0)[0]
+            assert reduced.plan.basis is not None
+            x = values.to_numpy()[plan.observed]
+            slope, se = _slope(totals, mean, x, plan, reduced.plan.basis)
+            table, _ = correlate(reduced, standardise(values, reduced), 0)
             rows[name] = slope, se, table.at[0, "ccf"], table.at[0, "pvalue"]
     index = pd.Index(list(rows), name="covariate", tupleize_cols=False)
     return pd.DataFrame(np.reshape(list(rows.values()), (-1, 4)), index, _COLUMNS)

@@ -1,4 +1,9 @@
-"""Cross-correlations of a series with another or with a covariate, and their tests."""
+"""Cross-correlations of a series with another or with a covariate, and their tests.
+
+For two independent series, the number of pairs times the squared norm of the cross-covariance tends
+to a weighted sum of chi-squares. Each series' own autocorrelation changes the weights, by
+Bartlett's formula (Brockwell and Davis 1991, Time Series: Theory and Methods, section 11.2).
+"""
 
 import numpy as np
 import pandas as pd
@@ -26,7 +31,8 @@ def bartlett_factor(first: FloatArray, second: FloatArray) -> float:
 
 def _with_covariate(moments: Moments, x: FloatArray) -> FloatArray:
     """Bartlett's formula as a matrix, since the intensity is persistent and the noise is not."""
-    own, e = _own_products(x), moments.residuals
+    own = _own_products(x)
+    e = moments.residuals
     matrix = sum(own[h] / own[0] * lagged_sum(e, e, h) for h in range(len(own)))
     return np.asarray(np.linalg.eigvalsh(matrix + np.transpose(matrix) - e.T @ e))
 
@@ -38,7 +44,7 @@ def _between_components(*sides: Moments) -> FloatArray:
 
 
 def _white_weights(first: Source, second: Source | Covariate) -> FloatArray:
-    """Of the limit law, for series without autocorrelation."""
+    """The chi-squares' weights for series without autocorrelation."""
     other = second.moments.eigenvalues if isinstance(second, Source) else 1.0
     return np.outer(first.moments.eigenvalues, other)
 
@@ -71,7 +77,7 @@ def _lagged_total(first: np.ndarray, second: np.ndarray, lag: int) -> float:
     return float(lagged_sum(a, b, lag).item())
 
 
-def _size(first: Source, second: Source | Covariate, lag: int) -> float:
+def _effective_pairs(first: Source, second: Source | Covariate, lag: int) -> float:
     """The number of pairs, less what unequal noise costs; NaN if there is none."""
     noise = second.moments.noise if isinstance(second, Source) else second.residuals**2
     variance = _lagged_total(first.moments.noise, noise, lag)
@@ -99,20 +105,22 @@ def correlate(
     lags = pd.RangeIndex(-max_lag, max_lag + 1, name="lag")
     scale = first.moments.trace * (second.moments.trace if isinstance(second, Source) else 1)
     inflation = bartlett_factor(_residuals(first), _residuals(second))
-    law = WeightedChiSquare(_weights(first, second) / scale)
-    quantile, table = law.isf(first.plan.level), np.full((len(lags), 4), np.nan)
+    null = WeightedChiSquare(_weights(first, second) / scale)
+    critical = null.isf(first.plan.level)
+    table = np.full((len(lags), 4), np.nan)
     for row, lag in enumerate(lags):
         gamma = cross_gamma(first, second, lag) / np.sqrt(scale)
-        value, size = float(np.linalg.norm(gamma)), _size(first, second, lag) / inflation
-        if np.isfinite(value) and size > 0:
+        value = float(np.linalg.norm(gamma))
+        pairs = _effective_pairs(first, second, lag) / inflation
+        if np.isfinite(value) and pairs > 0:
             signed = gamma.sum() / np.sqrt(gamma.size)
-            table[row] = value, np.sqrt(quantile / size), law.sf(size * value**2), signed
+            table[row] = value, np.sqrt(critical / pairs), null.sf(pairs * value**2), signed
     return pd.DataFrame(table, lags, ["ccf", "bound", "pvalue", "signed"]), inflation
 
 
 def joint_method(first: Source, second: Source | Covariate) -> str:
-    """Among many lags, some pair an outlying period of each series, which the limit law does not
-    expect. So the joint test permutes if either series' own tests did."""
+    """Among many lags, some pair an outlying period of each series, which the limiting
+    distribution does not expect. So the joint test permutes if either series' own tests did."""
     methods = [side.plan.method for side in (first, second) if isinstance(side, Source)]
     permutes = "permutation" in methods and are_centred(first, second)
     return "permutation" if permutes else "asymptotic"
@@ -126,7 +134,7 @@ def _largest(
     for lag in lags:
         gamma = cross_gamma(first, second, lag, series)
         squares = np.einsum("bij,bij->b", gamma, gamma)
-        largest = np.maximum(largest, _size(first, second, lag) * squares)
+        largest = np.maximum(largest, _effective_pairs(first, second, lag) * squares)
     return largest
 
 
@@ -139,23 +147,38 @@ def _permuted(
 
 
 def joint_pvalue(
-    first: Source, second: Source | Covariate, pvalues: pd.Series, inflation: float
+    first: Source,
+    second: Source | Covariate,
+    pvalues: pd.Series,
+    inflation: float,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> float:
-    """Of the largest lag. Shuffling ends the first series' autocorrelation, so the null draws are
-    widened as that widens the limit law. Beyond every shuffle, Bonferroni's bound goes on."""
+    """The p-value of the largest statistic over all lags.
+
+    Shuffling ends the first series' autocorrelation, so the shuffles' statistics are widened by as
+    much as it widens the limiting distribution. Beyond every shuffle, Bonferroni's bound goes on.
+    """
     bonferroni = min(1.0, float(pvalues.min() * pvalues.count()))
     if joint_method(first, second) == "asymptotic":
         return bonferroni
-    n_boot, lags = first.plan.n_boot, pvalues.dropna().index.tolist()
+    n_boot = first.plan.n_boot
     assert n_boot is not None
-    shared = first, second, lags, strata(first.plan)
-    tasks = batches(first.moments, n_boot, first.entropy)
-    null = np.hstack(parallel_map(_permuted, shared, tasks, label="Permutations", threads=True))
-    wide, white = (
-        WeightedChiSquare(weights(first, second)).isf(first.plan.level / len(lags))
-        for weights in (_weights, _white_weights)
+    lags = pvalues.dropna().index.tolist()
+    by_batch = parallel_map(
+        _permuted,
+        (first, second, lags, strata(first.plan)),
+        batches(first.moments, n_boot, first.entropy),
+        n_jobs=n_jobs,
+        progress=progress,
+        label="Permutations",
+        threads=True,
     )
+    level = first.plan.level / len(lags)
+    with_memory = WeightedChiSquare(_weights(first, second)).isf(level)
+    without_memory = WeightedChiSquare(_white_weights(first, second)).isf(level)
+    null = inflation * with_memory / without_memory * np.hstack(by_batch)
     observed = _largest(first, second, lags, _residuals(first)[None])
-    if reached := np.count_nonzero(inflation * wide / white * null >= TIE * observed):
-        return float((1 + reached) / (1 + n_boot))
+    if as_large := np.count_nonzero(null >= TIE * observed):
+        return float((1 + as_large) / (1 + n_boot))
     return min(bonferroni, 1 / (1 + n_boot))

@@ -5,9 +5,14 @@ import pandas as pd
 
 from statera._core.types import BoolArray, FloatArray, IntArray
 
-_BUSY_PAIRS, _MOST_BUSY = 15, 0.75  # pairs of periods with events, and the share ever asked for
-_LEAST_MEAN = 2.0  # events in an automatic bin
-_WIDEST_RATIO = 5  # of the average bin to an automatic one
+# A lagged product rests on the pairs of periods that both have events. If a share p of n periods
+# has events, there are n p^2 such pairs, and 15 of them give a relative error of about 25%.
+_BUSY_PAIRS = 15
+_MOST_BUSY = 0.75  # the highest share that is asked for, however short the series
+# Poisson noise adds 1 / mean to a bin's relative variance. So an automatic bin must average two
+# events, and a fifth of the average bin, or its noise would drown the other bins.
+_LEAST_MEAN = 2.0
+_WIDEST_RATIO = 5
 
 
 def _is_sparse(counts: FloatArray, least_mean: float) -> BoolArray:
@@ -37,7 +42,8 @@ def merge_sparse(counts: FloatArray, grid: tuple[int, ...], automatic: bool) -> 
         return number_bins(alive)
     places = np.indices(grid, np.int16).reshape(len(grid), -1)
     distance = np.asarray(sum(abs(axis[:, None] - axis) for axis in places))
-    counts, home = counts.copy(), np.arange(len(totals))
+    counts = counts.copy()
+    home = np.arange(len(totals))  # the bin into which each has been merged so far
     while sparse.any() and alive.sum() > 1:
         small = int(np.where(sparse, totals, np.inf).argmin())
         others = np.flatnonzero(alive & (np.arange(len(alive)) != small))
@@ -46,7 +52,8 @@ def merge_sparse(counts: FloatArray, grid: tuple[int, ...], automatic: bool) -> 
         counts[:, kept] += counts[:, gone]
         totals[kept] += totals[gone]
         distance[kept] = distance[:, kept] = np.minimum(distance[kept], distance[gone])
-        home[home == gone], alive[gone], sparse[gone] = kept, False, False
+        home[home == gone] = kept
+        alive[gone] = sparse[gone] = False
         sparse[kept] = _is_sparse(counts[:, [kept]], least_mean)[0]
     return number_bins(alive)[home]
 
@@ -56,9 +63,8 @@ def merged_counts(counts: FloatArray, members: IntArray) -> FloatArray:
     order = members.argsort(kind="stable")[(members < 0).sum() :]
     if len(order) == members.max() + 1:
         return np.ascontiguousarray(counts[:, order])
-    return np.add.reduceat(
-        counts[:, order], np.unique(members[order], return_index=True)[1], axis=1
-    )
+    starts = np.unique(members[order], return_index=True)[1]
+    return np.add.reduceat(counts[:, order], starts, axis=1)
 
 
 def merged_labels(labels: pd.Index, members: IntArray) -> pd.Index:

@@ -1,7 +1,7 @@
 """The checked options of a fit."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,14 @@ from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._inputs.seasons import split_seasons
 from statera.pointprocess.events.periods import month_lengths
 from statera.pointprocess.fit.adjust import MOST_DEGREE, mean_basis, season_codes
 
-MOST_LAGS, MOST_PERMUTATIONS, MOST_COVARIATES = 10_000, 1_000_000, 100
+# Documented limits, which turn a slip such as max_lag=10**9 into an error rather than a long wait.
+MOST_LAGS = 10_000
+MOST_PERMUTATIONS = 1_000_000
+MOST_COVARIATES = 100
 
 
 @stored("pointprocess.plan", was="pointprocess.fitting.Plan")
@@ -24,7 +28,8 @@ class Plan:
 
     `basis` spans the log mean over the observed periods, and is None for the paper's plain
     products. `cycles` names each season, with None for a function. `exposure` is the length of
-    each period, where lengths differ.
+    each period, where lengths differ. `robust` allows for regular events and for outbursts; it is
+    False for the paper's estimator, and in fits that were stored by release 0.2.0.
     """
 
     observed: BoolArray
@@ -41,6 +46,7 @@ class Plan:
     exposure: FloatArray | None
     grid: tuple[int, ...]
     automatic_bins: bool
+    robust: bool
 
     @property
     def adjustments(self) -> list[str]:
@@ -63,6 +69,13 @@ class Plan:
 def is_centred(estimator: object) -> bool:
     """Whether `estimator`, once checked, is the centred one."""
     return check_choice(estimator, "estimator", ("centred", "centered", "paper")) != "paper"
+
+
+def _cycle_name(season: object) -> object:
+    """A season as a plain value that can be stored and sent to R; None for a function."""
+    if isinstance(season, Real):
+        return int(season) if isinstance(season, Integral) else float(season)
+    return None if callable(season) else season
 
 
 def make_plan(
@@ -93,6 +106,7 @@ def make_plan(
     if n < 4:
         raise InputError(f"The series has {n} observed period(s); at least 4 are needed.")
     if max_lag is None:
+        # R's acf() takes 10 log10(n) lags, and Box and Jenkins advise at most n / 4.
         max_lag = max(1, min(int(10 * np.log10(n)), n // 4))
     max_lag = check_int(max_lag, "max_lag", 1, MOST_LAGS)
     if max_lag >= len(index):
@@ -100,15 +114,12 @@ def make_plan(
     method = check_choice(method, "method", ("auto", "asymptotic", "permutation"))
     n_boot = None if n_boot is None else check_int(n_boot, "n_boot", 1, MOST_PERMUTATIONS)
     degree = check_int(int(trend) if isinstance(trend, bool) else trend, "trend", 0, MOST_DEGREE)
-    asked = [] if season is None else list(season) if isinstance(season, list | tuple) else [season]
-    seasons, basis = season_codes(asked, index), None
+    asked = split_seasons(season)
+    seasons = [season_codes(each, index) for each in asked]
+    basis = None
     if centred or degree or seasons or covariates is not None:
         with one_blas_thread():
             basis = mean_basis(degree, seasons, covariates, observed)
-    cycles: list[object] = [
-        int(each) if isinstance(each, Integral) else None if callable(each) else each
-        for each in asked
-    ]
     exposure = month_lengths(index) if centred else None
     return Plan(
         observed=observed,
@@ -120,9 +131,10 @@ def make_plan(
         seasons=seasons,
         basis=basis,
         centred=centred,
-        cycles=cycles,
+        cycles=[_cycle_name(each) for each in asked],
         covariates=covariates,
         exposure=exposure,
         grid=grid,
         automatic_bins=automatic_bins,
+        robust=centred,
     )

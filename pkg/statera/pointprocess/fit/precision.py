@@ -1,5 +1,10 @@
-"""Intervals and the partial correlogram, by a jackknife over blocks of consecutive periods."""
+"""Intervals and the partial correlogram.
 
+Standard errors come from a jackknife over blocks of consecutive periods (Künsch 1989, Annals of
+Statistics 17), and are at least those of a Gaussian series, by Bartlett's formula.
+"""
+
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,15 +12,17 @@ from scipy import special
 
 from statera._core.memory import require_memory
 from statera._core.storage import stored
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray, IntArray
 from statera.pointprocess.fit.moments import Moments, least_ratio, logarithm
 
-_MOST_BLOCKS = 20
+# With 20 blocks, Student's quantile is within 7% of the normal one. More blocks would gain little,
+# and shorter ones would miss more of the dependence.
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 20
 
 
 @stored("pointprocess.precision")
 class Precision(NamedTuple):
-    """Sampling errors by lag; infinite where a block holds all the evidence.
+    """Standard errors by lag; infinite where a block holds all the evidence.
 
     The error of Gamma_k / tr Gamma_0 has the standard deviation `along` its own direction. The
     squared length of the rest has the mean `across` and the standard deviation `across_sd`.
@@ -35,7 +42,8 @@ class Precision(NamedTuple):
 
 def partial_autocorrelations(acf: FloatArray) -> FloatArray:
     """Durbin and Levinson's recursion along the last axis; NaN once no series has such values."""
-    partial, weights = np.empty_like(acf), np.zeros_like(acf)
+    partial = np.empty_like(acf)
+    weights = np.zeros_like(acf)
     variance = np.ones(acf.shape[:-1])
     for k in range(acf.shape[-1]):
         past = weights[..., :k]
@@ -59,7 +67,9 @@ def _deviations(replicates: FloatArray) -> FloatArray:
 
 
 def _split_error(gammas: FloatArray) -> tuple[float, float, float]:
-    direction, errors = gammas.mean(axis=0).ravel(), _deviations(gammas).reshape(len(gammas), -1)
+    """`along`, `across` and `across_sd` of `Precision`, from the jackknife's matrices."""
+    direction = gammas.mean(axis=0).ravel()
+    errors = _deviations(gammas).reshape(len(gammas), -1)
     along = errors @ direction / np.linalg.norm(direction)
     rest = errors @ errors.T - np.outer(along, along)
     between = 2 * np.sum(np.triu(rest, 1) ** 2)
@@ -69,59 +79,93 @@ def _split_error(gammas: FloatArray) -> tuple[float, float, float]:
 def _bartlett(acf: FloatArray) -> FloatArray:
     """Bartlett's standard errors times root n, for correlations that vanish beyond those given."""
     rho = np.concatenate([[1], np.nan_to_num(acf).clip(-1, 1), np.zeros(2 * len(acf))])
-    h, lags = np.arange(1, 2 * len(acf) + 1), range(1, len(acf) + 1)
-    return np.array(
-        [np.linalg.norm(rho[h + k] + rho[abs(h - k)] - 2 * rho[k] * rho[h]) for k in lags]
-    )
+    h = np.arange(1, 2 * len(acf) + 1)
+    terms = (rho[h + k] + rho[abs(h - k)] - 2 * rho[k] * rho[h] for k in range(1, len(acf) + 1))
+    return np.array([np.linalg.norm(each) for each in terms])
 
 
-def jackknife(moments: Moments, signed: FloatArray) -> Precision:
-    """Leave out, in turn, the products that start in each block, and centre the rest anew."""
-    e, seen, at = moments.residuals, moments.observed, np.flatnonzero(moments.observed)
-    count = int(np.clip(np.sqrt(len(at)), 4, _MOST_BLOCKS))
-    require_memory(32.0 * count * moments.covariance.size, "The intervals", "Use fewer bins.")
-    starts = at[len(at) * np.arange(count) // count]
-    sizes = np.add.reduceat(seen.astype(float), starts)
+def block_starts(observed: BoolArray) -> IntArray:
+    """The first periods of about root n blocks, which share the n observed periods equally."""
+    at = np.flatnonzero(observed)
+    count = int(np.clip(np.sqrt(len(at)), _FEWEST_BLOCKS, _MOST_BLOCKS))
+    return np.asarray(at[len(at) * np.arange(count) // count])
+
+
+def white_noise_variance(moments: Moments) -> float:
+    """n times the variance of the trace of Gamma_k, for a series without autocorrelation.
+
+    It is the squared norm of R. One of the two factors is taken on the log scale, as Gamma_k is.
+    """
     floor = least_ratio(moments.covariance, moments.covariance)
-    poisson = 1 + np.diag(moments.covariance) - np.exp(moments.variances)
-    traces, split = np.full((count, len(signed)), np.nan), np.full((len(signed), 3), np.nan)
-    with np.errstate(all="ignore"):
-        shift = _without_each(np.add.reduceat(e, starts), sizes)
-        level = 1 + shift
-        squares = _without_each(np.add.reduceat(e * e, starts), sizes)
+    logs = np.log(np.maximum(1 + moments.covariance, floor))
+    return float(np.linalg.norm(logs) * np.linalg.norm(moments.covariance))
+
+
+class _Jackknife:
+    """The series without each block in turn, centred anew. Arrays have one row per block."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments = moments
+        self.starts = block_starts(moments.observed)
+        n_values = len(self.starts) * moments.covariance.size
+        require_memory(32.0 * n_values, "The intervals", "Use fewer bins.")
+        self.floor = least_ratio(moments.covariance, moments.covariance)
+        e = moments.residuals
+        variances = np.diag(moments.covariance)
+        sizes = np.add.reduceat(moments.observed.astype(float), self.starts)
+        self.shift = _without_each(np.add.reduceat(e, self.starts), sizes)
+        level = 1 + self.shift
+        squares = _without_each(np.add.reduceat(e * e, self.starts), sizes)
         # The same divisor as in R, which allows for the fitted mean.
-        squares *= len(at) * np.diag(moments.covariance) / (e * e).sum(axis=0).clip(1e-300)
-        scale = np.log1p((squares - shift**2) / level**2 - poisson / level).sum(axis=1)
-        scale[~(scale > 0)] = np.nan
-        for k in np.flatnonzero(np.isfinite(signed)) + 1:
-            cuts = np.minimum([*starts, len(e)], len(e) - k)
-            blocks = [
-                (slice(a, b), slice(a + k, b + k)) for a, b in zip(cuts, cuts[1:], strict=False)
-            ]
-            pairs = np.array([(seen[now] & seen[later]).sum() for now, later in blocks], float)
-            products = _without_each(
-                np.array([e[now].T @ e[later] for now, later in blocks]), pairs
-            )
-            products -= shift[:, :, None] * shift[:, None]
-            ratio = 1 + products / (level[:, :, None] * level[:, None])
-            gammas = logarithm(ratio, floor) / scale[:, None, None]
-            traces[:, k - 1], split[k - 1] = np.trace(gammas, 0, 1, 2), _split_error(gammas)
-        partials = partial_autocorrelations(signed + traces - traces.mean(axis=0))
-        errors = [np.linalg.norm(_deviations(each), axis=0) for each in (traces, partials)]
-        # On skewed counts the jackknife is often far too small; a Gaussian series sets the least.
-        norms = np.linalg.norm(np.log(np.maximum(1 + moments.covariance, floor)))
-        white = np.sqrt(norms * np.linalg.norm(moments.covariance)) / moments.trace
-        widening = np.maximum(white * _bartlett(signed) / np.sqrt(len(at)) / errors[0], 1)
-        split[:, 0] *= widening
-    least_partial = min(white, 1) / np.sqrt(len(at))
-    columns = np.vstack([errors[0] * widening, np.maximum(errors[1], least_partial), split.T])
+        squares *= sizes.sum() * variances / (e * e).sum(axis=0).clip(1e-300)
+        counting_noise = 1 + variances - np.exp(moments.variances)
+        latent = (squares - self.shift**2) / level**2 - counting_noise / level
+        self.trace = np.log1p(latent).sum(axis=1)
+        self.trace[~(self.trace > 0)] = np.nan
+
+    def correlations(self, lag: int) -> FloatArray:
+        """Gamma_k over the trace of Gamma_0, without the products that start in each block."""
+        e, observed = self.moments.residuals, self.moments.observed
+        cuts = np.minimum([*self.starts, len(e)], len(e) - lag)
+        blocks = [(slice(a, b), slice(a + lag, b + lag)) for a, b in pairwise(cuts)]
+        pairs = np.array([(observed[now] & observed[later]).sum() for now, later in blocks], float)
+        products = _without_each(np.array([e[now].T @ e[later] for now, later in blocks]), pairs)
+        products -= self.shift[:, :, None] * self.shift[:, None] + self.moments.lagged_noise(lag)
+        level = 1 + self.shift
+        ratio = 1 + products / (level[:, :, None] * level[:, None])
+        return np.asarray(logarithm(ratio, self.floor) / self.trace[:, None, None])
+
+
+@np.errstate(all="ignore")  # a block may hold all the evidence, which gives an infinite error
+def jackknife(moments: Moments, signed: FloatArray) -> Precision:
+    """The standard errors at each lag of the signed correlogram."""
+    without = _Jackknife(moments)
+    traces = np.full((len(without.starts), len(signed)), np.nan)
+    split = np.full((len(signed), 3), np.nan)
+    for row in np.flatnonzero(np.isfinite(signed)):
+        matrices = without.correlations(row + 1)
+        traces[:, row] = np.trace(matrices, 0, 1, 2)
+        split[row] = _split_error(matrices)
+    partials = partial_autocorrelations(signed + traces - traces.mean(axis=0))
+    signed_se = np.linalg.norm(_deviations(traces), axis=0)
+    partial_se = np.linalg.norm(_deviations(partials), axis=0)
+
+    # On skewed counts the jackknife is often far too small; a Gaussian series sets the least.
+    root_n = np.sqrt(moments.observed.sum())
+    white = np.sqrt(white_noise_variance(moments)) / moments.trace
+    widening = np.maximum(white * _bartlett(signed) / root_n / signed_se, 1)
+    split[:, 0] *= widening
+    partial_se = np.maximum(partial_se, min(white, 1) / root_n)
+    columns = np.vstack([signed_se * widening, partial_se, split.T])
     columns[np.isnan(columns)] = np.inf
-    return Precision._make((*columns, count - 1))
+    return Precision._make((*columns, len(without.starts) - 1))
 
 
 def norm_interval(acf: FloatArray, precision: Precision, alpha: float) -> FloatArray:
-    """Noise across the matrix's direction only lengthens it, so that is taken out first."""
-    t, sides = precision.quantile(alpha), np.array([[-1], [1]])
+    """The interval of a norm. Error at right angles to a matrix can only increase its norm, so the
+    expected size of that error is taken out first."""
+    t = precision.quantile(alpha)
+    sides = np.array([[-1], [1]])
     with np.errstate(invalid="ignore"):
         squares = acf**2 - precision.across + sides * t * precision.across_sd
     ends = np.sqrt(np.fmax(squares, 0)) + sides * t * precision.along

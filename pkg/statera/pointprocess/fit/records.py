@@ -63,9 +63,16 @@ class Source:
     @property
     def outline(self) -> Outline:
         """What stays when the data is removed."""
-        counts, plan, alike = self.counts, self.plan, self.moments.poisson_like
+        counts, plan = self.counts, self.plan
         events = int(counts.to_numpy()[plan.observed].sum())
-        return Outline(len(counts), events, plan.adjustments, alike, counts.columns, self.members)
+        return Outline(
+            periods=len(counts),
+            events=events,
+            adjustments=plan.adjustments,
+            poisson_like=self.moments.poisson_like,
+            bin_labels=counts.columns,
+            members=self.members,
+        )
 
 
 @stored("pointprocess.covariate")

@@ -97,15 +97,25 @@ bin_events <- function(raw) {
   if (length(raw$group)) complete <- complete & raw$group >= 0
   inside <- Reduce(`&`, Map(function(v, b) v >= min(b) & v <= max(b), raw$axes, breaks), TRUE)
   left <- Reduce(`&`, list(complete, !is.na(where$period), !is.na(where$bin), inside), accumulate = TRUE)
+  rows_of <- function(group) which(left[[4]] & if (is.null(group)) TRUE else raw$group == group)
+  # Where events lie along one even time axis: each one's period, and its share of the window.
+  in_time <- function(group) {
+    listed <- is.null(raw$time)
+    if (length(raw$axes) != listed || identical(rules$kind, "months")) return(NULL)
+    share <- if (listed) (raw$axes[[1]] - box[1]) / diff(box) else where$into / where$width
+    rows <- rows_of(group)
+    list(period = as.integer(where$period)[rows], share = share[rows], unbroken = !listed && where$width == rules$length)
+  }
   count <- function(group) {
-    rows <- which(left[[4]] & if (is.null(group)) TRUE else raw$group == group)
+    rows <- rows_of(group)
     cells <- split(rows, list(factor(where$bin[rows], seq_len(rules$shape[1])), where$period[rows]))
     counts <- if (length(breaks)) lapply(cells, function(i) count_in_space(lapply(raw$axes, `[`, i), breaks))
               else lengths(cells)
     matrix(as.integer(unlist(counts)), nlevels(where$period), byrow = TRUE)
   }
   list(
-    count = count, dropped = -diff(c(length(complete), sapply(left, sum))), totals = c(table(where$period[left[[4]]])),
+    count = count, in_time = in_time,
+    dropped = -diff(c(length(complete), sapply(left, sum))), totals = c(table(where$period[left[[4]]])),
     part = if (is.null(raw$time)) c(FALSE, FALSE) else part_periods(raw$time, where, rules$whole)
   )
 }

@@ -9,7 +9,8 @@ prepare <- function(plan, binned) {
     plan$observed[ends] <- plan$observed[ends] & !binned$part
   }
   counts <- if (is.null(binned)) plan$counts else binned$count(plan$group)
-  c(moments_of(counts, plan), list(plan = plan))
+  if (!is.null(binned)) plan$intervals <- intervals_of(binned$in_time(plan$group), plan$observed)
+  c(moments_of(counts, plan, plan$intervals), list(plan = plan))
 }
 
 # The mean product of two series' relative variances, over their pairs of periods.
@@ -29,30 +30,34 @@ check_orders <- function(orders, plan) {
   all(apply(orders, 1, function(order) !anyDuplicated(order) && all(strata[order] == strata)))
 }
 
+share_at_least <- function(values) sapply(values, function(x) mean(values >= x * (1 - 1e-12)))
+
 test_lags <- function(m, acf, lags) {
   plan <- m$plan
   pairs <- sapply(lags, noise_product, a = m, b = m)
-  size <- unname(pairs["pairs", ] / pairs["inflation", ])
+  size <- unname(pairs["pairs", ] / pairs["inflation", ]) / m$shared_inflation
   joint <- sum(size * acf^2)
   if (plan$method == "asymptotic") {
     values <- eigenvalues(m$r)
     weights <- (if (is.null(m$literal)) c(outer(values, values)) else eigenvalues(m$literal)) / m$trace^2
+    pvalue <- tail_chance(joint, weights, length(lags))
     if (m$plain) size <- size * length(m$seen) / (length(m$seen) - lags)
     return(list(
       bounds = sqrt(tail_quantile(plan$level, weights) / size), pvalues = sapply(size * acf^2, tail_chance, weights),
-      joint = c(joint, tail_chance(joint, weights, length(lags))), valid = TRUE
+      joint = c(joint, pvalue), all_joint = pvalue, valid = TRUE
     ))
   }
   gammas <- lapply(lags, m$null_at_lag)
   null <- matrix(apply(plan$orders, 1, function(order) {
     series <- m$shuffle(order)
     vapply(gammas, function(gamma) frobenius(gamma(series)), 0)
-  }), length(lags)) / m$trace * if (plan$centred) 1 else sqrt(pairs["inflation", ])
+  }), length(lags)) / m$trace * if (plan$centred) sqrt(m$shared_inflation) else sqrt(pairs["inflation", ])
   total <- ncol(null) + 1
+  all_joint <- share_at_least(c(joint, colSums(size * null^2)))
   list(
     bounds = apply(null, 1, function(v) sort(v, TRUE)[floor(plan$level * total + 1e-9)]),
     pvalues = (1 + rowSums(null >= acf * (1 - 1e-12))) / total,
-    joint = c(joint, (1 + sum(colSums(size * null^2) >= joint * (1 - 1e-12))) / total),
+    joint = c(joint, all_joint[1]), all_joint = all_joint,
     valid = check_orders(plan$orders, plan)
   )
 }
@@ -166,11 +171,18 @@ correlogram <- function(m) {
   acf <- by_lag(sapply(gammas[lags], frobenius), lags, size) / m$trace
   signed <- by_lag(sapply(gammas[lags], function(gamma) sum(diag(gamma))), lags, size) / m$trace
   tests <- test_lags(m, acf[lags], lags)
+  capped <- without_outbursts(m)
+  if (!is.null(capped)) {
+    again <- test_lags(capped, sapply(lags, function(k) frobenius(capped$at_lag(k)())), lags)
+    harmonic <- 2 / (1 / tests$all_joint + 1 / again$all_joint)
+    tests$joint[2] <- if (length(harmonic) == 1) harmonic else share_at_least(1 / harmonic)[1]
+  }
   list(
     counts = m$counts, members = m$members, observed = m$seen, expected = m$expected[m$seen, , drop = FALSE],
     gammas = c(list(m$gamma0), gammas[lags]), acf = acf, signed = signed, level = m$plan$level,
     bounds = by_lag(tests$bounds, lags, size), pvalues = by_lag(tests$pvalues, lags, size), joint = tests$joint,
-    valid = tests$valid, intervals = intervals(m, acf, signed), effects = effects(m)
+    valid = tests$valid, intervals = intervals(m, acf, signed), effects = effects(m),
+    dispersion = c(m$counting$dispersion, 1)[1], time_scale = time_scale(m, signed)
   )
 }
 

@@ -48,7 +48,7 @@ poisson_fit <- function(v, x, plan) suppressWarnings(glm.fit(
   x, v, offset = log(exposure_of(plan)[plan$observed]), family = poisson(), control = list(epsilon = 1e-14, maxit = 200)
 ))
 
-# In both forms at_lag(k)() is Gamma_k, and null_at_lag(k)(shuffle(order)) a draw from its null law.
+# In both forms at_lag(k)() is Gamma_k, and null_at_lag(k)(shuffle(order)) a draw from its null distribution.
 plain_moments <- function(y, seen) {
   nu <- colMeans(y[seen, , drop = FALSE])
   o11 <- cov(y[seen, , drop = FALSE])
@@ -59,11 +59,12 @@ plain_moments <- function(y, seen) {
   list(
     at_lag = at_lag, null_at_lag = at_lag, shuffle = function(order) y[order, , drop = FALSE], gamma0 = at_lag(0)(),
     r = o11 / outer(nu, nu), residuals = seen * (t(t(y) / nu) - 1), noise = 1 * seen, poisson_like = FALSE,
-    expected = outer(1 * seen, nu), literal = if (length(nu) <= 25) theorem_matrix(nu, o11), plain = TRUE
+    expected = outer(1 * seen, nu), literal = if (length(nu) <= 25) theorem_matrix(nu, o11), plain = TRUE,
+    lagged_noise = function(k) 0, shared_inflation = 1
   )
 }
 
-centred_moments <- function(y, plan) {
+centred_moments <- function(y, plan, counting = NULL) {
   seen <- plan$observed
   x <- design_of(plan)
   counts <- y[seen, , drop = FALSE]
@@ -73,19 +74,26 @@ centred_moments <- function(y, plan) {
   e <- spread(live * (counts / m - 1), seen)
   r <- crossprod(e) / (sum(seen) - ncol(x))
   poisson_part <- colMeans(counts / m^2)
-  gamma0 <- safe_log(1 + r - diag(poisson_part, ncol(y)))
-  noise <- drop(spread(live %*% pmax(diag(r) - poisson_part, 0) + rowSums(live / m), seen))
+  # What regular events add to the products at each lag from 0, beyond Poisson noise.
+  excess <- lapply(counting$excess, function(x) x * sqrt(outer(poisson_part, poisson_part)))
+  lagged_noise <- function(k) if (k < length(excess)) excess[[k + 1]] else 0
+  dispersions <- if (is.null(counting)) 1 else pmax(1 + diag(counting$excess[[1]]), 1e-6)
+  counting_part <- diag(poisson_part, ncol(y)) + lagged_noise(0)
+  gamma0 <- safe_log(1 + r - counting_part)
+  latent <- pmax(diag(r - counting_part), 0)
+  noise <- drop(spread(live %*% latent + colSums(dispersions * t(live / m)), seen))
   q <- spread(qr.Q(qr(x)), seen)
   lowest <- if (plan$centred) lowest_gamma(r) else array(-Inf, dim(r))
   at_lag <- function(k, lost = sum(diag(lagged_mean(q, q, k, now)))) {
     now <- paired(k, seen)
     function(series = e) {
-      gamma <- safe_log(1 + lagged_mean(series, series, k, now) + lost * r)
+      shared <- if (missing(series)) lagged_noise(k) else 0  # shuffled periods share no noise
+      gamma <- safe_log(1 + lagged_mean(series, series, k, now) + lost * r - shared)
       low <- which(gamma < lowest)
       replace(gamma, low, lowest[low])
     }
   }
-  sd <- sqrt(t(pmax(diag(r) - poisson_part, 0) + 1 / t(replace(spread(fitted * live, seen), spread(live, seen) == 0, 1))))
+  sd <- sqrt(t(latent + dispersions / t(replace(spread(fitted * live, seen), spread(live, seen) == 0, 1))))
   shuffle <- function(order) {
     if (!plan$centred || (ncol(x) == 1 && !plan$monthly)) return(e[order, , drop = FALSE])
     series <- (e / sd)[order, , drop = FALSE] * sd * spread(live, seen)
@@ -95,16 +103,23 @@ centred_moments <- function(y, plan) {
   list(
     at_lag = at_lag, null_at_lag = if (plan$centred) at_lag else function(k) at_lag(k, 1 / sum(seen)), shuffle = shuffle,
     gamma0 = gamma0, r = r, residuals = e, noise = noise / mean(noise[seen]), expected = spread(fitted * live, seen),
-    poisson_like = plan$centred && sum(diag(gamma0)) <= 2 * sqrt(2 * sum(poisson_part^2) / sum(seen)), plain = FALSE
+    poisson_like = plan$centred && sum(diag(gamma0)) <= 2 * sqrt(2 * sum(counting_part^2) / sum(seen)), plain = FALSE,
+    basis = q, relative_sd = sd, lagged_noise = lagged_noise, counting = counting,
+    shared_inflation = 1 + 2 * sum(unlist(excess[-1])^2) / sum(r^2)
   )
 }
 
-moments_of <- function(counts, plan) {
+moments_of <- function(counts, plan, intervals) {
   sets <- used_bins(counts[plan$observed, , drop = FALSE], plan)
   y <- sapply(sets, function(set) rowSums(counts[, set, drop = FALSE]))
   plain <- !plan$centred && plan$degree == 0 && !length(plan$seasons) && !length(plan$covariates)
-  m <- if (plain) plain_moments(y, plan$observed) else centred_moments(y, plan)
+  counting <- if (plan$robust) counting_noise(y[plan$observed, , drop = FALSE], intervals)
+  m <- if (plain) plain_moments(y, plan$observed) else centred_moments(y, plan, counting)
   variances <- if (m$poisson_like) log(1 + diag(m$r)) else diag(m$gamma0)
+  if (plan$robust && !m$poisson_like) {
+    traces <- sapply(seq_len(plan$max_lag), function(k) sum(diag(m$at_lag(k)())))
+    variances <- variances * max(1, traces / sum(variances), na.rm = TRUE)
+  }
   members <- replace(rep(0, ncol(counts)), unlist(sets), rep(seq_along(sets), lengths(sets)))
   c(m, list(counts = counts, y = y, members = members, seen = plan$observed, variances = variances, trace = sum(variances)))
 }
@@ -143,11 +158,19 @@ partials <- function(acf) {
   out
 }
 
+blocks_of <- function(seen) {
+  at <- which(seen)
+  count <- max(4, min(20, floor(sqrt(length(at)))))
+  findInterval(seq_along(seen), at[1 + (length(at) * (seq_len(count) - 1)) %/% count])
+}
+
+white_noise_variance <- function(m) frobenius(pmax(safe_log(1 + m$r), lowest_gamma(m$r))) * frobenius(m$r)
+
 jackknife <- function(m, signed) {
   e <- m$residuals
   at <- which(m$seen)
-  count <- max(4, min(20, floor(sqrt(length(at)))))
-  block <- findInterval(seq_along(m$seen), at[1 + (length(at) * (seq_len(count) - 1)) %/% count])
+  block <- blocks_of(m$seen)
+  count <- max(block)
   poisson_part <- 1 + diag(m$r) - exp(m$variances)
   rests <- lapply(seq_len(count), function(g) {
     rest <- e[m$seen & block != g, , drop = FALSE]
@@ -163,7 +186,7 @@ jackknife <- function(m, signed) {
   for (k in which(is.finite(signed))) {
     now <- paired(k, m$seen)
     gammas <- lapply(seq_len(count), function(g) with(rests[[g]], {
-      products <- lagged_mean(e, e, k, now[block[now] != g]) - tcrossprod(level - 1)
+      products <- lagged_mean(e, e, k, now[block[now] != g]) - tcrossprod(level - 1) - m$lagged_noise(k)
       pmax(safe_log(1 + products / tcrossprod(level)), lowest_gamma(m$r)) / trace
     }))
     traces[, k] <- sapply(gammas, function(gamma) sum(diag(gamma)))
@@ -174,7 +197,7 @@ jackknife <- function(m, signed) {
     split[k, ] <- c(errors(along), sum(diag(gram)), 2 * frobenius(gram[upper.tri(gram)]))
   }
   moved <- do.call(rbind, lapply(seq_len(count), function(g) partials(signed + centre(traces)[g, ])))
-  white <- sqrt(frobenius(pmax(safe_log(1 + m$r), lowest_gamma(m$r))) * frobenius(m$r)) / m$trace
+  white <- sqrt(white_noise_variance(m)) / m$trace
   rho <- function(k) replace(v <- c(1, pmin(pmax(signed, -1), 1))[abs(k) + 1], is.na(v), 0)
   h <- seq_len(2 * length(signed))
   gaussian <- sapply(seq_along(signed), function(k) frobenius(rho(h + k) + rho(h - k) - 2 * rho(k) * rho(h)))
