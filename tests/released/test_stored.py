@@ -77,7 +77,11 @@ def test_format_1_still_computes(name):
 # Not estimates, but records of how the work went.
 RECORDS = ("seconds", "optimiser")
 # Results whose defaults gave wrong answers; docs/upgrading.md explains each.
-CORRECTED = {}
+CORRECTED = {
+    "acf_space": ["portmanteau"],
+    "acf_counts": ["portmanteau"],
+    "acf_adjusted": ["portmanteau"],
+}
 
 
 @pytest.mark.parametrize("name", LATEST)
