@@ -9,16 +9,16 @@ from libc.stdint cimport int32_t, int64_t
 
 
 cdef class Products:
-    """Follows later changes to `a`."""
+    """For `count` predictors. Follows later changes to `a`."""
 
     cdef const double[:, ::1] a
     cdef const int32_t[:, ::1] columns
     cdef const int64_t[::1] owner
     cdef Py_ssize_t n, width, count
 
-    def __init__(self, a, columns, owner):
+    def __init__(self, a, columns, owner, count):
         self.a, self.columns, self.owner = a, columns, owner
-        self.n, self.width, self.count = len(a), len(owner), max(owner) + 1
+        self.n, self.width, self.count = len(a), len(owner), count
 
     def shifts(self, const double[::1] u):
         """A u: predictors x rows."""

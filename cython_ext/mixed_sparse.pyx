@@ -142,13 +142,71 @@ cdef void invert_lower(double* block, int size, int stride) noexcept nogil:
     dtrmm("L", "L", "N", "N", &rest, &head, &minus_one, corner, &stride, block + head, &stride)
 
 
-cdef class Entries:
-    """H and its inverse on one pattern. It is not for use from two threads at once."""
+cdef class Rows:
+    """Carries the rows of A to a stored triangle of A'WA, and a stored inverse back to the rows.
+
+    `places[i]` says where each pair (r, c) of row i's non-zeros is stored, for c = 0, 1, ... and
+    then r >= c. It is not for use from two threads at once.
+    """
+
+    cdef int64_t[:, ::1] places
+    cdef readonly double[::1] values, inverse
+
+    def __init__(self, places, values, inverse):
+        self.places = places
+        self.values = values
+        self.inverse = inverse
+
+    def assemble(
+        self, const double[:, ::1] a, const double[:, :, ::1] weights,
+        const int64_t[::1] predictor_of,
+    ):
+        """Set `values` to A'WA. Columns r and c of row i meet with their predictors' weight."""
+        cdef Py_ssize_t i, r, c, width = a.shape[1]
+        if width == 0:
+            return
+        cdef const int64_t* place = &self.places[0, 0]
+        cdef double* values = &self.values[0]
+        cdef double entry
+        with nogil:
+            memset(values, 0, self.values.shape[0] * sizeof(double))
+            for i in range(a.shape[0]):
+                for c in range(width):
+                    if weights.shape[0] == 1:
+                        entry = weights[0, 0, i] * a[i, c]
+                        for r in range(c, width):
+                            values[place[r - c]] += entry * a[i, r]
+                    else:
+                        for r in range(c, width):
+                            entry = weights[predictor_of[r], predictor_of[c], i] * a[i, c]
+                            values[place[r - c]] += entry * a[i, r]
+                    place += width - c
+
+    def inverse_rows(
+        self, const double[:, ::1] a, const int64_t[::1] predictor_of, double[:, :, ::1] out,
+        Py_ssize_t first, Py_ssize_t last,
+    ):
+        """Add to `out[k, i]` H^-1 times predictor k's part of a_i, at that row's own columns."""
+        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
+        cdef double entry
+        with nogil:
+            for i in range(first, last):
+                pair = 0
+                for c in range(width):
+                    out[predictor_of[c], i, c] += self.inverse[self.places[i, pair]] * a[i, c]
+                    pair += 1
+                    for r in range(c + 1, width):
+                        entry = self.inverse[self.places[i, pair]]
+                        out[predictor_of[c], i, r] += entry * a[i, c]
+                        out[predictor_of[r], i, c] += entry * a[i, r]
+                        pair += 1
+
+
+cdef class Entries(Rows):
+    """H and its inverse on one pattern, in the natural order of the columns."""
 
     cdef const int64_t[::1] starts
     cdef const int32_t[::1] rows
-    cdef int64_t[:, ::1] places  # where each pair of a row's non-zeros is stored
-    cdef readonly double[::1] values, inverse
     cdef Py_ssize_t split, dense_start
     cdef int dense
 
@@ -180,49 +238,13 @@ cdef class Entries:
             return self.dense_column(column) + row
         return search(self.rows, self.starts[column], self.starts[column + 1], row)
 
-    def assemble(
-        self, const double[:, ::1] a, const double[:, :, ::1] weights,
-        const int64_t[::1] predictor_of,
-    ):
-        """Set `values` to H. Columns r and c of row i meet with their predictors' weight."""
-        cdef Py_ssize_t i, r, c, width = a.shape[1]
-        cdef const int64_t* place = &self.places[0, 0]
-        cdef double* values = &self.values[0]
-        cdef double entry
+    def assemble(self, a, weights, predictor_of):
+        """Set `values` to H."""
+        cdef Py_ssize_t c
+        Rows.assemble(self, a, weights, predictor_of)
         with nogil:
-            memset(values, 0, self.values.shape[0] * sizeof(double))
-            for i in range(a.shape[0]):
-                for c in range(width):
-                    if weights.shape[0] == 1:
-                        entry = weights[0, 0, i] * a[i, c]
-                        for r in range(c, width):
-                            values[place[r - c]] += entry * a[i, r]
-                    else:
-                        for r in range(c, width):
-                            entry = weights[predictor_of[r], predictor_of[c], i] * a[i, c]
-                            values[place[r - c]] += entry * a[i, r]
-                    place += width - c
             for c in range(self.split + self.dense):
-                values[self.place(c, c)] += 1
-
-    def inverse_rows(
-        self, const double[:, ::1] a, const int64_t[::1] predictor_of, double[:, :, ::1] out,
-        Py_ssize_t first, Py_ssize_t last,
-    ):
-        """Add to `out[k, i]` H^-1 times predictor k's part of a_i, at that row's own columns."""
-        cdef Py_ssize_t i, r, c, pair, width = a.shape[1]
-        cdef double entry
-        with nogil:
-            for i in range(first, last):
-                pair = 0
-                for c in range(width):
-                    out[predictor_of[c], i, c] += self.inverse[self.places[i, pair]] * a[i, c]
-                    pair += 1
-                    for r in range(c + 1, width):
-                        entry = self.inverse[self.places[i, pair]]
-                        out[predictor_of[c], i, r] += entry * a[i, c]
-                        out[predictor_of[r], i, c] += entry * a[i, r]
-                        pair += 1
+                self.values[self.place(c, c)] += 1
 
     def inverse_blocks(self, const int32_t[::1] firsts, double[:, :, ::1] out):
         """The diagonal blocks of H^-1 that start at the given columns."""

@@ -195,7 +195,7 @@ def test_separation_warns(link, bars):
         ("y ~ xx + (1 | g)", "poisson", {}, "Did you mean 'x'"),
         ("y ~ (1 | g)", "normal", {}, "family must be one of"),
         ("y ~ (1 | g)", "poisson", {"link": "logit"}, "link of the poisson"),
-        ("y ~ (1 | g)", "poisson", {"REML": True}, "REML"),
+        ("y ~ (1 | g)", "poisson", {"REML": True, "nAGQ": 5}, "REML"),
         ("y ~ (1 | g)", "poisson", {"weights": "x"}, "negative"),
         ("y ~ (1 | g)", "poisson", {"offset": [1, 2]}, "one per row"),
         ("y ~ (1 | g) + (1 | h)", "poisson", {"nAGQ": 5}, "single grouping"),

@@ -243,7 +243,6 @@ def test_nagq_0_finds_beta_with_the_modes():
         ("beta", {}, "strictly between 0 and 1"),
         ("poisson", {"ziformula": "~ 1", "nAGQ": 5}, "use nAGQ=1"),
         ("poisson", {"ziformula": "~ 1", "nAGQ": 0}, "use nAGQ=1"),
-        ("gaussian", {"dispformula": "~ x", "REML": True}, "no dispformula"),
         ("poisson", {"ziformula": "~ absent"}, "absent"),
     ],
 )

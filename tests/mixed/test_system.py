@@ -104,7 +104,10 @@ def test_blocks_and_quadratic_forms(solver, tolerance, count):
     a, rows = [rng.normal(size=s.shape) for s in slots], np.zeros((count, system.size))
     np.put_along_axis(rows, np.hstack(slots), np.hstack(a), 1)
     expected, rtol = (rows @ inverse * rows).sum(axis=1), tolerance if count > 64 else 1e-8
-    np.testing.assert_allclose(system.quadratic_forms(a, slots), expected, rtol=rtol)
+    order = np.hstack(slots)[0].argsort()  # that of the system's own rows
+    entries, columns = (np.hstack(each).take(order, axis=1) for each in (a, slots))
+    found = system.cross_forms(entries, columns, system.predictor_of, 1)
+    np.testing.assert_allclose(found[0, 0], expected, rtol=rtol)
 
 
 def test_an_indefinite_matrix_has_no_determinant_even_if_its_blocks_are_definite():

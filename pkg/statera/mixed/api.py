@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
+from typing import Any
 
 from statera._core.arguments import check_flag
 from statera._inputs.types import Table
@@ -28,6 +30,8 @@ def glmer(
     contrasts: Contrasts = None,
     ziformula: str | None = None,
     dispformula: str | None = None,
+    correlation: str | None = None,
+    structures: Mapping[str, Any] | None = None,
     theta: float | None = None,
     solver: Solver = "auto",
     progress: bool | None = None,
@@ -40,7 +44,8 @@ def glmer(
     ----------
     formula : str
         An lme4 formula, such as "cbind(cases, size - cases) ~ factor(period) + (1 | herd)".
-        Random terms may be wrapped in us(), diag(), cs() or ar1(), as in glmmTMB.
+        It also takes glmmTMB's us(), diag(), cs(), ar1(), ou(), toep(), exp() and mat(), mgcv's
+        s(), a Matérn field spatial(x, y), and car(area) for the areas of a graph.
     data : table
         Rows with a missing value in a used column are dropped, and counted in the summary.
     family : str
@@ -61,7 +66,8 @@ def glmer(
         Weights are numbers of trials for a binomial proportion, precisions for the Gaussian, and
         otherwise multiply each row's log-density. The offset adds to any in the formula.
     REML : bool, optional
-        For the Gaussian with identity link, where it is the default, as in lme4.
+        Integrate the mean's fixed effects out, which makes the variances less biased. It is the
+        default for a linear model without a dispformula, with `correlation`, and with a smooth.
     ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
         Degrees of freedom of tests and intervals. Linear models default to Satterthwaite's; the
         other families have only "normal".
@@ -75,6 +81,11 @@ def glmer(
     dispformula : str, optional
         The log of the dispersion parameter, which for the Gaussian is the variance. For the
         ordinal family it is the log of the latent variable's scale (R's `scale` formula).
+    correlation : str, optional
+        The correlation of a linear model's residuals; see `lmer`.
+    structures : dict, optional
+        For a column of areas, its network, which car() and s(bs = 'mrf') use. For a grouping
+        factor, a pedigree or a labelled covariance matrix, which (1 | g) then follows.
     theta : float, optional
         Holds the dispersion of a negative binomial, beta or beta-binomial family at this value.
     solver : {"auto", "exact", "iterative"}
@@ -104,15 +115,25 @@ def glmer(
     0.3
     """
     started = time.perf_counter()
-    usual = formula, data, family, nAGQ, link, weights, offset, REML, ddf, contrasts
     spec = specify(
-        *usual,
+        formula,
+        data,
+        family,
+        nAGQ,
+        link,
+        weights,
+        offset,
+        REML,
+        ddf,
+        contrasts,
         ziformula=ziformula,
         dispformula=dispformula,
         theta=theta,
         solver=solver,
         cluster=cluster,
         thresholds=thresholds,
+        correlation=correlation,
+        structures=structures,
     )
     shown = None if progress is None else check_flag(progress, "progress")
     return fit_specification(spec, started, data, shown)
@@ -127,6 +148,9 @@ def lmer(
     offset: PerRow = None,
     ddf: Ddf = "satterthwaite",
     contrasts: Contrasts = None,
+    dispformula: str | None = None,
+    correlation: str | None = None,
+    structures: Mapping[str, Any] | None = None,
     solver: Solver = "auto",
     progress: bool | None = None,
     cluster: str | None = None,
@@ -147,6 +171,15 @@ def lmer(
         Degrees of freedom of tests and intervals. "kenward-roger" also widens the errors.
     contrasts : str or dict, optional
         The coding of factors, as in `glmer`.
+    dispformula : str, optional
+        The log of the residual variance. "~ arm" gives each arm its own, as nlme's varIdent does.
+    correlation : str, optional
+        The correlation of the residuals, written as in nlme: "corAR1(form = ~ week | id)". The
+        others are corCAR1, corARMA, corCompSymm, corSymm, corExp, corGaus, corRatio and corSpher.
+        The formula then needs no random term. A form without a bar uses the innermost random
+        groups, or else all rows.
+    structures : dict, optional
+        Networks, pedigrees and known covariances, as in `glmer`.
     solver : {"auto", "exact", "iterative"}
         For large crossed factors, as in `glmer`.
     progress : bool, optional
@@ -174,6 +207,9 @@ def lmer(
         REML=REML,
         ddf=ddf,
         contrasts=contrasts,
+        dispformula=dispformula,
+        correlation=correlation,
+        structures=structures,
         solver=solver,
         progress=progress,
         cluster=cluster,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -39,6 +41,12 @@ class MixedResult(RegressionResult, Exportable):
         Covariance matrix of the random effects, by grouping factor.
     random_effects : dict of DataFrame
         Conditional modes, one row per level, by grouping factor.
+    term_params : dict of Series
+        The parameters of each other random term, such as the sd and range of spatial(x, y).
+    term_effects : dict of Series
+        Those terms' effects, by site, area or level. Smooths have none here.
+    correlation : Series or None
+        The parameters of the residuals' correlation, under nlme's names.
     singular : bool
         Whether a variance is zero or a correlation is 1 or -1.
     unidentified : tuple of (grouping factor, effect)
@@ -57,6 +65,9 @@ class MixedResult(RegressionResult, Exportable):
     _bare_groupings: list[Grouping] | None = None  # what `remove_data` keeps of them
     _lists_residual = False  # as in fits stored before `variance_components` had that row
     reml = False
+    correlation: pd.Series | None = None
+    term_params: Mapping[str, pd.Series] = MappingProxyType({})  # as in fits stored by 0.2.0
+    term_effects: Mapping[str, pd.Series] = MappingProxyType({})
     unidentified: tuple[tuple[str, str], ...] = ()
 
     def __init__(
@@ -76,6 +87,15 @@ class MixedResult(RegressionResult, Exportable):
         for k, g in self._by_size():
             tables = effect_tables(g, estimate.loadings[k], estimate.modes[k])
             self.cov_re[g.name], self.random_effects[g.name] = tables
+        fitted = Fitted(model, estimate, raw, self.reml)
+        self.term_params = {each.name: pd.Series(each.describe()) for each in fitted.terms()}
+        self.term_effects = {
+            each.name: pd.Series(each.estimate.effects + 0.0, each.term.effect_labels())
+            for each in fitted.terms()
+            if not each.term.is_population
+        }
+        if (described := fitted.correlation()) is not None:
+            self.correlation = pd.Series(described)
         self.seconds, family = 0.0, model.response.family
         self._lists_residual = family.has_scale and family.distribution.has_sigma
         self.unidentified = tuple(
@@ -128,7 +148,8 @@ class MixedResult(RegressionResult, Exportable):
                     modes[k] = modes[k][:0].copy()
                     del self.random_effects[g.name]
             self._bare_groupings = bare
-            self._estimate = replace(self._estimate, modes=modes, rival=None)
+            self._estimate = replace(self._estimate, modes=modes, terms=(), rival=None)
+            self.term_effects = {k: x for k, x in self.term_effects.items() if len(x) < self.nobs}
         return super().remove_data()
 
     def _grouping_name(self, group: str | None) -> str:
@@ -238,7 +259,12 @@ class MixedResult(RegressionResult, Exportable):
         groups = "; ".join(f"{g.name}: {len(g.levels):,}" for _, g in self._by_size())
         criteria = {"Log-likelihood": self.llf, "AIC": self.aic, "BIC": self.bic}
         solver = {"Solver": str(self.monte_carlo)} if self.monte_carlo else {}
-        return {"Groups": groups, **criteria, "Converged": self.converged, **solver}
+        return {
+            **({"Groups": groups} if groups else {}),
+            **criteria,
+            "Converged": self.converged,
+            **solver,
+        }
 
     def plot_effects(
         self,

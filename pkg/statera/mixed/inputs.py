@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import pandas as pd
 
@@ -41,24 +41,45 @@ class Specification:
     solver: Solver = "auto"
     weights_column: str | None = None
     cluster: str | None = None  # a column of `raw`
+    correlation: Formula | None = None
+    structures: dict[str, Any] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return is_linear(self.family, self.others)
 
     def arguments(self) -> dict[str, object]:
         """The keywords of `glmer` that choose the family and the method."""
         family, texts = self.family, {f"{k}formula": f.text for k, f in self.others.items()}
-        chosen = {"family": family.name, "link": family.link, "theta": family.theta}
-        chosen |= {"thresholds": family.thresholds, "cluster": self.cluster}
+        chosen: dict[str, object] = {
+            "family": family.name,
+            "link": family.link,
+            "theta": family.theta,
+            "thresholds": family.thresholds,
+            "cluster": self.cluster,
+        }
+        if self.correlation is not None:
+            chosen["correlation"] = self.correlation.text
+        if self.structures is not None:
+            chosen["structures"] = self.structures
         return {**chosen, "nAGQ": self.points, "REML": self.reml, "solver": self.solver, **texts}
 
 
-def check_ddf(ddf: str | None, family: Family, reml: bool, cluster: str | None = None) -> str:
+def is_linear(family: Family, others: Mapping[str, Formula]) -> bool:
+    """Whether the responses are jointly normal, with any covariance."""
+    is_normal = (family.name, family.link) == ("gaussian", "identity")
+    return is_normal and not any(formula.has_random for formula in others.values())
+
+
+def check_ddf(ddf: str | None, linear: bool, reml: bool, cluster: str | None = None) -> str:
     """The method for degrees of freedom, or the usual one."""
-    usual = "satterthwaite" if family.is_linear or cluster is not None else "normal"
+    usual = "satterthwaite" if linear or cluster is not None else "normal"
     method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
-    if method != "normal" and not family.is_linear and cluster is None:
+    if method != "normal" and not linear and cluster is None:
         raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
     if method == "kenward-roger" and cluster is not None:
         raise InputError("cluster= has degrees of freedom of its own; leave out ddf=.")
-    if method == "kenward-roger" and family.is_linear and not reml:
+    if method == "kenward-roger" and not reml:
         raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
     return method
 

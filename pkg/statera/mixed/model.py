@@ -1,5 +1,6 @@
 """A mixed model ready to fit, and what is said to the user about its fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices
 from statera.mixed.prediction.conditional import Conditional, linear_predictor
 from statera.mixed.rank import kept_columns
 from statera.mixed.response import Response
+from statera.mixed.terms.residuals import ResidualCorrelation
 
 SETTLED_QUADRATURE = 1e-4  # the most that a last refinement of the nodes may move a parameter
 _NEGLIGIBLE_LOGIT = -11.0  # a zero-inflation of 2 in 100,000
@@ -45,6 +47,19 @@ class MixedModel:
     matrices: Matrices
     others: dict[str, Submodel] = field(default_factory=dict)
     solver: Solver = "auto"
+    correlation: ResidualCorrelation | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the responses are jointly normal, with any covariance."""
+        family = self.response.family
+        is_normal = (family.name, family.link) == ("gaussian", "identity")
+        return is_normal and not any(part.matrices.has_random for part in self.others.values())
+
+    @property
+    def has_only_groups(self) -> bool:
+        """Whether groupings are all that makes rows dependent."""
+        return self.correlation is None and not any(m.terms for m in self.all_matrices.values())
 
     @property
     def parts(self) -> dict[str, Submodel]:
@@ -56,10 +71,12 @@ class MixedModel:
         return {name: part.matrices for name, part in self.parts.items()}
 
     def problem(self) -> Problem:
-        return Problem(self.response, self.matrices, self.all_matrices, self.solver)
+        return Problem(
+            self.response, self.matrices, self.all_matrices, self.solver, self.correlation
+        )
 
     def conditional(self, fit: Estimate) -> Conditional:
-        return Conditional(fit, self.response, self.all_matrices, self.solver)
+        return Conditional(fit, self.response, self.all_matrices, self.solver, self.correlation)
 
     def with_matrices(self, matrices: dict[str, Matrices]) -> "MixedModel":
         """With new matrices for every predictor."""
@@ -71,7 +88,9 @@ class MixedModel:
         taken = {name: each.take(rows) for name, each in self.all_matrices.items()}
         for each in taken.values():
             each.groupings[:] = map(_without_unused_levels, each.groupings)
-        return replace(self.with_matrices(taken), response=self.response.take(rows))
+        correlation = self.correlation.take(rows) if self.correlation else None
+        response = self.response.take(rows)
+        return replace(self.with_matrices(taken), response=response, correlation=correlation)
 
 
 def _without_unused_levels(g: Grouping) -> Grouping:
@@ -89,6 +108,14 @@ def check_nagq(value: object, minimum: int = 1) -> int:
     return check_int(value, "nAGQ", minimum, limit=MOST_NODES_PER_EFFECT)
 
 
+def has_own_spread(response: Response, others: Mapping[str, Submodel]) -> bool:
+    """Whether an effect for each row could not be told from the response's own variation."""
+    single_trials = response.trials is not None and response.weights.max() <= 1
+    free_dispersion = "disp" in others and others["disp"].matrices.columns
+    family = response.family
+    return bool(family.has_scale or free_dispersion or single_trials or family.categories)
+
+
 def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
     response = model.response
     n, name = len(response.y), response.family.name
@@ -97,12 +124,7 @@ def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
             f"{g.name} has the one group {listing(g.levels)} in the rows used, and a variance "
             "between groups needs two or more."
         )
-    single_trials = response.trials is not None and response.weights.max() <= 1
-    free_dispersion = "disp" in model.others and model.others["disp"].matrices.columns
-    own_spread = (
-        response.family.has_scale or free_dispersion or single_trials or response.family.categories
-    )
-    if len(g.levels) == n and (own_spread or predictor == "zi"):
+    if len(g.levels) == n and (has_own_spread(response, model.others) or predictor == "zi"):
         raise InputError(
             f"{g.name} has one level per row, so its variance cannot be told from the {name} "
             "response's own. Remove the term, or group the rows more coarsely."
@@ -170,6 +192,9 @@ def _second_maximum(model: MixedModel, fit: Estimate, rival: Estimate) -> str:
 
 def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
     notes = []
+    for name, each in model.all_matrices.items():
+        for rows, found in zip(each.terms, fit.parts[name].terms, strict=True):
+            notes += rows.term.remarks(found.parameters)
     if "zi" in fit.others:
         logits = linear_predictor(fit.others["zi"], model.others["zi"].matrices)
         if count := int((logits < _NEGLIGIBLE_LOGIT).sum()):
@@ -226,12 +251,18 @@ def fit_model(
     elif fit.monte_carlo and fit.monte_carlo.estimate_error == np.inf:
         trouble = "The iterative solver did not converge; use solver='exact'."
     elif not fit.converged:
-        trouble = "The fit did not converge, and its estimates should not be used."
+        trouble = (
+            f"The fit did not converge in {fit.evaluations:,} evaluations of the likelihood. The "
+            "estimates are the best that were found, and should not be used."
+        )
         if model.response.family.is_bounded:
             trouble += (
                 f" The optimum lies at the edge of the {model.response.family.link} link's "
-                "range, where some fitted means become invalid; choose another link."
+                "range, where some fitted means become invalid; choose another link, such as the "
+                "log or the logit."
             )
+        else:
+            trouble += " Try fewer random effects."
     elif fit.quadrature_error > SETTLED_QUADRATURE:
         trouble = (
             f"The quadrature had not settled at {fit.points} nodes per effect: the last "

@@ -51,7 +51,7 @@ from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
 from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
 from statera.mixed.r.exchange.counterpart import mixed_counterpart
-from statera.mixed.simulate import draw_response
+from statera.mixed.simulate import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,6 +107,12 @@ class GlmerResult(MixedResult, CheckedInference):
         The conditional modes and standard deviations, one row per level, by grouping factor.
     random_effects_cov : dict of array
         The conditional covariance matrix of each level's effects.
+    term_params : dict of Series
+        The parameters of each other random term, such as the sd and range of spatial(x, y).
+    term_effects : dict of Series
+        Those terms' effects, by site, area or level. Smooths have none here.
+    correlation : Series or None
+        The parameters of the residuals' `correlation=`, under nlme's names.
     sigma : float
         The residual standard deviation (Gaussian), or the root of R's dispersion (Gamma, inverse
         Gaussian). It is NaN where a dispformula makes it vary, and 1 in other families.
@@ -217,7 +223,7 @@ class GlmerResult(MixedResult, CheckedInference):
     def _method_for(self, ddf: str | None) -> str:
         """The method asked for, checked, or else the fit's own."""
         return check_ddf(
-            self.ddf if ddf is None else ddf, self._spec.family, self.reml, self.cluster
+            self.ddf if ddf is None else ddf, self._spec.is_linear, self.reml, self.cluster
         )
 
     def _uncertainty(self, ddf: str | None = None) -> Uncertainty:
@@ -253,6 +259,12 @@ class GlmerResult(MixedResult, CheckedInference):
             component, method if self.cluster else "normal"
         )
         return FixedPart(self.record(), self._rows, component), uncertainty
+
+    def _has_f_tests(self, uncertainty: Uncertainty) -> bool:
+        """A dispformula under ML keeps glmmTMB's chi-square tests, unless ddf= asks otherwise."""
+        return self._spec.family.is_linear or (
+            self._spec.is_linear and uncertainty.method != "normal"
+        )
 
     def _components(self) -> dict[str, Component]:
         return {name: part for name, part in (("zi", self.zi), ("disp", self.disp)) if part}
@@ -427,7 +439,12 @@ class GlmerResult(MixedResult, CheckedInference):
         part, uncertainty = self._part(component, ddf)
         kind = hypotheses.read_type(type)
         if check_choice(method, "method", ("wald", "lrt", "bootstrap")) == "wald":
-            return hypotheses.anova_table(part, kind, uncertainty, self._spec.family.is_linear)
+            return hypotheses.anova_table(
+                part,
+                kind,
+                uncertainty,
+                self._has_f_tests(uncertainty),
+            )
         replicates = Replicates(n_boot, seed, n_jobs, progress) if method == "bootstrap" else None
         return refits.anova_table(self.record(), part, kind, replicates)
 
@@ -726,7 +743,8 @@ class GlmerResult(MixedResult, CheckedInference):
         count, rng = check_int(n_sim, "n_sim", 1, MOST_REPLICATES), make_rng(seed)
         require_memory(16.0 * count * self.nobs, "The simulation", "Lower n_sim.")
         fresh = check_flag(new_effects, "new_effects")
-        draws = [draw_response(self._model, self._estimate, rng, fresh) for _ in range(count)]
+        sampler = Sampler(self._model, self._estimate, fresh)
+        draws = [sampler.draw(rng) for _ in range(count)]
         return pd.DataFrame(np.column_stack(draws), self._index)
 
     def bootstrap(
@@ -853,7 +871,8 @@ class GlmerResult(MixedResult, CheckedInference):
             self._kept_uncertainty = self._uncertainty()
         for name, component in self._components().items():
             setattr(self, name, component.without_rows(self.nobs))
-        others = {name: replace(part, modes=[]) for name, part in self._estimate.others.items()}
+        parts = self._estimate.others.items()
+        others = {name: replace(part, modes=[], terms=()) for name, part in parts}
         self._estimate = replace(self._estimate, others=others)
         return super().remove_data()
 

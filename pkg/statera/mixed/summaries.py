@@ -36,6 +36,14 @@ def shape_parameters(fitted: Fitted) -> dict[str, float]:
     return {name: x.item() for name, x in distribution.given(constants).shape_parameters().items()}
 
 
+def term_table(fitted: Fitted) -> pd.DataFrame:
+    """The parameters of the terms that are not smooths, and of the residuals' correlation."""
+    described = {t.name: t.describe() for t in fitted.terms() if not t.term.is_population}
+    described["Residual"] = fitted.correlation() or {}
+    rows = {(name, key): x for name, own in described.items() for key, x in own.items()}
+    return pd.Series(rows, dtype=float).to_frame("Estimate")
+
+
 def summary_of_estimates(
     fitted: Fitted,
     approximation: str,
@@ -50,10 +58,11 @@ def summary_of_estimates(
     model = fitted.model
     family = model.response.family
     criterion = "REML" if fitted.reml else "ML"
+    is_exact = family.is_linear or (model.is_linear and (fitted.reml or not model.has_only_groups))
     facts: dict[str, object] = {
         "Formula": model.design.formula.text,
         "Family": f"{family.name} ({family.link})",
-        "Method": criterion if family.is_linear else f"{criterion}, {approximation}",
+        "Method": criterion if is_exact else f"{criterion}, {approximation}",
         "Observations": len(model.response.y),
         **fit_facts,
     }
@@ -71,7 +80,10 @@ def summary_of_estimates(
     if uncertainty.method != "normal":
         facts["Degrees of freedom"] = uncertainty.description
         fixed = fixed.drop(columns=["z value", "Pr(>|z|)"])
-    tables = {"Random effects": random, "Fixed effects": fixed}
+    if model.correlation is not None:
+        within = f", within {model.correlation.group}" if model.correlation.group else ""
+        facts["Correlation"] = model.correlation.call.function + within
+    tables = {"Random effects": random, "Other terms": term_table(fitted), "Fixed effects": fixed}
     titles = TITLES
     if family.categories:
         count = len(family.ratings.threshold_coefficients()[0])
@@ -83,7 +95,7 @@ def summary_of_estimates(
         tables[f"{titles[name]}: random effects"] = part.random_table()
         tables[titles[name]] = part.coef_table()
     tables = {title: table for title, table in tables.items() if len(table)}
-    title = "Linear mixed model" if family.is_linear else "Generalised linear mixed model"
+    title = "Linear mixed model" if is_exact else "Generalised linear mixed model"
     return Summary(title, facts, tables, notes)
 
 

@@ -1,5 +1,6 @@
 """What a fit found, in the data's units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,24 @@ from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.search.monte_carlo import MonteCarlo
 from statera.mixed.engine.search.optimise import Optimum
+
+_SINGULAR_RATIO = 1e-5  # of a loading's extreme singular values: a correlation within 1e-10 of 1
+_RUNAWAY_SHARE = 1e-3  # a column with a smaller part in a runaway predictor is not named
+
+
+@stored("mixed.term_estimate")
+@dataclass(frozen=True)
+class TermEstimate:
+    """A term's parameters with their covariance, the `modes` of u, and the `effects` b.
+
+    In a linear model, the covariance takes sigma as known. The residual correlation has such a
+    record too, without modes or effects.
+    """
+
+    parameters: FloatArray
+    covariance: FloatArray
+    modes: FloatArray
+    effects: FloatArray
 
 
 @stored("mixed.predictor_estimate")
@@ -23,6 +42,7 @@ class PredictorEstimate:
     loadings: list[FloatArray]
     covariance_errors: list[FloatArray]
     modes: list[FloatArray]
+    terms: Sequence[TermEstimate] = field(default=(), kw_only=True)
 
 
 @stored("mixed.estimate", was="mixed.engine.fit.Estimate")
@@ -46,6 +66,11 @@ class Estimate(PredictorEstimate):
     others: dict[str, PredictorEstimate] = field(default_factory=dict)
     rival: "Estimate | None" = None
     monte_carlo: MonteCarlo | None = None
+    correlation: TermEstimate | None = None
+
+    @property
+    def correlation_parameters(self) -> FloatArray:
+        return np.zeros(0) if self.correlation is None else self.correlation.parameters
 
     @property
     def llf_error(self) -> float:
@@ -64,11 +89,18 @@ class Estimate(PredictorEstimate):
         return [loading for part in self.parts.values() for loading in part.loadings]
 
     @property
+    def all_terms(self) -> list[TermEstimate]:
+        return [each for part in self.parts.values() for each in part.terms]
+
+    @property
     def all_modes(self) -> list[FloatArray]:
-        return [mode for part in self.parts.values() for mode in part.modes]
+        """The groupings', then the terms'."""
+        grouped = [mode for part in self.parts.values() for mode in part.modes]
+        return grouped + [each.modes for each in self.all_terms]
 
     def point(self, problem: Problem) -> FloatArray:
-        return problem.to_point(self.all_beta, self.all_loadings, self.scale)
+        further = [*(each.parameters for each in self.all_terms), self.correlation_parameters]
+        return problem.to_point(self.all_beta, self.all_loadings, self.scale, further)
 
 
 @migration(Estimate, 1)
@@ -98,10 +130,27 @@ def _covariance_errors(loading: FloatArray, transform: FloatArray, cov: FloatArr
 
 
 def _is_singular(problem: Problem, point: FloatArray) -> bool:
-    flat = (np.linalg.svd(point[block.entries], compute_uv=False) for block in problem.shaped)
-    return any((loading.diagonal() == 0).any() for loading in problem.loadings(point)) or any(
-        values[-1] < 1e-5 * values[0] for values in flat
-    )
+    """A smooth without variance is a straight line, which is an ordinary outcome."""
+    if any((loading.diagonal() == 0).any() for loading in problem.loadings(point)):
+        return True
+    for rows, parameters in zip(problem.terms, problem.term_parameters(point), strict=True):
+        if not (rows.term.is_population or parameters[: rows.term.n_deviations].all()):
+            return True
+    spectra = (np.linalg.svd(point[block.entries], compute_uv=False) for block in problem.shaped)
+    return any(values[-1] < _SINGULAR_RATIO * values[0] for values in spectra)
+
+
+def _term_estimates(problem: Problem, peak: Peak, predictor: int) -> list[TermEstimate]:
+    found = []
+    modes = peak.modes[len(problem.groupings) :]
+    for k, (rows, at) in enumerate(zip(problem.terms, problem.term_slices, strict=True)):
+        if problem.term_owners[k] == predictor:
+            parameters = peak.point[at].copy()
+            effects = rows.term.effects(parameters, modes[k])
+            found.append(
+                TermEstimate(parameters, peak.covariance[at, at].copy(), modes[k], effects)
+            )
+    return found
 
 
 def in_data_units(
@@ -111,10 +160,14 @@ def in_data_units(
     p, point, covariance = problem.n_fixed, peak.point, peak.covariance
     beta = problem.x_transform @ point[:p]
     cov_fixed = problem.x_transform @ covariance[:p, :p] @ problem.x_transform.T
-    parts = [
-        PredictorEstimate(part.kept, beta[part.at], cov_fixed[part.at, part.at].copy(), [], [], [])
-        for part in problem.fixed
-    ]
+    parts = []
+    for k, fixed in enumerate(problem.fixed):
+        own = fixed.kept, beta[fixed.at], cov_fixed[fixed.at, fixed.at].copy()
+        parts.append(PredictorEstimate(*own, [], [], [], terms=_term_estimates(problem, peak, k)))
+    correlation = None
+    if problem.correlation is not None:
+        at, empty = problem.correlation_slice, np.zeros(0)
+        correlation = TermEstimate(point[at].copy(), covariance[at, at].copy(), empty, empty)
     for k, loading in enumerate(problem.loadings(point)):
         part, t, at = parts[problem.owners[k]], problem.z_transforms[k], problem.loading_slices[k]
         part.loadings.append(t @ loading)
@@ -123,8 +176,8 @@ def in_data_units(
     separating = np.zeros(0, dtype=np.int64)
     if runaway is not None:  # each column's part in the runaway predictor
         transform = problem.fixed[0].transform
-        reach = np.abs(transform @ runaway) * np.linalg.norm(np.linalg.inv(transform), axis=0)
-        separating = np.flatnonzero(reach > 1e-3 * reach.max())
+        shares = np.abs(transform @ runaway) * np.linalg.norm(np.linalg.inv(transform), axis=0)
+        separating = np.flatnonzero(shares > _RUNAWAY_SHARE * shares.max())
     return Estimate(
         **vars(parts[0]),
         scale=problem.scale(point)[0],
@@ -140,4 +193,5 @@ def in_data_units(
         cov_fixed=cov_fixed,
         others=dict(zip(problem.family.predictors[1:], parts[1:], strict=True)),
         monte_carlo=peak.monte_carlo,
+        correlation=correlation,
     )

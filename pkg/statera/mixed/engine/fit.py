@@ -10,6 +10,7 @@ from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.estimates import Estimate, Peak, in_data_units
 from statera.mixed.engine.likelihoods.collapsed import Collapsed, can_collapse
 from statera.mixed.engine.likelihoods.formula_quadrature import FormulaQuadrature
+from statera.mixed.engine.likelihoods.gaussian import ProfiledGaussian, WholeGaussian
 from statera.mixed.engine.likelihoods.laplace import JointMode, Laplace, Ungrouped
 from statera.mixed.engine.likelihoods.linear import Linear
 from statera.mixed.engine.likelihoods.quadrature import MOST_NODES, Quadrature
@@ -26,30 +27,38 @@ from statera.mixed.engine.search.plain import Plain, fit_plain
 from statera.mixed.engine.search.rivals import other_starts
 from statera.mixed.engine.search.start import (
     information_at,
+    likeliest_start,
     rough_information,
     starting_point,
+    term_deviations,
     weight_at,
 )
 
 __all__ = ["Estimate", "estimate", "make_likelihood"]
 
-# Nodes per effect, by the number of effects: each rung is checked against the next.
+# Nodes per effect, by the number of effects: each rung is checked against the next. A rung is
+# enough if the next would move no parameter by more than the tolerance.
 _LADDERS = {1: (11, 21, 41, 81, 161), 2: (5, 9, 15, 25, 41, 71), 3: (5, 7, 11, 17, 25, 35)}
 _LADDER_TOLERANCE = 1e-5
+_SAME_LLF = 1e-3  # no test or criterion would notice a smaller difference
 _MOST_PEAKS = 4
+_MOST_RETREATS = 12  # from a start where the likelihood is undefined; each halves the distance
+_DIFFERENCE_STEP = 1e-3  # in standard errors
 
 
-def check_points(problem: Problem, points: int) -> None:
+def check_points(problem: Problem, points: int, reml: bool = False) -> None:
     """Refuse quadrature where it does not apply or would take too many nodes."""
     if points == 0 and len(problem.fixed) > 1:
         raise InputError(
             "nAGQ=0 is for lme4's families, without ziformula or dispformula; use nAGQ=1."
         )
-    if points <= 1 or not problem.groupings:
+    if points != 1 and reml and not problem.is_linear:
+        raise InputError("REML rests on Laplace's approximation; pass nAGQ=1 or REML=False.")
+    if points <= 1 or not problem.random:
         return
     if problem.random != [0]:
         raise InputError("nAGQ > 1 takes no random term in ziformula or dispformula; use nAGQ=1.")
-    if len(problem.groupings) > 1:
+    if len(problem.groupings) > 1 or problem.terms:
         raise InputError("nAGQ > 1 needs a single grouping factor; use nAGQ=1 (Laplace).")
     if problem.family.is_bounded:
         raise InputError(
@@ -68,7 +77,9 @@ class _Contracted:
     """A likelihood as a function of the contracted point."""
 
     def __init__(self, problem: Problem, inner: Likelihood) -> None:
-        self.problem, self.inner, self.modes = problem, inner, inner.modes
+        self.problem = problem
+        self.inner = inner
+        self.modes = inner.modes
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         value, gradient = self.inner.evaluate(self.problem.expand(point))
@@ -79,14 +90,18 @@ def _contracted(problem: Problem, likelihood: Likelihood) -> Likelihood:
     return _Contracted(problem, likelihood) if problem.shaped else likelihood
 
 
-def _form(problem: Problem, points: int) -> Likelihood:
-    if not problem.groupings:
+def _form(problem: Problem, points: int, reml: bool = False) -> Likelihood:
+    if reml:
+        return JointMode(problem, is_restricted=True)
+    if problem.correlation is not None:
+        return WholeGaussian(problem)
+    if not problem.random:
         return Ungrouped(problem)
     if points == 0:
         return JointMode(problem)
     if points > 1 and not problem.family.has_kernel:
         return FormulaQuadrature(problem, points)
-    if len(problem.groupings) > 1 or not problem.family.has_kernel:
+    if len(problem.groupings) > 1 or problem.terms or not problem.family.has_kernel:
         return Laplace(problem)
     if can_collapse(problem):
         return Collapsed(problem, points)
@@ -98,42 +113,222 @@ def make_likelihood(problem: Problem, points: int) -> Likelihood:
     return _contracted(problem, _form(problem, points))
 
 
+class Profiled:
+    """A linear model's ML or REML criterion, with beta and a constant sigma profiled out.
+
+    Attributes
+    ----------
+    linear : Linear or ProfiledGaussian
+        After an evaluation it has `beta`, `variance` (sigma^2) and `precision`.
+    likelihood : Likelihood
+        The same as a function of the contracted point, whose deviations are relative to sigma.
+    free : array
+        The entries that the criterion depends on.
+    """
+
+    def __init__(self, problem: Problem, reml: bool, point: FloatArray) -> None:
+        self.problem = problem
+        is_usual = problem.has_only_groups and problem.family.is_linear and problem.groupings
+        self.linear = (Linear if is_usual else ProfiledGaussian)(problem, reml, point)
+        self.likelihood = _contracted(problem, self.linear)
+        dispersion = np.arange(problem.fixed[0].at.stop, problem.n_fixed)
+        self.free = np.append(dispersion, problem.variance_entries())
+
+    def relative(self, point: FloatArray) -> FloatArray:
+        """The point with its deviations in units of its sigma."""
+        out = point.copy()
+        out[self.problem.deviations] *= np.sqrt(self.problem.scale(point)[0])
+        return out
+
+    def rough_information(self, relative: FloatArray) -> FloatArray:
+        """On each free entry, just after an evaluation at that point."""
+        problem = self.problem
+        weight = problem.response.weights
+        if len(problem.fixed) > 1:
+            weight = weight * np.exp(-problem.fixed_predictor(relative, 1))
+        edf = _term_edf(self.linear)
+        information = rough_information(problem, relative, weight, with_beta=False, edf=edf)
+        return information.diagonal()[self.free]
+
+
+def _term_edf(form: Likelihood) -> list[float]:
+    """Each term's effective degrees of freedom at the last point evaluated."""
+    if isinstance(form, Laplace | ProfiledGaussian) and form.problem.terms:
+        return form.effects.degrees_of_freedom()
+    return []
+
+
 @one_blas_thread()
 def estimate(
-    problem: Problem, points: int | None, reml: bool = False, progress: bool | None = False
+    problem: Problem,
+    points: int | None,
+    reml: bool = False,
+    progress: bool | None = False,
+    *,
+    start: FloatArray | None = None,
+    seek_rivals: bool = True,
 ) -> Estimate:
-    """Fit with `points` nodes per effect, or with as many as accuracy needs if None."""
+    """Fit with `points` nodes per effect, or with as many as accuracy needs if None.
+
+    `start` is a point to climb from, in place of the usual one. Without `seek_rivals`, the fit is
+    the first maximum that the search reaches.
+    """
     ladder: tuple[int, ...] = (1 if points is None else points,)
-    if points is None and len(problem.groupings) == 1 and problem.family.has_kernel:
+    has_one_grouping = len(problem.groupings) == 1 and problem.has_only_groups
+    if points is None and has_one_grouping and problem.family.has_kernel and not reml:
         ladder = _LADDERS.get(len(problem.groupings[0].columns), ladder)
-    check_points(problem, ladder[0])
+    check_points(problem, ladder[0], reml)
     # Trial points may overflow; the search rejects them.
     with np.errstate(all="ignore"), showing_progress(problem, progress):
-        plain = fit_plain(problem)
-        start = starting_point(problem, plain)
-        budget = Budget(len(problem.free_entries()))
+        climber = _Climber(problem, ladder, reml)
+        plain = climber.plain
+        peaks = [climber.first() if start is None else climber.climb(start.copy())]
+        if seek_rivals and plain.runaway is None:
+            peaks = climber.with_rivals(peaks[0])
+        best, *rest = (in_data_units(problem, each, plain.runaway, plain.at_edge) for each in peaks)
+    return replace(best, evaluations=climber.budget.used, rival=rest[0] if rest else None)
 
-        def climb(start: FloatArray, weight: FloatArray | None) -> Peak:
-            if problem.family.is_linear and problem.groupings:
-                return _climb_linear(problem, plain, start, reml, budget)
-            return _climb(problem, plain, start, weight, ladder, budget)
 
-        peaks = [climb(start, weight_at(problem, plain, start))]
-        for peak in peaks if plain.runaway is None else ():  # each new peak is looked from in turn
-            for start in other_starts(problem, peak.point, peak.modes, reml):
-                if budget.is_spent:
+class _Climber:
+    """The searches of one fit, which share a budget and the fit without random effects."""
+
+    def __init__(self, problem: Problem, ladder: tuple[int, ...], reml: bool) -> None:
+        self.problem = problem
+        self.ladder = ladder
+        self.reml = reml
+        self.plain: Plain = fit_plain(problem)
+        self.budget = Budget(len(problem.free_entries()))
+        # A dispformula under ML, with groups alone, is fitted as in glmmTMB: the standard errors
+        # then come from the observed information on all parameters.
+        as_glmmtmb = problem.has_only_groups and not (problem.family.is_linear and problem.random)
+        self.is_profiled = problem.is_linear and (reml or not as_glmmtmb)
+
+    def first(self) -> Peak:
+        """The maximum that the usual start leads to."""
+        return self.climb(starting_point(self.problem, self.plain), is_first=True)
+
+    def climb(self, start: FloatArray, is_first: bool = False) -> Peak:
+        """The first climb also chooses among the candidate starts of the terms."""
+        return (self._climb_linear if self.is_profiled else self._climb)(start, is_first)
+
+    def with_rivals(self, first: Peak) -> list[Peak]:
+        """The distinct maxima, best first. Each new one is looked from in turn."""
+        problem, peaks = self.problem, [first]
+        deviations = term_deviations(problem, self.plain)
+        for peak in peaks:
+            for start in other_starts(problem, peak.point, peak.modes, self.reml, deviations):
+                if self.budget.is_spent:
                     break
                 try:
-                    found = climb(start, None)
+                    found = self.climb(start)
                 except InputError:  # the likelihood is undefined there
                     continue
                 if len(peaks) < _MOST_PEAKS and _is_new(found, peaks):
                     peaks.append(found)
-        if not peaks[0].optimum.converged and any(p.llf > peaks[0].llf - 1e-3 for p in peaks[1:]):
+        if not first.optimum.converged and any(p.llf > first.llf - _SAME_LLF for p in peaks[1:]):
             del peaks[0]
-        peaks.sort(key=lambda peak: -peak.llf)
-        best, *rest = (in_data_units(problem, each, plain.runaway, plain.at_edge) for each in peaks)
-    return replace(best, evaluations=budget.used, rival=rest[0] if rest else None)
+        return sorted(peaks, key=lambda peak: -peak.llf)
+
+    def _feasible_search(
+        self, form: Likelihood, start: FloatArray, free: IntArray, is_first: bool
+    ) -> Search:
+        """A search from `start`, or from the nearest point towards a safe one that is valid."""
+        problem, p = self.problem, self.problem.n_fixed
+        basis = np.eye(problem.size)[:, free]
+        likelihood = _contracted(problem, form)
+        weight = weight_at(problem, self.plain, start)
+        for _ in range(_MOST_RETREATS):
+            origin = problem.contract(start)
+            search = Search(likelihood, origin, basis, np.eye(len(free)), self.budget)
+            if search.value > -np.inf:
+                edf = _term_edf(form)
+                if is_first:
+                    information = rough_information(problem, start, weight, edf=edf)
+                else:
+                    information = information_at(problem, start, likelihood.modes(), edf)
+                search.covariance = np.linalg.inv(information[np.ix_(free, free)])
+                return search
+            start[:p] = (start[:p] + self.plain.rough) / 2
+            start[problem.deviations] /= 2
+        raise InputError(
+            f"The likelihood is undefined near every start: the means leave the range of the "
+            f"{problem.family.link} link. Choose another link."
+        )
+
+    def _climb(self, start: FloatArray, is_first: bool) -> Peak:
+        problem = self.problem
+        points = self.ladder[0]
+        form = _form(problem, points, self.reml)
+        free = problem.free_entries()
+        if isinstance(form, JointMode):
+            free = free[problem.fixed[0].at.stop :]
+        if is_first and isinstance(form, Laplace):
+            start = likeliest_start(
+                problem, start, term_deviations(problem, self.plain), form.value
+            )
+        search = self._feasible_search(form, start, free, is_first)
+        likelihood = search.likelihood
+        is_loading = np.isin(free, problem.variance_entries())
+        optimum = search.maximise(True, is_loading)
+        error = np.nan
+        for finer in self.ladder[1:] if optimum.converged else ():
+            candidate = make_likelihood(problem, finer)
+            search = Search(candidate, optimum.point, search.basis, optimum.covariance, self.budget)
+            error = float(np.abs(optimum.covariance @ search.gradient).max())
+            if error < _LADDER_TOLERANCE and abs(search.value - optimum.value) < _SAME_LLF:
+                break
+            likelihood, points = candidate, finer
+            optimum = search.maximise(True, is_loading)
+        point, llf, monte_carlo = _finish(problem, likelihood, optimum, search.basis)
+        moves = problem.pull_back(point, np.eye(problem.size))[free]
+        point = problem.expand(point)
+        covariance = moves.T @ optimum.covariance @ moves
+        modes = likelihood.modes()
+        if isinstance(form, JointMode):
+            _add_coefficients(form, point, covariance)
+        return Peak(point, covariance, modes, llf, optimum, points, error, monte_carlo)
+
+    def _climb_linear(self, start: FloatArray, is_first: bool) -> Peak:
+        problem = self.problem
+        response, mean = problem.response, problem.fixed[0].at
+        residuals = response.y - problem.fixed_predictor(self.plain.beta)
+        if response.weights @ residuals**2 < 1e-26 * (response.weights @ response.y**2):
+            raise InputError("The fixed effects reproduce the response exactly; nothing is random.")
+        profiled = Profiled(problem, self.reml, start)
+        linear, free = profiled.linear, profiled.free
+        if is_first and isinstance(linear, ProfiledGaussian):
+            deviations = term_deviations(problem, self.plain)
+            start = likeliest_start(
+                problem, start, deviations, lambda point: linear.value(profiled.relative(point))
+            )
+        start = profiled.relative(start)
+        basis = np.eye(problem.size)[:, free]
+        origin = problem.contract(start)
+        search = Search(profiled.likelihood, origin, basis, np.eye(len(free)), self.budget)
+        if search.value == -np.inf:
+            raise InputError(
+                "The response hardly varies within groups; no residual variance is left."
+            )
+        search.covariance = np.diag(1 / profiled.rough_information(start))
+        optimum = search.maximise()
+        point, llf, monte_carlo = _finish(problem, profiled.likelihood, optimum, basis)
+
+        # Back to the data's units. The search says nothing of sigma's error, so the groupings'
+        # variances get no standard errors, and those of the terms' parameters take it as known.
+        point = problem.expand(point)
+        sigma = np.sqrt(linear.variance)
+        units = np.ones(problem.size)
+        units[problem.deviations] = sigma
+        point *= units
+        point[mean] = linear.beta
+        if problem.family.has_scale:
+            point[-1] = -2 * np.log(sigma)
+        moves = basis * units[:, None]
+        covariance = moves @ optimum.covariance @ moves.T
+        covariance[problem.all_loadings] = np.nan
+        covariance[mean, mean] = linear.variance * np.linalg.inv(linear.precision)
+        modes = [mode / sigma for mode in linear.modes()]
+        return Peak(point, covariance, modes, llf, optimum, monte_carlo=monte_carlo)
 
 
 def _is_new(found: Peak, peaks: list[Peak]) -> bool:
@@ -143,91 +338,25 @@ def _is_new(found: Peak, peaks: list[Peak]) -> bool:
     )
 
 
-def _feasible_search(
-    problem: Problem,
-    likelihood: Likelihood,
-    plain: Plain,
-    start: FloatArray,
-    weight: FloatArray | None,
-    free: IntArray,
-    budget: Budget,
-) -> Search:
-    """`weight` holds row weights for the first metric; otherwise they come from the modes."""
-    p = problem.n_fixed
-    for _ in range(12):
-        origin = problem.contract(start)
-        search = Search(
-            likelihood, origin, np.eye(problem.size)[:, free], np.eye(len(free)), budget
-        )
-        if search.value > -np.inf:
-            if weight is None:
-                information = information_at(problem, start, likelihood.modes())
-            else:
-                information = rough_information(problem, start, weight)
-            search.covariance = np.asarray(np.linalg.inv(information[np.ix_(free, free)]), float)
-            return search
-        start[:p] = (start[:p] + plain.rough) / 2
-        start[problem.all_loadings] /= 2
-    raise InputError(
-        f"The likelihood is undefined near every start: the means leave the range of the "
-        f"{problem.family.link} link. Choose another link."
-    )
-
-
-def _climb(
-    problem: Problem,
-    plain: Plain,
-    start: FloatArray,
-    weight: FloatArray | None,
-    ladder: tuple[int, ...],
-    budget: Budget,
-) -> Peak:
-    form, p = _form(problem, ladder[0]), problem.n_fixed
-    likelihood, free = _contracted(problem, form), problem.free_entries()
-    free = free[p:] if isinstance(form, JointMode) else free
-    search = _feasible_search(problem, likelihood, plain, start, weight, free, budget)
-    loadings = np.isin(free, problem.variance_entries())
-    optimum, points, error = search.maximise(True, loadings), ladder[0], np.nan
-    for finer in ladder[1:] if optimum.converged else ():
-        candidate = make_likelihood(problem, finer)
-        search = Search(candidate, optimum.point, search.basis, optimum.covariance, budget)
-        error = float(np.abs(optimum.covariance @ search.gradient).max())
-        if error < _LADDER_TOLERANCE and abs(search.value - optimum.value) < 1e-3:
-            break
-        likelihood, optimum, points = candidate, search.maximise(True, loadings), finer
-    point, llf, monte_carlo = _finish(problem, likelihood, optimum, search.basis)
-    moves = problem.pull_back(point, np.eye(problem.size))[free]
-    point, covariance = problem.expand(point), moves.T @ optimum.covariance @ moves
-    if isinstance(form, JointMode):
-        distance, covariance[:p, :p] = form.coefficients()
-        point[:p] += distance
-    return Peak(point, covariance, likelihood.modes(), llf, optimum, points, error, monte_carlo)
-
-
-def _climb_linear(
-    problem: Problem, plain: Plain, start: FloatArray, reml: bool, budget: Budget
-) -> Peak:
-    free, p = problem.variance_entries(), problem.n_fixed
-    if plain.squares < 1e-26 * (plain.weight @ problem.response.y**2):
-        raise InputError("The fixed effects reproduce the response exactly; nothing is random.")
-    start[problem.all_loadings] *= np.sqrt(problem.scale(start)[0])
-    information = rough_information(problem, start, plain.weight, with_beta=False)
-    linear = Linear(problem, reml, start)
-    likelihood = _contracted(problem, linear)
-    basis, guess = np.eye(problem.size)[:, free], np.diag(1 / information.diagonal()[free])
-    search = Search(likelihood, problem.contract(start), basis, guess, budget)
-    if search.value == -np.inf:
-        raise InputError("The response hardly varies within groups; no residual variance is left.")
-    optimum = search.maximise()
-    point, llf, monte_carlo = _finish(problem, likelihood, optimum, basis)
-
-    point, sigma = problem.expand(point), np.sqrt(linear.variance)
-    point[:p], point[-1] = linear.beta, -2 * np.log(sigma)
-    point[problem.all_loadings] *= sigma
-    covariance = np.full((problem.size, problem.size), np.nan)
-    covariance[:p, :p] = linear.variance * np.linalg.inv(linear.precision)
-    modes = [mode / sigma for mode in linear.modes()]
-    return Peak(point, covariance, modes, llf, optimum, monte_carlo=monte_carlo)
+def _add_coefficients(form: JointMode, point: FloatArray, covariance: FloatArray) -> None:
+    """Write the mean's coefficients, which were found with the modes, into a point and its
+    covariance. The errors of the other predictors' coefficients reach them by the delta method."""
+    problem = form.problem
+    mean = problem.fixed[0].at
+    others = slice(mean.stop, problem.n_fixed)
+    distance, own = form.coefficients()
+    slopes = np.zeros((mean.stop, others.stop - others.start))
+    for k, entry in enumerate(range(others.start, others.stop)):
+        moved = point.copy()
+        step = _DIFFERENCE_STEP * min(np.sqrt(covariance[entry, entry]), 1.0)
+        moved[entry] += step
+        if form.value(moved) > -np.inf:
+            slopes[:, k] = (form.coefficients()[0] - distance) / step
+    cross = slopes @ covariance[others, others]
+    covariance[mean, mean] = own + cross @ slopes.T
+    covariance[mean, others] = cross
+    covariance[others, mean] = cross.T
+    point[mean] += distance
 
 
 def _finish(
@@ -249,14 +378,17 @@ def _settle_on_boundary(
     Leaves the likelihood evaluated at the point returned.
     """
     entries = problem.variance_entries()
+    if not problem.has_only_groups:  # zero is nothing special for a range or a correlation
+        entries = np.intersect1d(entries, problem.deviations)
     if problem.family.scale_can_vanish:
         entries = np.append(entries, problem.size - 1)
     is_last = optimum.is_last
-    for share in (1e-1, 1e-3):
+    for share in (1e-1, 1e-3):  # of a standard error: first all that may be zero, then the surest
         point = optimum.point.copy()
         point[entries[np.abs(point[entries]) < share * spreads[entries]]] = 0
         if (point != optimum.point).any():
-            value, is_last = likelihood.evaluate(point)[0], False
+            value = likelihood.evaluate(point)[0]
+            is_last = False
             if value > optimum.value - 1e-9 - 1e-14 * abs(value):
                 return point, value
     value = optimum.value if is_last else likelihood.evaluate(optimum.point)[0]

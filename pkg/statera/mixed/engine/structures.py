@@ -31,6 +31,11 @@ class Structure:
     def angle(self, correlation: float) -> float:
         raise NotImplementedError
 
+    def rescaling(self, z: FloatArray) -> FloatArray:
+        """The change of the columns' units that keeps the structure's form, and makes their mean
+        square 1."""
+        return np.diag((z**2).mean(axis=0) ** -0.5)
+
     def parameters(self, loading: FloatArray) -> FloatArray:
         """The inverse of `loading`; for a matrix of another form, a start near it."""
         covariance = loading @ loading.T
@@ -61,6 +66,9 @@ class Autoregressive(Structure):
         root = np.tril(powers[np.subtract.outer(*[np.arange(self.q)] * 2)])
         root[:, 1:] *= np.cos(angle)
         return deviation * root
+
+    def rescaling(self, z: FloatArray) -> FloatArray:
+        return np.eye(self.q) / np.sqrt((z**2).mean())
 
     def roots(self, variances: FloatArray) -> FloatArray:
         return np.sqrt([variances.mean()])

@@ -88,6 +88,19 @@ def literals(node: Node, text: str = "") -> list[float | bool | str]:
     return list(map(literal, items))
 
 
+def option_value(node: Node, text: str) -> Any:
+    """A term's named argument: c() gives a list, list() a dict, and a bare name its text."""
+    node = _written_out(node)
+    if node.function == "c":
+        return literals(node, text)
+    if node.function == "list":
+        pairs = zip(node.keywords, node.arguments, strict=True)
+        return {keyword: option_value(argument, text) for keyword, argument in pairs}
+    if node.kind in ("call", "operator"):
+        raise formula_error(text, node.at, "Write this value out, as in 7, 'cc' or c(0, 24)")
+    return literal(node)
+
+
 def inputs_of(node: Node) -> tuple[Node, ...]:
     """The arguments of a call or an operator that are data."""
     whole = node.function in ("", *OF_SEVERAL) and not node.is_operator("%in%")

@@ -1,7 +1,6 @@
 """Data columns as the two things a formula knows: numbers and factors."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -14,9 +13,9 @@ import pandas as pd
 from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
-from statera._inputs.labels import warn_of_near_twins
 from statera._inputs.numbers import as_numbers
 from statera._inputs.tables import as_columns
+from statera._inputs.text import dictionary_key, warn_of_near_twins
 from statera._inputs.times import is_time, label_times
 from statera._inputs.types import Table
 from statera.mixed.formula.contrasts import Contrast
@@ -89,17 +88,9 @@ def level_text(level: object) -> str:
     return str(level)
 
 
-def _dictionary_key(text: str) -> tuple[str, str]:
-    """R's order in an English locale: accents and case only break ties, lower case first."""
-    if text.isascii():
-        return text.lower(), text.swapcase()
-    letters = unicodedata.normalize("NFD", text)
-    return "".join(c for c in letters if not unicodedata.combining(c)).casefold(), text.swapcase()
-
-
 def text_factor(codes: IntArray, levels: list[str]) -> Factor:
     """Text as R's factor() orders it."""
-    order = sorted(range(len(levels)), key=lambda i: _dictionary_key(levels[i]))
+    order = sorted(range(len(levels)), key=lambda i: dictionary_key(levels[i]))
     return Factor(codes, levels, "text").reordered(order)
 
 

@@ -1,6 +1,7 @@
 """Model matrices with R's columns, names and order, for the fitting data and for new rows."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -27,6 +28,10 @@ from statera.mixed.formula.contrasts import Contrast
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.formula.terms import Bar, Formula, TermList
+from statera.mixed.terms.base import Term, TermRows
+from statera.mixed.terms.registry import term_class
+from statera.mixed.terms.serial import continuous_remedy
+from statera.mixed.terms.times import warn_of_uneven_steps
 
 MOST_FIXED_COLUMNS = 2_000
 MOST_RANDOM_COLUMNS = 30
@@ -63,16 +68,22 @@ class Grouping:
 @stored("formula.matrices", was="mixed.formula.design.Matrices")
 @dataclass(frozen=True)
 class Matrices:
-    """The fixed-effects matrix, the offset and the groupings, in the formula's order."""
+    """The fixed-effects matrix, the offset and the random part, in the formula's order."""
 
     x: FloatArray
     columns: list[str]
     offset: FloatArray
     groupings: list[Grouping]
+    terms: Sequence[TermRows] = ()
+
+    @property
+    def has_random(self) -> bool:
+        return bool(self.groupings or self.terms)
 
     def take(self, rows: IntArray) -> "Matrices":
         groupings = [replace(g, codes=g.codes[rows], z=g.z[rows]) for g in self.groupings]
-        return Matrices(self.x[rows], self.columns, self.offset[rows], groupings)
+        terms = [each.take(rows) for each in self.terms]
+        return Matrices(self.x[rows], self.columns, self.offset[rows], groupings, terms)
 
     def keep_columns(self, kept: IntArray) -> "Matrices":
         if len(kept) == len(self.columns):
@@ -170,16 +181,56 @@ def level_positions(known: list[Any], factor: Factor, label: str) -> IntArray:
 @stored("formula.design", was="mixed.formula.design.Design")
 @dataclass
 class FormulaDesign:
-    """A formula with what it learnt from the fitting data: levels, centres and polynomials."""
+    """A formula with what it learnt from the fitting data: levels, centres, polynomials, and the
+    `terms` that its calls stand for."""
 
     formula: Formula
     learnt: dict[str, Any] = field(default_factory=dict)
     factors: dict[str, Factor | None] = field(default_factory=dict)
     group_levels: dict[str, list[Any]] = field(default_factory=dict)
+    terms: list[Term] | None = None  # until `build_terms`
+
+    @property
+    def population_terms(self) -> list[Term]:
+        """The smooths, which belong to the fixed part as much as to the random one."""
+        return [term for term in self.terms or () if term.is_population]
+
+    def build_terms(self, values: Columns, structures: Mapping[str, Any]) -> list[Term]:
+        """Learn the terms from complete rows. `matrices` does so if nobody has."""
+        for bar in self.formula.bars:
+            if bar.structure == "ar1" and not self._is_short_series(bar, values):
+                self.formula = self.formula.with_bar_as_call(bar, "ar1")
+        self.terms = []
+        for call in self.formula.calls:
+            kind = term_class(call.function, with_bar=bool(call.group))
+            assert kind is not None
+            for label in call.group:
+                warn_of_labels(values.variables[label], label)
+            self.terms += kind.build(call, values, structures)
+        names = [term.name for term in self.terms]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"The formula has {twice[0]} twice; the two cannot be told apart.")
+        return self.terms
+
+    def _is_short_series(self, bar: Bar, values: Columns) -> bool:
+        """Whether an ar1() term can be a grouping, which is faster for a few times."""
+        label = bar.effects.labels[0]
+        times = values.variables[label]
+        if not isinstance(times, Factor) or times.kind == "date":
+            return False
+        times = times.without_unused()
+        n_groups = len(self.group_factor(values, bar.group).levels)
+        if len(times.levels) > MOST_RANDOM_COLUMNS or n_groups < 2:
+            return False
+        warn_of_uneven_steps(times, label, "ar1()", continuous_remedy(bar.group))
+        return True
 
     def labels(self, with_groups: bool = True) -> list[str]:
         """The variables behind the fixed part, and behind the random terms if asked."""
         labels = [*self.formula.fixed.labels, *self.formula.offsets]
+        smooths = [term.call for term in self.population_terms]
+        for call in self.formula.calls if with_groups else smooths:
+            labels += call.inputs
         for bar in self.formula.bars if with_groups else ():
             labels += [*bar.group, *bar.effects.labels]
         return list(dict.fromkeys(labels))
@@ -210,6 +261,8 @@ class FormulaDesign:
     def matrices(self, values: Columns, with_groups: bool = True) -> Matrices:
         """From complete rows of evaluated variables. The first call fixes the levels."""
         n_rows = len(values.index)
+        if self.terms is None and with_groups:
+            self.build_terms(values, {})
         x, names = self.fixed_matrix(values)
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
@@ -217,8 +270,18 @@ class FormulaDesign:
         offset = np.zeros(n_rows)
         for label in self.formula.offsets:
             offset += values.variables[label].values  # type: ignore[union-attr]
-        shared = self.bars_by_group().values() if with_groups else ()
-        return Matrices(x, names, offset, [self.grouping(bars, values) for bars in shared])
+        if not with_groups:
+            return Matrices(x, names, offset, [])
+        groupings = [self.grouping(bars, values) for bars in self.bars_by_group().values()]
+        terms = [TermRows.of(term, term.design(values)) for term in self.terms or ()]
+        return Matrices(x, names, offset, groupings, terms)
+
+    def new_matrices(self, values: Columns, parameters: Sequence[FloatArray]) -> Matrices:
+        """For complete rows of new data, given each term's fitted parameters."""
+        groupings = [self.grouping(bars, values) for bars in self.bars_by_group().values()]
+        pairs = zip(self.terms or (), parameters, strict=True)
+        terms = [TermRows.of(term, *term.new_rows(values, at)[:2]) for term, at in pairs]
+        return replace(self.matrices(values, with_groups=False), groupings=groupings, terms=terms)
 
     def bars_by_group(self) -> dict[str, list[Bar]]:
         """The random terms of each grouping factor."""
@@ -228,9 +291,14 @@ class FormulaDesign:
         return {self.formula.group_name(bars[0]): bars for bars in shared.values()}
 
     def fixed_matrix(self, values: Columns) -> tuple[FloatArray, list[str]]:
-        """All columns of the fixed part, dependent ones too, and their names."""
-        terms = self.formula.fixed
-        return model_matrix(terms, self.covariates(values), len(values.index), MOST_FIXED_COLUMNS)
+        """All columns of the fixed part, dependent ones too, and their names. The smooths'
+        unpenalised columns come last."""
+        variables, n_rows = self.covariates(values), len(values.index)
+        x, names = model_matrix(self.formula.fixed, variables, n_rows, MOST_FIXED_COLUMNS)
+        if added := [term.fixed(values) for term in self.population_terms]:
+            x = np.vstack([x.T, *(columns.T for columns, _ in added)]).T
+            names += [name for _, own in added for name in own]
+        return x, names
 
     def covariates(self, values: Columns) -> dict[str, Variable]:
         """The variables of the fixed terms, on the fit's levels and with their contrasts."""
@@ -306,7 +374,9 @@ def _checked_factor(label: str, factor: Factor) -> Factor:
             f"pandas.to_numeric, or write factor({label}) if they are categories."
         )
     if factor.kind == "date":
-        raise InputError(f"{label} holds dates. Turn them into numbers, or write factor({label}).")
+        raise InputError(
+            f"{label} holds dates or durations. Turn them into numbers, or write factor({label})."
+        )
     factor = factor.without_unused()
     warn_of_labels(factor, label)
     if len(factor.levels) > 2 and is_date_text(factor):

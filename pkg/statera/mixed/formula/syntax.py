@@ -23,7 +23,7 @@ OF_SEVERAL = ("cbind", "ifelse", "pmin", "pmax")
 _PLAIN_NAME = r"(?:[^\W\d_]|\.(?!\d))[\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
-    |(?P<name>(?:(?:base|stats|splines|lme4)::)?{_PLAIN_NAME})
+    |(?P<name>(?:(?:base|stats|splines|lme4|glmmTMB|mgcv|nlme)::)?{_PLAIN_NAME})
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     |(?P<symbol>\*\*|\|\||[=!<>]=|%(?:in|/)?%|[-+*/:^|&!~(),=<>])""",
@@ -94,8 +94,21 @@ def _tokens(text: str) -> list[Node]:
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text, self.tokens, self.next = text, _tokens(text), 0
+    """Precedence climbing. In a `lone_call`, arguments may be absent or be formulas."""
+
+    def __init__(self, text: str, lone_call: bool = False) -> None:
+        if len(text) > MOST_CHARACTERS:
+            raise FormulaError(f"The formula is longer than {MOST_CHARACTERS:,} characters.")
+        self.text = text
+        self.lone_call = lone_call
+        self.tokens = _tokens(text)
+        self.next = 0
+
+    def whole_expression(self) -> Node:
+        found = self.expression(0, 0)
+        if self.tokens[self.next].kind != "end":
+            raise self.unexpected("an operator such as '+'")
+        return found
 
     def sees(self, symbol: str, ahead: int = 0) -> bool:
         token = self.tokens[min(self.next + ahead, len(self.tokens) - 1)]
@@ -142,6 +155,8 @@ class _Parser:
             at, inner = self.take().at, self.expression(0, depth + 1)
             self.expect(")")
             return Node("operator", "(", at, (inner,))
+        if self.lone_call and self.sees("~"):
+            return Node("operator", "~", self.take().at, (self.expression(0, depth + 1),))
         if any(map(self.sees, _PREFIX_BINDING)):
             sign = self.take()
             inner = self.expression(_PREFIX_BINDING[sign.value], depth + 1)
@@ -156,6 +171,8 @@ class _Parser:
         keywords: list[str] = []
         while not arguments or self.sees(","):
             self.take()
+            if self.lone_call and not arguments and self.sees(")"):
+                break
             keywords.append("")
             if self.tokens[self.next].kind == "name" and self.sees("=", ahead=1):
                 keywords[-1] = self.take().value
@@ -169,15 +186,18 @@ def parse(text: str, one_sided: bool = False) -> tuple[Node, Node]:
     """The two sides of `response ~ terms`. The response of `~ terms` is `ONE`."""
     if not isinstance(text, str):
         raise InputError(f'formula must be text such as "y ~ x + (1 | g)", not {type(text)}.')
-    if len(text) > MOST_CHARACTERS:
-        raise FormulaError(f"The formula is longer than {MOST_CHARACTERS:,} characters.")
     parser = _Parser(text)
     response = ONE if one_sided else parser.expression(0, 0)
     parser.expect("~")
-    terms = parser.expression(0, 0)
-    if parser.tokens[parser.next].kind != "end":
-        raise parser.unexpected("an operator such as '+'")
-    return response, terms
+    return response, parser.whole_expression()
+
+
+def parse_call(text: str) -> Node:
+    """Text such as "corAR1(form = ~ time | g)". A bare name is a call without arguments."""
+    found = _Parser(text, lone_call=True).whole_expression()
+    if found.kind not in ("name", "call"):
+        raise formula_error(text, found.at, "Expected a call, such as corAR1(form = ~ time | g)")
+    return found._replace(kind="call")
 
 
 def is_plain_name(name: str) -> bool:

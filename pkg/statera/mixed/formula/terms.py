@@ -1,14 +1,15 @@
 """R's term algebra and lme4's bars: from a tree to lists of terms."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from statera._core.errors import InputError, listing
 from statera._core.storage import stored
 from statera._inputs import tables
+from statera._inputs.r_objects import carried_contrasts, from_rpy2
 from statera._inputs.types import Table
-from statera.mixed.formula.calls import CONVERSIONS, check_calls
+from statera.mixed.formula.calls import CONVERSIONS, check_calls, option_value
 from statera.mixed.formula.columns import Factor, Variable
 from statera.mixed.formula.contrasts import EVERY_FACTOR, Contrast, Contrasts, read_contrasts
 from statera.mixed.formula.syntax import (
@@ -19,7 +20,10 @@ from statera.mixed.formula.syntax import (
     deparse,
     formula_error,
     parse,
+    parse_call,
 )
+from statera.mixed.terms.base import TermCall
+from statera.mixed.terms.registry import TERMS, term_class
 
 MOST_TERMS = 2_000
 STRUCTURES = ("us", "diag", "cs", "ar1")
@@ -58,7 +62,8 @@ class Bar:
 @stored("formula", was="mixed.formula.terms.Formula")
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `variables` maps each label used in a term to its tree."""
+    """A parsed formula. `variables` maps each label used in a term to its tree. The random terms
+    are `bars`, which make groupings, and `calls`, which make instances of `Term`."""
 
     text: str
     response: Node
@@ -68,6 +73,21 @@ class Formula:
     bars: tuple[Bar, ...]
     variables: dict[str, Node]
     contrasts: tuple[tuple[str, Contrast], ...] = ()
+    calls: tuple[TermCall, ...] = ()
+
+    @property
+    def has_random(self) -> bool:
+        return bool(self.bars or self.calls)
+
+    def with_bar_as_call(self, bar: Bar, function: str) -> "Formula":
+        """With one bar handed over to the term of that name."""
+        labels = tuple(bar.effects.labels)
+        effects = " + ".join(["1" if bar.effects.intercept else "0", *labels])
+        prefix = "" if bar.structure == "us" else bar.structure
+        label = f"{prefix}({effects} | {':'.join(bar.group)})"
+        call = TermCall(function, label, labels, bar.group, {}, (*labels, *bar.group))
+        bars = tuple(each for each in self.bars if each is not bar)
+        return replace(self, bars=bars, calls=(*self.calls, call))
 
     @property
     def columns(self) -> list[str]:
@@ -96,10 +116,24 @@ class Formula:
         return replace(variable, contrast=own or variable.contrast or usual)
 
 
-def is_random_term(node: Node) -> bool:
+def _has_bar(node: Node) -> bool:
     """(a | g), or cs(a | g) and its like. In I() and ifelse(), a bar means "or"."""
     wraps = node.is_operator("(") or node.function not in ("", "I", "ifelse", *CONVERSIONS)
     return wraps and node.arguments[0].is_operator("|", "||")
+
+
+def is_random_term(node: Node) -> bool:
+    """A term with a bar, or a call such as s(x)."""
+    return _has_bar(node) or term_class(node.function, with_bar=False) is not None
+
+
+def _crossed(node: Node) -> Node:
+    """With glmmTMB's numFactor(x, y) written as x:y."""
+    if node.function == "numFactor":
+        return Node("operator", ":", node.at, node.arguments)
+    if node.kind != "operator":
+        return node
+    return node._replace(arguments=tuple(map(_crossed, node.arguments)))
 
 
 class _Expansion:
@@ -110,7 +144,7 @@ class _Expansion:
         self.order: dict[str, int] = {}
         self.intercept = True
         self.offsets: list[str] = []
-        self.bars: list[Node] = []
+        self.random: list[Node] = []
 
     def fail(self, node: Node, problem: str) -> FormulaError:
         return formula_error(self.text, node.at, problem)
@@ -144,10 +178,7 @@ class _Expansion:
         if is_random_term(node):
             if not summand:
                 raise self.fail(node, "A random term must be added on its own with '+'")
-            if node.kind == "call" and (node.value not in STRUCTURES or node.arguments[1:]):
-                known = ", ".join(STRUCTURES)
-                raise self.fail(node, f"A covariance term is one of {known}, as in cs(0 + f | g)")
-            self.bars.append(node)
+            self.random.append(node)
             return []
         if node.kind in ("name", "call"):
             return [frozenset([self.label(node)])]
@@ -223,18 +254,66 @@ class _Expansion:
             raise self.fail(node, "A nested factor cannot be part of a:b")
         return [tuple(label for part in parts for label in part[0])]
 
+    def random_term(self, node: Node) -> list[Bar] | list[TermCall]:
+        """One for each grouping factor that the term stands for."""
+        if not _has_bar(node):
+            return [self.term_call(node, None, ())]
+        bar, structure = node.arguments[0], node.function or "us"
+        left = _crossed(bar.arguments[0])
+        is_grouping = structure in STRUCTURES and left == bar.arguments[0]
+        if is_grouping and node.arguments[1:] or not (is_grouping or term_class(structure, True)):
+            functions = (name for each in TERMS if each.takes_bar for name in each.functions)
+            known = ", ".join(x for x in dict.fromkeys([*STRUCTURES, *functions]) if x != "known")
+            raise self.fail(node, f"A covariance term is one of {known}, as in cs(0 + f | g)")
+        effects = _Expansion(self.text, self.variables).term_list(left, outermost=False)
+        if not effects.intercept and not effects.terms:
+            raise self.fail(bar, "This random term has no effects")
+        if structure != "us" and bar.value == "||":
+            raise self.fail(bar, f"{structure}() takes a single bar")
+        if structure == "ar1" and (effects.intercept or len(effects.labels) != 1):
+            raise self.fail(bar, "ar1() takes one factor and no intercept: ar1(0 + time | g)")
+        if not is_grouping and (effects.intercept or len(effects.terms) != 1):
+            example = f"{structure}(0 + numFactor(x) | g)"
+            raise self.fail(bar, f"{structure}() takes its positions and no intercept: {example}")
+        groups = self.groupings(bar.arguments[1])
+        if is_grouping:
+            return [Bar(effects, group, bar.value == "||", structure) for group in groups]
+        return [self.term_call(node, effects.terms[0], group) for group in groups]
+
+    def term_call(
+        self, node: Node, before_bar: tuple[str, ...] | None, group: tuple[str, ...]
+    ) -> TermCall:
+        kind = term_class(node.function, with_bar=before_bar is not None)
+        assert kind is not None
+        variables = list(before_bar or ())
+        options, further = {}, []
+        arguments = list(zip(node.keywords, node.arguments, strict=True))
+        for keyword, argument in arguments if before_bar is None else arguments[1:]:
+            if keyword in options or (before_bar and not keyword):
+                raise self.fail(argument, f"{node.value}() does not take this argument")
+            if not keyword:
+                variables.append(self.label(argument))
+            elif keyword in kind.data_options:
+                options[keyword] = self.label(argument)
+                further.append(options[keyword])
+            else:
+                options[keyword] = option_value(argument, self.text)
+        inputs = tuple(dict.fromkeys([*variables, *group, *further]))
+        return TermCall(node.function, deparse(node), tuple(variables), group, options, inputs)
+
 
 def read_formula(
     text: str, data: Table | None = None, contrasts: Contrasts = None, *, need_random: bool = True
 ) -> Formula:
     """Parse and expand a formula. `data` gives the columns that "." stands for."""
+    text = from_rpy2(text, "formula")
     response, right = _parse(text, False) if isinstance(text, str) else parse(text)
     dot = None
     if data is not None and "." in column_names(right):
         others = [x for x in map(str, tables.column_names(data)) if x not in column_names(response)]
         dot = _sum_of([Node("name", name, 0) for name in others])
     formula = _expand(text, False, dot)
-    if need_random and not formula.bars:
+    if need_random and not formula.has_random:
         raise formula_error(text, len(text), "The formula needs a random term, such as + (1 | g)")
     chosen = read_contrasts(contrasts)
     return replace(formula, contrasts=tuple(chosen.items())) if chosen else formula
@@ -245,10 +324,75 @@ def read_side_formula(text: str, main: Formula) -> Formula:
 
     It needs no random term, and "." stands for the terms of `main` without its offsets.
     """
+    text = from_rpy2(text, "formula")
     if not isinstance(text, str):
         raise InputError(f'A further formula must be text such as "~ x", not {type(text)}.')
     formula = _expand(text, True, _without_offsets(main.right))
     return replace(formula, response=main.response, contrasts=main.contrasts)
+
+
+def read_correlation(text: str) -> Formula:
+    """An argument such as "corAR1(form = ~ time | g)", as a formula whose one call is that.
+
+    The call's option "form" is "| 1" if the form ends so, which makes all rows one group.
+    """
+    text = from_rpy2(text, "correlation")
+    if not isinstance(text, str):
+        raise InputError(
+            f'correlation must be text such as "corAR1(form = ~ time | g)", not {type(text)}.'
+        )
+    node = parse_call(text)
+    expansion = _Expansion(text, {})
+    variables: list[str] = []
+    group: tuple[str, ...] = ()
+    options = {}
+    for keyword, argument in zip(node.keywords, node.arguments, strict=True):
+        name = keyword or ("form" if argument.is_operator("~") else "value")
+        if name in options or (name == "form") != argument.is_operator("~"):
+            raise expansion.fail(argument, "Name this argument, as in form = ~ time | g or p = 2")
+        if name != "form":
+            options[name] = option_value(argument, text)
+            continue
+        form, options["form"] = argument.arguments[0], ""
+        if form.is_operator("|"):
+            form, after = form.arguments
+            if (after.kind, after.value) == (ONE.kind, ONE.value):
+                options["form"] = "| 1"
+            else:
+                group = expansion.groupings(after)[0]
+        variables = expansion.term_list(form, outermost=False).labels
+    inputs = (*variables, *group)
+    call = TermCall(node.function, text.strip(), tuple(variables), group, options, inputs)
+    return Formula(text, ONE, ONE, TermList(False, ()), (), (), expansion.variables, calls=(call,))
+
+
+def with_known_covariances(formula: Formula, names: Collection[str]) -> Formula:
+    """Hand each (1 | g) whose factor is among `names` to the term for known covariances. Where
+    another term, such as car(g), reads that factor, the structure is meant for that term."""
+    taken = {formula.plain_name(label) for call in formula.calls for label in call.variables}
+    for bar in formula.bars:
+        if (name := formula.group_name(bar)) in names and name not in taken:
+            if bar.effects.intercept + len(bar.effects.terms) > 1 or bar.structure != "us":
+                raise InputError(
+                    f"{name} has a structure, so each of its terms takes one effect. Write "
+                    f"(1 | {name}) + (0 + x | {name}) for an independent slope."
+                )
+            formula = formula.with_bar_as_call(bar, "known")
+    return formula
+
+
+def with_carried_contrasts(formulas: list[Formula], data: Table) -> list[Formula]:
+    """A model's formulas, with the contrasts that were set in R on the factors of `data`.
+
+    The argument `contrasts` comes first.
+    """
+    given = dict(formulas[0].contrasts)
+    used = {each.plain_name(label) for each in formulas for label in each.fixed.labels}
+    carried = {name: coding for name, coding in carried_contrasts(data).items() if name in used}
+    if not carried or EVERY_FACTOR in given:
+        return formulas
+    chosen = tuple((read_contrasts(carried) | given).items())
+    return [replace(each, contrasts=chosen) for each in formulas]
 
 
 def _sum_of(parts: list[Node]) -> Node:
@@ -312,17 +456,8 @@ def _expand(text: str, one_sided: bool, dot: Node | None) -> Formula:
     fixed = outer.term_list(right, outermost=True)
     if (deparse(response),) in fixed.terms:
         raise outer.fail(variables[deparse(response)], "The response is also a term")
-    bars = []
-    for term in outer.bars:
-        bar, structure = term.arguments[0], term.function or "us"
-        effects = _Expansion(text, variables).term_list(bar.arguments[0], outermost=False)
-        if not effects.intercept and not effects.terms:
-            raise outer.fail(bar, "This random term has no effects")
-        if structure != "us" and bar.value == "||":
-            raise outer.fail(bar, f"{structure}() takes a single bar")
-        if structure == "ar1" and (effects.intercept or len(effects.labels) != 1):
-            raise outer.fail(bar, "ar1() takes one factor and no intercept: ar1(0 + time | g)")
-        groups = outer.groupings(bar.arguments[1])
-        bars += [Bar(effects, group, bar.value == "||", structure) for group in groups]
+    random = [each for node in outer.random for each in outer.random_term(node)]
+    bars = tuple(each for each in random if isinstance(each, Bar))
+    calls = tuple(each for each in random if isinstance(each, TermCall))
     offsets = tuple(dict.fromkeys(outer.offsets))
-    return Formula(text, response, right, fixed, offsets, tuple(bars), variables)
+    return Formula(text, response, right, fixed, offsets, bars, variables, calls=calls)

@@ -15,7 +15,7 @@ from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.quantities import list_quantities
 from statera.mixed.model import MixedModel
-from statera.mixed.simulate import draw_response
+from statera.mixed.simulate import Sampler
 
 MOST_REPLICATES = 100_000
 _PER_TASK = 10  # replicates that share one set-up of the model
@@ -53,9 +53,10 @@ def _refit(
 ) -> list[list[float]]:
     model, fit, reml = shared
     problem, quantities = model.problem(), list_quantities(model)
+    sampler = Sampler(model, fit)
     rows = []
     for seed in seeds:
-        y = draw_response(model, fit, np.random.default_rng(seed))
+        y = sampler.draw(np.random.default_rng(seed))
         problem.set_response(replace(model.response, y=y))
         try:
             refit = estimate(problem, fit.points, reml) if y.min() < y.max() else None

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError
 from statera._core.parallel import progress_bar
 from statera._core.types import FloatArray
 from statera.mixed.engine.problem import Problem
@@ -66,6 +67,8 @@ class _Products:
 @one_blas_thread()
 def kenward_roger(fitted: Fitted) -> Uncertainty:
     """P, Q and W are those of the paper's section 2, up to the sign of P."""
+    if not (fitted.model.has_only_groups and fitted.model.response.family.is_linear):
+        raise InputError("Kenward and Roger's method takes groups alone; use ddf='satterthwaite'.")
     fit, problem = fitted.estimate, fitted.model.problem()
     point, transform = fit.point(problem), problem.x_transform
     point[problem.all_loadings] *= np.sqrt(fit.scale)  # everything is in units of sigma

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from statera._core.errors import ConvergenceWarning, listing, warn
+from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.parallel import parallel_map
 from statera._core.types import FloatArray
 from statera.mixed.engine.fit import Estimate, estimate, make_likelihood
@@ -44,6 +44,8 @@ class _Profile:
         elif quantity.kind == "scale":
             self.normal[-1] = 1
             self.edges = (0, np.inf) if problem.family.scale_can_vanish else self.edges
+        elif quantity.kind == "term":
+            self._choose_parameter(fit.point(problem))
         else:
             self._choose_coordinates()
 
@@ -58,6 +60,23 @@ class _Profile:
             top, flat = self.starts[0][0], np.zeros(problem.size)
             own = self.likelihood.evaluate(top)
             self.likelihood = Anchored(self.likelihood, top, own, (fit.llf, flat))
+
+    def _choose_parameter(self, point: FloatArray) -> None:
+        """A term's quantity can be held only if it is a function of one parameter."""
+        problem = self.problem
+        self.own = [*problem.term_slices, problem.correlation_slice][self.quantity.grouping]
+        generic = np.abs(point[self.own]) + 0.1  # away from zeros, which would hide a dependence
+        moved = [self.quantity.of_parameters(generic + step) for step in np.eye(len(generic)) / 10]
+        (changing,) = np.nonzero(~np.isclose(moved, self.quantity.of_parameters(generic), 1e-9, 0))
+        if len(changing) != 1:
+            raise InputError(
+                f"{self.quantity.name} cannot be profiled. Use method='bootstrap', or leave it out "
+                "of parameters=."
+            )
+        self.normal[self.own.start + changing[0]] = 1
+        mirrored = generic * (1 - 2 * self.normal[self.own])
+        if self.quantity.of_parameters(mirrored) == self.quantity.of_parameters(generic):
+            self.edges = (0, np.inf)  # its sign does not matter
 
     def _choose_coordinates(self) -> None:
         """A structure has the quantity among its parameters. Otherwise use the Cholesky root that
@@ -87,6 +106,8 @@ class _Profile:
     def _placed(self, point: FloatArray) -> FloatArray:
         """The same model as a contracted point, in this profile's coordinates."""
         placed = self.problem.contract(point)
+        if self.quantity.kind == "term" and self.edges[0] == 0:
+            return np.where(self.normal, np.abs(placed), placed)
         if not self.units:
             return placed
         root = triangular_factor(self._loading(point)[self.order][:, self.block].T).T
@@ -111,6 +132,8 @@ class _Profile:
         family, point = self.problem.family, self.starts[0][0]
         if self.quantity.kind == "scale":
             return family.sigma(family.scale(held)[0])
+        if self.quantity.kind == "term":
+            return self.quantity.of_parameters(np.where(self.normal, held, point)[self.own])
         if self.quantity.kind == "beta" or self.units or not np.isfinite(held):
             return held
         point = np.where(self.normal, held, np.where(self.inside, 1.0, point))
@@ -205,9 +228,10 @@ def profile_intervals(
     alpha: float,
     n_jobs: int | None,
     progress: bool | None,
+    reml: bool = False,
 ) -> FloatArray:
     """Lower and upper ends, one row per quantity."""
-    if model.response.family.is_linear or fit.points == 0:
+    if model.response.family.is_linear or fit.points == 0 or reml:
         fit = estimate(model.problem(), 1, reml=False)
     shared = model, fit, -special.ndtri(alpha / 2)
     ends = parallel_map(

@@ -1,5 +1,6 @@
 """The parameters that intervals are given for, under lme4's names."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,27 +9,38 @@ from statera._core.types import FloatArray
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.engine.structures import structure_of
 from statera.mixed.families.family import Family
-from statera.mixed.formula.design import Grouping
+from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.model import MixedModel
 
 
 class Quantity(NamedTuple):
     """`kind` is "beta", "sd", "cor" or "scale". `effects` are positions among the fixed effects,
     or among the random effects of grouping number `grouping`; both count through all predictors.
-    A "beta" is the sum of those fixed effects times `weights`."""
+    A "beta" is the sum of those fixed effects times `weights`.
+
+    The kind "term" is entry `effects[0]` of what `describe` says of the parameters of term number
+    `grouping`. The residual correlation counts as the last term."""
 
     name: str
     kind: str
     grouping: int = 0
     effects: tuple[int, ...] = ()
     weights: tuple[float, ...] = (1.0,)
+    describe: Callable[[FloatArray], dict[str, float]] | None = None
 
     def value(self, fit: Estimate, family: Family) -> float:
         if self.kind == "beta":
             return float(np.dot(self.weights, fit.all_beta[list(self.effects)]))
         if self.kind == "scale":
             return family.sigma(fit.scale)
+        if self.kind == "term":
+            every = [*(each.parameters for each in fit.all_terms), fit.correlation_parameters]
+            return self.of_parameters(every[self.grouping])
         return self.of_loading(fit.all_loadings[self.grouping])
+
+    def of_parameters(self, parameters: FloatArray) -> float:
+        assert self.describe is not None
+        return list(self.describe(parameters).values())[self.effects[0]]
 
     def of_loading(self, loading: FloatArray) -> float:
         rows = loading[list(self.effects)]
@@ -56,6 +68,18 @@ def _of_grouping(g: Grouping, number: int, prefix: str) -> list[Quantity]:
     return found
 
 
+def _of_terms(model: MixedModel, parts: list[tuple[str, Matrices]]) -> list[Quantity]:
+    terms = [(prefix, rows.term) for prefix, each in parts for rows in each.terms]
+    owners = [(prefix, t.name, t.describe, t.starts(1.0)[0]) for prefix, t in terms]
+    if (own := model.correlation) is not None and not own.is_fixed:
+        owners.append(("", own.call.function, own.describe, own.starts[0]))
+    return [
+        Quantity(f"{prefix}{key}|{name}", "term", number, (k,), describe=describe)
+        for number, (prefix, name, describe, example) in enumerate(owners)
+        for k, key in enumerate(describe(example))
+    ]
+
+
 def list_quantities(model: MixedModel) -> list[Quantity]:
     """Deviations and correlations, the scale, then the fixed effects. Those of further predictors
     start with "zi~" or "disp~", as in glmmTMB. A structure lists each parameter once."""
@@ -78,6 +102,7 @@ def list_quantities(model: MixedModel) -> list[Quantity]:
         ]
     groupings = [(prefix, g) for prefix, each in parts for g in each.groupings]
     found = [q for k, (prefix, g) in enumerate(groupings) for q in _of_grouping(g, k, prefix)]
+    found += _of_terms(model, parts)
     if family.has_scale:
         name = "sigma" if family.distribution.has_sigma else "theta"
         found.append(Quantity(f".{name}" if name in names else name, "scale"))

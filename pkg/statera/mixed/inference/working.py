@@ -30,7 +30,7 @@ class Working:
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.x = fitted, fitted.model.matrices.x
         self.weight = score_and_weight(fitted)[1].clip(0)
-        self.system = fitted.mean_system(self.weight)
+        self.marginal = fitted.marginal(self.weight)
 
     @property
     def residuals(self) -> FloatArray:
@@ -40,10 +40,7 @@ class Working:
 
     def times_precision(self, values: FloatArray) -> FloatArray:
         """V^-1 times a matrix."""
-        absorbed = self.system.matrix @ self.system.solve(
-            self.system.weighted_cross(self.weight, values)
-        )
-        return np.asarray(self.weight[:, None] * (values - absorbed))
+        return self.marginal.times_precision(values)
 
 
 class JointWorking:

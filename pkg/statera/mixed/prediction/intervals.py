@@ -1,33 +1,38 @@
 """Predictions with some or all random terms, and their errors and intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError, listing
-from statera._core.types import FloatArray, IntArray
+from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._core.wald import critical_value
+from statera._inputs.queries import warn_if_unordered
 from statera._inputs.types import Table
 from statera.mixed.families.links import POSITIVE_LINKS
-from statera.mixed.fitted import Fitted
-from statera.mixed.formula.columns import Columns, read_columns, read_table
+from statera.mixed.fitted import Fitted, FittedTerm
+from statera.mixed.formula.columns import Columns, Factor, read_columns, read_table
 from statera.mixed.formula.design import FormulaDesign, Grouping, Matrices, spread
 from statera.mixed.formula.syntax import column_names
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.inputs import PerRow, Specification, named_columns, per_row
-from statera.mixed.prediction.conditional import linear_predictors
+from statera.mixed.prediction.conditional import Conditional, linear_predictors, prior_variance
 from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.terms.base import Term, TermRows
 
-_DRAWS = 4_000
-_CHUNK_ENTRIES = 2_000_000
+_DRAWS = 4_000  # 100 then fall beyond each end of a 95% interval
+_CHUNK_ENTRIES = 2_000_000  # 16 MB of draws at a time
 
 
 def chosen_groups(fitted: Fitted, group_effects: bool | str | Sequence[str]) -> list[str]:
-    """The grouping factors whose effects enter a prediction."""
+    """The grouping factors and terms whose effects enter a prediction. Smooths always do."""
     known = [g.name for each in fitted.model.all_matrices.values() for g in each.groupings]
+    known += [each.term.name for each in fitted.terms()]
     if isinstance(group_effects, list | tuple) or (
         isinstance(group_effects, str) and group_effects in known
     ):
@@ -36,33 +41,72 @@ def chosen_groups(fitted: Fitted, group_effects: bool | str | Sequence[str]) -> 
     return known if check_flag(group_effects, "group_effects") else []
 
 
+def _refuse_unseen(name: str, unseen: BoolArray | None, index: pd.Index) -> None:
+    if unseen is not None and unseen.any():
+        raise InputError(
+            f"{name} has groups that the fit has not seen, at index {listing(index[unseen])}. "
+            "Pass allow_new_levels=True to give them a random effect of zero."
+        )
+
+
+def _without_effects(term: Term, variance: FloatArray) -> TermRows:
+    return TermRows.of(term, sparse.csr_array((len(variance), term.size)), variance)
+
+
 class PredictedRows:
-    """The matrices of the complete rows. A grouping that is left out has the code of a new level,
-    and its covariates only if `for_new_groups` is set."""
+    """The matrices of the complete rows, with the effects of the given `groups`.
+
+    A grouping or a term that is left out adds nothing to the prediction. If `for_new_groups` is
+    set, it adds its variance to the prediction's, as for a level that the fit has not seen.
+    """
 
     def __init__(
         self, fitted: Fitted, index: pd.Index, groups: list[str], for_new_groups: bool
     ) -> None:
-        self.fitted, self.groups, self.for_new_groups = fitted, groups, for_new_groups
-        self.index, self.weights = index, fitted.model.response.weights
+        self.fitted = fitted
+        self.groups = groups
+        self.for_new_groups = for_new_groups
+        self.index = index
+        self.weights = fitted.model.response.weights
         self.complete: IntArray = np.arange(len(index))
-        self.matrices = {name: self._left_out(m) for name, m in fitted.model.all_matrices.items()}
 
-    def _left_out(self, rows: Matrices) -> Matrices:
-        groupings = [
-            g
-            if g.name in self.groups
-            else replace(g, codes=np.full(len(g.z), -1), z=g.z * self.for_new_groups)
-            for g in rows.groupings
-        ]
-        return replace(rows, groupings=groupings)
+    def _uses(self, term: Term) -> bool:
+        return term.is_population or term.name in self.groups
+
+    @cached_property
+    def matrices(self) -> dict[str, Matrices]:
+        """By predictor. They are those of the fitted rows until `read` replaces them."""
+        found = {}
+        for name, rows in self.fitted.model.all_matrices.items():
+            groupings = [
+                g
+                if g.name in self.groups
+                else replace(g, codes=np.full(len(g.z), -1), z=g.z * self.for_new_groups)
+                for g in rows.groupings
+            ]
+            terms = [self._fitted_term(t) for t in self.fitted.terms() if t.predictor == name]
+            found[name] = replace(rows, groupings=groupings, terms=terms)
+        return found
+
+    def _fitted_term(self, found: FittedTerm) -> TermRows:
+        if self._uses(found.term):
+            return found.rows
+        variance = found.row_variances() if self.for_new_groups else found.rows.variance
+        return _without_effects(found.term, variance)
 
     def _labels(self, design: FormulaDesign) -> list[str]:
         labels = design.labels(with_groups=False)
         for name, bars in design.bars_by_group().items():
-            used = name in self.groups
             for bar in bars:
-                labels += [*bar.group * used, *bar.effects.labels * (used or self.for_new_groups)]
+                if name in self.groups:
+                    labels += bar.group
+                if name in self.groups or self.for_new_groups:
+                    labels += bar.effects.labels
+        for term in design.terms or ():
+            if self._uses(term):
+                labels += term.call.inputs
+            elif self.for_new_groups:
+                labels += [label for label in term.call.inputs if label not in term.call.group]
         return list(dict.fromkeys(labels))
 
     def columns(self) -> list[str]:
@@ -79,6 +123,7 @@ class PredictedRows:
         offset = spec.offset_column if offset is None else offset
         if weights is None and self.for_new_groups:
             weights = spec.weights_column
+        warn_if_unordered(newdata, "newdata", "the results cannot be paired with its rows")
         frame = read_table(newdata, [*columns, *named_columns(offset, weights)], "newdata")
         added, given = per_row(offset, frame, "offset"), per_row(weights, frame, "weights")
         if added is None and spec.offset is not None:
@@ -101,6 +146,7 @@ class PredictedRows:
             raise InputError("Every row of newdata has a missing value.")
         self.weights = self.weights[self.complete]
         allow_new = check_flag(allow_new, "allow_new_levels")
+        self.matrices = {}
         for name, part in fitted.model.parts.items():
             complete = values[name].take(self.complete)
             rows = part.design.matrices(complete, with_groups=False)
@@ -108,7 +154,9 @@ class PredictedRows:
                 self._grouping(part.design, g, complete, allow_new) for g in part.matrices.groupings
             ]
             total = rows.offset + offsets[self.complete] * (name == "mean")
-            rows = replace(rows, offset=total, groupings=groupings)
+            own = [each for each in fitted.terms() if each.predictor == name]
+            terms = [self._new_term(each, complete, allow_new) for each in own]
+            rows = replace(rows, offset=total, groupings=groupings, terms=terms)
             self.matrices[name] = rows.keep_columns(fitted.estimate.parts[name].kept)
 
     def _grouping(
@@ -123,13 +171,23 @@ class PredictedRows:
             )
             return replace(g, codes=np.full(n, -1), z=z)
         new = design.grouping(bars, values)
-        if not allow_new and (unseen := new.codes < 0).any():
-            raise InputError(
-                f"{g.name} has groups that the fit has not seen, at index "
-                f"{listing(values.index[unseen])}. "
-                "Pass allow_new_levels=True to give them a random effect of zero."
-            )
+        if not allow_new:
+            _refuse_unseen(g.name, new.codes < 0, values.index)
         return new
+
+    def _new_term(self, found: FittedTerm, values: Columns, allow_new: bool) -> TermRows:
+        term, parameters, n = found.term, found.estimate.parameters, len(values.index)
+        if self._uses(term):
+            z, variance, unseen = term.new_rows(values, parameters)
+            if not allow_new:
+                _refuse_unseen(term.name, unseen, values.index)
+            return TermRows.of(term, z, variance)
+        if not self.for_new_groups:
+            return _without_effects(term, np.zeros(n))
+        any_group = dict.fromkeys(term.call.group, Factor(np.zeros(n, dtype=np.int64), [""]))
+        new = term.new_rows(Columns(values.variables | any_group, values.index), parameters)
+        rows = TermRows.of(term, new.z, new.variance)
+        return _without_effects(term, prior_variance(found.rows, parameters, rows))
 
     def laws(self, etas: dict[str, FloatArray] | None = None) -> RowLaws:
         fit = self.fitted.estimate
@@ -169,46 +227,75 @@ def _simulated(
     return np.hstack(found)
 
 
+class _Errors:
+    """The covariance of the predictors' errors in each row, and its degrees of freedom."""
+
+    def __init__(self, rows: PredictedRows, names: list[str], uncertainty: Uncertainty) -> None:
+        fitted = rows.fitted
+        self.conditional: Conditional = fitted.conditional()
+        self.names = names
+        self.covariance = self.conditional.predictor_covariance(
+            {x: rows.matrices[x] for x in names}
+        )
+        x = rows.matrices["mean"].x
+        has_terms = bool(fitted.model.matrices.terms) and "mean" in names
+        if has_terms:  # a field or a smooth takes over much of a coefficient's error
+            x = self.conditional.coefficient_slopes({"mean": rows.matrices["mean"]})
+            x = x[0, :, : len(fitted.estimate.beta)]
+        self.df = np.nan_to_num(uncertainty.df(x), nan=np.inf, posinf=np.inf)
+        if "mean" in names:
+            own = self.covariance[:, names.index("mean"), names.index("mean")]
+            own += quadratic(x, uncertainty.covariance - uncertainty.plain)
+        if has_terms and uncertainty.method != "normal":
+            # Welch's rule, for the coefficients' share of the variance and the rest.
+            share = (quadratic(x, uncertainty.covariance) / own.clip(1e-300)).clip(0, 1)
+            self.df = 1 / (share**2 / self.df + (1 - share) ** 2 / self.residual_df(fitted))
+
+    def residual_df(self, fitted: Fitted) -> float:
+        """Of a linear model, counting the largest grouping as if it were fixed."""
+        fit = fitted.estimate
+        used = len(fit.beta) + max((mode.size for mode in fit.modes), default=0)
+        smoothed = sum(self.conditional.term_edf("mean", k) for k in range(len(fit.terms)))
+        return max(len(fitted.model.response.y) - used - smoothed, 1)
+
+    def of(self, slopes: Mapping[str, FloatArray | float]) -> FloatArray:
+        """The standard error of the sum of slopes times predictors."""
+        along = np.zeros(self.covariance.shape[:2])
+        for name, slope in slopes.items():
+            along[:, self.names.index(name)] = slope
+        return np.sqrt(np.einsum("ir,irs,is->i", along, self.covariance, along).clip(0))
+
+
 def with_errors(
     rows: PredictedRows, kind: str, uncertainty: Uncertainty, alpha: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Columns fit, se, lower and upper. The interval is for a new response if the rows are
     `for_new_groups`, and otherwise for the predicted quantity."""
-    fitted, laws, x = rows.fitted, rows.laws(), rows.matrices["mean"].x
-    conditional, value = fitted.conditional(), laws.predict(kind)
+    fitted, laws = rows.fitted, rows.laws()
+    value = laws.predict(kind)
     slopes = {name: slope for name, slope in laws.slopes(kind).items() if slope.any()}
     if not slopes:
         raise InputError(f"type={kind!r} has no formula in this model, and so no error by row.")
-
-    def error(along: dict[str, FloatArray]) -> FloatArray:
-        variance = conditional.combination_variance(rows.matrices, along)
-        if "mean" in along:
-            variance += along["mean"] ** 2 * quadratic(
-                x, uncertainty.covariance - uncertainty.plain
-            )
-        return np.sqrt(variance.clip(0))
-
-    df = np.nan_to_num(uncertainty.df(x), nan=np.inf)
-    name, slope = next(iter(slopes.items()))
-    own = error({name: np.ones(len(x))})
-    se = np.abs(slope) * own if len(slopes) == 1 else error(slopes)
+    errors = _Errors(rows, list(laws.etas if rows.for_new_groups else slopes), uncertainty)
+    se, df = errors.of(slopes), errors.df
     signs = np.array([[-1], [1]])
-    if rows.for_new_groups and laws.family.is_linear:
-        noise, fit = 1 / (laws.scale * rows.weights), fitted.estimate
-        if uncertainty.method != "normal":  # Welch's rule, for the two parts of the variance
-            used = len(fit.beta) + max(mode.size for mode in fit.modes)
-            within = max(len(fitted.model.response.y) - used, 1)
-            df = (se**2 + noise) ** 2 / (se**4 / df + noise**2 / within)
+    has_df = uncertainty.method != "normal"
+    if rows.for_new_groups and (laws.family.is_linear or (fitted.model.is_linear and has_df)):
+        noise = laws.dispersion / rows.weights
+        if has_df:  # Welch's rule, for the two parts of the variance
+            df = (se**2 + noise) ** 2 / (se**4 / df + noise**2 / errors.residual_df(fitted))
         se = np.sqrt(se**2 + noise)
         ends = value + signs * critical_value(alpha, df) * se
     elif rows.for_new_groups:
-        errors = {k: error({k: np.ones(len(x))}) for k in laws.etas}
-        se, *rest = _simulated(rows, errors, alpha, rng)
+        se, *rest = _simulated(rows, {k: errors.of({k: 1.0}) for k in laws.etas}, alpha, rng)
         ends = np.array(rest)
-    elif len(slopes) == 1:
-        moved = laws.etas[name] + signs * critical_value(alpha, df) * own
+    elif len(slopes) == 1:  # the interval of that one predictor, transformed
+        (name,) = slopes
+        half = signs * critical_value(alpha, df) * errors.of({name: 1.0})
+        moved = laws.etas[name] + half
         if name == "mean" and kind != "link" and laws.family.link in POSITIVE_LINKS:
-            moved = moved.clip(0)
+            # Under the square-root link, both signs give the same mean.
+            moved = (np.abs(laws.etas[name]) + half).clip(0)
         ends = np.sort([rows.laws({**laws.etas, name: end}).predict(kind) for end in moved], axis=0)
     else:  # several predictors move a positive mean
         ends = value * np.exp(signs * critical_value(alpha, df) * se / value)

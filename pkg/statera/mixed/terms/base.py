@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -100,6 +101,23 @@ def central_differences(
     return np.array(rises) / (2 * steps.diagonal())
 
 
+def padded(matrix: Matrix) -> tuple[FloatArray, NDArray[np.int32]]:
+    """Each row's entries and their columns, padded with zeros to one width."""
+    if not sparse.issparse(matrix):
+        every = np.arange(matrix.shape[1], dtype=np.int32)
+        return np.asarray(matrix), np.broadcast_to(every, matrix.shape)
+    rows = sparse.csr_array(matrix, dtype=float, copy=True)
+    rows.sum_duplicates()
+    counts = np.diff(rows.indptr)
+    filled = np.arange(max(counts.max(), 1)) < counts[:, None]
+    entries = np.zeros(filled.shape)
+    columns = np.zeros(filled.shape, dtype=np.int32)
+    entries[filled] = rows.data
+    columns[filled] = rows.indices
+    # Padding repeats a row's first column, so that it links no further effects.
+    return entries, np.where(filled, columns, columns[:, :1])
+
+
 def padded_matrix(entries: FloatArray, columns: NDArray[np.int32], width: int) -> sparse.csr_array:
     """The matrix of that width whose row i has `entries[i]` in `columns[i]`."""
     starts = np.arange(len(entries) + 1) * entries.shape[1]
@@ -165,7 +183,8 @@ class Term:
         raise NotImplementedError
 
     def fixed(self, values: Columns) -> tuple[FloatArray, list[str]]:
-        """Unpenalised columns that join the fixed effects, for any rows, and their names."""
+        """For a term that `is_population`: unpenalised columns that join the fixed effects, for
+        any rows, and their names."""
         return np.zeros((len(values.index), 0)), []
 
     def new_rows(self, values: Columns, parameters: FloatArray) -> NewRows:
@@ -181,6 +200,10 @@ class Term:
         """Candidates, of which the search starts from the likeliest. `deviation` would suit
         independent effects."""
         return [np.array([deviation])]
+
+    @cached_property
+    def n_parameters(self) -> int:
+        return len(self.starts(1.0)[0])
 
     def other_starts(self, parameters: FloatArray, deviation: float) -> list[FloatArray]:
         """Starts from which a search may find a higher maximum than the one at `parameters`."""
@@ -215,6 +238,23 @@ class Term:
         """The parameters as the summary, the bootstrap and the intervals name and show them."""
         return {"sd": abs(float(parameters[0]))}
 
+    def effect_labels(self) -> pd.Index:
+        """One for each effect: the term's `levels`, if it has such an attribute."""
+        return getattr(self, "levels", pd.RangeIndex(self.size))
+
+    def beside_residual(self) -> Term:
+        """The term as it is fitted where each row already has a variance of its own. It may leave
+        out a part that the residual duplicates, or raise `InputError`."""
+        return self
+
+    def remarks(self, parameters: FloatArray) -> list[str]:
+        """Notes on the estimate, for the summary."""
+        return []
+
+    def effects(self, parameters: FloatArray, u: FloatArray) -> FloatArray:
+        """b = Lambda u."""
+        return np.asarray(self.loading_matrix(self.prior(parameters).loading) @ u)
+
     def loading_matrix(self, loading: float | FloatArray) -> Matrix:
         """Lambda as a matrix, whatever form `prior` gives it in."""
         if np.ndim(loading) < 2:
@@ -244,16 +284,7 @@ class TermRows:
         variances = np.full(z.shape[0], variance, dtype=float)
         if not sparse.issparse(z):
             return cls(term, np.ascontiguousarray(z, dtype=float), None, variances)
-        matrix = sparse.csr_array(z, dtype=float, copy=True)
-        matrix.sum_duplicates()
-        counts = np.diff(matrix.indptr)
-        filled = np.arange(max(counts.max(), 1)) < counts[:, None]
-        entries = np.zeros(filled.shape)
-        columns = np.zeros(filled.shape, dtype=np.int32)
-        entries[filled] = matrix.data
-        columns[filled] = matrix.indices
-        # Padding repeats a row's first column, so that it links no further effects.
-        return cls(term, entries, np.where(filled, columns, columns[:, :1]), variances)
+        return cls(term, *padded(z), variances)
 
     @property
     def matrix(self) -> Matrix:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -61,7 +61,7 @@ class Known(LevelTerm):
     call: TermCall
     name: str
     factors: tuple[str, ...]
-    slopes: tuple[str, ...]  # type: ignore[misc]
+    slopes: tuple[str, ...] = field()  # without the default of the base class
     structure: Pedigree | Covariance
     unit: float
 

@@ -2,10 +2,11 @@
 
 from statera.mixed.terms.base import Term
 from statera.mixed.terms.known import Known
+from statera.mixed.terms.serial import Autoregressive, Banded, OrnsteinUhlenbeck
 from statera.mixed.terms.smooth import Smooth
 from statera.mixed.terms.spatial import Spatial
 
-TERMS: tuple[type[Term], ...] = (Spatial, Smooth, Known)
+TERMS: tuple[type[Term], ...] = (Autoregressive, OrnsteinUhlenbeck, Banded, Spatial, Smooth, Known)
 
 
 def term_class(function: str, with_bar: bool) -> type[Term] | None:

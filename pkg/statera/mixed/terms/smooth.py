@@ -8,7 +8,7 @@ coefficients, whose variance is the inverse of the smoothing parameter.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -252,7 +252,7 @@ class RandomSmooth(LevelTerm):
     name: str
     levels: pd.Index
     factors: tuple[str, ...]
-    slopes: tuple[str, ...]  # type: ignore[misc]
+    slopes: tuple[str, ...] = field()  # without the default of the base class
     unit: float
 
     @classmethod

@@ -1,6 +1,6 @@
-"""Laplace's approximation for any groupings and linear predictors, with its exact gradient.
+"""Laplace's approximation for any random effects and linear predictors, with its exact gradient.
 
-The random effects u are standard normal. The integral over them is replaced by that of a normal
+The random effects u have precision Q. The integral over them is replaced by that of a normal
 density around their conditional mode (Tierney and Kadane 1986), so each evaluation of the
 likelihood first finds that mode by Newton's method.
 """
@@ -8,9 +8,9 @@ likelihood first finds that mode by Newton's method.
 import numpy as np
 
 from statera._core.types import FloatArray
-from statera._kernels.mixed_rows import Products
 from statera.mixed.engine.likelihoods.rows import make_rows
 from statera.mixed.engine.problem import Problem
+from statera.mixed.engine.solvers.effects import Effects
 
 # The last Newton step squares this, and value and gradient are corrected for what is then left.
 _LAST_DECREMENT = 3e-7
@@ -28,47 +28,40 @@ def definite_part(weight: FloatArray) -> FloatArray:
 
 
 class Laplace:
-    """log L = l(mode) - |mode|^2 / 2 - log det H / 2. docs/glmer.md derives the gradient."""
+    """log L = l(mode) - mode' Q mode / 2 - (log det H - log det Q) / 2."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.system = problem, (system := problem.system)
-        columns = system.matrix.indices.astype(np.int32, copy=False).reshape(system.a.shape)
-        self.products = Products(system.a, columns, system.predictor_of)
-        self.rows = make_rows(problem.response, problem.random)
-        self.mode = np.zeros(self.system.size)
+    def __init__(self, problem: Problem, effects: Effects | None = None) -> None:
+        self.problem = problem
+        self.effects = problem.effects() if effects is None else effects
+        self.rows = make_rows(problem.response, self.effects.random)
+        self.mode = np.zeros(self.effects.size)
         self._mode_at: FloatArray | None = None  # the point that `mode` belongs to
+        self._grouped = slice(sum(slots.size for slots in self.effects.system.slots))
+        self._constant = 0.0
 
     def modes(self) -> list[FloatArray]:
         """The conditional modes of u at the last point evaluated."""
-        return [self.mode[slots] for slots in self.system.slots]
-
-    def _shifts(self, u: FloatArray) -> FloatArray:
-        return self.products.shifts(u)
-
-    def _slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
-        return self.products.slope(by_eta, u)
-
-    def _solve(self, weight: FloatArray, right: FloatArray) -> FloatArray:
-        return self.system.solve(right)
+        return self.effects.modes(self.mode)
 
     def _penalised(self, u: FloatArray, final: bool = False) -> float:
-        effects = u[: self.system.size]
-        return self.rows.evaluate(self._shifts(u), final) - 0.5 * float(effects @ effects)
+        penalty = float(u @ self.effects.prior_times(u))
+        return self.rows.evaluate(self.effects.shifts(u), final) - penalty / 2
 
     def _newton_step(self, u: FloatArray) -> tuple[FloatArray, float] | None:
         """The step from `u`, where the rows were last evaluated, and its decrement."""
         weight = self.rows.weight
-        if not self.system.prepare(weight):
+        if not self.effects.prepare(weight):
             weight = definite_part(weight)
-            if not self.system.prepare(weight):
+            if not self.effects.prepare(weight):
                 return None
-        slope = self._slope(self.rows.score, u)
-        step = self._solve(weight, slope)
+        slope = self.effects.slope(self.rows.score, u)
+        step = self.effects.solve(slope)
         decrement = float(slope @ step)
         if len(weight) > 1:
-            # No effect moves by more than its own standard deviation. Otherwise one level's wild
-            # step would have the steps of all levels halved.
-            short = step.clip(-1, 1)
+            # No group's effect moves by more than its standard deviation. Otherwise one level's
+            # wild step would have the steps of all levels halved.
+            short = step.copy()
+            short[self._grouped] = step[self._grouped].clip(-1, 1)
             if slope @ short > 0:
                 step = short
         return step, decrement
@@ -98,7 +91,8 @@ class Laplace:
         """Find the mode at `point`, from the last mode or else from zero. Returns None if both of
         those put some response outside the support of its distribution."""
         problem = self.problem
-        self.system.load(problem.loadings(point))
+        if not self.effects.load(problem.loadings(point), problem.term_parameters(point)):
+            return -np.inf
         self.rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
         found = None
         for start in (self.mode, np.zeros_like(self.mode)):
@@ -133,62 +127,56 @@ class Laplace:
                 share *= 2
         return -np.inf
 
-    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        problem, system, rows = self.problem, self.system, self.rows
-        gradient, value = np.zeros(problem.size), self._follow_to(point)
-        log_determinant = system.factorise(rows.curvature) if value > -np.inf else np.nan
-        if np.isnan(log_determinant):
-            return -np.inf, gradient
+    def value(self, point: FloatArray) -> float:
+        """The approximation without its gradient, or -inf."""
+        value = self._follow_to(point)
+        if value > -np.inf:
+            value += self._constant - self.effects.factorise(self.rows.curvature) / 2
+        return -np.inf if np.isnan(value) else value
 
-        inverse = system.inverse_parts()
-        leverage = self.products.leverage(inverse)
+    def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
+        """The determinant depends on the mode, which moves with the point. One more solve, for the
+        `pull`, accounts for that in every parameter. docs/glmer-theory.md derives the gradient."""
+        problem, effects, rows = self.problem, self.effects, self.rows
+        gradient = np.zeros(problem.size)
+        value = self.value(point)
+        if value == -np.inf:
+            return value, gradient
+
+        leverage = effects.leverage()
         by_eta = rows.by_random(leverage)
-        if rows.expected_weights and not system.prepare(rows.weight):
+        if rows.expected_weights and not effects.prepare(rows.weight):
             return -np.inf, gradient
-        pull = self._solve(rows.weight, self._slope(by_eta, self.mode))
-        moved = self._shifts(pull)
-        value += float(np.vdot(rows.score, moved) - self.mode[: system.size] @ pull[: system.size])
+        pull = effects.solve(effects.slope(by_eta, self.mode))
+        moved = effects.shifts(pull)
+        # This corrects for what is left of the distance to the mode.
+        value += float(np.vdot(rows.score, moved) - effects.prior_times(self.mode) @ pull)
         by_eta -= np.einsum("rsi,si->ri", rows.weight, moved)
         problem.fill_gradient(gradient, point, *rows.by_inputs(by_eta, leverage, moved))
-
-        self.products.by_entries(by_eta, rows.score, rows.curvature, self.mode, pull, inverse)
-        parts = zip(problem.groupings, system.spans, problem.loading_slices, strict=True)
-        for g, span, place in parts:
-            gradient[place] = (g.z.T @ inverse[0, :, span]).ravel()
-        return value - 0.5 * log_determinant, gradient
+        slopes = effects.laplace_slopes(by_eta, rows.score, rows.curvature, self.mode, pull)
+        problem.fill_random(gradient, *slopes)
+        return value, gradient
 
 
 class JointMode(Laplace):
-    """lme4's nAGQ = 0: beta maximises the penalised density along with u, so the search needs only
-    the other parameters. `mode` ends in beta's distance from the point's."""
+    """The mean's coefficients maximise the penalised density along with u, so the search needs
+    only the other parameters. `mode` ends in their distance from the point's.
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self.mode = np.zeros(self.system.size + problem.n_fixed)
+    That is lme4's nAGQ = 0. If `is_restricted`, they are also integrated out under a flat prior,
+    which is REML as glmmTMB and mgcv define it (Wood 2011, JRSS B 73, section 2).
+    """
 
-    def _shifts(self, u: FloatArray) -> FloatArray:
-        return super()._shifts(u) + self.problem.x @ u[self.system.size :]
-
-    def _slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
-        return np.append(super()._slope(by_eta, u[: self.system.size]), by_eta[0] @ self.problem.x)
-
-    def _eliminate(self, weight: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """H^-1 A'WX, and the information on beta that is left."""
-        x, w = self.problem.x, weight[0, 0]
-        cross = self.system.weighted_cross(w, x)
-        solved = self.system.solve(cross)
-        return solved, (x.T * w) @ x - cross.T @ solved
-
-    def _solve(self, weight: FloatArray, right: FloatArray) -> FloatArray:
-        size, (solved, precision) = self.system.size, self._eliminate(weight)
-        beta = np.linalg.pinv(precision, 1e-14, True) @ (right[size:] - right[:size] @ solved)
-        return np.append(self.system.solve(right[:size]) - solved @ beta, beta)
+    def __init__(self, problem: Problem, is_restricted: bool = False) -> None:
+        super().__init__(problem, problem.effects(problem.x, is_restricted))
+        if is_restricted:  # the prior is flat in the data's units
+            units = problem.fixed[0].transform.diagonal()
+            self._constant = float(np.log(np.sqrt(2 * np.pi) * units).sum())
 
     def coefficients(self) -> tuple[FloatArray, FloatArray]:
-        """beta's distance from the last point's, and its covariance given the other parameters."""
-        self.system.prepare(self.rows.curvature)
-        precision = self._eliminate(self.rows.curvature)[1]
-        return self.mode[self.system.size :], np.asarray(np.linalg.pinv(precision, 1e-14, True))
+        """Their distance from the last point's, and their covariance given the other parameters."""
+        self.effects.prepare(self.rows.curvature)
+        covariance = np.linalg.pinv(self.effects.flat_precision(), 1e-14, hermitian=True)
+        return self.mode[self.effects.flat], np.asarray(covariance)
 
 
 class Ungrouped:

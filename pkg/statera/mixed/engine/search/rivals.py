@@ -4,7 +4,7 @@ When a covariate varies mostly between groups, a slope near the one between grou
 variance, and a slope near the one within groups with a large variance. Either can be a maximum.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -200,7 +200,7 @@ def distant_starts(
     """Starts at slopes that the groupings may hide, whether or not a maximum lies there."""
     groupings = problem.groupings[: problem.owners.count(0)]
     x = problem.x
-    if not groupings or (x.shape[1] < 2 and (x == x[0]).all()):
+    if not (groupings and problem.has_only_groups) or (x.shape[1] < 2 and (x == x[0]).all()):
         return []
     # From such wide starts, 0/1 data leads to peaks that only Laplace's approximation has.
     trading = [
@@ -241,13 +241,38 @@ def _recorrelated(problem: Problem, point: FloatArray) -> Iterator[FloatArray]:
                 yield start
 
 
+def _restarted(
+    problem: Problem, point: FloatArray, deviations: Sequence[float]
+) -> Iterator[FloatArray]:
+    """What the terms and the residual correlation suggest. `deviations` are the terms' first."""
+    terms = zip(problem.term_slices, problem.terms, deviations, strict=True)
+    found = [(at, rows.term.other_starts(point[at], deviation)) for at, rows, deviation in terms]
+    if problem.correlation is not None:
+        at = problem.correlation_slice
+        found.append((at, problem.correlation.other_starts(point[at])))
+    for at, candidates in found:
+        for candidate in candidates:
+            start = point.copy()
+            start[at] = candidate
+            yield start
+
+
 def other_starts(
-    problem: Problem, point: FloatArray, modes: list[FloatArray], reml: bool = False
+    problem: Problem,
+    point: FloatArray,
+    modes: list[FloatArray],
+    reml: bool = False,
+    deviations: Sequence[float] = (),
 ) -> list[FloatArray]:
     """Points from which a search may reach another maximum than `point`. Usually there are none."""
     groupings, p = problem.groupings, problem.x.shape[1]
-    one_variance = [len(g.columns) for g in groupings] == [1] and problem.family.is_linear
-    if one_variance and len(groupings[0].levels) * max(p + 1, 4) ** 2 < _LARGEST_SCAN:
+    one_variance = [len(g.columns) for g in groupings] == [1] and problem.has_only_groups
+    is_scanned = one_variance and problem.family.is_linear
+    if is_scanned and len(groupings[0].levels) * max(p + 1, 4) ** 2 < _LARGEST_SCAN:
         return _scan(problem, point, reml)
-    vanished = [*_inflated(problem, point), *_recorrelated(problem, point)]
-    return distant_starts(problem, point, modes) + vanished
+    return [
+        *distant_starts(problem, point, modes),
+        *_inflated(problem, point),
+        *_recorrelated(problem, point),
+        *_restarted(problem, point, deviations),
+    ]

@@ -25,11 +25,14 @@ class Pattern(NamedTuple):
     rows: NDArray[np.int32]
 
 
-def _interruptibly(call: Callable[[], Out]) -> Out:
-    """Wait for a kernel from outside, as LAPACK cannot be interrupted.
+def interruptibly(call: Callable[[], Out], n_entries: float) -> Out:
+    """Run a kernel on a factor of that size. LAPACK cannot be interrupted, so a long call runs in
+    another thread while this one waits.
 
     The thread is no daemon: exiting while it is inside BLAS would crash the interpreter.
     """
+    if n_entries <= _SLOW_ENTRIES:
+        return call()
     outcome: Future[Out] = Future()
 
     def work() -> None:
@@ -42,10 +45,27 @@ def _interruptibly(call: Callable[[], Out]) -> Out:
     return outcome.result()
 
 
-class Exact:
-    """Each method works on the matrix last assembled in `entries`."""
+class NaturalOrder:
+    """What the factors that keep the columns' own order share."""
+
+    entries: mixed_sparse.Entries
+
+    def assemble(self, a: FloatArray, weights: FloatArray, predictor_of: IntArray) -> None:
+        """Set the matrix that the other methods work on."""
+        self.entries.assemble(a, weights, predictor_of)
+
+    def inverse_blocks(self, slots: NDArray[np.int32]) -> FloatArray:
+        """The block of H^-1 among the consecutive columns in each row of `slots`."""
+        blocks = np.empty((*slots.shape, slots.shape[1]))
+        self.entries.inverse_blocks(np.ascontiguousarray(slots[:, 0]), blocks)
+        return blocks
+
+
+class Exact(NaturalOrder):
+    """The exact factor for groupings alone, whose own order already causes little fill."""
 
     inverse_error = 0.0
+    entries: mixed_sparse.Factor
 
     def __init__(self, columns: NDArray[np.int32], pattern: Pattern, size: int) -> None:
         self._count = len(pattern.rows) + float(size + 1 - len(pattern.starts)) ** 2
@@ -56,17 +76,14 @@ class Exact:
         )
         self.entries = mixed_sparse.Factor(columns, *pattern, size)
 
-    def _run(self, call: Callable[[], Out]) -> Out:
-        return _interruptibly(call) if self._count > _SLOW_ENTRIES else call()
-
     def prepare(self) -> bool:
         return not math.isnan(self.factorise())
 
     def factorise(self) -> float:
-        return self._run(self.entries.factorise)
+        return interruptibly(self.entries.factorise, self._count)
 
     def solve(self, right: FloatArray) -> None:
-        self._run(lambda: self.entries.solve(right))
+        interruptibly(lambda: self.entries.solve(right), self._count)
 
     def invert(self, precise: bool = False) -> None:
-        self._run(self.entries.invert)
+        interruptibly(self.entries.invert, self._count)

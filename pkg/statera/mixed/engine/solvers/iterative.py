@@ -19,7 +19,7 @@ from scipy import sparse
 from statera._core.types import FloatArray
 from statera._kernels import mixed_sparse
 from statera._kernels.mixed_schur import BATCH, Schur
-from statera.mixed.engine.solvers.exact import Pattern
+from statera.mixed.engine.solvers.exact import NaturalOrder, Pattern
 from statera.mixed.engine.solvers.lanczos import Krylov
 from statera.mixed.engine.solvers.probes import Probes
 from statera.mixed.engine.threads import cuts, run_pieces
@@ -103,7 +103,7 @@ class _Scaling:
         return out
 
 
-class Iterative:
+class Iterative(NaturalOrder):
     """Each method works on the matrix last assembled in `entries`.
 
     `slots` are the groupings' columns, largest first. `draw` numbers the set of probes in use.

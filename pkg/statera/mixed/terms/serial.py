@@ -1,0 +1,173 @@
+"""ar1(), ou() and toep(): effects that are correlated over time, as in glmmTMB."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statera._core.errors import InputError, TooLargeError, listing
+from statera._core.storage import stored
+from statera._core.types import FloatArray
+from statera.mixed.formula.columns import Columns, Factor, level_text
+from statera.mixed.terms.base import NewRows, Prior, Term, TermCall
+from statera.mixed.terms.correlated import Correlated, distinct_sites
+from statera.mixed.terms.correlations import Arma, Exponential, Toeplitz
+from statera.mixed.terms.levels import factor_of, level_codes
+from statera.mixed.terms.options import check_options, plain_name
+from statera.mixed.terms.sites import Sites
+from statera.mixed.terms.times import continuous_times, warn_of_uneven_steps, whole_times
+
+_MOST_TOEPLITZ_TIMES = 60  # each time brings two parameters
+
+
+def _time_label(call: TermCall) -> str:
+    check_options(call, ())
+    if len(call.variables) != 1:
+        raise InputError(
+            f"{call.label} takes one variable for the time, as in {call.function}(0 + week | g)."
+        )
+    return call.variables[0]
+
+
+def _name(call: TermCall) -> str:
+    return f"{call.function}({':'.join(map(plain_name, call.group))})"
+
+
+def continuous_remedy(group: tuple[str, ...]) -> str:
+    """The term for times that are not equally spaced."""
+    return f"ou(0 + time | {':'.join(group)}), where time holds numbers or dates"
+
+
+@stored("terms.ou")
+@dataclass(eq=False)
+class OrnsteinUhlenbeck(Correlated):
+    """ou(0 + time | g): the correlation is exp(-gap / range), at any times."""
+
+    functions = ("ou",)
+
+    @classmethod
+    def build(cls, call: TermCall, values: Columns, structures: Mapping[str, Any]) -> list[Term]:
+        groups, codes, times = distinct_sites(call, values, cls._times(call, values))
+        return [cls(call, _name(call), groups, Sites(Exponential(on_line=True), codes, times))]
+
+    @staticmethod
+    def _times(call: TermCall, values: Columns) -> FloatArray:
+        label = _time_label(call)
+        return continuous_times(values.variables[label], label, call.label)[:, None]
+
+    def positions(self, values: Columns) -> FloatArray:
+        return self._times(self.call, values)
+
+
+def _steps(call: TermCall, values: Columns, times: pd.Index | None) -> FloatArray:
+    """Rows x 1: whole numbers as they are, and a factor's levels by their place in `times`."""
+    label = _time_label(call)
+    if times is None:
+        remedy = continuous_remedy(call.group)
+        return whole_times(values.variables[label], label, call.label, remedy)[:, None]
+    codes = level_codes(values, (label,), times)
+    if (codes < 0).any():
+        factor, levels = factor_of(values, (label,))
+        raise InputError(
+            f"{label} has level(s) {listing(levels[np.unique(factor.codes[codes < 0])])}, which "
+            f"{call.label} has not seen. To predict at new times, fit ar1() or ou() with a time "
+            "that holds numbers."
+        )
+    return codes[:, None].astype(float)
+
+
+def _levels_as_steps(call: TermCall, values: Columns) -> pd.Index:
+    factor, times = factor_of(values, (_time_label(call),))
+    warn_of_uneven_steps(factor, call.variables[0], call.label, continuous_remedy(call.group))
+    return times
+
+
+@stored("terms.ar1")
+@dataclass(eq=False)
+class Autoregressive(Correlated):
+    """ar1(0 + time | g): the correlation is Phi^steps.
+
+    Numbers count steps, so gaps are kept. The levels of a factor are one step apart, and are then
+    listed in `times`. A short factor in several groups never comes here: it is fitted as a
+    grouping, whose covariance matrix the result shows.
+    """
+
+    times: pd.Index | None = None
+
+    functions = ("ar1",)
+
+    @classmethod
+    def build(cls, call: TermCall, values: Columns, structures: Mapping[str, Any]) -> list[Term]:
+        is_factor = isinstance(values.variables[_time_label(call)], Factor)
+        times = _levels_as_steps(call, values) if is_factor else None
+        groups, codes, steps = distinct_sites(call, values, _steps(call, values, times))
+        return [cls(call, _name(call), groups, Sites(Arma(), codes, steps), times)]
+
+    def positions(self, values: Columns) -> FloatArray:
+        return _steps(self.call, values, self.times)
+
+    def position_labels(self) -> list[np.ndarray]:
+        steps = self.sites.positions[:, 0].astype(np.int64)
+        return [steps if self.times is None else self.times.to_numpy()[steps]]
+
+
+@stored("terms.toep")
+@dataclass(eq=False)
+class Banded(Autoregressive):
+    """toep(0 + time | g): a deviation for each time, and a correlation for each lag."""
+
+    times: pd.Index
+
+    functions = ("toep",)
+
+    @classmethod
+    def build(cls, call: TermCall, values: Columns, structures: Mapping[str, Any]) -> list[Term]:
+        times = _levels_as_steps(call, values)
+        if len(times) > _MOST_TOEPLITZ_TIMES:
+            raise TooLargeError(
+                f"{call.label} has {len(times):,} times; the limit is {_MOST_TOEPLITZ_TIMES}. Use "
+                "ar1(), or correlation='corARMA(...)'."
+            )
+        groups, codes, steps = distinct_sites(call, values, _steps(call, values, times))
+        if len(groups) < 2:
+            raise InputError(f"{call.label} has more parameters than one series has effects.")
+        return [
+            cls(call, _name(call), groups, Sites(Toeplitz(len(times) - 1), codes, steps), times)
+        ]
+
+    @property
+    def n_deviations(self) -> int:  # type: ignore[override]
+        return len(self.times)
+
+    @property
+    def _site_times(self) -> np.ndarray:
+        return self.sites.positions[:, 0].astype(np.int64)
+
+    def prior(self, parameters: FloatArray) -> Prior:
+        deviations, shape = np.split(parameters, [self.n_deviations])
+        return Prior(np.abs(deviations)[self._site_times], *self.sites.blocks.precision(shape))
+
+    def gradient(
+        self, parameters: FloatArray, by_loading: FloatArray, by_precision: FloatArray
+    ) -> FloatArray:
+        deviations, shape = np.split(parameters, [self.n_deviations])
+        by_deviation = np.bincount(self._site_times, by_loading) * np.sign(deviations)
+        return np.append(by_deviation, self.sites.blocks.gradient(shape, by_precision))
+
+    def new_rows(self, values: Columns, parameters: FloatArray) -> NewRows:
+        deviations = np.abs(parameters[: self.n_deviations])
+        own = deviations[self.positions(values)[:, 0].astype(np.int64)]
+        standard = np.append(np.ones(self.n_deviations), parameters[self.n_deviations :])
+        z, variance, unseen = super().new_rows(values, standard)
+        divisors = np.where(deviations > 0, deviations, np.inf)[self._site_times]
+        return NewRows(z * own[:, None] / divisors, variance * own**2, unseen)
+
+    def describe(self, parameters: FloatArray) -> dict[str, float]:
+        deviations, shape = np.split(parameters, [self.n_deviations])
+        pairs = zip(self.times.tolist(), np.abs(deviations).tolist(), strict=True)
+        named = {f"sd({level_text(time)})": deviation for time, deviation in pairs}
+        return named | self.sites.correlation.describe(shape)
