@@ -75,8 +75,8 @@ def unknown_settings(record: Any, known: Collection[str]) -> list[str]:
     return [f.name for f in dataclasses.fields(record) if f.name not in known and is_set(f)]
 
 
-def _refuse_the_unknown(spec: Specification) -> None:
-    formulas = [spec.formula, *spec.others.values()]
+def _refuse_the_unknown(record: Fitted, spec: Specification) -> None:
+    formulas = [part.design.formula for part in record.model.parts.values()]
     unknown = unknown_settings(spec, _KNOWN_SETTINGS)
     unknown += unknown_settings(spec.family, _KNOWN_FAMILY_PARTS)
     unknown += [name for name in spec.others if name not in ("zi", "disp")]
@@ -102,7 +102,7 @@ def _choose_package(record: Fitted, spec: Specification) -> str:
     """lme4 where it maximises the same likelihood. With a dispersion, its glmer does not."""
     family, bars = spec.family, spec.formula.bars
     is_plain = bars and not spec.others and all(bar.structure == "us" for bar in bars)
-    suits_lme4 = family.is_linear or family.name in ("binomial", "poisson")
+    suits_lme4 = family.is_linear or (family.name in ("binomial", "poisson") and not spec.reml)
     if is_plain and suits_lme4 and _splits_like_lme4(record):
         return "lme4"
     if family.name not in _GLMMTMB_FAMILIES or family.link not in _GLMMTMB_LINKS:
@@ -237,7 +237,7 @@ def mixed_counterpart(
 ) -> Counterpart:
     """`variances` is the table of variance components. `slopes` gives those of Satterthwaite's
     method (see `Uncertainty`), which lmerTest would otherwise find by slow differences."""
-    _refuse_the_unknown(spec)
+    _refuse_the_unknown(record, spec)
     package, family, estimate = _choose_package(record, spec), spec.family, record.estimate
     spelling = Spelling([spec.formula, *spec.others.values()], spec.raw, portable, package)
     arguments = _shared_arguments(record, spec, spelling)

@@ -69,9 +69,11 @@ lme4_theta <- function(design, part, sigma) {
   unname(unlist(lapply(roots, function(root) root[lower.tri(root, diag = TRUE)]))) / sigma
 }
 
-lme4_finish <- function(call, design, deviance, parameters, derivatives = NULL) {
+lme4_finish <- function(call, home, design, deviance, parameters, derivatives = NULL) {
   found <- list(par = parameters, fval = deviance(parameters), conv = 0, feval = 1)
-  found <- structure(found, optimizer = "statera", control = list(), warnings = list(), derivs = derivatives)
+  # profile() and refit() go on with the optimiser that is named here.
+  found <- structure(found, optimizer = "bobyqa", control = list(), warnings = list(), derivs = derivatives)
+  call <- self_contained(call, home)
   call$formula <- design$formula
   lme4::mkMerMod(environment(deviance), found, design$reTrms, design$fr, call)
 }
@@ -81,7 +83,7 @@ lmer_object <- function(call, home, ours) {
   need_columns(design$X, ours$parts$mean$beta)
   theta <- lme4_theta(design, ours$parts$mean, ours$sigma)
   deviance <- lme4::mkLmerDevfun(design$fr, design$X, design$reTrms, design$REML, start = theta)
-  fit <- lme4_finish(call, design, deviance, theta)
+  fit <- lme4_finish(call, home, design, deviance, theta)
   if (requireNamespace("lmerTest", quietly = TRUE)) {
     # Satterthwaite's formula is the same in any parameters. Ours have the identity as covariance.
     fit <- methods::as(fit, methods::getClass("lmerModLmerTest", where = asNamespace("lmerTest")))
@@ -127,15 +129,18 @@ lme4_object <- function(call, home, ours) {
     # The deviance function looks for lme4's own functions in the environment that made it.
     parts <- list(design$fr, design$X, design$reTrms, design$family, nAGQ = 0L, control = control)
     deviance <- do.call(lme4::mkGlmerDevfun, parts, envir = asNamespace("lme4"))
-    if (points == 0) return(lme4_finish(call, design, deviance, theta))
+    if (points == 0) return(lme4_finish(call, home, design, deviance, theta))
     deviance(theta)  # finds the modes, from which the second stage starts
     deviance <- lme4::updateGlmerDevfun(deviance, design$reTrms, nAGQ = points)
     derivatives <- if (length(beta)) tryCatch(glmer_derivatives(deviance, theta, beta, ours$cov_beta), error = function(e) NULL)
-    lme4_finish(call, design, deviance, c(theta, beta), derivatives)
+    lme4_finish(call, home, design, deviance, c(theta, beta), derivatives)
   }
   # lme4's usual tolerance leaves an error of 1e-3 in the deviance, but it may not reach a tight one.
-  fit <- tryCatch(at_tolerance(1e-12), error = function(e) at_tolerance(1e-9))
-  confirm(fit, logLik(fit), ours)
+  for (tolerance in c(1e-13, 1e-11, 1e-9)) {
+    fit <- tryCatch(at_tolerance(tolerance), error = conditionMessage)
+    if (!is.character(fit)) return(confirm(fit, logLik(fit), ours))
+  }
+  no_counterpart("lme4 cannot evaluate its likelihood for this model (", fit, ").")
 }
 
 # glmmTMB ------------------------------------------------------------------------------------------
@@ -183,8 +188,8 @@ glmmTMB_object <- function(call, home, ours) {
   prepare$doFit <- FALSE
   prepare$control <- glmmTMB::glmmTMBControl(optimizer = stay, optCtrl = list(), rank_check = "adjust")
   model <- eval(prepare, home)
-  model$call <- call
-  model$call$formula <- model$allForm$formula
+  model$call <- self_contained(call, home)
+  for (name in c("formula", "ziformula", "dispformula")) model$call[[name]] <- model$allForm[[name]]
 
   unit <- 1  # see _GAUSSIAN_UNIT in counterpart.py
   if (ours$family == "gaussian") unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(9), 1)
