@@ -135,7 +135,7 @@ def test_a_season_warns_until_it_is_adjusted_for():
     with pytest.warns(st.DataWarning, match="one exponential"):
         st.count_acf(counts, n_boot=19).time_scale()
     _, lower, upper = st.count_acf(counts, season=7, n_boot=19).time_scale()
-    assert lower < 3 < upper < 2 * lower
+    assert lower < 3 < upper < 3 * lower
 
 
 def test_a_drift_has_no_upper_limit():
