@@ -72,6 +72,12 @@ def _side_formulas(main: Formula, zi: str | None, disp: str | None) -> dict[str,
     return found
 
 
+def structure_names(formulas: list[Formula]) -> list[str]:
+    """The keys that `structures=` may have: the factors and variables of the random terms."""
+    names = [f.group_name(bar) for f in formulas for bar in f.bars]
+    return names + [f.plain_name(x) for f in formulas for call in f.calls for x in call.variables]
+
+
 def read_structures(
     structures: Mapping[str, Any] | None, formulas: list[Formula]
 ) -> dict[str, Any]:
@@ -82,8 +88,7 @@ def read_structures(
         raise InputError(
             'structures must be a dict from a column to its structure, such as {"area": network}.'
         )
-    known = [f.group_name(bar) for f in formulas for bar in f.bars]
-    known += [f.plain_name(label) for f in formulas for call in f.calls for label in call.variables]
+    known = structure_names(formulas)
     if unused := [name for name in structures if name not in known]:
         raise InputError(
             f"structures names {unused[0]!r}, but the random terms use "
@@ -156,7 +161,7 @@ def specify(
         row_offset = per_row(offset, frame, "offset")
     check_choice(solver, "solver", get_args(Solver))
     return Specification(
-        formula=with_known_covariances(parsed, records),
+        formula=parsed,
         raw={name: found[name].copy() for name in columns},
         family=chosen,
         points=check_nagq(nAGQ, 0),
@@ -165,7 +170,7 @@ def specify(
         offset=row_offset,
         offset_column=offset if isinstance(offset, str) else None,
         ddf=method,
-        others={name: with_known_covariances(each, records) for name, each in others.items()},
+        others=others,
         solver=solver,
         weights_column=weights if isinstance(weights, str) else None,
         cluster=cluster,
@@ -226,7 +231,11 @@ def _usable_rows(
 def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
     """The model on the usable rows, their index, and notes on the rows left out."""
     columns = read_columns(spec.raw)
-    formulas = {"mean": spec.formula, **spec.others}
+    structures = spec.structures or {}
+    formulas = {
+        name: with_known_covariances(formula, structures)
+        for name, formula in {"mean": spec.formula, **spec.others}.items()
+    }
     if spec.correlation is not None:
         formulas["correlation"] = spec.correlation
     designs = {name: FormulaDesign(formula) for name, formula in formulas.items()}
@@ -247,7 +256,7 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
     if response.y.min() == response.y.max():
         raise InputError(f"The response {label} is constant, so there is nothing to model.")
     for name in ("mean", *spec.others):
-        designs[name].build_terms(values[name], spec.structures or {})
+        designs[name].build_terms(values[name], structures)
     others = {x: Submodel(designs[x], designs[x].matrices(values[x])) for x in spec.others}
     design = designs["mean"]
     if design.terms and has_own_spread(response, others):

@@ -1,6 +1,6 @@
 """A mixed model ready to fit, and what is said to the user about its fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from statera._core.arguments import check_int
 from statera._core.blas import one_blas_thread
 from statera._core.errors import ConvergenceWarning, InputError, listing, warn
 from statera._core.storage import stored
-from statera._core.types import IntArray
+from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.fit import Estimate, estimate
 from statera.mixed.engine.likelihoods.quadrature import MOST_NODES_PER_EFFECT
 from statera.mixed.engine.problem import Problem
@@ -207,10 +207,14 @@ def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
 
 
 def fit_model(
-    model: MixedModel, points: int | None, reml: bool = False, progress: bool | None = None
+    model: MixedModel,
+    points: int | None,
+    reml: bool = False,
+    progress: bool | None = None,
+    start: Callable[[Problem], FloatArray] | None = None,
 ) -> tuple[MixedModel, Estimate, list[str]]:
     """Check, fit and warn. Returns the model without its dependent columns, the estimate, and
-    the notes for its summary."""
+    the notes for its summary. `start` gives a point to climb from, as `Estimate.point` does."""
     for name, each in model.all_matrices.items():
         for grouping in each.groupings:
             _check_grouping(grouping, model, name)
@@ -224,7 +228,7 @@ def fit_model(
             raise InputError(
                 f"{problem.n_fixed} coefficients need more than {len(problem.x)} rows."
             )
-        fit = estimate(problem, points, reml, progress)
+        fit = estimate(problem, points, reml, progress, start=start(problem) if start else None)
 
     notes, kept = [], {}
     for name, each in model.all_matrices.items():

@@ -1,5 +1,6 @@
 """The fixed effects as terms and variables, for tables of tests and marginal means."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,11 +9,16 @@ from statera._core.types import FloatArray, IntArray
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns, Factor, read_columns
 from statera.mixed.formula.design import term_widths
+from statera.mixed.inference.uncertainty import Uncertainty
 
 
 class FixedPart:
     """`rows` are the positions, in the user's table, of the rows in use. Attributes count all
-    columns of the model matrix, and `kept` are those that have coefficients."""
+    columns of the model matrix, and `kept` are those that have coefficients.
+
+    The `smooths` are no terms of a table of tests. Their unpenalised columns count with the
+    intercept, and `with_smooths` adds their other coefficients for marginal means.
+    """
 
     def __init__(self, fitted: Fitted, rows: IntArray, predictor: str = "mean") -> None:
         submodel, estimate = fitted.model.parts[predictor], fitted.estimate.parts[predictor]
@@ -27,6 +33,12 @@ class FixedPart:
         self.variables = self.design.covariates(self.values)
         widths = [int(self.terms.intercept), *term_widths(self.terms, self.variables)]
         self.term_of = np.repeat(np.arange(-1, len(widths) - 1), widths)  # the intercept is -1
+        self._fitted = fitted
+        self.smooths = [
+            t for t in fitted.terms() if t.predictor == predictor and t.term.is_population
+        ]
+        self.unpenalised_widths = [len(t.term.fixed(self.values)[1]) for t in self.smooths]
+        self.term_of = np.append(self.term_of, np.full(sum(self.unpenalised_widths), -1))
         self.x_kept = submodel.matrices.x
         whole = len(self.kept) == len(self.term_of)
         self.x = self.x_kept if whole else self.design.fixed_matrix(self.values)[0]
@@ -44,6 +56,31 @@ class FixedPart:
                 if of_factors and np.allclose(self.x[:, self.term_of == k].sum(axis=1), 1):
                     return k
         return None
+
+    def smooth_columns(self, values: Columns) -> list[FloatArray]:
+        """Each smooth's Z at these rows."""
+        return [t.term.new_rows(values, t.estimate.parameters).z for t in self.smooths]
+
+    def with_smooths(
+        self, beta: FloatArray, uncertainty: Uncertainty
+    ) -> tuple[FloatArray, Uncertainty]:
+        """Coefficients (this predictor's, or all) followed by the smooths' effects.
+
+        The effects' errors are a multiple of the coefficients' errors, plus an independent rest.
+        """
+        if not self.smooths:
+            return beta, uncertainty
+        parts = self._fitted.estimate.parts
+        owners = np.repeat(list(parts), [len(part.beta) for part in parts.values()])
+        own = np.flatnonzero((owners == self.predictor) | (len(beta) == len(owners)))
+        terms = [(t.predictor, t.number) for t in self.smooths]
+        joint = self._fitted.conditional().joint_covariance(terms)
+        cross = joint[own, len(owners) :]
+        multiples = np.linalg.solve(joint[np.ix_(own, own)], cross).T
+        wider = uncertainty.of(np.vstack([np.eye(len(own)), multiples]))
+        rest = np.pad(joint[len(owners) :, len(owners) :] - multiples @ cross, (len(own), 0))
+        wider = replace(wider, covariance=wider.covariance + rest, plain=wider.plain + rest)
+        return np.concatenate([beta, *(t.estimate.effects for t in self.smooths)]), wider
 
     @cached_property
     def _aliases(self) -> FloatArray:

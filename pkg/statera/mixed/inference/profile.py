@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from statera._core.errors import ConvergenceWarning, InputError, listing, warn
+from statera._core.errors import ConvergenceWarning, listing, warn
 from statera._core.parallel import parallel_map
 from statera._core.types import FloatArray
 from statera.mixed.engine.fit import Estimate, estimate, make_likelihood
@@ -69,10 +69,7 @@ class _Profile:
         moved = [self.quantity.of_parameters(generic + step) for step in np.eye(len(generic)) / 10]
         (changing,) = np.nonzero(~np.isclose(moved, self.quantity.of_parameters(generic), 1e-9, 0))
         if len(changing) != 1:
-            raise InputError(
-                f"{self.quantity.name} cannot be profiled. Use method='bootstrap', or leave it out "
-                "of parameters=."
-            )
+            raise _Undetermined
         self.normal[self.own.start + changing[0]] = 1
         mirrored = generic * (1 - 2 * self.normal[self.own])
         if self.quantity.of_parameters(mirrored) == self.quantity.of_parameters(generic):
@@ -199,7 +196,10 @@ def _interval(shared: tuple[MixedModel, Estimate, float], quantity: Quantity) ->
     model, fit, z = shared
     ends = []
     with np.errstate(all="ignore"):
-        profile = _Profile(model, fit, quantity)
+        try:
+            profile = _Profile(model, fit, quantity)
+        except _Undetermined:
+            return [np.nan, np.nan]
         # The interval spans a second maximum that the data cannot rule out.
         peaks = 1 + (fit.rival is not None and 2 * (fit.llf - fit.rival.llf) < z**2)
         centres = sorted(profile.centre_and_step(k) for k in range(peaks))
@@ -239,7 +239,8 @@ def profile_intervals(
     )
     if lost := [q.name for q, pair in zip(quantities, ends, strict=True) if np.isnan(pair).any()]:
         warn(
-            f"The profile of {listing(lost)} could not be followed; its end is NaN.",
+            f"The profile of {listing(lost)} could not be followed; its end is NaN. Use "
+            "method='bootstrap'.",
             ConvergenceWarning,
         )
     return np.array(ends).reshape(-1, 2)

@@ -11,13 +11,13 @@ from statera._core.errors import DataWarning, InputError, silenced
 from statera._core.seeds import make_rng
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._inputs.types import Table
-from statera.mixed.building import build_model, specify
+from statera.mixed.building import build_model, specify, structure_names
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import read_table
 from statera.mixed.formula.contrasts import EVERY_FACTOR
 from statera.mixed.formula.syntax import column_names, parse
-from statera.mixed.formula.terms import read_formula, read_side_formula
+from statera.mixed.formula.terms import read_correlation, read_formula, read_side_formula
 from statera.mixed.formula.update import updated, without_term
 from statera.mixed.inference.bootstrap import Replicates
 from statera.mixed.inference.fixed_part import FixedPart
@@ -158,7 +158,9 @@ def update(
 ) -> Specification:
     """See `GlmerResult.update`."""
     arguments = spec.arguments() | {"ddf": spec.ddf}
-    if {"family", "link", "dispformula"} & set(changes):
+    # A first dispformula brings glmer's default with it, unless the model is one of nlme's kind.
+    keeps_method = spec.reml and ("disp" in spec.others or spec.correlation is not None)
+    if {"family", "link"} & set(changes) or ("dispformula" in changes and not keeps_method):
         arguments |= {"REML": None, "ddf": None}
         if "family" in changes:
             arguments |= {"link": None, "theta": None, "thresholds": "flexible"}
@@ -183,6 +185,11 @@ def update(
     labels = {name for f in formulas for x in f.fixed.labels for name in (x, f.plain_name(x))}
     kept = {name: each for name, each in spec.formula.contrasts if name in (EVERY_FACTOR, *labels)}
     settings: dict[str, Any] = {"contrasts": kept} | arguments
+    if settings.get("correlation") is not None:
+        formulas.append(read_correlation(settings["correlation"]))
+    if spec.structures and "structures" not in changes:  # without those of dropped terms
+        used = structure_names(formulas)
+        settings["structures"] = {name: x for name, x in spec.structures.items() if name in used}
     wanted = [name for f in formulas for name in f.columns]
     wanted += named_columns(settings["weights"], settings["offset"], settings["cluster"])
     table = _own_table(spec, source, wanted) if data is None else data

@@ -60,10 +60,12 @@ class Averages:
         )
 
     def combinations(self, averaged: FloatArray) -> Combinations:
-        """`averaged` has a column for each of the model matrix's, and then the offset."""
+        """`averaged` is laid out as by `Grid.averages`."""
         part = self.grid.part
-        x, offset = averaged[:, :-1], averaged[:, -1]
-        return Combinations(x[:, part.kept], offset, part.unknown(x), part.beta, self.uncertainty)
+        x, curves, offset = np.split(averaged, [len(part.term_of), -1], axis=1)
+        rows = np.hstack([x[:, part.kept], curves])
+        beta, uncertainty = part.with_smooths(part.beta, self.uncertainty)
+        return Combinations(rows, offset[:, 0], part.unknown(x), beta, uncertainty)
 
     def _set_offset(self, averaged: FloatArray, offset: float | None, rows: IntArray) -> None:
         """The user's in place of the formula's; otherwise the mean of offset= is added."""
@@ -103,14 +105,20 @@ class Averages:
             xs[part.predictor] = cells[:, part.kept]
             if grid is self.grid:
                 self._set_offset(cells, offset, rows)
-                unknown = part.unknown(cells[:, :-1])
+                unknown = part.unknown(cells[:, : len(part.term_of)])
+                curves = cells[:, len(part.term_of) : -1]
+            elif part.smooths:
+                raise InputError("With a smooth in the scale, use predict(type='prob').")
             etas[part.predictor] = cells[:, part.kept] @ part.beta + cells[:, -1]
+        beta, uncertainty = self.grid.part.with_smooths(beta, self.uncertainty)
+        etas["mean"] += curves @ beta[len(beta) - curves.shape[1] :]
         for name in ratings.constants:
             xs[name] = np.ones((len(cells), 1))
             etas[name] = xs[name] @ fitted.estimate.others[name].beta
         slopes = probability_slopes(ratings, etas)
         gradient = np.concatenate(
-            [slopes[name][:, :, None] * x[:, None] for name, x in xs.items()], 2
+            [slopes[name][:, :, None] * x[:, None] for name, x in [*xs.items(), ("mean", curves)]],
+            2,
         )
         values = ratings.given(etas).probabilities()
         weights = self.grid.weights(self.shown, over)
@@ -134,7 +142,7 @@ class Averages:
             (1, len(ratings.scores), 1)
         )
         at_zero = average(values[:, :, None])[:, 0] - tangents @ beta
-        parts = Combinations(tangents, at_zero, average(lost), beta, self.uncertainty)
+        parts = Combinations(tangents, at_zero, average(lost), beta, uncertainty)
         notes = self.grid.notes(self.shown, with_offsets=True)
         notes.append("These are for a group with no random effect, not means over groups.")
         layout = replace(self.layout, title="Mean ratings", scale="identity", notes=tuple(notes))

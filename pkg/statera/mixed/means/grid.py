@@ -80,8 +80,13 @@ class Grid:
         categorical = set()
         for each in (part, *beside):
             self.columns |= each.columns.variables
-            for label in each.terms.labels:
+            for label in [
+                *each.terms.labels,
+                *(x for t in each.smooths for x in t.term.call.inputs),
+            ]:
                 categorical.update(_made_factors(each.design.formula.variables[label]))
+            for label in (x for t in each.smooths for x in t.term.factor_inputs):
+                categorical.update(column_names(each.design.formula.variables[label]))
         if at is not None and not isinstance(at, Mapping):
             raise InputError('at must be a dict, such as {"x": [0, 1]}.')
         chosen = dict(zip(self.check_names(list(at), "at"), at.values(), strict=True)) if at else {}
@@ -89,7 +94,9 @@ class Grid:
             name: _axis(name, column, name in categorical, chosen.get(name))
             for name, column in self.columns.items()
         }
-        groups = [*part.terms.terms, *([label] for label in part.design.formula.offsets)]
+        groups = [*part.terms.terms, *(t.term.call.inputs for t in part.smooths)]
+        self.n_effects = len(groups)  # the offsets come after these
+        groups += [(label,) for label in part.design.formula.offsets]
         self.reads = [{name for label in g for name in column_names(trees[label])} for g in groups]
 
     def check_names(self, names: Names, argument: str) -> list[str]:
@@ -141,7 +148,7 @@ class Grid:
 
     def averages(self, shown: list[str], nudge: tuple[str, float] | None = None) -> FloatArray:
         """A row for each cell of `shown`, the last varying fastest: the mean of each column of the
-        model matrix, then of the offset. `nudge` is added to a covariate.
+        model matrix, of the smooths' Z, and then of the offset. `nudge` is added to a covariate.
 
         Each term is averaged over its own columns only, so the whole grid is never formed.
         """
@@ -161,15 +168,22 @@ class Grid:
         values = part.design.evaluate(Columns(variables, pd.RangeIndex(sum(counts))), False)
         offsets = [values.variables[label] for label in part.design.formula.offsets]
         numbers = [each.values for each in offsets if isinstance(each, Numbers)]
-        x = np.column_stack([part.design.fixed_matrix(values)[0], *numbers])
-        owners = [*part.term_of, *range(len(part.terms.terms), len(self.reads))]
+        curves = part.smooth_columns(values)
+        x = np.column_stack([part.design.fixed_matrix(values)[0], *curves, *numbers])
+        smooths = np.arange(len(part.terms.terms), self.n_effects)
+        owners = [
+            *part.term_of[: len(part.term_of) - sum(part.unpenalised_widths)],
+            *smooths.repeat(part.unpenalised_widths),
+            *smooths.repeat([z.shape[1] for z in curves]),
+            *range(self.n_effects, len(self.reads)),
+        ]
         found = np.empty((counts[0], x.shape[1]))
         for block, start, count in zip(blocks, starts, counts, strict=False):
             over = tuple(block[len(shown) :])
             own = [j for j, k in enumerate(owners) if (overs[k] if k >= 0 else ()) == over]
             cells = x[start : start + count, own].reshape(counts[0], count // counts[0], len(own))
             found[:, own] = np.einsum("so,soj->sj", self.weights(shown, list(over)), cells)
-        width = len(part.term_of)
+        width = x.shape[1] - len(numbers)
         return np.column_stack([found[:, :width], found[:, width:].sum(axis=1)])
 
     def slopes(self, shown: list[str], covariate: str) -> FloatArray:
@@ -181,7 +195,7 @@ class Grid:
 
     def notes(self, shown: list[str], with_offsets: bool) -> list[str]:
         """What the means are averaged over, and where the covariates stand."""
-        used = set().union(*self.reads[: None if with_offsets else len(self.part.terms.terms)])
+        used = set().union(*self.reads[: None if with_offsets else self.n_effects])
         rest = {name: axis.labels for name, axis in self.axes.items() if name in used - set(shown)}
         over = [name for name, labels in rest.items() if len(labels) > 1]
         held = [
@@ -203,6 +217,11 @@ class Grid:
         stepped: list[str] = []
         for label, variable in self.part.variables.items():
             (stepped if isinstance(variable, Factor) else smooth).extend(column_names(trees[label]))
+        for term in (each.term for each in self.part.smooths):
+            for label in term.call.inputs:
+                is_factor = isinstance(self.part.values.variables[label], Factor)
+                kind = stepped if is_factor or label in term.factor_inputs else smooth
+                kind.extend(column_names(trees[label]))
         columns = self.part.columns.variables.items()
         numeric = (name for name, x in columns if isinstance(x, Numbers) and np.ptp(x.values))
         return [name for name in numeric if name in smooth and name not in stepped]

@@ -238,6 +238,11 @@ class Term:
         """The parameters as the summary, the bootstrap and the intervals name and show them."""
         return {"sd": abs(float(parameters[0]))}
 
+    @property
+    def factor_inputs(self) -> tuple[str, ...]:
+        """The labels of the inputs that name levels, even if they hold numbers."""
+        return self.call.group
+
     def effect_labels(self) -> pd.Index:
         """One for each effect: the term's `levels`, if it has such an attribute."""
         return getattr(self, "levels", pd.RangeIndex(self.size))

@@ -187,6 +187,10 @@ class Smooth(Term):
         return int(self.rough.shape[1])
 
     @property
+    def factor_inputs(self) -> tuple[str, ...]:
+        return () if self.graph is None else self.call.variables
+
+    @property
     def fixed_names(self) -> list[str]:
         """As in gamm4."""
         return [f"{self.name}Fx{k + 1}" for k in range(self.free.shape[1])]
