@@ -71,9 +71,12 @@ class _Profile:
         if len(changing) != 1:
             raise _Undetermined
         self.normal[self.own.start + changing[0]] = 1
-        mirrored = generic * (1 - 2 * self.normal[self.own])
-        if self.quantity.of_parameters(mirrored) == self.quantity.of_parameters(generic):
+        along, value = self.normal[self.own], self.quantity.of_parameters(generic)
+        if self.quantity.of_parameters(generic * (1 - 2 * along)) == value:
             self.edges = (0, np.inf)  # its sign does not matter
+        elif np.isclose(self.quantity.of_parameters(generic + 2 * np.pi * along), value, 1e-9, 0):
+            middle = np.pi * np.round(self.normal @ point / np.pi)  # it enters through its sine
+            self.edges = (middle - np.pi / 2, middle + np.pi / 2)
 
     def _choose_coordinates(self) -> None:
         """A structure has the quantity among its parameters. Otherwise use the Cholesky root that
@@ -218,7 +221,7 @@ def _interval(shared: tuple[MixedModel, Estimate, float], quantity: Quantity) ->
                 ends.append(np.nan)
     distribution = model.response.family.distribution
     falls = quantity.kind == "scale" and (distribution.has_sigma or distribution.power < 0)
-    return ends[::-1] if falls else ends
+    return ends[::-1] if falls or ends[0] > ends[1] else ends
 
 
 def profile_intervals(

@@ -18,7 +18,7 @@ from statera.mixed.terms.pattern import SymmetricPattern
 from statera.mixed.terms.sites import Sites
 
 # They take the usual start of an autoregression to correlations of -0.9 and 0.9.
-_RESTART_MOVES = (-1.8, 1.2)
+_RESTART_MOVES = (-1.4, 0.8)
 
 
 def distinct_sites(

@@ -20,6 +20,7 @@ from statera.mixed.terms.base import central_differences
 _START_CORRELATION = 0.3  # mild, but not 0, where a term's variance may be unidentified
 _START_NUGGET = 0.1  # nlme's
 _N_START_RANGES = 4
+_MOST_PARTIAL = 1 - 1e-7  # the precision then keeps half of its digits
 _NEGLIGIBLE = 1e-18  # an autocorrelation that cannot change a sum with 1
 
 
@@ -115,8 +116,11 @@ def _autocorrelations(ar: FloatArray, ma: FloatArray, last_lag: int) -> FloatArr
 @stored("terms.arma")
 @dataclass(frozen=True)
 class Arma(Correlation):
-    """An ARMA(p, q) process at whole-numbered times. The parameters are the inverse hyperbolic
-    tangents of partial autocorrelations, which keeps it stationary and invertible."""
+    """An ARMA(p, q) process at whole-numbered times.
+
+    The sines of the parameters are partial autocorrelations, which keeps the process stationary
+    and invertible. A maximum at a correlation of 1 or -1 is then an ordinary stationary point.
+    """
 
     p: int = 1
     q: int = 0
@@ -126,23 +130,24 @@ class Arma(Correlation):
         return None if self.q else self.p
 
     def _polynomials(self, parameters: FloatArray) -> tuple[FloatArray, FloatArray]:
-        partial = np.tanh(parameters)
+        partial = _MOST_PARTIAL * np.sin(parameters)
         return _coefficients(partial[: self.p]), -_coefficients(-partial[self.p :])
 
     def at(self, parameters: FloatArray, separations: FloatArray) -> FloatArray:
         if (self.p, self.q) == (1, 0):
-            return np.asarray(np.tanh(parameters[0]) ** separations)
+            return np.asarray((_MOST_PARTIAL * np.sin(parameters[0])) ** separations)
         lags = separations.astype(np.int64)
         known = _autocorrelations(*self._polynomials(parameters), int(lags.max(initial=0)))
         return np.append(known, 0.0).take(lags, mode="clip")
 
     def starts(self, separations: FloatArray) -> list[FloatArray]:
         start = np.zeros(self.p + self.q)
-        start[0] = np.arctanh(_START_CORRELATION)
+        start[0] = np.arcsin(_START_CORRELATION)
         return [start]
 
     def parameters_of(self, values: FloatArray) -> FloatArray:
-        return np.arctanh(np.append(_partial(values[: self.p]), -_partial(-values[self.p :])))
+        partial = np.append(_partial(values[: self.p]), -_partial(-values[self.p :]))
+        return np.arcsin(partial / _MOST_PARTIAL)
 
     def describe(self, parameters: FloatArray) -> dict[str, float]:
         ar, ma = self._polynomials(parameters)
