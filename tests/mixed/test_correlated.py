@@ -264,7 +264,7 @@ def test_a_numeric_time_is_no_slope_and_keeps_its_gaps():
     assert_is_gls(fit, uneven, latent + fit.sigma**2 * np.eye(len(uneven)))
     for formula in ("y ~ ar1(0 + factor(t) | g)", "y ~ toep(0 + t | g)"):
         with pytest.warns(st.DataWarning, match="equally spaced"):
-            st.lmer(formula, uneven)
+            st.lmer(formula, uneven, dispformula="~ 0")
 
 
 @pytest.mark.parametrize(("length", "groups"), [(52, 4), (25, 1)])

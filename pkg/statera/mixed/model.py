@@ -266,7 +266,8 @@ def fit_model(
                 "log or the logit."
             )
         else:
-            trouble += " Try fewer random effects."
+            advice = (rows.term.advice for rows in problem.terms if rows.term.advice)
+            trouble += " " + next(advice, "Try fewer random effects.")
     elif fit.quadrature_error > SETTLED_QUADRATURE:
         trouble = (
             f"The quadrature had not settled at {fit.points} nodes per effect: the last "

@@ -140,13 +140,17 @@ class Profiled:
         out[self.problem.deviations] *= np.sqrt(self.problem.scale(point)[0])
         return out
 
+    def term_edf(self) -> list[float]:
+        """Each term's effective degrees of freedom, just after an evaluation."""
+        return _term_edf(self.linear)
+
     def rough_information(self, relative: FloatArray) -> FloatArray:
         """On each free entry, just after an evaluation at that point."""
         problem = self.problem
         weight = problem.response.weights
         if len(problem.fixed) > 1:
             weight = weight * np.exp(-problem.fixed_predictor(relative, 1))
-        edf = _term_edf(self.linear)
+        edf = self.term_edf()
         information = rough_information(problem, relative, weight, with_beta=False, edf=edf)
         return information.diagonal()[self.free]
 

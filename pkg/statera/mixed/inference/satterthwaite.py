@@ -23,6 +23,14 @@ def satterthwaite(fitted: Fitted) -> Uncertainty:
     if problem.terms:  # their information needs an evaluation
         profiled.likelihood.evaluate(centre)
     spreads = profiled.rough_information(point) ** -0.5
+    # As in mgcv, a smooth's variance counts as known. It is a device for choosing the curve, and
+    # near zero it would leave the curve's straight part less than one degree of freedom.
+    places = zip(problem.terms, problem.term_slices, strict=True)
+    held = [k for rows, at in places if rows.term.is_population for k in range(at.start, at.stop)]
+    pairs = zip(problem.terms, profiled.term_edf(), strict=True)
+    residual_df = linear.dof - sum(edf for rows, edf in pairs if rows.term.is_population)
+    spreads = spreads[~np.isin(free, held)]
+    free = free[~np.isin(free, held)]
     step = 1e-3  # in standard errors
 
     def at(k: int, sign: int) -> tuple[FloatArray, FloatArray]:
@@ -41,5 +49,5 @@ def satterthwaite(fitted: Fitted) -> Uncertainty:
     transform = problem.fixed[0].transform
     slopes = transform @ slopes @ transform.T
     if problem.family.has_scale:
-        slopes = np.vstack([slopes, fit.cov_beta[None] * np.sqrt(2 / linear.dof)])
+        slopes = np.vstack([slopes, fit.cov_beta[None] * np.sqrt(2 / residual_df)])
     return Uncertainty("satterthwaite", fit.cov_beta, fit.cov_beta, slopes)

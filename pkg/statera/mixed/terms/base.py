@@ -157,6 +157,8 @@ class Term:
         True for a curve that belongs to the population's mean, as a smooth does. It then stays in
         predictions without group effects and in marginal means, is not drawn anew in a
         simulation, and makes REML the default.
+    advice : str
+        What to try if a fit with the term does not converge.
     """
 
     call: TermCall
@@ -168,6 +170,7 @@ class Term:
     data_options: ClassVar[tuple[str, ...]] = ()
     is_population: bool = False
     n_deviations: int = 1
+    advice: ClassVar[str] = ""
 
     @classmethod
     def build(cls, call: TermCall, values: Columns, structures: Mapping[str, Any]) -> list[Term]:

@@ -56,6 +56,9 @@ class Correlated(Term):
         """Rows x coordinates."""
         raise NotImplementedError
 
+    def correlation_parameters(self, parameters: FloatArray) -> FloatArray:
+        return parameters[1:]
+
     def position_labels(self) -> list[np.ndarray]:
         """The sites' positions as the user knows them, one array for each variable."""
         return list(self.sites.positions.T)
@@ -120,7 +123,7 @@ class Correlated(Term):
         new = new[codes[new].argsort(kind="stable")]
         for own in np.split(new, np.flatnonzero(np.diff(codes[new])) + 1) if len(new) else ():
             used, weights, left[own] = self._predict(
-                codes[own[0]], positions[own], parameters[self.n_deviations :]
+                codes[own[0]], positions[own], self.correlation_parameters(parameters)
             )
             rows.append(own.repeat(used.shape[1]))
             columns.append(used.ravel())
@@ -131,16 +134,18 @@ class Correlated(Term):
 
     def starts(self, deviation: float) -> list[FloatArray]:
         shapes = self.sites.correlation.starts(self.sites.blocks.separations)
-        return [np.append(np.full(self.n_deviations, deviation), shape) for shape in shapes]
+        return [np.append(deviation, shape) for shape in shapes]
 
     def other_starts(self, parameters: FloatArray, deviation: float) -> list[FloatArray]:
         """Without variance there is no slope in the correlation, though another may suit the data:
         a strong one, or one of the opposite sign."""
-        deviations, shape = np.split(parameters, [self.n_deviations])
-        if deviations.any():
-            return [np.append(deviations, s) for s in self.sites.correlation.other_starts(shape)]
+        shape = self.correlation_parameters(parameters)
+        first = len(parameters) - len(shape)
+        if parameters[0]:
+            others = self.sites.correlation.other_starts(shape)
+            return [np.append(parameters[:first], each) for each in others]
         last = self.starts(deviation / 2)[-1]
-        along = np.eye(len(parameters))[self.n_deviations]
+        along = np.eye(len(parameters))[first]
         return [last + move * along for move in _RESTART_MOVES]
 
     def prior(self, parameters: FloatArray) -> Prior:

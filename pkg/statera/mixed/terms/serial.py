@@ -11,7 +11,7 @@ import pandas as pd
 
 from statera._core.errors import InputError, TooLargeError, listing
 from statera._core.storage import stored
-from statera._core.types import FloatArray
+from statera._core.types import FloatArray, IntArray
 from statera.mixed.formula.columns import Columns, Factor, level_text
 from statera.mixed.terms.base import NewRows, Prior, Term, TermCall
 from statera.mixed.terms.correlated import Correlated, distinct_sites
@@ -118,11 +118,19 @@ class Autoregressive(Correlated):
 @stored("terms.toep")
 @dataclass(eq=False)
 class Banded(Autoregressive):
-    """toep(0 + time | g): a deviation for each time, and a correlation for each lag."""
+    """toep(0 + time | g): a deviation for each time, and a correlation for each lag.
+
+    The parameters are the root mean square of the deviations, the log of each later one over the
+    first, and then those of the correlation.
+    """
 
     times: pd.Index
 
     functions = ("toep",)
+    advice = (
+        "With one row for each time, toep() can hardly be told from the residual variance; pass "
+        "dispformula='~ 0'."
+    )
 
     @classmethod
     def build(cls, call: TermCall, values: Columns, structures: Mapping[str, Any]) -> list[Term]:
@@ -140,34 +148,43 @@ class Banded(Autoregressive):
         ]
 
     @property
-    def n_deviations(self) -> int:  # type: ignore[override]
-        return len(self.times)
-
-    @property
-    def _site_times(self) -> np.ndarray:
+    def _site_times(self) -> IntArray:
         return self.sites.positions[:, 0].astype(np.int64)
 
+    def correlation_parameters(self, parameters: FloatArray) -> FloatArray:
+        return parameters[len(self.times) :]
+
+    def _ratios(self, parameters: FloatArray) -> FloatArray:
+        """Each time's deviation over the root mean square of them all."""
+        logs = np.append(0, parameters[1 : len(self.times)])
+        ratios = np.exp(logs - logs.max())
+        return np.asarray(ratios / np.sqrt((ratios**2).mean()))
+
+    def starts(self, deviation: float) -> list[FloatArray]:
+        equal = np.zeros(len(self.times) - 1)
+        return [np.insert(start, 1, equal) for start in super().starts(deviation)]
+
     def prior(self, parameters: FloatArray) -> Prior:
-        deviations, shape = np.split(parameters, [self.n_deviations])
-        return Prior(np.abs(deviations)[self._site_times], *self.sites.blocks.precision(shape))
+        loading = parameters[0] * self._ratios(parameters)[self._site_times]
+        return Prior(loading, *self.sites.blocks.precision(self.correlation_parameters(parameters)))
 
     def gradient(
         self, parameters: FloatArray, by_loading: FloatArray, by_precision: FloatArray
     ) -> FloatArray:
-        deviations, shape = np.split(parameters, [self.n_deviations])
-        by_deviation = np.bincount(self._site_times, by_loading) * np.sign(deviations)
-        return np.append(by_deviation, self.sites.blocks.gradient(shape, by_precision))
+        ratios = self._ratios(parameters)
+        by_logs = np.bincount(self._site_times, by_loading) * ratios
+        by_ratios = parameters[0] * (by_logs - by_logs.mean() * ratios**2)
+        shape = self.sites.blocks.gradient(self.correlation_parameters(parameters), by_precision)
+        return np.concatenate([[by_logs.sum()], by_ratios[1:], shape])
 
     def new_rows(self, values: Columns, parameters: FloatArray) -> NewRows:
-        deviations = np.abs(parameters[: self.n_deviations])
-        own = deviations[self.positions(values)[:, 0].astype(np.int64)]
-        standard = np.append(np.ones(self.n_deviations), parameters[self.n_deviations :])
-        z, variance, unseen = super().new_rows(values, standard)
-        divisors = np.where(deviations > 0, deviations, np.inf)[self._site_times]
-        return NewRows(z * own[:, None] / divisors, variance * own**2, unseen)
+        ratios = self._ratios(parameters)
+        own = ratios[self.positions(values)[:, 0].astype(np.int64)]
+        z, variance, unseen = super().new_rows(values, parameters)
+        return NewRows(z * own[:, None] / ratios[self._site_times], variance * own**2, unseen)
 
     def describe(self, parameters: FloatArray) -> dict[str, float]:
-        deviations, shape = np.split(parameters, [self.n_deviations])
-        pairs = zip(self.times.tolist(), np.abs(deviations).tolist(), strict=True)
+        deviations = abs(parameters[0]) * self._ratios(parameters)
+        pairs = zip(self.times.tolist(), deviations.tolist(), strict=True)
         named = {f"sd({level_text(time)})": deviation for time, deviation in pairs}
-        return named | self.sites.correlation.describe(shape)
+        return named | self.sites.correlation.describe(self.correlation_parameters(parameters))
