@@ -19,7 +19,7 @@ from statera._core.types import FloatArray, IntArray
 
 # The eigenproblem of a thin plate spline grows with the square of this. It is mgcv's limit too.
 MOST_THIN_PLATE_KNOTS = 2_000
-_CHUNK_ENTRIES = 500_000  # of a block of radial functions, which then stays in the cache
+_CHUNK_ENTRIES = 100_000  # of a block of radial functions, which then stays in the cache
 
 
 class Basis(Protocol):
@@ -75,6 +75,11 @@ def _radial(x: FloatArray, knots: FloatArray, order: int) -> FloatArray:
     return np.asarray(values if sign > 0 else -values)
 
 
+def _chunks(n_rows: int, width: int) -> list[slice]:
+    stride = _CHUNK_ENTRIES // width
+    return [slice(first, first + stride) for first in range(0, n_rows, stride)]
+
+
 def _monomials(x: FloatArray, order: int) -> FloatArray:
     """All products of x's columns with a degree below `order`, from the constant up."""
     columns = range(x.shape[1])
@@ -107,11 +112,17 @@ class ThinPlate:
         radial, polynomial = np.vsplit(coefficients, [self.combinations.shape[1]])
         out = _monomials(x, self.order) / self.polynomial_sizes @ polynomial
         if radial.any():
-            weights, stride = self.combinations @ radial, _CHUNK_ENTRIES // len(self.knots)
-            for first in range(0, len(x), stride):
-                rows = slice(first, first + stride)
+            weights = self.combinations @ radial
+            for rows in _chunks(len(x), len(self.knots)):
                 out[rows] += _radial(x[rows], self.knots, self.order) @ weights
         return out
+
+
+def _largest(lower: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
+    """The eigenpairs largest in size, from a symmetric matrix's lower triangle."""
+    values, vectors = np.linalg.eigh(np.tril(lower))
+    top = np.argsort(-np.abs(values))[:count]
+    return values[top], vectors[:, top]
 
 
 def _leading_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
@@ -119,26 +130,27 @@ def _leading_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, Flo
 
     Blocks turn the work into matrix products, and find the repeated eigenvalues of a regular grid.
     """
-    size, block = len(matrix), min(max(count // 4, 6), 24)
-    space = np.linalg.qr(np.random.default_rng(0).standard_normal((size, block)))[0]
-    images = matrix @ space
-    while True:
-        exhausted = space.shape[1] + block > size / 2
-        if exhausted:  # a full decomposition is then as cheap
-            space, images = np.eye(size), matrix
-        if exhausted or space.shape[1] >= 2 * count:
-            values, vectors = np.linalg.eigh(space.T @ images)
-            top = np.argsort(-np.abs(values))[:count]
-            values, vectors = values[top], vectors[:, top]
-            found = space @ vectors
-            errors = np.linalg.norm(images @ vectors - found * values, axis=0)
-            # An eigenvector is then right to about six digits, or as far as rounding allows.
-            if exhausted or (errors < 1e-7 * np.abs(values) + 1e-14 * abs(values[0])).all():
-                return values, found
-        new = images[:, -block:]
-        for _ in range(2):  # once leaves rounding errors that later steps would magnify
-            new = np.linalg.qr(new - space @ (space.T @ new))[0]
-        space, images = np.hstack([space, new]), np.hstack([images, matrix @ new])
+    size, block = len(matrix), min(max(count // 8, 4), 16)
+    most = size // 2  # with more steps, a full decomposition is as cheap
+    space, projected = np.empty((most, size)), np.empty((most, most))
+    new = np.linalg.qr(np.random.default_rng(0).standard_normal((size, block)))[0].T
+    next_check = 2 * count
+    for end in range(block, most + 1, block):
+        last, known = slice(end - block, end), space[:end]
+        space[last] = new
+        image = new @ matrix
+        projected[last, :end] = image @ known.T
+        rest = image - projected[last, :end] @ known
+        if end >= next_check:
+            values, vectors = _largest(projected[:end, :end], count)
+            errors = np.linalg.norm(vectors[last].T @ rest, axis=1)
+            # An eigenvector is then right to about five digits, or as far as rounding allows.
+            if (errors < 1e-6 * np.abs(values) + 1e-14 * abs(values[0])).all():
+                return values, known.T @ vectors
+            next_check = end + count // 4
+        new = np.linalg.qr(rest.T)[0].T
+        new = np.linalg.qr((new - new @ known.T @ known).T)[0].T  # removes the rounding errors
+    return _largest(matrix, count)
 
 
 def _spread_sample(points: FloatArray, count: int) -> FloatArray:
@@ -153,7 +165,10 @@ def thin_plate(x: FloatArray, distinct: FloatArray, size: int, order: int) -> Pe
     centre = x.mean(axis=0)
     unit = float(np.sqrt(((x - centre) ** 2).sum(axis=1).mean()))
     knots = (_spread_sample(distinct, MOST_THIN_PLATE_KNOTS) - centre) / unit
-    values, vectors = _leading_eigenpairs(_radial(knots, knots, order), size)
+    between = np.empty((len(knots), len(knots)))
+    for rows in _chunks(*between.shape):
+        between[rows] = _radial(knots[rows], knots, order)
+    values, vectors = _leading_eigenpairs(between, size)
 
     # The radial coefficients must be orthogonal to the polynomials at the knots.
     n_free = thin_plate_null_size(x.shape[1], order)

@@ -13,6 +13,7 @@ from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera._inputs import graphs
+from statera._inputs.r_objects import RGraph, from_rpy2
 from statera._inputs.tables import as_frame, column_names, is_table
 from statera.mixed.structures.graph import Graph, graph_of
 from statera.mixed.structures.pedigree import Pedigree, parent_columns, read_pedigree
@@ -88,6 +89,7 @@ def _from_table(given: Any, name: str) -> Structure:
 def read_structure(given: Any, column: str) -> Structure:
     """A copy of one entry of `structures`."""
     name = f"structures[{column!r}]"
+    given = from_rpy2(given, name)
     if isinstance(given, Graph | Pedigree | Covariance):
         return given
     if _is_network(given):
@@ -96,7 +98,7 @@ def read_structure(given: Any, column: str) -> Structure:
     if graphs.is_networkx(given):
         links = graphs.read_networkx(given, None, None)
         return graph_of(links, not given.is_directed(), True, name)
-    if graphs.is_libpysal(given) or sparse.issparse(given):
+    if graphs.is_libpysal(given) or isinstance(given, RGraph) or sparse.issparse(given):
         return _from_matrix(given, name)
     if _lists_neighbours(given):
         return _from_neighbour_lists(given, name)
