@@ -49,7 +49,7 @@ def scaling() -> pd.DataFrame:
         for family, response in (("gaussian", "y"), ("poisson", "count")):
             fit, seconds = _timed(f"{response} ~ x + spatial(e, n) + (1 | g)", data, family)
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-            rows.append((f"{n:,}", family, *fit.term_parameters["spatial(e, n)"], seconds, peak))
+            rows.append((f"{n:,}", family, *fit.term_params["spatial(e, n)"], seconds, peak))
             print(rows[-1], fit.optimiser, flush=True)
     columns = ["Sites", "Family", "sd (1)", "Range (0.1)", "CPU seconds", "Process's peak, GB"]
     return pd.DataFrame(rows, columns=columns)

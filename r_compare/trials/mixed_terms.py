@@ -109,7 +109,7 @@ def smooths() -> pd.DataFrame:
             groups = rng.normal(0, 0.5 * ("|" in term), 20)[data["g"]]
             data["y"] = _responses(rng, truth + groups, family, 0.5)
             fit = st.glmer(f"y ~ {term} + s(z)", data, family)
-            band, centred = fit.term_effects("s(x)", data), truth - truth.mean()
+            band, centred = fit.predict_term("s(x)", data), truth - truth.mean()
             covered = ((band["lower"] <= centred) & (centred <= band["upper"])).mean()
             found.append((covered, fit.smooths["pvalue"]["s(z)"] < 0.05, not fit.converged))
         rows.append((curve, family, f"`{term}`", *100 * np.mean(found, axis=0)))

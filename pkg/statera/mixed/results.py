@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, overload
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_choice, check_flag, check_int, check_probability
+from statera._core.arguments import (
+    check_choice,
+    check_flag,
+    check_float,
+    check_int,
+    check_probability,
+)
 from statera._core.checked_inference import CheckedInference, unchecked
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
@@ -20,7 +26,7 @@ from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import IntArray
 from statera._core.wald import critical_value, two_sided
-from statera._inputs.types import Table, Vector
+from statera._inputs.types import Matrix, Metric, Table, Vector
 from statera._r.counterpart import Counterpart
 from statera.mixed import summaries
 from statera.mixed.base import DATA_ATTRIBUTES, MixedResult
@@ -50,8 +56,12 @@ from statera.mixed.prediction.categories import category_table
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
 from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
+from statera.mixed.prediction.one_term import choose_term, term_table
 from statera.mixed.r.exchange.counterpart import mixed_counterpart
 from statera.mixed.simulate import Sampler
+from statera.mixed.smooths.table import SMOOTHS, basis_notes, empty_table, smooth_table
+from statera.mixed.space.residuals import row_places
+from statera.mixed.space.variogram import MOST_BINS, semivariogram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,6 +121,8 @@ class GlmerResult(MixedResult, CheckedInference):
         The parameters of each other random term, such as the sd and range of spatial(x, y).
     term_effects : dict of Series
         Those terms' effects, by site, area or level. Smooths have none here.
+    smooths : DataFrame
+        The effective degrees of freedom and the test of each s() term.
     correlation : Series or None
         The parameters of the residuals' `correlation=`, under nlme's names.
     sigma : float
@@ -367,6 +379,22 @@ class GlmerResult(MixedResult, CheckedInference):
             return intervals.profile(self.record(), parameters, alpha, n_jobs, progress)
         replicates = Replicates(n_boot, seed, n_jobs, progress)
         return intervals.percentile(self.record(), parameters, alpha, replicates)
+
+    @cached_property
+    def _smooths(self) -> pd.DataFrame:
+        return smooth_table(self.record())
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """One row for each s() term, as in the summary of mgcv.
+
+        `edf` is its effective degrees of freedom, of which a straight line has 1 and its basis
+        allows `max_edf`. `pvalue` tests whether the smooth is zero everywhere, by a chi-square
+        `statistic` on about `ref_df` degrees of freedom.
+        """
+        if self._bare_groupings is None:
+            return self._smooths.copy()
+        return self._kept_summary.tables.get(SMOOTHS, empty_table()).copy()
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, each level's coefficients: fixed plus random (lme4's coef)."""
@@ -732,6 +760,30 @@ class GlmerResult(MixedResult, CheckedInference):
             return pd.Series(rows.spread(rows.laws().predict(type)), rows.index)
         return with_errors(rows, type, uncertainty, alpha, make_rng(seed))
 
+    def predict_term(
+        self, term: str | None = None, newdata: Table | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """One term's own part of the linear predictor, such as a smooth's curve, a field, or the
+        breeding values of a pedigree.
+
+        Parameters
+        ----------
+        term : str, optional
+            A key of `term_params`; by default the first.
+        newdata : table, optional
+            It needs only the term's columns. By default a smooth is given on a grid, and any other
+            term at its own sites or levels.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            With columns `estimate`, `se`, `lower` and `upper`.
+        """
+        fitted = self.record()
+        chosen = choose_term(fitted, term, "term such as s(), spatial() or car()")
+        return term_table(fitted, chosen, newdata, check_probability(alpha, "alpha"))
+
     def simulate(
         self, n_sim: int = 1, *, new_effects: bool = True, seed: Seed = None
     ) -> pd.DataFrame:
@@ -837,6 +889,7 @@ class GlmerResult(MixedResult, CheckedInference):
     def _summary_of_estimates(self) -> Summary:
         fitted, uncertainty = self.record(), self._uncertainty()
         advice = [] if self.unidentified or self.cluster else few_groups_advice(fitted, self.ddf)
+        smooths = self.smooths
         return summaries.summary_of_estimates(
             fitted,
             self._method(),
@@ -845,7 +898,8 @@ class GlmerResult(MixedResult, CheckedInference):
             summaries.coefficient_table(self.params, uncertainty),
             uncertainty,
             self._components(),
-            [*self._notes, *self._doubts, *advice],
+            smooths,
+            [*self._notes, *self._doubts, *advice, *basis_notes(fitted, smooths)],
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -858,6 +912,106 @@ class GlmerResult(MixedResult, CheckedInference):
         from statera.mixed.plots import residual_plot
 
         return residual_plot(self.fittedvalues, self._scaled_residuals(), ax)
+
+    def plot_smooth(
+        self, ax: Axes | None = None, *, term: str | None = None, alpha: float = 0.05
+    ) -> Axes:
+        """A smooth on the scale of the linear predictor: a curve in its band, or a surface.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        term : str, optional
+            As `smooths` names it; by default the first.
+        alpha : float
+            The band covers 1 - alpha of the curve, on average.
+        """
+        from statera.mixed.term_plots import smooth_plot
+
+        return smooth_plot(self.record(), term, check_probability(alpha, "alpha"), ax)
+
+    def plot_map(
+        self,
+        ax: Axes | None = None,
+        *,
+        term: str | None = None,
+        se: bool = False,
+        coords: Matrix | None = None,
+    ) -> Axes:
+        """A map of a spatial term, on the scale of the linear predictor.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        term : str, optional
+            A field, a smooth of two variables, or a term for areas; by default the first.
+        se : bool
+            Map the standard error. For a field, it is that of a prediction with average covariates.
+        coords : table or GeoDataFrame, optional
+            Needed for areas: the two coordinates or the shape of each, with its label as the index.
+        """
+        from statera.mixed.term_plots import map_plot
+
+        return map_plot(self.record(), term, check_flag(se, "se"), coords, ax)
+
+    def variogram(
+        self,
+        coords: Sequence[str] | Matrix | None = None,
+        *,
+        bins: int = 12,
+        max_distance: float | None = None,
+        metric: Metric | None = None,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Whether nearby residuals are alike: half their mean squared difference, by distance.
+
+        Parameters
+        ----------
+        coords : column names, or a table with the data's rows, optional
+            By default the coordinates of the fit's spatial term.
+        bins : int
+        max_distance : float, optional
+            By default a third of the region's diagonal.
+        metric : {"euclidean", "geodesic"}, optional
+            By default "geodesic", in km, for columns that are named as longitude and latitude.
+        seed : int or Generator, optional
+            For the band, and for sampling pairs where a bin has more than 20,000.
+
+        Returns
+        -------
+        DataFrame
+            `distance`, `pairs`, the `semivariance` of the scaled Pearson residuals, and the 95%
+            band of shuffled residuals in `lower` and `upper`. Values below the band at short
+            distances show dependence that the model lacks. Values above it are usual once a field
+            has been fitted, since it absorbs what neighbours share.
+        """
+        places = row_places(self.record(), coords, metric, self._source, self._rows)
+        count = check_int(bins, "bins", 1, MOST_BINS)
+        limit = None if max_distance is None else check_float(max_distance, "max_distance", 0)
+        residuals = self._scaled_residuals().to_numpy()
+        return semivariogram(places, residuals, count, limit, make_rng(seed))
+
+    def plot_variogram(
+        self,
+        ax: Axes | None = None,
+        *,
+        coords: Sequence[str] | Matrix | None = None,
+        bins: int = 12,
+        max_distance: float | None = None,
+        metric: Metric | None = None,
+    ) -> Axes:
+        """The variogram of the residuals, in the band of independent ones.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        coords, bins, max_distance, metric
+            As in `variogram`.
+        """
+        from statera.mixed.space.plots import variogram_plot
+
+        table = self.variogram(coords, bins=bins, max_distance=max_distance, metric=metric)
+        return variogram_plot(table, ax)
 
     def remove_data(self) -> Self:
         """Drop the data and its row labels, in place, so that the fit can be shared.

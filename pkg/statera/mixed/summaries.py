@@ -11,6 +11,7 @@ from statera.mixed.components import TITLES, Component
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.robust import Robust
 from statera.mixed.inference.uncertainty import Uncertainty
+from statera.mixed.smooths.table import SMOOTHS, without_free_parts
 
 _SHAPES = {"power": "Tweedie power", "df": "Student's t df"}
 
@@ -52,6 +53,7 @@ def summary_of_estimates(
     fixed: pd.DataFrame,
     uncertainty: Uncertainty,
     components: dict[str, Component],
+    smooths: pd.DataFrame,
     notes: list[str],
 ) -> Summary:
     """All of the summary that needs no rows of the data, in lme4's layout."""
@@ -83,6 +85,7 @@ def summary_of_estimates(
     if model.correlation is not None:
         within = f", within {model.correlation.group}" if model.correlation.group else ""
         facts["Correlation"] = model.correlation.call.function + within
+    fixed = without_free_parts(fixed, fitted, "mean")
     tables = {"Random effects": random, "Other terms": term_table(fitted), "Fixed effects": fixed}
     titles = TITLES
     if family.categories:
@@ -90,10 +93,11 @@ def summary_of_estimates(
         tables["Fixed effects"] = fixed.iloc[count:]
         tables["Thresholds"] = fixed.iloc[:count, :2]
         titles = {"disp": "Scale (log)"}
+    tables[SMOOTHS] = smooths
     for name, part in components.items():
         facts[f"{name}formula"] = part.formula
         tables[f"{titles[name]}: random effects"] = part.random_table()
-        tables[titles[name]] = part.coef_table()
+        tables[titles[name]] = without_free_parts(part.coef_table(), fitted, name)
     tables = {title: table for title, table in tables.items() if len(table)}
     title = "Linear mixed model" if is_exact else "Generalised linear mixed model"
     return Summary(title, facts, tables, notes)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
@@ -80,6 +81,15 @@ def area_map(
     size = float(np.clip(0.05 * ax.bbox.width * ax.bbox.height / len(sites), 2, 150))
     look = {"s": size, "edgecolors": "grey", "linewidths": 0.3, **_colours(signed)}
     return _finish(ax, ax.scatter(*sites.T, c=values, **look), names, title, _aspect(sites, metric))
+
+
+def shape_map(
+    values: FloatArray, shapes: Any, title: str, signed: bool, ax: "Axes | None"
+) -> "Axes":
+    """Fill the polygons of a GeoSeries, which sets the aspect itself."""
+    ax, colours = get_axes(ax), ScalarMappable(**_colours(signed))
+    shapes.plot(ax=ax, color=colours.to_rgba(values), edgecolor="grey", linewidth=0.3)
+    return _finish(ax, colours, ("", ""), title, ax.get_aspect())
 
 
 def variogram_plot(table: pd.DataFrame, ax: "Axes | None") -> "Axes":

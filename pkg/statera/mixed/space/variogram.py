@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from statera._core.errors import InputError
 from statera._core.types import FloatArray, IntArray
 
+MOST_BINS = 100
+
 _MOST_PAIRS = 20_000  # in a bin, whose relative sampling error is then about 1%
 _SHUFFLES = 199  # so that the 5th lowest and highest bound a band of 95%
 _PILOT_POINTS = 2_000

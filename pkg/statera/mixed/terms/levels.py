@@ -76,6 +76,10 @@ class LevelTerm(Term):
     def size(self) -> int:  # type: ignore[override]
         return len(self.levels)
 
+    @property
+    def factor_inputs(self) -> tuple[str, ...]:
+        return self.factors
+
     def typical_deviation(self, parameters: FloatArray) -> float:
         """Of a level about which nothing is known."""
         return self.describe(parameters)["sd"]

@@ -135,6 +135,7 @@ class Smooth(Term):
     rough: FloatArray
     free: FloatArray
     span: FloatArray
+    is_centred: bool
     graph: Graph | None = None
     by_levels: pd.Index | None = None
     by_position: int = 0
@@ -164,14 +165,14 @@ class Smooth(Term):
         multiplier = np.ones((len(x), 1))
         if by is not None and not isinstance(values.variables[by], Factor):
             multiplier = numeric_columns(call, values, [by])
-        if np.ptp(multiplier) == 0:  # the intercept then stands for the smooth's constant
+        if centred := bool(np.ptp(multiplier) == 0):  # the intercept then holds the constant
             parts = parts.centred(columns.mean(axis=0))
         size = np.linalg.norm(columns @ parts.rough * multiplier) / len(x) ** 0.5
         if size == 0:
             raise InputError(f"{call.label} is zero in every row.")
         span = np.array([x.min(axis=0), x.max(axis=0)])
         name = _mgcv_name(call) + ("" if by is None else f":{by}")
-        smooth = cls(call, name, parts.basis, parts.rough / size, parts.free, span, graph)
+        smooth = cls(call, name, parts.basis, parts.rough / size, parts.free, span, centred, graph)
         if by is None or not isinstance(variable := values.variables[by], Factor):
             return [smooth]
         levels = factor_of(values, (by,))[1]

@@ -17,16 +17,15 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from statera._core.arguments import check_choice, check_flag, check_float
+from statera._core.arguments import check_flag, check_float
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
-from statera._inputs.neighbours import site_tree
-from statera._inputs.sites import METRICS, holds_degrees, read_sites
 from statera.mixed.formula.columns import Columns
 from statera.mixed.space.fields import ExactField, SparseField, correlation, knots_first
 from statera.mixed.space.matern import MOST_SMOOTHNESS
+from statera.mixed.space.places import choose_metric, in_space, read_coordinates
 from statera.mixed.space.ranges import Ranges
 from statera.mixed.terms.base import NewRows, Prior, Term, TermCall
 from statera.mixed.terms.options import (
@@ -47,30 +46,9 @@ _LEAST_KNOTS = 2_000
 _SAME_SITE = 1e-10  # of the region's size: closer points differ only by rounding
 
 
-def _metric(call: TermCall, table: pd.DataFrame) -> str:
-    """Unless it is given, columns that are named as longitude and latitude are degrees."""
-    if "metric" in call.options:
-        return check_choice(call.options["metric"], f"metric in {call.label}", METRICS)
-    return "geodesic" if table.shape[1] == 2 and holds_degrees(table) else "euclidean"
-
-
 def _coordinates(call: TermCall, values: Columns, metric: str) -> FloatArray:
-    """In degrees, longitude comes first."""
-    given = numeric_columns(call, values, call.variables)
-    if metric == "euclidean":
-        return given
-    try:
-        return read_sites(pd.DataFrame(given, columns=call.variables), metric).points
-    except InputError as error:
-        raise InputError(
-            f"{call.label}: {error} For planar coordinates, add metric = 'euclidean'."
-        ) from None
-
-
-def _in_space(coordinates: FloatArray, metric: str) -> FloatArray:
-    """Degrees become kilometres in three dimensions. Distances are then chords of the Earth, for
-    which the Matérn is a valid correlation at any smoothness."""
-    return coordinates if metric == "euclidean" else np.array(site_tree(coordinates, metric).data)
+    names = [plain_name(label) for label in call.variables]
+    return read_coordinates(numeric_columns(call, values, call.variables), names, metric)
 
 
 @stored("terms.spatial")
@@ -107,9 +85,10 @@ class Spatial(Term):
         nu = check_float(call.options.get("nu", 0.5), f"nu in {call.label}", above=0)
         if nu > MOST_SMOOTHNESS:
             raise InputError(f"nu in {call.label} must be at most {MOST_SMOOTHNESS:g}, not {nu:g}.")
-        metric = _metric(call, pd.DataFrame(columns=[plain_name(x) for x in call.variables]))
+        names = [plain_name(label) for label in call.variables]
+        metric = choose_metric(call.options.get("metric"), names, f"metric in {call.label}")
         coordinates = distinct_rows(_coordinates(call, values, metric))
-        sites = _in_space(coordinates, metric)
+        sites = in_space(coordinates, metric)
         twins = KDTree(sites).query_pairs(_SAME_SITE * np.ptp(sites), output_type="ndarray")
         coordinates, sites = (np.delete(x, twins[:, 1], axis=0) for x in (coordinates, sites))
         if len(sites) < 3:
@@ -139,7 +118,7 @@ class Spatial(Term):
 
     @cached_property
     def _sites(self) -> FloatArray:
-        return _in_space(self.coordinates, self.metric)
+        return in_space(self.coordinates, self.metric)
 
     @cached_property
     def _field(self) -> ExactField | SparseField:
@@ -175,7 +154,7 @@ class Spatial(Term):
 
     def site_codes(self, values: Columns) -> IntArray:
         """Each row's site, or -1 at a new place."""
-        return self._locate(_in_space(_coordinates(self.call, values, self.metric), self.metric))
+        return self._locate(in_space(_coordinates(self.call, values, self.metric), self.metric))
 
     def _indicator(self, codes: IntArray) -> sparse.csr_array:
         rows = np.flatnonzero(codes >= 0)
@@ -189,7 +168,7 @@ class Spatial(Term):
 
     def at(self, coordinates: FloatArray, parameters: FloatArray) -> NewRows:
         """The field at any places. A new one is kriged from the sites."""
-        places = _in_space(coordinates, self.metric)
+        places = in_space(coordinates, self.metric)
         codes = self._locate(places)
         z, new = self._indicator(codes), np.flatnonzero(codes < 0)
         if len(new) == 0:
