@@ -37,8 +37,9 @@ def _gpboost(train: pd.DataFrame, test: pd.DataFrame, binary: bool) -> tuple[np.
     import gpboost
 
     def design(d: pd.DataFrame) -> np.ndarray:
-        years = [d["syear"] == year for year in np.unique(train["syear"])]
-        return np.column_stack([d["age"], d["age"] ** 2, np.log(d[["TLA", "lotsize"]]), *years])
+        years = [d["syear"] == year for year in np.unique(train["syear"])[1:]]
+        powers = np.vander(d["age"], 3)
+        return np.column_stack([powers, np.log(d[["TLA", "lotsize"]]), *years])
 
     model = gpboost.GPModel(
         gp_coords=train[["x", "y"]].to_numpy(),

@@ -55,7 +55,7 @@ def test_the_leading_eigenvectors_of_a_grid_come_with_their_repeats():
     grid = np.indices((18, 18)).reshape(2, -1).T / 18
     matrix = bases._radial(grid, grid, 2)
     every = np.linalg.eigvalsh(matrix)
-    found = bases._leading_eigenpairs(matrix, 30)[0]
+    found = bases._leading_eigenpairs(matrix.dot, 324, 30)[0]
     assert np.abs(found) == pytest.approx(np.sort(np.abs(every))[::-1][:30], rel=1e-9)
 
 
@@ -67,7 +67,7 @@ def test_mgcv_s_results(name):
     data, structure = corpus_inputs(entry)
     fit, r = fit_natively(formula, data, options, structure), entry["reference"]
     found = fit.predict(se=True).iloc[np.array(r["rows1"]) - 1]
-    assert -1e-3 < fit.llf + r["criterion"] < 5e-3
+    assert fit.llf == pytest.approx(-r["criterion"], abs=1e-3)
     assert fit.smooths["edf"].to_dict() == pytest.approx(r["edf"], rel=0.02)
     assert (np.abs(found["fit"] - r["link_at_rows"]) < 0.01 * found["se"]).all()
     assert fit.smooths["pvalue"].tolist() == pytest.approx(np.ravel(r["smooth_p"]), abs=1e-5)

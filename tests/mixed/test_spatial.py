@@ -51,11 +51,13 @@ def fit(data):
 @pytest.mark.parametrize("nu", [0.2, 0.5, 1, 1.5, 2.5, 7.3])
 def test_the_correlation_and_its_slope(nu):
     t = np.array([1e-3, 0.3, 2, 15])
-    values, slopes = matern(t, nu)
+    values, slopes = matern(t, nu), matern(t, nu, slope=True)
     rise = literal_matern(t, np.exp(1e-5), nu) - literal_matern(t, np.exp(-1e-5), nu)
     assert values == pytest.approx(literal_matern(t, 1, nu), rel=1e-10)
     assert slopes == pytest.approx(rise / 2e-5, rel=1e-5, abs=1e-9)
-    assert matern(np.array([0, np.inf]), nu)[0].tolist() == [1, 0]
+    assert matern(np.array([0, np.inf]), nu).tolist() == [1, 0]
+    many = np.geomspace(1e-3, 30, 5000)
+    assert matern(many, nu) == pytest.approx(literal_matern(many, 1, nu), abs=2e-9)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.2])

@@ -67,8 +67,8 @@ def _cross_forms(effects: Effects, pieces: list[_Piece], count: int) -> FloatArr
     found = np.einsum("rik,sik->rsi", images, images)
     in_system = [each for each in pieces if each.columns[0, 0] < effects.system.size]
     if any(each.a.any() for each in in_system):
-        a = np.hstack([each.a for each in in_system])
-        columns = np.hstack([each.columns for each in in_system])
+        a = np.ascontiguousarray(np.hstack([each.a for each in in_system]))
+        columns = np.ascontiguousarray(np.hstack([each.columns for each in in_system]))
         owners = np.concatenate([np.full(each.a.shape[1], each.predictor) for each in in_system])
         found += effects.system.cross_forms(a, columns, owners, count)
     return np.asarray(found)

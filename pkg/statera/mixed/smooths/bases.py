@@ -7,7 +7,9 @@ its columns that the penalty does and does not touch.
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -75,9 +77,26 @@ def _radial(x: FloatArray, knots: FloatArray, order: int) -> FloatArray:
     return np.asarray(values if sign > 0 else -values)
 
 
-def _chunks(n_rows: int, width: int) -> list[slice]:
-    stride = _CHUNK_ENTRIES // width
-    return [slice(first, first + stride) for first in range(0, n_rows, stride)]
+def _radial_sums(
+    x: FloatArray, knots: FloatArray, order: int, weights: FloatArray | None = None
+) -> FloatArray:
+    """The radial functions of the sorted knots at x, times the `weights` if there are any."""
+    if weights is None or x.shape[1] > 1:
+        out = np.empty((len(x), len(knots) if weights is None else weights.shape[1]))
+        stride = _CHUNK_ENTRIES // len(knots)
+        for first in range(0, len(x), stride):
+            block = _radial(x[first : first + stride], knots, order)
+            out[first : first + stride] = block if weights is None else block @ weights
+        return out
+    # On a line, |x - knot|^p is a polynomial whose sign turns at the knot. Running sums over the
+    # knots give its coefficients, by Horner's rule and the binomial theorem.
+    power, below = 2 * order - 1, np.searchsorted(knots[:, 0], x[:, 0])
+    out = np.zeros((len(x), weights.shape[1]))
+    for degree in range(power + 1):
+        sums = np.pad(weights, ((1, 0), (0, 0))).cumsum(axis=0)
+        out = out * x + math.comb(power, degree) * (2 * sums - sums[-1])[below]
+        weights = -knots * weights
+    return (-1) ** order * out
 
 
 def _monomials(x: FloatArray, order: int) -> FloatArray:
@@ -97,24 +116,21 @@ def thin_plate_null_size(dimension: int, order: int) -> int:
 class ThinPlate:
     """Combinations of radial functions at the knots, then the polynomials.
 
-    `knots` are measured from `centre`, in multiples of `unit`.
+    `knots` are measured from `centre`.
     """
 
     centre: FloatArray
-    unit: float
     knots: FloatArray
     order: int
     combinations: FloatArray
     polynomial_sizes: FloatArray
 
     def times(self, x: FloatArray, coefficients: FloatArray) -> FloatArray:
-        x = (x - self.centre) / self.unit
+        x = x - self.centre
         radial, polynomial = np.vsplit(coefficients, [self.combinations.shape[1]])
         out = _monomials(x, self.order) / self.polynomial_sizes @ polynomial
         if radial.any():
-            weights = self.combinations @ radial
-            for rows in _chunks(len(x), len(self.knots)):
-                out[rows] += _radial(x[rows], self.knots, self.order) @ weights
+            out += _radial_sums(x, self.knots, self.order, self.combinations @ radial)
         return out
 
 
@@ -125,12 +141,15 @@ def _largest(lower: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
     return values[top], vectors[:, top]
 
 
-def _leading_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-    """Those largest in size, by block Lanczos steps with full reorthogonalisation.
+def _leading_eigenpairs(
+    times: Callable[[FloatArray], FloatArray], size: int, count: int
+) -> tuple[FloatArray, FloatArray]:
+    """Those largest in size of the symmetric matrix that `times` multiplies by, from block Lanczos
+    steps with full reorthogonalisation.
 
     Blocks turn the work into matrix products, and find the repeated eigenvalues of a regular grid.
     """
-    size, block = len(matrix), min(max(count // 8, 4), 16)
+    block = min(max(count // 8, 4), 16)
     most = size // 2  # with more steps, a full decomposition is as cheap
     space, projected = np.empty((most, size)), np.empty((most, most))
     new = np.linalg.qr(np.random.default_rng(0).standard_normal((size, block)))[0].T
@@ -138,7 +157,7 @@ def _leading_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, Flo
     for end in range(block, most + 1, block):
         last, known = slice(end - block, end), space[:end]
         space[last] = new
-        image = new @ matrix
+        image = times(new.T).T
         projected[last, :end] = image @ known.T
         rest = image - projected[last, :end] @ known
         if end >= next_check:
@@ -150,7 +169,7 @@ def _leading_eigenpairs(matrix: FloatArray, count: int) -> tuple[FloatArray, Flo
             next_check = end + count // 4
         new = np.linalg.qr(rest.T)[0].T
         new = np.linalg.qr((new - new @ known.T @ known).T)[0].T  # removes the rounding errors
-    return _largest(matrix, count)
+    return _largest(times(np.eye(size)), count)
 
 
 def _spread_sample(points: FloatArray, count: int) -> FloatArray:
@@ -161,21 +180,21 @@ def _spread_sample(points: FloatArray, count: int) -> FloatArray:
 
 
 def thin_plate(x: FloatArray, distinct: FloatArray, size: int, order: int) -> Penalised:
-    """The best approximation of rank `size` to the spline with a knot at each distinct point."""
+    """The best approximation of rank `size` to the spline with a knot at each distinct point.
+    Those come sorted."""
     centre = x.mean(axis=0)
-    unit = float(np.sqrt(((x - centre) ** 2).sum(axis=1).mean()))
-    knots = (_spread_sample(distinct, MOST_THIN_PLATE_KNOTS) - centre) / unit
-    between = np.empty((len(knots), len(knots)))
-    for rows in _chunks(*between.shape):
-        between[rows] = _radial(knots[rows], knots, order)
-    values, vectors = _leading_eigenpairs(between, size)
+    knots = _spread_sample(distinct, MOST_THIN_PLATE_KNOTS) - centre
+    times: Callable[[FloatArray], FloatArray] = partial(_radial_sums, knots, knots, order)
+    if x.shape[1] > 1:
+        times = partial(np.matmul, _radial_sums(knots, knots, order))
+    values, vectors = _leading_eigenpairs(times, len(knots), size)
 
     # The radial coefficients must be orthogonal to the polynomials at the knots.
     n_free = thin_plate_null_size(x.shape[1], order)
     allowed = np.linalg.qr(vectors.T @ _monomials(knots, order), mode="complete")[0][:, n_free:]
     combinations = vectors @ allowed @ _rough_part((allowed.T * values) @ allowed)
-    sizes = np.sqrt((_monomials((x - centre) / unit, order) ** 2).mean(axis=0))
-    basis = ThinPlate(centre, unit, knots, order, combinations, sizes)
+    sizes = np.sqrt((_monomials(x - centre, order) ** 2).mean(axis=0))
+    basis = ThinPlate(centre, knots, order, combinations, sizes)
     return Penalised(basis, *np.hsplit(np.eye(size), [size - n_free]))
 
 

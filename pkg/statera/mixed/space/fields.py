@@ -42,7 +42,7 @@ class FieldValues(NamedTuple):
 
 def correlation(distances: FloatArray, scale: float, nu: float) -> tuple[FloatArray, FloatArray]:
     """At the range `scale`, with its derivative by the log of that."""
-    values, slopes = matern(distances / scale, nu)
+    values, slopes = matern(distances / scale, nu), matern(distances / scale, nu, slope=True)
     return np.where(distances > 0, (1 - _JITTER) * values, 1.0), (1 - _JITTER) * slopes
 
 

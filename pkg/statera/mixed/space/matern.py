@@ -14,21 +14,36 @@ MOST_SMOOTHNESS = 30.0  # the correlation is then within 0.008 of its Gaussian l
 _FAR = 1e3  # the correlation underflows from this t on
 _NEAR = 1e-8  # and K_30 overflows a little below this one
 
+# The correlation is a smooth function of log t. From this many points for each unit of that, a
+# cubic spline is right to about 1e-9, and far faster than the Bessel function.
+_POINTS_PER_UNIT = 80
 
-def matern(t: FloatArray, nu: float) -> tuple[FloatArray, FloatArray]:
-    """The correlation, and its derivative by the logarithm of the range."""
+# For these nu it is a polynomial times exp(-t), and so is its slope. The highest power comes first.
+_POLYNOMIALS = {
+    0.5: ([1], [1, 0]),
+    1.5: ([1, 1], [1, 0, 0]),
+    2.5: ([1 / 3, 1, 1], [1 / 3, 1 / 3, 0, 0]),
+}
+
+
+def matern(t: FloatArray, nu: float, slope: bool = False) -> FloatArray:
+    """The correlation or, with `slope`, its derivative by the logarithm of the range."""
     t = np.minimum(t, _FAR)
-    if nu in (0.5, 1.5, 2.5):
-        decay = np.exp(-t)
-        if nu == 0.5:
-            return decay, t * decay
-        if nu == 1.5:
-            return (1 + t) * decay, t * t * decay
-        return (1 + t + t * t / 3) * decay, t * t * (1 + t) * decay / 3
-    apart = np.maximum(t, _NEAR)
-    factor = np.exp(nu * np.log(apart / 2) + np.log(2) - special.gammaln(nu))
-    if nu == 1:  # ten times faster than the general function
-        own, lower = special.k1(apart), special.k0(apart)
+    if nu in _POLYNOMIALS:
+        return np.asarray(np.polyval(_POLYNOMIALS[nu][slope], t) * np.exp(-t))
+
+    def exact(logs: FloatArray) -> FloatArray:
+        factor = np.exp((nu + slope) * logs - (nu - 1) * np.log(2) - special.gammaln(nu))
+        return np.asarray(factor * special.kv(nu - slope, np.exp(logs)))
+
+    values, apart = np.full(t.shape, 0.0 if slope else 1.0), t > 0
+    logs = np.log(t[apart].clip(_NEAR))
+    count = int(np.ptp(logs) * _POINTS_PER_UNIT) if len(logs) else 0
+    if 4 < count < len(logs) / 2:
+        from scipy.interpolate import CubicSpline  # slow to load
+
+        grid = np.linspace(logs.min(), logs.max(), count)
+        values[apart] = CubicSpline(grid, exact(grid))(logs)
     else:
-        own, lower = special.kv(nu, apart), special.kv(nu - 1, apart)
-    return np.where(t > 0, factor * own, 1.0), np.where(t > 0, factor * apart * lower, 0.0)
+        values[apart] = exact(logs)
+    return values

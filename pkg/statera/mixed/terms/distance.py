@@ -23,21 +23,6 @@ from statera.mixed.terms.times import continuous_times
 _LEAST_SMOOTHNESS = 0.01  # the field is then nearly independent noise plus a constant
 _MIDDLE, _HALF_WIDTH = np.log([MOST_SMOOTHNESS, _LEAST_SMOOTHNESS]) @ [[0.5, 0.5], [0.5, -0.5]]
 
-# A correlation is a smooth function of the log of the distance. From this many points for each
-# unit of that, a cubic spline is right to about 1e-12, and far faster than the Bessel function.
-_POINTS_PER_UNIT = 200
-
-
-def _matern_at_many(t: FloatArray, nu: float) -> FloatArray:
-    from scipy.interpolate import CubicSpline
-
-    logs = np.log(t.clip(1e-300))
-    count = int(np.ptp(logs) * _POINTS_PER_UNIT) + 4 if len(t) else 0
-    if not 4 < count < len(t) / 2:
-        return matern(t, nu)[0]
-    grid = np.linspace(logs.min(), logs.max(), count)
-    return np.asarray(CubicSpline(grid, matern(np.exp(grid), nu)[0])(logs))
-
 
 @stored("terms.matern")
 @dataclass(frozen=True)
@@ -56,7 +41,7 @@ class Matern(Correlation):
 
     def at(self, parameters: FloatArray, separations: FloatArray) -> FloatArray:
         found = self.describe(parameters)
-        return _matern_at_many(separations / found["range"], found["nu"])
+        return matern(separations / found["range"], found["nu"])
 
     def starts(self, separations: FloatArray) -> list[FloatArray]:
         ranges = np.exp(Exponential().starts(separations)).ravel()
