@@ -1,7 +1,7 @@
 """Do the default tests, intervals and checks of mixed models hold their level?
 
 `python -m r_compare.trials.mixed_inference [PART ...] [--write]`, with parts size, wrong, slopes,
-counts, intervals and residuals.
+robust, few, intervals and residuals.
 """
 
 import warnings
@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import statera as st
+from r_compare import options
 from r_compare.figures import publish
-from r_compare.options import named
 
 Data = dict[str, np.ndarray]
 Draw = Callable[[np.random.Generator], Data]
@@ -34,11 +34,11 @@ def no_effect(rng: np.random.Generator, groups: int, balanced: bool, slopes: boo
 
 
 def _warned(read: Callable[[], object]) -> bool:
-    """Whether reading a test warns of a slope that should be random."""
+    """Whether reading a test warns that the standard errors are too small."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         read()
-    return any("slope varies between groups" in str(each.message) for each in caught)
+    return any("cluster=" in str(each.message) for each in caught)
 
 
 def outcomes(formula: str, draw: Draw, runs: int, seed: int) -> pd.DataFrame:
@@ -167,21 +167,123 @@ def slopes(runs: int = 300, seed: int = 600, cases: list[SlopeCase] = SLOPE_CASE
     return pd.DataFrame(rows, columns=[*columns, "False alarms with no warning"])
 
 
-def counts(runs: int = 100, seed: int = 300) -> pd.DataFrame:
-    """A bootstrap test of 19 draws has the same size as one of many."""
-    rng, rows = np.random.default_rng(seed), []
-    for groups in (6, 20):
-        g, hits = np.repeat(np.arange(groups), 5), np.zeros(3)
-        for _ in range(runs):
-            y = rng.poisson(np.exp(1.5 + rng.normal(0, 0.5, groups)[g]))
-            fit = st.glmer("y ~ x + (1 | g)", {"y": y, "x": g % 2, "g": g}, "poisson")
-            test = st.mixed.lr_test(
-                fit, fit.update("~ . - x"), method="bootstrap", n_boot=19, seed=rng
-            )
-            hits += np.array([fit.pvalues["x"], test.naive_pvalue, test.pvalue]) <= 0.05
-        names = "Wald (default)", "Likelihood ratio", "Bootstrap"
-        rows.append({"Groups": groups, **dict(zip(names, 100 * hits / runs, strict=True))})
-    return pd.DataFrame(rows)
+def _uneven(rng: np.random.Generator, groups: int, treated: int, balanced: bool = True) -> Data:
+    """The treated groups have three times the spread, both between and within groups."""
+    sizes = np.full(groups, 10) if balanced else np.geomspace(2, 30, groups).round().astype(int)
+    g = np.repeat(np.arange(groups), rng.permutation(sizes))
+    x = (g < treated) * 1.0
+    return {
+        "y": (rng.normal(0, 0.5, groups)[g] + rng.normal(size=len(g))) * (1 + 2 * x),
+        "x": x,
+        "g": g,
+    }
+
+
+def robust(runs: int = 1000, seed: int = 700) -> pd.DataFrame:
+    """`y ~ x + (1 | g)`, with and without cluster="g", where x has no effect on average."""
+    cases: list[tuple[str, str, Draw]] = [
+        (
+            "The model is right, 10 groups of 2 to 30",
+            "gaussian",
+            partial(no_effect, groups=10, balanced=False, slopes=False),
+        ),
+        ("Group effects spread 3 times as far in 3 groups of 12", "gaussian", _unequal_arms),
+        (
+            "All spread 3 times as large in 3 groups of 10",
+            "gaussian",
+            partial(_uneven, groups=10, treated=3),
+        ),
+        (
+            "The same, in groups of 2 to 30",
+            "gaussian",
+            partial(_uneven, groups=10, treated=3, balanced=False),
+        ),
+        ("The same, in 10 groups of 40", "gaussian", partial(_uneven, groups=40, treated=10)),
+    ]
+    for name, case in (
+        ("Spread growing with x, 10 groups", SLOPE_CASES[4]),
+        ("A slope left out, 10 groups", SlopeCase("", 0.5)),
+        ("The same, in groups of 2 to 30", SlopeCase("", 0.5, rows=None)),
+        ("Counts, overdispersed, 10 groups", SLOPE_CASES[6]),
+        ("Counts, a slope left out, 10 groups", _COUNTS._replace(sd=0.5)),
+        ("0/1, a slope left out, 10 groups of 20", _BINARY._replace(sd=1.0, groups=10)),
+    ):
+        cases.append((name, case.family, case.draw))
+    formulas = ["y ~ x + (1 | g)"] * len(cases) + ["y ~ x + (0 + factor(x) || g)"]
+    cases.append(("The second row, with `(0 + factor(x) || g)`", "gaussian", _unequal_arms))
+    rows = []
+    for number, (name, family, draw) in enumerate(cases):
+        rng, hits = np.random.default_rng([seed, number]), np.zeros(3)
+        for _ in range(count := options.runs(runs)):
+            data = draw(rng)
+            plain = st.glmer(formulas[number], data, family)
+            warned = _warned(plain.coef_table)
+            clustered = st.glmer(formulas[number], data, family, cluster="g")
+            hits += plain.pvalues["x"] < 0.05, warned, clustered.pvalues["x"] < 0.05
+        rows.append((name, *100 * hits / count))
+    return pd.DataFrame(rows, columns=["Data", "Default", "Default warns", '`cluster="g"`'])
+
+
+class FewCase(NamedTuple):
+    """A treatment of half the groups. `rows` of None gives groups of 2 to 30 rows, and `effect` is
+    the treatment's size in the trial of power."""
+
+    family: str
+    groups: int
+    rows: int | None
+    sd: float
+    level: float
+    effect: float
+
+    def draw(self, rng: np.random.Generator, effect: float) -> Data:
+        sizes = self.rows or rng.permutation(np.geomspace(2, 30, self.groups).round().astype(int))
+        g = np.repeat(np.arange(self.groups), sizes)
+        eta = self.level + effect * (g % 2) + rng.normal(0, self.sd, self.groups)[g]
+        y = rng.poisson(np.exp(eta)) if self.family == "poisson" else rng.logistic(eta) > 0
+        return {"y": y, "x": g % 2, "g": g}
+
+
+FEW_CASES = [
+    FewCase("poisson", 8, 5, 0.5, 1.5, 1.0),
+    FewCase("poisson", 8, None, 0.2, 0.0, 0.7),
+    FewCase("poisson", 20, 5, 0.5, 1.5, 0.6),
+    FewCase("binomial", 8, 20, 1.0, -0.5, 2.0),
+    FewCase("binomial", 8, None, 0.5, -0.5, 1.6),
+    FewCase("binomial", 20, 10, 1.0, -0.5, 1.3),
+]
+_FEW_TESTS = {
+    "Default": "normal",
+    "Kenward-Roger": "kenward-roger",
+    "Satterthwaite": "satterthwaite",
+}
+
+
+def _rejections(
+    case: FewCase, rng: np.random.Generator, effect: float, n_boot: int = 0
+) -> list[bool]:
+    """By each of `_FEW_TESTS`, then by the bootstrap. A fit that fails rejects nothing."""
+    fit = st.glmer("y ~ x + (1 | g)", case.draw(rng, effect), case.family)
+    if not fit.converged:
+        return [False] * (len(_FEW_TESTS) + bool(n_boot))
+    pvalues = [fit.test("x", ddf=ddf).pvalue for ddf in _FEW_TESTS.values()]  # type: ignore[arg-type]
+    if n_boot:
+        pvalues.append(fit.drop1("bootstrap", n_boot=n_boot, seed=rng, n_jobs=1).iat[0, -1])  # type: ignore[arg-type]
+    return [p <= 0.05 for p in pvalues]
+
+
+def few(runs: int = 1000, power_runs: int = 100, seed: int = 300) -> pd.DataFrame:
+    """The bootstrap has 39 draws, which costs it a few points of power."""
+    rows = []
+    for number, case in enumerate(FEW_CASES):
+        rng = np.random.default_rng([seed, number])
+        size = 100 * np.mean([_rejections(case, rng, 0) for _ in range(options.runs(runs))], axis=0)
+        found = [_rejections(case, rng, case.effect, 39) for _ in range(options.runs(power_runs))]
+        power = 100 * np.mean(found, axis=0)
+        response = "Counts" if case.family == "poisson" else "0/1"
+        design = f"{case.groups} x {case.rows or '2 to 30'}"
+        rows.append((response, design, case.sd, *size, *power[1:]))
+    powers = ["Power: Kenward-Roger", "Power: Satterthwaite", "Power: bootstrap"]
+    return pd.DataFrame(rows, columns=["Response", "Groups x rows", "SD", *_FEW_TESTS, *powers])
 
 
 def intervals(runs: int = 150, seed: int = 400) -> pd.DataFrame:
@@ -234,10 +336,12 @@ def residuals(runs: int = 90, seed: int = 500) -> pd.DataFrame:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (size, wrong, slopes, counts, intervals, residuals)}
+    parts = {
+        part.__name__: part for part in (size, wrong, slopes, robust, few, intervals, residuals)
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.StateraWarning)
-        for name in named(parts):
+        for name in options.named(parts):
             publish(f"mixed-{name}", parts[name]())
 
 

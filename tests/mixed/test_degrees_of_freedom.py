@@ -53,6 +53,11 @@ def in_full_matrices(fit):
         same = g.codes[:, None] == g.codes
         v += same * (g.z @ loading @ loading.T @ g.z.T)
         parts += [same * (g.z @ e @ g.z.T) for e in covariance_directions(g, loading)]
+    return literal_kenward_roger(x, v, parts)
+
+
+def literal_kenward_roger(x, v, parts):
+    """`parts` are the derivatives of V."""
     inverse = np.linalg.inv(v)
     phi, vx = np.linalg.inv(x.T @ inverse @ x), inverse @ x
     projection = inverse - vx @ phi @ vx.T
@@ -109,7 +114,40 @@ def test_the_normal_tests_stay_reachable():
 def test_methods_that_do_not_apply_are_refused():
     with pytest.raises(st.InputError, match="needs a REML fit"):
         st.lmer("y ~ x + (1 | g)", grouped("gaussian"), REML=False).anova(ddf="kenward-roger")
-    counts = st.glmer("y ~ I(g > 4) + (1 | g)", grouped(), "poisson")
-    with pytest.raises(st.InputError, match="bootstrap"):
-        counts.coef_table("satterthwaite")
-    assert "bootstrap" in repr(counts) and "bootstrap" not in repr(counts.update("y ~ x + (1 | g)"))
+
+
+def test_few_groups_warn_once_and_name_a_remedy_that_does_not_warn():
+    def fit(terms="I(g > 4)", **options):
+        return st.glmer(f"y ~ {terms} + (1 | g)", grouped(sd=0.2), "poisson", **options)
+
+    with pytest.warns(st.DataWarning, match="only 12 levels.*ddf='kenward-roger'"):
+        (plain := fit()).anova()
+    name = "I(g > 4)TRUE"
+    assert "kenward-roger" in repr(plain) and "kenward-roger" not in repr(fit("f"))
+    adjusted = fit(ddf="kenward-roger")
+    assert adjusted.params.equals(plain.params) and adjusted.bse[name] > plain.bse[name]
+    assert adjusted.pvalues[name] == fit().coef_table("kenward-roger").loc[name, "Pr(>|t|)"]
+    assert adjusted.drop1()["Pr(>F)"].item() == pytest.approx(adjusted.pvalues[name])
+
+
+@pytest.mark.parametrize("ddf", METHODS)
+def test_large_counts_give_the_t_test_of_the_groups_logs(ddf):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(8), 5)
+    y = rng.poisson(np.exp(10 + rng.normal(0, 0.5, 8)[g]))
+    logs = np.log(y.reshape(8, 5).mean(axis=1))
+    fit = st.glmer("y ~ t + (1 | g)", {"y": y, "t": g % 2, "g": g}, "poisson", ddf=ddf)
+    assert fit.pvalues["t"] == pytest.approx(
+        stats.ttest_ind(logs[1::2], logs[::2]).pvalue, rel=1e-3
+    )
+    assert fit.df["t"] == pytest.approx(6, rel=1e-3)
+
+
+@omits_slope
+@pytest.mark.live_r("lme4", "glmmTMB", "pbkrtest", "emmeans")
+@pytest.mark.parametrize("family", ["poisson", "gamma"])
+def test_other_families_agree_with_pbkrtest_on_the_working_model(family):
+    data = grouped(family, "log", n=90, groups=9).eval("arm = g % 3")
+    fit = st.glmer("y ~ x + factor(arm) + (1 | g)", data, family, link="log", ddf="kenward-roger")
+    comparison = fit.compare_r()
+    comparison.raise_if_failed()
+    assert not {"bse", "df", "anova", "emmeans"} & set(comparison.not_checked)

@@ -117,8 +117,7 @@ def test_a_test_of_more_rows_than_the_clusters_allow_is_blank():
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("(1 | g) + (1 | h)", {"cluster": "g"}, "through 'h'"),
-        ("(1 | g)", {"cluster": "f"}, "through 'g'"),
+        ("(1 | g)", {"cluster": "f", "correlation": "corAR1(form = ~ 1 | g)"}, "links the rows"),
         ("(1 | g)", {"cluster": "gap"}, "missing in 1 of"),
         ("(1 | g)", {"cluster": "one"}, "has one value"),
         ("(1 | g)", {"cluster": ["g", "h"]}, "name of one column"),

@@ -69,8 +69,8 @@ def glmer(
         Integrate the mean's fixed effects out, which makes the variances less biased. It is the
         default for a linear model without a dispformula, with `correlation`, and with a smooth.
     ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
-        Degrees of freedom of tests and intervals. Linear models default to Satterthwaite's; the
-        other families have only "normal".
+        Degrees of freedom of tests and intervals. Linear models default to Satterthwaite's, and
+        the other families to "normal", as in lme4. With few groups, give those "kenward-roger".
     contrasts : str or dict, optional
         The coding of factors among the fixed effects: "treatment", "sum", "helmert", "poly" or
         "SAS" for every unordered factor, or a dict that gives a factor one of those or a matrix

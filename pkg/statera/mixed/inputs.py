@@ -75,11 +75,9 @@ def check_ddf(ddf: str | None, linear: bool, reml: bool, cluster: str | None = N
     """The method for degrees of freedom, or the usual one."""
     usual = "satterthwaite" if linear or cluster is not None else "normal"
     method = usual if ddf is None else check_choice(ddf, "ddf", DDF_METHODS)
-    if method != "normal" and not linear and cluster is None:
-        raise InputError(f"ddf={ddf!r} is for linear models. Use fit.drop1(method='bootstrap').")
     if method == "kenward-roger" and cluster is not None:
         raise InputError("cluster= has degrees of freedom of its own; leave out ddf=.")
-    if method == "kenward-roger" and not reml:
+    if method == "kenward-roger" and linear and not reml:
         raise InputError("Kenward and Roger's method needs a REML fit; pass REML=True.")
     return method
 

@@ -7,6 +7,7 @@ working weights. Rows are in the model's order, and everything is in the data's 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.estimates import Estimate
+from statera.mixed.engine.problem import whitening
 from statera.mixed.engine.solvers.effects import Blocks, Effects
 from statera.mixed.engine.structures import covariance_directions
 from statera.mixed.formula.design import Grouping
@@ -66,7 +68,10 @@ def _slopes(
 
 
 def _grouping_part(g: Grouping, loading: FloatArray) -> Part:
+    """In orthonormal columns, or the directions of an uncentred slope would be nearly parallel."""
     n_levels, q = len(g.levels), len(g.columns)
+    transform = whitening(g)
+    g, loading = replace(g, z=g.z @ transform), np.linalg.solve(transform, loading)
 
     def by_level(matrix: FloatArray) -> Operator:
         return lambda x: (matrix @ x.reshape(n_levels, q, -1)).reshape(x.shape)
@@ -114,6 +119,7 @@ class Marginal:
         self.effects = Effects(blocks, blocks.system([0], model.solver, coupled), [0])
         self.effects.load(fit.loadings, [each.parameters for each in fit.terms])
         self.effects.prepare(weights)
+        self._weights, self._coupled = weights, coupled
 
     def times_weight(self, x: FloatArray) -> FloatArray:
         """R^-1 times a matrix."""
@@ -127,6 +133,16 @@ class Marginal:
     def times_precision(self, x: FloatArray) -> FloatArray:
         """V^-1 times a matrix, by Woodbury's identity."""
         return self.times_weight(x - self.absorbed(x))
+
+    def precision_between(self, z: sparse.csr_array) -> Operator:
+        """The product with Z'V^-1 Z. Once made, its cost does not depend on the number of rows."""
+        if self._coupled is None:
+            weighted = sparse.csr_array(sparse.diags_array(self._weights) @ z)
+        else:
+            weighted = self._coupled.sparse(self._weights) @ z
+        gram = sparse.csr_array(z.T @ weighted)
+        cross = sparse.csr_array(self.effects.matrix().T @ weighted)
+        return lambda x: gram @ x - cross.T @ self.effects.solve(cross @ x)
 
     def times_covariance(self, x: FloatArray) -> FloatArray:
         """V times a matrix."""

@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, Literal, Self, TypedDict, Unpack, overload
 
 import numpy as np
@@ -32,10 +33,9 @@ from statera.mixed import summaries
 from statera.mixed.base import DATA_ATTRIBUTES, MixedResult
 from statera.mixed.building import build_model
 from statera.mixed.components import Component, make_component
+from statera.mixed.diagnostics.doubts import Doubts
 from statera.mixed.diagnostics.explained import variances
-from statera.mixed.diagnostics.few_groups import few_groups_advice
 from statera.mixed.diagnostics.influence import influence_table
-from statera.mixed.diagnostics.omitted_slopes import describe, omitted_slopes
 from statera.mixed.diagnostics.residual_check import ResidualCheck, check_residuals
 from statera.mixed.engine.fit import Estimate
 from statera.mixed.inference import hypotheses, intervals, refits
@@ -248,20 +248,32 @@ class GlmerResult(MixedResult, CheckedInference):
         return self._uncertainties.of_params(self._method_for(ddf))
 
     @cached_property
-    def _doubts(self) -> list[str]:
-        """Why the tests may reject too often. A fit alone does not pay for this check."""
-        checkable = self.converged and self._bare_groupings is None and self.cluster is None
-        found = omitted_slopes(self.record()) if checkable else []
-        return [describe(found, self._fixed)] if found else []
+    def _doubts(self) -> Doubts:
+        """Why the tests may reject too often. A fit alone does not pay for these checks."""
+        if not self.converged or self._bare_groupings is not None:
+            return Doubts([], [], [])
+        if self.cluster is not None:
+            return Doubts.of_robust(self._uncertainty(), list(self.params.index))
+        return Doubts.of_model(
+            self.record(), lambda: self._fixed, self.ddf, bool(self.unidentified)
+        )
 
     def _inference_warnings(self) -> list[str]:
-        return self._doubts
+        return [*self._doubts.warnings, *self._doubts.few_groups]
 
-    def _part(self, component: str, ddf: str | None) -> tuple[FixedPart, Uncertainty]:
+    def _check_tests(self, allow_for_few_groups: bool) -> None:
+        """Warn once of any doubts, but not of few groups in a call that is itself the remedy."""
+        if allow_for_few_groups and "_unsaid" not in vars(self):
+            self._unsaid = self._doubts.warnings
+        self._check_inference()
+
+    def _part(
+        self, component: str, ddf: str | None, bootstrapped: bool = False
+    ) -> tuple[FixedPart, Uncertainty]:
         """One linear predictor, under glmmTMB's name for it."""
         family, method = self._model.response.family, self._method_for(ddf)
         if check_choice(component, "component", ["cond", *family.modelled]) == "cond":
-            self._check_inference()
+            self._check_tests(ddf is not None or bootstrapped)
             return self._fixed, self._uncertainties.of_predictor("mean", method)
         if family.categories:
             raise InputError(
@@ -300,12 +312,8 @@ class GlmerResult(MixedResult, CheckedInference):
         """The covariance of `params`: robust with `cluster`, and adjusted under Kenward-Roger."""
         names = self.params.index
         # Satterthwaite's method leaves a linear model's covariance alone, so it need not be run.
-        unchanged = (
-            self.ddf == "satterthwaite"
-            and self.cluster is None
-            and self.family == "gaussian"
-            and self.link == "identity"
-        )
+        unchanged = self.ddf == "satterthwaite" and self._bare_groupings is None
+        unchanged = unchanged and self._model.is_linear and self.cluster is None
         covariance = self._estimate.cov_beta if unchanged else self._uncertainty().covariance
         return pd.DataFrame(covariance, names, names, copy=True)
 
@@ -334,7 +342,7 @@ class GlmerResult(MixedResult, CheckedInference):
             In place of the fit's own.
         """
         uncertainty = self._uncertainty(ddf)
-        self._check_inference()
+        self._check_tests(ddf is not None)
         return summaries.coefficient_table(self.params, uncertainty)
 
     def conf_int(
@@ -364,7 +372,7 @@ class GlmerResult(MixedResult, CheckedInference):
         """
         check_choice(method, "method", ("wald", "profile", "bootstrap"))
         alpha = check_probability(alpha, "alpha")
-        self._check_inference()
+        self._check_tests(method == "bootstrap")
         if method == "wald":
             half = critical_value(alpha, self.df.to_numpy()) * self.bse
             own = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
@@ -464,7 +472,7 @@ class GlmerResult(MixedResult, CheckedInference):
         """
         if isinstance(type, MixedResult):
             raise InputError("To compare fits, use st.mixed.anova(a, b).")
-        part, uncertainty = self._part(component, ddf)
+        part, uncertainty = self._part(component, ddf, method == "bootstrap")
         kind = hypotheses.read_type(type)
         if check_choice(method, "method", ("wald", "lrt", "bootstrap")) == "wald":
             return hypotheses.anova_table(
@@ -514,7 +522,7 @@ class GlmerResult(MixedResult, CheckedInference):
             In place of the fit's own.
         """
         uncertainty = self._uncertainty(ddf)
-        self._check_inference()
+        self._check_tests(ddf is not None)
         return hypotheses.linear_test(matrix, value, self.params, uncertainty, alpha)
 
     def drop1(
@@ -542,7 +550,7 @@ class GlmerResult(MixedResult, CheckedInference):
         """
         usual = "wald" if self._spec.family.is_linear or ddf or self.ddf != "normal" else "lrt"
         chosen = check_choice(method or usual, "method", ("wald", "lrt", "bootstrap"))
-        self._check_inference()
+        self._check_tests(ddf is not None or chosen == "bootstrap")
         if chosen == "wald":
             return hypotheses.drop1_table(*self._part("cond", ddf))
         replicates = Replicates(n_boot, seed, n_jobs, progress) if chosen == "bootstrap" else None
@@ -888,7 +896,6 @@ class GlmerResult(MixedResult, CheckedInference):
 
     def _summary_of_estimates(self) -> Summary:
         fitted, uncertainty = self.record(), self._uncertainty()
-        advice = [] if self.unidentified or self.cluster else few_groups_advice(fitted, self.ddf)
         smooths = self.smooths
         return summaries.summary_of_estimates(
             fitted,
@@ -899,7 +906,7 @@ class GlmerResult(MixedResult, CheckedInference):
             uncertainty,
             self._components(),
             smooths,
-            [*self._notes, *self._doubts, *advice, *basis_notes(fitted, smooths)],
+            [*self._notes, *chain.from_iterable(self._doubts), *basis_notes(fitted, smooths)],
         )
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -47,7 +47,7 @@ def _distribution_variance(fitted: Fitted) -> float:
 
 def variances(fitted: Fitted) -> Variances:
     """A random slope's variance is averaged over the rows (Johnson, 2014). A grouping with one
-    level per row is overdispersion, and counts as residual."""
+    level per row is overdispersion, and counts as residual. A smooth counts as fixed."""
     matrices, fit = fitted.model.matrices, fitted.estimate
     groups, residual = {}, _distribution_variance(fitted)
     for g, loading in zip(matrices.groupings, fit.loadings, strict=True):
@@ -56,4 +56,10 @@ def variances(fitted: Fitted) -> Variances:
             residual += variance
         else:
             groups[g.name] = variance
-    return Variances(float(np.var(matrices.x @ fit.beta, ddof=1)), groups, residual)
+    fixed = matrices.x @ fit.beta
+    for each in fitted.terms():
+        if each.predictor == "mean" and each.term.is_population:
+            fixed += each.rows.times(each.estimate.effects)
+        elif each.predictor == "mean":
+            groups[each.name] = float(each.row_variances().mean())
+    return Variances(float(np.var(fixed, ddof=1)), groups, residual)

@@ -1,4 +1,9 @@
-"""Advice for a summary, where groups are too few for the distribution that its tests use."""
+"""Advice where groups are too few for the distribution that a fit's tests use.
+
+The counts come from the trials in docs/glmer-inference-figures.md. Normal tests of an effect
+between groups reject about 8% with 20 groups, and Satterthwaite's are too liberal in singular fits
+with up to 10.
+"""
 
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.design import Grouping, Matrices
@@ -13,17 +18,24 @@ def _rests_on_levels(matrices: Matrices, g: Grouping) -> bool:
     return any(name != "(Intercept)" and (between or name in g.columns) for name, between in pairs)
 
 
-def few_groups_advice(fitted: Fitted, ddf: str) -> list[str]:
-    matrices = fitted.model.matrices
-    if not fitted.model.response.family.is_linear:
-        return [
-            f"{g.name} has only {len(g.levels)} levels, so the p-values of effects that vary "
-            "between them are too small. Use drop1(method='bootstrap')."
-            for g in matrices.groupings
-            if len(g.levels) < _FEW_FOR_NORMAL and _rests_on_levels(matrices, g)
-        ]
-    few = any(len(g.levels) <= _FEW_FOR_SATTERTHWAITE for g in matrices.groupings)
-    if few and fitted.estimate.singular and ddf == "satterthwaite":
+def too_few_for_normal(fitted: Fitted) -> list[str]:
+    """A warning for a fit whose tests use the normal distribution by default."""
+    model = fitted.model
+    if model.response.family.is_linear:  # here the user has asked for the normal distribution
+        return []
+    remedy = "REML=True and " * (model.is_linear and not fitted.reml) + "ddf='kenward-roger'"
+    return [
+        f"{g.name} has only {len(g.levels)} levels, so the p-values of effects that vary between "
+        f"them are too small. Pass {remedy}, or use drop1(method='bootstrap')."
+        for g in model.matrices.groupings
+        if len(g.levels) < _FEW_FOR_NORMAL and _rests_on_levels(model.matrices, g)
+    ]
+
+
+def too_few_for_satterthwaite(fitted: Fitted) -> list[str]:
+    """A note for the summary of a linear model."""
+    few = any(len(g.levels) <= _FEW_FOR_SATTERTHWAITE for g in fitted.model.matrices.groupings)
+    if few and fitted.estimate.singular and fitted.model.is_linear:
         return [
             "With so few groups, a variance on the boundary leaves Satterthwaite's degrees of "
             "freedom too large. Fit by REML with ddf='kenward-roger'."

@@ -14,10 +14,12 @@ from statera.mixed.fitted import Fitted
 from statera.mixed.formula.design import Grouping
 from statera.mixed.inference.packing import level_ranks, unit_columns
 from statera.mixed.inference.quantities import list_quantities
-from statera.mixed.inference.working import score_and_weight
+from statera.mixed.inference.working import Working, score_and_weight
 from statera.mixed.model import refit
 
 _REMEDY = "Fit a part of the data, or pass refit=True."
+# Of the information on some coefficient. With less left, the other groups cannot estimate it.
+_LEAST_SHARE = 1e-7
 
 
 def _packed_inverse(system: System) -> tuple[FloatArray, np.ndarray]:
@@ -59,10 +61,36 @@ def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> Floa
             without = np.eye(len(touched)) - block @ (a.T * weight[rows]) @ a
             own = x[rows].T @ both[rows] + cross[:, :p].T @ np.linalg.solve(without, block @ cross)
             shares, axes = np.linalg.eigh(np.eye(p) - own[:, :p])
-            if shares.min(initial=1) > 1e-7:  # else the other groups cannot estimate it
+            if shares.min(initial=1) > _LEAST_SHARE:
                 changes[level] = axes @ (own[:, p] @ axes / shares)
             bar.update()
     return np.asarray(changes @ unit.T)
+
+
+@one_blas_thread()
+def _changes_by_solving(fitted: Fitted, g: Grouping, progress: bool | None) -> FloatArray:
+    """`one_step_changes` for any terms and residuals, at the cost of a solve for every row.
+
+    Leaving rows out is the same as giving each of them a coefficient of its own.
+    """
+    working = Working(fitted)
+    x = working.x @ (root := np.linalg.cholesky(fitted.estimate.cov_beta))
+    weighted, scores = working.times_precision(x), working.scores
+    covariance = np.linalg.inv(x.T @ weighted)
+    order, starts = order_by_group(g.codes, len(g.levels))
+    require_memory(32.0 * len(x) * np.diff(starts).max(), "Influence", _REMEDY)
+    changes = np.full((len(g.levels), len(root)), np.nan)
+    with progress_bar(len(g.levels), "Influence", progress) as bar:
+        for level, rows in enumerate(np.split(order, starts[1:-1])):
+            units = np.zeros((len(x), len(rows)))
+            units[rows, np.arange(len(rows))] = 1
+            own, cross = working.times_precision(units)[rows], weighted[rows]
+            solved = np.linalg.lstsq(own, cross, rcond=None)[0]
+            remaining = np.eye(len(root)) - covariance @ cross.T @ solved
+            if np.linalg.eigvals(remaining).real.min(initial=1) > _LEAST_SHARE:
+                changes[level] = np.linalg.solve(remaining, covariance @ solved.T @ scores[rows])
+            bar.update()
+    return np.asarray(changes @ root.T)
 
 
 def _refit_without(shared: tuple[Fitted, Grouping], level: int) -> list[float]:
@@ -95,7 +123,8 @@ def influence_table(
         refits = pd.DataFrame(values, index, [q.name for q in list_quantities(fitted.model)])
         changes, rest = beta - refits[names].to_numpy(), refits.drop(columns=names)
     else:
-        changes = one_step_changes(fitted, g, progress)[:, shown]
+        work = one_step_changes if fitted.model.has_only_groups else _changes_by_solving
+        changes = work(fitted, g, progress)[:, shown]
     if (lost := np.isnan(changes).any(axis=1)).any():
         warn(
             f"The model cannot be estimated without {g.name} {listing(index[lost])}, so the "

@@ -14,20 +14,19 @@ from scipy import special
 
 from statera._core.blas import one_blas_thread
 from statera._core.types import FloatArray
+from statera.mixed.diagnostics.standard_errors import ALPHA, MATERIAL_RATIO
 from statera.mixed.engine.tall import level_totals
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Factor, Variable
 from statera.mixed.formula.design import Grouping
 from statera.mixed.inference.fixed_part import FixedPart
-from statera.mixed.inference.working import score_and_weight
 
-_ALPHA = 0.01  # for all the columns and groupings of a fit together
-_MATERIAL_RATIO = 1.25  # of true to stated error, at which a 5% test rejects 12%
 _NEGLIGIBLE = 1e-9  # a share of a sum of squares that may be rounding
 
 
 class OmittedSlope(NamedTuple):
-    """The slope in `column` varies by `grouping`, and makes some error `ratio` times too small."""
+    """The slope in `column` varies by `grouping`, and makes some standard error `ratio` times too
+    small."""
 
     grouping: Grouping
     column: int
@@ -104,25 +103,24 @@ def _pulls(fitted: Fitted, weight: FloatArray) -> FloatArray:
     """Rows x coefficients: how many standard errors each moves per unit of a row's response. The
     intercept's are left at zero."""
     matrices, cov = fitted.model.matrices, fitted.estimate.cov_beta
-    system = fitted.mean_system(weight)
-    x = matrices.x - system.matrix @ system.solve(system.weighted_cross(weight, matrices.x))
+    x = fitted.marginal(weight).times_precision(matrices.x)
     slopes = np.array([name != "(Intercept)" for name in matrices.columns])
-    x *= weight[:, None]
     return np.asarray(x @ (cov / np.sqrt(cov.diagonal()) * slopes))
 
 
 @one_blas_thread()
-def omitted_slopes(fitted: Fitted) -> list[OmittedSlope]:
+def omitted_slopes(fitted: Fitted, score: FloatArray, weight: FloatArray) -> list[OmittedSlope]:
     """Those that are beyond chance and matter, in the order of groupings and columns."""
     matrices, n = fitted.model.matrices, len(fitted.model.response.y)
     # With too few rows for a further effect per level, a slope cannot be told from noise.
     roomy = [g for g in matrices.groupings if len(g.levels) * (len(g.columns) + 1) < n]
     if not roomy or matrices.columns in ([], ["(Intercept)"]):
         return []
-    score, weight = score_and_weight(fitted)
-    weight, found, pulls = weight.clip(0), [], None
+    if fitted.model.correlation is not None:  # the test takes rows to be independent
+        return []
+    found, pulls = [], None
     views = [_WithinLevels(g, matrices.x, score, weight) for g in roomy]
-    alpha = _ALPHA / max(sum(len(view.columns) for view in views), 1)
+    alpha = ALPHA / max(sum(len(view.columns) for view in views), 1)
     for view in views:
         with np.errstate(all="ignore"):  # one level may hold all of a column's information
             spread = view.spread
@@ -136,7 +134,7 @@ def omitted_slopes(fitted: Fitted) -> list[OmittedSlope]:
             variance = (spread.squares[k] - dispersion * spread.expected[k]) / spread.gain[k]
             pulls = _pulls(fitted, weight) if pulls is None else pulls
             ratio = np.sqrt(1 + variance * (view.totals(x, pulls) ** 2).sum(axis=0).max())
-            if ratio > _MATERIAL_RATIO:
+            if ratio > MATERIAL_RATIO:
                 found.append(OmittedSlope(view.g, int(view.columns[k]), float(ratio)))
     return found
 
@@ -158,5 +156,5 @@ def describe(found: list[OmittedSlope], part: FixedPart) -> str:
     return (
         "A slope varies between groups but is only fixed in the model, so standard errors are too "
         f"small, by a factor of up to {max(each.ratio for each in found):.1f}. Make it random too, "
-        f"as in {terms}."
+        f"as in {terms}. Robust standard errors, by cluster=, are another remedy."
     )

@@ -26,15 +26,18 @@ from statera.mixed.engine.estimates import Estimate
 from statera.mixed.engine.likelihoods.rows import FormulaRows
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.working import score_and_weight
+from statera.mixed.marginal import Marginal
 from statera.mixed.prediction.conditional import linear_predictor, linear_predictors
 from statera.mixed.rank import independent_columns
-from statera.mixed.simulate import draw_response
+from statera.mixed.simulate import Sampler
+from statera.mixed.terms.cholesky import SparseCholesky
+from statera.mixed.terms.pattern import SymmetricPattern
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ALPHA = 0.05
-_SWEEPS = 12  # of Metropolis steps
+_SWEEPS = 12  # of Metropolis steps; the trials find the checks' level held with this many
 _MEAN_KOLMOGOROV = 0.87  # sqrt(pi / 2) log 2, the mean of the statistic times sqrt(n)
 _FEWEST_LEVELS, _MOST_LEVELS = 8, 5000  # for Shapiro and Wilk's test
 _HAVE_ZEROS = "counts", "positive counts", "trials", "non-negative"
@@ -98,28 +101,67 @@ class ResidualCheck(Reported):
         return quartile_plot(self.predictions.to_numpy(), self.residuals.to_numpy(), ax)
 
 
+def _residual_precision(fitted: Fitted) -> tuple[SymmetricPattern, FloatArray]:
+    """The inverse of the residuals' correlation matrix, for a model that has one."""
+    correlation = fitted.model.correlation
+    assert correlation is not None
+    return correlation.sites.blocks.pattern, correlation.precision(
+        fitted.estimate.correlation_parameters
+    )[0]
+
+
+def _normal_shift(fitted: Fitted, marginal: Marginal, rng: np.random.Generator) -> FloatArray:
+    """A normal vector with the covariance H^-1. It is H^-1 times one with the covariance
+    H = A'R^-1 A + Q, which is the sum of a draw for the rows and a draw for the prior."""
+    effects = marginal.effects
+    if fitted.model.correlation is None:
+        noise = rng.standard_normal(len(marginal.weight))
+    else:
+        pattern, values = _residual_precision(fitted)
+        noise = pattern.times(values, SparseCholesky.of(pattern, values).draw(rng))
+    of_prior = rng.standard_normal(effects.size)
+    for rows, prior, at in zip(effects.terms, effects.priors, effects.ranges, strict=True):
+        of_prior[at] = SparseCholesky.of(rows.term.pattern, prior.precision).draw(rng)
+    of_rows = effects.transposed_times((np.sqrt(marginal.weight) * noise)[None, :, None])[:, 0]
+    return effects.solve(of_rows + effects.prior_times(of_prior))
+
+
+def _decorrelated(fitted: Fitted, drawn: Estimate, responses: FloatArray) -> FloatArray:
+    """Responses (draws x rows) as nlme's normalised residuals, which are independent."""
+    pattern, values = _residual_precision(fitted)
+    residuals = responses - linear_predictor(drawn, fitted.model.matrices)
+    standardised = residuals * np.sqrt(fitted.marginal().weight)
+    return SparseCholesky.of(pattern, values).whiten(pattern.times(values, standardised.T)).T
+
+
 @one_blas_thread()
 def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
     """The mean's effects given the data: Laplace's normal distribution, which is exact for a linear
     model. Otherwise Metropolis steps follow, for all levels of one grouping at a time."""
     model, fit = fitted.model, fitted.estimate
     groupings = model.matrices.groupings
-    if not groupings:
+    if not model.matrices.has_random:
         return fit
     etas = list(linear_predictors(fit, model.all_matrices).values())
     weight = score_and_weight(fitted)[1].clip(0)
-    system = fitted.mean_system(weight)
-    noise = system.transposed @ (np.sqrt(weight) * rng.standard_normal(len(weight)))
-    shift = system.solve(noise + rng.standard_normal(system.size))
-    modes = [mode + shift[slots] for mode, slots in zip(fit.modes, system.slots, strict=True)]
-    if model.response.family.is_linear:
-        return replace(fit, modes=modes)
+    marginal = fitted.marginal(weight)
+    shift = _normal_shift(fitted, marginal, rng)
+    shifts = marginal.effects.modes(shift)
+    modes = [mode + each for mode, each in zip(fit.modes, shifts, strict=False)]
+    terms = [
+        replace(found, effects=own.term.effects(found.parameters, found.modes + each))
+        for own, found, each in zip(
+            model.matrices.terms, fit.terms, shifts[len(modes) :], strict=True
+        )
+    ]
+    if model.is_linear:
+        return replace(fit, modes=modes, terms=terms)
 
-    rows, moved = FormulaRows(model.response, [0], laplace=False), system.matrix @ shift
+    rows, moved = FormulaRows(model.response, [0], laplace=False), marginal.effects.shifts(shift)[0]
     rows.load(etas, fit.scale)
     with np.errstate(all="ignore"):
         if rows.evaluate(moved[None]) == -np.inf:  # the draw left the link's range
-            modes, moved = [mode.copy() for mode in fit.modes], 0 * moved
+            modes, terms, moved = [mode.copy() for mode in fit.modes], list(fit.terms), 0 * moved
             rows.evaluate(moved[None])
         values = rows.values.copy()
         for _ in range(_SWEEPS):
@@ -133,7 +175,7 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
                     own += taken * step
                     moved += a * (taken * step)[g.codes]
                     values = np.where(taken[g.codes], rows.values, values)
-    return replace(fit, modes=modes)
+    return replace(fit, modes=modes, terms=terms)
 
 
 def _against_draws(statistics: FloatArray) -> tuple[float, float, float]:
@@ -170,10 +212,16 @@ def check_residuals(
     model, y = fitted.model, fitted.model.response.y
     require_memory(24.0 * (n_sim + 1) * len(y), "The simulated residuals", "Lower n_sim.")
     drawn = _draw_effects(fitted, rng)
-    every = np.array([y, *(draw_response(model, drawn, rng, False) for _ in range(n_sim))])
+    sampler = Sampler(model, drawn, new_effects=False)
+    every = np.array([y, *(sampler.draw(rng) for _ in range(n_sim))])
+    if model.correlation is not None:
+        every = _decorrelated(fitted, drawn, every)
+        y = every[0]
     below, ties = (every < y).sum(axis=0), (every == y).sum(axis=0)
     uniform = (below + ties * rng.random(len(y))) / (n_sim + 1)
-    predictions = linear_predictor(drawn, replace(model.matrices, groupings=[]))
+    predictions = linear_predictor(drawn, replace(model.matrices, groupings=[], terms=()))
+    for own, found in zip(model.matrices.terms, fitted.estimate.terms, strict=True):
+        predictions += own.times(found.effects) * own.term.is_population
     scores, extreme = special.ndtri(uniform), np.minimum(uniform, 1 - uniform) < 1 / (n_sim + 1)
 
     distance, chance = stats.kstest(uniform, "uniform"), 2 / (n_sim + 1)

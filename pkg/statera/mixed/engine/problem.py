@@ -27,7 +27,7 @@ from statera.mixed.response import Response
 from statera.mixed.terms.residuals import ResidualCorrelation
 
 
-def _whitening(grouping: Grouping) -> FloatArray:
+def whitening(grouping: Grouping) -> FloatArray:
     """The matrix that makes each block of a grouping's columns orthonormal, as far as its
     structure allows."""
     transform = np.zeros((len(grouping.columns),) * 2)
@@ -123,7 +123,7 @@ class Problem:
         self.x_transform = np.zeros((self.n_fixed, self.n_fixed))
         for part in self.fixed:
             self.x_transform[part.at, part.at] = part.transform
-        self.z_transforms = [_whitening(g) for g in groupings]
+        self.z_transforms = [whitening(g) for g in groupings]
         self.groupings = [
             replace(g, codes=g.codes[self.order], z=g.z.take(self.order, axis=0) @ transform)
             for g, transform in zip(groupings, self.z_transforms, strict=True)

@@ -1,6 +1,5 @@
 """The fixed effects as terms and variables, for tables of tests and marginal means."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -79,8 +78,7 @@ class FixedPart:
         multiples = np.linalg.solve(joint[np.ix_(own, own)], cross).T
         wider = uncertainty.of(np.vstack([np.eye(len(own)), multiples]))
         rest = np.pad(joint[len(owners) :, len(owners) :] - multiples @ cross, (len(own), 0))
-        wider = replace(wider, covariance=wider.covariance + rest, plain=wider.plain + rest)
-        return np.concatenate([beta, *(t.estimate.effects for t in self.smooths)]), wider
+        return np.concatenate([beta, *(t.estimate.effects for t in self.smooths)]), wider.plus(rest)
 
     @cached_property
     def _aliases(self) -> FloatArray:

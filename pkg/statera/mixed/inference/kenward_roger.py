@@ -1,105 +1,150 @@
-"""Kenward and Roger's (1997) adjustment, from matrices over the random effects alone.
+"""Kenward and Roger's (1997) standard errors and degrees of freedom.
 
-The method does not change under a linear change of the variance parameters. So V itself serves
-as the direction of the residual variance, and all other directions are Z E Z' for a small E.
-With M = Z'V^-1 Z and U = Z'V^-1 X, every trace and product then has the size of M or U.
+The response's covariance V is a sum of parts Z G Z', and a *direction* is the derivative Z E Z' of
+V in one variance parameter. With M = Z'V^-1 Z and U = Z'V^-1 X, every trace and product in the
+paper has the size of M or U, so no matrix of rows by rows is formed. Second derivatives of V are
+left out. They vanish for unstructured terms, and without them the answer does not depend on how the
+others are parametrised; this is the "first-order" or "linear" form of the method.
+
+Outside linear models the method is applied to the working model of Laplace's approximation, at
+REML estimates of the variances, as Stroup (2013) recommends.
 """
 
 import numpy as np
 from scipy import sparse
 
 from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError
+from statera._core.errors import TooLargeError
 from statera._core.parallel import progress_bar
-from statera._core.types import FloatArray
-from statera.mixed.engine.problem import Problem
-from statera.mixed.engine.structures import covariance_directions
+from statera._core.types import FloatArray, IntArray
 from statera.mixed.fitted import Fitted
-from statera.mixed.inference.packing import level_ranks, unit_columns
+from statera.mixed.inference.packing import ranks_within
 from statera.mixed.inference.uncertainty import Uncertainty, inverse_root
+from statera.mixed.inference.working import Working
+from statera.mixed.marginal import Marginal, Part
 
-_CHUNK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES = 2_000_000  # of the products that are held at once
+_MOST_ENTRIES = 2e10  # of all those products together, which take a few minutes
+_TOO_LARGE = "This model is too large for Kenward and Roger's method; use ddf='satterthwaite'."
 
 
-class _Products:
-    """Products with V^-1 by Woodbury's identity, in the engine's scaled columns."""
+class _Directions:
+    """The directions of some parts of V, on all their effects stacked into one vector."""
 
-    def __init__(self, problem: Problem, loadings: list[FloatArray], weights: FloatArray) -> None:
-        self.system = system = problem.system
-        system.load([np.eye(len(loading)) for loading in loadings])
-        weighted = sparse.csr_array(system.weighted(weights).T)
-        self.gram = sparse.csr_array(weighted @ system.matrix)
-        system.load(loadings)
-        system.factorise(weights)
-        self.cross = sparse.csr_array(weighted @ system.matrix)
-        self.u = weighted @ problem.x
-        self.u -= self.cross @ system.solve(system.weighted_cross(weights, problem.x))
+    def __init__(self, marginal: Marginal, parts: list[Part]) -> None:
+        self.marginal, self.parts = marginal, parts
+        ends = np.cumsum([0, *(part.z.shape[1] for part in parts)]).tolist()
+        self.spans = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        self.z = sparse.hstack([sparse.csr_array(part.z) for part in parts], format="csr")
+        self.times_m = marginal.precision_between(self.z)
+        self.count = sum(len(part.directions) for part in parts)
 
-    def times_m(self, columns: FloatArray) -> FloatArray:
-        flat = columns.reshape(len(columns), -1)
-        product = self.gram @ flat - self.cross @ self.system.solve(self.cross.T @ flat)
-        return np.asarray(product.reshape(columns.shape))
+    def times_each(self, values: FloatArray) -> FloatArray:
+        """E times a matrix, for every direction."""
+        products = np.zeros((self.count, *values.shape))
+        outputs = iter(products)
+        for part, span in zip(self.parts, self.spans, strict=True):
+            for direction in part.directions:
+                next(outputs)[span] = direction(values[span])
+        return products
 
-    def traces(self, directions: list[FloatArray]) -> tuple[FloatArray, FloatArray]:
-        """tr(M E_r) and tr(M E_r M E_s), for each grouping's stack of directions E."""
-        system, singles, pairs = self.system, [], []
-        ranks = level_ranks(system, "Kenward and Roger's method", "Use ddf='satterthwaite'.")
-        with progress_bar(sum(r.max() + 1 for r in ranks), "Kenward-Roger", None) as bar:
-            for own, rank, mine in zip(system.slots, ranks, directions, strict=True):
-                stride = max(_CHUNK_ENTRIES // (system.size * own.shape[1]), 1)
-                single = np.zeros(len(mine))
-                rows = [np.zeros((len(theirs), len(mine))) for theirs in directions]
-                for first in range(0, rank.max() + 1, stride):
-                    units = unit_columns(system.size, own, rank, first, first + stride)
-                    m = self.times_m(units)
-                    single += np.tensordot(mine, np.tensordot(units, m, ((0, 1), (0, 1))))
-                    for slots, theirs, row in zip(system.slots, directions, rows, strict=True):
-                        fourth = np.tensordot(m[slots], m[slots], ((0, 2), (0, 2)))
-                        row += np.tensordot(
-                            np.tensordot(theirs, fourth, ((1, 2), (0, 2))), mine, ((1, 2), (1, 2))
-                        )
-                    bar.update(m.shape[1])
-                singles.append(single)
-                pairs.append(np.vstack(rows))
-        return np.concatenate(singles), np.hstack(pairs)
+    def _ranks(self, part: Part, row_sets: IntArray) -> IntArray:
+        """Each effect's rank among the effects of its part that V connects it to."""
+        entries = sparse.coo_array(part.z)
+        used = entries.data != 0
+        connected = -1 - np.arange(part.sets.max() + 1)  # a set without rows stands alone
+        connected[part.sets[entries.col[used]]] = row_sets[entries.row[used]]
+        return ranks_within(connected[part.sets])
+
+    def traces(self) -> tuple[FloatArray, FloatArray]:
+        """tr(M E_r) and tr(M E_r M E_s).
+
+        A trace is a sum over unit vectors. M and E are zero between effects that V does not
+        connect, so the units of one rank, one from each connected set, can be added into one probe.
+        """
+        size, row_sets = self.z.shape[1], self.marginal.row_sets()
+        ranks = [self._ranks(part, row_sets) for part in self.parts]
+        n_probes = sum(int(rank.max()) + 1 for rank in ranks)
+        if n_probes * size * self.count > _MOST_ENTRIES:
+            raise TooLargeError(_TOO_LARGE)
+        single, pair, done = np.zeros(self.count), np.zeros((self.count, self.count)), 0
+        with progress_bar(n_probes, "Kenward-Roger", None) as bar:
+            for part, span, rank in zip(self.parts, self.spans, ranks, strict=True):
+                own = slice(done, done := done + len(part.directions))
+                stride = max(_CHUNK_ENTRIES // (size * max(self.count, 1)), 1)
+                if stride > (width := int(np.bincount(part.sets).max())):
+                    stride -= stride % width  # so that a level's effects stay together
+                for first in range(0, rank.max() + 1 if part.directions else 0, stride):
+                    probes = np.zeros((size, min(stride, rank.max() + 1 - first)))
+                    chosen = np.flatnonzero((first <= rank) & (rank < first + stride))
+                    probes[span.start + chosen, rank[chosen] - first] = 1
+                    singles, pairs = self._probe(part, span, probes)
+                    single[own] += singles
+                    pair[own] += pairs
+                    bar.update(probes.shape[1])
+        return single, (pair + pair.T) / 2
+
+    def _probe(self, part: Part, span: slice, probes: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """These probes' share of the traces, for the directions of their own part."""
+        solved, units = self.times_m(probes), sparse.csr_array(probes[span])
+        singles, lefts = [], []
+        for direction in part.directions:
+            moved = direction(probes[span])
+            singles.append(np.vdot(moved, solved[span]))
+            # A grouping's direction only mixes the probes, and M then needs no further solve.
+            mixing = units.T @ moved / units.sum(axis=0)[:, None]
+            if np.abs(units @ mixing - moved).max() <= 1e-12 * np.abs(moved).max():
+                lefts.append(solved @ sparse.csr_array(mixing))
+            else:
+                lefts.append(
+                    self.times_m(np.pad(moved, [(span.start, len(probes) - span.stop), (0, 0)]))
+                )
+        rights = self.times_each(solved).reshape(self.count, -1)
+        return np.array(singles), np.reshape(lefts, (len(lefts), -1)) @ rights.T
 
 
 @one_blas_thread()
-def kenward_roger(fitted: Fitted) -> Uncertainty:
-    """P, Q and W are those of the paper's section 2, up to the sign of P."""
-    if not (fitted.model.has_only_groups and fitted.model.response.family.is_linear):
-        raise InputError("Kenward and Roger's method takes groups alone; use ddf='satterthwaite'.")
-    fit, problem = fitted.estimate, fitted.model.problem()
-    point, transform = fit.point(problem), problem.x_transform
-    point[problem.all_loadings] *= np.sqrt(fit.scale)  # everything is in units of sigma
-    loadings, untransform = problem.loadings(point), np.linalg.inv(transform)
-    products = _Products(problem, loadings, problem.response.weights)
-    phi = fit.scale * untransform @ fit.cov_beta @ untransform.T
-    stacks = [
-        np.array(covariance_directions(g, loading))
-        for g, loading in zip(problem.groupings, loadings, strict=True)
-    ]
-    single, pair = products.traces(stacks)
+def kenward_roger(fitted: Fitted, zeros_are_known: bool = False) -> Uncertainty:
+    """For the mean's coefficients of a REML fit. Phi, P, Q and W are those of the paper's section
+    2, up to the sign of P. With `zeros_are_known`, a term without variance counts as absent."""
+    model, fit, working = fitted.model, fitted.estimate, Working(fitted)
+    if fit.monte_carlo:
+        raise TooLargeError(_TOO_LARGE)
+    marginal, parts = working.marginal, list(working.marginal.parts)
+    if zeros_are_known:
+        parts = [part for part in parts if part.covariance(np.eye(part.z.shape[1], 1) + 1).any()]
+    # A linear change of the parameters changes nothing. So where a scale is all that the residuals
+    # have, V itself serves as its direction, and that needs no probes.
+    has_scale = model.response.family.has_scale
+    if model.is_linear and len(marginal.residual.directions) > has_scale:
+        parts, has_scale = [*parts, marginal.residual], False
 
-    u, moved = products.u, []
-    for slots, stack in zip(products.system.slots, stacks, strict=True):
-        for direction in stack:
-            moved.append(np.zeros_like(u))
-            moved[-1][slots] = direction @ u[slots]
-    p = np.array([u.T @ each for each in moved])
+    root = np.linalg.cholesky(fit.cov_beta)  # in these coordinates Phi is near I
+    weighted = marginal.times_precision(working.x @ root)
+    phi = np.linalg.inv(weighted.T @ working.x @ root)
+    single, pair = np.zeros(0), np.zeros((0, 0))
+    u, moved, m_moved = np.zeros((0, len(phi))), *np.zeros((2, 0, 0, len(phi)))
+    if parts:
+        directions = _Directions(marginal, parts)
+        single, pair = directions.traces()
+        u = directions.z.T @ weighted
+        moved = directions.times_each(u)
+        m_moved = np.reshape([directions.times_m(each) for each in moved], moved.shape)
+    p = u.T @ moved
     # Q_rs - P_r Phi P_s is moved_r' rest_s. It vanishes if r or s is the direction V.
-    rest = np.array([products.times_m(e) - u @ phi @ own for e, own in zip(moved, p, strict=True)])
-    by_phi, phi_p = np.array(moved) @ phi, phi @ p
-    information = np.empty((len(p) + 1,) * 2)
-    information[0, 0] = len(problem.x) - len(phi)
+    rest = m_moved - u @ phi @ p
+    by_phi, phi_p = moved @ phi, phi @ p
+    information = np.empty((len(p) + 1,) * 2)  # twice the expected one; V comes first
+    information[0, 0] = len(working.x) - len(phi)
     information[0, 1:] = information[1:, 0] = single - np.einsum("raa->r", phi_p)
     information[1:, 1:] = pair - 2 * np.tensordot(by_phi, rest, ((1, 2), (1, 2)))
     information[1:, 1:] -= np.einsum("rab,sba->rs", phi_p, phi_p)
-    sizes = np.sqrt(np.append(len(problem.x), pair.diagonal()).clip(1e-300))
-    root = inverse_root(information / np.outer(sizes, sizes) / 2) / sizes
+    if not has_scale:
+        information[0] = information[:, 0] = 0
+    sizes = np.sqrt(np.append(len(working.x), pair.diagonal()).clip(1e-300))
+    w_root = inverse_root(information / np.outer(sizes, sizes) / 2) / sizes
 
-    left, right = (np.tensordot(root[:, 1:], each, 1) for each in (by_phi, rest))
-    adjusted = phi + 2 * np.tensordot(left, right, ((0, 1), (0, 1))) @ phi
-    slopes = np.tensordot(root, np.vstack([phi[None], phi_p @ phi]), 1)
-    adjusted, slopes = (transform @ each @ transform.T / fit.scale for each in (adjusted, slopes))
-    return Uncertainty("kenward-roger", (adjusted + adjusted.T) / 2, fit.cov_beta, slopes)
+    left, right = (np.tensordot(w_root[:, 1:], each, 1) for each in (by_phi, rest))
+    added = 2 * root @ np.tensordot(left, right, ((0, 1), (0, 1))) @ phi @ root.T
+    slopes = root @ np.tensordot(w_root, np.vstack([phi[None], phi_p @ phi]), 1) @ root.T
+    return Uncertainty("kenward-roger", fit.cov_beta + (added + added.T) / 2, fit.cov_beta, slopes)

@@ -158,7 +158,8 @@ def lr_test(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> LRTest:
-    """Test two nested fits against each other or, given one, test all its random effects.
+    """Test two nested fits against each other or, given one, test all its random effects
+    (a smooth and the residuals' correlation stay).
 
     A variance of zero lies on the boundary, so where the larger model adds variances the p-value
     comes from a mixture of chi-squares. REML fits are refitted by ML.
@@ -183,10 +184,13 @@ def lr_test(
     _check_types(fit, *([] if other is None else [other]))
     if other is None:
         large, best = fit.record().model, ml_estimate(fit.record())
-        if not (boundaries := n_effects(large)):
-            raise InputError("The fit has no random effects to test; give a second fit.")
-        bare = {name: replace(each, groupings=[]) for name, each in large.all_matrices.items()}
+        bare = {
+            name: replace(each, groupings=[], terms=[t for t in each.terms if t.term.is_population])
+            for name, each in large.all_matrices.items()
+        }
         small = large.with_matrices(bare)
+        if not (boundaries := n_effects(large) - n_effects(small)):
+            raise InputError("The fit has no random effects to test; give a second fit.")
         null = refit(small, best, reml=False)
     else:
         fits = sorted([fit, other], key=lambda each: each.n_parameters)

@@ -1,9 +1,11 @@
 """Choosing the method that gives the standard errors and their degrees of freedom."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from statera._core.errors import InputError
 from statera._core.types import IntArray
 from statera.mixed.fitted import Fitted
 from statera.mixed.inference.kenward_roger import kenward_roger
@@ -11,6 +13,19 @@ from statera.mixed.inference.quantities import reported_coefficients
 from statera.mixed.inference.robust import cluster_robust
 from statera.mixed.inference.satterthwaite import satterthwaite
 from statera.mixed.inference.uncertainty import Uncertainty
+from statera.mixed.model import refit
+
+
+def restricted_fit(fitted: Fitted) -> Fitted:
+    """The same model by REML, which rests on Laplace's approximation."""
+    if fitted.reml:
+        return fitted
+    restricted = refit(fitted.model, replace(fitted.estimate, points=1), reml=True)
+    if not restricted.converged:
+        raise InputError(
+            "The REML fit that ddf= needs did not converge. Use drop1(method='bootstrap')."
+        )
+    return Fitted(fitted.model, restricted, fitted.raw, reml=True)
 
 
 class Uncertainties:
@@ -31,7 +46,7 @@ class Uncertainties:
 
     def _work_out(self, method: str) -> Uncertainty:
         fitted, fit = self.fitted, self.fitted.estimate
-        linear = fitted.model.response.family.is_linear
+        linear = fitted.model.is_linear
         covariance = fit.cov_fixed if fit.others and not linear else fit.cov_beta
         if not len(covariance) or not np.isfinite(covariance).all():
             return replace(Uncertainty.normal(covariance), method=method)
@@ -41,7 +56,28 @@ class Uncertainties:
             return cluster_robust(fitted, *self.cluster)
         if method == "normal":
             return Uncertainty.normal(covariance)
+        if not linear:
+            return self._for_few_groups(method)
         return satterthwaite(fitted) if method == "satterthwaite" else kenward_roger(fitted)
+
+    @cached_property
+    def _restricted(self) -> Fitted:
+        return restricted_fit(self.fitted)
+
+    def _for_few_groups(self, method: str) -> Uncertainty:
+        """Outside linear models. Maximum likelihood makes the variances of few groups too small, so
+        the covariance is that of the REML fit. Satterthwaite's method takes its degrees of freedom
+        from the same expected information as Kenward and Roger's, but makes no adjustment. As in a
+        linear model, it takes a variance of zero as known."""
+        fitted, adjusts = self._restricted, method == "kenward-roger"
+        plain = fitted.estimate.cov_fixed
+        if not len(fitted.estimate.beta):
+            return replace(Uncertainty.normal(plain), method=method)
+        # The other predictors' coefficients keep their covariance, and the normal distribution.
+        own = kenward_roger(fitted, zeros_are_known=not adjusts)
+        padded = own.of(np.eye(len(plain), len(own.plain)))
+        added = (padded.covariance - padded.plain) * adjusts
+        return Uncertainty(method, plain + added, plain, padded.slopes)
 
     def of_predictor(self, name: str, method: str) -> Uncertainty:
         """Of one linear predictor's coefficients."""

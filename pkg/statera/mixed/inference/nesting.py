@@ -7,6 +7,7 @@ from statera.mixed.engine.structures import structure_of
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.model import MixedModel
 from statera.mixed.rank import independent_columns, kept_columns
+from statera.mixed.terms.residuals import ResidualCorrelation
 
 
 def _spans(large: FloatArray, small: FloatArray) -> bool:
@@ -70,8 +71,35 @@ def _is_inside(small: Matrices, large: Matrices, same_order: bool) -> bool:
     return _spans(_probed(large.groupings, probes), _probed(small.groupings, probes))
 
 
+def _fits_correlation(small: ResidualCorrelation | None, large: ResidualCorrelation | None) -> bool:
+    """Whether one model of the residuals' correlation is a special case of another."""
+    if small is None or large is None:
+        return small is None and not (large and large.is_fixed)
+    if small.group != large.group:
+        return False
+    a, b = small.call, large.call
+    if b.function == "corSymm" and not large.is_fixed:
+        return a.function == "corCompSymm" or a.variables == b.variables
+    if a.variables != b.variables or (large.is_fixed and a.label != b.label):
+        return False
+    if {a.function, b.function} <= {"corAR1", "corARMA"}:
+        orders = [
+            [c.options.get("p", c.function == "corAR1"), c.options.get("q", 0)] for c in (a, b)
+        ]
+        return bool(np.all(np.less_equal(*orders)))
+    same = a.function == b.function and a.options.get("metric") == b.options.get("metric")
+    return same and bool(a.options.get("nugget")) <= bool(b.options.get("nugget"))
+
+
+def _term_labels(matrices: Matrices) -> set[str]:
+    return {rows.term.call.label for rows in matrices.terms}
+
+
 def is_nested(small: MixedModel, large: MixedModel) -> bool:
-    """By the spaces that the columns and the covariances span, so under any coding or name."""
+    """By the spaces that the columns and the covariances span, so under any coding or name.
+    Other terms must be written alike."""
+    if not _fits_correlation(small.correlation, large.correlation):
+        return False
     same_order, theirs = np.array_equal(small.response.y, large.response.y), large.all_matrices
     ours, n = small.all_matrices, len(small.response.y)
     family = small.response.family
@@ -81,6 +109,7 @@ def is_nested(small: MixedModel, large: MixedModel) -> bool:
         ours = ours | {"disp": Matrices(np.ones((n, 1)), ["(Intercept)"], np.zeros(n), [])}
     return all(
         name in theirs
+        and _term_labels(each) <= _term_labels(theirs[name])
         and _fits_shapes(each, theirs[name])
         and _is_inside(each, theirs[name], same_order)
         for name, each in ours.items()
@@ -88,8 +117,10 @@ def is_nested(small: MixedModel, large: MixedModel) -> bool:
 
 
 def n_effects(model: MixedModel) -> int:
-    """Random effects per level, over all groupings; a block with one variance counts once."""
-    return sum(
+    """Random effects per level, over all groupings; a block with one variance counts once, and
+    so does each variance of another term."""
+    terms = (rows.term for each in model.all_matrices.values() for rows in each.terms)
+    return sum(term.n_deviations for term in terms) + sum(
         1 if g.structure(k) == "ar1" else block.stop - block.start
         for each in model.all_matrices.values()
         for g in each.groupings

@@ -13,6 +13,14 @@ from statera.mixed.engine.solvers.iterative import Iterative
 from statera.mixed.engine.solvers.system import System
 
 
+def ranks_within(labels: IntArray) -> IntArray:
+    """For each entry, the number of earlier ones that have its label."""
+    order = labels.argsort(kind="stable")
+    ranks = np.empty(len(labels), dtype=np.int64)
+    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
+    return ranks
+
+
 def level_ranks(system: System, job: str, remedy: str) -> list[IntArray]:
     """For each grouping, each level's rank among the levels that are connected to it."""
     from scipy.sparse.csgraph import connected_components
@@ -24,10 +32,7 @@ def level_ranks(system: System, job: str, remedy: str) -> list[IntArray]:
     links = sparse.coo_array((np.ones(len(ends[0]), dtype=bool), ends), (system.size,) * 2)
     sets, ranks = connected_components(links, directed=False)[1], []
     for slots in system.slots:
-        own = sets[slots[:, 0]]
-        order = own.argsort(kind="stable")
-        ranks.append(np.empty(len(own), dtype=np.int64))
-        ranks[-1][order] = np.arange(len(own)) - np.searchsorted(own[order], own[order])
+        ranks.append(ranks_within(sets[slots[:, 0]]))
     return ranks
 
 

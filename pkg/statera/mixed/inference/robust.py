@@ -6,17 +6,22 @@ small, and CR2 enlarges them just enough to be unbiased if the model's covarianc
 McCaffrey, 2002). The degrees of freedom and the joint test are those of Pustejovsky and Tipton
 (2018), whose R package is clubSandwich.
 
+Random effects that span several clusters, such as a smooth or a crossed factor, are treated as
+further coefficients with a prior. Their share of the covariance stays the model's.
+
 Everything here is in coordinates in which the model's covariance of the coefficients is I.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError, listing
+from statera._core.errors import InputError, TooLargeError, listing
 from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
@@ -25,9 +30,12 @@ from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import as_factor, read_column
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.inference.working import JointWorking, Working
+from statera.mixed.marginal import Part
+from statera.mixed.prediction.conditional import linear_predictor
 
 _NEGLIGIBLE = 1e-9  # a share that may be rounding error: of a vector's length, or of 1 - leverage
 _SETTLED = 1e-7  # the change at which a Krylov space is large enough; the target is 1e-3
+_MOST_SHARED_EFFECTS = 1_000  # their dense matrices cost the cube of this in every cluster
 
 
 def _transposed(stack: FloatArray) -> FloatArray:
@@ -71,18 +79,21 @@ class Clusters:
         pairs = zip(self.stacks(left), self.stacks(right), strict=True)
         return np.concatenate([_transposed(a) @ b for a, b in pairs])
 
-    def separate(self, times: Callable[[FloatArray], FloatArray], shape: tuple[int, ...]) -> bool:
-        """Whether an operator on arrays of this shape keeps each cluster's rows to themselves.
-        Only then does it commute with scaling each cluster by a random number."""
+    def check_separate(
+        self, times: Callable[[FloatArray], FloatArray], shape: tuple[int, ...]
+    ) -> None:
+        """Refuse a V^-1, on arrays of this shape, that links the rows of different clusters. Only
+        one that does not commutes with scaling each cluster by a random number."""
         rng = np.random.default_rng(0)
-        probe, factors = (
-            rng.standard_normal(shape),
-            rng.standard_normal(self.count)[self.codes, None],
-        )
-        product = times(probe)
-        return bool(
-            np.abs(times(factors * probe) - factors * product).max() <= 1e-7 * np.abs(product).max()
-        )
+        probe = rng.standard_normal(shape)
+        factors = rng.standard_normal(self.count)[self.codes, None]
+        scaled_first, scaled_last = times(factors * probe), factors * times(probe)
+        # Woodbury's identity loses nine digits under dispformula="~ 0", hence the wide bound.
+        if np.abs(scaled_first - scaled_last).max() > 1e-4 * np.abs(scaled_last).max():
+            raise InputError(
+                "correlation=, or a random term of ziformula or dispformula, links the rows of "
+                "different clusters. Choose clusters that contain whole groups."
+            )
 
 
 class _Adjusted(NamedTuple):
@@ -97,15 +108,21 @@ class _Adjusted(NamedTuple):
 @dataclass(frozen=True)
 class Robust(Uncertainty):
     """`covariance` is CR2's, and `plain` the model's. `root` takes a linear combination into the
-    coordinates of `own` and `cross`, which are those of `_Adjusted`."""
+    coordinates of `own` and `cross`, which are those of `_Adjusted`. `shared` names the random
+    terms that span clusters, and `known` is their share of the covariance."""
 
     cluster: str
     root: FloatArray
     own: FloatArray
     cross: FloatArray
+    shared: tuple[str, ...]
+    known: FloatArray
 
     def of(self, rows: FloatArray) -> Self:
-        return replace(super().of(rows), root=rows @ self.root)
+        return replace(super().of(rows), root=rows @ self.root, known=rows @ self.known @ rows.T)
+
+    def plus(self, known: FloatArray) -> Self:
+        return replace(super().plus(known), known=self.known + known)
 
     def expected(self, rows: FloatArray) -> FloatArray:
         """The mean of these combinations' robust covariance, if the model's covariance is right."""
@@ -113,7 +130,7 @@ class Robust(Uncertainty):
         mean = self.own.sum(axis=0) - np.einsum(
             "jab,jcb->ac", self.cross, self.cross, optimize=True
         )
-        return np.asarray(whitened @ mean @ whitened.T)
+        return np.asarray(whitened @ mean @ whitened.T + rows @ self.known @ rows.T)
 
     def df(self, rows: FloatArray) -> FloatArray:
         """A robust variance is a sum of squares, one for each cluster, of variables that have the
@@ -129,8 +146,9 @@ class Robust(Uncertainty):
             squares = (d * (d - 2 * lengths)).sum(axis=1) + ((_transposed(b) @ b) ** 2).sum(
                 axis=(1, 2)
             )
+            mean = (d - lengths).sum(axis=1) + quadratic(rows[first : first + stride], self.known)
             with np.errstate(divide="ignore", invalid="ignore"):
-                found[first : first + stride] = (d - lengths).sum(axis=1) ** 2 / squares
+                found[first : first + stride] = mean**2 / squares
         return found
 
     def f_test(self, rows: FloatArray, misses: FloatArray) -> tuple[float, float, float]:
@@ -170,9 +188,10 @@ def _of_remainder(leverage: FloatArray, power: float) -> tuple[FloatArray, IntAr
     return (axes * factors[:, None]) @ _transposed(axes), alone.sum(axis=1)
 
 
-def _adjust_in(basis: FloatArray, precision: FloatArray, data: FloatArray) -> _Adjusted:
+def _adjust_in(basis: FloatArray, precision: FloatArray, data: FloatArray, count: int) -> _Adjusted:
     """CR2 within a subspace of each cluster's rows. `precision` is V^-1 times the `basis`, whose
-    columns are orthonormal or zero, and `data` holds X and then the residuals.
+    columns are orthonormal or zero, and `data` holds X and then the residuals. The scores are
+    those of the first `count` coefficients.
 
     G = A V^-1 X, where the symmetric A gives the residuals the covariance V again:
     A = V^1/2 (CC')^-1/2 V^1/2 with C = V (I - H)^1/2 and H = V^-1/2 XX' V^-1/2.
@@ -188,7 +207,7 @@ def _adjust_in(basis: FloatArray, precision: FloatArray, data: FloatArray) -> _A
     remainder, n_alone = _of_remainder(whitened @ _transposed(whitened), 0.5)
     left, sizes, _ = np.linalg.svd(sd**2 * remainder)
     sizes[np.arange(sizes.shape[1])[::-1] < n_alone[:, None]] = np.inf
-    g = sd * ((left / sizes[:, None]) @ (_transposed(left) @ whitened))
+    g = sd * ((left / sizes[:, None]) @ (_transposed(left) @ whitened[:, :, :count]))
     scores = np.einsum("jap,ja->jp", g, residuals)
     return _Adjusted(scores, _transposed(g) @ (sd**2 * g), _transposed(g) @ x)
 
@@ -206,7 +225,10 @@ def _new_directions(block: FloatArray, basis: FloatArray) -> FloatArray:
 
 
 def _adjust_residuals(
-    times_precision: Callable[[FloatArray], FloatArray], data: FloatArray, clusters: Clusters
+    times_precision: Callable[[FloatArray], FloatArray],
+    data: FloatArray,
+    clusters: Clusters,
+    count: int,
 ) -> _Adjusted:
     """clubSandwich's CR2, with no matrix of a cluster's rows by its rows.
 
@@ -232,19 +254,19 @@ def _adjust_residuals(
             blocks[k] = _new_directions(image, bases[k])
         complete = not any(block.size for block in blocks)
         if complete or (step > 2 and step & (step - 1) == 0):  # at steps 4, 8, 16 and so on
-            parts = [_adjust_in(*each) for each in zip(bases, images, stacks, strict=True)]
+            parts = [_adjust_in(*each, count) for each in zip(bases, images, stacks, strict=True)]
             found = _Adjusted(*map(np.concatenate, zip(*parts, strict=True)))
             if complete or (last is not None and np.abs(found.scores - last).max() < _SETTLED):
                 return found
             last = found.scores
 
 
-def _adjust_scores(information: FloatArray, scores: FloatArray) -> _Adjusted:
+def _adjust_scores(information: FloatArray, scores: FloatArray, count: int) -> _Adjusted:
     """CR2 for a model without residuals of its own (Kauermann and Carroll, 2001), from each
     cluster's share of the information. Its fitted score has the covariance I_j - I_j^2."""
-    factor = _of_remainder(information, -0.5)[0]
+    factor = _of_remainder(information, -0.5)[0][:, :count]
     cross = factor @ information
-    return _Adjusted(np.einsum("jab,jb->ja", factor, scores), cross @ factor, cross)
+    return _Adjusted(np.einsum("jab,jb->ja", factor, scores), cross @ _transposed(factor), cross)
 
 
 def read_clusters(fitted: Fitted, name: str, rows: IntArray) -> Clusters:
@@ -262,54 +284,122 @@ def read_clusters(fitted: Fitted, name: str, rows: IntArray) -> Clusters:
     return clusters
 
 
-def _not_separate(fitted: Fitted, clusters: Clusters, name: str) -> InputError:
-    groupings = (g for each in fitted.model.all_matrices.values() for g in each.groupings)
-    crossing = [g.name for g in groupings if not g.constant_within(clusters.codes)]
-    return InputError(
-        f"The model links rows of different clusters of {name}"
-        + f", through {listing(crossing)}" * bool(crossing)
-        + ". Robust errors need independent clusters: choose clusters that contain whole groups, "
-        "or make the crossing term a fixed effect."
+def _spans_clusters(part: Part, clusters: Clusters) -> bool:
+    """Whether some set of dependent effects has rows in two clusters."""
+    entries = sparse.coo_array(part.z)
+    used = entries.data != 0
+    sets, codes = part.sets[entries.col[used]], clusters.codes[entries.row[used]]
+    some_cluster = np.zeros(part.sets.max() + 1, dtype=np.int64)
+    some_cluster[sets] = codes
+    return bool((some_cluster[sets] != codes).any())
+
+
+def _without_shared(fitted: Fitted, clusters: Clusters) -> tuple[Fitted, FloatArray, list[str]]:
+    """The fit with the mean's terms that span clusters moved into its offset; columns for those
+    terms, whose coefficients have standard normal priors; and their names."""
+    matrices, fit = fitted.model.matrices, fitted.estimate
+    columns, names = [matrices.x[:, :0]], []
+    if not matrices.terms and all(g.constant_within(clusters.codes) for g in matrices.groupings):
+        return fitted, columns[0], names
+    parts = Working(fitted).marginal.parts
+    stays = [not _spans_clusters(part, clusters) for part in parts]
+    for part in compress(parts, np.logical_not(stays)):
+        names.append(part.name)
+        if sum(each.shape[1] for each in columns) + part.z.shape[1] > _MOST_SHARED_EFFECTS:
+            raise TooLargeError(
+                f"{listing(names)} has over {_MOST_SHARED_EFFECTS} effects that span clusters, "
+                "which is too many for robust errors. Choose clusters that contain whole groups."
+            )
+        variances, axes = np.linalg.eigh(part.covariance(np.eye(part.z.shape[1])))
+        columns.append(part.z @ (axes * np.sqrt(variances.clip(0))))
+    groups, terms = stays[: len(matrices.groupings)], stays[len(matrices.groupings) :]
+    rest = replace(
+        matrices,
+        groupings=list(compress(matrices.groupings, groups)),
+        terms=list(compress(matrices.terms, terms)),
     )
+    rest_fit = replace(
+        fit,
+        loadings=list(compress(fit.loadings, groups)),
+        modes=list(compress(fit.modes, groups)),
+        terms=list(compress(fit.terms, terms)),
+    )
+    moved = linear_predictor(fit, matrices) - linear_predictor(rest_fit, rest)
+    model = replace(fitted.model, matrices=replace(rest, offset=rest.offset + moved))
+    return Fitted(model, rest_fit, fitted.raw, fitted.reml), np.hstack(columns), names
+
+
+def _root(information: FloatArray, count: int) -> FloatArray:
+    """The lower Cholesky root of the covariance. The coefficients after the first `count` have
+    standard normal priors."""
+    information = information + np.diag(np.arange(len(information)) >= count)
+    try:  # with the order reversed, the inverse of a Cholesky factor is lower triangular too
+        reverse = np.linalg.cholesky(information[::-1, ::-1])
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "Some coefficient is not determined, so cluster= cannot be used."
+        ) from None
+    return np.asarray(np.tril(np.linalg.inv(reverse).T[::-1, ::-1]))
+
+
+def _of_linear(
+    fitted: Fitted, further: FloatArray, clusters: Clusters
+) -> tuple[FloatArray, _Adjusted]:
+    working, count = Working(fitted), len(fitted.estimate.beta)
+    # Rows are scaled to equal weight, so that their weights do not enlarge the Krylov space.
+    scale = np.sqrt(fitted.model.response.weights)[:, None]
+
+    def times_precision(values: FloatArray) -> FloatArray:
+        return working.times_precision(values / scale) / scale
+
+    clusters.check_separate(times_precision, (len(scale), 1))
+    first = np.linalg.cholesky(fitted.estimate.cov_beta)  # spares X'V^-1 X the columns' units
+    x = scale * np.hstack([working.x @ first, further])
+    root = _root(x.T @ times_precision(x), count)
+    data = np.column_stack([x @ root, scale[:, 0] * working.residuals])
+    root[:count] = first @ root[:count]
+    return root, _adjust_residuals(times_precision, data, clusters, count)
+
+
+def _of_other(
+    fitted: Fitted, further: FloatArray, clusters: Clusters
+) -> tuple[FloatArray, _Adjusted]:
+    joint, count = JointWorking(fitted, further), len(fitted.estimate.all_beta)
+    clusters.check_separate(joint.times_precision, (*joint.scores.shape, 1))
+    information, scores = joint.totals(clusters.products)
+    root = _root(information.sum(axis=0), count)
+    information = root.T @ information @ root
+    # Laplace's determinant leaves the scores a small sum, which one Newton step takes away.
+    step = scores[:, :count].sum(axis=0) @ root[:count]
+    return root, _adjust_scores(information, scores @ root - information @ step, count)
 
 
 @one_blas_thread()
 def cluster_robust(fitted: Fitted, name: str, rows: IntArray) -> Robust:
     """For a linear model's mean, or for all predictors of another family."""
     clusters = read_clusters(fitted, name, rows)
+    rest, further, shared = _without_shared(fitted, clusters)
     size = len(fitted.estimate.all_beta)
-    require_memory(80.0 * clusters.count * size**2, "cluster=", "Use fewer, larger clusters.")
-    if fitted.model.response.family.is_linear:
-        working = Working(fitted)
-        # Rows are scaled to equal weight, so that their weights do not enlarge the Krylov space.
-        scale = np.sqrt(fitted.model.response.weights)[:, None]
-
-        def times_precision(values: FloatArray) -> FloatArray:
-            return working.times_precision(values / scale) / scale
-
-        if not clusters.separate(times_precision, (len(scale), 1)):
-            raise _not_separate(fitted, clusters, name)
-        plain = fitted.estimate.cov_beta
-        root = np.linalg.cholesky(plain)
-        data = scale * np.column_stack([working.x @ root, working.residuals])
-        adjusted = _adjust_residuals(times_precision, data, clusters)
+    width = size + further.shape[1]
+    if fitted.model.is_linear:
+        require_memory(40.0 * clusters.count * size * width, "cluster=", "Use fewer coefficients.")
+        root, adjusted = _of_linear(rest, further, clusters)
     else:
-        joint = JointWorking(fitted)
-        if not clusters.separate(joint.times_precision, (*joint.scores.shape, 1)):
-            raise _not_separate(fitted, clusters, name)
-        information, scores = joint.totals(clusters.products)
-        plain = np.linalg.inv(information.sum(axis=0))
-        try:
-            root = np.linalg.cholesky(plain)
-        except np.linalg.LinAlgError:
-            raise InputError(
-                "Some coefficient is not determined, so cluster= cannot be used."
-            ) from None
-        information, scores = root.T @ information @ root, scores @ root
-        scores -= information @ scores.sum(axis=0)  # Laplace's determinant leaves a small sum
-        adjusted = _adjust_scores(information, scores)
-    covariance = covariance_of_sum(adjusted.scores @ root.T)
-    no_slopes = np.zeros((0, *plain.shape))
+        require_memory(40.0 * clusters.count * width**2, "cluster=", "Use fewer coefficients.")
+        root, adjusted = _of_other(rest, further, clusters)
+    count = adjusted.scores.shape[1]
+    of_priors, root = root[count:, :count], root[:count, :count]
+    known = root @ of_priors.T @ of_priors @ root.T
+    covariance = covariance_of_sum(adjusted.scores @ root.T) + known
     return Robust(
-        "satterthwaite", covariance, plain, no_slopes, name, root, adjusted.own, adjusted.cross
+        method="satterthwaite",
+        covariance=covariance,
+        plain=root @ root.T,
+        slopes=np.zeros((0, count, count)),
+        cluster=name,
+        root=root,
+        own=adjusted.own,
+        cross=adjusted.cross,
+        shared=tuple(shared),
+        known=known,
     )

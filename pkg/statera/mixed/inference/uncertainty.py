@@ -65,6 +65,10 @@ class Uncertainty:
             slopes=rows @ self.slopes @ rows.T,
         )
 
+    def plus(self, known: FloatArray) -> Self:
+        """With a further, independent error whose covariance is known."""
+        return replace(self, covariance=self.covariance + known, plain=self.plain + known)
+
     def df(self, rows: FloatArray) -> FloatArray:
         """Degrees of freedom of each linear combination."""
         with np.errstate(divide="ignore", invalid="ignore"):

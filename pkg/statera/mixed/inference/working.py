@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera.mixed.engine.likelihoods.rows import make_rows, row_derivatives
 from statera.mixed.fitted import Fitted
@@ -29,7 +30,8 @@ class Working:
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, self.x = fitted, fitted.model.matrices.x
-        self.weight = score_and_weight(fitted)[1].clip(0)
+        self._row_scores, weight = score_and_weight(fitted)
+        self.weight = weight.clip(0)
         self.marginal = fitted.marginal(self.weight)
 
     @property
@@ -37,6 +39,13 @@ class Working:
         """Of a linear model, about its fixed effects."""
         model = self.fitted.model
         return model.response.y - model.matrices.offset - self.x @ self.fitted.estimate.beta
+
+    @property
+    def scores(self) -> FloatArray:
+        """V^-1 times the residuals about the fixed effects."""
+        if self.fitted.model.correlation is None:
+            return self._row_scores
+        return self.times_precision(self.residuals[:, None])[:, 0]
 
     def times_precision(self, values: FloatArray) -> FloatArray:
         """V^-1 times a matrix."""
@@ -46,10 +55,11 @@ class Working:
 class JointWorking:
     """For all predictors together. `scores` is predictors x rows."""
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, further: FloatArray) -> None:
+        """`further` are columns of the mean, whose coefficients come after all the model's own."""
         model, fit = fitted.model, fitted.estimate
         self.conditional = fitted.conditional()
-        self.xs = [each.x for each in model.all_matrices.values()]
+        self.columns = [*enumerate(each.x for each in model.all_matrices.values()), (0, further)]
         etas = list(linear_predictors(fit, model.all_matrices).values())
         count = len(etas)  # a constant dispersion comes after these, and is held
         self.weights = self.conditional.all_weights[:count, :count]
@@ -59,23 +69,20 @@ class JointWorking:
         """V^-1 times an array of predictors x rows x columns."""
         weighted = np.einsum("kli,lic->kic", self.weights, values)
         if random := self.conditional.random:
-            system = self.conditional.system
-            parts = list(zip(random, system.parts, strict=True))
-            effects = system.solve(np.asarray(sum(part.T @ weighted[r] for r, part in parts)))
-            for r, part in parts:
-                weighted -= self.weights[:, r, :, None] * (part @ effects)
+            effects = self.conditional.effects
+            absorbed = effects.times(effects.solve(effects.transposed_times(weighted[random])))
+            weighted -= np.einsum("kri,ric->kic", self.weights[:, random], absorbed)
         return np.asarray(weighted)
 
     def totals(
         self, products: Callable[[FloatArray, FloatArray], FloatArray]
     ) -> tuple[FloatArray, FloatArray]:
         """Each cluster's X'V^-1 X and score, given the function that multiplies by cluster."""
-        ends = np.cumsum([x.shape[1] for x in self.xs])
+        ends = np.cumsum([x.shape[1] for _, x in self.columns])
+        require_memory(32.0 * self.scores.size * ends[-1], "cluster=", "Use fewer coefficients.")
         design = np.zeros((*self.scores.shape, ends[-1]))
-        for own, x, end in zip(design, self.xs, ends, strict=True):
-            own[:, end - x.shape[1] : end] = x
+        for (k, x), end in zip(self.columns, ends, strict=True):
+            design[k, :, end - x.shape[1] : end] = x
         both = np.concatenate([self.times_precision(design), self.scores[:, :, None]], axis=2)
-        found = np.concatenate(
-            [products(x, own) for x, own in zip(self.xs, both, strict=True)], axis=1
-        )
+        found = np.concatenate([products(x, both[k]) for k, x in self.columns], axis=1)
         return found[:, :, :-1], found[:, :, -1]

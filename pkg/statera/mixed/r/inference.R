@@ -292,7 +292,10 @@ infer <- function(left, right, data, contrasts, ours, asked) {
   needed <- if (ours$by_lmer) c("lmerTest", if (ours$ddf == "kenward-roger") "pbkrtest")
   tests <- if (!is.null(asked$untestable)) list(skipped = asked$untestable) else if (!is.null(asked$cluster)) {
     attempt("clubSandwich", by_joint_test(carrier, ours, asked, by_club_sandwich(carrier, ours, asked)))
-  } else attempt(needed, {
+  } else if (!is.null(asked$restricted)) attempt("pbkrtest", {
+    restricted <- make_carrier(as_language(left), as_language(right), data, contrasts, replace(ours, "groups", asked$restricted["groups"]))
+    by_joint_test(carrier, ours, asked, by_pbkrtest(restricted, ours, asked))
+  }) else attempt(needed, {
     if (ours$by_lmer) carrier$fit <- for_lmer_test(carrier$fit, asked$df)
     (if (ours$by_lmer) by_lmer_test else by_chi_square)(carrier, ours, asked)
   })

@@ -62,6 +62,9 @@ class _Check:
         self.noise = allowance(asked.record.estimate).errors
         # lmerTest's degrees of freedom are rougher than clubSandwich's, which need no differences.
         self.share = (DF_SHARE if self.spec.cluster is None else 5e-4) + self.noise
+        model, ddf = asked.record.model, self.fit.ddf
+        unadjusted = ddf == "normal" or (ddf == "satterthwaite" and model.is_linear)
+        self.has_model_errors = unadjusted and not (model.others or self.spec.cluster)
         self.drops_by_wald = self.spec.family.is_linear or self.fit.ddf != "normal"
 
     def has(self, value: Value | FloatArray | None, *names: str) -> bool:
@@ -269,7 +272,7 @@ class _Check:
         if self.has(r["equations"], "influence"):
             read, theirs = fit.influence(progress=False).loc[self.asked.levels], r["equations"]
             self.rows.append(weigh("influence", read, theirs["influence"], rtol=1e-4, atol=1e-6))
-            if fit.ddf != "kenward-roger" and not (fit.record().model.others or fit.cluster):
+            if self.has_model_errors:
                 errors = fit.predict(se=True)["se"].iloc[self.asked.predicted]
                 self.rows.append(
                     weigh("standard errors of predictions", errors, theirs["errors"], rtol=1e-4)

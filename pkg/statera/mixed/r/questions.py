@@ -12,6 +12,7 @@ from statera.mixed.diagnostics.influence import influence_table
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inference.fixed_part import FixedPart
 from statera.mixed.inference.hypotheses import containment
+from statera.mixed.inference.methods import restricted_fit
 from statera.mixed.inference.quantities import reported_coefficients
 from statera.mixed.inference.satterthwaite import satterthwaite
 from statera.mixed.inference.working import score_and_weight
@@ -24,7 +25,7 @@ from statera.mixed.r.predictors import PREDICTOR_SCRIPTS, call_arguments, is_sha
 from statera.mixed.r.subject import GlmerFit
 from statera.mixed.r.values import Value, describe_estimate, reported_estimate
 
-BEYOND_LMER = "lmerTest takes no cs() or ar1() terms"
+BEYOND_LMER = "lmerTest takes no cs() or ar1() terms, and no dispformula"
 _SCRIPTS = [
     *PREDICTOR_SCRIPTS,
     *(Path(__file__).with_name(f"{n}.R") for n in ("inference", "working")),
@@ -98,6 +99,8 @@ class Questions:
             asked["df"] = satterthwaite(self.record).df(np.eye(count))
         if self.spec.cluster is not None:
             asked |= self._ask_of_clusters(self.spec.cluster)
+        elif self.fit.ddf != "normal" and not self.record.model.is_linear:
+            asked |= self._ask_of_working_model()
         elif self.fit.ddf != "normal" and not self.by_lmer:
             asked["untestable"] = BEYOND_LMER
         elif self.fit.ddf != "normal" and any(
@@ -119,6 +122,25 @@ class Questions:
         if self.spec.raw[name].value_counts().max() > _MOST_ROWS_IN_A_CLUSTER:
             return {"untestable": "clubSandwich would form large matrices of rows by rows"}
         return {"cluster": ".cluster"}
+
+    def _ask_of_working_model(self) -> Value:
+        """Kenward and Roger's tests outside linear models, at our REML estimate."""
+        model = self.record.model
+        if self.fit.ddf != "kenward-roger" or model.others or is_shaped(self.spec):
+            return {"untestable": "no R package has these degrees of freedom for this model"}
+        if self.fit.nobs > _MOST_ROWS_FOR_PBKRTEST:
+            return {"untestable": "pbkrtest would form matrices of rows by rows"}
+        restricted = restricted_fit(self.record)
+        self.notes.append(
+            "pbkrtest is given the working model at our REML estimate. To check that estimate, "
+            "call compare_r() on the fit with REML=True."
+        )
+        asked = {
+            "groups": describe_estimate(restricted, self.names)["groups"],
+            "weight": score_and_weight(restricted)[1],
+            "has_scale": model.response.family.has_scale,
+        }
+        return {"restricted": asked}
 
     def _ask_of_ratings(self) -> Value:
         """An ordinal model in clm's form, for emmeans' probabilities."""

@@ -28,6 +28,22 @@ by_club_sandwich <- function(carrier, ours, asked) {
   list(covariance = covariance, joint = joint)
 }
 
+# pbkrtest's own arithmetic on the working model. `restricted` is the carrier at the REML variances.
+by_pbkrtest <- function(restricted, ours, asked) {
+  x <- lme4::getME(restricted$fit, "X")
+  covariance <- working_covariance(asked$restricted$weight, restricted$a)
+  directions <- head(pbkrtest::get_SigmaG(restricted$fit)$G, -1)
+  if (asked$restricted$has_scale) directions <- c(directions, Matrix::Diagonal(x = 1 / asked$restricted$weight))
+  if (length(directions) == 1) directions <- rep(directions, 2)  # pbkrtest needs two, and takes a generalised inverse
+  plain <- as.matrix(solve(Matrix::crossprod(x, Matrix::solve(covariance, x))))
+  adjusted <- pbkrtest:::vcovAdj_internal(plain, list(Sigma = covariance, G = directions, n.ggamma = length(directions)), x)
+  joint <- function(rows) {
+    found <- pbkrtest:::.KR_adjust(adjusted, plain, rows, ours$beta, 0 * ours$beta)
+    cbind(nrow(rows), found$ddf, found$Fstat, found$p.value)
+  }
+  list(covariance = matrix(as.numeric(adjusted), ncol(x)), joint = joint)
+}
+
 # The tables that `by_lmer_test` gives, from a covariance and a `joint` test.
 by_joint_test <- function(carrier, ours, asked, method) {
   fit <- carrier$fit

@@ -98,6 +98,12 @@ class SparseCholesky:
         self._nodes.backward(self.values, x)
         return x.take(self._position, axis=0)
 
+    def whiten(self, right: FloatArray) -> FloatArray:
+        """Columns that have the matrix as their covariance, made uncorrelated with variance 1."""
+        x = np.ascontiguousarray(right[self._order])
+        self._nodes.forward(self.values, x)
+        return x[self._position]
+
     def draw(self, rng: np.random.Generator) -> FloatArray:
         """A normal vector that has the matrix as its precision."""
         x = rng.standard_normal((len(self._order), 1))

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from statera._core.types import FloatArray
@@ -179,6 +180,14 @@ class Effects:
         for r, part in enumerate(self.system.parts):
             product[r] += part @ x[: self.system.size]
         return product
+
+    def matrix(self) -> sparse.csr_array:
+        """A, in the first predictor."""
+        if not self.n_border:
+            return self.system.parts[0]
+        return sparse.hstack(
+            [self.system.parts[0], sparse.csr_array(self._border[0])], format="csr"
+        )
 
     def _sparse_transposed_times(self, x: FloatArray) -> FloatArray:
         first, *others = self.system.transposed_parts
