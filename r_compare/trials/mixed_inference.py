@@ -33,12 +33,12 @@ def no_effect(rng: np.random.Generator, groups: int, balanced: bool, slopes: boo
     return {"y": effects + rng.normal(size=len(g)), "x": x, "g": g, "effects": effects}
 
 
-def _warned(read: Callable[[], object]) -> bool:
+def _warned(read: Callable[[], object], about: str = "cluster=") -> bool:
     """Whether reading a test warns that the standard errors are too small."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         read()
-    return any("cluster=" in str(each.message) for each in caught)
+    return any(about in str(each.message) for each in caught)
 
 
 def outcomes(formula: str, draw: Draw, runs: int, seed: int) -> pd.DataFrame:
@@ -159,7 +159,7 @@ def slopes(runs: int = 300, seed: int = 600, cases: list[SlopeCase] = SLOPE_CASE
     for case in cases:
         fits = (st.glmer("y ~ x + (1 | g)", case.draw(rng), case.family) for _ in range(runs))
         warned, rejected = np.array(
-            [(_warned(f.coef_table), f.pvalues["x"] < 0.05) for f in fits]
+            [(_warned(f.coef_table, "A slope varies"), f.pvalues["x"] < 0.05) for f in fits]
         ).T
         rates = 100 * np.mean([warned, rejected, rejected & ~warned], axis=1)
         rows.append((case.name, f"{case.groups} x {case.rows or '2 to 30'}", case.sd, *rates))

@@ -241,7 +241,7 @@ def test_nagq_0_finds_beta_with_the_modes():
         ("nbinom2", {"dispformula": "~ 0"}, "is for a Gaussian"),
         ("truncated_poisson", {}, "ziformula='~ 1' models zeros"),
         ("beta", {}, "strictly between 0 and 1"),
-        ("poisson", {"ziformula": "~ 1", "nAGQ": 5}, "use nAGQ=1"),
+        ("poisson", {"ziformula": "~ (1 | g)", "nAGQ": 5}, "use nAGQ=1"),
         ("poisson", {"ziformula": "~ 1", "nAGQ": 0}, "use nAGQ=1"),
         ("poisson", {"ziformula": "~ absent"}, "absent"),
     ],

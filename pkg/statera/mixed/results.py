@@ -372,7 +372,7 @@ class GlmerResult(MixedResult, CheckedInference):
         """
         check_choice(method, "method", ("wald", "profile", "bootstrap"))
         alpha = check_probability(alpha, "alpha")
-        self._check_tests(method == "bootstrap")
+        self._check_tests(method != "wald")
         if method == "wald":
             half = critical_value(alpha, self.df.to_numpy()) * self.bse
             own = pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
