@@ -115,6 +115,68 @@ def test_a_mixed_model_is_held_by_its_package(r, name, tmp_path):
     np.testing.assert_allclose(theirs[: len(beta)], beta, atol=5e-3)
 
 
+STRUCTURED = {
+    "lme": (
+        "nlme::BodyWeight",
+        "weight ~ Time * Diet + (Time | Rat)",
+        {"correlation": "corCAR1(form = ~ Time | Rat)", "dispformula": "~ Diet + Time"},
+    ),
+    "gls": (
+        "nlme::Orthodont",
+        "distance ~ Sex * I(age - 11)",
+        {"correlation": "corSymm(form = ~ age | Subject)", "dispformula": "~ factor(age)"},
+    ),
+    "gam": ("CO2", "log(uptake) ~ Type + s(log(conc), by = Type) + (1 | Plant)", {}),
+    "clmm": ("ordinal::wine", "rating ~ temp + contact + (1 | judge)", {"family": "ordinal"}),
+    "glmmTMB": ("nlme::Ovary", "follicles ~ Time + ou(0 + round(9 * Time) | Mare)", {}),
+}
+
+
+@live("nlme", "mgcv", "ordinal", "glmmTMB")
+@pytest.mark.parametrize("kind", STRUCTURED)
+def test_a_model_beyond_lme4_is_held_by_its_package(r, kind, tmp_path):
+    """`to_r` itself warns, and so fails here, if R's likelihood or curves differ from ours."""
+    data, formula, options = STRUCTURED[kind]
+    fit = st.glmer(formula, r(data), **{"family": "gaussian"} | options)
+    run = r(
+        "function(path) local({ capture.output(source(path, TRUE, chdir = TRUE)); list(both$difference, AIC(fit)) })"
+    )
+    differences, aic = run(str(fit.export_r(tmp_path)))
+    made = fit.to_r()
+    assert made.rclass[0] == kind and np.abs(differences).max() < 5e-3
+    if kind != "gam":  # whose AIC allows for the estimation of the smoothing parameters
+        assert r("AIC")(made)[0] == pytest.approx(aic[0], abs=1e-3)
+
+
+def test_a_term_that_r_lacks_is_never_left_out(tmp_path):
+    data = grouped()
+    related = pd.DataFrame(0.7 * np.eye(data["g"].nunique()) + 0.3, *[np.unique(data["g"])] * 2)
+    for fit in (
+        st.lmer("y ~ spatial(x, w) + (1 | g)", data),
+        st.lmer("y ~ x + (1 | g)", data, structures={"g": related}),
+        st.lmer("y ~ s(w) + (x | g)", data),
+    ):
+        with pytest.warns(st.StateraWarning, match="refits nothing"):
+            assert "fit <-" not in fit.export_r(tmp_path).read_text()
+
+
+@live("lme4")
+def test_a_comparison_holds_the_short_script(tmp_path):
+    fit = st.glmer("y ~ x + (1 | g)", grouped(), "poisson")
+    comparison = fit.compare_r()
+    assert comparison.r_code == fit.export_r(tmp_path).read_text()
+    assert "y ~ x + (1 | g)" in comparison.r_code and "y ~ x" not in comparison.r_source
+
+
+@live("lme4", "glmmTMB")
+def test_vanishing_residuals_are_no_disagreement():
+    week, g = np.tile(np.arange(3), 12), np.arange(36) // 3
+    y = np.random.default_rng(3).normal(size=(12, 3)).cumsum(axis=1).ravel()
+    formula = "y ~ week + us(0 + factor(week) | g)"
+    fit = st.glmer(formula, {"y": y, "week": week, "g": g}, "gaussian", dispformula="~ 0")
+    fit.compare_r().raise_if_failed()
+
+
 @live("lmerTest")
 def test_the_degrees_of_freedom_are_those_of_lmertest(r):
     made = MIXED["slopes"][1]().to_r()

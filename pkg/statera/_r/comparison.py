@@ -72,8 +72,13 @@ class Comparison(Reported):
         Each public number that is not compared, with the reason. "a.b" is the column b of a.
     counterpart : str
         What ran in R.
-    r_code, r_warnings, versions
-        The R source that ran, what R said, and the versions of R and its packages.
+    r_code : str
+        The short script that refits the model with its R package; `export_r` writes it to a folder,
+        with the data that it reads. Where no package has the model, it is `r_source`.
+    r_source : str
+        All the R code of the check. The data and the formula reach it as arguments.
+    r_warnings, versions
+        What R said, and the versions of R and its packages.
     native_seconds, r_seconds : float
         Time of the native fit, and of all the work in R, checks included.
     notes : list of str
@@ -97,7 +102,8 @@ class Comparison(Reported):
         self.not_checked = {"seconds": "a timing", **(not_checked or {})}
         self.counterpart = counterpart
         self.table = pd.DataFrame(rows, columns=Row._fields)
-        self.r_code = "\n".join(dict.fromkeys(run.code for run in runs))
+        self.r_source = "\n".join(dict.fromkeys(run.code for run in runs))
+        self.r_code = self.r_source
         self.r_warnings = list(dict.fromkeys(text for run in runs for text in run.warnings))
         self.versions = {name: v for run in runs for name, v in run.versions.items()}
         self.native_seconds = native_seconds
@@ -155,3 +161,8 @@ class Comparison(Reported):
 @migration(Comparison, 1)
 def _add_not_checked(state: State) -> State:
     return state | {"not_checked": {}}
+
+
+@migration(Comparison, 2)
+def _add_r_source(state: State) -> State:
+    return state | {"r_source": state["r_code"]}

@@ -58,6 +58,7 @@ from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, wit
 from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
 from statera.mixed.prediction.one_term import choose_term, term_table
 from statera.mixed.r.exchange.counterpart import mixed_counterpart
+from statera.mixed.r.exchange.subject import Subject
 from statera.mixed.simulate import Sampler
 from statera.mixed.smooths.table import SMOOTHS, basis_notes, empty_table, smooth_table
 from statera.mixed.space.residuals import row_places
@@ -1074,10 +1075,11 @@ class GlmerResult(MixedResult, CheckedInference):
         return self._with_script(found)
 
     def _counterpart(self, portable: bool) -> Counterpart:
-        return mixed_counterpart(
+        subject = Subject(
             self.record(),
             self._spec,
+            self.params,
             self.variance_components(),
             lambda: self._uncertainty("satterthwaite").slopes,
-            portable,
         )
+        return mixed_counterpart(subject, portable)

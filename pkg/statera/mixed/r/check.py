@@ -69,8 +69,12 @@ def _response_rows(fit: GlmerFit, value: Value) -> list[Row]:
         "deviance residuals": (fit.residuals(), "deviance"),
         "Pearson residuals": (fit.residuals("pearson"), "pearson"),
     }
+    # Residuals vanish where the random effects explain everything, and rounding is then all that
+    # is left. A deviance residual is the root of a difference of log-densities, which turns their
+    # rounding errors of 1e-14 into 1e-7.
+    floors = {"deviance": 1e-6 * np.nan_to_num(scale[0], nan=1.0)}
     return [weigh("sigma and theta", (fit.sigma, fit.theta), scale, rtol=1e-5)] + [
-        weigh(quantity, ours, r[key], rtol=1e-4, atol=1e-4 * r[key].std())
+        weigh(quantity, ours, r[key], rtol=1e-4, atol=1e-4 * r[key].std() + floors.get(key, 0))
         for quantity, (ours, key) in read.items()
     ]
 

@@ -2,22 +2,25 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statera._r.convert import with_attributes
+from statera._r.counterpart import NoCounterpart
 from statera._r.language import Call, Symbol, call, is_plain_name, source
 from statera.mixed.formula import syntax
-from statera.mixed.formula.calls import call_options
+from statera.mixed.formula.calls import FACTORS, call_options
 from statera.mixed.formula.columns import level_text
 from statera.mixed.formula.contrasts import find_scheme
 from statera.mixed.formula.design import FormulaDesign
-from statera.mixed.formula.syntax import Node, column_names
-from statera.mixed.formula.terms import Formula, is_random_term
+from statera.mixed.formula.syntax import Node, column_names, deparse
+from statera.mixed.formula.terms import Formula, TermList, is_random_term
 from statera.mixed.r.formula import FormulaInR
 
+DATA = "model_data"  # the data's name in R
 _QUALIFIED = {"bs": "splines::bs", "ns": "splines::ns", "dummy": "lme4::dummy"}
 # Definitions that a formula may need, each on one line of the exported script.
 HELPERS = {
@@ -52,7 +55,7 @@ class Spelling:
     names : dict
         The name in R of each column.
     helpers : dict
-        The lines of `HELPERS` that the calls so far need.
+        The lines of R code that the calls so far need, such as those of `HELPERS`.
     """
 
     def __init__(
@@ -67,6 +70,9 @@ class Spelling:
             for name in column_names(formula.variables[label])
         }
 
+        if package in ("nlme", "mgcv"):  # which do so with all names
+            in_bars = set(raw)
+
         def can_stay(name: str) -> bool:
             if portable:
                 return is_plain_name(name)
@@ -80,6 +86,21 @@ class Spelling:
         self.data = FormulaInR(formulas[0], raw).data().set_axis(self.names.values(), axis=1)
         self.helpers: dict[str, str] = {}
         self.for_glmmtmb = package == "glmmTMB"
+        self._matrices: dict[str, Any] = {}
+        self._hides_names = portable and any(own != name for own, name in self.names.items())
+
+    def inputs(self) -> dict[str, Any]:
+        """The R variables that the calls use. Exported data keeps its own column names."""
+        if not self._hides_names:
+            return {DATA: self.data, **self._matrices}
+        own_names = [*self.names, *self.data.columns[len(self.names) :]]
+        data = self.data.set_axis(own_names, axis=1)
+        return {DATA: data, "plain_names": self.data.columns, **self._matrices}
+
+    def setup(self) -> list[str]:
+        """The lines that must run before the calls."""
+        renaming = f"names({DATA}) <- plain_names  # no spaces, quotes or accents"
+        return [renaming] * self._hides_names + list(self.helpers.values())
 
     def _unused(self, stem: str) -> str:
         name, count = stem, 1
@@ -94,6 +115,36 @@ class Spelling:
         name = self._unused(stem if is_plain_name(stem) else plain_version(stem))
         self.data[name] = values
         return Symbol(name)
+
+    def add_matrix(self, stem: str, values: Any, rows: list[str], columns: list[str]) -> Symbol:
+        """A further variable that holds a matrix with labels."""
+        name = f"{stem}_{len(self._matrices) + 1}"
+        labels = [np.array(each, dtype=object) for each in (rows, columns)]
+        self._matrices[name] = with_attributes(values, {"dimnames": labels})
+        return Symbol(name)
+
+    def is_factor(self, node: Node) -> bool:
+        """Whether a variable is a factor in R."""
+        if node.kind != "name":
+            return node.function in FACTORS
+        return isinstance(self.data[self.names[node.value]].dtype, pd.CategoricalDtype)
+
+    def make_factor(self, node: Node, levels: pd.Index | None = None) -> list[str]:
+        """Make a column a factor, for a package that will not. Returns its levels."""
+        if node.kind != "name":
+            raise NoCounterpart(f"R needs a column of the data in place of {deparse(node)}.")
+        name = self.names[node.value]
+        factor = pd.Categorical(self.data[name])
+        factor = factor.rename_categories([level_text(x) for x in factor.categories.tolist()])
+        if levels is not None:
+            factor = factor.set_categories([level_text(x) for x in levels.tolist()])
+        self.data[name] = factor
+        return list(factor.categories)
+
+    @staticmethod
+    def key(variable: Any) -> str:
+        """The name under which R lists a variable in a model frame."""
+        return variable.name if isinstance(variable, Symbol) else source(variable)
 
     def _helper(self, name: str, *arguments: tuple[str, Any]) -> Call:
         self.helpers[name] = HELPERS[name]
@@ -136,8 +187,10 @@ class Spelling:
         found = Call(_QUALIFIED.get(node.value, node.value), arguments)
         return self._helper("words", ("", found)) if outermost and _has_text_branch(node) else found
 
-    def terms(self, node: Node) -> Any:
-        """The right-hand side of a formula."""
+    def terms(self, node: Node, replacements: Mapping[str, Any] | None = None) -> Any:
+        """The right-hand side of a formula. `replacements` has calls by the text of their terms."""
+        if replacements and node.kind == "call" and deparse(node) in replacements:
+            return replacements[deparse(node)]
         if is_random_term(node):
             bar = node.arguments[0]
             sides = [self.terms(side) for side in bar.arguments]
@@ -145,31 +198,43 @@ class Spelling:
                 return call("diag", call("|", *sides))
             return call(node.value, call(bar.value, *sides))
         if node.kind == "operator":
-            return _operation(node.value, [self.terms(each) for each in node.arguments])
+            return _operation(node.value, [self.terms(x, replacements) for x in node.arguments])
         return self.variable(node)
 
-    def contrasts(self, designs: list[FormulaDesign]) -> tuple[Call | None, dict[str, Any]]:
-        """R's argument `contrasts`, and the matrices that it names."""
+    def term_lists(self, formula: Formula, lists: list[TermList]) -> Any:
+        """The sum of the terms in these lists, with interactions written out."""
+        terms = [
+            joined(":", [self.variable(formula.variables[label]) for label in term])
+            for each in lists
+            for term in each.terms
+        ]
+        has_intercept = any(each.intercept for each in lists)
+        return joined("+", terms or [1]) if has_intercept else joined("+", [0, *terms])
+
+    def fixed_part(self, formula: Formula) -> Any:
+        """A right-hand side without its random terms and smooths."""
+        offsets = [call("offset", self.variable(formula.variables[x])) for x in formula.offsets]
+        return joined("+", [self.term_lists(formula, [formula.fixed]), *offsets])
+
+    def contrasts(self, designs: list[FormulaDesign]) -> Call | None:
+        """R's argument `contrasts`."""
         chosen: dict[str, Any] = {}
-        matrices: dict[str, Any] = {}
         for design in designs:
             formula = design.formula
             for label in formula.fixed.labels:
                 if (factor := design.factors.get(label)) is None:
                     continue
                 contrast = formula.with_contrast(label, factor).contrast  # type: ignore[union-attr]
-                spelt = self.variable(formula.variables[label])
                 if contrast is None or contrast is factor.contrast:  # C() sets its own
                     continue
-                key = spelt.name if isinstance(spelt, Symbol) else source(spelt)
-                chosen[key] = f"contr.{contrast.scheme}"
-                if contrast.matrix is not None:
+                key = self.key(self.variable(formula.variables[label]))
+                if contrast.matrix is None:
+                    chosen[key] = f"contr.{contrast.scheme}"
+                elif key not in chosen:
                     levels = [level_text(level) for level in factor.levels]
                     values, columns = contrast.table(levels, label)
-                    chosen[key] = Symbol(f"contrast_{len(matrices) + 1}")
-                    labels = {"dimnames": [np.array(levels), np.array(columns)]}
-                    matrices[chosen[key].name] = with_attributes(values, labels)
-        return (Call("list", tuple(chosen.items())) if chosen else None), matrices
+                    chosen[key] = self.add_matrix("contrast", values, levels, columns)
+        return Call("list", tuple(chosen.items())) if chosen else None
 
 
 def _folded(join: Any, parts: list[Any]) -> Any:
@@ -180,7 +245,10 @@ def _folded(join: Any, parts: list[Any]) -> Any:
     return join(_folded(join, parts[:half]), _folded(join, parts[half:]))
 
 
-def _operation(symbol: str, parts: list[Any]) -> Any:
-    if len(parts) == 1:
-        return call(symbol, parts[0])
+def joined(symbol: str, parts: list[Any]) -> Any:
+    """The parts with this operator between them."""
     return _folded(lambda a, b: call(symbol, a, b), parts)
+
+
+def _operation(symbol: str, parts: list[Any]) -> Any:
+    return call(symbol, parts[0]) if len(parts) == 1 else joined(symbol, parts)

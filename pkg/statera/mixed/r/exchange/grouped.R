@@ -1,49 +1,10 @@
 # The objects of lme4 and glmmTMB at statera's estimate. Each package builds its own design from the
 # call, and evaluates its own likelihood; only the search is left out.
 
-LLF_TOLERANCE <- 1e-3  # ten times the usual gap, so that only a real difference is reported
-
-# R's log-likelihood at our estimate proves that the object holds the same model.
-confirm <- function(fit, llf, ours) {
-  gap <- llf - ours$llf
-  if (!ours$converged) tell("This fit did not converge, and R's object holds that same estimate.")
-  if (!isTRUE(abs(gap) <= LLF_TOLERANCE + 5 * ours$llf_error)) {
-    why <- if (length(ours$differences)) ours$differences else "compare_r() shows which is right."
-    tell(sprintf("At the same estimate, R's log-likelihood is %.4f and statera's %.4f. ", llf, ours$llf), why)
-  }
-  fit
-}
-
 need_columns <- function(x, beta) {
   if (NCOL(x) != length(beta)) {
     no_counterpart("R makes ", NCOL(x), " columns of the fixed effects, and statera ", length(beta), ".")
   }
-}
-
-# The covariance matrix of each random term. `groups` are the terms' grouping factors and `sizes`
-# their numbers of effects, in the formula's order, which is that of the blocks in our matrices.
-term_covariances <- function(groups, sizes, part) {
-  used <- numeric(length(part$groups))
-  Map(function(group, size) {
-    k <- which(vapply(part$groups, function(ours) setequal(ours$columns, all.vars(group)), NA))
-    at <- used[k] + seq_len(size)
-    if (length(k) != 1 || max(at) > nrow(part$groups[[k]]$covariance)) {
-      no_counterpart("R reads the random terms of this formula differently.")
-    }
-    used[k] <<- max(at)
-    part$groups[[k]]$covariance[at, at, drop = FALSE]
-  }, groups, sizes)
-}
-
-# Cholesky's method for a matrix that may be singular.
-lower_root <- function(sigma) {
-  root <- 0 * sigma
-  for (j in seq_len(nrow(sigma))) {
-    rest <- sigma[, j] - root %*% root[j, ]
-    below <- j:nrow(sigma)
-    if (rest[j] > 1e-14 * sigma[j, j]) root[below, j] <- rest[below] / sqrt(rest[j])
-  }
-  root
 }
 
 # lme4 ---------------------------------------------------------------------------------------------
@@ -173,10 +134,24 @@ glmmTMB_theta <- function(sigma, structure) {
 glmmTMB_dispersion <- function(ours, unit) {
   if (is.null(ours$sigma)) return(unit * ours$parts$disp$beta)
   switch(ours$family,
-    gaussian = unit * 2 * log(ours$sigma),
+    gaussian = , t = unit * 2 * log(ours$sigma),
     gamma = -2 * log(ours$sigma),
     log(min(max(ours$sigma, 1 / LARGEST_SIZE), LARGEST_SIZE))
   )
+}
+
+# One predictor's theta. Terms over time or space come with theirs; the others are groupings.
+glmmTMB_thetas <- function(terms, part, unit) {
+  groups <- lapply(names(terms$reTrms$cnms), str2lang)
+  thetas <- vector("list", length(groups))
+  for (own in part$terms) {
+    matches <- terms$ss == own$structure & vapply(groups, function(group) setequal(all.vars(group), own$columns), NA)
+    thetas[[which(matches & !lengths(thetas))[1]]] <- own$theta
+  }
+  rest <- !lengths(thetas)
+  found <- term_covariances(groups[rest], lengths(terms$reTrms$cnms)[rest], part)
+  thetas[rest] <- Map(function(sigma, structure) glmmTMB_theta(unit^2 * sigma, structure), found, terms$ss[rest])
+  unlist(thetas)
 }
 
 glmmTMB_object <- function(call, home, ours) {
@@ -191,7 +166,7 @@ glmmTMB_object <- function(call, home, ours) {
   model$call <- self_contained(call, home)
   for (name in c("formula", "ziformula", "dispformula")) model$call[[name]] <- model$allForm[[name]]
 
-  unit <- 1  # see _GAUSSIAN_UNIT in counterpart.py
+  unit <- if (ours$family == "t") 0.5 else 1  # see _GAUSSIAN_UNIT in grouped.py
   if (ours$family == "gaussian") unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(9), 1)
   set <- function(names, value) {
     name <- intersect(names, names(model$parameters))
@@ -202,12 +177,9 @@ glmmTMB_object <- function(call, home, ours) {
     suffix <- switch(name, mean = "", zi = "zi", disp = "disp")
     if (name != "disp") set(paste0("beta", suffix), ours$parts[[name]]$beta)
     terms <- model[[paste0(sub("mean", "cond", name), "List")]]
-    if (!length(ours$parts[[name]]$groups)) next
-    columns <- terms$reTrms$cnms
-    found <- term_covariances(lapply(names(columns), str2lang), lengths(columns), ours$parts[[name]])
-    if (name == "disp") found <- lapply(found, `*`, unit^2)
-    set(paste0("theta", suffix), unlist(Map(glmmTMB_theta, found, terms$ss)))
+    if (length(terms$ss)) set(paste0("theta", suffix), glmmTMB_thetas(terms, ours$parts[[name]], if (name == "disp") unit else 1))
   }
+  if (length(ours$shape)) set(c("psi", "thetaf"), ours$shape)
   dispersion <- glmmTMB_dispersion(ours, unit)
   if (length(dispersion)) set(c("betad", "betadisp"), dispersion)
 

@@ -1,0 +1,10 @@
+# nlme's object at statera's estimate: its own fit, started there and allowed no step.
+nlme_object <- function(call, home, ours) {
+  still <- call
+  for (name in intersect(names(ours$start), names(call))) still[[name]] <- ours$start[[name]]
+  still$control <- list(msMaxIter = 0, niterEM = 0, returnObject = TRUE)
+  if (is.null(call$random)) still$control <- list(msMaxIter = 0, opt = "optim")  # gls would stop at nlminb's limit
+  fit <- tryCatch(eval(still, home), error = function(e) no_counterpart("nlme stops on this model (", conditionMessage(e), ")."))
+  fit$call <- self_contained(call, home)
+  confirm(fit, logLik(fit), ours)
+}
