@@ -7,6 +7,7 @@ import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import statera as st
@@ -169,9 +170,10 @@ def test_a_comparison_holds_the_short_script(tmp_path):
 
 
 @live("lme4", "glmmTMB")
-def test_vanishing_residuals_are_no_disagreement():
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_vanishing_residuals_are_no_disagreement(unit):
     week, g = np.tile(np.arange(3), 12), np.arange(36) // 3
-    y = np.random.default_rng(3).normal(size=(12, 3)).cumsum(axis=1).ravel()
+    y = unit * np.random.default_rng(3).normal(size=(12, 3)).cumsum(axis=1).ravel()
     formula = "y ~ week + us(0 + factor(week) | g)"
     fit = st.glmer(formula, {"y": y, "week": week, "g": g}, "gaussian", dispformula="~ 0")
     fit.compare_r().raise_if_failed()

@@ -75,8 +75,9 @@ row_law <- function(model, y, trials, w) {
   })
   expected_weight <- function(etas) w * link$mu.eta(etas$mean)^2 / law_at(etas)$variance(link$linkinv(etas$mean), 1)
   saturated <- function(law, d) {  # by golden section in each row
+    if (on_the_line) return(w * law$log(y, y, d))
     shares <- grepl("^b", model$family)
-    mean_at <- function(t) if (on_the_line) y + t else if (shares) plogis(t) else pmax(y, y == 0) * exp(t)
+    mean_at <- function(t) if (shares) plogis(t) else pmax(y, y == 0) * exp(t)
     low <- rep(-30, length(y))
     high <- -low
     for (step in 1:70) suppressWarnings({

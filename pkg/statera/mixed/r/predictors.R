@@ -79,6 +79,11 @@ fit_predictors_tmb <- function(model, left, rights, parts, with_errors) {
     model$data$.shift <- replace(numeric(nrow(model$data)), model$used, (unit - 1) * parts$disp$offset)
     if (any(model$data$.shift != 0) && !model$no_variance) sides$disp[[2]] <- call("+", sides$disp[[2]], quote(offset(.shift)))
   }
+  # glmmTMB's own stand-in for no variance is 1.5e-8 in any units, which is not small beside small responses.
+  if (model$no_variance && var(model$y) < 0.01) {
+    model$data$.shift <- unit * parts$disp$offset[1]
+    sides$disp[[2]] <- quote(0 + offset(.shift))
+  }
   if (model$family == "gaussian" && !is.null(model$data$.weights)) {  # precisions, as in lme4
     model$data$.spread <- -unit * log(model$data$.weights)
     model$data$.weights <- NULL
