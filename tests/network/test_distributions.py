@@ -15,7 +15,7 @@ def test_student_scores_are_their_definitions(df):
     )
     exact = stats.t(df, 1, 2)
     np.testing.assert_allclose(distribution.log_score(actual), -exact.logpdf(actual), rtol=1e-8)
-    np.testing.assert_allclose(distribution.quantile(0.1), exact.ppf(0.1))
+    np.testing.assert_allclose(quantile(distribution, 0.1), exact.ppf(0.1))
     for y, score in zip(actual[:2], distribution.crps(actual), strict=False):
         below = integrate.quad(lambda x: exact.cdf(x) ** 2, -np.inf, y)[0]
         above = integrate.quad(lambda x: exact.sf(x) ** 2, y, np.inf)[0]
@@ -31,7 +31,11 @@ def test_count_scores_are_their_definitions(size):
     ranked = ((exact.cdf(counts) - (counts >= actual)) ** 2).sum(axis=0)
     np.testing.assert_allclose(distribution.crps(actual), ranked, 1e-8, 1e-10)
     for probability in (0.025, 0.5, 0.999):
-        np.testing.assert_array_equal(distribution.quantile(probability), exact.ppf(probability))
+        np.testing.assert_array_equal(quantile(distribution, probability), exact.ppf(probability))
+
+
+def quantile(distribution, level):
+    return distribution.quantiles(np.array([level]))[0]
 
 
 def test_a_mean_of_zero_and_a_missing_count_have_scores():
@@ -41,7 +45,7 @@ def test_a_mean_of_zero_and_a_missing_count_have_scores():
     )
     np.testing.assert_allclose(distribution.crps(actual), [0, 3, np.nan])
     np.testing.assert_allclose(distribution.log_score(actual), [0, np.inf, np.nan])
-    assert list(distribution.quantile(0.9)[:2]) == [0, 0]
+    assert list(quantile(distribution, 0.9)[:2]) == [0, 0]
 
 
 def test_a_gamma_mixture_of_poisson_paths_is_negative_binomial():
@@ -53,7 +57,7 @@ def test_a_gamma_mixture_of_poisson_paths_is_negative_binomial():
     exact = Counts(np.full(2, 4.0), 2.0)
     np.testing.assert_allclose(distribution.log_score(actual), exact.log_score(actual), rtol=0.015)
     np.testing.assert_allclose(distribution.crps(actual), exact.crps(actual), rtol=0.015)
-    np.testing.assert_array_equal(distribution.quantile(0.75), exact.quantile(0.75))
+    np.testing.assert_array_equal(quantile(distribution, 0.75), quantile(exact, 0.75))
     assert Sample(np.array([[0.0], [2]]), np.ones(1)).crps(np.array([3.0])) == 1
 
 
@@ -66,7 +70,7 @@ def test_the_autoregressive_baseline_is_calibrated_where_it_is_true(counts):
     rivals = Baselines(y[50:], 1, NO_SEASON, counts)
     distribution = rivals.predict(rivals.fit(0, 350)[2], range(350, 540), 3)
     actual = y[50:][np.arange(350, 540)[:, None] + np.arange(3)]
-    covered = (distribution.quantile(0.05) <= actual) & (actual <= distribution.quantile(0.95))
+    covered = (quantile(distribution, 0.05) <= actual) & (actual <= quantile(distribution, 0.95))
     np.testing.assert_allclose(covered.mean(axis=(0, 2)), 0.905, atol=0.025)
 
 

@@ -1,6 +1,8 @@
-"""Time series on networks: GNAR for real values, PNAR for counts."""
+"""Time series on networks: GNAR for real values, PNAR for counts, and a choice among them."""
 
 from statera.network import migrations as migrations
+from statera.network.auto.api import auto_forecast
+from statera.network.auto.results import AutoForecast
 from statera.network.forecasting.forecast import Forecast
 from statera.network.forecasting.rolling import RollingForecast
 from statera.network.gaussian import (
@@ -38,6 +40,7 @@ from statera.network.poisson import (
 from statera.network.series import ForecastInterval
 
 __all__ = [
+    "AutoForecast",
     "Copula",
     "Forecast",
     "ForecastInterval",
@@ -53,6 +56,7 @@ __all__ = [
     "SmoothTransition",
     "Stationarity",
     "Threshold",
+    "auto_forecast",
     "cross_correlation",
     "gnar",
     "gnar_design",

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from statera._core.arguments import check_choice, check_flag
-from statera._core.errors import TooLargeError
+from statera._core.errors import DataWarning, TooLargeError, silenced
 from statera._core.plotting import ACCENT_COLOUR, DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
 from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
@@ -71,7 +71,8 @@ def draw_network(
         if metric is None:
             metric = "geodesic" if holds_degrees(coords) else "euclidean"
         check_choice(metric, "metric", METRICS)
-        points = read_sites(coords, metric, nodes, "the nodes", planar=True).points
+        with silenced(DataWarning):  # a drawing measures no distances
+            points = read_sites(coords, metric, nodes, "the nodes", planar=True).points
         if metric == "geodesic":  # a degree of longitude shrinks with the latitude
             middle = (points[:, 1].min() + points[:, 1].max()) / 2
             aspect = 1 / max(np.cos(np.radians(middle)), 0.1)
@@ -150,6 +151,7 @@ def draw_scores(
         "naive": ("Last value", "s:", GUIDE_COLOUR),
         "mean": ("Node's mean", "^--", GUIDE_COLOUR),
         "autoregression": ("Node's own autoregression", "x-", DATA_COLOUR),
+        "seasonal_naive": ("One cycle ago", "v-.", GUIDE_COLOUR),
     }
     for name, values in baselines[score].groupby(level="baseline", sort=False):
         label, line, colour = styles[name]

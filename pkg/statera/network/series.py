@@ -1,9 +1,10 @@
 """A time-by-node series beside its network."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
@@ -17,6 +18,7 @@ from statera._inputs.types import Matrix
 from statera.network.graph.network import Network
 
 NetworkLike: TypeAlias = Network | graphs.NetworkxGraph | graphs.SpatialWeights | Matrix
+NetworkChoice: TypeAlias = NetworkLike | Literal["learn"] | None
 
 
 @stored("network.series")
@@ -57,6 +59,11 @@ def as_network(net: Any) -> Network:
             "(row i holds who influences i)."
         )
     return network
+
+
+def unlinked(nodes: pd.Index) -> Network:
+    """These nodes without any link."""
+    return Network.from_adjacency(sparse.csr_array((len(nodes), len(nodes))), nodes)
 
 
 def _refuse_transposed(panel: Panel, network: Network) -> None:
@@ -109,10 +116,17 @@ def read_series(y: Any, net: Any, *, by_node: bool = False) -> tuple[NetworkSeri
     The series keeps its column order, and the network is reordered to follow it. Where only one of
     the two has labels, they are matched by position and both take those labels. The copy is in C
     order, or with `by_node` holds each node's values together.
+
+    If `net` is None or "learn", the network has no links, and `y` may be a single series.
     """
-    network = as_network(net)
-    panel = as_panel(y, "y")
-    network, order = _beside(panel, network), time_order(panel.rows, "y")
+    if net is None or (isinstance(net, str) and net == "learn"):
+        panel = as_panel(y, "y", series=True)
+        network = unlinked(panel.columns.to_flat_index())
+    else:
+        given = as_network(net)
+        panel = as_panel(y, "y")
+        network = _beside(panel, given)
+    order = time_order(panel.rows, "y")
     times = in_order(panel.rows, order)
     values = panel.values if times is panel.rows else panel.values[order]
     return NetworkSeries(values.copy("F" if by_node else "C"), times, network), order
@@ -120,6 +134,8 @@ def read_series(y: Any, net: Any, *, by_node: bool = False) -> tuple[NetworkSeri
 
 def node_columns(panel: Panel, nodes: pd.Index, name: str) -> FloatArray:
     """The panel's values with a column for each node, in order."""
+    if len(panel.columns) == len(nodes) == 1:  # a single series, whatever its name
+        return panel.values
     if panel.labelled or len(panel.columns) != len(nodes):
         return panel.values[:, align(nodes, panel.columns.to_flat_index(), "the nodes", name)]
     return panel.values

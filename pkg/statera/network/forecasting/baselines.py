@@ -1,5 +1,6 @@
-"""The forecasts to beat. Each is an autoregression of every node on its own past alone."""
+"""The forecasts to beat. Each uses only the past of the node that it forecasts."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ from statera._core.types import FloatArray
 from statera.network.forecasting.distributions import Counts, Distribution, Student
 from statera.network.season import Season
 
-NAMES = ("naive", "mean", "autoregression")
 _RIDGE = 1e-10  # of each column's own square, so that a constant series has a fit
 _LEAST_SHARE = 0.1  # of a node's mean: the least count forecast, as a mean of 0 scores infinity
 
@@ -28,66 +28,131 @@ class Baseline(NamedTuple):
     floor: FloatArray
 
 
-class Baselines:
-    """The last value, the node's mean, and its own autoregression with intercept and season."""
+def seasonal_lag(periods: Sequence[float], n_rows: int) -> int:
+    """The lag of the seasonal naive forecast, from `n_rows` rows; 0 if they allow none.
 
-    def __init__(self, values: FloatArray, lags: int, season: Season, counts: bool) -> None:
-        self.lags, self.counts, self.series = lags, counts, np.ascontiguousarray(values.T)
+    It is the longest cycle that has been seen twice, or else the shortest that has been seen once,
+    with the two further rows that its errors need for a variance.
+    """
+    lags = sorted(round(period) for period in periods)
+    twice = [lag for lag in lags if 2 * lag <= n_rows]
+    once = [lag for lag in lags if lag + 2 <= n_rows]
+    return twice[-1] if twice else once[0] if once else 0
+
+
+def _overdispersion(actual: FloatArray, mean: FloatArray) -> float:
+    """1 / size of a negative binomial distribution, by moments."""
+    if not len(mean):
+        return 0.0
+    return max(float(((actual - mean) ** 2 - mean).sum() / (mean**2).sum()), 0.0)
+
+
+class Baselines:
+    """The last value, the node's mean, its own autoregression, and its value one cycle ago.
+
+    The first three are autoregressions with an intercept and the model's season, of which only the
+    third is estimated. The last is left out if `cycle` is 0.
+    """
+
+    def __init__(
+        self, values: FloatArray, lags: int, season: Season, counts: bool, cycle: int = 0
+    ) -> None:
+        self.lags = lags
+        self.counts = counts
+        self.cycle = cycle
+        self.names = ["naive", "mean", "autoregression"] + ["seasonal_naive"] * (cycle > 0)
+        self.series = np.ascontiguousarray(values.T)
         seen = ~np.isnan(self.series)
         latest = np.maximum.accumulate(np.where(seen, np.arange(len(values)), 0), axis=1)
         self.carried = np.take_along_axis(self.series, latest, axis=1)
         self.terms = np.column_stack([np.ones(len(values)), season.columns(0, len(values))])
 
+    def forecasts(self, first: int, origins: range, steps: int) -> list[Distribution]:
+        """Each baseline, fitted from row `first` to the first origin; origin by step by node."""
+        fits = self.fit(first, origins[0])
+        out = [self.predict(baseline, origins, steps) for baseline in fits]
+        if self.cycle:
+            out.append(self._seasonal_naive(fits[0], first, origins, steps))
+        return out
+
     def fit(self, first: int, stop: int) -> list[Baseline]:
-        """The three, from rows `first` to `stop` - 1; NaN for a node with too few values."""
-        p, known, n = self.lags, self.series[:, first:stop], len(self.series)
+        """The autoregressions on rows `first` to `stop` - 1; NaN for a node with too few values."""
+        p = self.lags
+        known = self.series[:, first:stop]
+        n_nodes, n_terms = len(known), self.terms.shape[1]
         count = (~np.isnan(known)).sum(axis=1)
         level = np.nansum(known, axis=1) / np.where(count > 0, count, np.nan)
         floor = _LEAST_SHARE * (level + 0.5 / np.maximum(count, 1))
-        d, span = self.terms.shape[1], stop - first - p
-        columns = np.empty((n, d + p + 1, span))
-        columns[:, :d] = self.terms[first + p : stop].T
+
+        # For each node: the calendar's terms, the lags, and last the response.
+        columns = np.empty((n_nodes, n_terms + p + 1, stop - first - p))
+        columns[:, :n_terms] = self.terms[first + p : stop].T
         for lag in range(1, p + 1):
-            columns[:, d + lag - 1] = self.carried[:, first + p - lag : stop - lag] - level[:, None]
-        columns[:, -1] = known[:, p:] - level[:, None]
+            columns[:, n_terms + lag - 1] = self.carried[:, first + p - lag : stop - lag]
+        columns[:, -1] = known[:, p:]
+        columns[:, n_terms:] -= level[:, None, None]
         used = ~np.isnan(columns[:, -1] + columns[:, -2])
         if not used.all():
             columns = np.where(used[:, None], columns, 0.0)
         cross = columns[:, :-1] @ columns.transpose(0, 2, 1)
         squares = np.diagonal(cross, axis1=1, axis2=2)
-        ridge = np.where(squares > 0, _RIDGE * squares, 1.0)[:, None] * np.eye(d + p)
-        fitted = np.linalg.solve(cross[:, :, :-1] + ridge, cross[:, :, -1:])[:, :, 0]
-        naive, flat = np.zeros((2, n, d + p))
-        naive[:, d] = 1
+        ridge = np.where(squares > 0, _RIDGE * squares, 1.0)[:, None] * np.eye(n_terms + p)
+        estimated = np.linalg.solve(cross[:, :, :-1] + ridge, cross[:, :, -1:])[:, :, 0]
+        naive, flat = np.zeros((2, n_nodes, n_terms + p))
+        naive[:, n_terms] = 1
+
         out = []
-        for weights, spent in ((naive, 0), (flat, 1), (fitted, d + p)):
+        for weights, n_estimated in ((naive, 0), (flat, 1), (estimated, n_terms + p)):
             centre = (weights[:, None] @ columns[:, :-1])[:, 0]
-            errors, df = columns[:, -1] - centre, used.sum(axis=1) - spent
-            df, excess = np.where(df > 1, df, np.nan), 0.0
+            errors = columns[:, -1] - centre
+            df = used.sum(axis=1) - n_estimated
+            df = np.where(df > 1, df, np.nan)
+            excess = 0.0
             if self.counts:
                 kept = used & (df > 1)[:, None]
-                mean = np.maximum(centre + level[:, None], floor[:, None])[kept]
-                beyond = ((known[:, p:][kept] - mean) ** 2 - mean).sum()
-                excess = max(beyond / (mean**2).sum(), 0.0) if len(mean) else 0.0
+                mean = np.maximum(centre + level[:, None], floor[:, None])
+                excess = _overdispersion(known[:, p:][kept], mean[kept])
             variance = np.einsum("ij,ij->i", errors, errors) / df
-            out.append(Baseline(level, weights[:, :d], weights[:, d:], variance, df, excess, floor))
+            trend, slopes = weights[:, :n_terms], weights[:, n_terms:]
+            out.append(Baseline(level, trend, slopes, variance, df, excess, floor))
         return out
 
     def predict(self, baseline: Baseline, origins: range, steps: int) -> Distribution:
         """Origin by step by node. Steps beyond the data repeat the last row's season."""
-        level, trend, slopes, variance, df, excess, floor = baseline
+        level, slopes = baseline.level, baseline.slopes
         at, p = np.array(origins), self.lags
-        path = [self.carried[:, at - lag].T - level for lag in range(p, 0, -1)]
-        path = [np.where(np.isnan(row), 0.0, row) for row in path]
-        response = [*np.zeros((p - 1, len(level))), np.ones(len(level))]
+        path = [np.nan_to_num(self.carried[:, at - lag].T - level) for lag in range(p, 0, -1)]
+        impulse = [*np.zeros((p - 1, len(level))), np.ones(len(level))]
         for step in range(steps):
-            terms = self.terms[np.minimum(at + step, len(self.terms) - 1)]
-            path.append(terms @ trend.T + sum(slopes[:, j] * path[-1 - j] for j in range(p)))
-            response.append(sum(slopes[:, j] * response[-1 - j] for j in range(p)))
-        mean = np.stack(path[p:], axis=1) + np.where(np.isnan(df), np.nan, level)
-        growth = np.cumsum(np.square(response[p - 1 : -1]), axis=0)
+            calendar = self.terms[np.minimum(at + step, len(self.terms) - 1)] @ baseline.trend.T
+            path.append(calendar + sum(slopes[:, j] * path[-1 - j] for j in range(p)))
+            impulse.append(sum(slopes[:, j] * impulse[-1 - j] for j in range(p)))
+        growth = np.cumsum(np.square(impulse[p - 1 : -1]), axis=0)
+        return self._about(np.stack(path[p:], axis=1) + level, growth, baseline)
+
+    def _seasonal_naive(
+        self, naive: Baseline, first: int, origins: range, steps: int
+    ) -> Distribution:
+        """The value at the same place in the latest cycle seen, or else the last one before it."""
+        actual = self.series[:, first + self.cycle : origins[0]]
+        earlier = self.carried[:, first : origins[0] - self.cycle]
+        used = ~np.isnan(actual + earlier)
+        df = np.where(used.sum(axis=1) > 1, used.sum(axis=1), np.nan)
+        excess = 0.0
+        if self.counts:
+            kept = used & (df > 1)[:, None]
+            excess = _overdispersion(actual[kept], np.maximum(earlier, naive.floor[:, None])[kept])
+        variance = np.nansum((actual - earlier) ** 2, axis=1) / df
+        cycles_back = np.arange(steps) // self.cycle + 1
+        rows = np.array(origins)[:, None] + np.arange(steps) - self.cycle * cycles_back
+        errors = naive._replace(variance=variance, df=df, excess=excess)
+        return self._about(self.carried.T[rows], cycles_back[:, None].astype(float), errors)
+
+    def _about(self, mean: FloatArray, growth: FloatArray, errors: Baseline) -> Distribution:
+        """A distribution about `mean`, with `growth` times the variance of the first step."""
+        mean = np.where(np.isnan(errors.df), np.nan, mean)
         if not self.counts:
-            return Student(mean, np.sqrt(variance * growth), df)
-        mean = np.maximum(mean, floor)
-        with np.errstate(divide="ignore"):  # variance (mean + excess mean^2) growth
-            return Counts(mean, 1 / (excess * growth + (growth - 1) / mean))
+            return Student(mean, np.sqrt(errors.variance * growth), errors.df)
+        mean = np.maximum(mean, errors.floor)
+        with np.errstate(divide="ignore"):  # the variance is (mean + excess mean^2) growth
+            return Counts(mean, 1 / (errors.excess * growth + (growth - 1) / mean))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from statera._core.arguments import check_probability
+from statera._core.arguments import check_int, check_probability
 from statera._core.errors import InputError
+from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
@@ -19,10 +20,11 @@ from statera._inputs.panels import as_panel
 from statera._inputs.times import forecast_index, label_times
 from statera._inputs.types import Matrix, Vector
 from statera._r.exportable import Exportable
-from statera.network.forecasting.distributions import Distribution, Sample
+from statera.network.forecasting import export
+from statera.network.forecasting.distributions import Distribution, Sample, central_interval
+from statera.network.forecasting.export import HUB_LEVELS, Layout, Probabilities
 from statera.network.graph.matching import as_list, node_groups, node_position
-from statera.network.graph.network import Network
-from statera.network.series import ForecastInterval, NetworkSeries, node_columns
+from statera.network.series import ForecastInterval, NetworkSeries, node_columns, unlinked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,10 +56,11 @@ class Forecast(Exportable):
             past.network.nodes,
         )
 
-    def _frame(self, rows: Sequence[FloatArray]) -> pd.DataFrame:
-        return pd.DataFrame(np.array(rows), self.mean.index, self.mean.columns)
+    def _quantiles(self, levels: FloatArray) -> FloatArray:
+        """Level by step by node."""
+        return np.stack([each.quantiles(levels) for each in self._distributions], axis=1)
 
-    def quantile(self, q: float | Sequence[float] = 0.5) -> pd.DataFrame:
+    def quantile(self, q: Probabilities = 0.5) -> pd.DataFrame:
         """Quantiles of each node's value at each step.
 
         Parameters
@@ -65,15 +68,34 @@ class Forecast(Exportable):
         q : float or list of floats
             Probabilities. One gives steps by nodes; a list gives rows (quantile, time).
         """
-        if not pd.api.types.is_list_like(q):
-            probability = check_probability(q, "q")
-            return self._frame(
-                [distribution.quantile(probability) for distribution in self._distributions]
-            )
-        levels = as_list(q, "q", "probabilities")
-        if not levels:
-            raise InputError("q is empty; give at least one probability.")
-        return pd.concat(map(self.quantile, levels), keys=levels, names=["quantile"])
+        several = pd.api.types.is_list_like(q)
+        asked = as_list(q, "q", "probabilities") if several else [q]
+        levels = export.check_levels(asked, "q")
+        tables = self._quantiles(levels)[np.searchsorted(levels, asked)]
+        frames = [pd.DataFrame(table, self.mean.index, self.mean.columns) for table in tables]
+        return pd.concat(frames, keys=asked, names=["quantile"]) if several else frames[0]
+
+    def to_frame(
+        self, quantiles: Probabilities = HUB_LEVELS, *, layout: Layout = "hub"
+    ) -> pd.DataFrame:
+        """The quantiles as a long table, for a forecast hub or for Nixtla's tools.
+
+        Parameters
+        ----------
+        quantiles : list of floats
+            By default the 23 levels from 0.01 to 0.99 that the epidemic forecast hubs use.
+        layout : {"hub", "nixtla"}
+            "hub" has a row for each node, step and quantile, with the columns `origin_date`,
+            `horizon`, `target_end_date`, `location`, `output_type`, `output_type_id` and `value`.
+            "nixtla" has a row for each node and step, with the columns `unique_id`, `ds`, `cutoff`,
+            the mean as `statera`, and quantiles such as `statera-lo-95` and `statera-hi-95`.
+        """
+        levels = export.check_levels(quantiles, "quantiles")
+        steps = np.arange(1, len(self.mean) + 1)
+        origins = label_times(self._times, "y", "UTC").to_flat_index()[-1:].repeat(len(steps))
+        targets = export.Targets(origins, steps, self.mean.index, self.mean.columns)
+        means = self.mean.to_numpy()
+        return export.long_table(targets, levels, self._quantiles(levels), means, layout)
 
     def interval(self, alpha: float = 0.05) -> ForecastInterval:
         """Equal-tailed prediction intervals, as the frames `lower` and `upper`.
@@ -83,8 +105,7 @@ class Forecast(Exportable):
         alpha : float
             The coverage is 1 - alpha; for counts, at least that.
         """
-        tail = check_probability(alpha, "alpha") / 2
-        return ForecastInterval(self.quantile(tail), self.quantile(1 - tail))
+        return intervals(self._distributions, alpha, self._times, self.mean.columns)
 
     def paths(self) -> pd.DataFrame:
         """The simulated futures, with rows (path, time) and a column for each node."""
@@ -105,8 +126,7 @@ class Forecast(Exportable):
         adding = sparse.csr_array((np.ones(len(nodes)), (np.arange(len(nodes)), member.codes)))
         paths = np.array([draws @ adding for draws in self._paths])
         distributions = list(map(Sample, paths, self.mean.to_numpy() @ adding))
-        unlinked = sparse.csr_array((len(member.categories),) * 2)
-        sums = Network.from_adjacency(unlinked, member.categories)
+        sums = unlinked(member.categories)
         return type(self)(
             distributions, paths, NetworkSeries(self._shown @ adding, self._times, sums)
         )
@@ -118,14 +138,12 @@ class Forecast(Exportable):
         ----------
         actual : DataFrame or array
             What happened, steps by nodes. Labelled rows are picked by time. Missing values are
-            left out. A total has no log score.
+            left out. Totals, adaptive spreads and combined forecasts have no log score.
         alpha : float
             `coverage` is that of the 1 - alpha intervals.
         """
         panel, times = as_panel(actual, "actual", series=True), self.mean.index
-        values = panel.values
-        if self.mean.shape[1] > 1 or values.shape[1] > 1:
-            values = node_columns(panel, self.mean.columns, "actual")
+        values = node_columns(panel, self.mean.columns, "actual")
         by_label = panel.rows.is_unique and not is_numbered(panel.rows) and times.name != "step"
         at = locate(times, panel.rows) if by_label else np.arange(len(values))
         if len(at) != len(times) or (at < 0).all():
@@ -133,9 +151,9 @@ class Forecast(Exportable):
                 f"actual needs the rows of the {len(times)} time(s) forecast, from {times[0]} on."
             )
         values = np.where(at[:, None] < 0, np.nan, values[at])
-        tail = check_probability(alpha, "alpha") / 2
+        alpha = check_probability(alpha, "alpha")
         scores = np.array(
-            [judge(*each, tail) for each in zip(self._distributions, values, strict=True)]
+            [judge(*each, alpha) for each in zip(self._distributions, values, strict=True)]
         )
         return pd.DataFrame(accuracy(values[None], scores.transpose(1, 0, 2)[:, None]), times)
 
@@ -171,9 +189,32 @@ class Forecast(Exportable):
         return plots.draw_forecast(past, self.mean.iloc[:, at], bands, ax)
 
 
-def judge(distribution: Distribution, actual: FloatArray, tail: float) -> FloatArray:
+def intervals(
+    distributions: Sequence[Distribution], alpha: float, past: pd.Index, nodes: pd.Index
+) -> ForecastInterval:
+    """The prediction intervals of the steps that follow the times `past`."""
+    alpha = check_probability(alpha, "alpha")
+    bounds = np.stack([central_interval(each, alpha) for each in distributions], axis=1)
+    times = forecast_index(past, len(distributions))
+    return ForecastInterval(*(pd.DataFrame(bound, times, nodes) for bound in bounds))
+
+
+def check_paths(n_sim: int, steps: int, n_nodes: int) -> int:
+    """The number of sample paths, if they fit in memory with the copies that are made of them."""
+    n_sim = check_int(n_sim, "n_sim", 1, MOST_PATHS)
+    size = 32.0 * n_sim * steps * n_nodes
+    require_memory(size, f"{n_sim:,} paths", "Use a smaller n_sim or fewer steps.")
+    return n_sim
+
+
+def paths_to_plot(node: Hashable) -> int:
+    """The plot of a total needs sample paths, and that of a single node does not."""
+    return 2000 if node is None else 1
+
+
+def judge(distribution: Distribution, actual: FloatArray, alpha: float) -> FloatArray:
     """Five rows: the mean, the interval's two bounds, the log score and the CRPS."""
-    bounds = distribution.quantile(tail), distribution.quantile(1 - tail)
+    bounds = central_interval(distribution, alpha)
     return np.array(
         [distribution.mean, *bounds, distribution.log_score(actual), distribution.crps(actual)]
     )

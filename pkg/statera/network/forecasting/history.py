@@ -70,7 +70,7 @@ def extend(series: NetworkSeries, history: Any) -> tuple[NetworkSeries, int]:
     """
     if history is None:
         return series, len(series.times)
-    panel = as_panel(history, "history")
+    panel = as_panel(history, "history", series=series.network.n_nodes == 1)
     order = time_order(panel.rows, "history")
     values = node_columns(panel, series.network.nodes, "history")[order]
     if is_numbered(panel.rows):

@@ -29,7 +29,7 @@ from statera.network.gaussian.inputs import Intercept
 from statera.network.gaussian.relevance import centred
 from statera.network.graph.stages import MOST_STAGES, check_depth, reach_blocks
 from statera.network.season import Harmonics
-from statera.network.series import NetworkLike
+from statera.network.series import NetworkLike, as_network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,6 +149,8 @@ class NetworkACF(Result, Exportable):
         Stage 0 by lag: the pooled autocorrelation of each node with itself.
     partial : bool
         Whether these are partial autocorrelations.
+    seconds : float
+        The time that they took.
     """
 
     _data_attributes = ("_model",)
@@ -197,7 +199,7 @@ def _prepare(
     max_stage = check_int(max_stage, "max_stage", minimum=1, limit=inputs.MOST_TERMS - 1)
     if depth is not None:
         depth = check_int(depth, "depth", minimum=max_stage, limit=MOST_STAGES)
-    model = inputs.build_model(y, net, [max_stage], True, None, None, None, *calendar)
+    model = inputs.build_model(y, as_network(net), [max_stage], True, None, None, None, *calendar)
     check_depth(model.weights)
     series, network = model.series, model.network
     if series.shape[1] <= max_lag + lost:

@@ -1,7 +1,6 @@
 """From a user's arguments to a checked model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,16 +11,20 @@ from statera._core.errors import InputError, TooLargeError
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 from statera._inputs.labels import match_labels
+from statera._inputs.panels import warn_of_undated_rows
 from statera._inputs.seasons import Seasons
 from statera.network.exog import align_all, future_exog, split_exog
 from statera.network.forecasting.history import ahead, extend
+from statera.network.forecasting.transform import TransformName, check_transform
 from statera.network.gaussian.fit.model import GNARModel
 from statera.network.graph.matching import node_groups
 from statera.network.graph.stages import check_stages, stage_weights
 from statera.network.season import Harmonics, check_season
 from statera.network.series import NetworkSeries, read_series
+from statera.network.terms.extras import Averages, check_extras
 
 Intercept: TypeAlias = Literal["node", "common"] | None
+Spread: TypeAlias = Literal["constant", "adaptive"]
 ExogLags: TypeAlias = int | Sequence[int] | Mapping[Any, int] | None
 
 MOST_TERMS = 500
@@ -43,10 +46,6 @@ def _check_exog_lags(exog_lags: Any, names: list[Hashable]) -> tuple[int, ...]:
     return lags
 
 
-def _has_gaps(*series: FloatArray) -> bool:
-    return any(bool(np.isnan(x).any()) for x in series)
-
-
 def build_model(
     y: Any,
     net: Any,
@@ -58,16 +57,26 @@ def build_model(
     intercept: Intercept = None,
     season: Seasons = None,
     harmonics: Harmonics = 1,
+    *,
+    profile: Seasons = None,
+    overall: bool = False,
+    averages: Averages = None,
+    transform: TransformName = None,
+    spread: Spread = "constant",
 ) -> GNARModel:
     """Check everything but the rank of the design."""
     stages = check_stages(stages)
+    if net is None:
+        stages = (0,) * len(stages)
     if not check_flag(global_alpha, "global_alpha") and groups is not None:
         raise InputError("groups needs global_alpha=True: a group shares all its coefficients.")
     if intercept is not None:
         check_choice(intercept, "intercept", ("node", "common"))
     (values, times, network), order = read_series(y, net, by_node=True)
     waves = check_season(season, harmonics, times)
+    extras = check_extras(overall, averages, profile, net, times)
     named = split_exog(exog)
+    warn_of_undated_rows(y, "y", {f"exog {key!r}": x for key, x in named.items()})
     lags = _check_exog_lags(exog_lags, list(named))
     width = len(stages) + sum(stages) + len(lags) + sum(lags) + 2 * sum(waves.harmonics)
     if width > MOST_TERMS:
@@ -76,27 +85,30 @@ def build_model(
     if len(times) <= start:
         raise InputError(f"y is too short: it has {len(times)} times, and the lags use up {start}.")
     waves.warn_if_incomplete(len(times))
-    extra = tuple(align_all(named, network, times, order))
-    return GNARModel(
+    model = GNARModel(
         series=values.T,
         times=times,
         network=network,
         weights=stage_weights(network.distances(), max(stages)),
         stages=stages,
-        gaps=_has_gaps(values, *extra),
+        gaps=False,
         global_alpha=bool(global_alpha),
         groups=None if groups is None else node_groups(groups, network.nodes),
-        exog=extra,
+        exog=tuple(align_all(named, network, times, order)),
         exog_lags=lags,
         exog_names=tuple(named),
         intercept=intercept,
         season=waves,
+        transform=check_transform(transform, values),
+        spread=check_choice(spread, "spread", ("constant", "adaptive")),
+        extras=extras,
     )
+    return model.trained()
 
 
 def as_series(model: GNARModel) -> NetworkSeries:
-    """The model's series, time by node."""
-    return NetworkSeries(model.series.T, model.times, model.network)
+    """The series as it was given, time by node."""
+    return NetworkSeries(model.raw.T, model.times, model.network)
 
 
 def check_steps(steps: int, n_nodes: int) -> int:
@@ -119,5 +131,5 @@ def read_origin(
         series = np.ascontiguousarray(values.T)
         pairs = zip(model.exog, new, strict=True)
         joined = tuple(np.hstack([old[:, :known], x[:, :-steps]]) for old, x in pairs)
-        model = replace(model, series=series, times=times, exog=joined, gaps=_has_gaps(series))
+        model = model.following(series, times, joined)
     return model, [x[:, -steps:] for x in new]

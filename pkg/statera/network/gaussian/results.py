@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from statera._core.arguments import check_flag, check_float, check_int, check_probability
+from statera._core.arguments import check_flag, check_float, check_probability
 from statera._core.blas import one_blas_thread
 from statera._core.caveats import Caveat, texts
 from statera._core.checked_inference import CheckedInference
 from statera._core.errors import DataRemovedError, InputError, warn
-from statera._core.memory import require_memory
 from statera._core.seeds import Seed, make_rng
 from statera._core.storage import stored
 from statera._core.summary import Summary
@@ -24,19 +23,27 @@ from statera._inputs.types import Matrix, Vector
 from statera._r.counterpart import Counterpart
 from statera._r.exportable import Exportable
 from statera.network.exog import Exog, future_exog
-from statera.network.forecasting.forecast import MOST_PATHS, Forecast
+from statera.network.forecasting.export import Probabilities
+from statera.network.forecasting.forecast import (
+    Forecast,
+    check_paths,
+    intervals,
+    paths_to_plot,
+)
 from statera.network.forecasting.rolling import RollingForecast, roll
+from statera.network.forecasting.transform import IDENTITY
 from statera.network.gaussian import relevance
 from statera.network.gaussian.fit import covariance, criteria, diagnostics
 from statera.network.gaussian.fit.least_squares import Solution, half_estimates
 from statera.network.gaussian.fit.model import GNARModel, node_means
 from statera.network.gaussian.forecasting.dynamics import Dynamics, Stationarity
-from statera.network.gaussian.forecasting.forecaster import GNARForecaster
+from statera.network.gaussian.forecasting.forecaster import GNARForecaster, make_predictor
 from statera.network.gaussian.forecasting.prediction import Predictor
 from statera.network.gaussian.inputs import as_series, check_steps, read_origin
 from statera.network.gaussian.r.exchange import gnar_counterpart
 from statera.network.gaussian.simulate import BURN_IN, check_scale, fresh_path
 from statera.network.series import ForecastInterval
+from statera.network.terms.extras import LEARNED_NETWORK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,6 +72,7 @@ class GNARResult(CheckedInference, Exportable):
         Under R's names: `alpha1`, `beta1.2` (lag 1, stage 2), `lambda1.0` (first exogenous
         series, lag 0), `alpha1node3` (the third column of `y`), `alpha1 'north'` (a group),
         `intercept` or `interceptnode3`, and `sin(1/52)` for the first wave of a season of 52.
+        Then `profile0` (the profile at lag 0), `overall1` and `average16`, if the model has them.
     sigma : float
         Pooled standard deviation of the noise.
     nobs, df_resid : int
@@ -73,6 +81,10 @@ class GNARResult(CheckedInference, Exportable):
         With its nodes in the order of the columns of `y`.
     stages, intercept, cov_type
         As given to `gnar`.
+    converged : bool
+        Always true, as least squares needs no search.
+    seconds : float
+        The time that the fit took.
     """
 
     converged = True
@@ -80,11 +92,18 @@ class GNARResult(CheckedInference, Exportable):
     _kept: Kept | None
 
     def __init__(self, model: GNARModel, solution: Solution, cov_type: str, singular: str) -> None:
-        self._model, self._solution, self._singular = model, solution, singular
-        self.network, self.stages, self.cov_type = model.network, model.stages, cov_type
-        self.intercept, self._n_times = model.intercept, len(model.times)
-        self._estimation_error, self._kept = True, None
-        self.nobs, self.df_resid = int(solution.counts.sum()), solution.df_resid
+        self._model = model
+        self._solution = solution
+        self._singular = singular
+        self._n_times = len(model.times)
+        self._estimation_error = True
+        self._kept = None
+        self.network = model.network
+        self.stages = model.stages
+        self.intercept = model.intercept
+        self.cov_type = cov_type
+        self.nobs = int(solution.counts.sum())
+        self.df_resid = solution.df_resid
         self.sigma = float(np.sqrt(solution.rss / self.df_resid))
         self._clusters = None
         if cov_type == "robust":
@@ -117,11 +136,18 @@ class GNARResult(CheckedInference, Exportable):
     def _frame(self, values: FloatArray, times: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values, times, self.network.nodes, copy=False)
 
+    @cached_property
+    def _default_predictor(self) -> Predictor:
+        """Kept, because it learns the errors' distribution only once."""
+        coefficients = self._coefficients()
+        return make_predictor(self._data, self._solution, coefficients, self._estimation_error)
+
     def _predictor(self, significance: float | None, estimation_error: bool | None) -> Predictor:
-        coefficients, counted = self._coefficients(significance), self._estimation_error
-        if estimation_error is not None:
-            counted = check_flag(estimation_error, "estimation_error")
-        return Predictor(self._data, self._solution, coefficients, counted)
+        if significance is None and estimation_error is None:
+            return self._default_predictor
+        counted = self._estimation_error if estimation_error is None else estimation_error
+        counted = check_flag(counted, "estimation_error")
+        return make_predictor(self._data, self._solution, self._coefficients(significance), counted)
 
     @property
     def _wald_df(self) -> float:
@@ -156,7 +182,8 @@ class GNARResult(CheckedInference, Exportable):
     def intercepts(self) -> pd.DataFrame:
         """Each node's (rows) intercept and seasonal coefficients (columns), where it has any."""
         model = self._model
-        calendar = model.terms[:, 0] > len(model.weights) + len(model.exog)
+        channel = model.terms[:, 0]
+        calendar = (channel > len(model.weights) + len(model.exog)) & (channel < model.first_extra)
         values = self.params.to_numpy()[self._positions[:, calendar]]
         return pd.DataFrame(values, self.network.nodes, model.calendar_names)
 
@@ -176,11 +203,12 @@ class GNARResult(CheckedInference, Exportable):
     def fittedvalues(self) -> pd.DataFrame:
         """One-step predictions, time by node, from the first fitted time; NaN in dropped rows."""
         model = self._data
-        return self._frame(model.fitted(self._coefficients()).T, model.times[model.start :])
+        level = model.seasonal_level(model.start, len(model.times))
+        return self._frame(model.fitted(self._coefficients()).T + level, model.times[model.start :])
 
     @property
     def resid(self) -> pd.DataFrame:
-        """The series less `fittedvalues`."""
+        """The series, after any transform, less `fittedvalues`."""
         model = self._data
         return self._frame(model.residuals(self._coefficients()).T, model.times[model.start :])
 
@@ -209,7 +237,17 @@ class GNARResult(CheckedInference, Exportable):
             return diagnostics.caveats(self._model, self._solution, self._clusters is None)
 
     def _inference_warnings(self) -> list[str]:
-        return texts(self._caveats, diagnostics.SMALL_STANDARD_ERRORS)
+        return texts(self._caveats, diagnostics.SMALL_STANDARD_ERRORS, LEARNED_NETWORK.kind)
+
+    @property
+    def seasonal_profile(self) -> pd.DataFrame | None:
+        """Each node's `profile` over the longest cycle after the last row, on the model's scale."""
+        model = self._data
+        if model.profile is None:
+            return None
+        length = int(np.ceil(max(model.extras.profile)))
+        values = model.seasonal_level(len(model.times), len(model.times) + length)
+        return self._frame(values, forecast_index(model.times, length))
 
     def remove_data(self) -> Self:
         """Drop the series, the exogenous values and the times, in place, so the fit can be shared.
@@ -262,7 +300,7 @@ class GNARResult(CheckedInference, Exportable):
         exog: Exog = None,
         significance: float | None = None,
     ) -> pd.DataFrame:
-        """Forecast every node. Values missing from the last rows are predicted first.
+        """The expected value of every node. Values missing from the last rows are predicted first.
 
         Parameters
         ----------
@@ -283,7 +321,13 @@ class GNARResult(CheckedInference, Exportable):
             Steps by nodes.
         """
         past, future = read_origin(self._data, steps, history, exog)
-        means = self._predictor(significance, False).outlook(past, future, steps).means
+        predictor = self._predictor(significance, None)
+        if past.transform == IDENTITY and past.spread == "constant":
+            means = predictor.path(past, future, steps)
+        else:
+            with one_blas_thread():
+                distributions = predictor.forecast(past, future, steps, 0, make_rng(0))[0]
+            means = np.array([each.mean for each in distributions])
         return self._frame(means, forecast_index(past.times, steps))
 
     def forecast_interval(
@@ -298,8 +342,8 @@ class GNARResult(CheckedInference, Exportable):
     ) -> ForecastInterval:
         """Prediction intervals around `forecast`, node by node.
 
-        They use the residuals' own variances and correlations between nodes, and allow for values
-        missing from the last rows. They treat `exog` as known.
+        They follow the model's `spread`, allow for values missing from the last rows, and treat
+        `exog` as known.
 
         Parameters
         ----------
@@ -316,18 +360,13 @@ class GNARResult(CheckedInference, Exportable):
         ForecastInterval
             Frames `lower` and `upper`, steps by nodes.
         """
-        tail = check_probability(alpha, "alpha") / 2
         past, future = read_origin(self._data, steps, history, exog)
         predictor = self._predictor(significance, estimation_error)
         with one_blas_thread():
-            distributions = predictor.distributions(predictor.outlook(past, future, steps))
-        bounds = (
-            np.array([distribution.quantile(q) for distribution in distributions])
-            for q in (tail, 1 - tail)
-        )
-        return ForecastInterval(
-            *(self._frame(x, forecast_index(past.times, steps)) for x in bounds)
-        )
+            distributions = predictor.forecast(past, future, steps, 0, make_rng(0))[0]
+        bounds = intervals(distributions, alpha, past.times, self.network.nodes)
+        diagnostics.warn_if_below_zero(past, bounds.lower.to_numpy())
+        return bounds
 
     def forecast_distribution(
         self,
@@ -357,17 +396,13 @@ class GNARResult(CheckedInference, Exportable):
         Forecast
         """
         past, future = read_origin(self._data, steps, history, exog)
-        n_sim, rng = check_int(n_sim, "n_sim", 1, MOST_PATHS), make_rng(seed)
-        size = 16.0 * n_sim * ((steps + past.start + 3) * len(past.series) + len(past.times))
-        require_memory(size, f"{n_sim:,} paths", "Use a smaller n_sim or fewer steps.")
+        n_sim = check_paths(n_sim, steps, len(past.series))
         predictor = self._predictor(significance, estimation_error)
         with one_blas_thread():
-            outlook = predictor.outlook(past, future, steps)
-            distributions, paths = (
-                predictor.distributions(outlook),
-                predictor.paths(outlook, n_sim, rng),
-            )
-        return Forecast(distributions, paths, as_series(past))
+            distributions, paths = predictor.forecast(past, future, steps, n_sim, make_rng(seed))
+        forecast = Forecast(distributions, paths, as_series(past))
+        diagnostics.warn_if_below_zero(past, forecast.interval().lower.to_numpy())
+        return forecast
 
     def plot_forecast(
         self,
@@ -390,7 +425,7 @@ class GNARResult(CheckedInference, Exportable):
         ax : Axes, optional
             By default those of a new figure.
         """
-        n_sim = 2000 if node is None else 1  # a single node needs no paths
+        n_sim = paths_to_plot(node)
         forecast = self.forecast_distribution(steps, history=history, exog=exog, n_sim=n_sim)
         return forecast.plot(ax, node=node, alpha=alpha)
 
@@ -404,7 +439,7 @@ class GNARResult(CheckedInference, Exportable):
         significance: float | None = None,
         seed: Seed = None,
     ) -> pd.DataFrame:
-        """Draw a path from the fitted model, with independent normal noise.
+        """Draw a path from the fitted model, with independent normal noise on its scale.
 
         Parameters
         ----------
@@ -418,18 +453,18 @@ class GNARResult(CheckedInference, Exportable):
         """
         model, rng = self._data, make_rng(seed)
         scale = check_scale(self.sigma if sigma is None else sigma, self.network)
-        predictor = self._predictor(significance, False)
+        predictor = self._predictor(significance, None)
         if check_flag(future, "future"):
             past, new = read_origin(model, steps, None, exog)
             noise = scale * rng.standard_normal((steps, len(scale)))
-            path = predictor.outlook(past, new, steps, noise).means
+            path = predictor.path(past, new, steps, noise)
             return self._frame(path, forecast_index(model.times, steps))
         times = pd.RangeIndex(check_steps(steps, len(scale)))
         drivers = future_exog(exog, model.exog_names, self.network, times)
         drivers += model.calendar(-BURN_IN, steps)
         level = node_means(model.series) if model.intercept else 0.0
         path = fresh_path(predictor.dynamics, drivers, steps, scale, BURN_IN, rng, level)
-        return self._frame(path, times)
+        return self._frame(model.transform.inverse(path + model.seasonal_level(0, steps)), times)
 
     def rolling_forecast(
         self,
@@ -439,23 +474,27 @@ class GNARResult(CheckedInference, Exportable):
         window: int | None = None,
         refit_every: int | None = 1,
         alpha: float = 0.05,
+        quantiles: Probabilities | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> RollingForecast:
-        """Score this model out of sample from a rolling origin, beside three baselines.
+        """Score this model out of sample from a rolling origin, beside simple baselines.
 
         Parameters
         ----------
         start : int
             Rows seen at the first origin. Every later row but the last is an origin too.
         steps : int
-            Forecast 1 to `steps` times ahead. Exogenous series take their actual values.
+            Forecast 1 to `steps` times ahead. Exogenous series take their actual values, with a
+            warning if `steps` is above 1.
         window : int, optional
             Fit on this many latest rows; by default on all the rows seen.
         refit_every : int or None
             Origins between refits; None fits once, at `start`.
         alpha : float
             The intervals have coverage 1 - alpha.
+        quantiles : list of floats, optional
+            Keep these quantiles of every forecast, for `RollingForecast.to_frame`.
         n_jobs, progress
             Workers, and whether to show a progress bar.
 
@@ -464,7 +503,10 @@ class GNARResult(CheckedInference, Exportable):
         RollingForecast
         """
         forecaster = GNARForecaster(self._data, self._singular, self._estimation_error)
-        return roll(forecaster, start, steps, window, refit_every, alpha, n_jobs, progress)
+        options = window, refit_every, alpha, quantiles, n_jobs, progress
+        result = roll(forecaster, start, steps, *options)
+        diagnostics.warn_if_below_zero(self._data, result.lower.to_numpy())
+        return result
 
     def summary(self) -> Summary:
         """Orders, sizes, criteria and coefficients."""
@@ -479,6 +521,10 @@ class GNARResult(CheckedInference, Exportable):
             "Standard errors": "classical" if self._clusters is None else "clustered by time",
             "Residual std. deviation": self.sigma,
         }
+        if model.transform != IDENTITY:
+            facts["Fitted to"] = model.transform.name
+        if model.spread != "constant":
+            facts["Spread of forecasts"] = model.spread
         notes = [
             f"lambda{h}: exog {name!r}." for h, name in enumerate(model.exog_names, 1) if name != h
         ]
@@ -502,7 +548,7 @@ class GNARResult(CheckedInference, Exportable):
         """Draw the lag and exogenous coefficients with 95% intervals on `ax`; return the axes."""
         from statera.network.gaussian import plots
 
-        shown = self.params.index.str.match("alpha|beta|lambda")
+        shown = self.params.index.str.match("alpha|beta|lambda|overall|average")
         return plots.coefficients(self.params[shown], self.conf_int()[shown], ax)
 
     def plot_active_nodes(self, ax: Axes | None = None) -> Axes:

@@ -5,16 +5,16 @@ from __future__ import annotations
 import copy
 import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from statera._core.arguments import check_choice, check_int
 from statera._core.blas import one_blas_thread
-from statera._core.errors import InputError, TooLargeError
+from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.parallel import parallel_map
 from statera._core.results import Result
@@ -35,12 +35,14 @@ from statera.network.gaussian.results import GNARResult
 from statera.network.graph.matching import as_list
 from statera.network.graph.stages import MOST_STAGES, check_stages
 from statera.network.season import Harmonics
-from statera.network.series import NetworkLike
+from statera.network.series import NetworkLike, as_network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from statera._r.comparison import Comparison
+
+Order: TypeAlias = tuple[int, ...]  # the deepest stage at each lag
 
 MOST_CANDIDATES = 20_000
 _PER_TASK = 32
@@ -54,7 +56,7 @@ class _Search(NamedTuple):
     columns: FloatArray | None
 
 
-def _score(search: _Search, candidates: Sequence[tuple[int, ...]]) -> list[tuple[int, float]]:
+def _score(search: _Search, candidates: Sequence[Order]) -> list[tuple[int, float]]:
     """The number of coefficients and the log determinant of each candidate."""
     model, terms, depth = search.model, search.model.terms.tolist(), len(search.model.weights)
     (n, n_times), scores = model.series.shape, []
@@ -91,6 +93,8 @@ class GNARSelection(Result, Exportable):
         That model, refitted on all the rows that it can use.
     criterion, covariance : str
         What ranked the candidates.
+    seconds : float
+        The time that the search took.
     """
 
     _data_attributes = ("_model",)
@@ -104,10 +108,8 @@ class GNARSelection(Result, Exportable):
         self.table = table.sort_values(criterion, kind="stable", ignore_index=True)
         self.stages = self.table["stages"].iloc[0]
         chosen = replace(model, stages=self.stages, weights=model.weights[: max(self.stages)])
-        started, solution = (
-            time.perf_counter(),
-            checked_solution(chosen, factorise(chosen), "raise"),
-        )
+        started = time.perf_counter()
+        solution = checked_solution(chosen, factorise(chosen), "raise")
         self.best = GNARResult(chosen, solution, "classical", "raise")
         self.best.seconds = time.perf_counter() - started
 
@@ -142,19 +144,46 @@ class GNARSelection(Result, Exportable):
         return compare_selection(self, self._model)
 
 
-def _candidates(max_lag: int, max_stage: int, given: Any) -> list[tuple[int, ...]]:
+def _candidates(max_lag: int, max_stage: int, given: Any) -> list[Order] | None:
+    """Those given, or else all up to the limits; None if those are too many to try."""
     if given is not None:
         listed = as_list(given, "candidates", "one list of stages for each model")
         check_int(len(listed), "The number of candidates", minimum=1, limit=MOST_CANDIDATES)
+        if not all(map(pd.api.types.is_list_like, listed)):
+            raise InputError(f"Each candidate must be a list of stages, as in [{listed}].")
         return list(dict.fromkeys(map(check_stages, listed)))
     lags = range(1, check_int(max_lag, "max_lag", minimum=1, limit=inputs.MOST_TERMS) + 1)
     depths = range(check_int(max_stage, "max_stage", limit=MOST_STAGES) + 1)
     if sum(len(depths) ** p for p in lags) > MOST_CANDIDATES:
-        raise TooLargeError(
-            f"max_lag={max_lag} and max_stage={max_stage} give more than the limit of "
-            f"{MOST_CANDIDATES:,} models. Lower them, or list the models in candidates=."
-        )
+        return None
     return [stages for p in lags for stages in itertools.product(depths, repeat=p)]
+
+
+def _stepwise(
+    rank: Callable[[list[Order]], pd.DataFrame], criterion: str, max_lag: int, max_stage: int
+) -> pd.DataFrame:
+    """The table of the models that a local search visits.
+
+    It adds one lag at a time, each with its best stage, so every number of lags is tried. From the
+    best model it then changes the stage of one lag, or drops the last, for as long as that helps.
+    """
+    tried: dict[Order, dict[str, Any]] = {}
+
+    def best_of(orders: list[Order]) -> Order:
+        if new := [order for order in orders if order not in tried]:
+            tried.update(zip(new, rank(new).to_dict("records"), strict=True))
+        return min(orders, key=lambda order: np.nan_to_num(tried[order][criterion], nan=np.inf))
+
+    depths = range(max_stage + 1)
+    order: Order = ()
+    for _ in range(max_lag):
+        order = best_of([(*order, depth) for depth in depths])
+    while len(tried) < MOST_CANDIDATES:
+        order = best_of(list(tried))
+        changed = [(*order[:j], d, *order[j + 1 :]) for j in range(len(order)) for d in depths]
+        if best_of([order, *changed, order[:-1] or order]) == order:
+            break
+    return pd.DataFrame(tried.values())
 
 
 def select_gnar(
@@ -185,7 +214,8 @@ def select_gnar(
     y, net, global_alpha, groups, exog, exog_lags, intercept, season, harmonics
         As in `gnar`.
     max_lag, max_stage : int
-        Try 1 to `max_lag` lags, with every stage from 0 to `max_stage` at each lag.
+        Try 1 to `max_lag` lags, with every stage from 0 to `max_stage` at each lag. If that
+        makes more than 20,000 models, a stepwise search tries some of them.
     candidates : list of lists, optional
         The stages of the models to try instead.
     criterion : {"bic", "aic"}
@@ -212,9 +242,12 @@ def select_gnar(
     check_choice(criterion, "criterion", ("bic", "aic"))
     check_choice(covariance, "covariance", ("auto", "full", "pooled"))
     orders = _candidates(max_lag, max_stage, candidates)
-    largest = [max(depths) for depths in itertools.zip_longest(*orders, fillvalue=0)]
+    if orders is None:
+        largest = [max_stage] * max_lag
+    else:
+        largest = [max(depths) for depths in itertools.zip_longest(*orders, fillvalue=0)]
     options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
-    model = inputs.build_model(y, net, largest, *options)
+    model = inputs.build_model(y, as_network(net), largest, *options)
     n, n_times = model.series.shape
     with one_blas_thread():
         factor = factorise(model)
@@ -232,20 +265,26 @@ def select_gnar(
         require_memory(24.0 * n * n_times * len(terms), "This search", 'Use covariance="pooled".')
         columns = model.columns(model.channels(slice(0, n)), terms)
         columns = np.where(np.isnan(residuals)[:, None], 0.0, columns)
-    tasks = [orders[first : first + _PER_TASK] for first in range(0, len(orders), _PER_TASK)]
     search = _Search(model, factor, columns)
-    parts = parallel_map(
-        _score, search, tasks, n_jobs=n_jobs, progress=progress, label="Models", threads=True
-    )
-    sizes, log_dets = np.array(list(itertools.chain(*parts))).T
-    table = {
-        "stages": pd.Series(orders, dtype=object),
-        "lags": list(map(len, orders)),
-        "n_params": sizes.astype(np.int64),
-        "aic": log_dets + 2 * sizes / n_times,
-        "bic": log_dets + np.log(n_times) * sizes / n_times,
-    }
+
+    def rank(orders: list[Order]) -> pd.DataFrame:
+        tasks = [orders[first : first + _PER_TASK] for first in range(0, len(orders), _PER_TASK)]
+        parts = parallel_map(
+            _score, search, tasks, n_jobs=n_jobs, progress=progress, label="Models", threads=True
+        )
+        sizes, log_dets = np.array(list(itertools.chain(*parts))).T
+        return pd.DataFrame(
+            {
+                "stages": pd.Series(orders, dtype=object),
+                "lags": list(map(len, orders)),
+                "n_params": sizes.astype(np.int64),
+                "aic": log_dets + 2 * sizes / n_times,
+                "bic": log_dets + np.log(n_times) * sizes / n_times,
+            }
+        )
+
+    table = _stepwise(rank, criterion, max_lag, max_stage) if orders is None else rank(orders)
     with one_blas_thread():
-        result = GNARSelection(model, pd.DataFrame(table), criterion, "full" if full else "pooled")
+        result = GNARSelection(model, table, criterion, "full" if full else "pooled")
     result.seconds = time.perf_counter() - started
     return result

@@ -68,7 +68,8 @@ def fresh_path(
     forcing = dynamics.forcing(drivers, burn_in + n_times)
     first = level + scale * rng.standard_normal((len(dynamics.matrices), len(scale)))
     forcing += scale * rng.standard_normal(forcing.shape)
-    return dynamics.run(first, forcing)[burn_in:]
+    states = np.array([dynamics.at_rest(row) for row in first])
+    return dynamics.run(states, forcing)[burn_in:, : len(scale)]
 
 
 def simulate_gnar(

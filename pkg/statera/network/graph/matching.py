@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from statera._core.errors import InputError, listing
-from statera._inputs.labels import locate, per_label, warn_of_near_twins
+from statera._inputs.labels import locate, per_label
+from statera._inputs.text import warn_of_near_twins
 from statera._inputs.types import Vector
 
 

@@ -19,8 +19,10 @@ from statera._core.types import IntArray
 from statera._inputs import graphs
 from statera._inputs.graphs import NetworkxGraph, SpatialWeights, as_nodes
 from statera._inputs.labels import locate, match_labels
+from statera._inputs.panels import as_panel
+from statera._inputs.times import time_order
 from statera._inputs.types import Labels, Matrix, Metric, Table, Vector
-from statera.network.graph import generators, links, proximity, stages
+from statera.network.graph import generators, learning, links, proximity, stages
 from statera.network.graph.links import Repeats
 from statera.network.graph.matching import node_position
 
@@ -200,6 +202,25 @@ class Network(Reported):
         """
         directed = check_flag(directed, "directed")
         return cls(proximity.read_coords(coords, nodes, k, max_distance, metric, directed))
+
+    @classmethod
+    def from_series(cls, y: Matrix, k: int = learning.DEFAULT_SOURCES) -> Self:
+        """A directed network that links each node to those whose last value helps to predict it.
+
+        Use it to forecast. A test of the network effect on the same rows is not valid, because the
+        links were chosen for that effect. `net="learn"` in `gnar` and `pnar` learns the network
+        again in each fit of a backtest.
+
+        Parameters
+        ----------
+        y : DataFrame or array
+            One row per time and one column per node. Take out a season first.
+        k : int
+            The most sources that a node may have. Links that could be chance are left out.
+        """
+        panel = as_panel(y, "y")
+        values = panel.values[time_order(panel.rows, "y")]
+        return cls(learning.learn_links(values, panel.columns, check_int(k, "k", minimum=1)))
 
     @classmethod
     def random_bernoulli(

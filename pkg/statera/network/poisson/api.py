@@ -18,6 +18,7 @@ from statera.network.graph.stages import Stages
 from statera.network.poisson.fit.covariance import sandwich
 from statera.network.poisson.fit.fitting import maximise
 from statera.network.poisson.fit.region import Region
+from statera.network.poisson.fit.terms import trained
 from statera.network.poisson.inputs import CountData, read_counts
 from statera.network.poisson.results import PNARResult
 from statera.network.poisson.specification import (
@@ -31,7 +32,8 @@ from statera.network.poisson.specification import (
     specify,
 )
 from statera.network.season import Harmonics, check_season
-from statera.network.series import NetworkLike
+from statera.network.series import NetworkChoice
+from statera.network.terms.extras import Averages, check_extras
 
 _CLEAR_EFFECT = 3.0  # standard errors
 _WORTH_A_REFIT = 2.0  # standard errors that one Newton step shows, which can fall short of the fit
@@ -39,8 +41,8 @@ _WORTH_A_REFIT = 2.0  # standard errors that one Newton step shows, which can fa
 
 @one_blas_thread()
 def pnar(
-    y: Matrix,
-    net: NetworkLike,
+    y: Matrix | Vector,
+    net: NetworkChoice = None,
     p: int = 1,
     link: Link = "identity",
     covariates: Matrix | Vector | None = None,
@@ -51,6 +53,9 @@ def pnar(
     season: Seasons = None,
     harmonics: Harmonics = 1,
     seasonal: Part | Iterable[Part] = PARTS,
+    profile: Seasons = None,
+    overall: bool = False,
+    averages: Averages = None,
     exposure: Matrix | Vector | None = None,
     exog: Exog = None,
     node_effects: NodeEffects = False,
@@ -59,18 +64,19 @@ def pnar(
     delay: int = 1,
     gamma_range: tuple[float, float] | None = None,
 ) -> PNARResult:
-    """Fit a network autoregression to counts, by maximum likelihood with sandwich errors.
+    """Fit a network autoregression to counts, by maximum likelihood with robust standard errors.
 
     The intensity of node i at time t is a baseline, ``beta0 + sum_l delta_l Z[i, l]``, plus
     ``sum_h (beta1h X[t-h, i] + beta2h Y[t-h, i])``, where X is the weighted mean of the counts of
-    the nodes that influence i.
+    the nodes that influence i (Armillotta and Fokianos 2024). If you only want forecasts,
+    `auto_forecast` chooses these options for you.
 
     Parameters
     ----------
     y : DataFrame or array
         Counts, one row per time and one column per node. NaN marks a missing count.
-    net : Network or symmetric matrix
-        Matched to the columns of `y` by label where both have labels.
+    net : Network, symmetric matrix, "learn" or None
+        As in `gnar`. Without a network, the network coefficients are held at zero.
     p : int
         Number of lags, at most 100.
     link : {"identity", "log"}
@@ -79,6 +85,7 @@ def pnar(
         One row per node, at most 200 columns. They must be non-negative for the identity link.
     constrained : bool
         Hold the sum of the absolute lag coefficients to at most 1, the bound of stationarity.
+        The sum includes those of `overall` and `averages`.
         With the identity link all coefficients are non-negative in any case.
     family : {"poisson", "negative_binomial"}
         The negative binomial has variance ``mean + overdispersion * mean ** 2``. Most real counts
@@ -92,6 +99,14 @@ def pnar(
         Pairs of a sine and a cosine, for each cycle.
     seasonal : {"baseline", "network", "own"}, or several
         The parts that the season multiplies, each by a curve of its own. By default all.
+    profile : as `season`, optional
+        Add to the baseline each node's own seasonal profile over these cycles, of any shape and
+        shrunk towards the profile that the nodes share.
+    overall : bool
+        Add to the baseline the mean over all nodes at each lag. It is forecast with the nodes.
+    averages : float or list of floats, optional
+        Add to the baseline a moving average of each node's past for each of these windows, in
+        rows. With a profile, the averages are seasonally adjusted.
     exposure : Series, DataFrame or array, optional
         The size at risk, such as a population: one value per node, or a table like `y`. The
         formula then holds for counts per unit of exposure, on both of its sides.
@@ -141,7 +156,10 @@ def pnar(
         nonlinear=nonlinear,
         delay=delay,
         gamma_range=gamma_range,
+        extras=check_extras(overall, averages, profile, net, data.times),
+        linked=net is not None,
     )
+    data = trained(data, spec)
     spec.season.warn_if_incomplete(len(data.times))
     result, trouble = estimate(data, spec, skip=spec.p)
     warn_of_trouble(result, trouble)

@@ -9,9 +9,11 @@ from statera._core.caveats import Caveat
 from statera._core.errors import warn
 from statera._core.types import FloatArray
 from statera.network.forecasting.distributions import Counts
-from statera.network.poisson.fit.design import LEAST_MEAN, lagged_values, network_means
+from statera.network.poisson.fit.design import LEAST_MEAN, network_means
 from statera.network.poisson.fit.fitting import Fitted
+from statera.network.poisson.fit.terms import lagged_values
 from statera.network.poisson.forecasting.variance import CountVariance
+from statera.network.terms.extras import LEARNED_NETWORK
 
 _LEAST_EXCESS = 0.15  # of the variance, at which 95% intervals cover 93%
 _LEAST_Z = 4.0
@@ -58,8 +60,10 @@ def _levels_differ(residuals: FloatArray) -> bool:
 
 
 def _has_overall_mean(fit: Fitted) -> bool:
-    """Whether the last time's mean over all nodes is an exogenous series. A swing that remains
+    """Whether the last time's mean over all nodes is in the model. A swing that remains
     then tells the neighbours' mean nothing more than it tells any other nodes'."""
+    if fit.spec.extras.overall:
+        return True
     for series in fit.data.exog:
         given = pd.DataFrame(series).mean(axis=1)
         for values in (fit.data.counts, lagged_values(fit.data, fit.spec.logarithmic)):
@@ -71,7 +75,8 @@ def _has_overall_mean(fit: Fitted) -> bool:
 
 def caveats(fit: Fitted) -> list[Caveat]:
     """The plain ways in which the counts break the model, each with its remedy."""
-    means, notes = fit.means(), []
+    means = fit.means()
+    notes = [LEARNED_NETWORK] * fit.spec.extras.learned
     residuals = pearson(fit.response, means, fit.overdispersion)
     if fit.spec.family == "poisson" and (ratio := excess(fit.response, means)):
         text = (
@@ -79,13 +84,12 @@ def caveats(fit: Fitted) -> list[Caveat]:
             'allow for that, but forecast intervals need family="negative_binomial".'
         )
         notes.append(Caveat("overdispersed", text))
-    if _swings_together(residuals) and not _has_overall_mean(fit):
+    if fit.data.network.n_edges and _swings_together(residuals) and not _has_overall_mean(fit):
         cycle = "more harmonics=" if fit.spec.seasonal else "season="
-        values = "np.log1p(y)" if fit.spec.logarithmic else "y"
         text = (
             f"The nodes rise and fall together in a way that the model misses, which can pass "
-            f"for a network effect. Fit with {cycle} if that is a cycle, or else with the last "
-            f"time's overall mean, exog={values}.mean(axis=1).shift()."
+            f"for a network effect. Fit with {cycle} if that is a cycle, or else with "
+            "overall=True."
         )
         notes.append(Caveat(CONFOUNDED, text))
     if not fit.spec.node_effects and _levels_differ(residuals):

@@ -13,14 +13,15 @@ from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._inputs.labels import is_numbered
 from statera._inputs.numbers import as_numbers
-from statera._inputs.panels import as_site_table
+from statera._inputs.panels import as_site_table, warn_of_undated_rows
 from statera._inputs.tables import to_pandas
 from statera._inputs.types import Matrix, Vector
 from statera.network.exog import Exog, align_all, align_exog, split_exog
 from statera.network.graph.matching import per_node
 from statera.network.graph.network import Network
 from statera.network.graph.stages import check_depth, stage_weights
-from statera.network.series import NetworkLike, NetworkSeries, read_series
+from statera.network.series import NetworkChoice, NetworkSeries, read_series
+from statera.network.terms.profile import Profile
 
 MOST_COVARIATES = 200
 LARGEST_COUNT = 1e15  # doubles hold every whole number up to here
@@ -41,6 +42,7 @@ class CountData(NamedTuple):
     exog_names: tuple[Hashable, ...] = ()
     typical_exposure: float = 1.0  # the geometric mean at the first time
     first_row: int = 0
+    profile: Profile | None = None  # of the values that the lags are made of
 
     @property
     def series(self) -> NetworkSeries:
@@ -73,8 +75,8 @@ class CountData(NamedTuple):
 
 
 def read_counts(
-    y: Matrix,
-    net: NetworkLike,
+    y: Matrix | Vector,
+    net: NetworkChoice,
     covariates: Matrix | None,
     link: str,
     exposure: Matrix | Vector | None = None,
@@ -86,8 +88,11 @@ def read_counts(
     if not (series.values > 0).any():
         raise InputError("y is all zero or missing, so it has no intensity to model.")
     network, named = series.network, split_exog(exog)
-    if network.n_edges == 0:
-        raise InputError("The network has no links, so no network effect can be estimated.")
+    if network.n_edges == 0 and net is not None and not isinstance(net, str):
+        raise InputError(
+            "The network has no links, so no network effect can be estimated. Pass net=None."
+        )
+    warn_of_undated_rows(y, "y", {f"exog {key!r}": x for key, x in named.items()})
     check_int(len(named), "The number of exogenous series", limit=MOST_COVARIATES)
     extra = align_all(named, network, series.times, order)
     sizes = None if exposure is None else read_exposure(exposure, network, series.times, order)

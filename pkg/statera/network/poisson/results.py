@@ -22,6 +22,7 @@ from statera._inputs.types import Matrix, Vector
 from statera._r.counterpart import Counterpart
 from statera._r.exportable import Exportable
 from statera.network.exog import Exog
+from statera.network.forecasting.export import Probabilities
 from statera.network.forecasting.forecast import Forecast
 from statera.network.forecasting.rolling import RollingForecast, roll
 from statera.network.graph.network import Network
@@ -32,6 +33,7 @@ from statera.network.poisson.fit.fitting import Fitted, is_plain
 from statera.network.poisson.fit.parameters import Layout, layout_of
 from statera.network.poisson.fit.region import Region
 from statera.network.poisson.fit.solver import Solution
+from statera.network.poisson.fit.terms import seasonal_profile
 from statera.network.poisson.forecasting import prediction
 from statera.network.poisson.forecasting.copula import Copula
 from statera.network.poisson.forecasting.forecaster import CountForecaster
@@ -44,6 +46,7 @@ from statera.network.poisson.nonlinear import Nonlinearity
 from statera.network.poisson.r.exchange import pnar_counterpart
 from statera.network.poisson.simulate import simulate_fit
 from statera.network.series import ForecastInterval
+from statera.network.terms.extras import LEARNED_NETWORK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,8 +62,9 @@ class PNARResult(CheckedInference, Exportable):
     ----------
     params : Series
         beta0, the network lags beta11, beta12, ..., the own lags beta21, ..., and delta1, ... of
-        the covariates. Then, as the model has them: lambda1, ... of `exog`; the low regime and
-        gamma of a non-linear model; decay; the harmonics of each part; overdispersion.
+        the covariates. Then, as the model has them: lambda1, ... of `exog`; profile, overall1,
+        ..., average16, ...; the low regime and gamma of a non-linear model; decay; the harmonics
+        of each part; overdispersion.
     llf : float
         The log-likelihood without log(y!), given the node effects. For the Poisson family it is
         the sum of y log(mean) - mean.
@@ -138,7 +142,7 @@ class PNARResult(CheckedInference, Exportable):
         return diagnostics.caveats(self._fitted()) if self._misfits is None else self._misfits
 
     def _inference_warnings(self) -> list[str]:
-        return texts(self._caveats, diagnostics.CONFOUNDED)
+        return texts(self._caveats, diagnostics.CONFOUNDED, LEARNED_NETWORK.kind)
 
     def remove_data(self) -> Self:
         """Drop the counts, their times and the covariates, in place; the network stays."""
@@ -178,8 +182,21 @@ class PNARResult(CheckedInference, Exportable):
 
     @property
     def persistence(self) -> float:
-        """The sum of the absolute lag coefficients; below 1, the process is stationary."""
-        return float(self.params.iloc[1 : 2 * self.p + 1].abs().sum())
+        """The sum of the absolute coefficients of past counts; below 1, the process is stationary.
+
+        It includes those of the overall mean and the moving averages.
+        """
+        return float(self.params.iloc[self._layout().past].abs().sum())
+
+    @property
+    def seasonal_profile(self) -> pd.DataFrame | None:
+        """Each node's `profile` over the longest cycle after the last row, on the lags' scale."""
+        data = self._data
+        if data.profile is None:
+            return None
+        length = int(np.ceil(max(data.profile.periods)))
+        values = seasonal_profile(data, self._spec, self._n_times + length)[self._n_times :]
+        return pd.DataFrame(values, forecast_index(data.times, length), self.network.nodes)
 
     @property
     def lag_effects(self) -> pd.DataFrame:
@@ -347,7 +364,7 @@ class PNARResult(CheckedInference, Exportable):
         origin, past = prediction.prepare(fit, steps, news, self.forecast_variance)
         if steps > 1 and n_sim * tail < 1:
             warn(f"n_sim = {n_sim} is too few for alpha = {alpha}; intervals are too short.")
-        bounds = prediction.quantiles(origin, paths, (tail, 1 - tail)).astype(np.int64)
+        bounds = prediction.quantiles(origin, paths, np.array([tail, 1 - tail])).astype(np.int64)
         diagnostics.warn_of_overdispersion(fit)
         times = forecast_index(past.times, steps)
         return ForecastInterval(*(pd.DataFrame(bound, times, origin.nodes) for bound in bounds))
@@ -360,6 +377,7 @@ class PNARResult(CheckedInference, Exportable):
         window: int | None = None,
         refit_every: int | None = 1,
         alpha: float = 0.05,
+        quantiles: Probabilities | None = None,
         copula: Copula | None = None,
         n_sim: int = 1000,
         seed: Seed = 0,
@@ -373,13 +391,16 @@ class PNARResult(CheckedInference, Exportable):
         start : int
             The number of rows that the first fit sees.
         steps : int
-            Times ahead from each origin.
+            Times ahead from each origin. Exogenous series take their actual values, with a warning
+            if `steps` is above 1.
         window : int, optional
             Fit only the latest so many rows; by default all.
         refit_every : int or None
             Origins that share one fit. None fits once, at `start`.
         alpha : float
             The intervals have coverage 1 - alpha.
+        quantiles : list of floats, optional
+            Keep these quantiles of every forecast, for `RollingForecast.to_frame`.
         copula, n_sim, seed, n_jobs, progress
             As in `forecast_distribution`.
         """
@@ -387,7 +408,10 @@ class PNARResult(CheckedInference, Exportable):
         n_sim = Paths(copula, n_sim, seed, 1, False).checked(fit.data.network.nodes).n_sim
         entropy = int(make_rng(seed).integers(2**63))
         forecaster = CountForecaster(fit.data, fit.spec, copula, n_sim, entropy)
-        return roll(forecaster, start, steps, window, refit_every, alpha, n_jobs, progress)
+        options = window, refit_every, alpha, quantiles, n_jobs, progress
+        result = roll(forecaster, start, steps, *options)
+        diagnostics.warn_of_overdispersion(fit)
+        return result
 
     def plot_forecast(
         self,
@@ -619,3 +643,8 @@ class PNARResult(CheckedInference, Exportable):
     def _counterpart(self, portable: bool) -> Counterpart:
         criteria = {"loglik": self.llf, "AIC": self.aic, "BIC": self.bic, "QIC": self.qic}
         return pnar_counterpart(self._fitted(), self.coef_table(), self.score, criteria)
+
+
+def fitted_of(result: PNARResult) -> Fitted:
+    """A fit's model, data and estimates, for the library's other users of them."""
+    return result._fitted()  # noqa: SLF001

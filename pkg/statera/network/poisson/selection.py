@@ -36,7 +36,7 @@ from statera.network.poisson.specification import (
     specify,
 )
 from statera.network.season import Harmonics, check_season
-from statera.network.series import NetworkLike
+from statera.network.series import NetworkLike, as_network
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +57,8 @@ class PNARSelection(Result, Exportable):
         The converged order with the least criterion.
     best : PNARResult
         That order, refitted on all the counts it can use.
+    seconds : float
+        The time that the search took.
     """
 
     _data_attributes = ("_data",)
@@ -168,7 +170,7 @@ def select_pnar(
     2
     """
     started = time.perf_counter()
-    data = read_counts(y, net, covariates, link, exposure, exog)
+    data = read_counts(y, as_network(net), covariates, link, exposure, exog)
     spec = specify(
         max_p,
         link,

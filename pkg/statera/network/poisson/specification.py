@@ -10,6 +10,7 @@ from statera._core.vocabulary import family_name
 from statera._inputs.numbers import as_numbers
 from statera.network.graph.stages import check_stages
 from statera.network.season import NO_SEASON, Season
+from statera.network.terms.extras import NO_EXTRAS, Extras
 
 Link: TypeAlias = Literal["identity", "log"]
 Family: TypeAlias = Literal["poisson", "negative_binomial"]
@@ -45,10 +46,17 @@ class Specification(NamedTuple):
     gamma_range: tuple[float, float] | None = None
     variance_power: float | None = None
     depths: tuple[int, ...] = ()
+    extras: Extras = NO_EXTRAS
 
     def depth(self, lag: int) -> int:
         """The deepest stage of neighbours at a lag, counted from 1."""
         return self.depths[lag - 1] if self.depths else self.stages
+
+    @property
+    def extra_names(self) -> list[str]:
+        """The terms that follow the exogenous ones in the baseline."""
+        overall = [f"overall{lag}" for lag in range(1, self.p + 1)] * self.extras.overall
+        return ["profile"] * bool(self.extras.profile) + overall + self.extras.average_names
 
     @property
     def logarithmic(self) -> bool:
@@ -58,10 +66,10 @@ class Specification(NamedTuple):
     @property
     def concave(self) -> bool:
         """Whether it is a Poisson model whose predictor is linear in the parameters."""
-        extras = (
+        curved = (
             self.seasonal or self.stages > 1 or self.depths or self.node_effects or self.nonlinear
         )
-        return self.family == "poisson" and not extras
+        return self.family == "poisson" and not curved
 
     @property
     def adjusted(self) -> bool:
@@ -127,14 +135,17 @@ def specify(
     delay: object = 1,
     gamma_range: object = None,
     variance_power: object = None,
+    extras: Extras = NO_EXTRAS,
+    linked: bool = True,
     order_name: str = "p",
 ) -> Specification:
-    """Check each option, and that they go together."""
+    """Check each option, and that they go together. `linked` says whether there is a network."""
     order = check_int(p, order_name, 1, limit=MOST_LAGS)
     depths = check_stages(stages, order)
     if order not in (1, len(depths)):
         raise InputError(f"stages has {len(depths)} entries for {order_name} = {order} lags.")
     order = check_int(len(depths), "The number of lags", limit=MOST_LAGS)
+    depths = depths if linked else (0,) * order
     deepest = check_int(max(1, *depths), "stages", limit=MOST_STAGES)
     form = None if nonlinear is None else check_choice(nonlinear, "nonlinear", FORMS)
     spec = Specification(
@@ -151,6 +162,7 @@ def specify(
         check_range(gamma_range, form or ""),
         None if variance_power is None else check_float(variance_power, "variance_power"),
         () if min(depths) == deepest else depths,
+        extras,
     )
     power = spec.variance_power
     if power is not None and (spec.family == "poisson" or not 1 <= power <= 2):
@@ -159,6 +171,7 @@ def specify(
         raise InputError("delay and gamma_range belong to a non-linear model; give nonlinear=.")
     if form and (spec.logarithmic or spec.stages > 1 or spec.depths or spec.node_effects):
         raise InputError(
-            'The non-linear models need link="identity", stages=1 and node_effects=False.'
+            'The non-linear models need a network, link="identity", stages=1 and '
+            "node_effects=False."
         )
     return spec

@@ -46,9 +46,40 @@ count_scores <- function(distribution, actual, tail) {
   )
 }
 
+# A tabulated distribution is known at these probabilities, each with its share of the unit interval.
+LEVELS <- (1 - cos(pi * (1:64 - 0.5) / 64)) / 2
+SHARES <- diff(1 - cos(pi * 0:64 / 64)) / 2
+
+# A distribution known by a function that gives its quantiles, probabilities by nodes.
+by_quantiles <- function(quantile, log_score = function(actual) NA) {
+  list(mean = drop(SHARES %*% quantile(LEVELS)), quantile = quantile, log_score = log_score)
+}
+
+# From its quantiles at LEVELS, between which it is linear in the arcsine of the probability.
+tabulated <- function(table, support) {
+  by_quantiles(function(p) {
+    position <- round(acos(1 - 2 * p) * 64 / pi + 0.5, 12)
+    row <- pmin(pmax(floor(position), 1), 63)
+    q <- (1 - position + row) * table[row, , drop = FALSE] + (position - row) * table[row + 1, , drop = FALSE]
+    if (support$non_negative) q <- pmax(q, 0)
+    if (support$whole) floor(q + 0.5) else q
+  })
+}
+
+quantile_scores <- function(distribution, actual, tail) {
+  errors <- -sweep(distribution$quantile(LEVELS), 2, actual)
+  crps <- 2 * colSums(SHARES * errors * (LEVELS - (errors < 0)))
+  cbind(t(distribution$quantile(c(tail, 1 - tail))), distribution$log_score(actual), crps)
+}
+
+scorer <- function(distribution) {
+  if (!is.null(distribution$quantile)) return(quantile_scores)
+  if (!is.null(distribution$scale)) student_scores else if (!is.null(distribution$size)) count_scores
+}
+
 # Nodes by mean, lower, upper, log score and CRPS. A distribution may give its mean alone.
 judge <- function(distribution, actual, tail) {
-  scores <- if (!is.null(distribution$scale)) student_scores else if (!is.null(distribution$size)) count_scores
+  scores <- scorer(distribution)
   cbind(distribution$mean, if (is.null(scores)) matrix(NA, length(actual), 4) else scores(distribution, actual, tail))
 }
 
@@ -62,8 +93,9 @@ fit_baselines <- function(y, carried, rows, plan) {
   d <- ncol(terms)
   level <- colMeans(y[rows, , drop = FALSE], na.rm = TRUE)
   least <- 0.1 * (level + 0.5 / pmax(colSums(!is.na(y[rows, , drop = FALSE])), 1))
+  seasonal <- if (!is.null(plan$cycle)) seasonal_naive(y, carried, rows, plan, least)
   rows <- rows[-seq_len(p)]
-  lapply(c("naive", "mean", "autoregression"), function(kind) {
+  regressions <- lapply(c("naive", "mean", "autoregression"), function(kind) {
     fits <- lapply(seq_len(ncol(y)), function(i) {
       lagged <- matrix(carried[outer(rows, seq_len(p), "-"), i], ncol = p)
       x <- cbind(terms[rows, , drop = FALSE], lagged - level[i])
@@ -105,6 +137,28 @@ fit_baselines <- function(y, carried, rows, plan) {
       })
     }
   })
+  c(regressions, seasonal)
+}
+
+# The value at the same place in the latest cycle seen, in the same form.
+seasonal_naive <- function(y, carried, rows, plan, least) {
+  rows <- rows[-seq_len(plan$cycle)]
+  earlier <- carried[rows - plan$cycle, , drop = FALSE]
+  errors <- y[rows, , drop = FALSE] - earlier
+  df <- colSums(!is.na(errors))
+  df[df <= 1] <- NA
+  floored <- t(pmax(t(earlier), least + 0 * df)) + 0 * errors
+  beyond <- sum((y[rows, ] - floored)^2 - floored, na.rm = TRUE)
+  excess <- max(beyond / sum(floored^2, na.rm = TRUE), 0, na.rm = TRUE)
+  function(origin, steps) lapply(seq_len(steps), function(step) {
+    cycles <- ceiling(step / plan$cycle)
+    mean <- carried[origin + step - cycles * plan$cycle, ] + 0 * df
+    if (!plan$counts) {
+      return(list(mean = mean, scale = sqrt(cycles * colSums(errors^2, na.rm = TRUE) / df), df = df))
+    }
+    mean <- pmax(mean, least)
+    list(mean = mean, size = 1 / (excess * cycles + (cycles - 1) / mean))
+  })
 }
 
 # `predict(first, origins)` fits on the rows after `first` up to the first origin, and gives for each
@@ -114,7 +168,8 @@ rolling_report <- function(y, plan, predict) {
   origins <- plan$start:(nrow(y) - 1)
   carried <- matrix(carry_forward(y), ncol = n)
   actual <- last <- array(NA_real_, c(length(origins), n, plan$steps))
-  judged <- array(NA_real_, c(dim(actual), 5, 4))
+  models <- seq_len(4 + !is.null(plan$cycle))
+  judged <- array(NA_real_, c(dim(actual), 5, length(models)))
   has_mean <- has_law <- logical(plan$steps)
   for (served in split(origins, (origins - plan$start) %/% plan$refit_every)) {
     first <- if (is.null(plan$window)) 0 else max(served[1] - plan$window, 0)
@@ -126,10 +181,10 @@ rolling_report <- function(y, plan, predict) {
       for (step in seq_len(min(length(distributions[[k]]), nrow(y) - served[k]))) {
         own <- distributions[[k]][[step]]
         has_mean[step] <- !is.null(own$mean)
-        has_law[step] <- !is.null(own$scale) || !is.null(own$size)
+        has_law[step] <- !is.null(scorer(own))
         actual[i, , step] <- y[served[k] + step, ]
         last[i, , step] <- carried[served[k], ]
-        for (m in if (has_mean[step]) 1:4 else 2:4) {
+        for (m in if (has_mean[step]) models else models[-1]) {
           judged[i, , step, , m] <- judge(all[[m]][[step]], actual[i, , step], plan$alpha / 2)
         }
       }
@@ -141,7 +196,7 @@ rolling_report <- function(y, plan, predict) {
     seen <- actual[, , step]
     part <- function(j, m = 1) judged[, , step, j, m]
     inside <- function(m) (part(2, m) <= seen) * (seen <= part(3, m))
-    scores <- sapply(1:4, function(m) c(
+    scores <- sapply(models, function(m) c(
       sqrt(average((seen - part(1, m))^2)), average(abs(seen - part(1, m))), average(part(4, m)),
       average(part(5, m)), average(inside(m))
     ))

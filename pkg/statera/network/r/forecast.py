@@ -1,5 +1,6 @@
 """What the R checks of both network models share: digests, and rolling forecasts."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,12 +11,14 @@ from statera._core.types import FloatArray
 from statera._r.comparison import Row, weigh
 from statera.network.forecasting.rolling import FRAMES, Plan, RollingForecast
 from statera.network.season import Season
+from statera.network.terms.extras import Extras
 
 # A result under check. The checks read it by its public names, as a user does, and do not import
 # its class, which imports them.
 Checked: TypeAlias = Any
 
-SCRIPT = Path(__file__).with_suffix(".R")
+SCRIPTS = [Path(__file__).with_name(name) for name in ("forecast.R", "terms.R")]
+LEARNED_NOTE = "R takes the learned links as given."
 # What a rolling forecast has from its whole distributions, not from their means alone.
 FROM_DISTRIBUTIONS = (*FRAMES[1:], "table.log_score", "table.crps", "table.coverage")
 
@@ -44,12 +47,21 @@ def season_arguments(season: Season) -> dict[str, Any]:
     return {"periods": np.array(season.periods), "harmonics": np.array(season.harmonics)}
 
 
+def extras_arguments(extras: Extras) -> dict[str, Any]:
+    """The `added` of a model in R, which computes these terms itself."""
+    windows, periods = np.array(extras.averages), np.array(extras.profile)
+    return {"overall": extras.overall, "averages": windows, "profile": periods}
+
+
 def plan_arguments(plan: Plan) -> dict[str, Any]:
     """The `plan` of R's `rolling_report`."""
-    forecaster, options = plan.forecaster, plan._asdict()
-    del options["forecaster"]
-    model = {"lags": forecaster.lags, "counts": forecaster.counts}
-    return options | model | season_arguments(forecaster.season)
+    model = plan.forecaster.description
+    options = {
+        name: getattr(plan, name) for name in ("start", "steps", "window", "refit_every", "alpha")
+    }
+    if plan.cycle:
+        options["cycle"] = plan.cycle
+    return options | {"lags": model.lags, "counts": model.counts} | season_arguments(model.season)
 
 
 def rolling_rows(result: RollingForecast, found: dict[str, Any], rtol: float = 1e-6) -> list[Row]:
@@ -70,3 +82,8 @@ def rolling_rows(result: RollingForecast, found: dict[str, Any], rtol: float = 1
         rows.append(weigh(f"{label}: naive error and count", naive[k], step["naive"], **close))
         rows.append(weigh(f"{label}: baselines", rivals[k::steps], scores[1:], **close))
     return rows
+
+
+def rolling_not_checked(names: Sequence[str] = (), reason: str = "") -> dict[str, str]:
+    """What a backtest's check leaves out: these names for this reason, and the long table."""
+    return {"to_frame": "another layout of the forecasts"} | dict.fromkeys(names, reason)

@@ -8,21 +8,30 @@ from scipy import special
 from statera._core.caveats import Caveat
 from statera._core.errors import warn
 from statera._core.types import FloatArray
+from statera.network.forecasting.transform import is_non_negative
 from statera.network.gaussian.fit import covariance
 from statera.network.gaussian.fit.least_squares import Solution, factorise, solve
 from statera.network.gaussian.fit.model import GNARModel
+from statera.network.terms.extras import LEARNED_NETWORK
 
-_BATCHES, _LEAST_BATCHES = 16, 6
+# The test of zero means compares the means of batches of consecutive times.
+_BATCHES = 16
+_LEAST_BATCHES = 6
 _FALSE_ALARMS = 2e-4  # of each test of the means, for independent batches
 _LEAST_SHARE = 0.002  # of the mean square: smaller means change no conclusion
 _MOST_MEMORY = 0.9  # the correlation between batches that is allowed for
+
 _VISIBLE_BIAS = 0.02
 _NOTED_BIAS = 0.75  # standard errors, at which a 5% test has a size of 12%
-_UNDERSTATED = 1.2  # a 5% test with errors this much too small has a size of 10%
+
+_UNDERSTATED = 1.2  # a 5% test with standard errors this much too small has a size of 10%
 _CLEAR = 2.5  # over the root of the times: 3.5 standard deviations of that ratio for normal noise
 _OUTLIERS = 3  # times whose influence is cut down to that of the next
 _LEAST_TIMES = 12
-_MOST_VALUES, _ENOUGH_TIMES = 2_000_000, 50  # of a larger series, only the last times are read
+_MOST_VALUES = 2_000_000  # of a larger series, only the last times are read
+_ENOUGH_TIMES = 50
+
+_NEGATIVE_BOUNDS = 0.05  # a smaller share can come from one node whose values lie near zero
 
 SMALL_STANDARD_ERRORS = "small_standard_errors"  # the kind of caveat that warns
 
@@ -145,7 +154,7 @@ def _understatement(model: GNARModel, solution: Solution) -> float:
 
 def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[Caveat]:
     """What makes the p-values too small, each with its remedy."""
-    found = []
+    found = [LEARNED_NETWORK] * model.extras.learned
     if classical and (factor := _understatement(model, solution)) > 1:
         text = (
             f"The classical standard errors are too small, by a factor of up to {factor:.2g}: the "
@@ -157,3 +166,14 @@ def caveats(model: GNARModel, solution: Solution, classical: bool) -> list[Cavea
     if errors > _NOTED_BIAS:
         found.append(Caveat("biased_alpha", _bias_text(bias, errors)))
     return found
+
+
+def warn_if_below_zero(model: GNARModel, lower: FloatArray) -> None:
+    """Warn of lower bounds that are negative, for a series that never is."""
+    share = (lower < 0).sum() / max((~np.isnan(lower)).sum(), 1)
+    if share > _NEGATIVE_BOUNDS and is_non_negative(model.raw):
+        warn(
+            f"y stays above zero, but {share:.0%} of the intervals reach below zero. Its errors "
+            'are probably skewed, and larger at high values. Fit with transform="sqrt" and '
+            'spread="adaptive", or use auto_forecast.'
+        )

@@ -20,11 +20,14 @@ def checked_solution(model: GNARModel, factor: Factor, singular: str) -> Solutio
             f"{rows:,} usable rows for {needed:,} coefficients. Use a smaller model."
         )
     solution = solve(factor, model.codes)
-    if singular == "raise" and solution.aliased.any():
+    # A profile is zero where the season does not repeat, which is a finding and no fault.
+    of_profile = (model.terms[:, 0] == model.first_extra) & (model.profile is not None)
+    aliased = solution.aliased & ~of_profile
+    if singular == "raise" and aliased.any():
         names, positions = model.layout()
-        own = solution.aliased[:, :local].any(axis=1)
+        own = aliased[:, :local].any(axis=1)
         if own.any():
-            term = model.terms[solution.aliased[:, :local].any(axis=0).argmax()]
+            term = model.terms[aliased[:, :local].any(axis=0).argmax()]
             what, remedy = (
                 ("intercept or season", 'intercept="common"')
                 if term[0]
@@ -36,7 +39,7 @@ def checked_solution(model: GNARModel, factor: Factor, singular: str) -> Solutio
                 'net.subgraph without them, or gnar\'s singular="drop".'
             )
         raise InputError(
-            f"{listing(names[np.unique(positions[solution.aliased])])} cannot be estimated: the "
+            f"{listing(names[np.unique(positions[aliased])])} cannot be estimated: the "
             "regressor is all zero (as when a group has no neighbours at that stage) or collinear "
             'with earlier ones. Use a smaller model, or gnar\'s singular="drop".'
         )

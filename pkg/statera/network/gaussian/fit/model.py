@@ -13,10 +13,15 @@ from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._kernels import gnar_regression
+from statera.network.forecasting.transform import IDENTITY, Transform
+from statera.network.graph.learning import learn_links
 from statera.network.graph.network import Network
+from statera.network.graph.stages import stage_weights
 from statera.network.season import NO_SEASON, Season
+from statera.network.terms.extras import NO_EXTRAS, Extras, moving_average, overall_mean
+from statera.network.terms.profile import Profile, fit_profile
 
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**19  # 4 MB, so that a block of regressors stays in the processor's cache
 _BLOCK_OPERATIONS = 2**27  # keeps each kernel call short enough for Ctrl-C
 
 
@@ -55,10 +60,16 @@ def node_means(series: FloatArray) -> FloatArray:
 class GNARModel:
     """Checked data and the orders of a model. All series are node by time.
 
-    A channel is one series per node: 0 is its own, 1 to S the stage means, then the exogenous
-    series, then the calendar: the intercept's ones and the season's waves. A term is a channel at a
-    lag. `gaps` says whether any series has a missing value. `offset` is the first time's row number
-    in the whole series, which sets the phase of the season.
+    The model is that of Knight, Leeming, Nason and Nunes (2020), with further terms. `series` is
+    what it describes: the `observed` values after the `transform`, less the seasonal `profile`.
+
+    A channel is one series per node, and a term is a channel at a lag. The channels are, in order:
+    the node's own series; the means of its neighbours at each stage; the drivers, which are known
+    in advance (exogenous series, the intercept's ones, the season's waves and the profile); and
+    the `summaries` of the past (the overall mean and the moving averages).
+
+    `gaps` says whether any series has a missing value. `offset` is the first time's row number in
+    the whole series, which sets the phase of the season.
     """
 
     series: FloatArray
@@ -75,6 +86,59 @@ class GNARModel:
     intercept: str | None = None
     season: Season = NO_SEASON
     offset: int = 0
+    transform: Transform = IDENTITY
+    spread: str = "constant"
+    extras: Extras = NO_EXTRAS
+    profile: Profile | None = None
+    summaries: tuple[FloatArray, ...] = ()  # the overall mean has one row, and an average has N
+    observed: FloatArray | None = None  # None where it is `series` itself
+
+    @property
+    def raw(self) -> FloatArray:
+        """The values as the user gave them."""
+        return self.series if self.observed is None else self.observed
+
+    @property
+    def is_published(self) -> bool:
+        """Whether it is the model of the R package GNAR, with nothing added."""
+        added = self.calendar_names or self.extras or self.transform != IDENTITY
+        return not added and self.spread == "constant" and self.network.n_edges > 0
+
+    def trained(self) -> Self:
+        """The model with its profile and a learned network estimated from its own rows."""
+        model = self
+        if self.extras.profile:
+            values = self.transform.forward(self.raw).T
+            model = replace(self, profile=fit_profile(values, self.extras.profile, self.offset))
+        model = model.following(self.raw, self.times, self.exog)
+        if self.extras.learned:
+            network = Network(learn_links(model.series.T, self.network.nodes))
+            weights = stage_weights(network.distances(), max(self.stages))
+            model = replace(model, network=network, weights=weights)
+        return model
+
+    def following(self, raw: FloatArray, times: pd.Index, exog: Sequence[FloatArray]) -> Self:
+        """The model on other rows that start at the same time. Nothing is estimated again."""
+        series = self.transform.forward(raw)
+        if self.profile is not None:
+            series = series - self.seasonal_level(0, len(times)).T
+        summaries = [overall_mean(series.T)[None]] if self.extras.overall else []
+        summaries += [moving_average(series.T, window).T for window in self.extras.averages]
+        return replace(
+            self,
+            series=np.ascontiguousarray(series),
+            observed=None if series is raw else raw,
+            times=times,
+            exog=tuple(exog),
+            summaries=tuple(summaries),
+            gaps=any(bool(np.isnan(x).any()) for x in (series, *exog)),
+        )
+
+    def seasonal_level(self, first: int, stop: int) -> FloatArray:
+        """Time by node: what was taken from the transformed values at `first` to `stop` - 1."""
+        if self.profile is None:
+            return np.zeros((stop - first, 1))
+        return self.profile.values(self.offset + first, self.offset + stop)
 
     @property
     def title(self) -> str:
@@ -87,17 +151,39 @@ class GNARModel:
         return ["intercept"] * (self.intercept is not None) + self.season.names
 
     def calendar(self, first: int, stop: int) -> list[FloatArray]:
-        """Those terms at times `first` to `stop` - 1, each as a view of node by time."""
-        if not self.calendar_names:
-            return []
-        waves = self.season.columns(self.offset + first, self.offset + stop).T
-        rows = [np.ones(stop - first)] * (self.intercept is not None) + list(waves)
+        """Those terms and then the profile, at times `first` to `stop` - 1; each node by time."""
+        rows = [np.ones(stop - first)] * (self.intercept is not None)
+        if self.season.periods:
+            rows += list(self.season.columns(self.offset + first, self.offset + stop).T)
+        if self.profile is not None:
+            rows.append(self.profile.deviations(self.offset + first, self.offset + stop).T)
         return [np.broadcast_to(row, (len(self.series), stop - first)) for row in rows]
 
     @cached_property
     def drivers(self) -> list[FloatArray]:
-        """The channels that do not depend on the series: the exogenous ones and the calendar."""
+        """The channels that do not depend on the series: exogenous, calendar and profile."""
         return [*self.exog, *self.calendar(0, self.series.shape[1])]
+
+    @property
+    def first_extra(self) -> int:
+        """The first channel after the calendar's."""
+        return 1 + len(self.weights) + len(self.exog) + len(self.calendar_names)
+
+    @property
+    def extra_terms(self) -> list[tuple[str, int, int]]:
+        """The name, channel and lag of each term of the profile and the summaries."""
+        p = len(self.stages)
+        channels = []
+        if self.extras.profile:
+            channels.append({f"profile{lag}": lag for lag in range(p + 1)})
+        if self.extras.overall:
+            channels.append({f"overall{lag}": lag for lag in range(1, p + 1)})
+        channels += [{name: 1} for name in self.extras.average_names]
+        return [
+            (name, channel, lag)
+            for channel, lags in enumerate(channels, self.first_extra)
+            for name, lag in lags.items()
+        ]
 
     @property
     def start(self) -> int:
@@ -132,16 +218,21 @@ class GNARModel:
     @cached_property
     def terms(self) -> IntArray:
         """Channel and lag of each term. Those with a coefficient for each node come first."""
-        lags, first = range(1, len(self.stages) + 1), 1 + len(self.weights)
+        lags = range(1, len(self.stages) + 1)
+        first = 1 + len(self.weights)
         own = [(0, lag) for lag in lags]
         calendar = [(first + len(self.exog) + d, 0) for d in range(len(self.calendar_names))]
         terms = calendar + own if self.global_alpha or self.intercept == "node" else own + calendar
         terms += [(r + 1, lag) for lag in lags for r in range(self.stages[lag - 1])]
         terms += [(first + h, k) for h, most in enumerate(self.exog_lags) for k in range(most + 1)]
+        terms += [(channel, lag) for _, channel, lag in self.extra_terms]
         return np.array(terms, dtype=np.int64)
 
     def _name(self, channel: int, lag: int) -> tuple[tuple[int, int, int], str]:
         """A term's place in R's order, and its name."""
+        for name, *term in self.extra_terms:
+            if term == [channel, lag]:
+                return (3, channel, lag), name
         driver = channel - len(self.weights) - 1
         if driver >= len(self.exog):
             return (0, channel, 0), self.calendar_names[driver - len(self.exog)]
@@ -173,17 +264,17 @@ class GNARModel:
     def channels(self, nodes: slice) -> FloatArray:
         """Channel by node by time, for a run of nodes."""
         depth, own = len(self.weights), self.series[nodes]
-        out = np.empty((1 + depth + len(self.drivers), *own.shape))
+        out = np.empty((1 + depth + len(self.drivers) + len(self.summaries), *own.shape))
         out[0] = own
         for r, weights in enumerate(self.weights, 1):
-            if self.gaps and self.intercept:  # or a mean would jump with who is missing
+            if self.gaps and self.intercept:  # otherwise a mean would jump with who is missing
                 deviations, levels = self._about_means
                 neighbour_means(weights, deviations, nodes, True, out[r])
                 out[r] += levels[r - 1][nodes]
             else:
                 neighbour_means(weights, self.series, nodes, self.gaps, out[r])
-        for h, series in enumerate(self.drivers, 1 + depth):
-            out[h] = series[nodes]
+        for h, series in enumerate([*self.drivers, *self.summaries], 1 + depth):
+            out[h] = series[nodes] if len(series) > 1 else series
         return out
 
     def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
@@ -228,11 +319,23 @@ class GNARModel:
 
     def window(self, first: int, stop: int) -> Self:
         """The same model on times `first` to `stop` - 1."""
-        series, *exog = (np.ascontiguousarray(x[:, first:stop]) for x in (self.series, *self.exog))
-        times, offset = self.times[first:stop], self.offset + first
-        return replace(self, series=series, exog=tuple(exog), times=times, offset=offset)
+
+        def cut(values: FloatArray) -> FloatArray:
+            return values[:, first:stop].copy()
+
+        return replace(
+            self,
+            series=cut(self.series),
+            observed=None if self.observed is None else cut(self.observed),
+            exog=tuple(map(cut, self.exog)),
+            summaries=tuple(map(cut, self.summaries)),
+            times=self.times[first:stop],
+            offset=self.offset + first,
+        )
 
     def emptied(self) -> Self:
-        """The same model without any rows."""
-        none = np.empty((len(self.series), 0))
-        return replace(self, series=none, exog=(none,) * len(self.exog), times=pd.RangeIndex(0))
+        """The same model without any rows, or the profile that could give them away."""
+        profile = self.profile
+        if profile is not None:
+            profile = profile._replace(periods=(), tables=(), held_out=profile.held_out[:0].copy())
+        return replace(self.window(0, 0), times=pd.RangeIndex(0), profile=profile)

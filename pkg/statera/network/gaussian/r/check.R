@@ -57,19 +57,29 @@ check_fit <- function(model, future, steps, estimation_error, halves, with_packa
   plain <- c(shown(fit), fit[c("df_resid", "log_det")], list(
     table = cbind(fit$coef, fit$se, fit$coef / fit$se), bounds = fit$coef + cbind(-half, half),
     covariance = digest(fit$covariance / outer(fit$se, fit$se)), design = digest(design),
-    fitted = digest(model$y[fitted_rows(model), , drop = FALSE] - fit$residuals),
+    fitted = digest(model$y[fitted_rows(model), , drop = FALSE] - fit$residuals + seasonal_level(model, fitted_rows(model))),
     stages = sapply(seq_along(model$stages), function(j) sum(betas == paste0("beta", j))),
     alphas = by_node(paste0("alpha", seq_along(model$stages))),
     intercepts = unlist(by_node(c(if (!is.null(model$intercept)) "intercept", calendar))),
-    stability = stability(lag_matrices(model, fit$coef)),
+    stability = stability(lag_matrices(model, fit$coef), ncol(model$y)),
     active = digest(active_nodes(model, fit$coef)),
+    profile = if (!is.null(model$cycles)) digest(seasonal_level(model, nrow(model$y) + seq_len(ceiling(max(model$added$profile))))),
     debiased = if (halves) jackknife(model, fit$coef)
   ))
   if (steps > 0) {
-    distributions <- predictive(model, fit, forecast_coef(model, fit$coef), future, steps, estimation_error)
+    coef <- forecast_coef(model, fit$coef)
+    distributions <- if (isTRUE(model$added$adaptive)) {
+      longer <- replace(model, "exog", list(Map(rbind, model$exog, future)))
+      adaptive_spread(model, fit, coef, steps, estimation_error)(longer, nrow(model$y))[[1]]
+    } else {
+      predictive(model, model, fit, coef, future, steps, estimation_error)
+    }
     by_step <- function(f) do.call(rbind, lapply(distributions, f))
-    plain$forecast <- by_step(function(distribution) distribution$mean)
-    plain$half_width <- by_step(function(distribution) if (!is.null(distribution$df)) distribution$scale * qt(0.975, distribution$df))
+    bound <- function(k) by_step(function(each) if (!is.null(scorer(each))) scorer(each)(each, each$mean, 0.025)[, k])
+    plain$forecast <- by_step(function(each) each$mean)
+    plain$path <- by_step(function(each) untransformed(model, each$centre))
+    plain$lower <- bound(1)
+    plain$upper <- bound(2)
   }
   if (!with_package) return(list(lm = plain))
   found <- by_package(model)
@@ -81,21 +91,35 @@ check_fit <- function(model, future, steps, estimation_error, halves, with_packa
   list(lm = plain, package = package)
 }
 
-check_rolling <- function(model, plan, estimation_error) {
+# Each of `refits` has the `stride` of origins that share one estimation error, and perhaps the
+# `edges` that were learned for it.
+check_rolling <- function(model, plan, estimation_error, refits) {
   model <- prepare(model)
   known <- function(t) !anyNA(unlist(Map(function(x, l) x[t - 0:l, ], model$exog, model$exog_lags)))
-  rolling_report(model$y, plan, function(first, origins) {
+  padded <- lapply(model$exog, function(x) rbind(x, matrix(0, plan$steps, ncol(x))))
+  rolling_report(model$raw, plan, function(first, origins) {
+    refit <- refits[[(origins[1] - plan$start) %/% plan$refit_every + 1]]
     training <- cut_rows(model, (first + 1):origins[1])
+    training <- if (is.null(refit$edges)) trained(training) else prepare(replace(training, "edges", list(refit$edges)))
     fit <- fit_lm(training)
     coef <- forecast_coef(training, fit$coef)
-    lapply(origins, function(origin) {
+    seen <- following(training, model$raw[(first + 1):max(origins), , drop = FALSE])
+    seen$exog <- lapply(padded, function(x) x[(first + 1):nrow(x), , drop = FALSE])
+    if (isTRUE(model$added$adaptive)) {
+      found <- adaptive_spread(training, fit, coef, plan$steps, estimation_error)(seen, origins - first)
+    } else {
+      found <- list()
+      for (k in seq_along(origins)) {
+        future <- lapply(padded, function(x) x[origins[k] + seq_len(plan$steps), , drop = FALSE])
+        earlier <- if ((k - 1) %% refit$stride > 0) found[[k - 1]]
+        past <- cut_rows(seen, seq_len(origins[k] - first))
+        found[[k]] <- predictive(past, training, fit, coef, future, plan$steps, estimation_error, earlier)
+      }
+    }
+    Map(function(distributions, origin) {
       rows <- origin + seq_len(min(plan$steps, nrow(model$y) - origin))
-      rows <- rows[cumprod(sapply(rows, known)) == 1]
-      if (!length(rows)) return(list())
-      future <- lapply(model$exog, function(x) x[rows, , drop = FALSE])
-      past <- cut_rows(model, (first + 1):origin)
-      predictive(past, fit, coef, future, length(rows), estimation_error)
-    })
+      distributions[seq_len(sum(cumprod(sapply(rows, known))))]
+    }, found, origins)
   })
 }
 

@@ -23,12 +23,13 @@ from statera.network.gaussian.inputs import ExogLags, Intercept, build_model
 from statera.network.gaussian.r import bridge as r_bridge
 from statera.network.gaussian.r.bridge import TOLERANCE, applying, weigh_both
 from statera.network.graph.stages import Stages, check_depth
-from statera.network.r.forecast import Checked, digest, weigh_digest
+from statera.network.r.forecast import LEARNED_NOTE, Checked, digest, weigh_digest
 from statera.network.season import Harmonics
-from statera.network.series import NetworkLike
+from statera.network.series import NetworkLike, as_network
 
 _MAIN = ("coefficients", "standard errors", "log-likelihood", "forecasts", "prediction intervals")
 _STEPS = 3
+_ITERATED = 1e-6
 _MOST_CANDIDATES = 500
 _DENSE_RADIUS = 500  # states; beyond them the radius may come from the growth rate
 _P_TOLERANCE = 1e-4  # relative, as a p-value may be tiny; it magnifies an error in t by t squared
@@ -70,13 +71,14 @@ def _estimate_rows(fit: Checked, model: GNARModel, found: dict[str, Any]) -> lis
     return rows
 
 
-def _derived_rows(fit: Checked, plain: dict[str, Any]) -> list[Row]:
+def _derived_rows(fit: Checked, model: GNARModel, plain: dict[str, Any]) -> list[Row]:
     """What only base R has."""
     table, se, stationarity = fit.coef_table().to_numpy(), plain["se"], fit.stationarity()
     errors = np.nan_to_num(se)
     unit = float(errors[errors > 0].min(initial=1.0))
     scales = np.column_stack([errors, errors, np.ones(len(se))]).ravel()
-    dense = fit.network.n_nodes * len(fit.stages) <= _DENSE_RADIUS
+    n_states = len(model.series) + sum(map(len, model.summaries))
+    dense = n_states * len(fit.stages) <= _DENSE_RADIUS
     rows = [
         weigh(quantity, ours, theirs, atol=TOLERANCE * scale, rtol=TOLERANCE)
         for quantity, ours, theirs, scale in (
@@ -115,20 +117,22 @@ def _forecast_rows(
     faults = applying(
         (_NO_GROUPS, model.groups is not None), (_NO_EXOG, model.exog), (_NO_GAPS, gaps)
     )
-    centre, half = plain["forecast"], plain.get("half_width")
-    close: dict[str, Any] = {"atol": TOLERANCE * plain["sigma"][0], "rtol": TOLERANCE}
-    ours, distribution = (
-        fit.forecast(_STEPS, exog=future),
-        fit.forecast_distribution(_STEPS, exog=future, n_sim=1),
-    )
-    rows = [
-        weigh_both("forecasts", ours, centre, package.get("forecast"), faults, **close),
-        weigh("path without noise", fit.simulate(_STEPS, sigma=0, exog=future), centre, **close),
-        weigh("means of the forecast distribution", distribution.mean, centre, **close),
-    ]
-    if half is not None:
-        bounds = [centre - half, centre + half]
+    # A profile or an adaptive spread has its own iterative fit, which leaves fewer digits.
+    tolerance = _ITERATED if model.extras.profile or model.spread == "adaptive" else TOLERANCE
+    close: dict[str, Any] = {"atol": tolerance * plain["sigma"][0], "rtol": tolerance}
+    with silenced(DataWarning):
+        distribution = fit.forecast_distribution(_STEPS, exog=future, n_sim=1)
         intervals = np.array(fit.forecast_interval(_STEPS, exog=future))
+    path = fit.simulate(_STEPS, sigma=0, exog=future)
+    rows = [weigh("path without noise", path, plain["path"], **close)]
+    if "forecast" in plain:
+        ours, means = fit.forecast(_STEPS, exog=future), plain["forecast"]
+        rows += [
+            weigh_both("forecasts", ours, means, package.get("forecast"), faults, **close),
+            weigh("means of the forecast distribution", distribution.mean, means, **close),
+        ]
+    if "lower" in plain:
+        bounds = [plain["lower"], plain["upper"]]
         rows.append(weigh("prediction intervals", intervals, bounds, **close))
         rows.append(weigh("forecast quantiles", np.array(distribution.interval()), bounds, **close))
     return rows
@@ -150,7 +154,7 @@ def compare_fit(fit: Checked, model: GNARModel, estimation_error: bool) -> Compa
         "check_fit", model, robust, estimation_error=estimation_error, **options
     )
     plain, with_package = run.value["lm"], "package" in run.value
-    rows = _estimate_rows(fit, model, run.value) + _derived_rows(fit, plain)
+    rows = _estimate_rows(fit, model, run.value) + _derived_rows(fit, model, plain)
     notes, not_checked = [], {"simulate": "random; the path without noise is compared"}
     if debiased is not None:
         allowed = 1e-7 * fit.bse[debiased.index].fillna(0).to_numpy()
@@ -160,12 +164,16 @@ def compare_fit(fit: Checked, model: GNARModel, estimation_error: bool) -> Compa
     if can_forecast:
         rows += _forecast_rows(fit, model, future, run.value)
         notes += ["Forecasts hold each exogenous series at its last value."] * bool(model.exog)
-        not_checked |= {} if "half_width" in plain else {"forecast_interval": r_bridge.STAND_IN}
+        not_checked |= {} if "lower" in plain else {"forecast_interval": r_bridge.STAND_IN}
     else:
         notes.append("There are no forecasts, as exog is missing in the last rows.")
     if with_package and robust:
         notes.append("GNAR has no robust standard errors; they are computed in R from its design.")
-    notes += [r_bridge.NO_PACKAGE] * (not with_package and not model.calendar_names)
+    notes += [r_bridge.NO_PACKAGE] * (not with_package and model.is_published)
+    notes += [LEARNED_NOTE] * model.extras.learned
+    if model.extras.profile:
+        profile = fit.seasonal_profile, plain["profile"]
+        rows.append(weigh_digest("seasonal profile", *profile, _ITERATED))
     counterpart = f"GNAR::GNAR{'X' if model.exog else ''}fit" if with_package else "stats::lm"
     return Comparison(counterpart, rows, [run], fit.seconds, notes, not_checked, _MAIN)
 
@@ -262,7 +270,7 @@ def gnar(
     robust = check_choice(cov_type, "cov_type", ("classical", "robust")) == "robust"
     strict = check_choice(singular, "singular", ("raise", "drop")) == "raise"
     options = global_alpha, groups, exog, exog_lags, intercept, season, harmonics
-    model = build_model(y, net, stages, *options)
+    model = build_model(y, as_network(net), stages, *options)
     if strict:
         check_depth(model.weights)
     packages = [] if model.calendar_names else ["GNAR"]

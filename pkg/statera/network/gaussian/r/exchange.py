@@ -22,10 +22,10 @@ def gnar_counterpart(
     model: GNARModel, params: pd.Series, cov_type: str, portable: bool
 ) -> Counterpart:
     """GNAR has neither an intercept nor a season, and its forecasts would leave them out."""
-    if model.calendar_names or getattr(model, "extras", None):
+    if not model.is_published:
         raise NoCounterpart(
             "The package GNAR has only lags, stages, groups and exogenous series, and this model "
-            "has more, such as an intercept or a season."
+            "has more, such as an intercept, a season or a transform."
         )
     if model.groups is not None and not model.global_alpha:
         raise NoCounterpart("The package GNAR has groups only with a global alpha.")

@@ -1,11 +1,19 @@
 """A GNAR's rolling forecasts, redone with R's lm."""
 
+from typing import Any
+
 from statera._core.errors import InputError
 from statera._r.comparison import Comparison, weigh
 from statera.network.forecasting.rolling import UNKNOWN, Plan, RollingForecast
 from statera.network.gaussian.fit.model import GNARModel
+from statera.network.gaussian.forecasting.constant import estimation_stride
 from statera.network.gaussian.r import bridge as r_bridge
-from statera.network.r.forecast import FROM_DISTRIBUTIONS, plan_arguments, rolling_rows
+from statera.network.r.forecast import (
+    FROM_DISTRIBUTIONS,
+    plan_arguments,
+    rolling_not_checked,
+    rolling_rows,
+)
 
 
 def compare_rolling(
@@ -14,11 +22,17 @@ def compare_rolling(
     """Repeat every refit with lm, and every forecast and score."""
     if plan.refit_every == UNKNOWN:
         return _compare_first_origin(result, plan, model)
-    options = {"plan": plan_arguments(plan), "estimation_error": estimation_error}
+    refits = []
+    for first, origins in plan.refits():
+        training = model.window(first, origins[0]).trained()
+        refit: dict[str, Any] = {"stride": estimation_stride(training)}
+        if model.extras.learned:
+            refit["edges"] = r_bridge.edges(training)
+        refits.append(refit)
+    options = {"plan": plan_arguments(plan), "estimation_error": estimation_error, "refits": refits}
     run = r_bridge.run("check_rolling", model, False, (), **options)
-    not_checked = (
-        {} if run.value["has_law"].all() else dict.fromkeys(FROM_DISTRIBUTIONS, r_bridge.STAND_IN)
-    )
+    left_out = () if run.value["has_law"].all() else FROM_DISTRIBUTIONS
+    not_checked = rolling_not_checked(left_out, r_bridge.STAND_IN)
     rows = rolling_rows(result, run.value)
     return Comparison("stats::lm", rows, [run], result.seconds, (), not_checked)
 

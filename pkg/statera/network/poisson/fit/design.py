@@ -8,9 +8,10 @@ from scipy import sparse
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
 from statera._core.types import BoolArray, FloatArray
-from statera._kernels.pnar_likelihood import Likelihood, Loss, Pass, log_counts
+from statera._kernels.pnar_likelihood import Likelihood, Loss, Pass
 from statera._kernels.pnar_recursion import network_sums
 from statera.network.poisson.fit.parameters import BASELINE, Coefficients, layout_of
+from statera.network.poisson.fit.terms import extra_columns, lagged_values
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.nonlinear import InterceptDrift
 from statera.network.poisson.specification import Specification
@@ -58,18 +59,6 @@ def _weighted_sums(weights: sparse.csr_array, values: FloatArray) -> FloatArray:
     return out
 
 
-def lagged_values(data: CountData, logarithmic: bool) -> FloatArray:
-    """What the lags are made of: counts per unit of exposure, or the log of one more.
-
-    A node without neighbours has a network mean of 0, so the logarithm must be free of units.
-    """
-    if not logarithmic:
-        return data.counts if data.exposure is None else data.counts / data.exposure
-    own = np.empty(data.counts.shape)
-    log_counts(data.counts, own)
-    return own if data.exposure is None else own - np.log(data.exposure / data.typical_exposure)
-
-
 class CountDesign:
     """The responses after the first `skip` times, and the columns of `Layout` beside them.
 
@@ -83,14 +72,14 @@ class CountDesign:
             raise InputError(f"y has {n_times} times, but order {skip} needs at least {skip + 2}.")
         self.spec, self.p, self.logarithmic = spec, spec.p, spec.logarithmic
         self.layout = layout = layout_of(spec, data.covariates.shape[1], len(data.exog))
-        tables = 7 + spec.stages + len(data.exog) + 2 * len(layout.low)
+        tables = 7 + spec.stages + len(data.exog) + 2 * len(layout.low + layout.extras)
         jacobians = 2 * bool(spec.seasonal) * layout.size * len(layout.owner)
         size = 8.0 * n_times * (tables * n_nodes + jacobians)
         require_memory(size, "This fit", "Use fewer nodes or times.")
 
         own = lagged_values(data, self.logarithmic)
         stages = [network_means(weights, own) for weights in data.weights(spec.stages)]
-        exog = [x[skip:] for x in data.exog]
+        exog = [x[skip:] for x in data.exog] + extra_columns(data, spec, own, skip)
         self.response = data.counts[skip:]
         missing = np.isnan(own)
         self.used: BoolArray = ~missing[skip:]

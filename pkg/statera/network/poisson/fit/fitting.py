@@ -8,10 +8,11 @@ import numpy as np
 from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray
-from statera.network.poisson.fit.design import CountDesign, lagged_values, network_means
+from statera.network.poisson.fit.design import CountDesign, network_means
 from statera.network.poisson.fit.parameters import BASELINE, Layout, layout_of
 from statera.network.poisson.fit.solver import Ascent, Solution
 from statera.network.poisson.fit.start import check_sample, first_guess
+from statera.network.poisson.fit.terms import lagged_values
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.nonlinear import TIE, default_range
 from statera.network.poisson.specification import Specification
@@ -62,7 +63,7 @@ class Fitted(NamedTuple):
 
 def is_plain(data: CountData, spec: Specification) -> bool:
     """Whether it is the model of Armillotta and Fokianos, with nothing added."""
-    return spec.concave and data.exposure is None and not data.exog
+    return spec.concave and data.exposure is None and not data.exog and not spec.extras
 
 
 def search_range(data: CountData, form: str) -> tuple[float, float]:

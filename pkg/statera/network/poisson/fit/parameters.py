@@ -46,6 +46,9 @@ class Layout:
             self._add(part, [f"beta{part}{lag}" for lag in lags], terms)
         self.covariates = self._add(BASELINE, [f"delta{j + 1}" for j in range(n_covariates)])
         self.exog = self._add(BASELINE, [f"lambda{j + 1}" for j in range(n_exog)])
+        self.extras = self._add(BASELINE, spec.extra_names, spec.extra_names)
+        self.summaries = self.extras[bool(spec.extras.profile) :]
+        self.past = [*range(1, 2 * p + 1), *self.summaries]  # the coefficients of earlier counts
         split = {"smooth_transition": range(1, p + 1), "threshold": range(2 * p + 1)}
         self.split = list(split.get(spec.nonlinear or "", ()))  # those with a second, low regime
         self.low = [

@@ -21,7 +21,7 @@ class Region(NamedTuple):
     def of(cls, layout: Layout) -> "Region":
         """The region of a model."""
         budgeted = np.zeros(layout.size, dtype=bool)
-        budgeted[1 : 2 * layout.spec.p + 1] = layout.spec.constrained
+        budgeted[layout.past] = layout.spec.constrained
         return cls(budgeted, layout.non_negative())
 
     def slack(self, params: FloatArray) -> float:

@@ -1,5 +1,6 @@
 """Forecasts of a fitted PNAR: by recursion where that is exact, and by simulation otherwise."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,9 +19,9 @@ from statera.network.forecasting.forecast import MOST_PATHS
 from statera.network.forecasting.history import ahead, extend
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.forecasting.copula import LARGEST_MEAN, Copula, CountSampler
-from statera.network.poisson.forecasting.dynamics import Dynamics, Process
-from statera.network.poisson.forecasting.variance import CountVariance
-from statera.network.poisson.inputs import check_counts, check_exog, read_exposure
+from statera.network.poisson.forecasting.dynamics import Dynamics, Memory, Process, memories
+from statera.network.poisson.forecasting.variance import CountVariance, forecast_variance
+from statera.network.poisson.inputs import CountData, check_counts, check_exog, read_exposure
 from statera.network.series import NetworkSeries
 
 MOST_STEPS = 100_000
@@ -58,6 +59,7 @@ class Origin(NamedTuple):
     row: int
     nodes: pd.Index
     steps: int
+    memory: Memory
 
     @property
     def exact_means(self) -> bool:
@@ -67,15 +69,16 @@ class Origin(NamedTuple):
 
     def start(self, n_paths: int = 1) -> Process:
         """The recursion at the origin."""
-        return Process(self.dynamics, self.recent, n_paths, self.row)
+        return Process(self.dynamics, self.recent, n_paths, self.row, self.memory)
 
 
-def fill_gaps(dynamics: Dynamics, counts: FloatArray, level: float) -> FloatArray:
-    """Each missing count replaced by its own forecast, or by `level` if it has none."""
-    counts, p = counts.copy(), dynamics.p
+def fill_gaps(fit: Fitted, dynamics: Dynamics, level: float) -> FloatArray:
+    """The fit's counts, each missing one replaced by its forecast, or by `level` if it has none."""
+    counts, p = fit.data.counts.copy(), dynamics.p
     counts[:p][np.isnan(counts[:p])] = level
     process = Process(dynamics, counts[:p])
-    for row in counts[p:]:
+    for row, memory in zip(counts[p:], memories(fit, range(p, len(counts))), strict=True):
+        process.memory = memory  # the summaries come from the counts that were seen
         np.copyto(row, np.nan_to_num(process.means()[0], nan=level), where=np.isnan(row))
         process.record(row[None, :])
     return counts
@@ -114,17 +117,20 @@ def prepare(
     new = future_exog(news.exog, data.exog_names, data.network, times)
     pairs = zip(data.exog, check_exog(new, data.exog_names, fit.spec.link), strict=True)
     longer = data._replace(
+        counts=counts,
         exog=tuple(np.vstack([old[:known], later]) for old, later in pairs),
         exposure=_future_exposure(fit, news.exposure, known, times),
     )
     dynamics = Dynamics.of(fit._replace(data=longer), len(counts) + steps, variance)
+    seen = fit._replace(data=longer.window(0, len(counts)))
+    memory = next(memories(seen, [len(counts)]))
     if n_missing := np.isnan(counts[-p:]).sum():
         warn(
             f"{n_missing:,} count(s) that the forecast starts from are missing, and are replaced "
             "by their own forecasts."
         )
-        counts = fill_gaps(dynamics, counts, float(np.nanmean(data.counts)))
-    return Origin(dynamics, counts[-p:], len(counts) - p, data.network.nodes, steps), series
+        counts = fill_gaps(seen, dynamics, float(np.nanmean(data.counts)))
+    return Origin(dynamics, counts[-p:], len(counts) - p, data.network.nodes, steps, memory), series
 
 
 def _recursion(origin: Origin) -> FloatArray:
@@ -162,17 +168,51 @@ def distributions(origin: Origin, paths: Paths) -> tuple[list[Distribution], Flo
     return [first, *(SampledCounts(given, size(given), *rest) for given, *rest in later)], counts
 
 
-def quantiles(origin: Origin, paths: Paths, levels: tuple[float, ...]) -> FloatArray:
+def from_origins(
+    fit: Fitted,
+    data: CountData,
+    origins: Sequence[int],
+    steps: int,
+    copula: Copula | None,
+    n_sim: int,
+    entropy: int,
+) -> Iterator[list[Distribution]]:
+    """The distributions after each number of rows of `data`, which starts as the fit's data does.
+
+    They end at a missing exogenous value. An origin's paths are seeded by `entropy` and its row.
+    """
+    p, nodes = fit.spec.p, data.network.nodes
+    along = fit._replace(data=data._replace(network=fit.data.network, profile=fit.data.profile))
+    n_rows = origins[-1] + steps
+    dynamics = Dynamics.of(along, n_rows, forecast_variance(fit))
+    known = np.ones(n_rows, bool)
+    if dynamics.forcing is not None:
+        known = ~np.isnan(dynamics.forcing).any(axis=1)
+    seen = along._replace(data=along.data.window(0, origins[-1]))
+    counts = seen.data.counts
+    if np.isnan(counts[origins[0] - p :]).any():
+        counts = fill_gaps(seen, dynamics, float(np.nanmean(fit.data.counts)))
+    for row, memory in zip(origins, memories(seen, origins), strict=True):
+        possible = int(known[row : row + steps].cumprod().sum())
+        origin = Origin(dynamics, counts[row - p : row], row - p, nodes, possible, memory)
+        if possible > 1:
+            seed = np.random.SeedSequence([entropy, data.first_row + row])
+            yield distributions(origin, Paths(copula, n_sim, seed, 1, False))[0]
+        else:
+            yield [first_distribution(origin)] if possible else []
+
+
+def quantiles(origin: Origin, paths: Paths, levels: FloatArray) -> FloatArray:
     """Those of `distributions`, levels x steps x N, in a quarter of the memory."""
     first, out = (
         first_distribution(origin),
         np.empty((len(levels), origin.steps, len(origin.nodes))),
     )
-    out[:, 0] = [first.quantile(level) for level in levels]
+    out[:, 0] = first.quantiles(levels)
     parts = _simulate(origin, paths, keep=1) if origin.steps > 1 else []
     for step in range(1, origin.steps):
         distribution = Sample(np.concatenate([part[0, step] for part in parts]), first.mean)
-        out[:, step] = [distribution.quantile(level) for level in levels]
+        out[:, step] = distribution.quantiles(levels)
     return out
 
 

@@ -47,6 +47,8 @@ class LinearityTest(Result, Exportable):
         An upper bound on the smooth transition test's p-value, which needs no bootstrap.
     replicates : array
         The bootstrap's statistics.
+    seconds : float
+        The time that the test took.
     """
 
     _data_attributes = ("_fitted", "profile")

@@ -178,6 +178,15 @@ literal_variance <- function(y, mean, time, phi, power) {
 
 size_at <- function(mean, variance) pmax(mean, 1e-10)^(2 - variance[2]) / variance[1]
 
+# The profile over the longest cycle after the counts.
+next_cycle <- function(model) {
+  if (!length(model$added$profile)) return(NULL)
+  rows <- nrow(model$y) + seq_len(ceiling(max(model$added$profile)))
+  last <- nrow(model$y)
+  model$y <- rbind(model$y, matrix(NA, length(rows), ncol(model$y)))
+  digest(added_terms(model, 0, last)[[1]][rows, , drop = FALSE])
+}
+
 # `variance` is the native one, which R checks and then uses. `gammas` are other values of a
 # non-linear model's gamma, at which R looks for a better fit.
 compare_fit <- function(model, ours, steps, gammas, variance) {
@@ -213,24 +222,27 @@ compare_fit <- function(model, ours, steps, gammas, variance) {
   c(out, list(
     z = z, p = 2 * pnorm(-abs(z)), interval = b + outer(out$ours$se, qnorm(c(0.025, 0.975))),
     lag_effects = rbind(lag_effect(at$network, at$network_season), lag_effect(at$own, at$own_season)),
-    persistence = sum(abs(b[at$lags])), shares = stage_shares(b[at$decay], model$stages),
+    persistence = sum(abs(b[at$past])), shares = stage_shares(b[at$decay], model$stages),
     nonlinear = c(b[at$gamma], b[at$low] - b[if (at$form == "threshold") c(1, at$lags) else at$network][seq_along(at$low)]),
     fittedvalues = by_time(mean), resid = by_time(y - mean), resid_pearson = by_time((y - mean) / sd),
     dispersion = sum(((y - mean) / sd)^2) / (length(y) - n_estimated(b, model) - out$ours$edf),
     variance = literal_variance(y, mean, design$time, phi, model$variance_power),
-    pit = literal_pit(cdf, y, 10), forecast = digest(t(ahead)),
+    profile = next_cycle(model), pit = literal_pit(cdf, y, 10), forecast = digest(t(ahead)),
     bounds = digest(cbind(bound(0.025), bound(0.975))), rival = max(-Inf, vapply(gammas, rival, 0))
   ))
 }
 
 # `refits` holds the native estimate of each fit, in order. R checks that each is optimal.
 compare_rolling <- function(model, plan, refits) {
-  model <- prepared(model)
+  given <- model
+  linear <- model$link == "identity" && is.null(model$nonlinear) && is.null(model$added)
+  exact <- if (linear) plan$steps else 1
   W <- stage_matrices(model)
-  exact <- if (model$link == "identity" && model$at$form == "linear") plan$steps else 1
   misses <- variances <- NULL
   report <- rolling_report(model$y, plan, function(first, origins) {
     ours <- refits[[length(misses) + 1]]
+    model <- prepared(given, first, origins[1])
+    if (!is.null(ours$links)) W <- stage_matrices(replace(model, "links", list(ours$links)))
     design <- literal_design(model, W, (first + model$p + 1):origins[1])
     at <- literal_at(ours, design, model, second = FALSE)
     misses <<- c(misses, max(at$optimality, abs(at$effects - ours$effects) / 100))

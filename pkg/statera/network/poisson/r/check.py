@@ -25,8 +25,8 @@ from statera.network.poisson.r import bridge as r_bridge
 from statera.network.poisson.r.bridge import SCRIPTS, TRANSCRIPTION, credit, describe
 from statera.network.poisson.r.rows import estimate_rows, forecast_rows, reading_rows, refit_rows
 from statera.network.poisson.specification import Link, Specification, specify
-from statera.network.r.forecast import Checked
-from statera.network.series import NetworkLike
+from statera.network.r.forecast import LEARNED_NOTE, Checked
+from statera.network.series import NetworkLike, as_network
 
 _OWN_CHECK = "a result with its own compare_r"
 _NOT_CHECKED = {
@@ -85,7 +85,7 @@ def pnar(
         As in `statera.pnar`.
     """
     spec = specify(p, link, constrained)
-    data = read_counts(y, net, covariates, link)
+    data = read_counts(y, as_network(net), covariates, link)
     if np.isnan(data.counts).any():
         raise InputError("R's PNAR does not accept missing counts; statera.pnar does.")
     model = describe(data, spec, skip=spec.p)
@@ -124,7 +124,8 @@ _MAIN = ("coefficients", "log-likelihood", "standard errors", "AIC, BIC and QIC"
 def compare_fit(fit: Checked, model: Fitted) -> Comparison:
     """Refit in R, and have R recompute every number at the native estimate."""
     data, spec, not_checked = model.data, model.spec, dict(_NOT_CHECKED)
-    steps, gammas = 1 if spec.logarithmic or spec.nonlinear else 3, np.empty(0)
+    steps = 1 if spec.logarithmic or spec.nonlinear or spec.extras else 3
+    gammas = np.empty(0)
     if spec.nonlinear:
         gammas = np.linspace(*(spec.gamma_range or search_range(data, spec.nonlinear)), 5)
     arguments = {"model": describe(data, spec, model.skip), "ours": _estimate(fit, data, spec)}
@@ -143,7 +144,8 @@ def compare_fit(fit: Checked, model: Fitted) -> Comparison:
         rows += forecast_rows(fit, data, steps, found)
     if not (np.abs(found["ours"]["score"] * found["ours"]["se"]) > 0.01).any():
         not_checked["score"] = "zero but for rounding, as R confirms"
-    notes += [_BY_FORMULA, "Forecasts are compared as far as they are not simulated."]
+    notes += [_BY_FORMULA, f"Forecasts are compared up to {steps} step(s) ahead."]
+    notes += [LEARNED_NOTE] * spec.extras.learned
     return Comparison(
         _counterpart(package, fit.link), rows, [done], fit.seconds, notes, not_checked, _MAIN
     )

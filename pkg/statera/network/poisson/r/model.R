@@ -46,17 +46,47 @@ exposure_at <- function(model, times) {
   model$exposure[pmin(times, nrow(model$exposure)), , drop = FALSE]
 }
 
+# What the lags are made of.
+lagged_values <- function(model, times) {
+  y <- model$y[times, , drop = FALSE]
+  e <- exposure_at(model, times)
+  if (model$link == "log") log((1 + y) / e) + mean(log(exposure_at(model, 1))) else y / e
+}
+
+# The profile, the overall means and the moving averages, from row first + 1 on, as exogenous series
+# that go on for one row after the counts. The profile is fitted to the rows up to `last`.
+added_terms <- function(model, first, last) {
+  added <- model$added
+  own <- lagged_values(model, (first + 1):nrow(model$y))
+  lagged <- function(x, lag) rbind(matrix(NA, lag, ncol(own)), x)[seq_len(nrow(own) + 1), , drop = FALSE]
+  overall <- overall_mean(own)
+  averages <- lapply(added$averages, function(window) {
+    average <- moving_average(own, window)
+    lagged(ifelse(is.na(average), overall, average), 1)
+  })
+  profile <- NULL
+  if (length(added$profile)) {
+    fitted <- fit_profile(own[seq_len(last - first), , drop = FALSE], added$profile)
+    profile <- sweep(profile_at(fitted, 0:nrow(own)), 2, fitted$level, "+")
+    if (model$link != "log") profile <- t(pmax(t(profile), 0.02 * (fitted$level + 0.02 * mean(fitted$level))))
+    averages <- Map(function(average, window) {
+      covered <- lagged(moving_average(profile, window), 1)
+      if (model$link == "log") average + profile - covered else average * profile / covered
+    }, averages, added$averages)
+  }
+  terms <- c(if (!is.null(profile)) list(profile), lapply(seq_len(model$p * added$overall), lagged, x = overall), averages)
+  lapply(terms, function(x) rbind(matrix(NA, first, ncol(own)), x))
+}
+
 # One row for each node at each of the consecutive `times`, with its first `depth` lags.
 lagged_rows <- function(model, W, times, depth = model$p) {
   past <- (times[1] - depth):(max(times) - 1)
-  y <- model$y[past, , drop = FALSE]
-  e <- exposure_at(model, past)
-  own <- if (model$link == "log") log((1 + y) / e) + mean(log(exposure_at(model, 1))) else y / e
+  own <- lagged_values(model, past)
   lags <- function(values) {
     do.call(cbind, lapply(seq_len(depth), function(h) c(values[seq_along(times) + depth - h, ])))
   }
-  node <- rep(seq_len(ncol(y)), each = length(times))
-  time <- rep(seq_along(times), ncol(y))
+  node <- rep(seq_len(ncol(own)), each = length(times))
+  time <- rep(seq_along(times), ncol(own))
   exog <- do.call(cbind, lapply(model$exog, function(x) c(x[pmin(times, nrow(x)), ])))
   network <- lapply(W, function(w) lags(network_mean(own, w)))
   # At a lag that stops short of a stage, its own deepest stage stands in.
@@ -98,7 +128,9 @@ places <- function(model) {
     own_season = waves * ("own" %in% model$seasonal), phi = model$family != "poisson"
   )
   at <- split(seq_len(sum(sizes)), factor(rep(names(sizes), sizes), names(sizes)))
-  c(at, list(linear = seq_len(sum(sizes[1:5])), lags = 1 + seq_len(2 * p), form = form))
+  lags <- 1 + seq_len(2 * p)
+  summaries <- tail(at$covariates, sum(p * model$added$overall, length(model$added$averages)))
+  c(at, list(linear = seq_len(sum(sizes[1:5])), lags = lags, past = c(lags, summaries), form = form))
 }
 
 stage_shares <- function(decay, stages) {
@@ -219,7 +251,7 @@ literal_nodes <- function(b, u, precision, found, design, model) {
 optimality <- function(b, score, found, model, held) {
   at <- model$at
   linear <- model$link == "identity"
-  lags <- if (model$constrained) at$lags
+  lags <- if (model$constrained) at$past
   bounded <- seq_along(b) %in% c(if (linear) at$linear, at$decay, at$phi)
   if (sum(abs(b[lags])) > 1 + 1e-9 || any(b[bounded] < 0)) {
     return(Inf)
@@ -273,7 +305,7 @@ literal_at <- function(estimate, design, model, second = TRUE) {
   s <- found$s
   H <- found$H
   prior <- 0 * H
-  zero <- b == 0 & (model$link == "identity" | sum(abs(b[model$at$lags])) > 1 - 1e-12 & model$constrained) & seq_along(b) %in% model$at$linear
+  zero <- b == 0 & (model$link == "identity" | sum(abs(b[model$at$past])) > 1 - 1e-12 & model$constrained) & seq_along(b) %in% model$at$linear
   kept <- !estimate$held & (colSums(abs(found$D)) > 0 | seq_along(b) %in% model$at$phi)
   if (length(u)) {
     precision <- estimate$node_sd^-2
@@ -323,9 +355,9 @@ literal_fit <- function(b, design, model) {
   logarithmic <- model$link == "log"
   x <- jacobian(b, NULL, design, model, linear)
   offset <- if (logarithmic) predictor(replace(b, linear, 0), NULL, design, model) else 0
-  scale <- replace(1 / pmax(sqrt(colMeans(x^2)), 1e-100), if (logarithmic) model$at$lags, 1)
+  scale <- replace(1 / pmax(sqrt(colMeans(x^2)), 1e-100), if (logarithmic) model$at$past, 1)
   parts <- scale * if (logarithmic) cbind(diag(m), -diag(m)) else diag(m)
-  cost <- model$constrained * colSums(abs(parts[model$at$lags, , drop = FALSE]))
+  cost <- model$constrained * colSums(abs(parts[model$at$past, , drop = FALSE]))
   level <- sum(design$y) / sum(design$exposure)
   start <- replace(0 * linear, c(1, if (model$at$form == "threshold") model$at$low[1]), if (logarithmic) log(level) else level)
   found <- nloptr::nloptr(
@@ -345,7 +377,7 @@ literal_fit <- function(b, design, model) {
 
 # An optimiser can gain by overstepping the constraint, so its estimate is pulled back first.
 allowed <- function(b, model) {
-  lags <- if (model$constrained) model$at$lags
+  lags <- if (model$constrained) model$at$past
   replace(b, lags, b[lags] / max(1, sum(abs(b[lags]))))
 }
 
@@ -365,4 +397,7 @@ literal_forecast <- function(estimate, model, W, origin, steps, level) {
   model$y[origin + seq_len(steps), , drop = FALSE]
 }
 
-prepared <- function(model) c(model, list(at = places(model)))
+prepared <- function(model, first = 0, last = nrow(model$y)) {
+  if (!is.null(model$added)) model$exog <- c(model$exog, added_terms(model, first, last))
+  c(model, list(at = places(model)))
+}

@@ -25,8 +25,10 @@ def compare_rolling(model: Checked, result: RollingForecast, plan: Plan) -> Comp
                 "variance": np.array(forecast_variance(fit)),
             }
         )
+        if model.spec.extras.learned:
+            refits[-1]["links"] = r_bridge.describe_links(fit.data)
     arguments = {
-        "model": r_bridge.describe(model.data, model.spec, model.lags),
+        "model": r_bridge.describe(model.data, model.spec, model.spec.p),
         "plan": r_forecast.plan_arguments(plan),
         "refits": refits,
     }
@@ -40,5 +42,5 @@ def compare_rolling(model: Checked, result: RollingForecast, plan: Plan) -> Comp
     if not done.value["has_mean"].all():
         simulated += ["forecasts", "errors", "table.rmse", "table.mae"]
     reason = "simulated after the first step, which is compared"
-    not_checked = dict.fromkeys(simulated, reason) if plan.steps > 1 else {}
+    not_checked = r_forecast.rolling_not_checked(simulated if plan.steps > 1 else (), reason)
     return Comparison(r_bridge.TRANSCRIPTION, rows, [done], result.seconds, (), not_checked)

@@ -134,6 +134,8 @@ def reading_rows(fit: Checked, model: Fitted, found: dict[str, Any]) -> list[Row
         weigh("variance of the forecasts", fit.forecast_variance, found["variance"], rtol=2e-3),
         weigh("PIT histogram", fit.pit(), found["pit"], atol=1e-6),
     ]
+    if model.spec.extras.profile:
+        rows.append(weigh_digest("seasonal profile", fit.seasonal_profile, found["profile"], 1e-6))
     if change is not None:
         numbers = [change.gamma, *vars(change).get("a", ()), change.delay]
         better = max(found["rival"].item() - fit.llf, 0)

@@ -1,0 +1,1 @@
+"""One call that chooses among GNAR and PNAR models, and combines them."""

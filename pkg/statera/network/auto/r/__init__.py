@@ -1,0 +1,1 @@
+"""Combined forecasts in R."""

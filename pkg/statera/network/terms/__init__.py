@@ -1,0 +1,1 @@
+"""Terms that GNAR and PNAR compute from the series itself."""
