@@ -84,9 +84,8 @@ def _case(
 ) -> Case:
     def run() -> Comparison:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "y is not centred"
-            )  # as the package's own data is not
+            # The package's own data is not centred, and raw wind speeds are skewed.
+            warnings.filterwarnings("ignore", "y is not centred|y stays above zero")
             return (method or st.gnar)(*data(), *orders, **options).compare_r()
 
     packages = ("GNAR",) if package else ()
@@ -105,6 +104,8 @@ def _wind_scaled() -> Data:
     y, net = package_data("vswind", "edges_unit")
     return y / 100, net
 
+
+_TERMS: dict[str, Any] = {"profile": 91.3, "overall": True, "averages": [4, 16]}
 
 CASES = [
     _case("irish-wind", irish_wind, [2, 1]),
@@ -136,6 +137,9 @@ CASES = [
     _by_lm("intercepts-selection", True, 2, 1, method=select_gnar, intercept="node"),
     _by_lm("nacf-season", False, 2, 2, method=nacf, season=365.25),
     _by_lm("pnacf-intercepts", True, 2, 2, method=pnacf, intercept="node", season=365, slow=True),
+    _by_lm("terms", True, intercept="node", transform="sqrt", **_TERMS),
+    _by_lm("adaptive", True, intercept="node", transform=0.7, spread="adaptive", **_TERMS),
+    _by_lm("adaptive-rolling", True, method=_rolling, spread="adaptive", slow=True, **_TERMS),
     _case("gdp", lambda: package_data("gdp"), [2, 2]),
     _case("gdp-per-node", lambda: package_data("gdp"), [2, 1], global_alpha=False),
     _case("gdp-pnacf", lambda: package_data("gdp"), 2, 2, method=pnacf, differs=True, slow=True),

@@ -135,6 +135,8 @@ CASES = [
             _spread_fit(season=12).rolling_forecast(68, 2, window=60, refit_every=2).compare_r()
         ),
     ),
+    _by_formula("pnar-terms", lambda: _compare_spread(profile=12, overall=True, averages=6)),
+    _by_formula("pnar-stages-by-lag", lambda: _compare_spread(stages=[2, 1, 0])),
     _case("pnar-weighted", lambda: _weighted_fit().compare_r()),
     _case("pnar-weighted-log", lambda: _weighted_fit("log").compare_r()),
     _by_formula("pnar-missing", lambda: _weighted_fit(gaps=True).compare_r()),

@@ -8,6 +8,7 @@ LINKS = {"from": [0, 1, 2, 0], "to": [1, 2, 0, 2], "distance": [1.0, 2.0, 0.5, 3
 NET = st.Network.from_edges(LINKS, directed=True)
 Y = nw.simulate_gnar(NET, 60, seed=1)
 GAPS = Y.mask(np.arange(180).reshape(60, 3) % 29 == 4)  # one is in the last row
+SEASONAL = Y + 2 * np.cos(np.arange(60) * 2 * np.pi / 5)[:, None]
 CALLS = {"rolling_forecast": (58,)}
 
 
@@ -19,6 +20,8 @@ SUBJECTS = [
     fit("package", Y, ("GNAR",)),
     fit("r-differs", GAPS, ("GNAR",), groups=[1, 2, 2]),
     fit("lm", GAPS + 5, intercept="node", cov_type="robust"),
+    fit("adaptive", np.exp(SEASONAL), transform="log", spread="adaptive", profile=5, averages=4),
+    Subject("auto", nw.AutoForecast, lambda: nw.auto_forecast(Y, NET, steps=2)),
     Subject(
         "rolling",
         nw.RollingForecast,

@@ -40,6 +40,7 @@ SUBJECTS = [
     fit("hhh4", HHH4, family=NB, season=12, seasonal="baseline", node_effects="penalised"),
     fit("formulas", FORMULAS, family=NB, stages=2, node_effects=True, exposure=[1, 1, 2, 2]),
     fit("variance-power", FORMULAS, family=NB, variance_power=1.5),
+    fit("terms", FORMULAS, profile=5, overall=True, averages=4),
     fit("nonlinear", FORMULAS, nonlinear="smooth_transition"),
     Subject("selection", PNARSelection, lambda: select_pnar(Y, NET, 2, family=NB), FORMULAS),
     Subject(

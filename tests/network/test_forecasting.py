@@ -40,9 +40,9 @@ def test_history_keeps_the_season_and_the_exogenous_lags(chain):
     y, net = chain
     x = pd.Series(np.random.default_rng(0).normal(size=150), y.index)
     fit = st.gnar(y[:120], net, exog=x, exog_lags=3, intercept="node", season=7)
-    rolling = st.gnar(y, net, exog=x, exog_lags=3, intercept="node", season=7).rolling_forecast(
-        120, 2, refit_every=None
-    )
+    whole = st.gnar(y, net, exog=x, exog_lags=3, intercept="node", season=7)
+    with pytest.warns(st.DataWarning, match="actual values of exog"):
+        rolling = whole.rolling_forecast(120, 2, refit_every=None)
     for history, exog in ((y[120:131], x), (y[:131], x.to_numpy()[120:133]), (y[128:131], x[120:])):
         forecast = fit.forecast(2, history=history, exog=exog)
         assert list(forecast.index) == list(y.index[131:133])

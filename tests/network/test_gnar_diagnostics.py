@@ -87,7 +87,7 @@ def test_relevance_tables(chain):
         (lambda y, net: nw.nacf(y, net, 2, 3, depth=2), "at least 3"),
         (lambda y, net: nw.nacf(0 * y + 0.1, net), "does not vary"),
         (lambda y, net: nw.cross_correlation(y.assign(a=0.1)), "'a'"),
-        (lambda y, net: nw.select_gnar(y, net, 30, 3), "20,000 models"),
+        (lambda y, net: nw.select_gnar(y, net, candidates=[1, 1]), "list of stages"),
         (lambda y, net: nw.plot_r_corbit({1: nw.nacf(y, net), 2: nw.nacf(y, net, 3)}), "max_lag"),
         (lambda y, net: st.gnar(y, net).forecast(10**12), "limit"),
         (lambda y, net: st.gnar(y, net).rolling_forecast(149, 2), "beyond"),

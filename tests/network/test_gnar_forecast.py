@@ -115,7 +115,8 @@ def test_rolling_forecasts_are_those_of_separate_fits(chain, window):
     y, net = chain
     y.iloc[144, 2] = np.nan
     x = pd.DataFrame(np.random.default_rng(0).normal(size=y.shape), y.index, y.columns)
-    rolling = st.gnar(y, net, exog=x, exog_lags=1).rolling_forecast(140, 2, window=window)
+    with pytest.warns(st.DataWarning, match="actual values of exog"):
+        rolling = st.gnar(y, net, exog=x, exog_lags=1).rolling_forecast(140, 2, window=window)
     for origin in (140, 145, 148):
         seen = slice(origin - (window or origin), origin)
         fit = st.gnar(y[seen], net, exog=x[seen], exog_lags=1)

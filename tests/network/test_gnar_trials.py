@@ -1,3 +1,5 @@
+import pytest
+
 import statera as st
 from r_compare.trials import gnar
 
@@ -24,7 +26,8 @@ def test_intervals_of_short_series_need_the_error_in_the_coefficients():
 
 def test_on_raw_wind_intercepts_match_the_autoregressions_and_beat_the_mean():
     fit = st.gnar(*gnar.wind(), intercept="node", global_alpha=False)
-    rolling = fit.rolling_forecast(6209, 7, refit_every=None)
+    with pytest.warns(st.DataWarning, match="below zero"):
+        rolling = fit.rolling_forecast(6209, 7, refit_every=None)
     rivals = rolling.baselines["rmse"]
     assert (rolling.table["rmse"] < 1.001 * rivals["autoregression"]).all()
     assert (rolling.table["rmse"] < rivals["mean"]).all()

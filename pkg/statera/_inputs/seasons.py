@@ -29,7 +29,7 @@ def split_seasons(season: object) -> list[object]:
         return []
     if isinstance(season, Mapping | set | frozenset) or not pd.api.types.is_list_like(season):
         return [season]
-    return list(season)  # type: ignore[call-overload, no-any-return]
+    return list(season)  # type: ignore[call-overload]
 
 
 def is_cycle(entry: object) -> bool:

@@ -226,7 +226,7 @@ def changed(value):
         ({"y": changed(-1)}, "negative.*time 7, node 3"),
         ({"y": changed(1.5)}, "fractional.*1.5"),
         ({"y": changed(np.inf)}, "infinite"),
-        ({"y": changed(1e300)}, "oversized"),
+        ({"y": Y * 1e15}, "oversized"),
         ({"y": 0 * Y}, "all zero"),
         ({"y": np.vstack([Y[:1], 0 * Y])}, "all zero"),
         ({"y": 0 * Y + 3}, "collinear"),

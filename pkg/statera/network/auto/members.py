@@ -21,7 +21,7 @@ from statera.network.gaussian.results import GNARResult
 from statera.network.poisson.api import pnar
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.forecasting import prediction
-from statera.network.poisson.forecasting.variance import forecast_variance
+from statera.network.poisson.forecasting.variance import CountVariance
 from statera.network.poisson.results import PNARResult, fitted_of
 from statera.network.series import NetworkSeries
 
@@ -96,6 +96,7 @@ class CountMember:
 
     result: PNARResult
     fitted: Fitted
+    variance: CountVariance
 
     @property
     def lags(self) -> int:
@@ -107,13 +108,15 @@ class CountMember:
         counts = np.maximum(values, 0)  # a stray negative value among later rows does no harm
         data = self.fitted.data._replace(counts=counts, times=pd.RangeIndex(len(values)))
         options = None, COUNT_PATHS, 0
-        for each in prediction.from_origins(self.fitted, data, origins, steps[-1], *options):
+        for each in prediction.from_origins(
+            self.fitted, self.variance, data, origins, steps[-1], *options
+        ):
             yield np.array([each[step - 1].quantiles(LEVELS) for step in steps])
 
     def ranks(self, steps: int, n_sim: int, rng: np.random.Generator) -> Iterator[FloatArray]:
         news = prediction.News(None, None, None)
         with silenced(DataWarning):
-            origin = prediction.prepare(self.fitted, steps, news, forecast_variance(self.fitted))[0]
+            origin = prediction.prepare(self.fitted, steps, news, self.variance)[0]
         paths = prediction.distributions(origin, prediction.Paths(None, n_sim, rng, 1, False))[1]
         return (uniform_ranks(draws, np.arange(n_sim), rng) for draws in paths)
 
@@ -137,4 +140,4 @@ def fit_candidate(candidate: Candidate, series: NetworkSeries) -> Member:
         result = pnar(y, net, **candidate.options)
     if not result.converged:
         raise InputError("The fit did not converge.")
-    return CountMember(result, fitted_of(result))
+    return CountMember(result, fitted_of(result), result.forecast_variance)

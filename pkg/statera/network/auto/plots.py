@@ -19,8 +19,14 @@ def candidates(table: pd.DataFrame, combined: float, ax: Axes | None) -> Axes:
     ax.plot(table["crps"][chosen], rows[chosen], "o", color=DATA_COLOUR)
     for row, score, weight in zip(rows, table["crps"], table["weight"], strict=True):
         if weight > 0:
-            place = {"textcoords": "offset points", "va": "center"}
-            ax.annotate(f"{weight:.0%}", (score, row), (6, 0), fontsize="small", **place)
+            ax.annotate(
+                f"{weight:.0%}",
+                (score, row),
+                (6, 0),
+                textcoords="offset points",
+                va="center",
+                fontsize="small",
+            )
     ax.set_yticks(rows, map(plain, table.index), fontsize="small")
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
     ax.margins(x=0.12)

@@ -212,7 +212,7 @@ class AutoForecast(Result, Exportable):
         )
         table = self.candidates.loc[failures == "", ["crps", "coverage", "weight"]]
         table = table.round({"coverage": 3, "weight": 2}).rename_axis(None)
-        return Summary(TITLE, self._facts | self._backtest, {"Candidates": table}, notes)
+        return Summary(TITLE, {**self._facts, **self._backtest}, {"Candidates": table}, notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each candidate's backtest score and its weight on `ax`, and return the axes."""

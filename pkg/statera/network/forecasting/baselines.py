@@ -8,6 +8,7 @@ import numpy as np
 from statera._core.types import FloatArray
 from statera.network.forecasting.distributions import Counts, Distribution, Student
 from statera.network.season import Season
+from statera.network.terms.extras import carried_forward
 
 _RIDGE = 1e-10  # of each column's own square, so that a constant series has a fit
 _LEAST_SHARE = 0.1  # of a node's mean: the least count forecast, as a mean of 0 scores infinity
@@ -62,9 +63,7 @@ class Baselines:
         self.cycle = cycle
         self.names = ["naive", "mean", "autoregression"] + ["seasonal_naive"] * (cycle > 0)
         self.series = np.ascontiguousarray(values.T)
-        seen = ~np.isnan(self.series)
-        latest = np.maximum.accumulate(np.where(seen, np.arange(len(values)), 0), axis=1)
-        self.carried = np.take_along_axis(self.series, latest, axis=1)
+        self.carried = np.ascontiguousarray(carried_forward(values).T)
         self.terms = np.column_stack([np.ones(len(values)), season.columns(0, len(values))])
 
     def forecasts(self, first: int, origins: range, steps: int) -> list[Distribution]:

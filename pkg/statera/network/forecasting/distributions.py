@@ -105,20 +105,15 @@ class Counts(NamedTuple):
         """The least counts whose distribution function reaches each level."""
         mean = self.mean.ravel()
         size = np.broadcast_to(self.size, self.mean.shape).ravel()
-        small = Counts(mean, size).upper_bound(levels[-1]) <= _LISTED_COUNTS
-        out = np.empty((len(levels), len(mean)))
+        out = np.full((len(levels), len(mean)), float(_LISTED_COUNTS))
+        small = mean < _LISTED_COUNTS / 2
         out[:, small] = Counts(mean[small], size[small]).by_summing(levels)
-        if not small.all():
-            out[:, ~small] = Counts(mean[~small], size[~small]).by_bisection(levels[:, None])
+        if (large := out[-1] == _LISTED_COUNTS).any():
+            out[:, large] = Counts(mean[large], size[large]).by_bisection(levels[:, None])
         return out.reshape(len(levels), *self.mean.shape)
 
-    def upper_bound(self, probability: float | FloatArray) -> FloatArray:
-        """No quantile is above this, by Cantelli's inequality."""
-        variance = self.mean + self.mean**2 / self.size
-        return np.asarray(np.ceil(self.mean + np.sqrt(variance * probability / (1 - probability))))
-
     def by_summing(self, levels: FloatArray) -> FloatArray:
-        """Quantiles of small counts, each of whose probabilities follows from the one before."""
+        """Quantiles up to `_LISTED_COUNTS`. Each count's probability follows from the last."""
         excess = self.mean / self.size  # 0 for the Poisson distribution
         mass = self.cdf(np.zeros(len(self.mean)))
         total = mass.copy()
@@ -136,7 +131,8 @@ class Counts(NamedTuple):
 
     def by_bisection(self, probability: FloatArray) -> FloatArray:
         """Quantiles of any size, for a column of probabilities."""
-        above = self.upper_bound(probability)
+        variance = self.mean + self.mean**2 / self.size
+        above = np.ceil(self.mean + np.sqrt(variance * probability / (1 - probability)))  # Cantelli
         below = np.full(above.shape, -1.0)
         while (above - below > np.maximum(1, 1e-15 * above)).any():
             middle = np.ceil((below + above) / 2)

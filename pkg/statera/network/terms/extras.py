@@ -77,6 +77,13 @@ def check_extras(
     )
 
 
+def carried_forward(values: FloatArray) -> FloatArray:
+    """A time-by-node table in which each missing value is its node's last one, if there is one."""
+    rows = np.arange(len(values))[:, None]
+    last_seen = np.maximum.accumulate(np.where(np.isnan(values), 0, rows), axis=0)
+    return np.take_along_axis(values, last_seen, axis=0)
+
+
 def overall_mean(values: FloatArray) -> FloatArray:
     """The mean over the nodes of a time-by-node table, at each time.
 
@@ -84,7 +91,9 @@ def overall_mean(values: FloatArray) -> FloatArray:
     """
     if not np.isnan(values).any():
         return np.asarray(values.mean(axis=1))
-    return np.asarray(pd.DataFrame(values).ffill().mean(axis=1))
+    values = carried_forward(values)
+    counts = (~np.isnan(values)).sum(axis=1)
+    return np.asarray(np.nansum(values, axis=1) / np.where(counts > 0, counts, np.nan))
 
 
 def moving_average(values: FloatArray, window: float) -> FloatArray:
@@ -92,4 +101,14 @@ def moving_average(values: FloatArray, window: float) -> FloatArray:
 
     Missing values are left out. The result is NaN before a column's first value.
     """
-    return np.asarray(pd.DataFrame(values).ewm(alpha=1 / window).mean())
+    from scipy.signal import lfilter
+
+    def discounted_sums(terms: FloatArray) -> FloatArray:
+        return np.asarray(lfilter([1.0], [1.0, 1 / window - 1], terms, axis=0))
+
+    seen = ~np.isnan(values)
+    if seen.all():
+        return discounted_sums(values) / discounted_sums(np.ones((len(values), 1)))
+    # In a gap the mean stays as it was, but both of its sums would fade to nothing.
+    weights = np.where(seen, discounted_sums(seen.astype(float)), np.nan)
+    return carried_forward(discounted_sums(np.where(seen, values, 0.0)) / weights)

@@ -48,7 +48,8 @@ def _gamma_regression(design: FloatArray, response: FloatArray) -> FloatArray:
     def propose(coefficients: FloatArray) -> Step:
         ratios = response * np.exp(-coefficients @ design)
         score = design @ (ratios - 1) - penalty * coefficients
-        move = np.linalg.solve((design * ratios) @ design.T + np.diag(penalty), score)
+        information = (design * ratios) @ design.T + np.diag(penalty)
+        move = np.asarray(np.linalg.solve(information, score), float)
         return Step(move, is_last=bool(np.abs(move).max() < 1e-5))
 
     return newton(objective, propose, np.zeros(len(design))).point

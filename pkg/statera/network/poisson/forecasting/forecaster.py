@@ -12,6 +12,7 @@ from statera.network.poisson.fit.solver import Solution
 from statera.network.poisson.fit.terms import trained
 from statera.network.poisson.forecasting import prediction
 from statera.network.poisson.forecasting.copula import Copula
+from statera.network.poisson.forecasting.variance import forecast_variance
 from statera.network.poisson.inputs import CountData
 from statera.network.poisson.specification import Specification
 
@@ -53,7 +54,9 @@ class CountForecaster(NamedTuple):
         rows_seen = [origin - first for origin in origins]
         options = self.copula, self.n_sim, self.entropy
         data = self.data.window(first, n_times)
-        forecasts = prediction.from_origins(fit, data, rows_seen, steps, *options)
+        forecasts = prediction.from_origins(
+            fit, forecast_variance(fit), data, rows_seen, steps, *options
+        )
         for origin, distributions in zip(origins, forecasts, strict=True):
             yield distributions[: n_times - origin]
 

@@ -20,7 +20,7 @@ from statera.network.forecasting.history import ahead, extend
 from statera.network.poisson.fit.fitting import Fitted
 from statera.network.poisson.forecasting.copula import LARGEST_MEAN, Copula, CountSampler
 from statera.network.poisson.forecasting.dynamics import Dynamics, Memory, Process, memories
-from statera.network.poisson.forecasting.variance import CountVariance, forecast_variance
+from statera.network.poisson.forecasting.variance import CountVariance
 from statera.network.poisson.inputs import CountData, check_counts, check_exog, read_exposure
 from statera.network.series import NetworkSeries
 
@@ -170,6 +170,7 @@ def distributions(origin: Origin, paths: Paths) -> tuple[list[Distribution], Flo
 
 def from_origins(
     fit: Fitted,
+    variance: CountVariance,
     data: CountData,
     origins: Sequence[int],
     steps: int,
@@ -184,10 +185,10 @@ def from_origins(
     p, nodes = fit.spec.p, data.network.nodes
     along = fit._replace(data=data._replace(network=fit.data.network, profile=fit.data.profile))
     n_rows = origins[-1] + steps
-    dynamics = Dynamics.of(along, n_rows, forecast_variance(fit))
+    dynamics = Dynamics.of(along, n_rows, variance)
     known = np.ones(n_rows, bool)
     if dynamics.forcing is not None:
-        known = ~np.isnan(dynamics.forcing).any(axis=1)
+        known = np.isnan(dynamics.forcing).sum(axis=1) == 0
     seen = along._replace(data=along.data.window(0, origins[-1]))
     counts = seen.data.counts
     if np.isnan(counts[origins[0] - p :]).any():

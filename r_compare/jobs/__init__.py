@@ -1,0 +1,1 @@
+"""Public benchmarks of whole jobs, with the tools that each field uses."""
