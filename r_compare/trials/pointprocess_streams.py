@@ -117,9 +117,7 @@ def joint_rejections(draw: Callable[[Rng], Any], runs: int, rng: Rng, **options:
 def outbursts(rng: Rng, runs: int = 200) -> pd.DataFrame:
     def paper(rng: Rng, ar: float, n: int, spatial: bool = False) -> pd.DataFrame:
         points = simulate_cox(n, ar=ar, spatial=spatial, seed=rng).points
-        return st.point_acf(
-            points, max_lag=1, n_boot=19, estimator="paper", bins=3 if spatial else 5
-        ).counts
+        return st.point_acf(points, max_lag=1, n_boot=19, method="permutation").counts
 
     days = np.arange(450)
     pattern = 2 * np.exp(1.5 * days / 450 + WEEK[days % 7])

@@ -12,6 +12,7 @@ from pathlib import Path
 from statera._core.errors import TooLargeError
 
 _SMALL_BYTES = 2**24  # not worth asking the system about
+_USABLE_SHARE = 0.8  # the rest is for the user's own data, and for the error of a job's estimate
 
 
 def _physical_bytes() -> int:
@@ -66,11 +67,15 @@ def _address_bytes() -> float:
     return left
 
 
+def _in_words(n_bytes: float) -> str:
+    return f"{n_bytes / 2**30:,.1f} GiB" if n_bytes >= 2**30 else f"{n_bytes / 2**20:,.0f} MiB"
+
+
 def require_memory(n_bytes: float, job: str, remedy: str) -> None:
     """Raise TooLargeError if `job` needs more than 80% of the memory that this process may use."""
     allowed = min(machine_bytes(), _address_bytes() if n_bytes > _SMALL_BYTES else math.inf)
-    if n_bytes > 0.8 * allowed:
+    if n_bytes > _USABLE_SHARE * allowed:
         raise TooLargeError(
-            f"{job} needs about {n_bytes / 2**30:,.1f} GiB, and this process may use "
-            f"{allowed / 2**30:,.1f} GiB. {remedy}"
+            f"{job} needs about {_in_words(n_bytes)}, and this process can spare "
+            f"{_in_words(_USABLE_SHARE * allowed)}. {remedy}"
         )

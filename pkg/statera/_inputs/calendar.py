@@ -8,6 +8,7 @@ import pandas as pd
 
 from statera._core.types import IntArray
 
+# Numbers in this range may be years. Smaller ones are far more often row numbers or ids.
 FIRST_YEAR, LAST_YEAR = 1500, 2199
 _YEAR = r"(?P<year>(?:1[5-9]|2[01])\d\d)"
 _MONTHS = (
@@ -57,14 +58,17 @@ def _full_years(short: IntArray, month: IntArray) -> IntArray | None:
 
 def from_fields(fields: dict[str, IntArray]) -> pd.Index | None:
     """Times from a year and smaller units; None if they name none. Weeks are ISO weeks."""
-    year, rest = fields["year"], set(fields) - {"year"}
+    year = fields["year"]
+    rest = set(fields) - {"year"}
     if not are_years(year):
         return None
     if rest == {"quarter"} and np.isin(fields["quarter"], range(1, 5)).all():
         return pd.PeriodIndex.from_ordinals(4 * (year - 1970) + fields["quarter"] - 1, freq="Q")
     if rest == {"week"}:
         fourth = (year - 1970).astype("M8[Y]").astype("M8[D]") + 3  # is always in week 1
-        days: np.ndarray = fourth - (fourth.astype(np.int64) + 3) % 7 + 7 * (fields["week"] - 1)
+        weekday = (fourth.astype(np.int64) + 3) % 7  # day 0, 1 January 1970, was a Thursday
+        days: np.ndarray = fourth - weekday + 7 * (fields["week"] - 1)
+        # A week belongs to the year that holds its Thursday.
         valid = ((days + 3).astype("M8[Y]").astype(np.int64) == year - 1970).all()
         return pd.DatetimeIndex(days.astype("M8[s]")) if valid else None
     if rest not in ({"month"}, {"month", "day"}, {"month", "day", "hour"}):

@@ -71,7 +71,8 @@ def all_numbers(frame: pd.DataFrame) -> bool:
 def plain_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame itself, or a shallow copy whose Arrow-backed parts are converted."""
     arrow = not all_numbers(frame) and any(isinstance(x, pd.ArrowDtype) for x in frame.dtypes)
-    index, columns = numpy_backed(frame.index), numpy_backed(frame.columns)
+    index = numpy_backed(frame.index)
+    columns = numpy_backed(frame.columns)
     if not arrow and index is frame.index and columns is frame.columns:
         return frame
     parts = {j: numpy_backed(part).array for j, (_, part) in enumerate(frame.items())}

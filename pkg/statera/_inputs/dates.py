@@ -19,7 +19,8 @@ _OFFSET = r"(?<=:\d\d)(\.\d+)?\s?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 def _year_first(text: pd.Series, name: str) -> pd.Series:
     """Rewrite day/month/year or month/day/year, if the column shows which it is."""
     parts = text.str.extract(_YEAR_LAST).dropna().astype(int)
-    day_first, month_first = (parts[0] > 12).any(), (parts[1] > 12).any()
+    day_first = (parts[0] > 12).any()
+    month_first = (parts[1] > 12).any()
     unclear = parts.index[parts[0] != parts[1]]
     if day_first == month_first and len(unclear):
         problem = "mixes day-first and" if day_first else "could be day-first or"
@@ -66,6 +67,7 @@ def _parse(text: pd.Series, name: str, to_utc: bool) -> pd.Series:
 
 def _number_advice(value: object) -> str:
     """The conversion that suits a number of this size."""
+    # The ranges are those of dates from about 1930 to 2120, and of Unix times since 1973.
     size = abs(float(value)) if isinstance(value, Real) else np.nan
     if 1e4 < size < 8e4:
         how = 'Excel serials with pandas.to_datetime(..., unit="D", origin="1899-12-30")'

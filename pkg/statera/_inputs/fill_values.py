@@ -55,7 +55,8 @@ def find_fill_values(values: np.ndarray) -> list[float]:
     if not codes or others.size < _FEWEST_OTHERS:
         return []
     others = others.astype(np.float64)
-    lowest, highest = others.min(), others.max()
+    lowest = others.min()
+    highest = others.max()
     width = np.ptp(np.quantile(others, [0.01, 0.99]))
     return [
         code

@@ -200,7 +200,8 @@ def read_networkx(graph: Any, distance: Hashable, weight: Hashable) -> Edges:
     """From a networkx graph; each parallel edge of a multigraph is a link."""
     if not is_networkx(graph):
         raise InputError(f"graph must be a networkx graph, not {type(graph).__name__}.")
-    edges, labels = list(graph.edges(data=True)), as_nodes(list(graph.nodes))
+    edges = list(graph.edges(data=True))
+    labels = as_nodes(list(graph.nodes))
     columns = _value_columns({key for *_, data in edges for key in data}, distance, weight)
     if len(columns) > 1:
         del columns["distance"]  # "weight" is networkx's own convention
@@ -252,7 +253,8 @@ def read_matrix(matrix: Any, nodes: Any, rows_are_sources: bool) -> Edges:
     if is_libpysal(matrix):
         labels = matrix.unique_ids if hasattr(matrix, "unique_ids") else matrix.id_order
         labels = None if labels is None or is_numbered(pd.Index(labels)) else labels
-        matrix, rows_are_sources = matrix.sparse, False
+        matrix = matrix.sparse
+        rows_are_sources = False
     elif is_edge_table(matrix):
         raise InputError("This is a table of links; pass it to Network.from_edges instead.")
     elif isinstance(matrix := to_pandas(matrix, _MATRIX), pd.DataFrame):
@@ -266,7 +268,8 @@ def read_matrix(matrix: Any, nodes: Any, rows_are_sources: bool) -> Edges:
     entries = sparse.csr_array(matrix, copy=True)
     entries.sum_duplicates()
     entries.eliminate_zeros()
-    entries, n = entries.tocoo(), matrix.shape[0]
+    entries = entries.tocoo()
+    n = matrix.shape[0]
     values = as_numbers(entries.data, _MATRIX, allow_missing=False)
     source, target = (entries.row, entries.col) if rows_are_sources else (entries.col, entries.row)
     if labels is None and nodes is None:

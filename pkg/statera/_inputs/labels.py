@@ -66,12 +66,14 @@ def _as_instants(labels: pd.Index) -> pd.Index | None:
 
 def locate(wanted: pd.Index, given: pd.Index) -> IntArray:
     """The position in `given`, whose labels are distinct, of each of `wanted`; -1 where absent."""
-    wanted, given = wanted.to_flat_index(), given.to_flat_index()
+    wanted = wanted.to_flat_index()
+    given = given.to_flat_index()
     best = np.asarray(given.get_indexer(wanted), dtype=np.int64)
     for spell in (_as_text, _as_instants):
         if (best >= 0).all():
             break
-        keys, among = spell(wanted), spell(given)
+        keys = spell(wanted)
+        among = spell(given)
         if keys is not None and among is not None and among.is_unique:
             best = np.where(best < 0, among.get_indexer(keys), best)
     return best

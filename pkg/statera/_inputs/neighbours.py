@@ -11,7 +11,8 @@ from statera._core.types import FloatArray, IntArray
 TIE = 1e-9  # distances this close, relatively, are equal
 
 _CHORD_SLACK = 1.02  # chords rank sites as geodesics do, to well within this
-_WGS84_RADIUS_KM, _WGS84_FLATTENING = 6378.137, 1 / 298.257223563
+_WGS84_RADIUS_KM = 6378.137
+_WGS84_FLATTENING = 1 / 298.257223563
 
 
 class Neighbours(NamedTuple):
@@ -24,7 +25,8 @@ class Neighbours(NamedTuple):
 
 def distances(coords: FloatArray, first: IntArray, second: IntArray, metric: str) -> FloatArray:
     """Between the paired rows of `coords`; geodesic distances are kilometres on WGS84."""
-    a, b = coords[first], coords[second]
+    a = coords[first]
+    b = coords[second]
     if metric == "euclidean":
         return np.hypot.reduce(a - b, axis=1, initial=0.0)
     from pyproj import Geod
@@ -42,7 +44,8 @@ def site_tree(coords: FloatArray, metric: str) -> Any:
     lon, lat = np.radians(coords.T)
     squared_eccentricity = _WGS84_FLATTENING * (2 - _WGS84_FLATTENING)
     normal = _WGS84_RADIUS_KM / np.sqrt(1 - squared_eccentricity * np.sin(lat) ** 2)
-    across, up = normal * np.cos(lat), normal * (1 - squared_eccentricity) * np.sin(lat)
+    across = normal * np.cos(lat)
+    up = normal * (1 - squared_eccentricity) * np.sin(lat)
     return KDTree(np.column_stack([across * np.cos(lon), across * np.sin(lon), up]))
 
 
@@ -67,7 +70,8 @@ def find_neighbours(
 
     All that tie for the k-th place stay, so that the order of the sites does not matter.
     """
-    n, tree = len(coords), site_tree(coords, metric)
+    n = len(coords)
+    tree = site_tree(coords, metric)
     radius = np.full(n, float(max_distance))
     k = None if k is None or k >= n - 1 else k
     if k is not None:
@@ -85,9 +89,11 @@ def find_neighbours(
     second = np.concatenate(tree.query_ball_point(tree.data, radius, return_sorted=True))
     second = second.astype(np.int64, copy=False)
     distance = distances(coords, np.minimum(first, second), np.maximum(first, second), metric)
-    reach = np.full(n, float(max_distance))
+    farthest = np.full(n, float(max_distance))
     if k is not None:
         ranked = distance[np.lexsort((distance, first))]
-        reach = np.minimum(reach, ranked[np.cumsum(counts) - counts + np.minimum(k, counts - 1)])
-    keep = (first != second) & (distance <= reach[first] * (1 + TIE))
+        farthest = np.minimum(
+            farthest, ranked[np.cumsum(counts) - counts + np.minimum(k, counts - 1)]
+        )
+    keep = (first != second) & (distance <= farthest[first] * (1 + TIE))
     return Neighbours(first[keep], second[keep], distance[keep])

@@ -14,7 +14,8 @@ from statera._inputs.tables import to_pandas
 
 METRICS = ("euclidean", "geodesic")
 
-_LONGITUDE, _LATITUDE = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
+_LONGITUDE = {"lon", "long", "lng", "longitude"}
+_LATITUDE = {"lat", "latitude"}
 _PLANE = ({"x", "easting", "east"}, {"y", "northing", "north"})
 _HEIGHT = {"z", "elevation", "elev", "altitude", "alt", "height", "depth"}
 # Projections made for a country or a continent (UTM, Albers, Lambert) keep lengths to a few
@@ -121,6 +122,8 @@ def _check_degrees(points: FloatArray, columns: pd.Index, metric: str) -> FloatA
 
 
 def _warn_of_ids(points: FloatArray, columns: pd.Index) -> None:
+    """A column of whole numbers is suspect if it is named like an id, or if they are all distinct
+    beside fractions. On a grid, where all columns are whole, they must count up."""
     whole = (points % 1 == 0).all(axis=0)
     distinct = np.diff(np.sort(points, axis=0), axis=0).all(axis=0)
     counts_up = (np.diff(points, axis=0) > 0).all(axis=0)

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-_HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
+_HOUR = np.timedelta64(1, "h")
+_DAY = np.timedelta64(1, "D")
 _MONDAY_TO_FRIDAY = np.arange(7) < 5
 # Exchanges and offices close on up to about 20 of a year's 261 weekdays, and Easter and Christmas
 # take two in a row. Longer or more frequent gaps count as missing data.
@@ -91,7 +92,8 @@ def _following_months(times: pd.DatetimeIndex, step: int, count: int) -> pd.Date
     recent = _on_clock(times)[-48:]  # four years of months include a leap year
     known = recent.astype("M8[M]")
     coming = known[-1] + step * np.arange(1, count + 1)
-    known_lengths, coming_lengths = _month_lengths(known), _month_lengths(coming)
+    known_lengths = _month_lengths(known)
+    coming_lengths = _month_lengths(coming)
     months_between = (coming[:, None] - known).astype(np.int64)
     # Best is the same month of the leap cycle, then of any year, then any month of that length.
     likeness = 4 * (months_between % 48 == 0) + 2 * (months_between % 12 == 0)

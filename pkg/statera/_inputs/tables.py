@@ -118,7 +118,8 @@ def _with_time_type(column: pd.Series) -> pd.Series:
 def _select(
     data: object, name: str, columns: Iterable[Hashable], optional: Iterable[Hashable]
 ) -> tuple[dict[Any, pd.Series], pd.Index]:
-    names, levels = column_names(data, name), []
+    names = column_names(data, name)
+    levels = []
     if isinstance(data, pd.DataFrame):
         levels = [x for x in data.index.names if x is not None and x not in names]
     spelt = set(map(str, names + levels))

@@ -64,7 +64,8 @@ def _time_columns(
         # A bin may be called "day" too, but its counts do not rise in even steps.
         if x in others or word not in (*calendar.UNITS, "t") or _is_counter(frame[x]):
             return [x]
-    first, corner = frame.columns[0], frame.iat[0, 0]
+    first = frame.columns[0]
+    corner = frame.iat[0, 0]
     large = isinstance(corner, int | np.integer) and corner > 100 * calendar.FIRST_YEAR
     if large and len(frame) > 3 and is_time(_times(frame, first, name)):
         return [first]

@@ -81,6 +81,7 @@ def _from_text(labels: pd.Index, name: str, tz: TimeZone) -> pd.Index | None:
 
 
 def _read(labels: pd.Index, name: str, tz: TimeZone) -> pd.Index | None:
+    """The times that labels of any other type spell; None if they spell none."""
     if isinstance(labels, pd.MultiIndex):
         return _from_levels(labels)
     if (numbers := _whole_numbers(labels)) is not None:
@@ -103,6 +104,7 @@ def label_times(labels: pd.Index, name: str, tz: TimeZone = None) -> pd.Index:
         labels = labels.categories.take(labels.codes).rename(labels.name)
     if isinstance(labels, pd.IntervalIndex) and is_time(labels.left):
         return labels.left.rename(labels.name)
+    # Unless it starts as high as yyyymm, a range holds row numbers or years, not dates.
     row_numbers = isinstance(labels, pd.RangeIndex) and labels.start < 100 * calendar.FIRST_YEAR
     if is_time(labels) or row_numbers or not len(labels):
         return labels
@@ -211,7 +213,8 @@ def forecast_index(times: pd.Index, steps: int) -> pd.Index:
     Evenly spaced times and whole numbers are continued. Any other index gives the steps ahead,
     counted from 1, under the name "step".
     """
-    labels, times = times, label_times(times, "y", "UTC")
+    labels = times
+    times = label_times(times, "y", "UTC")
     ahead = np.arange(1, steps + 1)
     if isinstance(times, pd.DatetimeIndex):
         if (dates := _following_dates(labels, times, steps)) is not None:
@@ -227,6 +230,7 @@ def forecast_index(times: pd.Index, steps: int) -> pd.Index:
     elif (numbers := _whole_numbers(times)) is not None:
         gaps = np.unique(np.diff(numbers)) if len(times) > 1 else np.ones(1)
         if len(gaps) == 1 and gaps[0] > 0:
-            gap, last = int(gaps[0]), int(numbers[-1])
+            gap = int(gaps[0])
+            last = int(numbers[-1])
             return pd.RangeIndex(last + gap, last + gap * (steps + 1), gap, name=times.name)
     return pd.RangeIndex(1, steps + 1, name="step")

@@ -21,7 +21,7 @@ from statera._inputs.times import is_time, label_times, time_name, time_order
 from statera._inputs.types import TimeZone
 from statera.pointprocess.events.durations import clock_times, on_clock
 
-MOST_BINS = 2_500
+MOST_BINS = 2_500  # a 50 x 50 grid, whose covariance matrices take 50 MB each
 _EVENT_TIMES = ("time", "datetime", "timestamp", "date")
 
 
@@ -60,9 +60,9 @@ def _coordinates(events: Any, frame: pd.DataFrame, names: list[Hashable]) -> dic
 
 def read_events(events: Any, time: Hashable, coords: Any, by: Hashable, region: object) -> Events:
     """From a table, or from the times alone."""
-    names = (
-        [] if coords is None else list(coords) if pd.api.types.is_list_like(coords) else [coords]
-    )
+    names = []
+    if coords is not None:
+        names = list(coords) if pd.api.types.is_list_like(coords) else [coords]
     if len(names) > 2 or (region is not None and not names) or not pd.Index(names).is_unique:
         raise InputError("coords must name one or two different columns, and region needs coords.")
     if not is_table(events):
@@ -112,7 +112,8 @@ def read_counts(counts: object) -> tuple[pd.DataFrame, BoolArray, IntArray]:
     rows = _as_period_labels(rows, "counts")
     order = _period_order(rows)
     if (np.diff(order) != 1).any():
-        values, rows = values[order], rows[order]
+        values = values[order]
+        rows = rows[order]
     missing = np.isnan(values)
     if (partial := missing.any(axis=1) & ~missing.all(axis=1)).any():
         raise InputError(
@@ -129,7 +130,8 @@ def _rows_by_label(rows: pd.Index, periods: pd.Index, name: str, tz: TimeZone) -
     """The table may run beyond the series, or lack some of its periods."""
     dated = isinstance(periods, pd.DatetimeIndex) and isinstance(rows, pd.DatetimeIndex)
     if dated and (periods.tz is None or rows.tz is None):
-        rows, periods = clock_times(rows, name, tz), on_clock(periods)
+        rows = clock_times(rows, name, tz)
+        periods = on_clock(periods)
     refuse_repeats(rows, name)
     found = locate(periods, rows)
     between = rows[:0]

@@ -73,7 +73,8 @@ def _in_ticks(events: State | None) -> State | None:
 def _correlogram(state: State) -> State:
     state = dict(state)
     moments, plan, events, group = map(state.pop, ("_moments", "_plan", "_raw", "_group"))
-    counts, acf = state["counts"], state["acf"]
+    counts = state["counts"]
+    acf = state["acf"]
     members = number_bins(counts.to_numpy()[plan.observed].any(axis=0))
     source = Source(counts, members, state["bins"], moments, plan, None, _in_ticks(events), group)
     traces = {lag: np.trace(moments.gamma(lag)) / moments.trace for lag in acf.dropna().index}

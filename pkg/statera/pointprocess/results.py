@@ -166,7 +166,8 @@ class Correlogram(Result, Exportable):
             half = errors.quantile(alpha) * (errors.signed if kind == "signed" else errors.partial)
             lower, upper = np.clip([values - half, values + half], -1, 1)
         if self._outline.poisson_like:  # noise shrinks the values by an unknown factor
-            lower, upper = np.where(lower < 0, -1, lower), np.where(upper > 0, 1, upper)
+            lower = np.where(lower < 0, -1, lower)
+            upper = np.where(upper > 0, 1, upper)
         return pd.DataFrame({"lower": lower, "upper": upper}, self.acf.index)
 
     def time_scale(self, alpha: float = 0.05) -> TimeScale:

@@ -1,4 +1,4 @@
-"""Log-Gaussian Cox series with known autocorrelations (section 4 of the paper)."""
+"""Log-Gaussian Cox series with known autocorrelations (Gervini 2025, section 4)."""
 
 from __future__ import annotations
 
@@ -117,14 +117,18 @@ def simulate_cox(
     -------
     CoxSeries
     """
-    n, lag = check_int(n, "n", 1, 10**7), check_int(lag, "lag", 1, 10**6)
-    ar, ma, sd = check_float(ar, "ar", -1), check_float(ma, "ma"), check_float(sd, "sd", 0)
+    n = check_int(n, "n", 1, 10**7)
+    lag = check_int(lag, "lag", 1, 10**6)
+    ar = check_float(ar, "ar", -1)
+    ma = check_float(ma, "ma")
+    sd = check_float(sd, "sd", 0)
     if ar >= 1:
         raise InputError(f"ar must lie strictly between -1 and 1, not {ar}.")
     means = as_numbers(mean, "mean", allow_missing=False)
     if means.shape not in ((), (n,)):
         raise InputError(f"mean must be one number or {n}, not of shape {means.shape}.")
-    axes, rng = 1 + check_flag(spatial, "spatial"), make_rng(seed)
+    axes = 1 + check_flag(spatial, "spatial")
+    rng = make_rng(seed)
     latent = sd * _latent(n, ar, ma, lag, rng)
     # Thinning from each period's highest intensity is exact.
     peak = np.sqrt(2) ** axes * np.abs(latent)

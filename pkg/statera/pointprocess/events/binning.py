@@ -21,11 +21,14 @@ from statera.pointprocess.events.region import find_box, grid_edges
 from statera.pointprocess.events.slicing import MISSING, MONTH, Slicing, Times
 from statera.pointprocess.inputs import MOST_BINS, Events
 
+# A fit keeps a copy of up to this many events (16 MB a column), for their intervals and for R.
 MOST_KEPT_EVENTS = 2_000_000
 REASONS = ("incomplete", "outside start and end", "outside the window", "outside the region")
 _CHUNK = 2**19  # bounds temporary memory, and lets Ctrl-C through
-_NO_VALUES, _NO_GROUPS, _UNIT_EDGES = np.empty(0), np.empty(0, np.int64), np.array([0.0, 1.0])
-_TIME_BINS = (5, 4, 6, 7, 3)  # in order of preference
+_NO_VALUES = np.empty(0)
+_NO_GROUPS = np.empty(0, np.int64)
+_UNIT_EDGES = np.array([0.0, 1.0])
+_TIME_BINS = (5, 4, 6, 7, 3)  # the paper's number, then others in order of preference
 
 
 @dataclass
@@ -83,12 +86,14 @@ def _count(
 ) -> tuple[IntArray, IntArray]:
     """Counts of `shape` (groups, periods, bins), and the kernel's tally of dropped events. `clock`
     is the first period's start, the periods' length and the time bins' edges, in ticks."""
+    # Besides the groups' tables, a fit holds about twelve arrays of one table's size.
     require_memory(
         8.0 * (shape[0] + 12) * shape[1] * shape[2],
         "The table of counts",
         "Use fewer bins or periods.",
     )
-    counts, dropped = np.zeros(shape, np.int64), np.zeros(1 + len(REASONS), np.int64)
+    counts = np.zeros(shape, np.int64)
+    dropped = np.zeros(1 + len(REASONS), np.int64)
     x, y = [*axes, _NO_VALUES, _NO_VALUES][:2]
     x_edges, y_edges = [*edges, _UNIT_EDGES, _UNIT_EDGES][:2]
     for at in range(0, size, _CHUNK):
@@ -100,7 +105,9 @@ def _count(
 
 
 def _tally(fates: IntArray, size: int, axes: Sequence[Hashable]) -> dict[str, int]:
-    infinite, dropped = fates[0], fates[1:]
+    """The number of events left out, by reason, from the kernel's tally."""
+    infinite = fates[0]
+    dropped = fates[1:]
     if infinite:
         raise InputError(
             f"{infinite:,} event(s) have an infinite value in {listing(axes)}. Remove them or mark "
@@ -116,7 +123,9 @@ def _tally(fates: IntArray, size: int, axes: Sequence[Hashable]) -> dict[str, in
 
 def _extent(times: Times, slicing: Slicing, bins: int, name: str) -> tuple[int, int, int]:
     """First and last tick, and the step to which times are rounded if it is 1% of a bin or more."""
-    lows, highs, fine = [], [], max(1, slicing.width // (100 * bins))
+    lows = []
+    highs = []
+    fine = max(1, slicing.width // (100 * bins))
     grain = {"clock": DAY * slicing.scale, "months": 0}.get(slicing.kind, slicing.length)
     for at in range(0, len(times), _CHUNK):
         ticks = slicing.ticks(times[at : at + _CHUNK])
@@ -128,7 +137,7 @@ def _extent(times: Times, slicing: Slicing, bins: int, name: str) -> tuple[int, 
             low = ticks.min()
         lows.append(int(low))
         highs.append(int(ticks.max()))
-        if grain > fine:
+        if grain > fine:  # a few times usually settle it, which spares a slow pass over them all
             grain = math.gcd(grain, int(np.gcd.reduce(ticks[:64])))
             if grain > fine and (ticks // grain * grain != ticks).any():
                 grain = math.gcd(grain, int(np.gcd.reduce(ticks)))
@@ -138,6 +147,7 @@ def _extent(times: Times, slicing: Slicing, bins: int, name: str) -> tuple[int, 
 
 
 def _is_uneven(grain: int, width: int, bins: int) -> bool:
+    """Whether times rounded to `grain` make the bins differ in width by 1% or more."""
     return bins > 1 and 100 * grain * bins > width and width % (bins * grain) > 0
 
 
@@ -167,8 +177,8 @@ def _vouched_ends(slicing: Slicing, start: Any, end: Any, begin: int, n: int) ->
     if end is not None:
         date = clock_times([end], "end", slicing.tz)
         whole_day = date.is_normalized and slicing.length >= DAY * slicing.scale
-        reach = slicing.position(date[0] + pd.Timedelta(days=int(whole_day)), "end")
-        whole[1] = reach + slicing.scale >= begin + (n - 1) * slicing.length + slicing.closes
+        last_tick = slicing.position(date[0] + pd.Timedelta(days=int(whole_day)), "end")
+        whole[1] = last_tick + slicing.scale >= begin + (n - 1) * slicing.length + slicing.closes
     return whole
 
 
@@ -176,7 +186,8 @@ def _part_periods(
     times: Times, slicing: Slicing, begin: int, n: int, extent: Sequence[int], whole: Sequence[bool]
 ) -> tuple[bool, bool]:
     """Whether the record starts late in its first period, and stops early in its last."""
-    origin, opens = begin + slicing.overhang, slicing.opens - slicing.overhang
+    origin = begin + slicing.overhang
+    opens = slicing.opens - slicing.overhang
     closes = opens + slicing.width
     # A bare date may lie a day before the end of a month that it completes.
     least = max(slicing.width / 100, MONTH / 27 * (slicing.kind == "months"))
@@ -227,7 +238,8 @@ def bin_table(
         grid_edges(box, grid[1:]),
         events.codes,
     )
-    dropped, periods = _tally(fates, len(times), list(events.axes)), slicing.labels(begin, n)
+    dropped = _tally(fates, len(times), list(events.axes))
+    periods = slicing.labels(begin, n)
     if bins is not None and _is_uneven(grain, slicing.width, grid[0]):
         warn(
             f"Times are rounded to {slicing.show(grain)}, which does not divide the bins' width of "
@@ -271,9 +283,11 @@ def bin_arrays(
         raise InputError("For point arrays give either window (times) or region (locations).")
     axes = list(np.concatenate([a.reshape(-1, width) for a in arrays]).T)
     period = np.repeat(np.arange(len(arrays), dtype=np.int64), [a.size // width for a in arrays])
-    grid, given = _grid(bins, width, timed=False), region if window is None else window
+    grid = _grid(bins, width, timed=False)
+    given = region if window is None else window
     box = find_box(axes, given, "window" if width == 1 and region is None else "region", trim)
-    shape, edges = (1, len(arrays), math.prod(grid)), grid_edges(box, grid[1:])
+    shape = (1, len(arrays), math.prod(grid))
+    edges = grid_edges(box, grid[1:])
     clock = 0, 1, np.array([0, 1])
     counts, fates = _count(period.__getitem__, len(period), clock, shape, axes, edges)
     rules = {"shape": np.array(grid), "region": None if given is None else box, "trim": trim}

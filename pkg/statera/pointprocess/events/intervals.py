@@ -31,7 +31,8 @@ def intervals_by_group(binned: Binned, observed: BoolArray) -> list[Intervals | 
     The observed windows are joined end to end. Leaving out the intervals that span two windows
     would leave out the long ones, and so make Poisson events look regular.
     """
-    raw, n_groups = binned.raw, len(binned.counts)
+    raw = binned.raw
+    n_groups = len(binned.counts)
     if raw is None or binned.time_axis is None:
         return [None] * n_groups
     if "time" in raw:

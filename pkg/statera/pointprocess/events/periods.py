@@ -38,7 +38,8 @@ def observed_periods(unobserved: Any, index: pd.Index, tz: TimeZone = None) -> B
         return ~np.asarray(marks, dtype=bool)
     labels = pd.Index(marks)
     if isinstance(index, pd.DatetimeIndex):
-        labels, index = clock_times(marks, "unobserved", tz or index.tz), on_clock(index)
+        labels = clock_times(marks, "unobserved", tz or index.tz)
+        index = on_clock(index)
     distinct = index.unique()  # a clock shows one hour twice in autumn
     found = locate(labels, distinct)
     if (found < 0).any():
@@ -87,7 +88,8 @@ def month_lengths(index: pd.Index) -> FloatArray | None:
     # A stamp in the middle of a longer period does not say which months the period covers.
     if step is None or not (step == 1 or at_end or (index.day == 1).all()):
         return None
-    months, length = on_clock(index).to_numpy().astype("M8[M]"), np.timedelta64(step, "M")
+    months = on_clock(index).to_numpy().astype("M8[M]")
+    length = np.timedelta64(step, "M")
     first = months + np.timedelta64(1, "M") - length if at_end else months
     return np.asarray(((first + length).astype("M8[D]") - first.astype("M8[D]")).astype(float))
 

@@ -9,7 +9,8 @@ from statera._core.types import FloatArray
 from statera._inputs.numbers import as_numbers
 
 _CORE = [0.005, 0.995]  # quantiles between which nearly all events lie
-_SMALL = 0.4  # of the range
+# If those span under this share of the range, most cells of a 3 x 3 grid would be nearly empty.
+_SMALL = 0.4
 
 
 def _show(box: FloatArray) -> str:
@@ -24,7 +25,7 @@ def _without_strays(values: FloatArray, low: float, high: float) -> tuple[float,
     first, last = np.nanquantile(values, _CORE)
     if not 0 < last - first < _SMALL * (high - low):
         return low, high
-    margin = (last - first) / 4
+    margin = (last - first) / 4  # keeps the ordinary tails beyond the two quantiles
     near = values[(values >= first - margin) & (values <= last + margin)]
     return near.min(), near.max()
 

@@ -96,7 +96,8 @@ class Slicing:
         high = last - self.overhang if end is None else end
         anchor = 0
         if self.kind == "clock":
-            day, week = DAY * self.scale, WEEK * self.scale
+            day = DAY * self.scale
+            week = WEEK * self.scale
             monday = low - (low - 4 * day) % week  # 5 January 1970 was a Monday
             anchor = low - low % day if self.length % week else monday
         elif not self.dated and start is not None:
@@ -133,7 +134,8 @@ class Slicing:
 
     def show(self, ticks: float) -> str:
         """A place within the period."""
-        value, length = ticks / self.scale, self.length / self.scale
+        value = ticks / self.scale
+        length = self.length / self.scale
         if self.kind == "months":
             return f"{100 * value / length:.4g}%"
         if self.kind == "number" or length < 60:
@@ -175,13 +177,13 @@ def _slice_numbers(column: pd.Series, name: str, period: Any, window: Any) -> tu
     if whole and column.dtype.kind == "i" and not column.hasnans:
         return column.to_numpy(np.int64), Slicing("number", *_in_ticks(sizes, 1, period, window), 1)
     times = as_numbers(column, name)
-    reach = max(1.0, np.fmax.reduce(np.abs(times), initial=0.0) / length)
-    if reach > 1e11:
+    periods_from_zero = max(1.0, np.fmax.reduce(np.abs(times), initial=0.0) / length)
+    if periods_from_zero > 1e11:
         raise InputError(
             f"The times in {name} are too large for a period of {period!r}. Subtract their start."
         )
-    # As many ticks to a period as a double resolves, in a number that the usual bins divide.
-    scale = 5040 * 10 ** int(11 - math.log10(reach)) / length
+    # As many ticks to a period as a double resolves. Any number of bins up to 10 divides 5040.
+    scale = 5040 * 10 ** int(11 - math.log10(periods_from_zero)) / length
     return times, Slicing("number", *_in_ticks(sizes, scale, period, window), scale)
 
 

@@ -178,7 +178,8 @@ def fit_counts(
     all_lags = np.arange(1, plan.max_lag + 1)
     by_lag, notes = _lag_values(moments, all_lags, bins)
     defined = np.isfinite(by_lag[:, 0])
-    lags, acf = all_lags[defined], by_lag[defined, 0]
+    lags = all_lags[defined]
+    acf = by_lag[defined, 0]
     entropy = None
     if plan.method == "permutation":
         entropy = cast(list[int], spawn_seeds(seed, 1)[0].entropy)
@@ -233,7 +234,8 @@ def fit_groups(
     outcomes = parallel_map(
         _fit_group, shared, tasks, n_jobs=n_jobs, progress=progress, label="Groups"
     )
-    fits, failed = {}, {}
+    fits = {}
+    failed = {}
     for code, (group, outcome) in enumerate(zip(groups, outcomes, strict=True)):
         if isinstance(outcome, str):
             failed[group] = outcome

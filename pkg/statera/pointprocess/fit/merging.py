@@ -48,7 +48,8 @@ def merge_sparse(counts: FloatArray, grid: tuple[int, ...], automatic: bool) -> 
         small = int(np.where(sparse, totals, np.inf).argmin())
         others = np.flatnonzero(alive & (np.arange(len(alive)) != small))
         nearest = others[np.lexsort((totals[others], distance[small, others]))[0]]
-        kept, gone = min(small, nearest), max(small, nearest)
+        kept = min(small, nearest)
+        gone = max(small, nearest)
         counts[:, kept] += counts[:, gone]
         totals[kept] += totals[gone]
         distance[kept] = distance[:, kept] = np.minimum(distance[kept], distance[gone])

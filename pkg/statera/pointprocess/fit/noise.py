@@ -24,7 +24,8 @@ _SIGNIFICANT = 3.09
 # The renewal equation is solved on a grid, in units of the mean interval. This step adds at most
 # step^2 / 4 = 0.0002 to the intervals' variance. By the horizon an event has been forgotten: even
 # for intervals that vary by only a tenth, the rhythm has decayed by exp(-2 pi^2 0.01 * 32) = 0.002.
-_STEP, _HORIZON = 1 / 32, 32
+_STEP = 1 / 32
+_HORIZON = 32
 # Events at the same instant have an interval without a logarithm. It gets this share of the mean.
 _SHORTEST = 1e-3
 # Intervals on each side of one that estimate its intensity. Eight in all have an eighth of its own

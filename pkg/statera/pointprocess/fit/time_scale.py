@@ -6,8 +6,8 @@ Priesemann 2018, Nature Communications 9). Three things are added to that least-
 - The curve is bent as fitting the mean bends a correlogram, which otherwise shortens the time scale
   of a short or an adjusted series.
 - The lags are weighted by the inverse of their covariance, from Bartlett's formula.
-- The interval holds each tau that its score test does not reject. So it is asymmetric, and has no
-  upper end when the data sets none.
+- The interval holds each tau whose curve fits nearly as well as the best, as a profile likelihood
+  interval does. So it is asymmetric, and has no upper end when the data sets none.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from statera.pointprocess.fit.precision import block_starts, white_noise_varianc
 
 MOST_LAGS = 500  # the weights take a matrix of lags by lags
 _SHORTEST = 0.1  # periods: the correlation at lag 1 is then exp(-10), which no data can show
-_GRID_POINTS = 400  # about 2% apart, and the answers are interpolated between them
+_GRID_POINTS = 400  # at most 2% apart, and the answers are interpolated between them
 _MOST_MEMORY = 2_000  # periods over which the fitted mean's effect is summed
 _MISFIT_LEVEL = 0.01  # the chance of a false warning that the curve does not fit
 
@@ -36,7 +36,8 @@ class TimeScale(NamedTuple):
     Attributes
     ----------
     estimate : float
-        NaN if there is no positive autocorrelation, and infinite if it does not decay.
+        NaN if there is no positive autocorrelation. It is 0 if the autocorrelation has ended by
+        lag 2, and infinite if it does not decay.
     lower, upper : float
         The ends of the interval; 0 and infinity where the data sets no limit.
     """
@@ -87,7 +88,8 @@ def _block_errors(moments: Moments, lags: IntArray) -> FloatArray:
     floor = np.diag(np.asarray(moments.floor))
     errors = np.empty((len(starts), len(lags)))
     for column, k in enumerate(lags):
-        now, later = e[:-k], e[k:]
+        now = e[:-k]
+        later = e[k:]
         paired = observed[:-k] & observed[k:]
         products = now * later
         mean = products.sum(axis=0) / paired.sum()
@@ -111,33 +113,47 @@ class _Fit:
         self.df = len(self.errors) - 1
         self.weighted = self.curves
         for _ in range(2):  # each fit sets the weights of the next, starting from equal ones
-            at, height = self.best()
+            at = int(self.explained().argmax())
+            height = self.weighted[at] @ traces / self.squares()[at]
             first_lag = max(height, 0) / np.log1p(np.diag(moments.covariance)).sum()
             scale = float(np.exp(self.log_scales[at]))
             self.covariance = _gaussian_covariance(moments, lags, first_lag, scale)
             self.factor = linalg.cho_factor(self.covariance)
             self.weighted = linalg.cho_solve(self.factor, self.curves.T).T
 
-    def best(self) -> tuple[int, float]:
-        """The grid point that fits best with a positive height, and that height."""
+    def explained(self) -> FloatArray:
+        """The weighted sum of squares that each curve explains, negative with a negative height."""
         products = self.weighted @ self.traces
-        squares = np.einsum("gk,gk->g", self.weighted, self.curves)
-        at = int(np.argmax(products / np.sqrt(squares)))
-        return at, float(products[at] / squares[at])
+        return np.asarray(products * np.abs(products) / self.squares())
 
-    def standardise(self, contrasts: FloatArray) -> FloatArray:
-        """Each row's product with the traces, over its standard error. On skewed counts the blocks
-        often give too small a standard error, so a Gaussian series sets the least."""
+    def squares(self) -> FloatArray:
+        """The weighted sum of squares of each curve."""
+        return np.asarray(np.einsum("gk,gk->g", self.weighted, self.curves))
+
+    def variances(self, contrasts: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The variance of each row's product with the traces, and that for a Gaussian series. On
+        skewed counts the blocks often give too small a variance, so the second sets the least."""
         from_blocks = np.sum((contrasts @ self.errors.T) ** 2, axis=-1)
         gaussian = np.sum(contrasts @ self.covariance * contrasts, axis=-1)
-        return np.asarray(contrasts @ self.traces / np.sqrt(np.maximum(from_blocks, gaussian)))
+        return np.maximum(from_blocks, gaussian), gaussian
 
-    def scores(self) -> FloatArray:
-        """The score statistic of each time scale; positive where a longer one fits better."""
+    def standardise(self, contrasts: FloatArray) -> FloatArray:
+        """Each row's product with the traces, over its standard error."""
+        return np.asarray(contrasts @ self.traces / np.sqrt(self.variances(contrasts)[0]))
+
+    def directions(self) -> FloatArray:
+        """For each time scale, the contrast of the traces that tells it from a longer one."""
         slopes = np.gradient(self.weighted, axis=0)
         along = np.einsum("gk,gk->g", slopes, self.curves)
-        squares = np.einsum("gk,gk->g", self.weighted, self.curves)
-        return self.standardise(slopes - (along / squares)[:, None] * self.weighted)
+        return np.asarray(slopes - (along / self.squares())[:, None] * self.weighted)
+
+    def profile(self, at: int) -> FloatArray:
+        """How much worse each time scale fits than the best, at grid point `at`, as a t statistic
+        that is positive for the shorter ones."""
+        explained = self.explained()
+        variance, gaussian = self.variances(self.directions())
+        loss = (explained[at] - np.maximum(explained, 0)) * gaussian / variance
+        return np.asarray(np.sign(at - np.arange(len(loss))) * np.sqrt(loss))
 
     def is_misfit(self, at: int) -> bool:
         """Whether the curve at a grid point needs a constant added, as a slow drift would add one,
@@ -154,19 +170,19 @@ class _Fit:
         )
 
 
-def _crossing(log_scales: FloatArray, scores: FloatArray, at: int, level: float) -> float:
-    """The time scale nearest to grid point `at` at which the falling scores pass `level`."""
-    if scores[at] > level:
-        below = at + np.flatnonzero(scores[at:] <= level)
+def _crossing(log_scales: FloatArray, statistics: FloatArray, at: int, level: float) -> float:
+    """The time scale nearest to grid point `at` at which the falling statistics pass `level`."""
+    if statistics[at] > level:
+        below = at + np.flatnonzero(statistics[at:] <= level)
         if not len(below):
             return np.inf
         left = below[0] - 1
     else:
-        above = np.flatnonzero(scores[:at] > level)
+        above = np.flatnonzero(statistics[:at] > level)
         if not len(above):
             return 0.0
         left = above[-1]
-    share = (scores[left] - level) / (scores[left] - scores[left + 1])
+    share = (statistics[left] - level) / (statistics[left] - statistics[left + 1])
     return float(np.exp(log_scales[left] + share * (log_scales[1] - log_scales[0])))
 
 
@@ -180,23 +196,27 @@ def fit_time_scale(
     if len(lags) < 3:
         raise InputError(f"The time scale needs at least 3 lags, not {len(lags)}. Raise max_lag.")
     fit = _Fit(moments, lags, signed[lags - 1] * moments.trace)
-    at, _ = fit.best()
+    at = int(fit.explained().argmax())
     critical = critical_value(alpha, fit.df)
     if fit.standardise(fit.weighted[at]) < critical:
         note = "The series shows no clear positive autocorrelation, so it has no time scale."
         return TimeScale(np.nan, 0.0, np.inf), [note]
-    scores = fit.scores()
-    found = TimeScale(*(_crossing(fit.log_scales, scores, at, x) for x in (0, critical, -critical)))
+    profile = fit.profile(at)
+    found = TimeScale(
+        estimate=_crossing(fit.log_scales, fit.standardise(fit.directions()), at, 0),
+        lower=_crossing(fit.log_scales, profile, at, critical),
+        upper=_crossing(fit.log_scales, profile, at, -critical),
+    )
     notes = []
     if found.upper == np.inf:
         notes.append(
             f"The autocorrelation decays too little within {lags[-1]} lags to set an upper limit "
             "on the time scale. Use a longer period or a larger max_lag, or adjust for a trend."
         )
-    elif found.upper == 0 or fit.is_misfit(at):
+    if fit.is_misfit(at):
         notes.append(
             "The autocorrelation does not decay as one exponential curve, so the time scale is a "
             'compromise and its interval is too narrow. Look at plot(kind="signed"), and adjust '
             "for a slow drift with trend= or for a cycle with season=."
         )
-    return found._replace(upper=max(found.upper, _SHORTEST)), notes
+    return found, notes

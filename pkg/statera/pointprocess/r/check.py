@@ -168,7 +168,8 @@ def _rows(fit: Correlogram, source: Source, r: dict[str, Any]) -> list[Row]:
         with silenced(DataWarning):
             rows.append(weigh("time scale", fit.time_scale(), r["time_scale"], **_DERIVED))
     if len(slopes) or len(fit.effects):
-        effect, se = slopes[:, 0], np.nan_to_num(slopes[:, 1])
+        effect = slopes[:, 0]
+        se = np.nan_to_num(slopes[:, 1])
         rows += [
             weigh("covariates' effects", fit.effects["effect"], effect, rtol=1e-6, atol=1e-6 * se),
             weigh("covariates' standard errors", fit.effects["se"], slopes[:, 1], rtol=1e-5),

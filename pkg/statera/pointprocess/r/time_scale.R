@@ -1,4 +1,4 @@
-# The time scale: the same weighted fit and score tests, on the same grid of time scales.
+# The time scale: the same weighted fit and profile, on the same grid of time scales.
 
 # The expected correlogram for each time scale (rows), once the mean has been fitted.
 bent_curves <- function(m, lags, pairs, scales) {
@@ -49,17 +49,21 @@ time_scale <- function(m, signed) {
   }
   at <- best()
   errors <- block_errors(m, lags)
-  statistic <- function(w) sum(w * traces) / sqrt(max(sum((errors %*% w)^2), w %*% covariance %*% w))
+  gaussian <- function(w) c(w %*% covariance %*% w)
+  variance <- function(w) max(sum((errors %*% w)^2), gaussian(w))
+  statistic <- function(w) sum(w * traces) / sqrt(variance(w))
   critical <- qt(0.975, nrow(errors) - 1)
   if (statistic(weighted[at, ]) < critical) return(c(NA, 0, Inf))
-  scores <- sapply(1:400, function(g) {
+  directions <- sapply(1:400, function(g) {
     slope <- weighted[min(g + 1, 400), ] - weighted[max(g - 1, 1), ]
-    statistic(slope - sum(slope * curves[g, ]) / sum(weighted[g, ] * curves[g, ]) * weighted[g, ])
+    slope - sum(slope * curves[g, ]) / sum(weighted[g, ] * curves[g, ]) * weighted[g, ]
   })
-  crossing <- function(level) {
-    falls <- which(scores[-400] > level & scores[-1] <= level)
-    left <- if (scores[at] > level) min(falls[falls >= at], Inf) else max(falls[falls < at], 0)
-    if (left %in% c(0, Inf)) left else exp(approx(scores[left + 0:1], log_scales[left + 0:1], level)$y)
+  explained <- pmax(c(weighted %*% traces), 0)^2 / rowSums(weighted * curves)
+  profile <- sign(at - 1:400) * sqrt((explained[at] - explained) * apply(directions, 2, gaussian) / apply(directions, 2, variance))
+  crossing <- function(values, level) {
+    falls <- which(values[-400] > level & values[-1] <= level)
+    left <- if (values[at] > level) min(falls[falls >= at], Inf) else max(falls[falls < at], 0)
+    if (left %in% c(0, Inf)) left else exp(approx(values[left + 0:1], log_scales[left + 0:1], level)$y)
   }
-  c(crossing(0), crossing(critical), max(crossing(-critical), 0.1))
+  c(crossing(apply(directions, 2, statistic), 0), crossing(profile, critical), crossing(profile, -critical))
 }
