@@ -37,7 +37,7 @@ def _peel_codes(values: np.ndarray) -> tuple[list[float], np.ndarray]:
     codes: list[float] = []
     while values.size and len(codes) < _MOST_CODES:
         ends = {np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)}
-        found = sorted(end for end in ends if _looks_like_a_code(end))
+        found = sorted(end for end in ends if _looks_like_a_code(float(end)))
         if not found:
             break
         codes += found
