@@ -17,7 +17,7 @@ from statera._inputs.reshape import panel
 from statera._r.reticulate import welcome_r as _welcome_r
 from statera.changepoint import changepoints
 from statera.mixed import glmer, lmer
-from statera.network import Network, gnar, pnar
+from statera.network import Network, auto_forecast, gnar, pnar
 from statera.pointprocess import count_acf, point_acf
 from statera.tail import block_maxima, tail_regression
 
@@ -34,6 +34,7 @@ __all__ = [
     "StateraError",
     "StateraWarning",
     "TooLargeError",
+    "auto_forecast",
     "block_maxima",
     "changepoint",
     "changepoints",

@@ -78,6 +78,7 @@ def test_format_1_still_computes(name):
 RECORDS = ("seconds", "optimiser")
 # Results whose defaults gave wrong answers; docs/upgrading.md explains each.
 CORRECTED = {
+    "pnar_rolling": ["baselines"],
     "acf_space": ["portmanteau"],
     "acf_counts": ["portmanteau"],
     "acf_adjusted": ["portmanteau"],
