@@ -124,6 +124,8 @@ class Peak:
 
 def _covariance_errors(loading: FloatArray, transform: FloatArray, cov: FloatArray) -> FloatArray:
     """The delta method for Sigma = (T Lambda)(T Lambda)', given the covariance of vec Lambda."""
+    if np.isnan(cov[0, 0]):
+        return np.full(loading.shape, np.nan)
     half = np.einsum("ar,bc->abrc", transform, transform @ loading)
     jacobian = (half + half.transpose(1, 0, 2, 3)).reshape(loading.size, -1)
     return np.sqrt(np.abs(((jacobian @ cov) * jacobian).sum(axis=1))).reshape(loading.shape)

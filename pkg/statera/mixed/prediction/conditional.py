@@ -24,6 +24,8 @@ from statera.mixed.response import Response
 from statera.mixed.terms.base import TermRows, padded, padded_matrix
 from statera.mixed.terms.residuals import ResidualCorrelation
 
+_SMALL_ENTRIES = 10_000  # below this, a product costs less than setting up a sparse matrix
+
 
 def linear_predictor(fit: PredictorEstimate, rows: Matrices) -> FloatArray:
     """With the effects of the groupings and terms in `rows`. An unseen level (code -1) gets 0."""
@@ -57,7 +59,10 @@ def _times(pieces: list[_Piece], x: FloatArray, count: int) -> FloatArray:
     """Ax: predictors x rows x columns."""
     out = np.zeros((count, len(pieces[0].a), x.shape[1]))
     for a, columns, predictor in pieces:
-        out[predictor] += padded_matrix(a, columns, len(x)) @ x
+        if a.size * x.shape[1] < _SMALL_ENTRIES:
+            out[predictor] += np.einsum("ic,ick->ik", a, x[columns])
+        else:
+            out[predictor] += padded_matrix(a, columns, len(x)) @ x
     return out
 
 

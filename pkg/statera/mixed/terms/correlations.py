@@ -8,6 +8,8 @@ The forms are those of Pinheiro and Bates (2000), Mixed-Effects Models in S and 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import mul
 from typing import ClassVar
 
 import numpy as np
@@ -72,13 +74,16 @@ class Correlation:
         )
 
 
+def _extended(coefficients: list[float], partial: float) -> list[float]:
+    """One step of the Durbin-Levinson recursion, to an autoregression of the next order."""
+    pairs = zip(coefficients, reversed(coefficients), strict=True)
+    return [*(a - partial * b for a, b in pairs), partial]
+
+
 def _coefficients(partial: FloatArray) -> FloatArray:
-    """The coefficients of the stationary autoregression with these partial autocorrelations, by
-    the Durbin-Levinson recursion (Jones 1980, Technometrics 22)."""
-    found: list[float] = []
-    for last in partial.tolist():
-        found = [a - last * b for a, b in zip(found, reversed(found), strict=True)] + [last]
-    return np.array(found)
+    """Those of the stationary autoregression with these partial autocorrelations (Jones 1980,
+    Technometrics 22)."""
+    return np.array(reduce(_extended, partial.tolist(), []))
 
 
 def _partial(coefficients: FloatArray) -> FloatArray:
@@ -89,8 +94,19 @@ def _partial(coefficients: FloatArray) -> FloatArray:
     return found
 
 
-def _autocorrelations(ar: FloatArray, ma: FloatArray, last_lag: int) -> FloatArray:
-    """From lag 0 until `last_lag`, or until they vanish (Brockwell and Davis 1991, Time Series:
+def _ar_autocorrelations(partial: FloatArray) -> tuple[list[float], list[float]]:
+    """An autoregression's coefficients, and its autocorrelations from lag 0 to p."""
+    coefficients: list[float] = []
+    found, unexplained = [1.0], 1.0
+    for last in partial.tolist():
+        found.append(sum(map(mul, coefficients, reversed(found))) + last * unexplained)
+        coefficients = _extended(coefficients, last)
+        unexplained *= 1 - last**2
+    return coefficients, found
+
+
+def _arma_autocorrelations(ar: FloatArray, ma: FloatArray) -> list[float]:
+    """From lag 0 to max(p, q) (Brockwell and Davis 1991, Time Series:
     Theory and Methods, equations 3.3.8 and 3.3.9)."""
     p, q = len(ar), len(ma)
     theta = np.append(1.0, ma)
@@ -106,11 +122,8 @@ def _autocorrelations(ar: FloatArray, ma: FloatArray, last_lag: int) -> FloatArr
     try:
         covariances = np.linalg.solve(equations, right)
     except np.linalg.LinAlgError:  # a unit root
-        return np.ones(last_lag + 1)
-    found, weights = (covariances / covariances[0]).tolist(), ar[::-1].tolist()
-    while p and len(found) <= last_lag and max(map(abs, found[-p:])) > _NEGLIGIBLE:
-        found.append(sum(w * r for w, r in zip(weights, found[-p:], strict=True)))
-    return np.array(found)
+        return [1.0] * size
+    return list((covariances / covariances[0]).tolist())
 
 
 @stored("terms.arma")
@@ -137,8 +150,15 @@ class Arma(Correlation):
         if (self.p, self.q) == (1, 0):
             return np.asarray((_MOST_PARTIAL * np.sin(parameters[0])) ** separations)
         lags = separations.astype(np.int64)
-        known = _autocorrelations(*self._polynomials(parameters), int(lags.max(initial=0)))
-        return np.append(known, 0.0).take(lags, mode="clip")
+        if self.q:
+            ar, ma = self._polynomials(parameters)
+            weights, known = ar.tolist(), _arma_autocorrelations(ar, ma)
+        else:
+            weights, known = _ar_autocorrelations(_MOST_PARTIAL * np.sin(parameters))
+        last_lag = lags.max(initial=0)
+        while self.p and len(known) <= last_lag and max(map(abs, known[-self.p :])) > _NEGLIGIBLE:
+            known.append(sum(map(mul, weights, reversed(known))))
+        return np.array([*known, 0.0]).take(lags, mode="clip")
 
     def starts(self, separations: FloatArray) -> list[FloatArray]:
         start = np.zeros(self.p + self.q)

@@ -44,6 +44,14 @@ class SymmetricPattern:
         lower.sum_duplicates()
         return cls(lower.row, lower.col, matrix.shape[0])
 
+    @classmethod
+    def joined(cls, parts: list[tuple[int, SymmetricPattern]], size: int) -> SymmetricPattern:
+        """Patterns along the diagonal, each from the given row. Their entries follow in turn."""
+        none = np.zeros(0, dtype=np.int32)
+        rows = np.concatenate([none, *(first + part.rows for first, part in parts)])
+        columns = np.concatenate([none, *(first + part.columns for first, part in parts)])
+        return cls(rows, columns, size)
+
     @cached_property
     def counts(self) -> FloatArray:
         """How often each entry occurs in the whole matrix: 1 on the diagonal, and otherwise 2."""

@@ -91,10 +91,6 @@ class ResidualCorrelation:
         """See `Blocks.rough_information`."""
         return parameters if self.is_fixed else self.sites.blocks.rough_information(parameters)
 
-    def gradient(self, parameters: FloatArray, by_precision: FloatArray) -> FloatArray:
-        """See `Blocks.gradient`."""
-        return parameters if self.is_fixed else self.sites.blocks.gradient(parameters, by_precision)
-
     def describe(self, parameters: FloatArray) -> dict[str, float]:
         return self.sites.correlation.describe(self._all(parameters))
 

@@ -112,6 +112,7 @@ class Blocks:
         self.separations, found = np.unique(separations, return_inverse=True)
         codes = np.full(len(rows), len(self.separations))
         codes[apart] = found
+        self._codes = codes
 
         self._layouts: list[_Layouts] = []
         sources, entry_signs = [], []
@@ -190,6 +191,17 @@ class Blocks:
             by_block *= np.tri(index.shape[1], k=-1)
             by_correlation -= np.bincount(index.ravel(), by_block.ravel(), len(by_correlation))
         return self._correlation.gradient(parameters, self.separations, by_correlation[:-1])
+
+    def suits_low_rank(self, rank: int) -> bool:
+        """Whether `low_rank_gradient` applies, and costs less than `gradient`."""
+        cubes = sum(index.size * index.shape[1] for index, _, _ in self._layouts)
+        return self._targets is None and rank * len(self._codes) < cubes
+
+    def low_rank_gradient(self, parameters: FloatArray, images: FloatArray) -> FloatArray:
+        """The derivative of (log det K - tr(E'KE)) / 2 at a fixed E, given the `images` KE."""
+        by_entry = self.pattern.products(images, images) - self.precision(parameters)[0]
+        by_correlation = np.bincount(self._codes, by_entry)[:-1]
+        return self._correlation.gradient(parameters, self.separations, by_correlation)
 
 
 @stored("terms.sites")

@@ -36,7 +36,7 @@ class _Gaussian:
             values, log_determinant = problem.correlation.precision(
                 point[problem.correlation_slice]
             )
-            roots = np.sqrt(precisions)
+            self._roots = roots = np.sqrt(precisions)
             self._root_products = roots[pattern.rows] * roots[pattern.columns]
             self._weights = values * self._root_products
             total += log_determinant
@@ -51,14 +51,15 @@ class _Gaussian:
         say how often each flat column's pivot counts."""
         problem = self.problem
         n_dense = self.effects.n_border - self._n_flat
-        slopes, by_weights = self.effects.determinant_slopes(np.append(np.ones(n_dense), powers))
+        powers = np.append(np.ones(n_dense), powers)
+        slopes, by_weights = self.effects.determinant_slopes(powers)
         gradient = np.zeros(problem.size)
         problem.fill_random(gradient, *slopes)
         by_logs = by_weights * self._weights
         by_log_scale = float(by_logs.sum()) + len(problem.x) / 2
         if problem.correlation is not None:
             at = problem.correlation_slice
-            gradient[at] = problem.correlation.gradient(point[at], by_weights * self._root_products)
+            gradient[at] = self._by_correlation(point[at], by_weights, powers)
         if len(problem.fixed) > 1:
             if problem.correlation is not None:  # each entry has the roots of two rows' precisions
                 pattern = problem.correlation.sites.blocks.pattern
@@ -66,6 +67,19 @@ class _Gaussian:
                 by_logs /= 2
             gradient[problem.fixed[1].at] = -(by_logs + 0.5) @ problem.fixed[1].x
         return gradient, by_log_scale
+
+    def _by_correlation(
+        self, parameters: FloatArray, by_weights: FloatArray, powers: FloatArray
+    ) -> FloatArray:
+        correlation, effects = self.problem.correlation, self.effects
+        assert correlation is not None
+        if correlation.is_fixed:
+            return np.zeros(0)
+        blocks = correlation.sites.blocks
+        if effects.system.size or not blocks.suits_low_rank(len(powers)):
+            return blocks.gradient(parameters, by_weights * self._root_products)
+        images = effects.weighted_images[0] * np.sqrt(powers) / self._roots[:, None]
+        return blocks.low_rank_gradient(parameters, images)
 
     def _solution(self) -> FloatArray:
         """The effects, and the other flat columns' coefficients, that best fit the last column."""

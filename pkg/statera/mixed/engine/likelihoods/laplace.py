@@ -5,6 +5,8 @@ density around their conditional mode (Tierney and Kadane 1986), so each evaluat
 likelihood first finds that mode by Newton's method.
 """
 
+import math
+
 import numpy as np
 
 from statera._core.types import FloatArray
@@ -36,8 +38,9 @@ class Laplace:
         self.rows = make_rows(problem.response, self.effects.random)
         self.mode = np.zeros(self.effects.size)
         self._mode_at: FloatArray | None = None  # the point that `mode` belongs to
-        self._grouped = slice(sum(slots.size for slots in self.effects.system.slots))
+        self._grouped = slice(self.effects.system.n_grouped)
         self._constant = 0.0
+        self._last_etas: FloatArray | None = None  # the random predictors at the last mode
 
     def modes(self) -> list[FloatArray]:
         """The conditional modes of u at the last point evaluated."""
@@ -87,21 +90,57 @@ class Laplace:
                 proposal = self._newton_step(u)
         return -np.inf
 
-    def _move_to(self, point: FloatArray) -> float | None:
-        """Find the mode at `point`, from the last mode or else from zero. Returns None if both of
-        those put some response outside the support of its distribution."""
-        problem = self.problem
-        if not self.effects.load(problem.loadings(point), problem.term_parameters(point)):
+    def _mode_from_last_fit(self, fixed: FloatArray) -> float:
+        """`_find_mode`, with a first step that linearises the rows where they were last fitted.
+
+        A smooth or a field keeps its fitted values nearly the same as its loading changes, while
+        u changes a great deal. So this start saves one or two factorisations.
+        """
+        effects, rows, u = self.effects, self.rows, self.mode
+        shifts = self._last_etas - fixed
+        if rows.evaluate(shifts) == -np.inf or not effects.prepare(rows.weight):
             return -np.inf
-        self.rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
+        working = rows.score + np.einsum("rsi,si->ri", rows.weight, shifts - effects.shifts(u))
+        u = u + effects.solve(effects.slope(working, u))
+        moves = np.abs(effects.shifts(u) - shifts)
+        is_final = np.einsum("ri,rsi,si->", moves, np.abs(rows.weight), moves) < _LAST_DECREMENT
+        value = self._penalised(u, is_final)
+        if value > -np.inf and is_final:
+            self.mode = u
+        elif value > -np.inf:
+            value = self._find_mode(u, value)
+        return value
+
+    def _mode_from_last_effects(self) -> float | None:
+        """`_find_mode` from the last mode, or else from zero. None if both of those put some
+        response outside the support of its distribution."""
         found = None
-        for start in (self.mode, np.zeros_like(self.mode)):
+        for start in (self.mode, np.zeros(len(self.mode))):
             value = self._penalised(start)
             if value > -np.inf:
                 found = self._find_mode(start, value)
                 if found > -np.inf:
-                    self._mode_at = point.copy()
                     break
+        return found
+
+    def _move_to(self, point: FloatArray) -> float | None:
+        """Find the mode at `point`. The result is that of `_mode_from_last_effects`."""
+        problem = self.problem
+        if not self.effects.load(problem.loadings(point), problem.term_parameters(point)):
+            return -np.inf
+        etas = problem.fixed_predictors(point)
+        self.rows.load(etas, problem.scale(point)[0])
+        if not (self.effects.terms or self.effects.n_border):
+            found = self._mode_from_last_effects()
+        else:
+            fixed = np.array([etas[k] for k in self.effects.random])
+            found = -np.inf if self._last_etas is None else self._mode_from_last_fit(fixed)
+            if found == -np.inf:
+                found = self._mode_from_last_effects()
+            if found is not None and found > -np.inf:
+                self._last_etas = fixed + self.effects.shifts(self.mode)
+        if found is not None and found > -np.inf:
+            self._mode_at = point.copy()
         return found
 
     def _follow_to(self, point: FloatArray) -> float:
@@ -132,7 +171,7 @@ class Laplace:
         value = self._follow_to(point)
         if value > -np.inf:
             value += self._constant - self.effects.factorise(self.rows.curvature) / 2
-        return -np.inf if np.isnan(value) else value
+        return -np.inf if math.isnan(value) else value
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         """The determinant depends on the mode, which moves with the point. One more solve, for the

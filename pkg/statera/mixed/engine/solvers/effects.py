@@ -12,7 +12,9 @@ V = (-S; I) L^-T are the border's *directions*. They satisfy AV = E L^-T, and H^
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +88,8 @@ class Effects:
         Each term's, since the last `load`.
     root : array
         L, since the last `prepare` or `factorise`.
+    weighted_images : array
+        WAV, since the last derivative.
     """
 
     def __init__(
@@ -123,6 +127,8 @@ class Effects:
         if flat is not None:
             self.set_flat(flat)
         self.priors: list[Prior] = []
+        self._precision = np.zeros(0)
+        self._prior_determinant = 0.0
 
     def set_flat(self, flat: FloatArray) -> None:
         self._border[0, :, self._in_border(self.flat)] = flat
@@ -132,10 +138,15 @@ class Effects:
 
     def load(self, loadings: list[FloatArray], parameters: Sequence[FloatArray] = ()) -> bool:
         """Set A and Q. False if some term's parameters are impossible."""
+        if not self.terms:
+            self.system.load(loadings)
+            return True
         self._parameters = [each.copy() for each in parameters]
         self.priors = [rows.term.prior(at) for rows, at in zip(self.terms, parameters, strict=True)]
-        if not all(np.isfinite(prior.log_determinant) for prior in self.priors):
+        self._prior_determinant = sum(prior.log_determinant for prior in self.priors)
+        if not math.isfinite(self._prior_determinant):
             return False
+        self._precision = np.concatenate([prior.precision for prior in self.priors])
         self.system.load(loadings, [self.priors[k] for k in self._spans])
         for k, rows in enumerate(self.terms):
             if rows.columns is None:
@@ -161,11 +172,15 @@ class Effects:
         """Qu, for a vector or a matrix. It is u itself in a model of groupings alone."""
         if not (self.terms or self.n_border):
             return u
-        out = u.copy()
-        for rows, prior, at in zip(self.terms, self.priors, self.ranges, strict=True):
-            out[at] = rows.term.pattern.times(prior.precision, u[at])
-        out[self.flat] = 0
+        out = self._pattern.times(self._precision, u)
+        out[: self.system.n_grouped] = u[: self.system.n_grouped]
         return out
+
+    @cached_property
+    def _pattern(self) -> SymmetricPattern:
+        """That of the terms' part of Q."""
+        pairs = zip(self.ranges, self.terms, strict=True)
+        return SymmetricPattern.joined([(at.start, x.term.pattern) for at, x in pairs], self.size)
 
     def slope(self, by_eta: FloatArray, u: FloatArray) -> FloatArray:
         """A' by_eta - Qu."""
@@ -218,11 +233,11 @@ class Effects:
         """Prepare for all other methods. log det H - log det Q, or NaN."""
         self._weights = weights
         log_determinant = self.system.factorise(weights)
-        if np.isnan(log_determinant) or not self._eliminate():
+        if math.isnan(log_determinant) or not self._eliminate():
             return np.nan
         if self.n_border:
             log_determinant += 2 * np.log(self.root.diagonal()[: self._n_counted]).sum()
-        return float(log_determinant - sum(prior.log_determinant for prior in self.priors))
+        return float(log_determinant - self._prior_determinant)
 
     def _eliminate(self) -> bool:
         """Set E, (-S; I) and L. False if C is not positive definite."""
@@ -278,7 +293,7 @@ class Effects:
         if self.n_border:
             turn = self._turn()[:, : self._n_counted]
             self._directions = self._basis @ turn
-            self._weighted_images = self._weighted_rest @ turn
+            self.weighted_images = self._weighted_rest @ turn
             images = self._rest @ turn
             leverage += np.einsum("rik,sik->rsi", images, images)
         return leverage
@@ -300,8 +315,8 @@ class Effects:
         right = np.column_stack([mode, pull])
         paired = np.column_stack([mode + pull, mode])
         if self.n_border:
-            by_entries -= self._on_rows(self._weighted_images, self._directions)
-            left = np.concatenate([left, -self._weighted_images], axis=2)
+            by_entries -= self._on_rows(self.weighted_images, self._directions)
+            left = np.concatenate([left, -self.weighted_images], axis=2)
             right = np.hstack([right, self._directions])
             paired = np.hstack([paired, self._directions])
         by_terms = self._by_parameters(by_entries, left, right, paired)
@@ -319,7 +334,8 @@ class Effects:
         turn = self._turn()
         self._directions = self._basis @ turn
         images = self._rest[0] @ turn
-        left = self._weighted_rest @ (turn * -powers)
+        self.weighted_images = self._weighted_rest @ turn
+        left = self.weighted_images * -powers
         by_entries = self._on_rows(left, self._directions) - weighted_inverse
         by_terms = self._by_parameters(
             by_entries, left, self._directions, self._directions * powers

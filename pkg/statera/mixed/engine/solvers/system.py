@@ -78,6 +78,8 @@ class System:
         Each block's part of a row of `a`, and of A's columns.
     slots : list of array
         `slots[g][level, effect]` is the column of that effect of grouping g.
+    n_grouped : int
+        The number of columns that the groupings have. `size` counts all.
     predictor_of : array
         The predictor of each entry of a row.
     """
@@ -109,12 +111,13 @@ class System:
             self.factor = Ordered(self.columns, self._prior_pattern, coupled)
 
     def _lay_out(self, n_rows: int) -> None:
-        """Set `size`, `spans`, `ranges`, `slots` and `columns`."""
+        """Set `size`, `n_grouped`, `spans`, `ranges`, `slots` and `columns`."""
         groupings = self.groupings
         term_columns = [_latent_columns(rows) for rows in self.terms]
         sizes = [len(g.levels) * len(g.columns) for g in groupings]
         widths = [len(g.columns) for g in groupings]
         largest_first = sorted(range(len(groupings)), key=lambda k: -sizes[k])
+        self.n_grouped = sum(sizes)
         sizes += [rows.term.pattern.size for rows in self.terms]
         widths += [own.shape[1] for own in term_columns]
         width = sum(widths)
@@ -145,17 +148,17 @@ class System:
     @cached_property
     def _prior_pattern(self) -> SymmetricPattern:
         """That of Q: the diagonal for the groupings, then each term's."""
-        diagonal = np.arange(sum(slots.size for slots in self.slots))
-        rows, columns = [diagonal], [diagonal]
-        for k, each in enumerate(self.terms, len(self.groupings)):
-            rows.append(self.ranges[k].start + each.term.pattern.rows)
-            columns.append(self.ranges[k].start + each.term.pattern.columns)
-        return SymmetricPattern(np.concatenate(rows), np.concatenate(columns), self.size)
+        firsts = (at.start for at in self.ranges[len(self.groupings) :])
+        parts = [(first, each.term.pattern) for first, each in zip(firsts, self.terms, strict=True)]
+        return SymmetricPattern.joined(
+            [(0, SymmetricPattern.diagonal(self.n_grouped)), *parts], self.size
+        )
 
-    def _by_term(self, values: FloatArray) -> list[FloatArray]:
+    def _by_term(self, values: FloatArray) -> Iterator[FloatArray]:
         """Views of each term's part of some values on the pattern of Q."""
-        counts = [len(each.term.pattern.rows) for each in self.terms]
-        return np.split(values, len(values) - np.cumsum(counts[::-1])[::-1])[1:]
+        first = self.n_grouped
+        for each in self.terms:
+            yield values[first : (first := first + len(each.term.pattern.rows))]
 
     def _compressed(self, a: FloatArray, columns: NDArray[np.int32]) -> sparse.csr_array:
         """A sparse matrix that follows later changes to `a`."""
@@ -290,7 +293,7 @@ class System:
     def inverse_on_priors(self) -> list[FloatArray]:
         """H^-1 on each term's pattern. The factor must have been inverted."""
         if isinstance(self.factor, Ordered) and self.terms:
-            return self._by_term(self.factor.inverse_on_prior())
+            return list(self._by_term(self.factor.inverse_on_prior()))
         return []
 
     def inverse_blocks(self) -> list[FloatArray]:
