@@ -193,6 +193,10 @@ def estimate(
     return replace(best, evaluations=climber.budget.used, rival=rest[0] if rest else None)
 
 
+class _KnownPeak(Exception):
+    """A search has come back to a maximum that is already known."""
+
+
 class _Climber:
     """The searches of one fit, which share a budget and the fit without random effects."""
 
@@ -202,6 +206,7 @@ class _Climber:
         self.reml = reml
         self.plain: Plain = fit_plain(problem)
         self.budget = Budget(len(problem.free_entries()))
+        self._peaks: list[Peak] = []
         # A dispformula under ML, with groups alone, is fitted as in glmmTMB: the standard errors
         # then come from the observed information on all parameters.
         as_glmmtmb = problem.has_only_groups and not (problem.family.is_linear and problem.random)
@@ -217,7 +222,8 @@ class _Climber:
 
     def with_rivals(self, first: Peak) -> list[Peak]:
         """The distinct maxima, best first. Each new one is looked from in turn."""
-        problem, peaks = self.problem, [first]
+        problem = self.problem
+        peaks = self._peaks = [first]
         deviations = term_deviations(problem, self.plain)
         for peak in peaks:
             for start in other_starts(problem, peak.point, peak.modes, self.reml, deviations):
@@ -225,13 +231,20 @@ class _Climber:
                     break
                 try:
                     found = self.climb(start)
-                except InputError:  # the likelihood is undefined there
+                except (InputError, _KnownPeak):  # the former, if the likelihood is undefined there
                     continue
                 if len(peaks) < _MOST_PEAKS and _is_new(found, peaks):
                     peaks.append(found)
         if not first.optimum.converged and any(p.llf > first.llf - _SAME_LLF for p in peaks[1:]):
             del peaks[0]
         return sorted(peaks, key=lambda peak: -peak.llf)
+
+    def _leave_if_known(self, search: Search) -> None:
+        """Confirming a maximum costs as much as finding it, so that is not done twice."""
+        if known := [peak.llf for peak in self._peaks if peak.optimum.converged]:
+            search.climb()
+            if min(abs(search.value - llf) for llf in known) < _SAME_LLF / 10:
+                raise _KnownPeak
 
     def _feasible_search(
         self, form: Likelihood, start: FloatArray, free: IntArray, is_first: bool
@@ -273,7 +286,10 @@ class _Climber:
         search = self._feasible_search(form, start, free, is_first)
         likelihood = search.likelihood
         is_loading = np.isin(free, problem.variance_entries())
-        optimum = search.maximise(True, is_loading)
+        self._leave_if_known(search)
+        # Under REML, the mean's standard errors do not come from the search.
+        for_errors = not self.reml or problem.n_fixed > problem.fixed[0].at.stop
+        optimum = search.maximise(for_errors, is_loading)
         error = np.nan
         for finer in self.ladder[1:] if optimum.converged else ():
             candidate = make_likelihood(problem, finer)
@@ -314,7 +330,8 @@ class _Climber:
                 "The response hardly varies within groups; no residual variance is left."
             )
         search.covariance = np.diag(1 / profiled.rough_information(start))
-        optimum = search.maximise()
+        self._leave_if_known(search)
+        optimum = search.maximise(for_errors=problem.n_fixed > mean.stop)  # of a dispformula
         point, llf, monte_carlo = _finish(problem, profiled.likelihood, optimum, basis)
 
         # Back to the data's units. The search says nothing of sigma's error, so the groupings'

@@ -309,7 +309,16 @@ class Decaying(Correlation):
         short, long = 1.5 * positive[len(positive) // 100], positive[len(positive) // 2]
         ranges = [positive[0], *np.geomspace(short, max(long, 8 * short), _N_START_RANGES - 1)]
         nugget = [_START_NUGGET] if self.has_nugget else []
-        return [self.parameters_of(np.array([each, *nugget])) for each in ranges]
+        found = [self.parameters_of(np.array([each, *nugget])) for each in ranges]
+        if self.has_nugget:
+            found.append(self.parameters_of(np.array([ranges[-1], 0.5])))
+        return found
+
+    def other_starts(self, parameters: FloatArray) -> list[FloatArray]:
+        """A short range without a nugget can be a local maximum beside a long one with much."""
+        if self.has_nugget and self.describe(parameters)["nugget"] < _START_NUGGET**2:
+            return [np.array([parameters[0] + np.log(10), 1.0])]
+        return []
 
     def parameters_of(self, values: FloatArray) -> FloatArray:
         return np.append(np.log(values[0]), np.sqrt(values[1:] / (1 - values[1:])))
@@ -384,4 +393,5 @@ class Spherical(Decaying):
         """The likelihood bends wherever the range passes a distance, and often has several maxima
         (Mardia and Watkins 1989, Biometrika 76)."""
         along = np.eye(len(parameters))[0]
-        return [parameters + np.log(factor) * along for factor in (0.5, 2.0)]
+        moved = [parameters + np.log(factor) * along for factor in (0.5, 2.0)]
+        return moved + super().other_starts(parameters)

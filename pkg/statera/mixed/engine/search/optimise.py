@@ -39,6 +39,7 @@ _DIFFERENCE_STEP = 1e-4  # in standard errors
 # this wide, as they may then be 1% off, or if they leave the information this asymmetric.
 _WIDE_ERROR = 3.0
 _MOST_ASYMMETRY = 1e-3
+_MOST_ASYMMETRY_TO_CONFIRM = 0.02  # where the information gives no standard errors
 # Eigenvalues of the information, on a scale where BFGS expects 1. A singular covariance matrix
 # leaves directions in which the likelihood is flat, and rounding can bend those slightly upwards.
 _FLAT, _SADDLE = 1e-4, -1e-3
@@ -109,6 +110,7 @@ class Search:
         self.covariance = covariance
         self.budget = budget or Budget(basis.shape[1])
         self.x = np.zeros(basis.shape[1])
+        self._for_errors = False
         self.value, self.gradient = self._evaluate(self.x)
 
     @property
@@ -125,6 +127,7 @@ class Search:
         `for_errors` says that the covariance will give standard errors, and so must be that of the
         final point. `loadings` marks the coordinates that are square roots of variances.
         """
+        self._for_errors = for_errors
         converged = len(self.x) == 0
         measured_at = self.x
         for _ in range(0 if converged else _MOST_ROUNDS):
@@ -231,7 +234,9 @@ class Search:
             axes = self.basis @ root
             return axes.T @ self.likelihood.information(self.point) @ axes
         found = (root.T / errors) @ self._gradient_falls(np.diag(errors)) @ root
-        if np.abs(found - found.T).max() > _MOST_ASYMMETRY or errors.max() > _WIDE_ERROR:
+        asymmetry = np.abs(found - found.T).max()
+        is_inexact = asymmetry > _MOST_ASYMMETRY or errors.max() > _WIDE_ERROR
+        if asymmetry > _MOST_ASYMMETRY_TO_CONFIRM or (is_inexact and self._for_errors):
             found = (self._gradient_falls(root.T) - self._gradient_falls(-root.T)) @ root / 2
         return (found + found.T) / 2
 

@@ -194,7 +194,7 @@ def _fill_terms(
         trace = max(own * np.sqrt(own / size), 0.5)
         least = 1 / (_own_weights(weight)[problem.term_owners[k]].sum() + _TINY)
         variances = np.maximum(point[at][:n_deviations] ** 2, least)
-        out[at] = trace / max(rows.term.n_parameters - n_deviations, 2)
+        out[at] = trace / 2
         out[at][:n_deviations] = 2 * trace / n_deviations / variances
 
 
