@@ -11,6 +11,7 @@ import pandas as pd
 
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError, listing, warn
+from statera._core.memory import require_memory
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.queries import warn_of_rows_beside
 from statera._inputs.types import Table
@@ -102,6 +103,19 @@ def _has_smooth(formula: Formula) -> bool:
     return any(kind is not None and kind.is_population for kind in kinds)
 
 
+def _require_room(n_rows: int, formulas: list[Formula], linear: bool) -> None:
+    """Refuse, before anything is copied, a fit whose arrays of rows cannot fit in memory.
+
+    The bytes per row were fitted to the measured peaks of eight models of 100,000 rows, to within
+    10%. Each term counts as one column here; wider ones are checked where they are built.
+    """
+    fixed = sum(len(f.fixed.terms) + f.fixed.intercept for f in formulas)
+    bars = [bar for f in formulas for bar in f.bars]
+    random = sum(len(bar.effects.terms) + bar.effects.intercept for bar in bars)
+    per_row = (130.0 if linear else 60.0) + 38 * fixed + 85 * random
+    require_memory(n_rows * per_row, f"A model of {n_rows:,} rows", "Use fewer rows or terms.")
+
+
 def specify(
     formula: str,
     data: Table,
@@ -154,6 +168,7 @@ def specify(
         columns = list(dict.fromkeys([*columns, cluster]))
     warn_of_rows_beside(data, "data", {"weights": weights, "offset": offset})
     found, index = read_series(data, [*columns, *named_columns(weights, offset)])
+    _require_room(len(index), formulas, linear)
     row_weights = row_offset = None
     if weights is not None or offset is not None:
         frame = as_table(found, index)

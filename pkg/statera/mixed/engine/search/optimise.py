@@ -29,8 +29,6 @@ _FLATTER_SLOPE = 0.9
 _HIDDEN_GAIN = 1e-4  # a smaller gain may be lost in the rounding of a large log-likelihood
 _SHORTEST_STEP, _LONGEST_STEP = 1e-12, 1e3  # as multiples of the quasi-Newton step
 
-# A climb has stalled if ten steps together gain less than any test could notice.
-_STALL_STEPS, _STALL_GAIN = 10, 1e-4
 _MOST_ROUNDS = 6  # of climbing and then measuring the curvature; one is usual
 _MOST_POLISHES = 3  # each Newton step about squares the decrement
 
@@ -48,8 +46,8 @@ _FLAT, _SADDLE = 1e-4, -1e-3
 _STALE_DISTANCE = 1e-3
 
 # An ordinary fit takes about 20 evaluations and 3 more per parameter, for each maximum that it
-# visits. The budget is many times that, so only a search that is getting nowhere meets it.
-_BASE_EVALUATIONS, _EVALUATIONS_PER_PARAMETER = 600, 100
+# visits, and one that follows a flat ridge about 600. A search that needs more is getting nowhere.
+_BASE_EVALUATIONS, _EVALUATIONS_PER_PARAMETER = 1_000, 100
 
 
 class Likelihood(Protocol):
@@ -160,15 +158,11 @@ class Search:
 
     def climb(self, tolerance: float = _CLOSE, most_steps: int | None = None) -> None:
         """Take BFGS steps until its own decrement is below the tolerance, or no step helps."""
-        values = [self.value]
-        while not self.decrement < tolerance and len(values) - 1 != most_steps:
+        for _ in range(self.budget.limit if most_steps is None else most_steps):
             x, gradient = self.x, self.gradient
-            if not self._line_search(self.covariance @ gradient):
+            if self.decrement < tolerance or not self._line_search(self.covariance @ gradient):
                 return
             self._update_covariance(self.x - x, gradient)
-            values.append(self.value)
-            if len(values) > _STALL_STEPS and self.value - values[-1 - _STALL_STEPS] < _STALL_GAIN:
-                return
 
     def _evaluate(self, x: FloatArray) -> tuple[float, FloatArray]:
         self.budget.used += 1
