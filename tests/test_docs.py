@@ -34,7 +34,10 @@ def marks(page):
     "page", [pytest.param(p, id=p.name, marks=marks(p)) for p in WITH_EXAMPLES]
 )
 def test_examples_print_what_the_page_shows(page):
-    for example, printed in run_examples(page.read_text("utf-8")):
+    text = page.read_text("utf-8")
+    if "from rpy2" in text:
+        pytest.importorskip("rpy2")
+    for example, printed in run_examples(text):
         if example["text"] is not None:
             words, numbers = words_and_numbers(printed)
             shown_words, shown_numbers = words_and_numbers(example["text"])
