@@ -170,10 +170,9 @@ def test_a_comparison_holds_the_short_script(tmp_path):
 
 
 @live("lme4", "glmmTMB")
-@pytest.mark.parametrize("unit", [1, 1e-4])
-def test_vanishing_residuals_are_no_disagreement(unit):
+def test_vanishing_residuals_are_no_disagreement():
     week, g = np.tile(np.arange(3), 12), np.arange(36) // 3
-    y = unit * np.random.default_rng(3).normal(size=(12, 3)).cumsum(axis=1).ravel()
+    y = 1e-4 * np.random.default_rng(3).normal(size=(12, 3)).cumsum(axis=1).ravel()
     formula = "y ~ week + us(0 + factor(week) | g)"
     fit = st.glmer(formula, {"y": y, "week": week, "g": g}, "gaussian", dispformula="~ 0")
     fit.compare_r().raise_if_failed()

@@ -29,7 +29,7 @@ def fit(levels=("a", "b", "c")):
 
 @pytest.mark.live_r("lme4")
 def test_options_and_the_generator_are_set_aside_and_put_back():
-    from rpy2.rinterface import evalr
+    evalr = pytest.importorskip("rpy2.rinterface").evalr
 
     evalr("kept <- options()")
     try:
@@ -74,8 +74,10 @@ for body in ("repeat try(sum(sort(runif(1000))))", "Sys.sleep(1000)"):
 
 @pytest.mark.live_r()
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_ctrl_c_stops_r_and_leaves_it_usable():
-    with subprocess.Popen([sys.executable, "-c", _CHILD], stdout=subprocess.PIPE) as child:
+@pytest.mark.parametrize("route", ["", "child"])
+def test_ctrl_c_stops_r_and_leaves_it_usable(route):
+    env = os.environ | {"STATERA_R": route}
+    with subprocess.Popen([sys.executable, "-c", _CHILD], stdout=subprocess.PIPE, env=env) as child:
         try:
             for _ in range(2):
                 assert child.stdout.readline().strip() == b"running"

@@ -55,7 +55,7 @@ def test_errors_and_warnings_come_back():
 
 
 def test_the_global_environment_and_seed_are_left_alone():
-    from rpy2 import rinterface
+    rinterface = pytest.importorskip("rpy2.rinterface")
 
     call("{made <- runif(1); 1}")
     assert list(rinterface.evalr("ls(globalenv(), all.names = TRUE)")) == []

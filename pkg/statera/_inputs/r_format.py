@@ -93,6 +93,8 @@ def _value(node: Any, encoding: str) -> RValue:
         names = RValue("character", np.array(list(found), dtype=object))
         return RValue("list", list(found.values()), {"names": names})
     attributes = dict(_pairs(node.attributes, encoding))
+    if kind == "REAL" and RValue("double", None, attributes).inherits("integer64"):
+        return RValue("integer64", node.value.view(np.int64), attributes)  # the package bit64's
     if kind in _VECTORS:
         with np.errstate(invalid="ignore"):
             numbers = np.ma.filled(node.value.astype(np.float64), np.nan)

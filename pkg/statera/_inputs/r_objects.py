@@ -70,12 +70,18 @@ def is_r_graph(data: Any) -> bool:
     return isinstance(data, RGraph) or (is_r_object(data) and bool(kinds & set(data.rclass)))
 
 
-def from_rpy2(data: Any, name: str = "data") -> Any:
-    """An object of rpy2 in its Python form, and a formula as text. The rest is left as it is."""
+def from_rpy2(data: Any, name: str = "data", columns: list[str] | None = None) -> Any:
+    """An object of rpy2 in its Python form, and a formula as text. The rest is left as it is.
+
+    Of a data frame, only `columns` are read, if they are given.
+    """
     if not is_r_object(data):
         return data
+    rinterface = sys.modules["rpy2.rinterface"]
+    base = rinterface.baseenv
+    if columns is not None and "data.frame" in data.rclass:
+        data = base["[.data.frame"](data, rinterface.StrSexpVector(columns))
     if data.typeof.name == "LANGSXP":
-        base = sys.modules["rpy2.rinterface"].baseenv
         return str(base["lapply"](base["list"](data), base["deparse1"])[0][0])
     return to_python(decode(whole_object(data).stored, name), name)
 
@@ -144,7 +150,9 @@ def _column(value: RValue, name: str) -> Any:
         return _instants(value)
     if value.inherits("difftime"):
         return pd.to_timedelta(value.data * _SECONDS[value.texts("units")[0]], unit="s").array
-    if value.inherits("POSIXlt", "integer64") or value.data is None:
+    if value.kind == "integer64":  # its NA is the least number
+        return pd.arrays.IntegerArray(value.data, value.data == np.iinfo(np.int64).min)
+    if value.inherits("POSIXlt") or value.data is None:
         remedy = "as.POSIXct()" if value.inherits("POSIXlt") else "as.numeric() or as.character()"
         raise InputError(f"{name} is {describe(value)}. In R, convert it with {remedy}.")
     if value.kind == "list":
@@ -217,7 +225,11 @@ def _stored_contrast(value: RValue, levels: list[str]) -> Any:
 
 def carried_contrasts(data: Any) -> dict[str, str | pd.DataFrame]:
     """The contrasts that were set on the factors of an R data frame, by column."""
-    frame = from_rpy2(data)
+    frame = data
+    if is_r_object(data) and (names := rpy2_column_names(data)):
+        column = sys.modules["rpy2.rinterface"].baseenv[".subset2"]
+        coded = [x for k, x in enumerate(names, 1) if "contrasts" in column(data, k).list_attrs()]
+        frame = from_rpy2(data, columns=coded) if coded else None
     stored = frame.attrs.get(_CONTRASTS, {}) if isinstance(frame, pd.DataFrame) else {}
     return {
         name: coding if isinstance(coding, str) else pd.DataFrame(**coding)

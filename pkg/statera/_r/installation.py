@@ -6,7 +6,7 @@ from importlib import metadata
 
 import pandas as pd
 
-from statera._core.errors import RUnavailableError
+from statera._core.errors import RError
 from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
@@ -19,6 +19,11 @@ PACKAGES = {
     "pbkrtest": "Kenward-Roger tests",
     "emmeans": "marginal means",
     "car": "type II and III tables of other mixed models",
+    "nlme": "correlated residuals",
+    "mgcv": "smooths",
+    "ordinal": "ordinal responses",
+    "clubSandwich": "cluster-robust standard errors",
+    "evd": "block maxima",
     "mvtnorm": "change points",
     "spatstat.geom": "spatial autocorrelograms",
     "GNAR": "GNAR",
@@ -57,7 +62,7 @@ def status() -> Status:
         advice.append('For rpy2, run pip install ".[r]" in the statera checkout.')
     try:
         versions |= session.installed_versions(list(PACKAGES))
-    except RUnavailableError as error:
+    except RError as error:
         return Status(versions, [str(error)])
     if missing := [name for name in PACKAGES if versions[name] is None]:
         advice.append(session.how_to_install(missing))

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statera._core.errors import StateraWarning, warn
 from statera._inputs.r_format import RValue, Serialised, decode
 from statera._inputs.r_objects import RObject, is_inside_r, to_python
 from statera._r.convert import encode, with_attributes
@@ -33,7 +34,15 @@ def welcome_r(package: str) -> None:
     evaluate = getattr(sys.modules.get("__main__"), "r", None)  # reticulate's door back into R
     if not is_inside_r() or type(evaluate).__name__ != "R":
         return
-    libraries = evaluate[Path(__file__).with_suffix(".R").read_text("utf-8")]  # type: ignore[index]
+    try:
+        libraries = evaluate[Path(__file__).with_suffix(".R").read_text("utf-8")]  # type: ignore[index]
+    except Exception as error:  # reticulate has no one type for R's errors
+        warn(
+            f"statera could not set itself up in R ({error}). Pass formulas as text, and remove "
+            "rows with NA first, as reticulate's own conversion may misread them.",
+            StateraWarning,
+        )
+        return
     os.environ.setdefault("R_LIBS", libraries)
     sys.modules[package].__class__ = ModuleInR
 

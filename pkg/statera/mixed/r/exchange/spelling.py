@@ -12,7 +12,7 @@ from statera._r.convert import with_attributes
 from statera._r.counterpart import NoCounterpart
 from statera._r.language import Call, Symbol, call, is_plain_name, source
 from statera.mixed.formula import syntax
-from statera.mixed.formula.calls import FACTORS, call_options
+from statera.mixed.formula.calls import FACTORS, call_options, literal
 from statera.mixed.formula.columns import level_text
 from statera.mixed.formula.contrasts import find_scheme
 from statera.mixed.formula.design import FormulaDesign
@@ -168,8 +168,7 @@ class Spelling:
         if node.kind == "name":
             return Symbol(self.names.get(node.value, node.value))
         if node.kind in ("number", "flag", "text"):
-            literals = {"number": float, "flag": "TRUE".__eq__, "text": str}
-            return literals[node.kind](node.value)
+            return literal(node)
         if node.function == "C":
             return self._with_contrast(node)
         inner = node.function != "ifelse"

@@ -98,7 +98,7 @@ class Subject(NamedTuple):
     def builder(self, script: str, function: str, differences: list[str], **more: Any) -> Builder:
         """With what `confirm` in shared.R needs. `differences` explain a gap that it finds."""
         estimate = self.record.estimate
-        ours = {"llf": estimate.llf, "llf_error": estimate.llf_error}
+        ours: dict[str, Any] = {"llf": estimate.llf, "llf_error": estimate.llf_error}
         ours |= {"converged": estimate.converged, "differences": np.array(differences, object)}
         scripts = [Path(__file__).with_name(name) for name in ("shared.R", script)]
         return Builder(scripts, function, ours | more)

@@ -1,6 +1,7 @@
 """A GNAR fit as a call of the package GNAR, and as its class GNARfit."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ def gnar_counterpart(
         )
     if model.groups is not None and not model.global_alpha:
         raise NoCounterpart("The package GNAR has groups only with a global alpha.")
-    inputs = {
+    inputs: dict[str, Any] = {
         "series": as_series_matrix(model.series.T, model.network.nodes),
         "net": as_gnar_net(model.network),
     }
