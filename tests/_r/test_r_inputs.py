@@ -100,7 +100,9 @@ def test_what_the_converter_of_rpy2_leaves_of_na_is_missing(r):
 def test_long_integers_stay_exact(r):
     """The package bit64 keeps the bits of a 64-bit integer in a double."""
     numbers = np.array([2**62 + 1, -3, np.iinfo(np.int64).min], dtype="<i8")
-    make = r("function(b) structure(readBin(as.raw(unlist(b)), 0, 3, endian = 'little'), class = 'integer64')")
+    make = r(
+        "function(b) structure(readBin(as.raw(unlist(b)), 0, 3, endian = 'little'), class = 'integer64')"
+    )
     assert st.r.from_r(make(list(numbers.tobytes()))).tolist() == [2**62 + 1, -3, pd.NA]
 
 

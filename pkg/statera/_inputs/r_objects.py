@@ -80,7 +80,7 @@ def from_rpy2(data: Any, name: str = "data", columns: list[str] | None = None) -
     rinterface = sys.modules["rpy2.rinterface"]
     base = rinterface.baseenv
     if columns is not None and "data.frame" in data.rclass:
-        data = base["[.data.frame"](data, rinterface.StrSexpVector(columns))
+        data = base["["](base["as.data.frame"](data), rinterface.StrSexpVector(columns))
     if data.typeof.name == "LANGSXP":
         return str(base["lapply"](base["list"](data), base["deparse1"])[0][0])
     return to_python(decode(whole_object(data).stored, name), name)

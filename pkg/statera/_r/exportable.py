@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from statera._core.checked_inference import unchecked
-from statera._core.errors import InputError, RError, StateraWarning, warn
+from statera._core.errors import InputError, RError, RUnavailableError, StateraWarning, warn
 from statera._core.results import Reported
 from statera._inputs.r_format import Serialised
 from statera._inputs.r_objects import is_inside_r
@@ -37,11 +37,12 @@ def _own_object(model: Counterpart, live: bool) -> object:
     arguments["setup"] = list(model.setup)
     try:
         run = session.make_object([_BUILD, *files], "build", arguments, model.packages, live)
+    except RUnavailableError:
+        raise
     except RError as error:
         _, gave_up, reason = str(error).partition(_GAVE_UP)
-        if gave_up:
-            raise NoCounterpart(reason) from None
-        raise
+        failure = f"{model.packages[0]} cannot evaluate this model. {str(error).rstrip('.')}."
+        raise NoCounterpart(reason if gave_up else failure) from None
     for text in run.warnings:
         if text.startswith(_TOLD):
             warn(text.removeprefix(_TOLD), StateraWarning)

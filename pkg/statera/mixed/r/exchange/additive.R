@@ -17,7 +17,7 @@ mgcv_object <- function(call, home, ours) {
   prepare <- call
   prepare$family <- ours$family
   prepare$fit <- FALSE
-  model <- tryCatch(eval(prepare, home), error = function(e) no_counterpart("mgcv stops on this model (", conditionMessage(e), ")."))
+  model <- eval(prepare, home)
   if (length(model$smooth) != length(ours$spreads) || nrow(model$X) != length(ours$eta)) {
     no_counterpart("mgcv reads the smooths of this formula differently.")
   }

@@ -4,7 +4,7 @@ nlme_object <- function(call, home, ours) {
   for (name in intersect(names(ours$start), names(call))) still[[name]] <- ours$start[[name]]
   still$control <- list(msMaxIter = 0, niterEM = 0, returnObject = TRUE)
   if (is.null(call$random)) still$control <- list(msMaxIter = 0, opt = "optim")  # gls would stop at nlminb's limit
-  fit <- tryCatch(eval(still, home), error = function(e) no_counterpart("nlme stops on this model (", conditionMessage(e), ")."))
+  fit <- eval(still, home)
   fit$call <- self_contained(call, home)
   confirm(fit, logLik(fit), ours)
 }

@@ -101,7 +101,7 @@ lme4_object <- function(call, home, ours) {
     fit <- tryCatch(at_tolerance(tolerance), error = conditionMessage)
     if (!is.character(fit)) return(confirm(fit, logLik(fit), ours))
   }
-  no_counterpart("lme4 cannot evaluate its likelihood for this model (", fit, ").")
+  stop(fit)
 }
 
 # glmmTMB ------------------------------------------------------------------------------------------

@@ -64,6 +64,10 @@ _DISPERSION_NAME = (
     "dispersion <- names(glmmTMB::glmmTMB(y ~ 1, data.frame(y = 1:3))$fit$par)[2]"
     "  # its name depends on the version"
 )
+_ANY_RESPONSE = (
+    'any_response <- function(family) replace(family, "initialize", list(expression()))'
+    "  # R refuses y <= 0 only to find a start"
+)
 _NOT_ROBUST = (
     "R's standard errors are the model's own. For statera's, which are cluster-robust, use "
     'clubSandwich::coef_test() with vcov = "CR2".'
@@ -188,6 +192,10 @@ def _glmmtmb_call(subject: Subject, spelling: Spelling, arguments: dict[str, Any
     is_hurdle = family.name == "gamma" and "zi" in sides
     name = "glmmTMB::ziGamma" if is_hurdle else _GLMMTMB_FAMILIES[family.name]
     arguments["family"] = call(name, link=family.link)
+    y = subject.record.model.response.y
+    if family.name == "gaussian" and family.link != "identity" and y.min() <= 0:
+        spelling.helpers["any_response"] = _ANY_RESPONSE
+        arguments["family"] = call("any_response", arguments["family"])
     arguments |= {f"{name}formula": call("~", right) for name, right in sides.items()}
     return call("glmmTMB::glmmTMB", **arguments, REML=spec.reml or None)
 

@@ -22,7 +22,7 @@ ordinal_object <- function(call, home, ours) {
     still$start <- if (is_single) c(ours$coefficients, log(max(random, 1e-7))) else list(ours$coefficients, random)
     still$control <- ordinal::clmm.control(iter.max = 0, gradTol = 1e-8)
   }
-  fit <- tryCatch(eval(still, home), error = function(e) no_counterpart("ordinal stops on this model (", conditionMessage(e), ")."))
+  fit <- eval(still, home)
   fit$call <- self_contained(call, home)
   confirm(fit, logLik(fit), ours)
 }
