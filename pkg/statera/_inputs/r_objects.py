@@ -104,6 +104,12 @@ def _marks_of_na(values: Any) -> Any:
     return marks if marks is not None and marks.any() else None
 
 
+def _column_types(frame: pd.DataFrame) -> Any:
+    """The public `dtypes` builds a Series, which shows in the time of a small fit."""
+    quick = getattr(getattr(frame, "_mgr", None), "get_dtypes", None)
+    return quick() if quick else frame.dtypes.to_numpy()
+
+
 def with_na_missing(values: Any) -> Any:
     """An array, Series or DataFrame in which R's NA is missing.
 
@@ -111,8 +117,10 @@ def with_na_missing(values: Any) -> Any:
     rpy2's leave a logical or character NA as an object of its own.
     """
     if isinstance(values, pd.DataFrame):
-        kinds = values.dtypes
-        suspects = (values.loc[:, kinds == kind] for kind in set(kinds) & {_INTEGER, _OBJECT})
+        kinds = _column_types(values)
+        suspects = (
+            values.loc[:, [x == kind for x in kinds]] for kind in set(kinds) & {_INTEGER, _OBJECT}
+        )
         if all(_marks_of_na(part.to_numpy()) is None for part in suspects):
             return values
         parts = {j: with_na_missing(part).array for j, (_, part) in enumerate(values.items())}
