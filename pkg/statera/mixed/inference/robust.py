@@ -109,20 +109,23 @@ class _Adjusted(NamedTuple):
 class Robust(Uncertainty):
     """`covariance` is CR2's, and `plain` the model's. `root` takes a linear combination into the
     coordinates of `own` and `cross`, which are those of `_Adjusted`. `shared` names the random
-    terms that span clusters, and `known` is their share of the covariance."""
+    terms that span clusters, `shares` are their parts of the covariance, and `shares_df` the
+    degrees of freedom of those."""
 
     cluster: str
     root: FloatArray
     own: FloatArray
     cross: FloatArray
     shared: tuple[str, ...]
-    known: FloatArray
+    shares: FloatArray
+    shares_df: FloatArray
 
     def of(self, rows: FloatArray) -> Self:
-        return replace(super().of(rows), root=rows @ self.root, known=rows @ self.known @ rows.T)
+        return replace(super().of(rows), root=rows @ self.root, shares=rows @ self.shares @ rows.T)
 
     def plus(self, known: FloatArray) -> Self:
-        return replace(super().plus(known), known=self.known + known)
+        shares, df = np.vstack([self.shares, known[None]]), np.append(self.shares_df, np.inf)
+        return replace(super().plus(known), shares=shares, shares_df=df)
 
     def expected(self, rows: FloatArray) -> FloatArray:
         """The mean of these combinations' robust covariance, if the model's covariance is right."""
@@ -130,7 +133,7 @@ class Robust(Uncertainty):
         mean = self.own.sum(axis=0) - np.einsum(
             "jab,jcb->ac", self.cross, self.cross, optimize=True
         )
-        return np.asarray(whitened @ mean @ whitened.T + rows @ self.known @ rows.T)
+        return np.asarray(whitened @ mean @ whitened.T + rows @ self.shares.sum(axis=0) @ rows.T)
 
     def df(self, rows: FloatArray) -> FloatArray:
         """A robust variance is a sum of squares, one for each cluster, of variables that have the
@@ -146,7 +149,9 @@ class Robust(Uncertainty):
             squares = (d * (d - 2 * lengths)).sum(axis=1) + ((_transposed(b) @ b) ** 2).sum(
                 axis=(1, 2)
             )
-            mean = (d - lengths).sum(axis=1) + quadratic(rows[first : first + stride], self.known)
+            shares = quadratic(rows[first : first + stride], self.shares)
+            mean = (d - lengths).sum(axis=1) + shares.sum(axis=0)
+            squares += (1 / self.shares_df) @ shares**2
             with np.errstate(divide="ignore", invalid="ignore"):
                 found[first : first + stride] = mean**2 / squares
         return found
@@ -164,7 +169,8 @@ class Robust(Uncertainty):
         """The approximate Hotelling test (HTZ): the robust covariance is taken for a Wishart matrix
         with the same mean and total variance."""
         q = len(rows)
-        whitened = np.linalg.solve(np.linalg.cholesky(self.expected(rows)), rows) @ self.root
+        rows = np.linalg.solve(np.linalg.cholesky(self.expected(rows)), rows)
+        whitened = rows @ self.root
         d = whitened @ self.own @ whitened.T
         b = whitened @ self.cross
         flat = b.reshape(len(b), -1)
@@ -174,6 +180,10 @@ class Robust(Uncertainty):
         trace_d, trace_within = np.einsum("jss->j", d), np.einsum("jss->j", within)
         total = (d * (d - 2 * within)).sum() + trace_d @ (trace_d - 2 * trace_within)
         total += np.einsum("satb,tasb->", gram, gram) + (gram**2).sum()
+        shares = rows @ self.shares @ rows.T
+        total += (np.einsum("kss->k", shares) ** 2 + (shares**2).sum(axis=(1, 2))) @ (
+            1 / self.shares_df
+        )
         wishart_df = q * (q + 1) / total
         ddf = wishart_df - q + 1
         return (float(ddf), float(ddf / wishart_df)) if ddf > 0 else (np.nan, np.nan)
@@ -294,24 +304,24 @@ def _spans_clusters(part: Part, clusters: Clusters) -> bool:
     return bool((some_cluster[sets] != codes).any())
 
 
-def _without_shared(fitted: Fitted, clusters: Clusters) -> tuple[Fitted, FloatArray, list[str]]:
-    """The fit with the mean's terms that span clusters moved into its offset; columns for those
-    terms, whose coefficients have standard normal priors; and their names."""
+def _without_shared(fitted: Fitted, clusters: Clusters) -> tuple[Fitted, dict[str, FloatArray]]:
+    """The fit with the mean's terms that span clusters moved into its offset, and by name the
+    columns of those terms, whose coefficients have standard normal priors."""
     matrices, fit = fitted.model.matrices, fitted.estimate
-    columns, names = [matrices.x[:, :0]], []
+    columns: dict[str, FloatArray] = {}
     if not matrices.terms and all(g.constant_within(clusters.codes) for g in matrices.groupings):
-        return fitted, columns[0], names
+        return fitted, columns
     parts = Working(fitted).marginal.parts
     stays = [not _spans_clusters(part, clusters) for part in parts]
     for part in compress(parts, np.logical_not(stays)):
-        names.append(part.name)
-        if sum(each.shape[1] for each in columns) + part.z.shape[1] > _MOST_SHARED_EFFECTS:
+        if sum(each.shape[1] for each in columns.values()) + part.z.shape[1] > _MOST_SHARED_EFFECTS:
             raise TooLargeError(
-                f"{listing(names)} has over {_MOST_SHARED_EFFECTS} effects that span clusters, "
-                "which is too many for robust errors. Choose clusters that contain whole groups."
+                f"{listing([*columns, part.name])} has over {_MOST_SHARED_EFFECTS} effects that span "
+                "clusters, which is too many for robust errors. Choose clusters that contain whole "
+                "groups."
             )
         variances, axes = np.linalg.eigh(part.covariance(np.eye(part.z.shape[1])))
-        columns.append(part.z @ (axes * np.sqrt(variances.clip(0))))
+        columns[part.name] = part.z @ (axes * np.sqrt(variances.clip(0)))
     groups, terms = stays[: len(matrices.groupings)], stays[len(matrices.groupings) :]
     rest = replace(
         matrices,
@@ -326,7 +336,7 @@ def _without_shared(fitted: Fitted, clusters: Clusters) -> tuple[Fitted, FloatAr
     )
     moved = linear_predictor(fit, matrices) - linear_predictor(rest_fit, rest)
     model = replace(fitted.model, matrices=replace(rest, offset=rest.offset + moved))
-    return Fitted(model, rest_fit, fitted.raw, fitted.reml), np.hstack(columns), names
+    return Fitted(model, rest_fit, fitted.raw, fitted.reml), columns
 
 
 def _root(information: FloatArray, count: int) -> FloatArray:
@@ -378,7 +388,8 @@ def _of_other(
 def cluster_robust(fitted: Fitted, name: str, rows: IntArray) -> Robust:
     """For a linear model's mean, or for all predictors of another family."""
     clusters = read_clusters(fitted, name, rows)
-    rest, further, shared = _without_shared(fitted, clusters)
+    rest, shared = _without_shared(fitted, clusters)
+    further = np.hstack([np.zeros((len(rows), 0)), *shared.values()])
     size = len(fitted.estimate.all_beta)
     width = size + further.shape[1]
     if fitted.model.is_linear:
@@ -388,9 +399,19 @@ def cluster_robust(fitted: Fitted, name: str, rows: IntArray) -> Robust:
         require_memory(40.0 * clusters.count * width**2, "cluster=", "Use fewer coefficients.")
         root, adjusted = _of_other(rest, further, clusters)
     count = adjusted.scores.shape[1]
-    of_priors, root = root[count:, :count], root[:count, :count]
-    known = root @ of_priors.T @ of_priors @ root.T
-    covariance = covariance_of_sum(adjusted.scores @ root.T) + known
+    own_root = root[:count, :count]
+    smooths = {each.name for each in fitted.terms() if each.term.is_population}
+    shares, shares_df = np.zeros((len(shared), count, count)), np.full(len(shared), np.inf)
+    first = count
+    for k, (term, columns) in enumerate(shared.items()):
+        effects = root[first : first + columns.shape[1]]
+        first += len(effects)
+        with_coefficients = effects[:, :count] @ own_root.T
+        shares[k] = with_coefficients.T @ with_coefficients
+        if term not in smooths:  # its variance rests on its effective number of effects
+            shares_df[k] = max(len(effects) - (effects**2).sum(), 1)
+    root = own_root
+    covariance = covariance_of_sum(adjusted.scores @ root.T) + shares.sum(axis=0)
     return Robust(
         method="satterthwaite",
         covariance=covariance,
@@ -401,5 +422,6 @@ def cluster_robust(fitted: Fitted, name: str, rows: IntArray) -> Robust:
         own=adjusted.own,
         cross=adjusted.cross,
         shared=tuple(shared),
-        known=known,
+        shares=shares,
+        shares_df=shares_df,
     )
