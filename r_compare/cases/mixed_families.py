@@ -79,7 +79,8 @@ def _from_r(
     name: str, data: str, formula: str, family: str, expected: str = "agrees", **options: Any
 ) -> Case:
     run = partial(_compare, partial(r_data, data), formula, family, **options)
-    return Case(f"families-{name}", run, ("lme4", "glmmTMB"), expected, recorded=False)
+    package = "ordinal" if family == "ordinal" else "glmmTMB"
+    return Case(f"families-{name}", run, ("lme4", package), expected, recorded=False)
 
 
 def _drawn(name: str, terms: str, family: str, link: str, **options: Any) -> Case:
@@ -91,6 +92,7 @@ def _drawn(name: str, terms: str, family: str, link: str, **options: Any) -> Cas
 
 
 _SALAMANDERS = "glmmTMB::Salamanders", "count ~ mined + (1 | site)"
+_WINE = "ordinal::wine", "rating ~ temp + contact + (1 | judge)"
 _CALLS = "SiblingNegotiation ~ FoodTreatment + offset(logBroodSize) + (1 | Nest)"
 CASES = [
     _from_r("salamanders", *_SALAMANDERS, "poisson", ziformula="~ mined"),
@@ -104,6 +106,18 @@ CASES = [
         "R differs",
     ),
     _from_r("cbpp-nagq-0", "lme4::cbpp", CBPP, "binomial", nAGQ=0),
+    _from_r("wine", *_WINE, "ordinal"),
+    _from_r(
+        "wine-scale",
+        *_WINE,
+        "ordinal",
+        link="probit",
+        thresholds="equidistant",
+        dispformula="~ temp",
+        nAGQ=10,
+    ),
+    _from_r("sleep-t", "lme4::sleepstudy", "Reaction ~ Days + (1 | Subject)", "t"),
+    _from_r("owls-tweedie", "glmmTMB::Owls", "NegPerChick ~ FoodTreatment + (1 | Nest)", "tweedie"),
     _drawn("beta", "(1 | g)", "beta", "logit", ziformula="~ x", dispformula="~ x"),
     _drawn("beta-binomial", "(1 | g)", "beta_binomial", "probit", weights="size"),
     _drawn("fixed-theta", "(1 | g)", "negative_binomial", "log", theta=2),

@@ -137,3 +137,18 @@ def test_agreement_with_clubsandwich(family):
     comparison = st.glmer("y ~ x + f + (1 | g)", data, family, cluster="g").compare_r()
     comparison.raise_if_failed()
     assert not {"bse", "df", "anova", "emmeans"} & set(comparison.not_checked)
+
+
+def test_a_default_fit_warns_where_robust_errors_are_plainly_larger():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(60), 5)
+    noise, arm = rng.normal(size=60)[g] + rng.normal(size=300), g < 12
+    data = pd.DataFrame({"y": noise * (1 + 3 * arm), "even": noise, "arm": arm, "g": g})
+    with pytest.warns(st.DataWarning, match="error of armTRUE is about .* cluster='g'"):
+        st.lmer("y ~ arm + (1 | g)", data).anova()
+    st.lmer("even ~ arm + (1 | g)", data).anova()  # any warning here would be an error
+    assert "times the model's" in repr(st.lmer("y ~ arm + (1 | g)", data, cluster="g"))
+
+
+def test_a_treatment_of_one_cluster_warns():
+    with pytest.warns(st.DataWarning, match="rest on a single cluster"):
+        st.lmer("y ~ I(g == 0) + (1 | g)", DATA, cluster="g").coef_table()

@@ -3,6 +3,7 @@ from functools import partial
 import statera as st
 from r_compare.cases.mixed_families import simulated
 from statera.mixed import GlmerResult
+from tests.mixed.test_families import drawn
 from tests.mutation import mutants
 from tests.mutation.mutants import Subject, assert_no_survivor, each
 from tests.mutation.test_mixed import CALLS, ESTIMATES, PACKAGES
@@ -27,6 +28,29 @@ SUBJECTS = [
     subject("ar1", "1 + ar1(0 + t | g)", "gaussian", "identity"),
     subject("nAGQ = 0", "1 + (1 | g)", "poisson", "log", nAGQ=0),
 ]
+
+
+def further(name, family, **options):
+    def make():
+        return st.glmer(
+            "y ~ x + (1 | g)", drawn("t" if family == "t" else "ordinal", 72, 8), family, **options
+        )
+
+    return Subject(name, GlmerResult, make, (*PACKAGES, "glmmTMB", "ordinal", "clubSandwich"))
+
+
+# Subjects with numbers that no other has, and those numbers.
+FURTHER = {
+    "ordinal": (further("ordinal", "ordinal"), ["params", "thresholds"]),
+    "t": (further("t", "t"), ["family_params"]),
+    "cluster": (further("cluster", "gaussian", cluster="g"), ["bse", "df"]),
+}
+
+
+@each([subject for subject, _ in FURTHER.values()])
+def test_no_mutant_of_the_further_numbers_survives(subject, monkeypatch):
+    monkeypatch.setattr(mutants, "public_names", lambda _: FURTHER[subject.name][1])
+    assert_no_survivor(subject)
 
 
 @each(SUBJECTS)

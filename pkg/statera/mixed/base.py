@@ -73,17 +73,23 @@ class MixedResult(RegressionResult, Exportable):
     def __init__(
         self, model: MixedModel, estimate: Estimate, notes: list[str], raw: dict[str, pd.Series]
     ) -> None:
-        self._model, self._estimate, self._raw = model, estimate, raw
+        self._model = model
+        self._estimate = estimate
+        self._raw = raw
         self.formula = model.design.formula.text
         self.params = pd.Series(estimate.beta, pd.Index(model.matrices.columns, dtype=object))
-        self.llf, self.nobs = estimate.llf, len(model.response.y)
-        self.converged, self.singular = estimate.converged, estimate.singular
-        self.nAGQ, self.n_parameters = estimate.points, estimate.n_parameters
+        self.llf = estimate.llf
+        self.nobs = len(model.response.y)
+        self.converged = estimate.converged
+        self.singular = estimate.singular
+        self.nAGQ = estimate.points
+        self.n_parameters = estimate.n_parameters
         self.optimiser = {
             "evaluations": estimate.evaluations,
             "distance": float(np.sqrt(abs(estimate.decrement))),
         }
-        self.cov_re, self.random_effects = {}, {}
+        self.cov_re = {}
+        self.random_effects = {}
         for k, g in self._by_size():
             tables = effect_tables(g, estimate.loadings[k], estimate.modes[k])
             self.cov_re[g.name], self.random_effects[g.name] = tables
@@ -96,7 +102,8 @@ class MixedResult(RegressionResult, Exportable):
         }
         if (described := fitted.correlation()) is not None:
             self.correlation = pd.Series(described)
-        self.seconds, family = 0.0, model.response.family
+        self.seconds = 0.0
+        family = model.response.family
         self._lists_residual = family.has_scale and family.distribution.has_sigma
         self.unidentified = tuple(
             (g.name, g.columns[k])
@@ -139,7 +146,8 @@ class MixedResult(RegressionResult, Exportable):
         grouping factor has one level per row. What needs the data raises `DataRemovedError`.
         """
         if self._bare_groupings is None:
-            bare, modes = [], list(self._estimate.modes)
+            bare = []
+            modes = list(self._estimate.modes)
             self.random_effects = dict(self.random_effects)
             for k, g in enumerate(self._model.matrices.groupings):
                 bare.append(replace(g, codes=g.codes[:0].copy(), z=g.z[:0].copy()))
@@ -213,7 +221,8 @@ class MixedResult(RegressionResult, Exportable):
         alpha : float
             The interval covers 1 - alpha.
         """
-        name, deviations = self._grouping_name(group), self.random_effects_sd
+        name = self._grouping_name(group)
+        deviations = self.random_effects_sd
         modes = self.random_effects[name]
         column = (
             modes.columns[0] if effect is None else check_choice(effect, "effect", modes.columns)

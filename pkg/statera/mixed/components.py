@@ -34,7 +34,8 @@ class Component(NamedTuple):
         columns = {"Estimate": self.params, "Std. Error": self.bse}
         letter = "z"
         if self.df is not None:
-            columns["df"], letter = self.df, "t"
+            columns["df"] = self.df
+            letter = "t"
         columns |= {f"{letter} value": self.params / self.bse, f"Pr(>|{letter}|)": self.pvalues}
         return pd.concat(columns, axis=1)
 
@@ -69,7 +70,8 @@ def make_component(part: Submodel, fit: PredictorEstimate, uncertainty: Uncertai
     names = pd.Index(part.matrices.columns, dtype=object)
     errors = np.sqrt(uncertainty.covariance.diagonal())
     df = uncertainty.df(np.eye(len(names)))
-    cov_re, effects = {}, {}
+    cov_re = {}
+    effects = {}
     for g, loading, modes in zip(part.matrices.groupings, fit.loadings, fit.modes, strict=True):
         cov_re[g.name], effects[g.name] = effect_tables(g, loading, modes)
     return Component(

@@ -19,13 +19,14 @@ from statera._core.types import FloatArray
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS = 40
-_MOST_VECTOR_POINTS = 5000
+_MOST_LABELS = 40  # more would overlap
+_MOST_VECTOR_POINTS = 5000  # more are drawn as an image, which keeps a PDF small
 
 
 def _scatter(ax: "Axes", x: FloatArray, y: FloatArray) -> None:
     """Points that fade as they grow many."""
-    opacity, many = float(np.clip(10 / np.sqrt(len(x)), 0.1, 0.8)), len(x) > _MOST_VECTOR_POINTS
+    opacity = float(np.clip(10 / np.sqrt(len(x)), 0.1, 0.8))
+    many = len(x) > _MOST_VECTOR_POINTS
     ax.plot(x, y, ".", color=DATA_COLOUR, alpha=opacity, markeredgewidth=0, rasterized=many)
 
 
@@ -50,8 +51,10 @@ def caterpillar(table: pd.DataFrame, ax: "Axes | None", guide: float | None) -> 
 
 def residual_plot(fitted: pd.Series, residuals: pd.Series, ax: "Axes | None") -> "Axes":
     """Residuals against fitted values. Binned means show a trend that 0/1 data would hide."""
-    ax, order = get_axes(ax), np.argsort(fitted.to_numpy())
-    x, y = fitted.to_numpy()[order], residuals.to_numpy()[order]
+    ax = get_axes(ax)
+    order = np.argsort(fitted.to_numpy())
+    x = fitted.to_numpy()[order]
+    y = residuals.to_numpy()[order]
     _scatter(ax, x, y)
     bins = int(np.clip(np.sqrt(len(x)) / 2, 2, 25))
     means = [[part.mean() for part in np.array_split(values, bins)] for values in (x, y)]
@@ -103,7 +106,8 @@ def interval_plot(
 
 def uniform_plot(residuals: FloatArray, ax: "Axes | None") -> "Axes":
     """The sorted residuals less their expected values, in a 95% pointwise band."""
-    ax, n = get_axes(ax), len(residuals)
+    ax = get_axes(ax)
+    n = len(residuals)
     ranks = np.unique(np.linspace(1, n, 2000).round().astype(int))
     expected = ranks / (n + 1)
     band = [special.betaincinv(ranks, n + 1 - ranks, p) - expected for p in (0.025, 0.975)]
@@ -119,7 +123,8 @@ def uniform_plot(residuals: FloatArray, ax: "Axes | None") -> "Axes":
 
 def quartile_plot(predictions: FloatArray, residuals: FloatArray, ax: "Axes | None") -> "Axes":
     """Uniform residuals against the prediction, with their quartiles in bins."""
-    ax, n = get_axes(ax), len(residuals)
+    ax = get_axes(ax)
+    n = len(residuals)
     _scatter(ax, predictions, residuals)
     edges = np.quantile(predictions, np.linspace(0, 1, int(np.clip(n / 50, 2, 12)) + 1)[1:-1])
     bins = np.searchsorted(edges, predictions)

@@ -40,8 +40,11 @@ class Response:
 
     def normaliser(self) -> Callable[[float], tuple[float, float]]:
         """What the kernels leave out of the log-likelihood, and its derivative, by scale."""
-        y, w, name = self.y, self.weights, self.family.name
-        constant, total = 0.0, float(w.sum())
+        y = self.y
+        w = self.weights
+        name = self.family.name
+        constant = 0.0
+        total = float(w.sum())
         if self.trials is not None and self.trials.max() > 1:
             n = self.trials
             constant = -(w / n) @ (np.log1p(n) + special.betaln(n * y + 1, n * (1 - y) + 1))
@@ -68,12 +71,14 @@ def _negative_binomial_normaliser(
     cut = _LARGEST_TABULATED_COUNT
     beyond = np.cumsum(np.bincount(np.minimum(y, cut).astype(np.int64), w)[::-1])[::-1][1:]
     k = np.arange(len(beyond))
-    large, large_weights = y[y > cut], w[y > cut]
+    large = y[y > cut]
+    large_weights = w[y > cut]
 
     def primitive(x: FloatArray, alpha: float) -> FloatArray:
         """Euler-Maclaurin sum of log(1 + alpha k) up to x, and its derivative, for x >= cut."""
         t = alpha * x
-        log, safe = np.log1p(t), np.maximum(t, 1e-4)
+        log = np.log1p(t)
+        safe = np.maximum(t, 1e-4)
         mean = np.where(t < 1e-4, t * (1 / 2 - t * (1 / 6 - t / 12)), (1 + 1 / safe) * log - 1)
         slope = np.where(t < 1e-4, 1 / 2 - t * (1 / 3 - t / 4), (t - log) / safe**2)
         value = x * mean - log / 2 + alpha / (12 * (1 + t))
@@ -114,7 +119,8 @@ def _successes(variable: Variable, label: str) -> FloatArray:
 
 
 def _in_support(family: Family, y: FloatArray, label: str) -> FloatArray:
-    support, start = family.distribution.support, f"With family={family.name!r}, "
+    support = family.distribution.support
+    start = f"With family={family.name!r}, "
     if family.is_discrete:
         y = _counts(y, f"{start}the values of {label}")
     if support == "non-negative":

@@ -24,7 +24,8 @@ class Variances(NamedTuple):
 def _distribution_variance(fitted: Fitted) -> float:
     """Nakagawa, Johnson and Schielzeth (2017): the latent variable's for binomial or ordinal data,
     the log-normal approximation for a log link, and otherwise the delta method, at the mean."""
-    response, fit = fitted.model.response, fitted.estimate
+    response = fitted.model.response
+    fit = fitted.estimate
     family = response.family
     if family.name == "binomial" and family.link in _LATENT:
         return _LATENT[family.link]
@@ -48,8 +49,10 @@ def _distribution_variance(fitted: Fitted) -> float:
 def variances(fitted: Fitted) -> Variances:
     """A random slope's variance is averaged over the rows (Johnson, 2014). A grouping with one
     level per row is overdispersion, and counts as residual. A smooth counts as fixed."""
-    matrices, fit = fitted.model.matrices, fitted.estimate
-    groups, residual = {}, _distribution_variance(fitted)
+    matrices = fitted.model.matrices
+    fit = fitted.estimate
+    groups = {}
+    residual = _distribution_variance(fitted)
     for g, loading in zip(matrices.groupings, fit.loadings, strict=True):
         variance = float(((g.z @ loading) ** 2).sum(axis=1).mean())
         if len(g.levels) == len(g.codes):

@@ -24,7 +24,9 @@ _LEAST_SHARE = 1e-7
 
 def _packed_inverse(system: System) -> tuple[FloatArray, np.ndarray]:
     """H^-1 and `place`: its entry for connected effects i and j is at [i, place[j]]."""
-    ranks, place, width = level_ranks(system, "Influence", _REMEDY), np.empty(system.size, int), 0
+    ranks = level_ranks(system, "Influence", _REMEDY)
+    place = np.empty(system.size, int)
+    width = 0
     for slots, rank in zip(system.slots, ranks, strict=True):
         place[slots] = width + rank[:, None] * slots.shape[1] + np.arange(slots.shape[1])
         width = place[slots].max() + 1
@@ -41,13 +43,15 @@ def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> Floa
     With x~ = x - A H^-1 A'WX the coefficients and the effects are uncorrelated, and leaving a group
     out changes their information only where its rows have entries.
     """
-    matrices, (score, weight) = fitted.model.matrices, score_and_weight(fitted)
+    matrices = fitted.model.matrices
+    (score, weight) = score_and_weight(fitted)
     system = fitted.mean_system(weight)
     inverse, place = _packed_inverse(system)
     x = matrices.x - system.matrix @ system.solve(system.weighted_cross(weight, matrices.x))
     information = (x.T * weight) @ matrices.x
     unit = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2)).T
-    x, p = x @ unit, len(unit)
+    x = x @ unit
+    p = len(unit)
     both = np.column_stack([x * weight[:, None], score])
     order, starts = order_by_group(g.codes, len(g.levels))
     slots = system.matrix.indices.reshape(system.a.shape)
@@ -57,7 +61,8 @@ def one_step_changes(fitted: Fitted, g: Grouping, progress: bool | None) -> Floa
             touched, local = np.unique(slots[rows].ravel(), return_inverse=True)
             a = np.zeros((len(rows), len(touched)))
             np.put_along_axis(a, local.reshape(len(rows), -1), system.a[rows], axis=1)
-            block, cross = inverse[np.ix_(touched, place[touched])], a.T @ both[rows]
+            block = inverse[np.ix_(touched, place[touched])]
+            cross = a.T @ both[rows]
             without = np.eye(len(touched)) - block @ (a.T * weight[rows]) @ a
             own = x[rows].T @ both[rows] + cross[:, :p].T @ np.linalg.solve(without, block @ cross)
             shares, axes = np.linalg.eigh(np.eye(p) - own[:, :p])
@@ -75,7 +80,8 @@ def _changes_by_solving(fitted: Fitted, g: Grouping, progress: bool | None) -> F
     """
     working = Working(fitted)
     x = working.x @ (root := np.linalg.cholesky(fitted.estimate.cov_beta))
-    weighted, scores = working.times_precision(x), working.scores
+    weighted = working.times_precision(x)
+    scores = working.scores
     covariance = np.linalg.inv(x.T @ weighted)
     order, starts = order_by_group(g.codes, len(g.levels))
     require_memory(32.0 * len(x) * np.diff(starts).max(), "Influence", _REMEDY)
@@ -84,7 +90,8 @@ def _changes_by_solving(fitted: Fitted, g: Grouping, progress: bool | None) -> F
         for level, rows in enumerate(np.split(order, starts[1:-1])):
             units = np.zeros((len(x), len(rows)))
             units[rows, np.arange(len(rows))] = 1
-            own, cross = working.times_precision(units)[rows], weighted[rows]
+            own = working.times_precision(units)[rows]
+            cross = weighted[rows]
             solved = np.linalg.lstsq(own, cross, rcond=None)[0]
             remaining = np.eye(len(root)) - covariance @ cross.T @ solved
             if np.linalg.eigvals(remaining).real.min(initial=1) > _LEAST_SHARE:
@@ -110,18 +117,23 @@ def influence_table(
     fitted: Fitted, g: Grouping, full: bool, n_jobs: int | None, progress: bool | None
 ) -> pd.DataFrame:
     """See `GlmerResult.influence`."""
-    fit, names = fitted.estimate, fitted.model.matrices.columns
+    fit = fitted.estimate
+    names = fitted.model.matrices.columns
     # An ordinal model's intercept only places the thresholds, and is no coefficient of its own.
     shown = slice(1 if fitted.model.response.family.categories else 0, None)
-    names, beta, cov = names[shown], fit.beta[shown], fit.cov_beta[shown, shown]
-    index, rest = pd.Index(g.levels, name=g.name, tupleize_cols=False), None
+    names = names[shown]
+    beta = fit.beta[shown]
+    cov = fit.cov_beta[shown, shown]
+    index = pd.Index(g.levels, name=g.name, tupleize_cols=False)
+    rest = None
     if full:
         levels = range(len(g.levels))
         values = parallel_map(
             _refit_without, (fitted, g), levels, n_jobs=n_jobs, progress=progress, label="Influence"
         )
         refits = pd.DataFrame(values, index, [q.name for q in list_quantities(fitted.model)])
-        changes, rest = beta - refits[names].to_numpy(), refits.drop(columns=names)
+        changes = beta - refits[names].to_numpy()
+        rest = refits.drop(columns=names)
     else:
         work = one_step_changes if fitted.model.has_only_groups else _changes_by_solving
         changes = work(fitted, g, progress)[:, shown]
@@ -132,7 +144,8 @@ def influence_table(
             ConvergenceWarning,
         )
     errors = np.sqrt(cov.diagonal())
-    scaled, correlation = changes / errors, cov / np.outer(errors, errors)
+    scaled = changes / errors
+    correlation = cov / np.outer(errors, errors)
     cook = (scaled @ np.linalg.inv(correlation) * scaled).sum(axis=1) / max(len(names), 1)
     table = pd.DataFrame({"rows": np.bincount(g.codes), "cooks_distance": cook}, index)
     return pd.concat([table, pd.DataFrame(scaled, index, names), rest], axis=1)

@@ -51,7 +51,9 @@ class _WithinLevels:
     """The rows' scores and the fixed columns, clear of one grouping's own effects."""
 
     def __init__(self, g: Grouping, x: FloatArray, score: FloatArray, weight: FloatArray) -> None:
-        self.g, self.x, self.weight = g, x, weight
+        self.g = g
+        self.x = x
+        self.weight = weight
         self.basis: list[FloatArray] = []  # orthonormal within each level
         for z in g.z.T:
             rest = self.cleared(z)
@@ -82,14 +84,17 @@ class _WithinLevels:
     def spread(self) -> _Spread:
         total = self.information.sum(axis=0)
         shares = self.information / total
-        second, third = (shares**2).sum(axis=0), (shares**3).sum(axis=0)
+        second = (shares**2).sum(axis=0)
+        third = (shares**3).sum(axis=0)
         squares = ((self.u - shares * self.u.sum(axis=0)) ** 2).sum(axis=0)
         return _Spread(squares, total * (1 - second), total**2 * (second - 2 * third + second**2))
 
     def dispersion(self, k: int, x: FloatArray) -> float:
         """The scores' variance about each level's own slope in the cleared column x, over the
         model's and at least 1. Overdispersion and uneven noise are thus not taken for a slope."""
-        codes, weight, information = self.g.codes, self.weight, self.information[:, k]
+        codes = self.g.codes
+        weight = self.weight
+        information = self.information[:, k]
         inverse = np.divide(1, information, out=np.zeros(len(information)), where=information > 0)
         rest = self.score - weight * x * (self.u[:, k] * inverse)[codes]
         leverage = weight * (x**2 * inverse[codes] + sum(q**2 for q in self.basis))
@@ -102,7 +107,8 @@ class _WithinLevels:
 def _pulls(fitted: Fitted, weight: FloatArray) -> FloatArray:
     """Rows x coefficients: how many standard errors each moves per unit of a row's response. The
     intercept's are left at zero."""
-    matrices, cov = fitted.model.matrices, fitted.estimate.cov_beta
+    matrices = fitted.model.matrices
+    cov = fitted.estimate.cov_beta
     x = fitted.marginal(weight).times_precision(matrices.x)
     slopes = np.array([name != "(Intercept)" for name in matrices.columns])
     return np.asarray(x @ (cov / np.sqrt(cov.diagonal()) * slopes))
@@ -111,14 +117,16 @@ def _pulls(fitted: Fitted, weight: FloatArray) -> FloatArray:
 @one_blas_thread()
 def omitted_slopes(fitted: Fitted, score: FloatArray, weight: FloatArray) -> list[OmittedSlope]:
     """Those that are beyond chance and matter, in the order of groupings and columns."""
-    matrices, n = fitted.model.matrices, len(fitted.model.response.y)
+    matrices = fitted.model.matrices
+    n = len(fitted.model.response.y)
     # With too few rows for a further effect per level, a slope cannot be told from noise.
     roomy = [g for g in matrices.groupings if len(g.levels) * (len(g.columns) + 1) < n]
     if not roomy or matrices.columns in ([], ["(Intercept)"]):
         return []
     if fitted.model.correlation is not None:  # the test takes rows to be independent
         return []
-    found, pulls = [], None
+    found = []
+    pulls = None
     views = [_WithinLevels(g, matrices.x, score, weight) for g in roomy]
     alpha = ALPHA / max(sum(len(view.columns) for view in views), 1)
     for view in views:

@@ -18,10 +18,10 @@ from scipy import special
 from statera._core.arguments import check_choice
 from statera._core.blas import one_blas_thread
 from statera._core.memory import require_memory
-from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
+from statera._r.exportable import Exportable
 from statera.mixed.engine.estimates import Estimate
 from statera.mixed.engine.likelihoods.rows import FormulaRows
 from statera.mixed.fitted import Fitted
@@ -36,8 +36,8 @@ from statera.mixed.terms.pattern import SymmetricPattern
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ALPHA = 0.05
-_SWEEPS = 12  # of Metropolis steps; the trials find the checks' level held with this many
+_ALPHA = 0.05  # for all of the tests together
+_SWEEPS = 12  # of Metropolis steps; with this many, the checks hold their level in the trials
 _MEAN_KOLMOGOROV = 0.87  # sqrt(pi / 2) log 2, the mean of the statistic times sqrt(n)
 _FEWEST_LEVELS, _MOST_LEVELS = 8, 5000  # for Shapiro and Wilk's test
 _HAVE_ZEROS = "counts", "positive counts", "trials", "non-negative"
@@ -55,7 +55,7 @@ _ADVICE = {
 
 @stored("mixed.residual_check")
 @dataclass(frozen=True, repr=False, eq=False)
-class ResidualCheck(Reported):
+class ResidualCheck(Exportable):
     """Simulated residuals and their tests.
 
     Attributes
@@ -138,7 +138,8 @@ def _decorrelated(fitted: Fitted, drawn: Estimate, responses: FloatArray) -> Flo
 def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
     """The mean's effects given the data: Laplace's normal distribution, which is exact for a linear
     model. Otherwise Metropolis steps follow, for all levels of one grouping at a time."""
-    model, fit = fitted.model, fitted.estimate
+    model = fitted.model
+    fit = fitted.estimate
     groupings = model.matrices.groupings
     if not model.matrices.has_random:
         return fit
@@ -157,11 +158,14 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
     if model.is_linear:
         return replace(fit, modes=modes, terms=terms)
 
-    rows, moved = FormulaRows(model.response, [0], laplace=False), marginal.effects.shifts(shift)[0]
+    rows = FormulaRows(model.response, [0], laplace=False)
+    moved = marginal.effects.shifts(shift)[0]
     rows.load(etas, fit.scale)
     with np.errstate(all="ignore"):
         if rows.evaluate(moved[None]) == -np.inf:  # the draw left the link's range
-            modes, terms, moved = [mode.copy() for mode in fit.modes], list(fit.terms), 0 * moved
+            modes = [mode.copy() for mode in fit.modes]
+            terms = list(fit.terms)
+            moved = 0 * moved
             rows.evaluate(moved[None])
         values = rows.values.copy()
         for _ in range(_SWEEPS):
@@ -181,7 +185,8 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
 def _against_draws(statistics: FloatArray) -> tuple[float, float, float]:
     """The first value, the others' mean, and a two-sided p-value. Beyond all the draws, it is that
     of a normal distribution, if smaller: few draws could otherwise never pass the adjustment."""
-    observed, draws = statistics[0], statistics[1:]
+    observed = statistics[0]
+    draws = statistics[1:]
     beyond = min((draws >= observed).sum(), (draws <= observed).sum())
     p = min(2 * (1 + beyond) / len(statistics), 1)
     if beyond == 0 and draws.std() > 0:
@@ -209,7 +214,8 @@ def check_residuals(
     """See `GlmerResult.check_residuals`."""
     from scipy import stats
 
-    model, y = fitted.model, fitted.model.response.y
+    model = fitted.model
+    y = fitted.model.response.y
     require_memory(24.0 * (n_sim + 1) * len(y), "The simulated residuals", "Lower n_sim.")
     drawn = _draw_effects(fitted, rng)
     sampler = Sampler(model, drawn, new_effects=False)
@@ -217,14 +223,17 @@ def check_residuals(
     if model.correlation is not None:
         every = _decorrelated(fitted, drawn, every)
         y = every[0]
-    below, ties = (every < y).sum(axis=0), (every == y).sum(axis=0)
+    below = (every < y).sum(axis=0)
+    ties = (every == y).sum(axis=0)
     uniform = (below + ties * rng.random(len(y))) / (n_sim + 1)
     predictions = linear_predictor(drawn, replace(model.matrices, groupings=[], terms=()))
-    for own, found in zip(model.matrices.terms, fitted.estimate.terms, strict=True):
-        predictions += own.times(found.effects) * own.term.is_population
-    scores, extreme = special.ndtri(uniform), np.minimum(uniform, 1 - uniform) < 1 / (n_sim + 1)
+    for own, term in zip(model.matrices.terms, fitted.estimate.terms, strict=True):
+        predictions += own.times(term.effects) * own.term.is_population
+    scores = special.ndtri(uniform)
+    extreme = np.minimum(uniform, 1 - uniform) < 1 / (n_sim + 1)
 
-    distance, chance = stats.kstest(uniform, "uniform"), 2 / (n_sim + 1)
+    distance = stats.kstest(uniform, "uniform")
+    chance = 2 / (n_sim + 1)
     pearson = ((every - every.mean(axis=0)) ** 2 / every.var(axis=0).clip(1e-300)).mean(axis=1)
     tests = {
         "uniformity": (distance.statistic, _MEAN_KOLMOGOROV / np.sqrt(len(y)), distance.pvalue),

@@ -34,7 +34,9 @@ def _outermost(fitted: Fitted) -> Grouping | None:
 @one_blas_thread()
 def too_small_errors(fitted: Fitted, score: FloatArray, weight: FloatArray) -> list[str]:
     """A warning that names the worst coefficient. `score` and `weight` are those of the rows."""
-    g, matrices, cov = _outermost(fitted), fitted.model.matrices, fitted.estimate.cov_beta
+    g = _outermost(fitted)
+    matrices = fitted.model.matrices
+    cov = fitted.estimate.cov_beta
     slopes = np.flatnonzero([name != "(Intercept)" for name in matrices.columns])
     if g is None or not len(slopes):
         return []
@@ -73,7 +75,8 @@ def too_small_errors(fitted: Fitted, score: FloatArray, weight: FloatArray) -> l
 def robust_notes(robust: Robust, names: list[str]) -> tuple[list[str], list[str]]:
     """For a fit with cluster=: warnings, and notes for its summary."""
     model = robust.plain.diagonal()
-    warnings, notes = [], []
+    warnings = []
+    notes = []
     # A cluster that alone determines a coefficient has no residual left to show its spread.
     lone = robust.expected(np.eye(len(names))).diagonal() < 0.99 * model
     if lone.any():

@@ -33,7 +33,8 @@ class Distribution:
     """Fitting needs `log_density` and `start`; residuals and simulation need the rest.
 
     A dispersion parameter d is as in glmmTMB. While it is constant, the engine estimates the
-    *scale* d^power. If `scale_can_vanish`, a scale of 0 is a simpler distribution, within reach.
+    *scale* d^power. If `scale_can_vanish`, a scale of 0 is a simpler distribution, which the fit
+    may arrive at.
     """
 
     name: ClassVar[str]
@@ -109,7 +110,8 @@ def _log_binomial(row: Row) -> Expression:
 
 @register
 class Binomial(Distribution):
-    name, support = "binomial", "trials"
+    name = "binomial"
+    support = "trials"
     links = "logit", "probit", "cloglog", "cauchit", "log", "identity"
 
     def log_density(self, row: Row) -> Expression:
@@ -130,8 +132,12 @@ class Binomial(Distribution):
 class BetaBinomial(Distribution):
     """The chance of success is beta, with shapes mu d and (1 - mu) d."""
 
-    name, aliases, support, links = "beta_binomial", ("betabinomial",), "trials", Binomial.links
-    power, scale_can_vanish = -1, True
+    name = "beta_binomial"
+    aliases = ("betabinomial",)
+    support = "trials"
+    links = Binomial.links
+    power = -1
+    scale_can_vanish = True
 
     def log_density(self, row: Row) -> Expression:
         log_d = row.further["disp"]
@@ -153,11 +159,16 @@ class BetaBinomial(Distribution):
 class Beta(Distribution):
     """Shapes mu d and (1 - mu) d."""
 
-    name, aliases, support, links, power = "beta", ("beta_family",), "unit", Binomial.links, 1
+    name = "beta"
+    aliases = ("beta_family",)
+    support = "unit"
+    links = Binomial.links
+    power = 1
 
     def log_density(self, row: Row) -> Expression:
         log_d = row.further["disp"]
-        a, b = sym.exp(row.mean.log + log_d), sym.exp(row.mean.log_rest + log_d)
+        a = sym.exp(row.mean.log + log_d)
+        b = sym.exp(row.mean.log_rest + log_d)
         constant = sym.lgamma(sym.exp(log_d)) - sym.lgamma(a) - sym.lgamma(b)
         return constant + (a - 1) * sym.log(row.y) + (b - 1) * sym.log1p(-row.y)
 
@@ -174,7 +185,9 @@ class Beta(Distribution):
 
 @register
 class Poisson(Distribution):
-    name, support, links = "poisson", "counts", ("log", "identity", "sqrt")
+    name = "poisson"
+    support = "counts"
+    links = ("log", "identity", "sqrt")
 
     def log_zero(self, row: Row) -> Expression:
         """The log of the chance of a zero."""
@@ -204,7 +217,9 @@ class Poisson(Distribution):
 class NegativeBinomial(Poisson):
     """The variance is mu + mu^2 / d."""
 
-    name, power, scale_can_vanish = "negative_binomial", -1, True
+    name = "negative_binomial"
+    power = -1
+    scale_can_vanish = True
     aliases: ClassVar[tuple[str, ...]] = ("nbinom2",)
 
     def log_size(self, row: Row) -> Expression:
@@ -229,7 +244,8 @@ class NegativeBinomial(Poisson):
 class LinearNegativeBinomial(NegativeBinomial):
     """The variance is mu (1 + d)."""
 
-    name, power = "nbinom1", 1
+    name = "nbinom1"
+    power = 1
     aliases: ClassVar[tuple[str, ...]] = ()
 
     def log_size(self, row: Row) -> Expression:
@@ -250,7 +266,8 @@ class LinearNegativeBinomial(NegativeBinomial):
 class TruncatedPoisson(Poisson):
     """A count given that it is not zero; mu is the mean before truncation."""
 
-    name, support = "truncated_poisson", "positive counts"
+    name = "truncated_poisson"
+    support = "positive counts"
 
     def log_density(self, row: Row) -> Expression:
         return super().log_density(row) - sym.log1mexp(self.log_zero(row))
@@ -279,7 +296,8 @@ class TruncatedPoisson(Poisson):
 
 @register
 class TruncatedNegativeBinomial(TruncatedPoisson, NegativeBinomial):
-    name, aliases = "truncated_negative_binomial", ("truncated_nbinom2",)
+    name = "truncated_negative_binomial"
+    aliases = ("truncated_nbinom2",)
 
 
 @register
@@ -291,12 +309,18 @@ class TruncatedLinearNegativeBinomial(TruncatedPoisson, LinearNegativeBinomial):
 class Gamma(Distribution):
     """The shape is d."""
 
-    name, aliases, support, power, has_sigma = "gamma", ("zigamma",), "positive", 1, True
+    name = "gamma"
+    aliases = ("zigamma",)
+    support = "positive"
+    power = 1
+    has_sigma = True
     links = "inverse", "log", "identity", "sqrt"
 
     def log_density(self, row: Row) -> Expression:
-        log_d, log_y = row.further["disp"], sym.log(row.y)
-        d, log_ratio = sym.exp(log_d), log_y - row.mean.log
+        log_d = row.further["disp"]
+        log_y = sym.log(row.y)
+        d = sym.exp(log_d)
+        log_ratio = log_y - row.mean.log
         return d * (log_ratio - sym.exp(log_ratio)) + (d * log_d - sym.lgamma(d) - log_y)
 
     def start(self, y: FloatArray, weights: FloatArray) -> dict[str, float]:
@@ -313,11 +337,15 @@ class Gamma(Distribution):
 class InverseGaussian(Distribution):
     """The variance is mu^3 / d."""
 
-    name, support, power, has_sigma = "inverse_gaussian", "positive", 1, True
+    name = "inverse_gaussian"
+    support = "positive"
+    power = 1
+    has_sigma = True
     links = "1/mu^2", "inverse", "log", "identity", "sqrt"
 
     def log_density(self, row: Row) -> Expression:
-        log_d, miss = row.further["disp"], row.y * sym.exp(-row.mean.log) - 1
+        log_d = row.further["disp"]
+        miss = row.y * sym.exp(-row.mean.log) - 1
         constant = log_d - 3 * sym.log(row.y) - np.log(2 * np.pi)
         return (constant - sym.exp(log_d) / row.y * (miss * miss)) / 2
 
@@ -335,11 +363,15 @@ class InverseGaussian(Distribution):
 class Gaussian(Distribution):
     """The variance is d / weight."""
 
-    name, power, has_sigma, weights_are_precisions = "gaussian", -1, True, True
+    name = "gaussian"
+    power = -1
+    has_sigma = True
+    weights_are_precisions = True
     links = "identity", "log", "inverse", "sqrt", "logit", "probit", "cloglog", "cauchit"
 
     def log_density(self, row: Row) -> Expression:
-        log_d, miss = row.further["disp"], row.y - row.mean.value
+        log_d = row.further["disp"]
+        miss = row.y - row.mean.value
         constant = sym.log(row.weight / (2 * np.pi)) - log_d
         return (constant - row.weight * sym.exp(-log_d) * (miss * miss)) / 2
 
@@ -357,13 +389,18 @@ class Gaussian(Distribution):
 class StudentT(Distribution):
     """mu plus sqrt(d) times a t variable, whose degrees of freedom are estimated."""
 
-    name, aliases, power, has_sigma = "t", ("t_family", "student", "student_t"), -1, True
+    name = "t"
+    aliases = ("t_family", "student", "student_t")
+    power = -1
+    has_sigma = True
     links = "identity", "log", "inverse"
     constants = ("log(df)",)
 
     def log_density(self, row: Row) -> Expression:
-        log_d, log_df = row.further["disp"], row.further["log(df)"]
-        df, inverse = sym.exp(log_df), sym.exp(-log_df)
+        log_d = row.further["disp"]
+        log_df = row.further["log(df)"]
+        df = sym.exp(log_df)
+        inverse = sym.exp(-log_df)
         # The log of the constant's ratio to the normal's. The difference of log-gammas loses its
         # digits as df grows, and from 100 its asymptotic series is good to 1e-14.
         exact = sym.lgamma((df + 1) / 2) - sym.lgamma(df / 2) - (log_df - np.log(2)) / 2
@@ -395,12 +432,15 @@ class Tweedie(Distribution):
     The variance is d mu^p, and the power p, between 1 and 2, is estimated.
     """
 
-    name, support, power = "tweedie", "non-negative", 1
+    name = "tweedie"
+    support = "non-negative"
+    power = 1
     links = "log", "identity", "sqrt", "inverse"
     constants = ("logit(power - 1)",)
 
     def log_density(self, row: Row) -> Expression:
-        log_d, logit = row.further["disp"], row.further["logit(power - 1)"]
+        log_d = row.further["disp"]
+        logit = row.further["logit(power - 1)"]
         log_above, log_below = -sym.softplus(-logit), -sym.softplus(logit)  # of p - 1 and 2 - p
         shape, log_y = sym.exp(-logit), sym.log(row.y)  # of each Gamma amount
         rate = sym.exp(sym.exp(log_below) * row.mean.log - log_d - log_below)  # of the Poisson

@@ -106,8 +106,8 @@ class Family:
     def is_bounded(self) -> bool:
         """Whether some values of the linear predictor give no valid mean."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
-        reach = LINKS[self.link].limits
-        return reach[0] < low or reach[1] > high or self.link in POLE_LINKS
+        lowest, highest = LINKS[self.link].limits
+        return lowest < low or highest > high or self.link in POLE_LINKS
 
     def is_valid(self, eta: FloatArray) -> bool:
         """Whether all these predictors give means that the distribution can have."""
@@ -184,7 +184,8 @@ def get_family(
     """A family by our name or R's, with R's default link unless one is given."""
     spelt = family_name(family)
     if sized := re.fullmatch(r"negative.binomial\((\d+\.?\d*)\)", str(family).lower()):
-        spelt, theta = "negative_binomial", float(sized[1]) if theta is None else theta
+        spelt = "negative_binomial"
+        theta = float(sized[1]) if theta is None else theta
     offered = {name: each for name, each in DISTRIBUTIONS.items() if each.is_public}
     aliases = {alias: name for name, each in offered.items() for alias in each.aliases}
     spelt = aliases.get(spelt, spelt) if isinstance(spelt, str) else spelt

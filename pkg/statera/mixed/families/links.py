@@ -51,7 +51,8 @@ def _square(eta: Expression) -> Mean:
 
 POLE_LINKS = ("inverse", "1/mu^2")  # only a positive predictor is valid
 POSITIVE_LINKS = ("sqrt", *POLE_LINKS)  # the predictor's intervals are cut off at zero
-_UNIT, _ANY = (0.0, 1.0), (-np.inf, np.inf)
+_UNIT = (0.0, 1.0)
+_ANY = (-np.inf, np.inf)
 
 LINKS = {
     "logit": Link(

@@ -33,7 +33,9 @@ class Ordinal(Distribution):
     """The dispersion d is the scale. `scores` stand for the categories in the response: their own
     values if those are increasing numbers, and otherwise 1, 2, and so on."""
 
-    name, aliases, support = "ordinal", ("cumulative", "clmm"), "categories"
+    name = "ordinal"
+    aliases = ("cumulative", "clmm")
+    support = "categories"
     links = "logit", "probit", "cloglog", "cauchit"
 
     def __init__(
@@ -42,7 +44,8 @@ class Ordinal(Distribution):
         categories: tuple[Hashable, ...] = (1, 2),
         thresholds: str = "flexible",
     ) -> None:
-        self.link, self.symmetric = LINKS[link], link != "cloglog"
+        self.link = LINKS[link]
+        self.symmetric = link != "cloglog"
         self.labels = [level_text(each) for each in categories]
         self.scores = np.arange(1.0, len(categories) + 1)
         if all(type(each) in (int, float) for each in categories):
@@ -96,7 +99,8 @@ class Ordinal(Distribution):
             wide = self.link.formula(sym.where(from_above, -lower, upper)).log
             narrow = self.link.formula(sym.where(from_above, -upper, lower)).log
         else:
-            at_lower, at_upper = self.link.formula(lower), self.link.formula(upper)
+            at_lower = self.link.formula(lower)
+            at_upper = self.link.formula(upper)
             wide = sym.where(from_above, at_lower.log_rest, at_upper.log)
             narrow = sym.where(from_above, at_upper.log_rest, at_lower.log)
         return wide + sym.where(inner, sym.log1mexp(narrow - wide), 0.0)

@@ -23,7 +23,9 @@ class Expression:
     __slots__ = ("arguments", "label", "operation", "variables")
 
     def __init__(self, operation: str, arguments: "tuple[Expression, ...]", label: object) -> None:
-        self.operation, self.arguments, self.label = operation, arguments, label
+        self.operation = operation
+        self.arguments = arguments
+        self.label = label
         own = {label} if operation == "variable" else set()
         self.variables: frozenset[object] = frozenset(own.union(*(a.variables for a in arguments)))
 
@@ -44,12 +46,14 @@ class Expression:
             return _lift(a.value * b.value)
         if a.value in (0, 1):
             return b if a.value else a
-        (first, x), (second, y) = _split(a), _split(b)
+        (first, x) = _split(a)
+        (second, y) = _split(b)
         if a.value is not None:
             return (a.value * second) * y if y is not b else _node("multiply", a, b)
         return (first * second) * _node("multiply", x, y)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Expression":
         return -1 * self
@@ -129,7 +133,8 @@ def greater(a: Operand, b: Operand) -> Expression:
 
 def where(condition: Expression, a: Operand, b: Operand) -> Expression:
     """`a` where the condition is not 0, otherwise `b`. The other may be undefined."""
-    a, b = _lift(a), _lift(b)
+    a = _lift(a)
+    b = _lift(b)
     return a if a is b else _node("where", condition, a, b)
 
 

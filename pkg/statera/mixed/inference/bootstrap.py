@@ -17,7 +17,7 @@ from statera.mixed.inference.quantities import list_quantities
 from statera.mixed.model import MixedModel
 from statera.mixed.simulate import Sampler
 
-MOST_REPLICATES = 100_000
+MOST_REPLICATES = 100_000  # more is likelier a slip than a need
 _PER_TASK = 10  # replicates that share one set-up of the model
 
 Shared = TypeVar("Shared")
@@ -52,7 +52,8 @@ def _refit(
     shared: tuple[MixedModel, Estimate, bool], seeds: list[np.random.SeedSequence]
 ) -> list[list[float]]:
     model, fit, reml = shared
-    problem, quantities = model.problem(), list_quantities(model)
+    problem = model.problem()
+    quantities = list_quantities(model)
     sampler = Sampler(model, fit)
     rows = []
     for seed in seeds:

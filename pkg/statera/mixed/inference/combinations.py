@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError
-from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import BoolArray, FloatArray, IntArray
+from statera._r.exportable import Exportable
 from statera.mixed.families.links import LINKS, POSITIVE_LINKS
 from statera.mixed.inference.multiplicity import adjusted
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
@@ -94,11 +94,14 @@ class Combinations:
         """The test that every estimable combination of the rows is zero: the number of
         restrictions, and what `Uncertainty.f_test` gives."""
         defined = np.isfinite(self.rows).all(axis=1)
-        rows, offset, unknown = self.rows[defined], self.offset[defined], self.unknown[defined]
+        rows = self.rows[defined]
+        offset = self.offset[defined]
+        unknown = self.unknown[defined]
         if not self.estimable[defined].all():
             axes, sizes, _ = np.linalg.svd(unknown)
             free = axes[:, (sizes > _ESTIMABLE).sum() :].T
-            rows, offset = free @ rows, free @ offset
+            rows = free @ rows
+            offset = free @ offset
         scaled = rows * np.sqrt(self.uncertainty.plain.diagonal())
         # Rows are judged by the largest, so that one that is only rounding error does not count.
         largest = np.full(len(rows), np.linalg.norm(scaled, axis=1).max(initial=0))
@@ -117,7 +120,8 @@ class Combinations:
     ) -> dict[str, FloatArray]:
         """Estimates with their standard errors, intervals and tests. Each run of `family_size`
         rows is adjusted as a family."""
-        estimates, usable = self.estimates, self.estimable
+        estimates = self.estimates
+        usable = self.estimable
         errors = np.where(
             usable, np.sqrt(quadratic(self.rows, self.uncertainty.covariance)), np.nan
         )
@@ -150,7 +154,8 @@ class Combinations:
     ) -> WaldTest:
         """That all estimable rows equal `value`."""
         shifted = replace(self, offset=self.offset - value)
-        rows, misses = self.rows[self.estimable], shifted.estimates[self.estimable]
+        rows = self.rows[self.estimable]
+        misses = shifted.estimates[self.estimable]
         scaled = rows * np.sqrt(self.uncertainty.plain.diagonal())
         kept = kept_columns(scaled.T)
         implied = np.linalg.lstsq(scaled[kept].T, scaled.T, rcond=None)[0].T @ misses[kept]
@@ -166,7 +171,7 @@ class Combinations:
 
 @stored("mixed.wald_test")
 @dataclass(frozen=True, repr=False, eq=False)
-class WaldTest(Reported):
+class WaldTest(Exportable):
     """A joint test of linear restrictions.
 
     Attributes

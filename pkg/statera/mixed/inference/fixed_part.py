@@ -20,9 +20,13 @@ class FixedPart:
     """
 
     def __init__(self, fitted: Fitted, rows: IntArray, predictor: str = "mean") -> None:
-        submodel, estimate = fitted.model.parts[predictor], fitted.estimate.parts[predictor]
-        self.predictor, self.beta, self.cov_beta = predictor, estimate.beta, estimate.cov_beta
-        self.design, self.kept = submodel.design, estimate.kept
+        submodel = fitted.model.parts[predictor]
+        estimate = fitted.estimate.parts[predictor]
+        self.predictor = predictor
+        self.beta = estimate.beta
+        self.cov_beta = estimate.cov_beta
+        self.design = submodel.design
+        self.kept = estimate.kept
         self.terms = self.design.formula.fixed
         index = next(iter(fitted.raw.values())).index
         raw = {name: fitted.raw[name] for name in self.design.column_names(with_groups=False)}

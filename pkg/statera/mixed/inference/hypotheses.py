@@ -27,7 +27,7 @@ from statera.mixed.rank import kept_columns, triangular_factor
 
 Hypothesis: TypeAlias = str | Sequence[str] | Mapping[str, float] | Matrix
 
-_MOST_COLUMNS = 50_000
+_MOST_COLUMNS = 50_000  # of a term with a column for every cell, as a guard on memory
 
 
 def containment(part: FixedPart, any_variable: bool) -> BoolArray:
@@ -93,14 +93,17 @@ class TermHypotheses:
 
     def _indicators(self) -> tuple[list[FloatArray], list[BoolArray]]:
         """Each term with a column for every cell, and which of them treatment coding has."""
-        part, n = self.part, len(self.part.x)
+        part = self.part
+        n = len(self.part.x)
         plain = {label: _treatment(variable) for label, variable in part.variables.items()}
         first = {label: variable.take(np.zeros(1, np.int64)) for label, variable in plain.items()}
         usual = set(model_matrix(TermList(True, part.terms.terms), first, 1, _MOST_COLUMNS)[1])
-        blocks, marks = [], []
+        blocks = []
+        marks = []
         for k, term in enumerate(part.terms.terms):
             columns, names = model_matrix(TermList(False, (term,)), plain, n, _MOST_COLUMNS)
-            block, mark = self._basis.T @ columns, np.array([name in usual for name in names])
+            block = self._basis.T @ columns
+            mark = np.array([name in usual for name in names])
             if (block**2).sum() < (1 - 1e-9) * (columns**2).sum():  # the model leaves some out
                 block = self.x[:, part.term_of == k]
                 mark = np.ones(block.shape[1], dtype=bool)
@@ -112,7 +115,8 @@ class TermHypotheses:
         """Type III: among the estimable functions of a term and those that contain it, the ones
         orthogonal to the functions of the containing terms alone. It does not depend on coding,
         nor on whether the intercept is written or a factor stands for it."""
-        (blocks, marks), found = self._indicators(), []
+        (blocks, marks) = self._indicators()
+        found = []
         for k, above in enumerate(containment(self.part, any_variable=False)):
             others = (np.arange(len(above)) != k) & ~above
             before = self._columns(others)
@@ -148,7 +152,8 @@ def table_hypotheses(part: FixedPart, kind: int, covariance: FloatArray | None) 
     count = len(part.terms.terms)
     if count == 0:
         return []
-    terms, positions = TermHypotheses(part), np.arange(count)
+    terms = TermHypotheses(part)
+    positions = np.arange(count)
     if count == 1 and part.stands_for_intercept is None:
         kind = 1  # the same hypothesis, in lmerTest's basis
     if kind == 3:
@@ -191,7 +196,8 @@ def anova_table(part: FixedPart, kind: int, uncertainty: Uncertainty, linear: bo
 
 def drop1_table(part: FixedPart, uncertainty: Uncertainty) -> pd.DataFrame:
     """Wald tests of the terms that no other contains."""
-    terms, hypotheses = droppable(part), TermHypotheses(part)
+    terms = droppable(part)
+    hypotheses = TermHypotheses(part)
     rows = [hypotheses.dropped(k) for k in terms]
     return tabulate_tests([part.names[k] for k in terms], rows, part.beta, uncertainty)
 

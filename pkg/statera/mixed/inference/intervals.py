@@ -41,7 +41,8 @@ def profile(
     known = {quantity.name: quantity for quantity in list_quantities(fitted.model)}
     names = _chosen(parameters, list(known))
     quantities = [known[name] for name in names]
-    model, fit = fitted.model, fitted.estimate
+    model = fitted.model
+    fit = fitted.estimate
     ends = profile_intervals(model, fit, quantities, alpha, n_jobs, progress, fitted.reml)
     return pd.DataFrame(np.asarray(ends), names, ["lower", "upper"])
 

@@ -32,7 +32,8 @@ class _Directions:
     """The directions of some parts of V, on all their effects stacked into one vector."""
 
     def __init__(self, marginal: Marginal, parts: list[Part]) -> None:
-        self.marginal, self.parts = marginal, parts
+        self.marginal = marginal
+        self.parts = parts
         ends = np.cumsum([0, *(part.z.shape[1] for part in parts)]).tolist()
         self.spans = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
         self.z = sparse.hstack([sparse.csr_array(part.z) for part in parts], format="csr")
@@ -62,12 +63,15 @@ class _Directions:
         A trace is a sum over unit vectors. M and E are zero between effects that V does not
         connect, so the units of one rank, one from each connected set, can be added into one probe.
         """
-        size, row_sets = self.z.shape[1], self.marginal.row_sets()
+        size = self.z.shape[1]
+        row_sets = self.marginal.row_sets()
         ranks = [self._ranks(part, row_sets) for part in self.parts]
         n_probes = sum(int(rank.max()) + 1 for rank in ranks)
         if n_probes * size * self.count > _MOST_ENTRIES:
             raise TooLargeError(_TOO_LARGE)
-        single, pair, done = np.zeros(self.count), np.zeros((self.count, self.count)), 0
+        single = np.zeros(self.count)
+        pair = np.zeros((self.count, self.count))
+        done = 0
         with progress_bar(n_probes, "Kenward-Roger", None) as bar:
             for part, span, rank in zip(self.parts, self.spans, ranks, strict=True):
                 own = slice(done, done := done + len(part.directions))
@@ -86,8 +90,10 @@ class _Directions:
 
     def _probe(self, part: Part, span: slice, probes: FloatArray) -> tuple[FloatArray, FloatArray]:
         """These probes' share of the traces, for the directions of their own part."""
-        solved, units = self.times_m(probes), sparse.csr_array(probes[span])
-        singles, lefts = [], []
+        solved = self.times_m(probes)
+        units = sparse.csr_array(probes[span])
+        singles = []
+        lefts = []
         for direction in part.directions:
             moved = direction(probes[span])
             singles.append(np.vdot(moved, solved[span]))
@@ -107,22 +113,27 @@ class _Directions:
 def kenward_roger(fitted: Fitted, zeros_are_known: bool = False) -> Uncertainty:
     """For the mean's coefficients of a REML fit. Phi, P, Q and W are those of the paper's section
     2, up to the sign of P. With `zeros_are_known`, a term without variance counts as absent."""
-    model, fit, working = fitted.model, fitted.estimate, Working(fitted)
+    model = fitted.model
+    fit = fitted.estimate
+    working = Working(fitted)
     if fit.monte_carlo:
         raise TooLargeError(_TOO_LARGE)
-    marginal, parts = working.marginal, list(working.marginal.parts)
+    marginal = working.marginal
+    parts = list(working.marginal.parts)
     if zeros_are_known:
         parts = [part for part in parts if part.covariance(np.eye(part.z.shape[1], 1) + 1).any()]
     # A linear change of the parameters changes nothing. So where a scale is all that the residuals
     # have, V itself serves as its direction, and that needs no probes.
     has_scale = model.response.family.has_scale
     if model.is_linear and len(marginal.residual.directions) > has_scale:
-        parts, has_scale = [*parts, marginal.residual], False
+        parts = [*parts, marginal.residual]
+        has_scale = False
 
     root = np.linalg.cholesky(fit.cov_beta)  # in these coordinates Phi is near I
     weighted = marginal.times_precision(working.x @ root)
     phi = np.linalg.inv(weighted.T @ working.x @ root)
-    single, pair = np.zeros(0), np.zeros((0, 0))
+    single = np.zeros(0)
+    pair = np.zeros((0, 0))
     u, moved, m_moved = np.zeros((0, len(phi))), *np.zeros((2, 0, 0, len(phi)))
     if parts:
         directions = _Directions(marginal, parts)
@@ -133,7 +144,8 @@ def kenward_roger(fitted: Fitted, zeros_are_known: bool = False) -> Uncertainty:
     p = u.T @ moved
     # Q_rs - P_r Phi P_s is moved_r' rest_s. It vanishes if r or s is the direction V.
     rest = m_moved - u @ phi @ p
-    by_phi, phi_p = moved @ phi, phi @ p
+    by_phi = moved @ phi
+    phi_p = phi @ p
     information = np.empty((len(p) + 1,) * 2)  # twice the expected one; V comes first
     information[0, 0] = len(working.x) - len(phi)
     information[0, 1:] = information[1:, 0] = single - np.einsum("raa->r", phi_p)

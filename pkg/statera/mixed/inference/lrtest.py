@@ -62,7 +62,8 @@ def boundary_test(gain: float, df: int, new_variances: int, slack: float = 1e-3)
 
 
 def compare_estimates(null: Estimate, best: Estimate, new_variances: int) -> LRTest:
-    df, slack = best.n_parameters - null.n_parameters, llf_slack(null.monte_carlo, best.monte_carlo)
+    df = best.n_parameters - null.n_parameters
+    slack = llf_slack(null.monte_carlo, best.monte_carlo)
     return boundary_test(best.llf - null.llf, df, new_variances, slack)
 
 
@@ -78,7 +79,8 @@ def _gains(
     shared: tuple[MixedModel, Estimate, MixedModel, int], seeds: list[np.random.SeedSequence]
 ) -> list[float]:
     small, null, large, points = shared
-    problems, gains = (small.problem(), large.problem()), []
+    problems = (small.problem(), large.problem())
+    gains = []
     for seed in seeds:
         y = draw_response(small, null, np.random.default_rng(seed))
         for problem, model in zip(problems, (small, large), strict=True):
@@ -124,7 +126,8 @@ def _check_types(*fits: object) -> None:
 
 
 def _check_nested(small: MixedResult, large: MixedResult) -> None:
-    a, b = small.record().model, large.record().model
+    a = small.record().model
+    b = large.record().model
     if len({replace(m.response.family, modelled=(), thresholds="flexible") for m in (a, b)}) > 1:
         raise InputError("The fits have different families or links; compare them by AIC.")
     if small.nobs != large.nobs or not all(
@@ -183,7 +186,8 @@ def lr_test(
     check_choice(method, "method", ("asymptotic", "bootstrap"))
     _check_types(fit, *([] if other is None else [other]))
     if other is None:
-        large, best = fit.record().model, ml_estimate(fit.record())
+        large = fit.record().model
+        best = ml_estimate(fit.record())
         bare = {
             name: replace(each, groupings=[], terms=[t for t in each.terms if t.term.is_population])
             for name, each in large.all_matrices.items()
@@ -215,9 +219,11 @@ def anova(*fits: MixedResult) -> pd.DataFrame:
     if len(fits) < 2:
         raise InputError("anova compares two or more fits; lr_test tests one fit's random effects.")
     _check_types(*fits)
-    ordered, rows = sorted(fits, key=lambda each: each.n_parameters), []
+    ordered = sorted(fits, key=lambda each: each.n_parameters)
+    rows = []
     for k, fit in enumerate(ordered):
-        llf, size = ml_estimate(fit.record()).llf, fit.n_parameters
+        llf = ml_estimate(fit.record()).llf
+        size = fit.n_parameters
         row = {"npar": size, "AIC": 2 * size - 2 * llf, "BIC": np.log(fit.nobs) * size - 2 * llf}
         rows.append(row | {"llf": llf} | (lr_test(ordered[k - 1], fit)._asdict() if k else {}))
     return pd.DataFrame(rows, [fit.formula for fit in ordered])

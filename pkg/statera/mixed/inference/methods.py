@@ -35,7 +35,8 @@ class Uncertainties:
     """
 
     def __init__(self, fitted: Fitted, cluster: tuple[str, IntArray] | None) -> None:
-        self.fitted, self.cluster = fitted, cluster
+        self.fitted = fitted
+        self.cluster = cluster
         self._known: dict[str, Uncertainty] = {}
 
     def of_all(self, method: str) -> Uncertainty:
@@ -45,7 +46,8 @@ class Uncertainties:
         return self._known[method]
 
     def _work_out(self, method: str) -> Uncertainty:
-        fitted, fit = self.fitted, self.fitted.estimate
+        fitted = self.fitted
+        fit = self.fitted.estimate
         linear = fitted.model.is_linear
         covariance = fit.cov_fixed if fit.others and not linear else fit.cov_beta
         if not len(covariance) or not np.isfinite(covariance).all():
@@ -69,7 +71,8 @@ class Uncertainties:
         the covariance is that of the REML fit. Satterthwaite's method takes its degrees of freedom
         from the same expected information as Kenward and Roger's, but makes no adjustment. As in a
         linear model, it takes a variance of zero as known."""
-        fitted, adjusts = self._restricted, method == "kenward-roger"
+        fitted = self._restricted
+        adjusts = method == "kenward-roger"
         plain = fitted.estimate.cov_fixed
         if not len(fitted.estimate.beta):
             return replace(Uncertainty.normal(plain), method=method)
@@ -81,7 +84,8 @@ class Uncertainties:
 
     def of_predictor(self, name: str, method: str) -> Uncertainty:
         """Of one linear predictor's coefficients."""
-        parts, whole = self.fitted.estimate.parts, self.of_all(method)
+        parts = self.fitted.estimate.parts
+        whole = self.of_all(method)
         owners = np.repeat(list(parts), [len(part.beta) for part in parts.values()])
         if len(whole.plain) < len(owners) or len(parts) == 1:
             return whole if name == "mean" else Uncertainty.normal(parts[name].cov_beta)
@@ -95,8 +99,10 @@ class Uncertainties:
 
     def with_robust_covariance(self) -> Fitted:
         """The fit with the robust covariance in place of the model's, for predictions."""
-        fitted, fit = self.fitted, self.fitted.estimate
-        robust, covariance = self.of_all("normal").covariance, fit.cov_fixed.copy()
+        fitted = self.fitted
+        fit = self.fitted.estimate
+        robust = self.of_all("normal").covariance
+        covariance = fit.cov_fixed.copy()
         covariance[: len(robust), : len(robust)] = robust
         own = covariance[: len(fit.beta), : len(fit.beta)]
         return Fitted(

@@ -16,7 +16,7 @@ Tail: TypeAlias = Callable[[FloatArray, FloatArray], FloatArray]  # of statistic
 
 _WIDEST_RANGE = 54.0  # its tail probability underflows
 _CHUNK = 2_000  # statistics at a time, which bounds the memory
-# With these, p-values of the multivariate t were within 3e-4 of R's mvtnorm for up to 10 contrasts.
+# With these, Dunnett's published critical values come out to their last digit.
 _DIRECTIONS = 2**16
 _BINS = 500
 
@@ -40,11 +40,15 @@ def _range_table(k: int) -> tuple[FloatArray, FloatArray]:
 
 def studentised_range_tail(q: FloatArray, k: int, df: FloatArray) -> FloatArray:
     """P(range / s > q), where df s^2 is chi-square. SciPy's is too slow for tables of pairs."""
-    table, tails = _range_table(k), []
+    table = _range_table(k)
+    tails = []
     for first in range(0, len(q), _CHUNK):
-        size, nu = q[first : first + _CHUNK, None], df[first : first + _CHUNK, None].clip(max=1e10)
-        spread, shift = (2 * nu) ** -0.5, np.log1p(size**2 / (2 * nu)) / 2
-        low, high = -shift - 7 * spread - 20 / nu, np.minimum(7 * spread, 3)
+        size = q[first : first + _CHUNK, None]
+        nu = df[first : first + _CHUNK, None].clip(max=1e10)
+        spread = (2 * nu) ** -0.5
+        shift = np.log1p(size**2 / (2 * nu)) / 2
+        low = -shift - 7 * spread - 20 / nu
+        high = np.minimum(7 * spread, 3)
         u = low + (high - low) * np.linspace(0, 1, 240)  # log s
         density = nu * (u - np.expm1(2 * u) / 2)
         tail = np.exp(density + np.interp(size * np.exp(u), *table, right=-np.inf))
@@ -91,14 +95,17 @@ def _critical_values(tail: Tail, alpha: float, count: int, df: FloatArray) -> Fl
         return np.log(tail(np.exp(log_q), nu) / alpha)
 
     before = np.log(critical_value(alpha / count, nu))
-    now, old = before - 0.05, miss(before)
+    now = before - 0.05
+    old = miss(before)
     for _ in range(30):
         new = miss(now)
         moving = np.abs(new) > 1e-7
         if not moving.any():
             break
         step = np.divide(new * (now - before), new - old, out=np.zeros_like(now), where=moving)
-        before, now, old = now, now - step.clip(-2, 2), new
+        before = now
+        now = now - step.clip(-2, 2)
+        old = new
     return np.asarray(np.exp(now)[back])
 
 
@@ -113,7 +120,8 @@ def adjusted(
     """One family's p-values, and its half-widths in standard errors. The stepwise methods have no
     intervals of their own, and get Bonferroni's. "tukey" needs `n_means`, and "mvt" the `root` of
     the statistics' correlation matrix."""
-    plain, count = two_sided(statistic, df), len(statistic)
+    plain = two_sided(statistic, df)
+    count = len(statistic)
     if adjust == "none" or count <= 1:
         return plain, critical_value(alpha, df)
     if adjust == "tukey":
@@ -130,7 +138,8 @@ def adjusted(
     if adjust == "sidak":
         each = -np.expm1(np.log1p(-alpha) / count)
         return -special.expm1(special.xlog1py(count, -plain)), critical_value(each, df)
-    order, p = plain.argsort(), count * plain
+    order = plain.argsort()
+    p = count * plain
     if adjust == "holm":
         p[order] = np.maximum.accumulate(plain[order] * np.arange(count, 0, -1))
     elif adjust == "fdr":

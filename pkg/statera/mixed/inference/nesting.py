@@ -77,7 +77,8 @@ def _fits_correlation(small: ResidualCorrelation | None, large: ResidualCorrelat
         return small is None and not (large and large.is_fixed)
     if small.group != large.group:
         return False
-    a, b = small.call, large.call
+    a = small.call
+    b = large.call
     if b.function == "corSymm" and not large.is_fixed:
         return a.function == "corCompSymm" or a.variables == b.variables
     if a.variables != b.variables or (large.is_fixed and a.label != b.label):
@@ -86,7 +87,7 @@ def _fits_correlation(small: ResidualCorrelation | None, large: ResidualCorrelat
         orders = [
             [c.options.get("p", c.function == "corAR1"), c.options.get("q", 0)] for c in (a, b)
         ]
-        return bool(np.all(np.less_equal(*orders)))
+        return all(ours <= theirs for ours, theirs in zip(*orders, strict=True))
     same = a.function == b.function and a.options.get("metric") == b.options.get("metric")
     return same and bool(a.options.get("nugget")) <= bool(b.options.get("nugget"))
 
@@ -100,8 +101,10 @@ def is_nested(small: MixedModel, large: MixedModel) -> bool:
     Other terms must be written alike."""
     if not _fits_correlation(small.correlation, large.correlation):
         return False
-    same_order, theirs = np.array_equal(small.response.y, large.response.y), large.all_matrices
-    ours, n = small.all_matrices, len(small.response.y)
+    same_order = np.array_equal(small.response.y, large.response.y)
+    theirs = large.all_matrices
+    ours = small.all_matrices
+    n = len(small.response.y)
     family = small.response.family
     if (family.thresholds, large.response.family.thresholds) == ("flexible", "equidistant"):
         return False

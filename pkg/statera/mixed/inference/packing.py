@@ -30,7 +30,8 @@ def level_ranks(system: System, job: str, remedy: str) -> list[IntArray]:
     nodes = [slots[g.codes, 0] for g, slots in zip(system.groupings, system.slots, strict=True)]
     ends = np.tile(nodes[0], len(nodes) - 1), np.concatenate([nodes[0][:0], *nodes[1:]])
     links = sparse.coo_array((np.ones(len(ends[0]), dtype=bool), ends), (system.size,) * 2)
-    sets, ranks = connected_components(links, directed=False)[1], []
+    sets = connected_components(links, directed=False)[1]
+    ranks = []
     for slots in system.slots:
         ranks.append(ranks_within(sets[slots[:, 0]]))
     return ranks

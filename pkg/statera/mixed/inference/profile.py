@@ -32,7 +32,8 @@ class _Profile:
 
     def __init__(self, model: MixedModel, fit: Estimate, quantity: Quantity) -> None:
         self.problem = problem = model.problem()
-        self.likelihood, self.quantity = make_likelihood(problem, fit.points), quantity
+        self.likelihood = make_likelihood(problem, fit.points)
+        self.quantity = quantity
         self.free = np.eye(problem.size)[:, problem.free_entries()]
         self.units: dict[tuple[int, int], FloatArray] = {}
         self.normal = np.zeros(problem.size)  # without `units`, the quantity is normal @ point
@@ -57,7 +58,8 @@ class _Profile:
                 information = information_at(problem, start, self.likelihood.modes())
                 self.starts.append((self._placed(start), information))
         if fit.monte_carlo:  # one draw of the probes has its peak elsewhere than the fit's many
-            top, flat = self.starts[0][0], np.zeros(problem.size)
+            top = self.starts[0][0]
+            flat = np.zeros(problem.size)
             own = self.likelihood.evaluate(top)
             self.likelihood = Anchored(self.likelihood, top, own, (fit.llf, flat))
 
@@ -71,7 +73,8 @@ class _Profile:
         if len(changing) != 1:
             raise _Undetermined
         self.normal[self.own.start + changing[0]] = 1
-        along, value = self.normal[self.own], self.quantity.of_parameters(generic)
+        along = self.normal[self.own]
+        value = self.quantity.of_parameters(generic)
         if self.quantity.of_parameters(generic * (1 - 2 * along)) == value:
             self.edges = (0, np.inf)  # its sign does not matter
         elif np.isclose(self.quantity.of_parameters(generic + 2 * np.pi * along), value, 1e-9, 0):
@@ -82,7 +85,9 @@ class _Profile:
         """A structure has the quantity among its parameters. Otherwise use the Cholesky root that
         has the quantity's effects first: its entry [0, 0] is their first deviation, and the
         direction of its second row gives their correlation."""
-        problem, k, effects = self.problem, self.quantity.grouping, self.quantity.effects
+        problem = self.problem
+        k = self.quantity.grouping
+        effects = self.quantity.effects
         self.block = block = next(b for b in problem.groupings[k].blocks if effects[0] < b.stop)
         self.inside = np.zeros(problem.size)
         problem.loadings(self.inside)[k][block, block] = 1
@@ -129,7 +134,8 @@ class _Profile:
 
     def reported(self, held: float) -> float:
         """A held value in the user's terms."""
-        family, point = self.problem.family, self.starts[0][0]
+        family = self.problem.family
+        point = self.starts[0][0]
         if self.quantity.kind == "scale":
             return family.sigma(family.scale(held)[0])
         if self.quantity.kind == "term":
@@ -191,7 +197,8 @@ def _crossing(excess: Callable[[float], float], centre: float, step: float, edge
             return float(brentq(excess, inside, trial, xtol=1e-6 * abs(step)))
         if trial == edge or abs(step) > 1e12 * (1 + abs(centre)):
             return edge
-        inside, step = trial, 2 * step
+        inside = trial
+        step = 2 * step
     raise _Undetermined
 
 

@@ -63,7 +63,8 @@ def _of_grouping(g: Grouping, number: int, prefix: str) -> list[Quantity]:
             for b in range(a + 1, block.stop) if form == "us" else ():
                 add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)
         if form != "us":
-            a, b = block.start, block.start + 1
+            a = block.start
+            b = block.start + 1
             add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)
     return found
 
@@ -114,7 +115,8 @@ def reported_coefficients(model: MixedModel) -> tuple[list[str], FloatArray]:
 
     They are the mean's own, except that an ordinal model has thresholds in place of the intercept.
     """
-    family, names = model.response.family, model.matrices.columns
+    family = model.response.family
+    names = model.matrices.columns
     units = np.eye(sum(len(each.columns) for each in model.all_matrices.values()))
     if not family.categories:
         return names, units[: len(names)]

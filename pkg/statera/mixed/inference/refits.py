@@ -43,7 +43,8 @@ def rows_in_use(spec: Specification, index: pd.Index) -> IntArray:
 def specification_without(spec: Specification, rows: IntArray, term: int) -> Specification:
     """For the ML fit without a fixed term, on the same rows: the others get no weight."""
     formula = read_formula(without_term(spec.formula, term), need_random=False)
-    weights, count = spec.weights, len(next(iter(spec.raw.values())))
+    weights = spec.weights
+    count = len(next(iter(spec.raw.values())))
     if len(rows) < count:
         weights = np.zeros(count)
         weights[rows] = 1 if spec.weights is None else spec.weights[rows]
@@ -59,7 +60,8 @@ def drop1_table(
     replicates: Replicates | None,
 ) -> pd.DataFrame:
     """Likelihood-ratio tests of the terms that no other contains, bootstrapped if asked."""
-    best, table = ml_estimate(fitted), []
+    best = ml_estimate(fitted)
+    table = []
     if replicates is not None:  # one stream serves all terms
         replicates = replicates._replace(seed=make_rng(replicates.seed))
     terms = droppable(part)
@@ -118,7 +120,8 @@ def anova_table(
     fitted: Fitted, part: FixedPart, kind: int, replicates: Replicates | None
 ) -> pd.DataFrame:
     """The likelihood-ratio tests of `GlmerResult.anova`, bootstrapped if asked."""
-    best, table = ml_estimate(fitted), []
+    best = ml_estimate(fitted)
+    table = []
     if replicates is not None:  # one stream serves all terms
         replicates = replicates._replace(seed=make_rng(replicates.seed))
     for within, around in _compared_spans(part, kind):

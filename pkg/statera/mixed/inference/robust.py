@@ -87,7 +87,8 @@ class Clusters:
         rng = np.random.default_rng(0)
         probe = rng.standard_normal(shape)
         factors = rng.standard_normal(self.count)[self.codes, None]
-        scaled_first, scaled_last = times(factors * probe), factors * times(probe)
+        scaled_first = times(factors * probe)
+        scaled_last = factors * times(probe)
         # Woodbury's identity loses nine digits under dispformula="~ 0", hence the wide bound.
         if np.abs(scaled_first - scaled_last).max() > 1e-4 * np.abs(scaled_last).max():
             raise InputError(
@@ -124,7 +125,8 @@ class Robust(Uncertainty):
         return replace(super().of(rows), root=rows @ self.root, shares=rows @ self.shares @ rows.T)
 
     def plus(self, known: FloatArray) -> Self:
-        shares, df = np.vstack([self.shares, known[None]]), np.append(self.shares_df, np.inf)
+        shares = np.vstack([self.shares, known[None]])
+        df = np.append(self.shares_df, np.inf)
         return replace(super().plus(known), shares=shares, shares_df=df)
 
     def expected(self, rows: FloatArray) -> FloatArray:
@@ -177,7 +179,8 @@ class Robust(Uncertainty):
         gram = (flat.T @ flat).reshape(2 * b.shape[1:])
         within = b @ _transposed(b)
         # With P_jk = d_j [j = k] - b_j b_k', the total variance is sum tr(P_jk^2) + tr(P_jk)^2.
-        trace_d, trace_within = np.einsum("jss->j", d), np.einsum("jss->j", within)
+        trace_d = np.einsum("jss->j", d)
+        trace_within = np.einsum("jss->j", within)
         total = (d * (d - 2 * within)).sum() + trace_d @ (trace_d - 2 * trace_within)
         total += np.einsum("satb,tasb->", gram, gram) + (gram**2).sum()
         shares = rows @ self.shares @ rows.T
@@ -212,7 +215,8 @@ def _adjust_in(basis: FloatArray, precision: FloatArray, data: FloatArray, count
     inverse, axes = np.linalg.eigh(small)
     sd = inverse[:, :, None] ** -0.5  # in the axes of V, which is diagonal there
     rotated = _transposed(axes) @ (_transposed(basis) @ data)
-    x, residuals = rotated[:, :, :-1], rotated[:, :, -1]
+    x = rotated[:, :, :-1]
+    residuals = rotated[:, :, -1]
     whitened = x / sd
     remainder, n_alone = _of_remainder(whitened @ _transposed(whitened), 0.5)
     left, sizes, _ = np.linalg.svd(sd**2 * remainder)
@@ -250,7 +254,8 @@ def _adjust_residuals(
     bases = [stack[:, :, :0] for stack in stacks]
     images = list(bases)
     blocks = [_new_directions(stack[:, :, :-1], stack[:, :, :0]) for stack in stacks]
-    last, step = None, 0
+    last = None
+    step = 0
     while True:
         step += 1
         require_memory(
@@ -298,7 +303,8 @@ def _spans_clusters(part: Part, clusters: Clusters) -> bool:
     """Whether some set of dependent effects has rows in two clusters."""
     entries = sparse.coo_array(part.z)
     used = entries.data != 0
-    sets, codes = part.sets[entries.col[used]], clusters.codes[entries.row[used]]
+    sets = part.sets[entries.col[used]]
+    codes = clusters.codes[entries.row[used]]
     some_cluster = np.zeros(part.sets.max() + 1, dtype=np.int64)
     some_cluster[sets] = codes
     return bool((some_cluster[sets] != codes).any())
@@ -307,7 +313,8 @@ def _spans_clusters(part: Part, clusters: Clusters) -> bool:
 def _without_shared(fitted: Fitted, clusters: Clusters) -> tuple[Fitted, dict[str, FloatArray]]:
     """The fit with the mean's terms that span clusters moved into its offset, and by name the
     columns of those terms, whose coefficients have standard normal priors."""
-    matrices, fit = fitted.model.matrices, fitted.estimate
+    matrices = fitted.model.matrices
+    fit = fitted.estimate
     columns: dict[str, FloatArray] = {}
     if not matrices.terms and all(g.constant_within(clusters.codes) for g in matrices.groupings):
         return fitted, columns
@@ -316,13 +323,14 @@ def _without_shared(fitted: Fitted, clusters: Clusters) -> tuple[Fitted, dict[st
     for part in compress(parts, np.logical_not(stays)):
         if sum(each.shape[1] for each in columns.values()) + part.z.shape[1] > _MOST_SHARED_EFFECTS:
             raise TooLargeError(
-                f"{listing([*columns, part.name])} has over {_MOST_SHARED_EFFECTS} effects that span "
-                "clusters, which is too many for robust errors. Choose clusters that contain whole "
-                "groups."
+                f"The effects of {listing([*columns, part.name])} span clusters, and robust errors "
+                f"allow at most {_MOST_SHARED_EFFECTS:,} such effects. Choose clusters that "
+                "contain whole groups."
             )
         variances, axes = np.linalg.eigh(part.covariance(np.eye(part.z.shape[1])))
         columns[part.name] = part.z @ (axes * np.sqrt(variances.clip(0)))
-    groups, terms = stays[: len(matrices.groupings)], stays[len(matrices.groupings) :]
+    groups = stays[: len(matrices.groupings)]
+    terms = stays[len(matrices.groupings) :]
     rest = replace(
         matrices,
         groupings=list(compress(matrices.groupings, groups)),
@@ -355,7 +363,8 @@ def _root(information: FloatArray, count: int) -> FloatArray:
 def _of_linear(
     fitted: Fitted, further: FloatArray, clusters: Clusters
 ) -> tuple[FloatArray, _Adjusted]:
-    working, count = Working(fitted), len(fitted.estimate.beta)
+    working = Working(fitted)
+    count = len(fitted.estimate.beta)
     # Rows are scaled to equal weight, so that their weights do not enlarge the Krylov space.
     scale = np.sqrt(fitted.model.response.weights)[:, None]
 
@@ -374,7 +383,8 @@ def _of_linear(
 def _of_other(
     fitted: Fitted, further: FloatArray, clusters: Clusters
 ) -> tuple[FloatArray, _Adjusted]:
-    joint, count = JointWorking(fitted, further), len(fitted.estimate.all_beta)
+    joint = JointWorking(fitted, further)
+    count = len(fitted.estimate.all_beta)
     clusters.check_separate(joint.times_precision, (*joint.scores.shape, 1))
     information, scores = joint.totals(clusters.products)
     root = _root(information.sum(axis=0), count)
@@ -401,7 +411,8 @@ def cluster_robust(fitted: Fitted, name: str, rows: IntArray) -> Robust:
     count = adjusted.scores.shape[1]
     own_root = root[:count, :count]
     smooths = {each.name for each in fitted.terms() if each.term.is_population}
-    shares, shares_df = np.zeros((len(shared), count, count)), np.full(len(shared), np.inf)
+    shares = np.zeros((len(shared), count, count))
+    shares_df = np.full(len(shared), np.inf)
     first = count
     for k, (term, columns) in enumerate(shared.items()):
         effects = root[first : first + columns.shape[1]]

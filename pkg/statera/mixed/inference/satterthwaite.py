@@ -14,10 +14,12 @@ def satterthwaite(fitted: Fitted) -> Uncertainty:
     """The parameters are those of the covariance relative to sigma^2, and the log of sigma^2 over
     its best value given them. The last is then independent of the others, with variance
     2 / (residual df). With a dispformula there is no such last one."""
-    fit, problem = fitted.estimate, fitted.model.problem()
+    fit = fitted.estimate
+    problem = fitted.model.problem()
     point = fit.point(problem)
     profiled = Profiled(problem, fitted.reml, point)
-    linear, free = profiled.linear, profiled.free
+    linear = profiled.linear
+    free = profiled.free
     point = profiled.relative(point)
     centre = problem.contract(point)
     if problem.terms:  # their information needs an evaluation
@@ -42,7 +44,8 @@ def satterthwaite(fitted: Fitted) -> Uncertainty:
     information = np.empty((len(free), len(free)))
     slopes = np.empty((len(free), *fit.cov_beta.shape))
     for k in range(len(free)):
-        up, down = at(k, 1), at(k, -1)
+        up = at(k, 1)
+        down = at(k, -1)
         information[k] = (down[0] - up[0]) / (2 * step)
         slopes[k] = (up[1] - down[1]) / (2 * step)
     slopes = np.tensordot(inverse_root((information + information.T) / 2), slopes, 1)

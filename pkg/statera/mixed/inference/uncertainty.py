@@ -78,7 +78,8 @@ class Uncertainty:
     def f_test(self, rows: FloatArray, misses: FloatArray) -> tuple[float, float, float]:
         """F, its denominator's degrees of freedom and its p-value, for independent rows whose
         estimates miss the hypothesis by `misses`."""
-        q, covariance = len(rows), rows @ self.covariance @ rows.T
+        q = len(rows)
+        covariance = rows @ self.covariance @ rows.T
         if q == 0 or not np.isfinite(covariance).all():
             return np.nan, np.nan, np.nan
         ddf, scaling = (np.inf, 1.0) if self.method == "normal" else self._reference(rows)
@@ -96,10 +97,12 @@ class Uncertainty:
         """m and lambda of Kenward and Roger (1997), section 4."""
         q = len(rows)
         ratios = np.linalg.solve(rows @ self.plain @ rows.T, rows @ self.slopes @ rows.T)
-        a1, a2 = (np.einsum("raa->r", ratios) ** 2).sum(), np.einsum("rab,rba->", ratios, ratios)
+        a1 = (np.einsum("raa->r", ratios) ** 2).sum()
+        a2 = np.einsum("rab,rba->", ratios, ratios)
         if abs(a1 - q * a2) < 1e-9 * a1:  # the test is exact, and the formula may be 0 / 0
             return float(2 * q / a2), 1.0
-        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        b = (a1 + 6 * a2) / (2 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (q * (1 - c3 * b))
         m = 4 + (q + 2) / (q * rho - 1)

@@ -18,7 +18,8 @@ from statera.mixed.prediction.conditional import linear_predictors
 
 def score_and_weight(fitted: Fitted) -> tuple[FloatArray, FloatArray]:
     """Each row's first derivative in the mean's predictor, and the weight of Laplace's method."""
-    model, fit = fitted.model, fitted.estimate
+    model = fitted.model
+    fit = fitted.estimate
     rows = make_rows(model.response, [0])
     rows.load(list(linear_predictors(fit, model.all_matrices).values()), fit.scale)
     rows.evaluate(final=True)
@@ -29,7 +30,8 @@ class Working:
     """For the mean alone; any other predictors are held at their estimates."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.x = fitted, fitted.model.matrices.x
+        self.fitted = fitted
+        self.x = fitted.model.matrices.x
         self._row_scores, weight = score_and_weight(fitted)
         self.weight = weight.clip(0)
         self.marginal = fitted.marginal(self.weight)
@@ -57,7 +59,8 @@ class JointWorking:
 
     def __init__(self, fitted: Fitted, further: FloatArray) -> None:
         """`further` are columns of the mean, whose coefficients come after all the model's own."""
-        model, fit = fitted.model, fitted.estimate
+        model = fitted.model
+        fit = fitted.estimate
         self.conditional = fitted.conditional()
         self.columns = [*enumerate(each.x for each in model.all_matrices.values()), (0, further)]
         etas = list(linear_predictors(fit, model.all_matrices).values())

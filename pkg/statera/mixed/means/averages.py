@@ -27,7 +27,8 @@ def _scale(spec: Specification, predictor: str) -> str:
         return {"zi": "logit", "disp": "log"}[predictor]
     if spec.family.name == "ordinal":
         return "latent"
-    link, response = spec.family.link, spec.formula.response
+    link = spec.family.link
+    response = spec.formula.response
     known = response.function in (*LOG_BASES, "log1p", "sqrt") and not response.arguments[1:]
     return response.function if link == "identity" and known else link
 
@@ -44,8 +45,11 @@ class Averages:
         by: Names,
         alpha: float,
     ) -> None:
-        self.grid, self.uncertainty, self.spec = grid, uncertainty, spec
-        own, outer = grid.check_names(specs, "specs"), grid.check_names(by, "by")
+        self.grid = grid
+        self.uncertainty = uncertainty
+        self.spec = spec
+        own = grid.check_names(specs, "specs")
+        outer = grid.check_names(by, "by")
         self.shown = list(dict.fromkeys([*outer, *own]))
         levels = {name: grid.axes[name].labels for name in self.shown}
         by_levels = {name: levels.pop(name) for name in dict.fromkeys(outer)}
@@ -77,7 +81,8 @@ class Averages:
     def means(self, kind: str, offset: float | None, rows: IntArray) -> MarginalMeans:
         """See `GlmerResult.emmeans`. `rows` are the positions of the rows in use."""
         check_choice(kind, "type", ("link", "response"))
-        spec, of_mean = self.spec, self.grid.part.predictor == "mean"
+        spec = self.spec
+        of_mean = self.grid.part.predictor == "mean"
         averaged = self.grid.averages(self.shown)
         self._set_offset(averaged, offset, rows)
         notes = self.grid.notes(self.shown, with_offsets=offset is None)
@@ -96,12 +101,15 @@ class Averages:
         """An ordinal model's probabilities ("prob") or mean rating ("response"). As in emmeans,
         they are worked out in each cell of the grid, and then averaged. `grids` are those of the
         mean and the scale, and the uncertainty is that of all coefficients."""
-        ratings, beta = fitted.model.response.family.ratings, fitted.estimate.all_beta
+        ratings = fitted.model.response.family.ratings
+        beta = fitted.estimate.all_beta
         varying = [name for name, axis in self.grid.axes.items() if len(axis.labels) > 1]
         over = [name for name in varying if name not in self.shown]
-        xs, etas = {}, {}
+        xs = {}
+        etas = {}
         for grid in grids:
-            part, cells = grid.part, grid.averages([*self.shown, *over])
+            part = grid.part
+            cells = grid.averages([*self.shown, *over])
             xs[part.predictor] = cells[:, part.kept]
             if grid is self.grid:
                 self._set_offset(cells, offset, rows)

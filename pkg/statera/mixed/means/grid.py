@@ -101,7 +101,8 @@ class Grid:
 
     def check_names(self, names: Names, argument: str) -> list[str]:
         """Columns, by their own name or by that of a variable that reads only one."""
-        known, trees = self.columns, self.part.design.formula.variables
+        known = self.columns
+        trees = self.part.design.formula.variables
         found = []
         for name in [] if names is None else names if isinstance(names, list | tuple) else [names]:
             inner = {str(name)} if name not in trees else set(column_names(trees[str(name)]))
@@ -119,9 +120,12 @@ class Grid:
         wider = copy.copy(self)
         wider.axes = dict(self.axes)
         for name in set(names) & set(self.covariates()):
-            axis, column = self.axes[name], self.part.columns.variables[name]
-            if axis.codes is None and len(axis.labels) == 1:
-                points = axis.values.values + _SLOPE_STEP * column.values.std() * np.array([-1, 1])
+            axis = self.axes[name]
+            column = self.part.columns.variables[name]
+            if axis.codes is None and len(axis.labels) == 1 and isinstance(column, Numbers):
+                points = np.array(axis.labels) + _SLOPE_STEP * column.values.std() * np.array(
+                    [-1, 1]
+                )
                 wider.axes[name] = Axis(Numbers(points), points.tolist(), None)
         return wider
 
@@ -130,7 +134,8 @@ class Grid:
 
     def weights(self, shown: list[str], over: list[str]) -> FloatArray:
         """Shown cells x averaged cells. Those without rows in the data may be NaN."""
-        names, shape = [*shown, *over], self.sizes([*shown, *over])
+        names = [*shown, *over]
+        shape = self.sizes([*shown, *over])
         weights = np.ones(shape)
         if self.weighting != "equal":
             counted = names if self.weighting == "cells" else over
@@ -152,7 +157,8 @@ class Grid:
 
         Each term is averaged over its own columns only, so the whole grid is never formed.
         """
-        part, varying = self.part, [n for n, a in self.axes.items() if len(a.labels) > 1]
+        part = self.part
+        varying = [n for n, a in self.axes.items() if len(a.labels) > 1]
         overs = [tuple(n for n in varying if n in read and n not in shown) for read in self.reads]
         blocks = [[*shown, *over] for over in dict.fromkeys([(), *overs])]
         counts = [math.prod(self.sizes(block)) for block in blocks]

@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -15,13 +14,13 @@ import pandas as pd
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError
 from statera._core.memory import require_memory
-from statera._core.results import Reported
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import FloatArray
 from statera._inputs.labels import locate
 from statera._inputs.numbers import as_numbers
 from statera._inputs.types import Vector
+from statera._r.exportable import Exportable
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inference.combinations import (
     LOG_BASES,
@@ -84,7 +83,8 @@ def _cell_labels(levels: Levels) -> list[str]:
 
 def _places(wanted: list[Hashable], levels: Levels) -> np.ndarray:
     """The positions of combinations of levels, given as values or by their text."""
-    labels, asked = _cell_labels(levels), pd.Index(wanted, tupleize_cols=False)
+    labels = _cell_labels(levels)
+    asked = pd.Index(wanted, tupleize_cols=False)
     places = locate(asked, _index(levels))
     places = np.where(places < 0, locate(asked, pd.Index(labels)), places)
     if (places < 0).any():
@@ -122,7 +122,7 @@ def make_means(parts: Combinations, layout: Layout) -> MarginalMeans:
 
 @stored("mixed.marginal_means")
 @dataclass(frozen=True, repr=False, eq=False)
-class MarginalMeans(Reported):
+class MarginalMeans(Exportable):
     """Marginal means, trends, or contrasts between them.
 
     Attributes
@@ -176,7 +176,8 @@ class MarginalMeans(Reported):
         if check_choice(adjust, "adjust", ADJUSTMENTS) == "tukey" and not all_pairs:
             raise InputError("Tukey's method is for all pairs. Use adjust='mvt' or 'holm'.")
         ratios = self._has_ratios() and np.allclose(weights.sum(axis=1), 0)
-        title, scale = "Contrasts", layout.scale
+        title = "Contrasts"
+        scale = layout.scale
         if ratios:
             title, scale = ("Odds ratios", "log") if scale == "logit" else ("Ratios", scale)
         notes = layout.notes
@@ -244,7 +245,9 @@ class MarginalMeans(Reported):
         }
         count = math.prod(each.weights.size for each in sets.values())
         require_memory(32.0 * count, "These contrasts", "Use interaction='consec'.")
-        weights = reduce(np.kron, (each.weights for each in sets.values()))
+        weights = np.ones((1, 1))
+        for each in sets.values():
+            weights = np.kron(weights, each.weights).astype(np.float64)
         labels: Levels = {name: [*each.names] for name, each in sets.items()}
         return self._with_contrasts(labels, weights, adjust or "none", methods)
 
@@ -279,7 +282,8 @@ class MarginalMeans(Reported):
 
         Where the data lack some cells, it tests as much of that as they can estimate.
         """
-        layout, parts = self._layout, self._parts
+        layout = self._layout
+        parts = self._parts
         if layout.adjust is None:
             parts = parts.combined(self._contrast_set("trt.vs.ctrl", layout.own, None).weights)
         index = _index(layout.by)
@@ -305,7 +309,8 @@ class MarginalMeans(Reported):
 
     def summary(self) -> Summary:
         """The table, with its scale and what it is averaged over."""
-        layout, method = self._layout, self._parts.uncertainty.method
+        layout = self._layout
+        method = self._parts.uncertainty.method
         facts: dict[str, object] = {"Intervals": f"{1 - layout.alpha:.4%}".replace(".0000", "")}
         if layout.scale != "identity":
             facts["Scale"] = (

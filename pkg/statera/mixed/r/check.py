@@ -58,7 +58,8 @@ def _run(
 
 
 def _response_rows(fit: GlmerFit, value: Value) -> list[Row]:
-    r, sigma = value["by_row"], value["sigma_at_ours"].item()
+    r = value["by_row"]
+    sigma = value["sigma_at_ours"].item()
     distribution = fit.record().model.response.family.distribution
     sigma = sigma if fit.disp is None or not distribution.power else np.nan
     scale = (sigma, np.nan) if distribution.has_sigma or not distribution.power else (1.0, sigma)
@@ -91,7 +92,8 @@ def _compare_with(package: str, fit: GlmerFit, spec: Specification, *notes: str)
         rows += _response_rows(fit, run.value)
     if "others" in run.value:
         further, more = r_predictors.weigh_further(fit, spec, run.value, package)
-        rows, remarks = rows + further, remarks + more
+        rows = rows + further
+        remarks = remarks + more
     drawn = ["simulate", "bootstrap", *(["monte_carlo"] if fit.monte_carlo else [])]
     not_checked = NOT_CHECKED | dict.fromkeys(drawn, "random")
     if fit.cluster is not None and spec.others:
@@ -132,7 +134,8 @@ def _least_chance(record: Fitted) -> float:
 def compare_fit(fit: GlmerFit, spec: Specification) -> Findings:
     """Everything but the tests and tables, which `r.inference` weighs. Where R's package cannot
     compute a Laplace approximation, the literal one stands in."""
-    record, package = fit.record(), r_predictors.choose_package(spec)
+    record = fit.record()
+    package = r_predictors.choose_package(spec)
     if package == LITERAL or record.estimate.points > 1:
         return _compare_with(package, fit, spec)
     binomial_by_lme4 = (package, spec.family.name) == ("lme4", "binomial")
@@ -164,14 +167,19 @@ class RMixedFit(Reported):
     """
 
     def __init__(self, run: session.RRun, names: FormulaInR, package: str) -> None:
-        value, self.package, self.formula = run.value, package, names.formula.text
+        value = run.value
+        self.package = package
+        self.formula = names.formula.text
         labels = coefficient_names(value, names)
-        self.params, self.bse = pd.Series(value["beta"], labels), pd.Series(value["errors"], labels)
+        self.params = pd.Series(value["beta"], labels)
+        self.bse = pd.Series(value["errors"], labels)
         self.llf, self.sigma, self.nobs = (
             np.asarray(value[k]).item() for k in ("llf", "sigma", "rows")
         )
         self.cov_re, self.random_effects = random_parts(value, names)
-        self.r_warnings, self.versions, self.seconds = list(run.warnings), run.versions, run.seconds
+        self.r_warnings = list(run.warnings)
+        self.versions = run.versions
+        self.seconds = run.seconds
 
     def summary(self) -> Summary:
         """R's estimates and warnings."""
@@ -208,7 +216,8 @@ def glmer(
     """
     usual = formula, data, family, nAGQ, link, weights, offset, REML, None, contrasts
     spec = specify(*usual, ziformula=ziformula, dispformula=dispformula, theta=theta)
-    names, package = FormulaInR(spec.formula, spec.raw), r_predictors.choose_package(spec)
+    names = FormulaInR(spec.formula, spec.raw)
+    package = r_predictors.choose_package(spec)
     if spec.points > 1 and package != "lme4":
         raise InputError("R has no quadrature for this family; use nAGQ=1.")
     if spec.family.name == "ordinal":

@@ -47,7 +47,8 @@ def _images(g: Grouping, probe: FloatArray) -> list[FloatArray]:
 def _linear_map(groupings: Sequence[Grouping]) -> FloatArray:
     """A matrix that takes the free entries to a vector as long as Z Sigma Z' times random probes.
     With a probe per effect, that is zero only if Z Sigma Z' is."""
-    rng, rows = np.random.default_rng(0), len(groupings[0].codes)
+    rng = np.random.default_rng(0)
+    rows = len(groupings[0].codes)
     factors = []
     for _ in range(sum(len(g.columns) for g in groupings)):
         probe = rng.standard_normal(rows)

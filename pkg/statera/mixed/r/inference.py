@@ -56,13 +56,18 @@ class _Check:
     """Weighs R's answers, and adds the rows and what could not be checked to the findings."""
 
     def __init__(self, asked: Questions, found: Findings) -> None:
-        self.asked, self.fit, self.spec = asked, asked.fit, asked.spec
-        self.rows, self.runs = found.rows, found.runs
-        self.notes, self.skipped = found.notes, found.not_checked
+        self.asked = asked
+        self.fit = asked.fit
+        self.spec = asked.spec
+        self.rows = found.rows
+        self.runs = found.runs
+        self.notes = found.notes
+        self.skipped = found.not_checked
         self.noise = allowance(asked.record.estimate).errors
         # lmerTest's degrees of freedom are rougher than clubSandwich's, which need no differences.
         self.share = (DF_SHARE if self.spec.cluster is None else 5e-4) + self.noise
-        model, ddf = asked.record.model, self.fit.ddf
+        model = asked.record.model
+        ddf = self.fit.ddf
         unadjusted = ddf == "normal" or (ddf == "satterthwaite" and model.is_linear)
         self.has_model_errors = unadjusted and not (model.others or self.spec.cluster)
         self.drops_by_wald = self.spec.family.is_linear or self.fit.ddf != "normal"
@@ -95,9 +100,11 @@ class _Check:
         else:
             joint = [test.df, test.ddf, test.statistic, test.pvalue]
         self.weigh_tests("joint test", np.array([joint]), r["test"])
-        estimate, df = matrix @ r["wald"][:, 0], test.table["df"]
+        estimate = matrix @ r["wald"][:, 0]
+        df = test.table["df"]
         error = np.sqrt(np.diag(matrix @ r["covariance"] @ matrix.T))
-        half, statistic = _half_width(error, df), estimate / error
+        half = _half_width(error, df)
+        statistic = estimate / error
         expected = [estimate, error, estimate - half, estimate + half, statistic]
         read = test.table[["estimate", "se", "lower", "upper", "statistic", "pvalue"]].to_numpy()
         self.weigh_tests(
@@ -105,7 +112,8 @@ class _Check:
         )
 
     def tests(self, r: Value) -> None:
-        fit, normal = self.fit, self.fit.ddf == "normal"
+        fit = self.fit
+        normal = self.fit.ddf == "normal"
         if not self.has(r, *_WALD, "anova", *["drop1"] * self.drops_by_wald):
             return
         self.rows.append(
@@ -147,14 +155,16 @@ class _Check:
             if not small.converged:
                 self.skipped["drop1"] = "a smaller fit did not converge"
                 return
-            found, name = compare_fit(small, spec), self.asked.part.names[term]
+            found = compare_fit(small, spec)
+            name = self.asked.part.names[term]
             own = [
                 r for r in found.rows if "log-likelihood" in r.quantity or "maximum" in r.quantity
             ]
             self.rows += [r._replace(quantity=f"without {name}: {r.quantity}") for r in own]
             self.runs += found.runs
             llf = next((row.r for row in own if row.quantity == LLF_AT_OURS), np.nan)
-            df, aic = self.fit.n_parameters - small.n_parameters, 2 * (small.n_parameters - llf)
+            df = self.fit.n_parameters - small.n_parameters
+            aic = 2 * (small.n_parameters - llf)
             expected.append((df, aic, 2 * (full - llf)))
         table = self.fit.drop1().to_numpy(float)
         self.rows.append(weigh("drop1", table[:, :3], np.reshape(expected, (-1, 3)), atol=4e-3))
@@ -165,7 +175,8 @@ class _Check:
     def weigh_ends(self, quantity: str, ends: pd.DataFrame, r: FloatArray, df: pd.Series) -> None:
         """Intervals from R's estimates and errors and our `df`, so without the allowance for it."""
         half = _half_width(r[:, 1], df)
-        expected, bound = r[:, :1] + np.outer(half, [-1, 1]), 1e-4 * np.nan_to_num(half).repeat(2)
+        expected = r[:, :1] + np.outer(half, [-1, 1])
+        bound = 1e-4 * np.nan_to_num(half).repeat(2)
         self.rows.append(
             weigh(
                 f"{quantity}, ends given the degrees of freedom",
@@ -185,7 +196,8 @@ class _Check:
             return
         if plain:
             self.weigh_ends(quantity, table, r, table["df"])
-        error, width = r[:, 1], r[:, 4] - r[:, 3]
+        error = r[:, 1]
+        width = r[:, 4] - r[:, 3]
         limits = [
             1e-4 * error,
             1e-4 * error,
@@ -223,7 +235,8 @@ class _Check:
             self.rows.append(weigh(f"pairs by {name} that the letters misstate", 0, wrong))
 
     def means(self, r: Value) -> None:
-        fit, offset = self.fit, self.asked.offset
+        fit = self.fit
+        offset = self.asked.offset
         if any(map(_summarises, self.spec.formula.variables.values())):
             r = {"skipped": ["emmeans works out mean() and its like afresh on its grid"]}
         if not self.has(r, "emmeans", "emtrends", "joint_tests"):
@@ -270,7 +283,8 @@ class _Check:
             self.rows.append(weigh("R2", fit.r2(), r["explained"]["r2"], rtol=1e-5, atol=1e-12))
             self.rows.append(weigh("ICC", fit.icc(), icc, rtol=1e-5, atol=1e-12))
         if self.has(r["equations"], "influence"):
-            read, theirs = fit.influence(progress=False).loc[self.asked.levels], r["equations"]
+            read = fit.influence(progress=False).loc[self.asked.levels]
+            theirs = r["equations"]
             self.rows.append(weigh("influence", read, theirs["influence"], rtol=1e-4, atol=1e-6))
             if self.has_model_errors:
                 errors = fit.predict(se=True)["se"].iloc[self.asked.predicted]

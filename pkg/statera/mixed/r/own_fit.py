@@ -16,7 +16,7 @@ from statera.mixed.r.subject import SharedFit
 from statera.mixed.r.values import Value, random_parts, reported_estimate
 
 BETA_TOLERANCE = 2e-3  # in standard errors, so that it does not depend on units
-VARIANCE_SHARE = 2e-3
+VARIANCE_SHARE = 2e-3  # of a variance; R's optimisers stop about this far from a flat maximum
 NEAR_MAXIMUM = 5e-3  # in standard errors
 NEGLIGIBLE_SD = 1e-3  # in units of the linear predictor
 _LEAST_GAIN = 1e-7  # in log-likelihood; less may be rounding
@@ -37,7 +37,8 @@ def proof_against_r(value: Value, package: str) -> str:
 
 def negligible(record: Fitted, g: Grouping) -> FloatArray:
     """For each effect, a deviation that barely moves the predictor."""
-    family, unit = record.model.response.family, 1.0
+    family = record.model.response.family
+    unit = 1.0
     if family.is_linear:
         unit = family.sigma(record.estimate.scale)
     elif not family.is_unitless:
@@ -52,7 +53,8 @@ def weigh_groupings(
     rows = []
     for pair in pairs:
         known = np.isfinite(np.outer(pair.floor, pair.floor))
-        quantity, bound = f"{prefix}covariance of {pair.grouping.name}", pair.bound(share)[known]
+        quantity = f"{prefix}covariance of {pair.grouping.name}"
+        bound = pair.bound(share)[known]
         rows.append(weigh(quantity, pair.ours[known], pair.r[known], atol=bound, proof=proof))
     return rows
 
@@ -71,7 +73,9 @@ def _coefficient_rows(fit: SharedFit, value: Value, proof: str) -> list[Row]:
 
 
 def _covariances(fit: SharedFit, value: Value, names: FormulaInR) -> list[Covariances]:
-    record, theirs, pairs = fit.record(), random_parts(value, names)[0], []
+    record = fit.record()
+    theirs = random_parts(value, names)[0]
+    pairs = []
     for g in record.model.matrices.groupings:
         ours, r = (side[g.name].loc[g.columns, g.columns] for side in (fit.cov_re, theirs))
         absorbed = [(g.name, name) in fit.unidentified for name in g.columns]
@@ -85,26 +89,33 @@ def _residual_variances(record: Fitted, value: Value) -> Covariances:
     response = record.model.response
     z = response.weights[:, None] ** -0.5
     by_row = Grouping("Residual", np.arange(len(z)), [], z, [""], [slice(0, 1)])
-    ours, r = response.family.sigma(record.estimate.scale), value["sigma"].item()
+    ours = response.family.sigma(record.estimate.scale)
+    r = value["sigma"].item()
     return Covariances(by_row, np.array([[ours**2]]), np.array([[r**2]]), np.zeros(1))
 
 
 def _scale_row(record: Fitted, value: Value, proof: str) -> Row:
-    family, scale = record.model.response.family, record.estimate.scale
-    noise, power = allowance(record.estimate).errors, family.distribution.power
+    family = record.model.response.family
+    scale = record.estimate.scale
+    noise = allowance(record.estimate).errors
+    power = family.distribution.power
     if not family.scale_can_vanish:
         share = VARIANCE_SHARE / 2 + noise
         return weigh("sigma", family.sigma(scale), value["sigma"], rtol=share, proof=proof)
-    name, r = "1 / theta" if power < 0 else "theta", value["sigma"] ** power
+    name = "1 / theta" if power < 0 else "theta"
+    r = value["sigma"] ** power
     return weigh(name, scale, r, rtol=VARIANCE_SHARE + noise, atol=NEGLIGIBLE_SD**2, proof=proof)
 
 
 def weigh_own_fit(fit: SharedFit, value: Value, names: FormulaInR, package: str) -> list[Row]:
     """Coefficients, covariances, the scale and the log-likelihood."""
-    record, higher = fit.record(), proof_against_r(value, package)
-    family, noise = record.model.response.family, allowance(record.estimate)
+    record = fit.record()
+    higher = proof_against_r(value, package)
+    family = record.model.response.family
+    noise = allowance(record.estimate)
     rows = _coefficient_rows(fit, value, higher)
-    pairs, share = _covariances(fit, value, names), VARIANCE_SHARE + noise.errors
+    pairs = _covariances(fit, value, names)
+    share = VARIANCE_SHARE + noise.errors
     residual = [_residual_variances(record, value)] if family.is_linear else []
     proof = higher or proof_of_equivalence([*pairs, *residual], share)
     rows += weigh_groupings(pairs, share, proof)

@@ -30,6 +30,7 @@ _SCRIPTS = [
     *PREDICTOR_SCRIPTS,
     *(Path(__file__).with_name(f"{n}.R") for n in ("inference", "working")),
 ]
+# pbkrtest and clubSandwich form matrices of rows by rows, and take minutes beyond these sizes.
 _MOST_ROWS_FOR_PBKRTEST = 5_000
 _MOST_ROWS_IN_A_CLUSTER = 1_000
 # How much R is asked, so that a check takes seconds.
@@ -45,8 +46,12 @@ class Questions:
     `rows` are the positions of the rows in use."""
 
     def __init__(self, fit: GlmerFit, spec: Specification, rows: IntArray, part: FixedPart) -> None:
-        self.fit, self.spec, self.used, self.part = fit, spec, rows, part
-        self.record, self.names = fit.record(), FormulaInR(spec.formula, spec.raw)
+        self.fit = fit
+        self.spec = spec
+        self.used = rows
+        self.part = part
+        self.record = fit.record()
+        self.names = FormulaInR(spec.formula, spec.raw)
         self.by_lmer = spec.family.is_linear and not is_shaped(spec)
         self.notes: list[str] = []
         self.skipped: dict[str, str] = {}
@@ -56,7 +61,8 @@ class Questions:
             self._asked["score"], self._asked["weight"] = score_and_weight(self.record)
 
     def _ours(self) -> Value:
-        model, family = self.record.model, self.spec.family
+        model = self.record.model
+        family = self.spec.family
         eta = linear_predictor(self.record.estimate, model.matrices)
         held = family.has_scale or family.theta is not None
         params, cov_params = reported_estimate(self.record)
@@ -77,7 +83,8 @@ class Questions:
 
     def _overlooked(self) -> list[Value]:
         """The terms inside one whose further factor has no main effect."""
-        terms, found = self.part.terms.terms, []
+        terms = self.part.terms.terms
+        found = []
         for k, row in enumerate(containment(self.part, any_variable=False)):
             above = np.flatnonzero(row)
             if any((x,) not in terms for j in above for x in set(terms[j]) - set(terms[k])):
@@ -144,11 +151,14 @@ class Questions:
 
     def _ask_of_ratings(self) -> Value:
         """An ordinal model in clm's form, for emmeans' probabilities."""
-        model, fit, spec = self.record.model, self.record.estimate, self.spec
+        model = self.record.model
+        fit = self.record.estimate
+        spec = self.spec
         family = model.response.family
         if not family.categories or spec.cluster or self.offset is not None:
             return {}
-        weights, scale = reported_coefficients(model)[1], spec.others.get("disp")
+        weights = reported_coefficients(model)[1]
+        scale = spec.others.get("disp")
         if scale is not None:
             own = len(fit.beta) + np.arange(len(fit.others["disp"].beta))
             weights = np.vstack([weights, np.eye(len(fit.all_beta))[own]])
@@ -163,7 +173,8 @@ class Questions:
         return {"ratings": ratings}
 
     def _ask_of_means(self) -> Value:
-        grid, alias = Grid(self.part, None, "equal"), self.names.aliases
+        grid = Grid(self.part, None, "equal")
+        alias = self.names.aliases
         shown = {name for read in grid.reads[: len(self.part.terms.terms)] for name in read}
         levels = {name: len(axis.labels) for name, axis in grid.axes.items() if name in shown}
         self.factors = [name for name, n in levels.items() if 1 < n <= _MOST_LEVELS][:_MOST_FACTORS]

@@ -73,7 +73,8 @@ def _component(covariance: pd.DataFrame, effect: str, other: str) -> tuple[float
 
 
 def _components_row(fit: SharedFit, covariances: dict[str, pd.DataFrame], sigma: float) -> Row:
-    table, expected = fit.variance_components(), []
+    table = fit.variance_components()
+    expected = []
     for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False):
         if not effect:
             expected.append((sigma**2, sigma))
@@ -86,11 +87,17 @@ def _components_row(fit: SharedFit, covariances: dict[str, pd.DataFrame], sigma:
 
 
 def _random_rows(fit: SharedFit, value: Value, names: FormulaInR) -> list[Row]:
-    record, groups, rows = fit.record(), terms_by_group(value, names), []
-    blocks, deviations, covariances = fit.random_effects_cov, fit.random_effects_sd, {}
+    record = fit.record()
+    groups = terms_by_group(value, names)
+    rows = []
+    blocks = fit.random_effects_cov
+    deviations = fit.random_effects_sd
+    covariances = {}
     noise = conditional_allowance(record)
     for g in record.model.matrices.groupings:
-        name, terms, floor = g.name, groups[g.name], 1e-3 * negligible(record, g)
+        name = g.name
+        terms = groups[g.name]
+        floor = 1e-3 * negligible(record, g)
         covariances[name] = joined(terms, lambda t: t["at_ours"]["covariance"])
         given = covariances[name].loc[g.columns, g.columns]
         modes = modes_of(terms).reindex(index=[level_text(x) for x in g.levels], columns=g.columns)
@@ -126,7 +133,8 @@ def weigh_wald(
 ) -> list[Row]:
     """The columns of `r` are estimate, error, statistic, p-value, lower and upper. `noise` is the
     allowance for Monte Carlo error in the degrees of freedom."""
-    table, error = fit.coef_table(), r[:, 1]
+    table = fit.coef_table()
+    error = r[:, 1]
     normal = np.column_stack([r[:, 2], 2 * special.ndtr(-np.abs(r[:, 2]))])
     expected = r[:, :4] if df is None else np.column_stack([r[:, :2], df, r[:, 2:4], normal])
     share = 1e-5 if df is None else DF_SHARE + noise
@@ -146,7 +154,8 @@ def weigh_wald(
         return [*rows, weigh("columns of the coefficient table", table.shape, expected.shape)]
     floor: FloatArray = np.zeros(expected.shape)
     floor[:, 0], floor[:, table.columns.str.endswith("value")] = 1e-6 * error, 1e-6
-    numbers, floor = expected[:, ~is_p], floor[:, ~is_p].ravel()
+    numbers = expected[:, ~is_p]
+    floor = floor[:, ~is_p].ravel()
     return [
         *rows,
         weigh("coefficient table", table.loc[:, ~is_p], numbers, rtol=share, atol=floor),
@@ -165,8 +174,11 @@ def weigh_pvalues(quantity: str, ours: object, r: FloatArray, share: float) -> R
 
 
 def _at_our_estimate(fit: SharedFit, value: Value, own_errors: bool) -> list[Row]:
-    record, llf, size = fit.record(), value["llf_at_ours"].item(), value["size"].item()
-    linear, errors = "beta_at_ours" in value, np.sqrt(reported_estimate(record)[1].diagonal())
+    record = fit.record()
+    llf = value["llf_at_ours"].item()
+    size = value["size"].item()
+    linear = "beta_at_ours" in value
+    errors = np.sqrt(reported_estimate(record)[1].diagonal())
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
     cov = reported_estimate(record)[1] if own_errors else fit.cov_params()
     noise = allowance(record.estimate)
@@ -207,8 +219,10 @@ def weigh_mixed(
     `run(options, ours)` fits in R. With `own_errors`, the observed information is weighed, but
     `cov_params` and the tests and intervals that follow from it are left to the caller.
     """
-    record, package = fit.record(), options["package"]
-    model, points = record.model, min(record.estimate.points, _MOST_NODES_IN_LME4)
+    record = fit.record()
+    package = options["package"]
+    model = record.model
+    points = min(record.estimate.points, _MOST_NODES_IN_LME4)
     one_effect = sum(len(g.columns) for g in model.matrices.groupings) == 1
     literal = points > 1 and not (one_effect and package == "lme4")
     nodes = {"points": 1, "nodes": points} if literal else {"points": points}

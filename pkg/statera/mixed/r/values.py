@@ -29,8 +29,10 @@ def describe_groups(matrices: Matrices, fit: PredictorEstimate, names: FormulaIn
 
 def describe_estimate(record: Fitted, names: FormulaInR) -> Value:
     """Our estimate as the R scripts take it. `shown` is beta, which a script may not transform."""
-    fit, family = record.estimate, record.model.response.family
-    groups, sigma = describe_groups(record.model.matrices, fit, names), family.sigma(fit.scale)
+    fit = record.estimate
+    family = record.model.response.family
+    groups = describe_groups(record.model.matrices, fit, names)
+    sigma = family.sigma(fit.scale)
     fixed = {"beta": fit.beta, "shown": fit.beta, "cov_beta": fit.cov_beta}
     return fixed | {"sigma": sigma, "groups": groups}
 

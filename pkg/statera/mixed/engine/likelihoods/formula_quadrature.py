@@ -18,10 +18,12 @@ class FormulaQuadrature:
     """The gradient is exact: it follows the nodes as the mode and the curvature move."""
 
     def __init__(self, problem: Problem, points: int) -> None:
-        self.problem, self.laplace = problem, Laplace(problem)
+        self.problem = problem
+        self.laplace = Laplace(problem)
         assert isinstance(self.laplace.rows, FormulaRows)
         self.rows = self.laplace.rows
-        self.z, self.codes = problem.groupings[0].z, problem.groupings[0].codes
+        self.z = problem.groupings[0].z
+        self.codes = problem.groupings[0].codes
         self.nodes, self.log_weights = product_rule(points, self.z.shape[1])
 
     def modes(self) -> list[FloatArray]:
@@ -42,11 +44,14 @@ class FormulaQuadrature:
         return np.asarray(self._sums(self.rows.values) - 0.5 * np.einsum("ja,ja->j", u, u))
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        problem, rows, codes = self.problem, self.rows, self.codes
+        problem = self.problem
+        rows = self.rows
+        codes = self.codes
         gradient = np.zeros(problem.size)
         if self.laplace.evaluate(point)[0] == -np.inf:
             return -np.inf, gradient
-        a, mode = self.z @ problem.loadings(point)[0], self.modes()[0]
+        a = self.z @ problem.loadings(point)[0]
+        mode = self.modes()[0]
         peak = self._sums(rows.values) - 0.5 * (mode**2).sum(axis=1)
         root = np.linalg.cholesky(self._precision(a, rows.curvature[0, 0]))
         inverse = np.linalg.inv(root)

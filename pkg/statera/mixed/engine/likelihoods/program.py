@@ -108,6 +108,7 @@ class Programs:
             return _write(wanted, table_row)
 
         wanted = list(enumerate(outputs, self.first_output))
-        self.quick, self.full = write(wanted[:n_quick], 2), write(wanted, 2)
+        self.quick = write(wanted[:n_quick], 2)
+        self.full = write(wanted, 2)
         self.prepare = [write(saved[stage], stage) for stage in (1, 0)][::-1]
         self.height = len(rows) + len(outputs)

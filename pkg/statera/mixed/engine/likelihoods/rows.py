@@ -82,8 +82,10 @@ class FormulaRows:
 
     def __init__(self, response: Response, random: list[int], laplace: bool = True) -> None:
         self.family = family = response.family
-        names, n = input_names(family), len(response.y)
-        self.random, self.fixed = random, [k for k in range(len(names)) if k not in random]
+        names = input_names(family)
+        n = len(response.y)
+        self.random = random
+        self.fixed = [k for k in range(len(names)) if k not in random]
         key = family if family.theta is None else replace(family, theta=1.0)
         self.programs = programs = _compile(key, tuple(names[k] for k in random), laplace)
         require_memory(8.0 * n * programs.height, "This family", "Use fewer rows.")
@@ -95,19 +97,27 @@ class FormulaRows:
         table[4] = 0 if response.prior_share is None else response.prior_share
         programs.prepare[0].run(table)
 
-        used, r, f = len(_DATA), len(random), len(self.fixed)
+        used = len(_DATA)
+        r = len(random)
+        f = len(self.fixed)
 
         def rows(*shape: int) -> FloatArray:
             nonlocal used
-            first, used = used, used + math.prod(shape)
+            first = used
+            used = used + math.prod(shape)
             return table[first:used].reshape(*shape, n)
 
-        self._held, self._moving, self.values = rows(f), rows(r), rows()
-        self.score, self.weight = rows(r), rows(r, r)
+        self._held = rows(f)
+        self._moving = rows(r)
+        self.values = rows()
+        self.score = rows(r)
+        self.weight = rows(r, r)
         if laplace:
             self.curvature = rows(r, r)
-            self._slopes, self._held_slopes = rows(r, r, r), rows(f, r, r)
-            self.held_score, self._cross = rows(f), rows(f, r)
+            self._slopes = rows(r, r, r)
+            self._held_slopes = rows(f, r, r)
+            self.held_score = rows(f)
+            self._cross = rows(f, r)
         self.expected_weights = laplace and _log_density(key)[1] is not None
 
     def load(self, etas: list[FloatArray], scale: float) -> None:
@@ -137,7 +147,8 @@ class FormulaRows:
         by_held = self.held_score - 0.5 * np.einsum("frsi,rsi->fi", self._held_slopes, leverage)
         by_held += np.einsum("fri,ri->fi", self._cross, moved)
         found = dict(zip(self.random + self.fixed, [*by_random, *by_held], strict=True))
-        by_etas, by_scale = [found[k] for k in range(len(self.family.predictors))], 0.0
+        by_etas = [found[k] for k in range(len(self.family.predictors))]
+        by_scale = 0.0
         if self.family.has_scale and self._scale:
             by_scale = self.family.distribution.power * by_held[-1].sum() / self._scale
         return by_etas, by_scale
@@ -147,15 +158,18 @@ class KernelRows:
     """`FormulaRows` for the families with written-out derivatives, several times as fast."""
 
     def __init__(self, response: Response) -> None:
-        self.response, family = response, response.family
+        self.response = response
+        family = response.family
         self.normaliser = response.normaliser()
         self._terms = terms = np.empty((6 if family.has_scale else 4, len(response.y)))
         self.score = terms[:1]
-        self.weight, self.curvature = terms[None, 1:2], terms[None, 2:3]
+        self.weight = terms[None, 1:2]
+        self.curvature = terms[None, 2:3]
         self.expected_weights = family.name == "binomial" and family.link != "logit"
 
     def load(self, etas: list[FloatArray], scale: float) -> None:
-        self._base, self._scale = etas[0], scale
+        self._base = etas[0]
+        self._scale = scale
         self._constant, self._constant_slope = self.normaliser(scale)
 
     def evaluate(self, shifts: Shifts = None, final: bool = False) -> float:
