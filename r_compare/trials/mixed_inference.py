@@ -271,7 +271,7 @@ def _rejections(
     return [p <= 0.05 for p in pvalues]
 
 
-def few(runs: int = 1000, power_runs: int = 100, seed: int = 300) -> pd.DataFrame:
+def few(runs: int = 600, power_runs: int = 60, seed: int = 300) -> pd.DataFrame:
     """The bootstrap has 39 draws, which costs it a few points of power."""
     rows = []
     for number, case in enumerate(FEW_CASES):

@@ -14,8 +14,9 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera._core.vocabulary import family_name
 from statera.mixed.families.distributions import DISTRIBUTIONS, Distribution
-from statera.mixed.families.links import LINKS, POLE_LINKS
+from statera.mixed.families.links import LINKS, POSITIVE_LINKS, Mean, square_of_either_sign
 from statera.mixed.families.ordinal import Ordinal, Thresholds, ordinal
+from statera.mixed.families.symbolic import Expression
 
 # The commonest families also have derivatives written out, in cython_ext/mixed_families.pxd.
 KERNEL_CODES = (
@@ -100,21 +101,36 @@ class Family:
     @property
     def is_unitless(self) -> bool:
         """Whether differences in the linear predictor are free of the response's units."""
-        return self.link not in ("identity", "sqrt", *POLE_LINKS)
+        return self.link not in ("identity", *POSITIVE_LINKS)
+
+    @property
+    def _passes_through_zero(self) -> bool:
+        """Whether a square-root link's predictor may change its sign. Where a mean of zero is
+        impossible, it may not: a search that jumped across would find only worse maxima."""
+        return self.link == "sqrt" and not self.distribution.support.startswith("positive")
+
+    @property
+    def _needs_positive_predictor(self) -> bool:
+        return self.link in POSITIVE_LINKS and not self._passes_through_zero
+
+    def mean_formula(self, eta: Expression) -> Mean:
+        """The mean as a formula in the predictor; it is undefined where that is invalid."""
+        formula = square_of_either_sign if self._passes_through_zero else LINKS[self.link].formula
+        return formula(eta)
 
     @property
     def is_bounded(self) -> bool:
         """Whether some values of the linear predictor give no valid mean."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
         lowest, highest = LINKS[self.link].limits
-        return lowest < low or highest > high or self.link in POLE_LINKS
+        return lowest < low or highest > high or self._needs_positive_predictor
 
     def is_valid(self, eta: FloatArray) -> bool:
         """Whether all these predictors give means that the distribution can have."""
         low, high = _MEAN_LIMITS.get(self.distribution.support, (0, np.inf))
         mu = self.mean(eta)
         inside = (low <= mu) & (mu <= high) & np.isfinite(mu)
-        return bool(inside.all() and (self.link not in POLE_LINKS or eta.min() >= 0))
+        return bool(inside.all() and (not self._needs_positive_predictor or eta.min() >= 0))
 
     def scale(self, parameter: float) -> tuple[float, float]:
         """The scale and its derivative, from the optimiser's unconstrained parameter."""

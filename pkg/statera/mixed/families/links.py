@@ -45,12 +45,16 @@ def _reciprocal(eta: Expression) -> Mean:
 
 
 def _square(eta: Expression) -> Mean:
-    """As in glmmTMB, the predictor may have either sign, so that a fit can pass through zero."""
+    """As in R, a negative predictor is invalid."""
+    return _from_logs(2 * sym.log(eta), sym.log1p(-eta * eta))
+
+
+def square_of_either_sign(eta: Expression) -> Mean:
+    """The square-root link as glmmTMB has it, so that a predictor can pass through zero."""
     return _from_value(eta * eta)
 
 
-POLE_LINKS = ("inverse", "1/mu^2")  # only a positive predictor is valid
-POSITIVE_LINKS = ("sqrt", *POLE_LINKS)  # the predictor's intervals are cut off at zero
+POSITIVE_LINKS = ("sqrt", "inverse", "1/mu^2")  # R defines these for a positive predictor only
 _UNIT = (0.0, 1.0)
 _ANY = (-np.inf, np.inf)
 

@@ -13,7 +13,6 @@ from statera.mixed.engine.tall import density
 from statera.mixed.families import symbolic as sym
 from statera.mixed.families.distributions import Row
 from statera.mixed.families.family import Family
-from statera.mixed.families.links import LINKS
 from statera.mixed.families.symbolic import Expression, derivative
 from statera.mixed.response import Response
 
@@ -41,7 +40,7 @@ def _log_density(family: Family) -> tuple[Expression, Expression | None]:
     y, trials, weight, censored, share = map(sym.variable, _DATA)
     further = {name: sym.variable(name) for name in input_names(family)}
     eta = further.pop("mean")
-    row = Row(y, trials, weight, censored, share, eta, LINKS[family.link].formula(eta), further)
+    row = Row(y, trials, weight, censored, share, eta, family.mean_formula(eta), further)
     value = distribution.log_density(row)
     if (odds := further.get("zi")) is not None:
         mixes = distribution.support in ("counts", "trials")  # the others make a hurdle
