@@ -119,9 +119,9 @@ def kenward_roger(fitted: Fitted, zeros_are_known: bool = False) -> Uncertainty:
     if fit.monte_carlo:
         raise TooLargeError(_TOO_LARGE)
     marginal = working.marginal
-    parts = list(working.marginal.parts)
+    parts = marginal.parts
     if zeros_are_known:
-        parts = [part for part in parts if part.covariance(np.eye(part.z.shape[1], 1) + 1).any()]
+        parts = [part for part in parts if part.covariance(np.ones((part.z.shape[1], 1))).any()]
     # A linear change of the parameters changes nothing. So where a scale is all that the residuals
     # have, V itself serves as its direction, and that needs no probes.
     has_scale = model.response.family.has_scale
@@ -129,18 +129,18 @@ def kenward_roger(fitted: Fitted, zeros_are_known: bool = False) -> Uncertainty:
         parts = [*parts, marginal.residual]
         has_scale = False
 
+    if not parts:  # then only the scale, if any, is uncertain
+        slopes = fit.cov_beta[None] * np.sqrt(2 * has_scale / (len(working.x) - len(fit.beta)))
+        return Uncertainty("kenward-roger", fit.cov_beta, fit.cov_beta, slopes)
+
     root = np.linalg.cholesky(fit.cov_beta)  # in these coordinates Phi is near I
     weighted = marginal.times_precision(working.x @ root)
     phi = np.linalg.inv(weighted.T @ working.x @ root)
-    single = np.zeros(0)
-    pair = np.zeros((0, 0))
-    u, moved, m_moved = np.zeros((0, len(phi))), *np.zeros((2, 0, 0, len(phi)))
-    if parts:
-        directions = _Directions(marginal, parts)
-        single, pair = directions.traces()
-        u = directions.z.T @ weighted
-        moved = directions.times_each(u)
-        m_moved = np.reshape([directions.times_m(each) for each in moved], moved.shape)
+    directions = _Directions(marginal, parts)
+    single, pair = directions.traces()
+    u = directions.z.T @ weighted
+    moved = directions.times_each(u)
+    m_moved = np.reshape([directions.times_m(each) for each in moved], moved.shape)
     p = u.T @ moved
     # Q_rs - P_r Phi P_s is moved_r' rest_s. It vanishes if r or s is the direction V.
     rest = m_moved - u @ phi @ p
