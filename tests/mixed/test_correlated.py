@@ -380,6 +380,12 @@ def test_bad_input_is_named(formula, correlation, message):
         st.lmer(formula, visits(), correlation=correlation)
 
 
+def test_a_correlation_that_repeats_an_intercept_warns():
+    with pytest.warns(st.DataWarning, match="random intercept of g"):
+        both = st.lmer("y ~ x + (1 | g)", visits(), correlation="corCompSymm()")
+    assert both.llf == pytest.approx(st.lmer("y ~ x + (1 | g)", visits()).llf)
+
+
 def test_other_families_are_sent_to_a_term():
     with pytest.raises(st.InputError, match="ar1\\(0 \\+ time"):
         st.glmer("count ~ x", visits(), "poisson", correlation="corAR1(form = ~ t | g)")

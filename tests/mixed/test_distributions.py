@@ -11,7 +11,7 @@ from statera.mixed.families import symbolic as sym
 from statera.mixed.families.distributions import DISTRIBUTIONS
 from statera.mixed.families.family import KERNEL_CODES, Family
 from statera.mixed.families.links import LINKS
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 from statera.mixed.response import Response
 
 # The ordinal, Tweedie and t families have further constants, and are in test_families.py.
@@ -139,7 +139,10 @@ def test_draws_and_moments_follow_the_distribution(name):
     n, each = 20_000, PUBLIC[name]
     mu, link = (0.3, "logit") if name.startswith("b") else (0.9, "log")
     etas = {"mean": np.full(n, LINKS[link].predictor(mu)), "disp": np.full(n, np.log(1.5))}
-    laws, trials = RowLaws(Family(name, link), etas, 1.0), 7 if each.support == "trials" else 1
+    laws, trials = (
+        RowDistributions(Family(name, link), etas, 1.0),
+        7 if each.support == "trials" else 1,
+    )
     y = laws.draw(np.random.default_rng(0), np.full(n, float(trials))) * trials
     law = scipy_law(name, mu, 1.5, trials)
     kept = law.sf(0) if name.startswith("truncated") else 1

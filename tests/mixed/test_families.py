@@ -11,7 +11,7 @@ import statera as st
 from statera.mixed.engine.fit import make_likelihood
 from statera.mixed.engine.likelihoods.rows import FormulaRows, row_derivatives
 from statera.mixed.families.family import Family
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 from statera.mixed.response import Response
 from tests.mixed.twins import omits_slope
 
@@ -113,7 +113,7 @@ def test_draws_have_the_stated_moments(name, link):
     named = {
         k: np.full(40_000, x) for k, x in zip(response.family.predictors, etas[:, 15], strict=True)
     }
-    laws = RowLaws(response.family, named, 1.0)
+    laws = RowDistributions(response.family, named, 1.0)
     y, variance = laws.draw(np.random.default_rng(0), np.ones(40_000)), laws.variance(1.0)[0]
     assert abs(y.mean() - laws.predict("response")[0]) < 4 * np.sqrt(variance / len(y))
     assert y.var() == pytest.approx(variance, rel=0.05)

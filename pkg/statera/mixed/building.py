@@ -153,7 +153,8 @@ def specify(
         )
     check_contrast_names([parsed, *others.values()])
     formulas = with_carried_contrasts([parsed, *others.values()], data)
-    parsed, others = formulas[0], dict(zip(others, formulas[1:], strict=True))
+    parsed = formulas[0]
+    others = dict(zip(others, formulas[1:], strict=True))
     records = read_structures(structures, formulas)
     reml = _usual_reml(chosen, formulas, residual) if REML is None else check_flag(REML, "REML")
     if ddf is None and not (chosen.is_linear or reml or residual or cluster):
@@ -264,7 +265,8 @@ def build_model(spec: Specification) -> tuple[MixedModel, pd.Index, list[str]]:
     if rows is not None:
         values = {name: each.take(rows) for name, each in values.items()}
         parts = [part.take(rows) for part in parts]
-        weights, offset = weights[rows], offset[rows]
+        weights = weights[rows]
+        offset = offset[rows]
 
     label = deparse(spec.formula.response)
     response = make_response(spec.family, parts, weights, label)

@@ -10,7 +10,7 @@ from statera.mixed.engine.solvers.system import System
 from statera.mixed.marginal import Marginal
 from statera.mixed.model import MixedModel
 from statera.mixed.prediction.conditional import Conditional, linear_predictors, prior_variance
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 from statera.mixed.terms.base import Term, TermRows
 
 
@@ -73,7 +73,7 @@ class Fitted:
         model, fit = self.model, self.estimate
         if weight is None:
             etas = linear_predictors(fit, model.all_matrices)
-            variances = RowLaws(model.response.family, etas, fit.scale).dispersion
+            variances = RowDistributions(model.response.family, etas, fit.scale).dispersion
             weight = model.response.weights / variances
         return Marginal(model, fit, weight)
 

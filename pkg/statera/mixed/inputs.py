@@ -50,7 +50,8 @@ class Specification:
 
     def arguments(self) -> dict[str, object]:
         """The keywords of `glmer` that choose the family and the method."""
-        family, texts = self.family, {f"{k}formula": f.text for k, f in self.others.items()}
+        family = self.family
+        texts = {f"{k}formula": f.text for k, f in self.others.items()}
         chosen: dict[str, object] = {
             "family": family.name,
             "link": family.link,
@@ -67,8 +68,7 @@ class Specification:
 
 def is_linear(family: Family, others: Mapping[str, Formula]) -> bool:
     """Whether the responses are jointly normal, with any covariance."""
-    is_normal = (family.name, family.link) == ("gaussian", "identity")
-    return is_normal and not any(formula.has_random for formula in others.values())
+    return family.is_normal and not any(formula.has_random for formula in others.values())
 
 
 def check_ddf(ddf: str | None, linear: bool, reml: bool, cluster: str | None = None) -> str:

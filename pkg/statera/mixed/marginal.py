@@ -61,7 +61,8 @@ def _slopes(
     """Central differences in each parameter whose unit is not zero."""
 
     def slope(step: FloatArray) -> Operator:
-        up, down = covariance_at(parameters + step), covariance_at(parameters - step)
+        up = covariance_at(parameters + step)
+        down = covariance_at(parameters - step)
         return lambda x: (up(x) - down(x)) / (2 * _DIFFERENCE_STEP)
 
     return [slope(step) for step in np.diag(_DIFFERENCE_STEP * units) if step.any()]
@@ -69,9 +70,11 @@ def _slopes(
 
 def _grouping_part(g: Grouping, loading: FloatArray) -> Part:
     """In orthonormal columns, or the directions of an uncentred slope would be nearly parallel."""
-    n_levels, q = len(g.levels), len(g.columns)
+    n_levels = len(g.levels)
+    q = len(g.columns)
     transform = whitening(g)
-    g, loading = replace(g, z=g.z @ transform), np.linalg.solve(transform, loading)
+    g = replace(g, z=g.z @ transform)
+    loading = np.asarray(np.linalg.solve(transform, loading))
 
     def by_level(matrix: FloatArray) -> Operator:
         return lambda x: (matrix @ x.reshape(n_levels, q, -1)).reshape(x.shape)
@@ -119,7 +122,8 @@ class Marginal:
         self.effects = Effects(blocks, blocks.system([0], model.solver, coupled), [0])
         self.effects.load(fit.loadings, [each.parameters for each in fit.terms])
         self.effects.prepare(weights)
-        self._weights, self._coupled = weights, coupled
+        self._weights = weights
+        self._coupled = coupled
 
     def times_weight(self, x: FloatArray) -> FloatArray:
         """R^-1 times a matrix."""
@@ -189,7 +193,9 @@ class Marginal:
         links = []
         for part in [*self.parts, self.residual]:
             members = padded_matrix(
-                np.ones((len(part.sets), 1)), part.sets[:, None], part.sets.max() + 1
+                np.ones((len(part.sets), 1)),
+                part.sets[:, None].astype(np.int32),
+                part.sets.max() + 1,
             )
             links.append(sparse.csr_array(abs(part.z) @ members))
         touches = sparse.hstack(links)

@@ -52,9 +52,8 @@ class MixedModel:
     @property
     def is_linear(self) -> bool:
         """Whether the responses are jointly normal, with any covariance."""
-        family = self.response.family
-        is_normal = (family.name, family.link) == ("gaussian", "identity")
-        return is_normal and not any(part.matrices.has_random for part in self.others.values())
+        is_random = (part.matrices.has_random for part in self.others.values())
+        return self.response.family.is_normal and not any(is_random)
 
     @property
     def has_only_groups(self) -> bool:
@@ -118,7 +117,8 @@ def has_own_spread(response: Response, others: Mapping[str, Submodel]) -> bool:
 
 def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
     response = model.response
-    n, name = len(response.y), response.family.name
+    n = len(response.y)
+    name = response.family.name
     if len(g.levels) < 2:
         raise InputError(
             f"{g.name} has the one group {listing(g.levels)} in the rows used, and a variance "
@@ -129,8 +129,8 @@ def _check_grouping(g: Grouping, model: MixedModel, predictor: str) -> None:
             f"{g.name} has one level per row, so its variance cannot be told from the {name} "
             "response's own. Remove the term, or group the rows more coarsely."
         )
-    free = [b.stop - b.start for k, b in enumerate(g.blocks) if g.structure(k) != "ar1"]
-    if response.family.is_linear and len(g.levels) * max(free, default=0) >= n:
+    widest = max(map(g.n_variances, range(len(g.blocks))))
+    if response.family.is_linear and len(g.levels) * widest >= n:
         raise InputError(
             f"{g.name} has at least as many random effects as there are rows ({n:,}), so their "
             "variances cannot be told from the residual variance. Use fewer slopes."
@@ -149,7 +149,8 @@ def _unbounded_variances(model: MixedModel) -> list[str]:
 
 def _check_hurdle(model: MixedModel) -> None:
     """Behind a hurdle, only the rows above zero tell of the mean and the dispersion."""
-    family, above = model.response.family, model.response.y > 0
+    family = model.response.family
+    above = model.response.y > 0
     if "zi" not in family.modelled or family.distribution.support in ("counts", "trials"):
         return
     for name, each in model.all_matrices.items():
@@ -173,18 +174,18 @@ def _second_maximum(model: MixedModel, fit: Estimate, rival: Estimate) -> str:
             return f"{note}, {'without' if inflated else 'with'} zero-inflation."
     names = np.array(model.matrices.columns, dtype=object)
     errors = np.sqrt(np.minimum(fit.cov_beta.diagonal(), rival.cov_beta.diagonal()))
-    distance = np.abs(fit.beta - rival.beta) / errors * (names != "(Intercept)")
-    if not (distance > 2).any():
+    has_moved = (np.abs(fit.beta - rival.beta) > 2 * errors) & (names != "(Intercept)")
+    if not has_moved.any():
         return f"{note}, with other variances."
     # Of the slopes that moved, the conflict is in one that the groups' effects stop blurring.
     precise = rival if np.linalg.det(rival.cov_beta) > np.linalg.det(fit.cov_beta) else fit
-    k = np.argmax(
-        np.abs(fit.beta - rival.beta) / np.sqrt(precise.cov_beta.diagonal()) * (distance > 2)
-    )
+    k = np.argmax(np.abs(fit.beta - rival.beta) / np.sqrt(precise.cov_beta.diagonal()) * has_moved)
+    note += f", where {names[k]} is {rival.beta[k]:.3g} and not {fit.beta[k]:.3g}."
+    if not model.has_only_groups:  # a smooth or a field has traded places with a column
+        return note
     note += (
-        f", where {names[k]} is {rival.beta[k]:.3g} and not {fit.beta[k]:.3g}. Its slopes within "
-        "and between groups differ, so neither number describes both. Add its group means as a "
-        "further covariate."
+        " Its slopes within and between groups differ, so neither number describes both. Add its "
+        "group means as a further covariate."
     )
     warn(note)
     return note
@@ -204,6 +205,60 @@ def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
                 "their errors, mean only 'very low'."
             )
     return notes
+
+
+def _without_dependent_columns(model: MixedModel, fit: Estimate) -> tuple[MixedModel, list[str]]:
+    """With a note, and a warning, for each predictor that loses some."""
+    notes = []
+    kept = {}
+    held = ["(Intercept)"] if model.response.family.categories else []  # of the ordinal scale
+    for name, each in model.all_matrices.items():
+        kept[name] = each.keep_columns(fit.parts[name].kept)
+        if lost := [column for column in each.columns if column not in kept[name].columns + held]:
+            where = "" if name == "mean" else f" of the {name} formula"
+            notes.append(f"Dropped the constant or collinear column(s) {listing(lost, 10)}{where}.")
+            warn(notes[-1])
+    return model.with_matrices(kept), notes
+
+
+def _remedy(model: MixedModel) -> str:
+    """For a search that did not converge."""
+    family = model.response.family
+    if family.is_bounded:
+        return (
+            f"The optimum lies at the edge of the {family.link} link's range, where some fitted "
+            "means become invalid; choose another link, such as the log or the logit."
+        )
+    advice = (rows.term.advice for each in model.all_matrices.values() for rows in each.terms)
+    return next(filter(None, advice), "Try fewer random effects.")
+
+
+def _failure(model: MixedModel, fit: Estimate, determined: list[str]) -> str | None:
+    """Why the estimates cannot be used, if so. `determined` is from `_unbounded_variances`."""
+    if len(fit.runaway):
+        names = listing([model.matrices.columns[k] for k in fit.runaway])
+        return (
+            f"Separation: {names} predict(s) some responses perfectly, so the coefficients have "
+            "no finite estimate. Merge or drop the levels or covariates concerned."
+        )
+    if determined:
+        return (
+            f"Separation: the response never varies within a level of {determined[0]}, so that "
+            "variance has no finite estimate."
+        )
+    if fit.monte_carlo and fit.monte_carlo.estimate_error == np.inf:
+        return "The iterative solver did not converge; use solver='exact'."
+    if not fit.converged:
+        return (
+            f"The fit did not converge in {fit.evaluations:,} evaluations of the likelihood. The "
+            f"estimates are the best that were found, and should not be used. {_remedy(model)}"
+        )
+    if fit.quadrature_error > SETTLED_QUADRATURE:
+        return (
+            f"The quadrature had not settled at {fit.points} nodes per effect: the last "
+            f"refinement moved a parameter by {fit.quadrature_error:.1g}."
+        )
+    return None
 
 
 def fit_model(
@@ -230,59 +285,16 @@ def fit_model(
             )
         fit = estimate(problem, points, reml, progress, start=start(problem) if start else None)
 
-    notes, kept = [], {}
-    for name, each in model.all_matrices.items():
-        kept[name] = each.keep_columns(fit.parts[name].kept)
-        held = ["(Intercept)"] if model.response.family.categories else []  # of the ordinal scale
-        if lost := [column for column in each.columns if column not in kept[name].columns + held]:
-            where = "" if name == "mean" else f" of the {name} formula"
-            notes.append(f"Dropped the constant or collinear column(s) {listing(lost, 10)}{where}.")
-            warn(notes[-1])
-    model = model.with_matrices(kept)
-    names = np.array(model.matrices.columns, dtype=object)
-    trouble = ""
-    if len(fit.runaway):
-        trouble = (
-            f"Separation: {listing(names[fit.runaway])} predict(s) some responses "
-            "perfectly, so the coefficients have no finite estimate. Merge or drop the levels "
-            "or covariates concerned."
-        )
-    elif determined:
-        trouble = (
-            f"Separation: the response never varies within a level of {determined[0]}, so that "
-            "variance has no finite estimate."
-        )
-    elif fit.monte_carlo and fit.monte_carlo.estimate_error == np.inf:
-        trouble = "The iterative solver did not converge; use solver='exact'."
-    elif not fit.converged:
-        trouble = (
-            f"The fit did not converge in {fit.evaluations:,} evaluations of the likelihood. The "
-            "estimates are the best that were found, and should not be used."
-        )
-        if model.response.family.is_bounded:
-            trouble += (
-                f" The optimum lies at the edge of the {model.response.family.link} link's "
-                "range, where some fitted means become invalid; choose another link, such as the "
-                "log or the logit."
-            )
-        else:
-            advice = (rows.term.advice for rows in problem.terms if rows.term.advice)
-            trouble += " " + next(advice, "Try fewer random effects.")
-    elif fit.quadrature_error > SETTLED_QUADRATURE:
-        trouble = (
-            f"The quadrature had not settled at {fit.points} nodes per effect: the last "
-            f"refinement moved a parameter by {fit.quadrature_error:.1g}."
-        )
-    elif fit.monte_carlo and fit.monte_carlo.estimate_error > WORRYING_ERROR:
+    model, notes = _without_dependent_columns(model, fit)
+    if failure := _failure(model, fit, determined):
+        warn(failure, ConvergenceWarning)
+        return model, replace(fit, converged=False), [*notes, failure, *_boundary_notes(model, fit)]
+    if fit.monte_carlo and fit.monte_carlo.estimate_error > WORRYING_ERROR:
         notes.append(
             f"The estimates have a Monte Carlo error of {fit.monte_carlo.estimate_error:.2g} "
             "standard errors; solver='exact' has none."
         )
         warn(notes[-1])
-    if trouble:
-        notes.append(trouble)
-        warn(trouble, ConvergenceWarning)
-        fit = replace(fit, converged=False)
-    elif fit.rival is not None:
+    if fit.rival is not None:
         notes.append(_second_maximum(model, fit, fit.rival))
     return model, fit, notes + _boundary_notes(model, fit)

@@ -6,6 +6,7 @@ from scipy.linalg import lapack
 from statera._core.types import FloatArray, IntArray
 
 TOLERANCE = 1e-7  # R's: a column is dependent if less than this share of its norm is new
+_CLEARLY_NEW = 1e-3  # X'X holds the square of this share, and so still ten digits of it
 
 
 def _clear_factor(x: FloatArray, norms: FloatArray | None) -> FloatArray | None:
@@ -14,12 +15,13 @@ def _clear_factor(x: FloatArray, norms: FloatArray | None) -> FloatArray | None:
         gram = x.T @ x
     factor, failed = lapack.dpotrf(gram)
     lengths = np.sqrt(gram.diagonal()) if norms is None else norms
-    return None if failed or not (factor.diagonal() > 1e-3 * lengths).all() else factor
+    return None if failed or not (factor.diagonal() > _CLEARLY_NEW * lengths).all() else factor
 
 
 def _by_projection(x: FloatArray, norms: FloatArray | None) -> IntArray:
     """The independent columns of a matrix with few rows."""
-    rest, kept = x.T.copy(), []
+    rest = x.T.copy()
+    kept = []
     lengths = np.hypot.reduce(rest, axis=1, initial=0.0) if norms is None else norms
     for k, column in enumerate(rest):
         new = np.hypot.reduce(column, initial=0.0)

@@ -55,7 +55,7 @@ from statera.mixed.prediction.adapters import ModelNames, marginaleffects_model
 from statera.mixed.prediction.categories import category_table
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.intervals import PredictedRows, chosen_groups, with_errors
-from statera.mixed.prediction.moments import PREDICTIONS, RowLaws
+from statera.mixed.prediction.moments import PREDICTIONS, RowDistributions
 from statera.mixed.prediction.one_term import choose_term, term_table
 from statera.mixed.r.exchange.counterpart import mixed_counterpart
 from statera.mixed.r.exchange.subject import Subject
@@ -294,9 +294,9 @@ class GlmerResult(MixedResult, CheckedInference):
     def _components(self) -> dict[str, Component]:
         return {name: part for name, part in (("zi", self.zi), ("disp", self.disp)) if part}
 
-    def _laws(self) -> RowLaws:
+    def _distributions(self) -> RowDistributions:
         etas = linear_predictors(self._estimate, self._model.all_matrices)
-        return RowLaws(self._model.response.family, etas, self._estimate.scale)
+        return RowDistributions(self._model.response.family, etas, self._estimate.scale)
 
     def _scaled_residuals(self) -> pd.Series:
         """Pearson residuals, of variance near 1."""
@@ -669,7 +669,7 @@ class GlmerResult(MixedResult, CheckedInference):
             own best mean and zero-inflation, at the fitted dispersion.
         """
         check_choice(type, "type", ("deviance", "pearson", "response"))
-        return pd.Series(self._laws().residuals(self._model.response, type), self._index)
+        return pd.Series(self._distributions().residuals(self._model.response, type), self._index)
 
     @overload
     def predict(
@@ -766,7 +766,7 @@ class GlmerResult(MixedResult, CheckedInference):
             mean = rows.matrices["mean"]
             rows.matrices["mean"] = replace(mean, x=mean.x * (np.arange(mean.x.shape[1]) > 0))
         if uncertainty is None:
-            return pd.Series(rows.spread(rows.laws().predict(type)), rows.index)
+            return pd.Series(rows.spread(rows.distributions().predict(type)), rows.index)
         return with_errors(rows, type, uncertainty, alpha, make_rng(seed))
 
     def predict_term(

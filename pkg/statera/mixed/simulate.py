@@ -9,7 +9,7 @@ from statera._core.types import FloatArray
 from statera.mixed.engine.estimates import Estimate, PredictorEstimate, TermEstimate
 from statera.mixed.model import MixedModel
 from statera.mixed.prediction.conditional import linear_predictor
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 from statera.mixed.terms.base import Term
 from statera.mixed.terms.cholesky import SparseCholesky
 
@@ -77,7 +77,7 @@ class Sampler:
                 f"A drawn random effect gave an invalid mean under the {family.link} link. "
                 "Simulate with new_effects=False, or fit with another link."
             )
-        rows = RowLaws(family, etas, self._fit.scale)
+        rows = RowDistributions(family, etas, self._fit.scale)
         if self._residuals is None:
             return rows.draw(rng, response.weights)
         return rows.mu + np.sqrt(rows.dispersion / response.weights) * self._residuals.draw(rng)

@@ -6,7 +6,7 @@ import numpy as np
 
 from statera.mixed.fitted import Fitted
 from statera.mixed.prediction.conditional import linear_predictors
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 
 _LATENT = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}
 
@@ -37,7 +37,7 @@ def _distribution_variance(fitted: Fitted) -> float:
         typical = etas
     else:
         typical["mean"] = family.predictor(family.mean(etas["mean"]).mean(keepdims=True))
-    laws = RowLaws(family, typical, fit.scale)
+    laws = RowDistributions(family, typical, fit.scale)
     variance = laws.variance(np.ones(len(laws.mu)))
     if family.distribution.weights_are_precisions:
         variance = variance / response.weights

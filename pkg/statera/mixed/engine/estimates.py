@@ -168,10 +168,13 @@ def in_data_units(
         parts.append(PredictorEstimate(*own, [], [], [], terms=_term_estimates(problem, peak, k)))
     correlation = None
     if problem.correlation is not None:
-        at, empty = problem.correlation_slice, np.zeros(0)
+        at = problem.correlation_slice
+        empty = np.zeros(0)
         correlation = TermEstimate(point[at].copy(), covariance[at, at].copy(), empty, empty)
     for k, loading in enumerate(problem.loadings(point)):
-        part, t, at = parts[problem.owners[k]], problem.z_transforms[k], problem.loading_slices[k]
+        part = parts[problem.owners[k]]
+        t = problem.z_transforms[k]
+        at = problem.loading_slices[k]
         part.loadings.append(t @ loading)
         part.covariance_errors.append(_covariance_errors(loading, t, covariance[at, at]))
         part.modes.append(peak.modes[k])

@@ -263,7 +263,7 @@ class _Climber:
                     information = rough_information(problem, start, weight, edf=edf)
                 else:
                     information = information_at(problem, start, likelihood.modes(), edf)
-                search.covariance = np.linalg.inv(information[np.ix_(free, free)])
+                search.covariance = np.asarray(np.linalg.inv(information[np.ix_(free, free)]))
                 return search
             start[:p] = (start[:p] + self.plain.rough) / 2
             start[problem.deviations] /= 2
@@ -310,7 +310,8 @@ class _Climber:
 
     def _climb_linear(self, start: FloatArray, is_first: bool) -> Peak:
         problem = self.problem
-        response, mean = problem.response, problem.fixed[0].at
+        response = problem.response
+        mean = problem.fixed[0].at
         residuals = response.y - problem.fixed_predictor(self.plain.beta)
         if response.weights @ residuals**2 < 1e-26 * (response.weights @ response.y**2):
             raise InputError("The fixed effects reproduce the response exactly; nothing is random.")

@@ -158,11 +158,12 @@ class Problem:
 
         self.shaped: list[Shaped] = []
         variance_entries = []
-        for g, entries in zip(self.groupings, self.loadings(np.arange(self.size)), strict=True):
+        for g, at in zip(self.groupings, self.loading_slices, strict=True):
+            entries = np.arange(at.start, at.stop).reshape(len(g.columns), -1)
             for k, block in enumerate(g.blocks):
                 if (structure := structure_of(g, k)) is None:
                     rows_of_block = enumerate(entries[block, block].tolist())
-                    variance_entries += [at for r, row in rows_of_block for at in row[: r + 1]]
+                    variance_entries += [x for r, row in rows_of_block for x in row[: r + 1]]
                 else:
                     self.shaped.append(Shaped(structure, entries[block, block].astype(np.int64)))
                     variance_entries += self.shaped[-1].parameters.tolist()
@@ -178,8 +179,7 @@ class Problem:
     @property
     def is_linear(self) -> bool:
         """Whether the responses are jointly normal, so that beta has a closed form."""
-        is_normal = (self.family.name, self.family.link) == ("gaussian", "identity")
-        return is_normal and self.random in ([], [0])
+        return self.family.is_normal and self.random in ([], [0])
 
     # The random effects
 

@@ -16,7 +16,9 @@ Number = TypeVar("Number", np.float64, np.complex128)
 
 
 class Structure:
-    """The covariance of a block of q effects."""
+    """The covariance of a block of q effects. With fewer than `least_size`, it is any matrix."""
+
+    least_size = 2
 
     def __init__(self, q: int) -> None:
         self.q = q
@@ -48,7 +50,7 @@ class Structure:
         return np.append(self.roots(variances), self.angle(correlation))
 
     def jacobian(self, parameters: FloatArray) -> FloatArray:
-        """Parameters x q x q, exact to rounding by the complex step."""
+        """Parameters x q x q, exact to rounding by the complex step (Squire and Trapp 1998)."""
         steps = 1e-30j * np.eye(len(parameters))
         return np.array([self.loading(parameters + step).imag for step in steps]) / 1e-30
 
@@ -81,9 +83,13 @@ class CompoundSymmetry(Structure):
     """A deviation for each effect and one correlation, as in glmmTMB. The deviations are squares,
     since a negative one would turn its correlations' sign."""
 
+    least_size = 3
+
     def loading(self, parameters: NDArray[Number]) -> NDArray[Number]:
-        q, angle = self.q, parameters[-1]
-        along, across = np.sqrt(q) * np.sin(angle), np.sqrt(q / (q - 1)) * np.cos(angle)
+        q = self.q
+        angle = parameters[-1]
+        along = np.sqrt(q) * np.sin(angle)
+        across = np.sqrt(q / (q - 1)) * np.cos(angle)
         return parameters[:-1, None] ** 2 * (across * np.eye(q) + (along - across) / q)
 
     def roots(self, variances: FloatArray) -> FloatArray:
@@ -98,9 +104,9 @@ _STRUCTURES = {"ar1": Autoregressive, "cs": CompoundSymmetry}
 
 def structure_of(grouping: Grouping, block: int) -> Structure | None:
     """None where the covariance is free, as that of cs() is with two effects."""
-    name, at = grouping.structure(block), grouping.blocks[block]
-    q = at.stop - at.start
-    return _STRUCTURES[name](q) if name != "us" and q > 1 + (name == "cs") else None
+    kind = _STRUCTURES.get(grouping.structure(block))
+    q = grouping.blocks[block].stop - grouping.blocks[block].start
+    return kind(q) if kind is not None and q >= kind.least_size else None
 
 
 def covariance_directions(grouping: Grouping, loading: FloatArray) -> list[FloatArray]:

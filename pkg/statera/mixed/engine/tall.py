@@ -11,7 +11,7 @@ from statera._kernels.mixed_groups import add_by_group
 from statera.mixed.engine.threads import pieces, run_pieces
 from statera.mixed.response import Response
 
-_BLOCK = 1024
+_BLOCK = 1024  # rows; with 30 columns they take 250 kB
 
 
 def blocks(rows: slice) -> Iterator[slice]:
@@ -40,7 +40,10 @@ def density(
     response: Response, eta: FloatArray, scale: float, out: FloatArray
 ) -> tuple[float, float]:
     """See `mixed_density.evaluate`."""
-    code, y, weights, shares = response.family.code, response.y, response.weights, pieces(len(eta))
+    code = response.family.code
+    y = response.y
+    weights = response.weights
+    shares = pieces(len(eta))
     if len(shares) == 1:
         return mixed_density.evaluate(code, y, weights, eta, scale, out)
     found = run_pieces(

@@ -17,7 +17,7 @@ Piece = TypeVar("Piece")
 Out = TypeVar("Out")
 
 LEAST_PIECE = 100_000  # rows or entries; starting a thread costs as much as some thousands
-_USUAL_PIECES = 8
+_USUAL_PIECES = 8  # so that up to this many cores share the work
 _LONGEST_PIECE = 10_000_000  # only the main thread sees Ctrl-C, and it waits for the others
 
 _cores = cache(cpu_count)
@@ -31,7 +31,8 @@ def thread_count() -> int:
 
 def cuts(size: int, least: int = 0) -> list[int]:
     """Bounds of 1, 2, 4, ... equal pieces of range(size), none of them too short to pay."""
-    count, most = 1, max(_USUAL_PIECES, size / _LONGEST_PIECE)
+    count = 1
+    most = max(_USUAL_PIECES, size / _LONGEST_PIECE)
     while count < most and size >= 2 * count * max(least, LEAST_PIECE):
         count *= 2
     return [size * k // count for k in range(count + 1)]
@@ -56,7 +57,8 @@ def run_pieces(
         return [work(piece) for piece in todo]
     results: dict[int, Out] = {}
     errors: list[BaseException] = []
-    queue, float_errors = iter(range(len(todo))), np.geterr()
+    queue = iter(range(len(todo)))
+    float_errors = np.geterr()
 
     def take_turns() -> None:
         try:

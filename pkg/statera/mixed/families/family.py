@@ -91,6 +91,11 @@ class Family:
         return 1.0 if self.theta is None else self.theta**self.distribution.power
 
     @property
+    def is_normal(self) -> bool:
+        """Gaussian with the identity link. `is_linear` also asks for a constant variance."""
+        return (self.name, self.link) == ("gaussian", "identity")
+
+    @property
     def is_linear(self) -> bool:
         return (self.name, self.link, self.modelled) == ("gaussian", "identity", ())
 

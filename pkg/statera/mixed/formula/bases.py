@@ -12,7 +12,9 @@ MOST_SPLINE_COLUMNS = 100
 def orthogonal_recurrence(x: FloatArray, degree: int) -> FloatArray:
     """Rows (alpha, norm) of the three-term recurrence of polynomials orthonormal on x."""
     steps = np.empty((degree + 1, 2))
-    before, current, norm = np.zeros_like(x), np.ones_like(x), np.sqrt(len(x))
+    before = np.zeros_like(x)
+    current = np.ones_like(x)
+    norm = np.sqrt(len(x))
     for k in range(degree + 1):
         current = current / norm
         steps[k] = x @ current**2, norm

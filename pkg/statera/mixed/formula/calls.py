@@ -109,11 +109,13 @@ def inputs_of(node: Node) -> tuple[Node, ...]:
 
 def call_options(call: Node, text: str = "") -> dict[str, Any]:
     """The literal arguments after the data, by parameter name."""
-    parameters, first = PARAMETERS[call.function], len(inputs_of(call))
+    parameters = PARAMETERS[call.function]
+    first = len(inputs_of(call))
     positional = [p for p in parameters[: (*parameters, "*").index("*")] if p not in call.keywords]
     options: dict[str, Any] = {}
     for keyword, given in zip(call.keywords[first:], call.arguments[first:], strict=True):
-        name, node = keyword or (positional.pop(0) if positional else ""), _written_out(given)
+        name = keyword or (positional.pop(0) if positional else "")
+        node = _written_out(given)
         if name not in parameters or name in options:
             raise formula_error(text, node.at, f"{call.value}() does not take this argument")
         if (f"{node.value}()" if node.kind == "call" else node.kind) not in _OPTION_KINDS[name]:

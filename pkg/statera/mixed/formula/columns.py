@@ -129,7 +129,8 @@ def interaction(parts: list[Factor]) -> Factor:
     """The combinations that occur in complete rows, named as in R's a:b."""
     combined = parts[0].without_unused()
     for part in parts[1:]:
-        width, names = len(part.levels), [level_text(level) for level in part.levels]
+        width = len(part.levels)
+        names = [level_text(level) for level in part.levels]
         codes, pairs = pd.factorize(combined.codes * width + part.codes, sort=True)
         outer = [level_text(level) for level in combined.levels]
         levels = [f"{outer[pair // width]}:{names[pair % width]}" for pair in pairs.tolist()]
@@ -187,7 +188,8 @@ def _from_labels(column: pd.Series, name: str) -> Variable:
         codes, uniques = pd.factorize(column)
     except TypeError:
         raise InputError(f"Column {name!r} must hold numbers or labels.") from None
-    levels, codes = uniques.tolist(), codes.astype(np.int64, copy=False)
+    levels = uniques.tolist()
+    codes = codes.astype(np.int64, copy=False)
     if levels and all(isinstance(level, str) for level in levels):
         return text_factor(codes, levels)
     if levels and all(isinstance(level, bool | np.bool_) for level in levels):

@@ -33,8 +33,8 @@ from statera.mixed.terms.registry import term_class
 from statera.mixed.terms.serial import continuous_remedy
 from statera.mixed.terms.times import warn_of_uneven_steps
 
-MOST_FIXED_COLUMNS = 2_000
-MOST_RANDOM_COLUMNS = 30
+MOST_FIXED_COLUMNS = 2_000  # more are nearly always a factor that was meant to be random
+MOST_RANDOM_COLUMNS = 30  # per grouping factor; a free covariance then has 465 parameters
 
 
 @stored("formula.grouping", was="mixed.formula.design.Grouping")
@@ -57,6 +57,11 @@ class Grouping:
     def structure(self, block: int) -> str:
         """The form of a block's covariance: "us" (any), "cs" or "ar1"."""
         return self.structures[block] if self.structures else "us"
+
+    def n_variances(self, block: int) -> int:
+        """How many free variances a block has: one for each effect, unless they share one."""
+        own = self.blocks[block]
+        return 1 if self.structure(block) == "ar1" else own.stop - own.start
 
     def constant_within(self, values: np.ndarray) -> BoolArray:
         """Whether a vector, or each column of a matrix, has one value in each level."""
@@ -160,7 +165,8 @@ def model_matrix(
     names = ["(Intercept)"] if terms.intercept else []
     matrix[: len(names)] = 1
     for term in _coding(terms, variables):
-        block, parts = None, [""]
+        block = None
+        parts = [""]
         for label, variable, flag in term:
             rows, suffixes = _coded(variable, flag, label)
             block = rows if block is None else (rows[:, None] * block).reshape(-1, n_rows)
@@ -245,7 +251,8 @@ class FormulaDesign:
         return self.evaluate_labels(columns, self.labels(with_groups))
 
     def evaluate_labels(self, columns: Columns, labels: list[str]) -> Columns:
-        evaluator, trees = Evaluator(columns, self.learnt), self.formula.variables
+        evaluator = Evaluator(columns, self.learnt)
+        trees = self.formula.variables
         values = {
             label: Numbers(evaluator.numbers(trees[label]))
             if label in self.formula.offsets
@@ -293,7 +300,8 @@ class FormulaDesign:
     def fixed_matrix(self, values: Columns) -> tuple[FloatArray, list[str]]:
         """All columns of the fixed part, dependent ones too, and their names. The smooths'
         unpenalised columns come last."""
-        variables, n_rows = self.covariates(values), len(values.index)
+        variables = self.covariates(values)
+        n_rows = len(values.index)
         x, names = model_matrix(self.formula.fixed, variables, n_rows, MOST_FIXED_COLUMNS)
         if added := [term.fixed(values) for term in self.population_terms]:
             x = np.vstack([x.T, *(columns.T for columns, _ in added)]).T
@@ -350,7 +358,8 @@ class FormulaDesign:
         z, named = self.effects(bars, values)
         columns, blocks, structures = [], [], []  # type: ignore[var-annotated]
         for bar, names in zip(bars, named, strict=True):
-            first, size = len(columns), 1 if bar.independent else len(names)
+            first = len(columns)
+            size = 1 if bar.independent else len(names)
             blocks += [slice(k, k + size) for k in range(first, first + len(names), size)]
             structures += [bar.structure] * (len(blocks) - len(structures))
             columns += names

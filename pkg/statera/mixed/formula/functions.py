@@ -65,7 +65,8 @@ class Evaluator:
     def __init__(
         self, columns: Columns, learnt: dict[str, Any], used: BoolArray | None = None
     ) -> None:
-        self.columns, self.learnt = columns, learnt
+        self.columns = columns
+        self.learnt = learnt
         self.used = used  # inside a branch of ifelse(), the rows that take it
 
     def variable(self, node: Node) -> Variable:
@@ -123,7 +124,9 @@ class Evaluator:
         if node.kind == "operator":
             operands = inputs if len(inputs) > 1 else [np.zeros(1), x]
             return Numbers(reduce(OPERATORS[node.value], operands))
-        name, label, options = node.function, deparse(node), call_options(node)
+        name = node.function
+        label = deparse(node)
+        options = call_options(node)
         if name in ELEMENTWISE:
             return Numbers(ELEMENTWISE[name](*inputs))
         if name == "log":
@@ -192,7 +195,8 @@ class Evaluator:
             raise InputError(f"{label} gives both df and knots; give one of them.")
         df = _whole(fewest if df is None else df, "df", label, fewest, bases.MOST_SPLINE_COLUMNS)
         if label not in self.learnt:
-            inner, ends = given.get("knots"), given.get("Boundary.knots")
+            inner = given.get("knots")
+            ends = given.get("Boundary.knots")
             self.learnt[label] = bases.spline_knots(
                 x[~np.isnan(x)], df - fewest, degree, label, inner, ends
             )
@@ -200,7 +204,8 @@ class Evaluator:
 
     def _factor(self, node: Node) -> Factor:
         factor = as_factor(self.variable(node.arguments[0]))
-        label, options = deparse(node), call_options(node)
+        label = deparse(node)
+        options = call_options(node)
         if node.function in ("ordered", "as.ordered"):
             return Factor(factor.codes, factor.levels, "ordered")
         if node.function == "C" and options:
@@ -214,7 +219,8 @@ class Evaluator:
             return replace(factor, contrast=Contrast(scheme, base))
         if node.function != "relevel" or label in self.learnt:  # new data is matched by level name
             return factor
-        ref, names = options.get("ref"), [level_text(level) for level in factor.levels]
+        ref = options.get("ref")
+        names = [level_text(level) for level in factor.levels]
         choices = names if isinstance(ref, str) else list(range(1, len(names) + 1))
         if ref not in choices or factor.kind == "ordered":
             raise InputError(f"{label} needs an unordered factor and a ref among {listing(names)}.")
@@ -234,7 +240,8 @@ class Evaluator:
 
     def _from_levels(self, node: Node) -> Numbers:
         """as.numeric() and as.integer(), which number a factor's levels, and lme4's dummy()."""
-        inner, label = node.arguments[0], deparse(node)
+        inner = node.arguments[0]
+        label = deparse(node)
         found = self.variable(inner)
         if node.function == "dummy":
             codes, levels = self._learnt_codes(as_factor(found), label)
@@ -282,7 +289,8 @@ class Evaluator:
 
     def _choice(self, node: Node) -> Variable:
         """ifelse(), between numbers or between words that are written out."""
-        test, trees = self.numbers(node.arguments[0]), node.arguments[1:]
+        test = self.numbers(node.arguments[0])
+        trees = node.arguments[1:]
         takes = [np.abs(test) > 0, test == 0]
         sides = [
             Evaluator(self.columns, self.learnt, rows if self.used is None else rows & self.used)

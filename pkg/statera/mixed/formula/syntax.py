@@ -8,7 +8,7 @@ from statera._core.errors import InputError
 from statera._core.storage import stored
 
 MOST_CHARACTERS = 20_000
-MOST_DEPTH = 40
+MOST_DEPTH = 40  # keeps every walk of a tree far below Python's limit on recursion
 
 # R's precedence, loosest first. Only ^ groups to the right.
 COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
@@ -67,7 +67,8 @@ def formula_error(text: str, at: int, problem: str) -> FormulaError:
 
 
 def _tokens(text: str) -> list[Node]:
-    tokens, at = [], 0
+    tokens = []
+    at = 0
     while at < len(text):
         if text[at].isspace():
             at += 1
@@ -152,7 +153,8 @@ class _Parser:
     def operand(self, depth: int) -> Node:
         self.check_depth(depth)
         if self.sees("("):
-            at, inner = self.take().at, self.expression(0, depth + 1)
+            at = self.take().at
+            inner = self.expression(0, depth + 1)
             self.expect(")")
             return Node("operator", "(", at, (inner,))
         if self.lone_call and self.sees("~"):

@@ -140,7 +140,8 @@ class _Expansion:
     """Expands one right-hand side, or the effects of one bar."""
 
     def __init__(self, text: str, variables: dict[str, Node]) -> None:
-        self.text, self.variables = text, variables
+        self.text = text
+        self.variables = variables
         self.order: dict[str, int] = {}
         self.intercept = True
         self.offsets: list[str] = []
@@ -258,7 +259,8 @@ class _Expansion:
         """One for each grouping factor that the term stands for."""
         if not _has_bar(node):
             return [self.term_call(node, None, ())]
-        bar, structure = node.arguments[0], node.function or "us"
+        bar = node.arguments[0]
+        structure = node.function or "us"
         left = _crossed(bar.arguments[0])
         is_grouping = structure in STRUCTURES and left == bar.arguments[0]
         if is_grouping and node.arguments[1:] or not (is_grouping or term_class(structure, True)):
@@ -286,7 +288,8 @@ class _Expansion:
         kind = term_class(node.function, with_bar=before_bar is not None)
         assert kind is not None
         variables = list(before_bar or ())
-        options, further = {}, []
+        options = {}
+        further = []
         arguments = list(zip(node.keywords, node.arguments, strict=True))
         for keyword, argument in arguments if before_bar is None else arguments[1:]:
             if keyword in options or (before_bar and not keyword):
@@ -353,7 +356,8 @@ def read_correlation(text: str) -> Formula:
         if name != "form":
             options[name] = option_value(argument, text)
             continue
-        form, options["form"] = argument.arguments[0], ""
+        form = argument.arguments[0]
+        options["form"] = ""
         if form.is_operator("|"):
             form, after = form.arguments
             if (after.kind, after.value) == (ONE.kind, ONE.value):
@@ -411,7 +415,8 @@ def _without_offsets(node: Node) -> Node:
 
 def check_contrast_names(formulas: Iterable[Formula]) -> None:
     """Refuse a contrast for a factor that is in the fixed part of none of a model's formulas."""
-    named, known = [], [EVERY_FACTOR]
+    named = []
+    known = [EVERY_FACTOR]
     for formula in formulas:
         named += [name for name, _ in formula.contrasts]
         known += [*formula.fixed.labels, *map(formula.plain_name, formula.fixed.labels)]

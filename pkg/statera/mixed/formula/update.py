@@ -44,7 +44,8 @@ def updated(formula: Formula, change: str) -> str:
     if substitute(right, ".", ONE) == right:
         return f"{deparse(left)} ~ {deparse(right)}"
     old = Node("operator", "(", 0, (parse(f"~ {_fixed_text(formula)}", True)[1],))
-    apart, fixed = _apart(formula), ""
+    apart = _apart(formula)
+    fixed = ""
     for node, adding in _summands(right):
         if not _stands_apart(node):
             fixed += f" {'+' if adding else '-'} {deparse(substitute(node, '.', old))}"

@@ -124,10 +124,10 @@ def n_effects(model: MixedModel) -> int:
     so does each variance of another term."""
     terms = (rows.term for each in model.all_matrices.values() for rows in each.terms)
     return sum(term.n_deviations for term in terms) + sum(
-        1 if g.structure(k) == "ar1" else block.stop - block.start
+        g.n_variances(k)
         for each in model.all_matrices.values()
         for g in each.groupings
-        for k, block in enumerate(g.blocks)
+        for k in range(len(g.blocks))
     )
 
 

@@ -78,7 +78,7 @@ class _Profile:
         if self.quantity.of_parameters(generic * (1 - 2 * along)) == value:
             self.edges = (0, np.inf)  # its sign does not matter
         elif np.isclose(self.quantity.of_parameters(generic + 2 * np.pi * along), value, 1e-9, 0):
-            middle = np.pi * np.round(self.normal @ point / np.pi)  # it enters through its sine
+            middle = np.pi * round(float(self.normal @ point) / np.pi)  # it enters through its sine
             self.edges = (middle - np.pi / 2, middle + np.pi / 2)
 
     def _choose_coordinates(self) -> None:

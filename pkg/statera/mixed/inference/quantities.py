@@ -58,7 +58,7 @@ def _of_grouping(g: Grouping, number: int, prefix: str) -> list[Quantity]:
 
     for k, block in enumerate(g.blocks):
         form = "us" if structure_of(g, k) is None else g.structure(k)
-        for a in range(block.start, block.start + 1 if form == "ar1" else block.stop):
+        for a in range(block.start, block.start + g.n_variances(k)):
             add("sd", g.columns[a], a)
             for b in range(a + 1, block.stop) if form == "us" else ():
                 add("cor", f"{g.columns[b]}.{g.columns[a]}", a, b)

@@ -39,7 +39,9 @@ def satterthwaite(fitted: Fitted) -> Uncertainty:
         moved = centre.copy()
         moved[free[k]] += sign * step * spreads[k]
         gradient = profiled.likelihood.evaluate(moved)[1]
-        return gradient[free] * spreads, linear.variance * np.linalg.inv(linear.precision)
+        return gradient[free] * spreads, linear.variance * np.asarray(
+            np.linalg.inv(linear.precision)
+        )
 
     information = np.empty((len(free), len(free)))
     slopes = np.empty((len(free), *fit.cov_beta.shape))

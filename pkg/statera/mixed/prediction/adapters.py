@@ -14,7 +14,7 @@ from statera.mixed.formula.syntax import is_plain_name
 from statera.mixed.inputs import Specification
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.prediction.intervals import PredictedRows
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 
 
 class ModelNames(NamedTuple):
@@ -98,7 +98,7 @@ def marginaleffects_model(
             x, etas = np.hsplit(newdata, [len(labels)])
             moves = np.hsplit(x * (params - fitted.estimate.all_beta), ends)
             moved = {name: etas[:, k] + moves[k].sum(axis=1) for k, name in enumerate(parts)}
-            values = RowLaws(spec.family, moved, fitted.estimate.scale).predict(kind)
+            values = RowDistributions(spec.family, moved, fitted.estimate.scale).predict(kind)
             table = pd.DataFrame({"rowid": np.arange(len(x), dtype=np.int32), "estimate": values})
             return ingest(table).select(list(table))
 

@@ -179,13 +179,12 @@ class Conditional:
         cov = self._cov_fixed
         if not terms:
             return cov.copy()
-        effects, parts = self.effects, []
+        effects = self.effects
+        parts = []
         for k in map(self._terms.index, terms):
             loading = effects.terms[k].term.loading_matrix(effects.priors[k].loading)
             parts.append(np.zeros((loading.shape[0], effects.size)))
-            parts[-1][:, effects.ranges[k]] = (
-                loading.toarray() if sparse.issparse(loading) else loading
-            )
+            parts[-1][:, effects.ranges[k]] = sparse.csr_array(loading).toarray()
         loadings = np.vstack(parts)
         carried = np.vstack([np.eye(len(cov)), -loadings @ self._shift])
         joint = carried @ cov @ carried.T
@@ -195,7 +194,8 @@ class Conditional:
     def _pieces(self, rows: Mapping[str, Matrices]) -> tuple[list[_Piece], FloatArray]:
         """A for these rows, in the system's order; and the variance, by predictor, of what the
         fitted effects do not cover."""
-        names, n = list(rows), len(next(iter(rows.values())).x)
+        names = list(rows)
+        n = len(next(iter(rows.values())).x)
         variances = np.zeros((len(names), n))
         pieces: list[_Piece] = []
         for name, part in self.fit.parts.items():
@@ -205,14 +205,16 @@ class Conditional:
                 a = np.zeros((n, len(loading)))
                 codes: IntArray = np.zeros(n, dtype=np.int64)
                 if k < len(given):
-                    a, codes = given[k].z @ loading, given[k].codes
+                    a = given[k].z @ loading
+                    codes = given[k].codes
                 variances[r] += (codes < 0) * (a**2).sum(axis=1)
                 slots = self.system.slots[len(pieces)][codes]
                 pieces.append(_Piece(a * (codes >= 0)[:, None], slots, r))
         pieces.sort(key=lambda piece: piece.columns[0, 0])
         for number, (name, k) in enumerate(self._terms):
             if name in rows and rows[name].terms:
-                own, r = rows[name].terms[k], names.index(name)
+                own = rows[name].terms[k]
+                r = names.index(name)
                 pieces.append(_term_piece(self.effects, number, own, r))
                 variances[r] += own.variance
         return pieces, variances

@@ -22,7 +22,7 @@ from statera.mixed.formula.syntax import column_names
 from statera.mixed.inference.uncertainty import Uncertainty, quadratic
 from statera.mixed.inputs import PerRow, Specification, named_columns, per_row
 from statera.mixed.prediction.conditional import Conditional, linear_predictors, prior_variance
-from statera.mixed.prediction.moments import RowLaws
+from statera.mixed.prediction.moments import RowDistributions
 from statera.mixed.terms.base import Term, TermRows
 
 _DRAWS = 4_000  # 100 then fall beyond each end of a 95% interval
@@ -119,20 +119,23 @@ class PredictedRows:
         self, newdata: Table, spec: Specification, allow_new: bool, offset: PerRow, weights: PerRow
     ) -> None:
         """Take new rows in place of the fitted ones."""
-        fitted, columns = self.fitted, self.columns()
+        fitted = self.fitted
+        columns = self.columns()
         offset = spec.offset_column if offset is None else offset
         if weights is None and self.for_new_groups:
             weights = spec.weights_column
         warn_if_unordered(newdata, "newdata", "the results cannot be paired with its rows")
         frame = read_table(newdata, [*columns, *named_columns(offset, weights)], "newdata")
-        added, given = per_row(offset, frame, "offset"), per_row(weights, frame, "weights")
+        added = per_row(offset, frame, "offset")
+        given = per_row(weights, frame, "weights")
         if added is None and spec.offset is not None:
             raise InputError("The fit has an offset; pass offset= for the new rows too.")
         if given is None and self.for_new_groups and (self.weights != 1).any():
             raise InputError("The fit has weights or trials; pass weights= for the new rows too.")
         if given is not None and (given <= 0).any():
             raise InputError("The weights of new rows must be positive.")
-        self.index, self.weights = frame.index, np.ones(len(frame)) if given is None else given
+        self.index = frame.index
+        self.weights = np.ones(len(frame)) if given is None else given
         offsets = np.zeros(len(frame)) if added is None else added
         used = read_columns({name: frame[name] for name in columns}, frame.index)
         values = {
@@ -162,7 +165,8 @@ class PredictedRows:
     def _grouping(
         self, design: FormulaDesign, g: Grouping, values: Columns, allow_new: bool
     ) -> Grouping:
-        bars, n = design.bars_by_group()[g.name], len(values.index)
+        bars = design.bars_by_group()[g.name]
+        n = len(values.index)
         if g.name not in self.groups:
             z = (
                 design.effects(bars, values)[0]
@@ -176,7 +180,9 @@ class PredictedRows:
         return new
 
     def _new_term(self, found: FittedTerm, values: Columns, allow_new: bool) -> TermRows:
-        term, parameters, n = found.term, found.estimate.parameters, len(values.index)
+        term = found.term
+        parameters = found.estimate.parameters
+        n = len(values.index)
         if self._uses(term):
             z, variance, unseen = term.new_rows(values, parameters)
             if not allow_new:
@@ -185,14 +191,14 @@ class PredictedRows:
         if not self.for_new_groups:
             return _without_effects(term, np.zeros(n))
         any_group = dict.fromkeys(term.call.group, Factor(np.zeros(n, dtype=np.int64), [""]))
-        new = term.new_rows(Columns(values.variables | any_group, values.index), parameters)
+        new = term.new_rows(Columns({**values.variables, **any_group}, values.index), parameters)
         rows = TermRows.of(term, new.z, new.variance)
         return _without_effects(term, prior_variance(found.rows, parameters, rows))
 
-    def laws(self, etas: dict[str, FloatArray] | None = None) -> RowLaws:
+    def distributions(self, etas: dict[str, FloatArray] | None = None) -> RowDistributions:
         fit = self.fitted.estimate
         etas = linear_predictors(fit, self.matrices) if etas is None else etas
-        return RowLaws(self.fitted.model.response.family, etas, fit.scale)
+        return RowDistributions(self.fitted.model.response.family, etas, fit.scale)
 
     def spread(self, values: FloatArray) -> FloatArray:
         """Among all rows, with NaN for the incomplete ones."""
@@ -203,13 +209,15 @@ def _simulated(
     rows: PredictedRows, errors: dict[str, FloatArray], alpha: float, rng: np.random.Generator
 ) -> FloatArray:
     """The deviation and two quantiles of responses, at predictors that are drawn too."""
-    laws, stride, found = rows.laws(), _CHUNK_ENTRIES // _DRAWS, []
-    family = laws.family
-    for first in range(0, len(laws.mu), stride):
+    by_row = rows.distributions()
+    stride = _CHUNK_ENTRIES // _DRAWS
+    found = []
+    family = by_row.family
+    for first in range(0, len(by_row.mu), stride):
         part = slice(first, first + stride)
-        shape = (_DRAWS, len(laws.mu[part]))
+        shape = (_DRAWS, len(by_row.mu[part]))
         etas = {
-            k: rng.normal(x[part], errors[k][part], shape).ravel() for k, x in laws.etas.items()
+            k: rng.normal(x[part], errors[k][part], shape).ravel() for k, x in by_row.etas.items()
         }
         if family.is_bounded and not family.is_valid(etas["mean"]):
             raise InputError(
@@ -221,7 +229,7 @@ def _simulated(
             family.distribution.weights_are_precisions or family.distribution.support == "trials"
         ):
             weights = np.ones_like(weights)
-        draws = rows.laws(etas).draw(rng, np.tile(weights, _DRAWS)).reshape(shape)
+        draws = rows.distributions(etas).draw(rng, np.tile(weights, _DRAWS)).reshape(shape)
         ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
         found.append(np.vstack([draws.std(axis=0), ends]))
     return np.hstack(found)
@@ -271,32 +279,36 @@ def with_errors(
 ) -> pd.DataFrame:
     """Columns fit, se, lower and upper. The interval is for a new response if the rows are
     `for_new_groups`, and otherwise for the predicted quantity."""
-    fitted, laws = rows.fitted, rows.laws()
-    value = laws.predict(kind)
-    slopes = {name: slope for name, slope in laws.slopes(kind).items() if slope.any()}
+    fitted = rows.fitted
+    by_row = rows.distributions()
+    value = by_row.predict(kind)
+    slopes = {name: slope for name, slope in by_row.slopes(kind).items() if slope.any()}
     if not slopes:
         raise InputError(f"type={kind!r} has no formula in this model, and so no error by row.")
-    errors = _Errors(rows, list(laws.etas if rows.for_new_groups else slopes), uncertainty)
-    se, df = errors.of(slopes), errors.df
+    errors = _Errors(rows, list(by_row.etas if rows.for_new_groups else slopes), uncertainty)
+    se = errors.of(slopes)
+    df = errors.df
     signs = np.array([[-1], [1]])
     has_df = uncertainty.method != "normal"
-    if rows.for_new_groups and (laws.family.is_linear or (fitted.model.is_linear and has_df)):
-        noise = laws.dispersion / rows.weights
+    if rows.for_new_groups and (by_row.family.is_linear or (fitted.model.is_linear and has_df)):
+        noise = by_row.dispersion / rows.weights
         if has_df:  # Welch's rule, for the two parts of the variance
             df = (se**2 + noise) ** 2 / (se**4 / df + noise**2 / errors.residual_df(fitted))
         se = np.sqrt(se**2 + noise)
         ends = value + signs * critical_value(alpha, df) * se
     elif rows.for_new_groups:
-        se, *rest = _simulated(rows, {k: errors.of({k: 1.0}) for k in laws.etas}, alpha, rng)
+        se, *rest = _simulated(rows, {k: errors.of({k: 1.0}) for k in by_row.etas}, alpha, rng)
         ends = np.array(rest)
     elif len(slopes) == 1:  # the interval of that one predictor, transformed
         (name,) = slopes
         half = signs * critical_value(alpha, df) * errors.of({name: 1.0})
-        moved = laws.etas[name] + half
-        if name == "mean" and kind != "link" and laws.family.link in POSITIVE_LINKS:
+        moved = by_row.etas[name] + half
+        if name == "mean" and kind != "link" and by_row.family.link in POSITIVE_LINKS:
             # Under the square-root link, both signs give the same mean.
-            moved = (np.abs(laws.etas[name]) + half).clip(0)
-        ends = np.sort([rows.laws({**laws.etas, name: end}).predict(kind) for end in moved], axis=0)
+            moved = (np.abs(by_row.etas[name]) + half).clip(0)
+        ends = np.sort(
+            [rows.distributions({**by_row.etas, name: end}).predict(kind) for end in moved], axis=0
+        )
     else:  # several predictors move a positive mean
         ends = value * np.exp(signs * critical_value(alpha, df) * se / value)
     columns = dict(zip(("fit", "se", "lower", "upper"), (value, se, *ends), strict=True))

@@ -12,15 +12,20 @@ from statera.mixed.families.family import Family
 from statera.mixed.response import Response
 
 PREDICTIONS = ("link", "response", "conditional", "zprob", "zlink", "disp")
-_REACH = 40.0  # of the search for a saturated predictor, on the log or logit scale
+# The bisection for a saturated predictor. At 40 on the log or logit scale, a mean has reached its
+# limit to rounding; the halvings then leave an error of about 1e-10.
+_SEARCH_WIDTH, _HALVINGS = 40.0, 40
 
 
-class RowLaws:
+class RowDistributions:
     """The distribution of each row, given all its predictors by name."""
 
     def __init__(self, family: Family, etas: Mapping[str, FloatArray], scale: float) -> None:
-        self.family, self.etas, self.scale = family, etas, scale
-        self.distribution, self.mu = family.distribution.given(etas), family.mean(etas["mean"])
+        self.family = family
+        self.etas = etas
+        self.scale = scale
+        self.distribution = family.distribution.given(etas)
+        self.mu = family.mean(etas["mean"])
         constant = np.full(len(self.mu), family.dispersion(scale))
         self.dispersion = np.exp(etas["disp"]) if "disp" in etas else constant
         self.zero_logit = etas["zi"] if "zi" in etas else np.full(len(self.mu), -np.inf)
@@ -43,7 +48,9 @@ class RowLaws:
             own_units = name == "mean" and not self.family.is_unitless
             step = 1e-5 * (np.abs(eta).clip(1e-100) if own_units else 1)
             up, down = (
-                RowLaws(self.family, {**self.etas, name: eta + h}, self.scale).predict(kind)
+                RowDistributions(self.family, {**self.etas, name: eta + h}, self.scale).predict(
+                    kind
+                )
                 for h in (step, -step)
             )
             found[name] = (up - down) / (2 * step)
@@ -62,13 +69,17 @@ class RowLaws:
 
     def residuals(self, response: Response, kind: str) -> FloatArray:
         """As in lme4, they are not divided by a constant sigma."""
-        family, y, eta = self.family, response.y, self.etas["mean"]
+        family = self.family
+        y = response.y
+        eta = self.etas["mean"]
         trials = np.ones(len(y)) if response.trials is None else response.trials
         if family.name == "binomial" and not family.modelled:
             rest = family.mean_rest(eta)
-            miss, variance = y * rest - (1 - y) * self.mu, self.mu * rest
+            miss = y * rest - (1 - y) * self.mu
+            variance = self.mu * rest
         else:
-            miss, variance = y - self.predict("response"), self.variance(trials)
+            miss = y - self.predict("response")
+            variance = self.variance(trials)
         if family.name == "t":  # its variance may be infinite, so the scale stands in
             variance = self.dispersion
         unit = 1 / self.scale if family.has_scale and self.distribution.has_sigma else 1.0
@@ -98,8 +109,8 @@ class RowLaws:
         rows.load([centre, *(self.etas[name] for name in family.predictors[1:])], self.scale)
         shift = np.zeros(len(y))
         with np.errstate(invalid="ignore"):
-            for halving in range(1, 40 if link != "identity" else 0):
+            for halving in range(1, _HALVINGS if link != "identity" else 0):
                 rows.evaluate(shift[None])
-                shift += np.where(rows.score[0] > 0, _REACH, -_REACH) / 2**halving
+                shift += np.where(rows.score[0] > 0, _SEARCH_WIDTH, -_SEARCH_WIDTH) / 2**halving
             rows.evaluate(shift[None])
         return np.where((y == 0) & ("zi" in self.etas), 0.0, rows.values)

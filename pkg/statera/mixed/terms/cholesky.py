@@ -39,7 +39,9 @@ def _minimum_degree(graph: sparse.csr_array) -> NDArray[np.int32]:
     return np.argsort(np.append(order, np.flatnonzero(crowded))).astype(np.int32)
 
 
-def _moved(graph: sparse.csr_array, position: NDArray[np.int32]) -> tuple[NDArray[np.int32], ...]:
+def _moved(
+    graph: sparse.csr_array, position: NDArray[np.int32]
+) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     """The compressed rows of a pattern, with its rows and columns at new positions."""
     rows = graph[np.argsort(position)]
     return rows.indptr.astype(np.int32), position[rows.indices]

@@ -118,7 +118,8 @@ class Correlated(Term):
         sites = self._locate(codes, positions)
         left = (sites < 0).astype(float)
         rows = [np.flatnonzero(sites >= 0)]
-        columns, entries = [sites[rows[0]]], [np.ones(len(rows[0]))]
+        columns = [sites[rows[0]]]
+        entries = [np.ones(len(rows[0]))]
         new = np.flatnonzero((sites < 0) & (codes >= 0))
         new = new[codes[new].argsort(kind="stable")]
         for own in np.split(new, np.flatnonzero(np.diff(codes[new])) + 1) if len(new) else ():

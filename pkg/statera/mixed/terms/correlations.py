@@ -8,7 +8,6 @@ The forms are those of Pinheiro and Bates (2000), Mixed-Effects Models in S and 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 from operator import mul
 from typing import ClassVar
 
@@ -74,16 +73,10 @@ class Correlation:
         )
 
 
-def _extended(coefficients: list[float], partial: float) -> list[float]:
-    """One step of the Durbin-Levinson recursion, to an autoregression of the next order."""
-    pairs = zip(coefficients, reversed(coefficients), strict=True)
-    return [*(a - partial * b for a, b in pairs), partial]
-
-
 def _coefficients(partial: FloatArray) -> FloatArray:
     """Those of the stationary autoregression with these partial autocorrelations (Jones 1980,
     Technometrics 22)."""
-    return np.array(reduce(_extended, partial.tolist(), []))
+    return np.array(_ar_autocorrelations(partial)[0])
 
 
 def _partial(coefficients: FloatArray) -> FloatArray:
@@ -95,12 +88,15 @@ def _partial(coefficients: FloatArray) -> FloatArray:
 
 
 def _ar_autocorrelations(partial: FloatArray) -> tuple[list[float], list[float]]:
-    """An autoregression's coefficients, and its autocorrelations from lag 0 to p."""
+    """An autoregression's coefficients, and its autocorrelations from lag 0 to p, by the
+    Durbin-Levinson recursion."""
     coefficients: list[float] = []
-    found, unexplained = [1.0], 1.0
+    found = [1.0]
+    unexplained = 1.0
     for last in partial.tolist():
         found.append(sum(map(mul, coefficients, reversed(found))) + last * unexplained)
-        coefficients = _extended(coefficients, last)
+        pairs = zip(coefficients, reversed(coefficients), strict=True)
+        coefficients = [*(a - last * b for a, b in pairs), last]
         unexplained *= 1 - last**2
     return coefficients, found
 
@@ -108,7 +104,8 @@ def _ar_autocorrelations(partial: FloatArray) -> tuple[list[float], list[float]]
 def _arma_autocorrelations(ar: FloatArray, ma: FloatArray) -> list[float]:
     """From lag 0 to max(p, q) (Brockwell and Davis 1991, Time Series:
     Theory and Methods, equations 3.3.8 and 3.3.9)."""
-    p, q = len(ar), len(ma)
+    p = len(ar)
+    q = len(ma)
     theta = np.append(1.0, ma)
     psi = theta.copy()
     for j in range(1, q + 1):
@@ -152,7 +149,8 @@ class Arma(Correlation):
         lags = separations.astype(np.int64)
         if self.q:
             ar, ma = self._polynomials(parameters)
-            weights, known = ar.tolist(), _arma_autocorrelations(ar, ma)
+            weights = ar.tolist()
+            known = _arma_autocorrelations(ar, ma)
         else:
             weights, known = _ar_autocorrelations(_MOST_PARTIAL * np.sin(parameters))
         last_lag = lags.max(initial=0)
@@ -183,15 +181,15 @@ class Toeplitz(Arma):
     """A free correlation at each lag up to p. Every such matrix is that of an AR(p) process."""
 
     @property
-    def memory(self) -> None:
+    def memory(self) -> None:  # type: ignore[override]
         return None
 
     def parameters_of(self, values: FloatArray) -> FloatArray:
         return super().parameters_of(solve_toeplitz(np.append(1, values[:-1]), values))
 
     def describe(self, parameters: FloatArray) -> dict[str, float]:
-        lags = np.arange(1, self.p + 1)
-        return {f"lag{k}": float(r) for k, r in zip(lags, self.at(parameters, lags), strict=True)}
+        correlations = self.at(parameters, np.arange(1.0, self.p + 1)).tolist()
+        return {f"lag{k}": value for k, value in enumerate(correlations, 1)}
 
 
 @stored("terms.exchangeable")
@@ -306,7 +304,8 @@ class Decaying(Correlation):
         """Ranges from the short distances to the long ones. The first has little correlation even
         among the closest sites, so that its matrix is surely well conditioned."""
         positive = separations[separations > 0]
-        short, long = 1.5 * positive[len(positive) // 100], positive[len(positive) // 2]
+        short = 1.5 * positive[len(positive) // 100]
+        long = positive[len(positive) // 2]
         ranges = [positive[0], *np.geomspace(short, max(long, 8 * short), _N_START_RANGES - 1)]
         nugget = [_START_NUGGET] if self.has_nugget else []
         found = [self.parameters_of(np.array([each, *nugget])) for each in ranges]

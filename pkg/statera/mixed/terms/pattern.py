@@ -93,5 +93,6 @@ class SymmetricPattern:
         """The values of left @ right.T on the pattern."""
         if self._suits_blas(left.shape[1]):
             return self.entries(left @ right.T)
-        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        left = np.ascontiguousarray(left)
+        right = np.ascontiguousarray(right)
         return mixed_pairs.dots(self.rows, self.columns, left, right)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from statera._core.arguments import check_choice, check_flag
-from statera._core.errors import InputError
+from statera._core.errors import InputError, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.formula.columns import Columns, Factor, as_factor, level_text
@@ -84,7 +84,8 @@ class ResidualCorrelation:
 
     def weights(self, parameters: FloatArray, precisions: FloatArray) -> FloatArray:
         """The inverse of the residuals' covariance, given the inverse of each one's variance."""
-        pattern, roots = self.sites.blocks.pattern, np.sqrt(precisions)
+        pattern = self.sites.blocks.pattern
+        roots = np.sqrt(precisions)
         return self.precision(parameters)[0] * roots[pattern.rows] * roots[pattern.columns]
 
     def rough_information(self, parameters: FloatArray) -> FloatArray:
@@ -185,6 +186,17 @@ def _given(call: TermCall, sites: Sites) -> FloatArray | None:
     return given
 
 
+def _warn_of_intercept(function: str, codes: IntArray, groupings: list[Grouping]) -> None:
+    """These two already hold the correlation that an intercept for the same groups would add."""
+    for g in groupings:
+        same_groups = len(g.levels) == codes.max() + 1 and g.constant_within(codes)
+        if same_groups and "(Intercept)" in g.columns:
+            warn(
+                f"{function} cannot be told from the random intercept of {g.name}, so their "
+                "estimates are arbitrary. Remove the intercept from the formula's random terms."
+            )
+
+
 def build_correlation(
     call: TermCall, values: Columns, groupings: list[Grouping]
 ) -> ResidualCorrelation:
@@ -194,6 +206,8 @@ def build_correlation(
     group, codes = _groups(call, values, groupings)
     if np.bincount(codes).max() < 2:
         raise InputError(f"Each level of {group} has one row, so no residuals are correlated.")
+    if function in ("corCompSymm", "corSymm"):
+        _warn_of_intercept(function, codes, groupings)
     correlation, positions = _model(call, values, codes)
     sites = Sites(correlation, codes, positions)
     has_nugget = isinstance(correlation, Decaying) and correlation.has_nugget

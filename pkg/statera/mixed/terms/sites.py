@@ -27,20 +27,24 @@ _BYTES_PER_PAIR = 200  # of sites in a block: its indices, and temporary copies 
 
 
 class _Layouts(NamedTuple):
-    """The distinct blocks of one size. `index` points into the distinct separations, and one past
+    """The distinct blocks of one size. `codes` points into the distinct separations, and one past
     them on the diagonal. `counts` are the signed numbers of blocks of each kind. `stored` is the
     part of the flat array that holds these blocks' inverses."""
 
-    index: IntArray
+    codes: IntArray
     counts: FloatArray
     stored: slice
+
+
+def _sums(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArray:
+    return np.asarray(np.bincount(codes, values, count), dtype=np.float64)
 
 
 def _inverses(blocks: FloatArray) -> tuple[FloatArray, FloatArray]:
     """And the blocks' log determinants. Raises LinAlgError unless all are positive definite."""
     if blocks.shape[1] < _LARGE_BLOCK:
         pivots = np.einsum("kaa->ka", np.linalg.cholesky(blocks))
-        return np.linalg.inv(blocks), 2 * np.log(pivots).sum(axis=1)
+        return np.asarray(np.linalg.inv(blocks)), 2 * np.log(pivots).sum(axis=1)
     log_determinants = np.empty(len(blocks))
     for k, block in enumerate(blocks):  # LAPACK sees the transpose, and fills our lower triangle
         root, failed = lapack.dpotrf(block.T, clean=False, overwrite_a=True)
@@ -97,7 +101,8 @@ class Blocks:
         for size, own in by_size.items():
             later.append(order[firsts[own, None] + triangles[size][0]].ravel())
             earlier.append(order[firsts[own, None] + triangles[size][1]].ravel())
-        rows, columns = np.concatenate(later), np.concatenate(earlier)
+        rows = np.concatenate(later)
+        columns = np.concatenate(earlier)
         self._targets: IntArray | None = None  # each entry's place, if blocks overlap
         if (signs < 0).any():
             distinct, self._targets = np.unique(rows * len(order) + columns, return_inverse=True)
@@ -110,23 +115,23 @@ class Blocks:
             sites.positions.take(rows[apart], axis=0), sites.positions.take(columns[apart], axis=0)
         )
         self.separations, found = np.unique(separations, return_inverse=True)
-        codes = np.full(len(rows), len(self.separations))
-        codes[apart] = found
-        self._codes = codes
+        self._codes: IntArray = np.full(len(rows), len(self.separations))
+        self._codes[apart] = found
 
         self._layouts: list[_Layouts] = []
-        sources, entry_signs = [], []
+        sources = []
+        entry_signs = []
         used = self._n_stored = 0
         for size, own in by_size.items():
             row, column = triangles[size]
-            own_codes = codes[used : used + len(own) * len(row)].reshape(len(own), len(row))
+            own_codes = self._codes[used : used + len(own) * len(row)].reshape(len(own), len(row))
             used += own_codes.size
             examples, kinds = _distinct_rows(own_codes[:, row != column])
-            index = np.empty((len(examples), size, size), dtype=np.int64)
-            index[:, row, column] = index[:, column, row] = own_codes[examples]
-            part = slice(self._n_stored, self._n_stored + index.size)
+            codes = np.empty((len(examples), size, size), dtype=np.int64)
+            codes[:, row, column] = codes[:, column, row] = own_codes[examples]
+            part = slice(self._n_stored, self._n_stored + codes.size)
             self._n_stored = part.stop
-            self._layouts.append(_Layouts(index, np.bincount(kinds, signs[own]), part))
+            self._layouts.append(_Layouts(codes, _sums(kinds, signs[own]), part))
             sources.append((part.start + (kinds[:, None] * size + row) * size + column).ravel())
             entry_signs.append(signs[own].repeat(len(row)))
         self._sources = np.concatenate(sources)
@@ -139,12 +144,13 @@ class Blocks:
         if last is not None and last[0] == parameters.tobytes():
             return last[1:]
         correlations = np.append(self._correlation.at(parameters, self.separations), 1.0)
-        flat, total = np.zeros(self._n_stored), 0.0
+        flat = np.zeros(self._n_stored)
+        total = 0.0
         try:
-            for index, counts, part in self._layouts:
-                inverses, log_determinants = _inverses(correlations[index])
+            for codes, counts, part in self._layouts:
+                inverses, log_determinants = _inverses(correlations[codes])
                 flat[part] = inverses.ravel()
-                total -= counts @ log_determinants
+                total -= float(counts @ log_determinants)
         except np.linalg.LinAlgError:
             total = np.nan
         self._last = parameters.tobytes(), flat, float(total)
@@ -168,9 +174,9 @@ class Blocks:
             moved = self._correlation.at(parameters + step, self.separations)
             change = np.append(moved - self._correlation.at(parameters, self.separations), 0.0)
             total = 0.0
-            for index, counts, part in self._layouts:
-                inverses = _symmetric(self._invert(parameters)[0][part].reshape(index.shape))
-                product = inverses @ change[index]
+            for codes, counts, part in self._layouts:
+                inverses = _symmetric(self._invert(parameters)[0][part].reshape(codes.shape))
+                product = inverses @ change[codes]
                 total += counts @ np.einsum("kab,kba->k", product, product)
             found.append(total / 2 / _DIFFERENCE_STEP**2)
         return np.maximum(found, 1.0)
@@ -180,27 +186,27 @@ class Blocks:
         flat = self._invert(parameters)[0]
         if self._targets is not None:
             by_precision = by_precision[self._targets] * self._signs
-        by_flat = np.bincount(self._sources, by_precision, self._n_stored)
+        by_flat = _sums(self._sources, by_precision, self._n_stored)
         by_correlation = np.zeros(len(self.separations) + 1)
-        for index, counts, part in self._layouts:
-            inverses = flat[part].reshape(index.shape)
+        for codes, counts, part in self._layouts:
+            inverses = flat[part].reshape(codes.shape)
             # With K = C^-1, dK = -K dC K and d log det K = -tr(K dC). An entry below the diagonal
             # stands for two, which cancels the halves.
-            by_block = _sandwiches(inverses, by_flat[part].reshape(index.shape))
+            by_block = _sandwiches(inverses, by_flat[part].reshape(codes.shape))
             by_block += counts[:, None, None] * inverses
-            by_block *= np.tri(index.shape[1], k=-1)
-            by_correlation -= np.bincount(index.ravel(), by_block.ravel(), len(by_correlation))
+            by_block *= np.tri(codes.shape[1], k=-1)
+            by_correlation -= np.bincount(codes.ravel(), by_block.ravel(), len(by_correlation))
         return self._correlation.gradient(parameters, self.separations, by_correlation[:-1])
 
     def suits_low_rank(self, rank: int) -> bool:
         """Whether `low_rank_gradient` applies, and costs less than `gradient`."""
-        cubes = sum(index.size * index.shape[1] for index, _, _ in self._layouts)
+        cubes = sum(codes.size * codes.shape[1] for codes, _, _ in self._layouts)
         return self._targets is None and rank * len(self._codes) < cubes
 
     def low_rank_gradient(self, parameters: FloatArray, images: FloatArray) -> FloatArray:
         """The derivative of (log det K - tr(E'KE)) / 2 at a fixed E, given the `images` KE."""
         by_entry = self.pattern.products(images, images) - self.precision(parameters)[0]
-        by_correlation = np.bincount(self._codes, by_entry)[:-1]
+        by_correlation = _sums(self._codes, by_entry)[:-1]
         return self._correlation.gradient(parameters, self.separations, by_correlation)
 
 

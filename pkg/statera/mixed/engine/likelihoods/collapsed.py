@@ -23,14 +23,18 @@ class Collapsed:
     def __init__(self, problem: Problem, points: int) -> None:
         self.problem = problem
         y, w = problem.response.y, problem.response.weights
-        self.firsts, self.counts = problem.starts[:-1], np.diff(problem.starts)
+        self.firsts = problem.starts[:-1]
+        self.counts = np.diff(problem.starts)
         ones = np.ones(len(self.firsts))
         if problem.family.name == "poisson":
-            self.sign, self.linear, self.rate = 1.0, w * y, w
+            self.sign = 1.0
+            self.linear = w * y
+            self.rate = w
             self.totals = np.add.reduceat(self.linear, self.firsts)
             row = self.totals, ones
         else:
-            self.sign, self.linear = -1.0, -w
+            self.sign = -1.0
+            self.linear = -w
             self.totals = np.add.reduceat(self.linear, self.firsts)
             self.rate = w * y / np.repeat(-self.totals, self.counts)
             row = ones, -self.totals
@@ -60,7 +64,9 @@ class Collapsed:
 
     def information(self, point: FloatArray) -> FloatArray:
         """Minus the Hessian. Groups are independent, so one shift of eta* differentiates all."""
-        x, loading, step = self.problem.x, point[-1:, None], 1e-5
+        x = self.problem.x
+        loading = point[-1:, None]
+        step = 1e-5
         star, shares = self._collapse(self.problem.fixed_predictor(point))
         up, down = (self.integrals(star + h, loading, 1.0) for h in (step, -step))
         wider, narrower = (self.integrals(star, loading + h, 1.0) for h in (step, -step))

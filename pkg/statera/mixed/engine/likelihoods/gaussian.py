@@ -63,8 +63,7 @@ class _Gaussian:
         if len(problem.fixed) > 1:
             if problem.correlation is not None:  # each entry has the roots of two rows' precisions
                 pattern = problem.correlation.sites.blocks.pattern
-                by_logs = np.bincount(pattern.rows, by_logs) + np.bincount(pattern.columns, by_logs)
-                by_logs /= 2
+                by_logs = pattern.times(by_logs / pattern.counts, np.ones(pattern.size))
             gradient[problem.fixed[1].at] = -(by_logs + 0.5) @ problem.fixed[1].x
         return gradient, by_log_scale
 

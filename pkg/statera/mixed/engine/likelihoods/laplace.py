@@ -86,18 +86,19 @@ class Laplace:
                 self.mode = u + step
                 return reached
             else:
-                u, value = u + step, reached
+                u = u + step
+                value = reached
                 proposal = self._newton_step(u)
         return -np.inf
 
-    def _mode_from_last_fit(self, fixed: FloatArray) -> float:
-        """`_find_mode`, with a first step that linearises the rows where they were last fitted.
+    def _mode_from_last_fit(self, shifts: FloatArray) -> float:
+        """`_find_mode`, with a first step that linearises the rows at these `shifts`, which give
+        the last fitted values.
 
         A smooth or a field keeps its fitted values nearly the same as its loading changes, while
         u changes a great deal. So this start saves one or two factorisations.
         """
         effects, rows, u = self.effects, self.rows, self.mode
-        shifts = self._last_etas - fixed
         if rows.evaluate(shifts) == -np.inf or not effects.prepare(rows.weight):
             return -np.inf
         working = rows.score + np.einsum("rsi,si->ri", rows.weight, shifts - effects.shifts(u))
@@ -134,7 +135,9 @@ class Laplace:
             found = self._mode_from_last_effects()
         else:
             fixed = np.array([etas[k] for k in self.effects.random])
-            found = -np.inf if self._last_etas is None else self._mode_from_last_fit(fixed)
+            found = -np.inf
+            if self._last_etas is not None:
+                found = self._mode_from_last_fit(self._last_etas - fixed)
             if found == -np.inf:
                 found = self._mode_from_last_effects()
             if found is not None and found > -np.inf:
@@ -175,7 +178,7 @@ class Laplace:
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         """The determinant depends on the mode, which moves with the point. One more solve, for the
-        `pull`, accounts for that in every parameter. docs/glmer-theory.md derives the gradient."""
+        `pull`, accounts for that in every parameter. docs/glmer-engine.md derives the gradient."""
         problem, effects, rows = self.problem, self.effects, self.rows
         gradient = np.zeros(problem.size)
         value = self.value(point)
@@ -222,13 +225,16 @@ class Ungrouped:
     """The exact likelihood of a model without random effects."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.rows = problem, make_rows(problem.response, [])
+        self.problem = problem
+        self.rows = make_rows(problem.response, [])
 
     def modes(self) -> list[FloatArray]:
         return []
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
-        problem, rows, gradient = self.problem, self.rows, np.zeros(self.problem.size)
+        problem = self.problem
+        rows = self.rows
+        gradient = np.zeros(self.problem.size)
         rows.load(problem.fixed_predictors(point), problem.scale(point)[0])
         value = rows.evaluate(final=True)
         # With no random predictor, the three arguments are empty.

@@ -1,4 +1,9 @@
-"""The linear mixed model, by ML or REML, with beta and the residual variance profiled out."""
+"""The linear model with groupings alone, by ML or REML, with beta and sigma profiled out.
+
+The criterion is that of Bates, Mächler, Bolker and Walker (2015), Journal of Statistical Software
+67, section 3.4. This is the fast special case of `gaussian.py`: the weights never change, so the
+cross-products of Z, X and y are formed only once.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,7 +27,8 @@ class Linear:
     """
 
     def __init__(self, problem: Problem, reml: bool, start: FloatArray) -> None:
-        self.problem, self.reml = problem, reml
+        self.problem = problem
+        self.reml = reml
         self.system = system = problem.system
         self.weights = problem.response.weights
         self.dof = len(self.weights) - reml * problem.n_fixed
@@ -46,20 +52,23 @@ class Linear:
 
     def _per_level(self, matrices: list[FloatArray], values: FloatArray) -> FloatArray:
         """Each grouping's matrix times the rows of each of its levels."""
-        out, by_level = np.empty(values.shape), self.system.by_level
+        out = np.empty(values.shape)
+        by_level = self.system.by_level
         for matrix, own, target in zip(matrices, by_level(values), by_level(out), strict=True):
             (np.multiply if matrix.size == 1 else np.matmul)(matrix, own, out=target)
         return out
 
     def evaluate(self, point: FloatArray) -> tuple[float, FloatArray]:
         problem, system, p = self.problem, self.system, self.problem.n_fixed
-        gradient, loadings = np.zeros(problem.size), problem.loadings(point)
+        gradient = np.zeros(problem.size)
+        loadings = problem.loadings(point)
         system.load(loadings)
         log_determinant = system.factorise(self.weights)
         cross = self._per_level([loading.T for loading in loadings], self.z_cross)
         solved = system.solve(cross)
         reduced = self.gram - cross.T @ solved
-        precision, wanted = reduced[:p, :p], reduced[:p, p:]
+        precision = reduced[:p, :p]
+        wanted = reduced[:p, p:]
         if self.reml:  # Z'V^-1 X joins the solve for beta
             rest = self.z_cross[:, :p] - self.z_gram @ self._per_level(loadings, solved[:, :p])
             wanted = np.concatenate([wanted, rest.T], axis=1)
@@ -71,17 +80,21 @@ class Linear:
         residual = self.y - problem.x @ beta - system.matrix @ mode
         weighted = self.weights * residual
         squares = weighted @ residual + mode @ mode
-        self.beta, self.mode, self.precision = self.base + beta, mode, precision
+        self.beta = self.base + beta
+        self.mode = mode
+        self.precision = precision
         self.variance = squares / self.dof
 
         # d value / d Lambda is a sum over levels of left @ right', less the determinant's part.
-        left, right = (self.z_transposed @ weighted / self.variance)[:, None], mode[:, None]
+        left = (self.z_transposed @ weighted / self.variance)[:, None]
+        right = mode[:, None]
         if self.reml:
             log_determinant += precision_determinant
             left = np.concatenate([left, solutions[:, 1:].T], axis=1)
             right = np.concatenate([right, solved[:, :p]], axis=1)
         inverse_rows = system.inverse_rows()
-        lefts, rights = system.by_level(left), system.by_level(right)
+        lefts = system.by_level(left)
+        rights = system.by_level(right)
         for k, out in enumerate(problem.loadings(gradient)):
             np.einsum("jak,jbk->ab", lefts[k], rights[k], out=out)
             out -= self.weighted_z[k] @ inverse_rows[:, system.spans[k]]

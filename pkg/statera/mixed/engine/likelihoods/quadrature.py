@@ -1,4 +1,8 @@
-"""Adaptive Gauss-Hermite quadrature for one grouping factor."""
+"""Adaptive Gauss-Hermite quadrature for one grouping factor.
+
+Each group's integral is taken on nodes that are centred at its conditional mode and scaled by the
+curvature there (Liu and Pierce 1994, Biometrika 81). A single node is Laplace's approximation.
+"""
 
 from functools import lru_cache
 
@@ -11,7 +15,7 @@ from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.threads import cuts, run_pieces
 
 MOST_NODES_PER_EFFECT = 200
-MOST_NODES = 50_000
+MOST_NODES = 50_000  # per group; each costs a pass over its rows
 
 
 @lru_cache(maxsize=32)
@@ -28,7 +32,11 @@ class GroupIntegrals:
     def __init__(
         self, code: int, y: FloatArray, w: FloatArray, z: FloatArray, starts: IntArray, points: int
     ) -> None:
-        self.code, self.y, self.w, self.z, self.starts = code, y, w, z, starts
+        self.code = code
+        self.y = y
+        self.w = w
+        self.z = z
+        self.starts = starts
         self.rule = product_rule(points, z.shape[1])
         self.modes = np.zeros((len(starts) - 1, z.shape[1]))
         nodes = len(self.rule[1])
@@ -39,10 +47,12 @@ class GroupIntegrals:
         self, eta: FloatArray, loading: FloatArray, scale: float
     ) -> tuple[float, FloatArray, FloatArray, float]:
         """The summed log-integrals, and their derivatives by eta, loading and scale."""
-        by_eta, rows = np.zeros(len(eta)), (self.code, scale, self.y, self.w, eta, self.z)
+        by_eta = np.zeros(len(eta))
+        rows = (self.code, scale, self.y, self.w, eta, self.z)
 
         def work(piece: tuple[int, int]) -> tuple[float, float, FloatArray]:
-            (first, last), part = piece, np.empty(loading.shape)
+            (first, last) = piece
+            part = np.empty(loading.shape)
             outputs = modes[first:last], by_eta, part
             starts = self.starts[first : last + 1]
             return *integrate(*rows, starts, loading, *self.rule, *outputs), part
@@ -65,7 +75,8 @@ class Quadrature:
 
     def __init__(self, problem: Problem, points: int) -> None:
         self.problem = problem
-        response, z = problem.response, problem.groupings[0].z
+        response = problem.response
+        z = problem.groupings[0].z
         self.integrals = GroupIntegrals(
             problem.family.code, response.y, response.weights, z, problem.starts, points
         )

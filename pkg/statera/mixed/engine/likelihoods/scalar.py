@@ -13,12 +13,14 @@ from statera.mixed.engine.tall import blocks
 from statera.mixed.engine.threads import cuts, run_pieces
 
 _LEAST_ENTRIES = 200_000  # of X; differences are as quick for less
-_ETA_STEP, _PARAMETER_STEP = 1e-4, 1e-6
+_ETA_STEP = 1e-4  # of central differences, on a log or logit scale
+_PARAMETER_STEP = 1e-6  # of forward differences
 
 
 def is_large_and_scalar(problem: Problem, points: int) -> bool:
     """The fixed steps need a predictor that has neither units nor bounds."""
-    family, effects = problem.family, sum(len(g.columns) for g in problem.groupings)
+    family = problem.family
+    effects = sum(len(g.columns) for g in problem.groupings)
     large = problem.n_fixed > 2 and problem.x.size >= _LEAST_ENTRIES
     return large and points == effects == 1 and family.is_unitless and not family.is_bounded
 
@@ -37,7 +39,8 @@ class ScalarLaplace(Quadrature):
     def information(self, point: FloatArray) -> FloatArray:
         """Minus the Hessian."""
         problem, p = self.problem, self.problem.n_fixed
-        out, gradient = np.empty((len(point),) * 2), self.evaluate(point)[1]
+        out = np.empty((len(point),) * 2)
+        gradient = self.evaluate(point)[1]
         eta = problem.fixed_predictor(point)
         at = np.searchsorted(problem.starts, cuts(len(problem.x)))
         groups = [slice(a, b) for a, b in zip(at[:-1], at[1:], strict=True) if a < b]
@@ -49,9 +52,11 @@ class ScalarLaplace(Quadrature):
     def _on_beta(self, point: FloatArray, eta: FloatArray, groups: slice) -> FloatArray:
         problem, kernel = self.problem, self.integrals
         starts = problem.starts[groups.start : groups.stop + 1]
-        rows, firsts = slice(starts[0], starts[-1]), starts[:-1] - starts[0]
+        rows = slice(starts[0], starts[-1])
+        firsts = starts[:-1] - starts[0]
         group = np.repeat(np.arange(len(firsts)), np.diff(starts))
-        x, a = problem.x[rows].T, kernel.z[rows, 0] * problem.loadings(point)[0].item()
+        x = problem.x[rows].T
+        a = kernel.z[rows, 0] * problem.loadings(point)[0].item()
         at_mode = eta[rows] + a * kernel.modes[groups, 0][group]
         up, down = np.empty((2, 4, len(a)))
         for terms, step in ((up, _ETA_STEP), (down, -_ETA_STEP)):
@@ -63,8 +68,11 @@ class ScalarLaplace(Quadrature):
         def sums(values: FloatArray) -> FloatArray:
             return np.add.reduceat(values, firsts)
 
-        pulls, tilts = w * a, c_slope * a * a
-        g, h, skew = 1 + sums(pulls * a), 1 + sums(c * a * a), sums(tilts * a)
+        pulls = w * a
+        tilts = c_slope * a * a
+        g = 1 + sums(pulls * a)
+        h = 1 + sums(c * a * a)
+        skew = sums(tilts * a)
         m = np.array([sums(pulls * column) for column in x]) / g
         s = (np.array([sums(tilts * column) for column in x]) - skew * m) / h
         k = w + (c_bend * a - w_slope * (skew / g)[group]) * a / (2 * h[group])

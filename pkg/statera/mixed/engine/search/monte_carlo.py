@@ -15,10 +15,14 @@ from statera.mixed.engine.solvers.iterative import Iterative
 
 Evaluation = tuple[float, FloatArray]
 
-_LEAST_DRAWS = 6
-_ESTIMATE_TARGET, _MOST_DRAWS = 0.01, 200  # in standard errors
-_LLF_TARGET, _MOST_DRAWS_FOR_LLF = 0.05, 16  # its error grows with the data, so no target binds
-_USUAL_STEPS = 10
+_LEAST_DRAWS = 6  # their spread estimates the errors
+# Draws are added until the estimates' Monte Carlo error is this share of a standard error.
+_ESTIMATE_TARGET = 0.01
+_MOST_DRAWS = 200
+# The log-likelihood's error grows with the data, so only a few draws are spent on its target.
+_LLF_TARGET = 0.05
+_MOST_DRAWS_FOR_LLF = 16
+_USUAL_STEPS = 10  # of a search; only the progress bar uses it
 DEVIATIONS = 6  # a gap of this many errors, each known from a few draws, is not chance
 WORRYING_ERROR = 0.025  # two of these are a twentieth of a standard error
 
@@ -65,8 +69,11 @@ class Anchored:
     def __init__(
         self, likelihood: Likelihood, point: FloatArray, own: Evaluation, better: Evaluation
     ) -> None:
-        self._likelihood, self._point, self._last = likelihood, point.copy(), (point.copy(), own)
-        self._shift, self._tilt = better[0] - own[0], better[1] - own[1]
+        self._likelihood = likelihood
+        self._point = point.copy()
+        self._last = (point.copy(), own)
+        self._shift = better[0] - own[0]
+        self._tilt = better[1] - own[1]
 
     def evaluate(self, point: FloatArray) -> Evaluation:
         if (point != self._last[0]).any():
@@ -92,7 +99,8 @@ def showing_progress(problem: Problem, progress: bool | None) -> Iterator[None]:
             bar.total = max(bar.total, bar.n + 2)
             bar.update()
 
-        quiet, factor.on_determinant = factor.on_determinant, tick
+        quiet = factor.on_determinant
+        factor.on_determinant = tick
         try:
             yield
         finally:
@@ -112,7 +120,8 @@ def pool_draws(
     failed search stays where it is. Leaves the likelihood evaluated at the point returned.
     """
     moving = (point @ basis != 0) & optimum.converged
-    basis, covariance = basis[:, moving], optimum.covariance[np.ix_(moving, moving)]
+    basis = basis[:, moving]
+    covariance = optimum.covariance[np.ix_(moving, moving)]
     to_errors = basis @ covariance / np.sqrt(covariance.diagonal())
     values, gradients, factor.probes = [], [], None  # the slow directions are found afresh
     for count in range(1, _MOST_DRAWS + 1):

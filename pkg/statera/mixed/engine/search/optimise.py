@@ -258,7 +258,9 @@ class Search:
             x = self.x + length * direction
             value, gradient = self._evaluate(x)
             if value > self.value + 1e-8:
-                self.x, self.value, self.gradient = x, value, gradient
+                self.x = x
+                self.value = value
+                self.gradient = gradient
                 return True
         return False
 
@@ -271,7 +273,9 @@ class Search:
             value, gradient = self._evaluate(x)
             if value < self.value - 1e-6 or gradient @ self.covariance @ gradient > self.decrement:
                 return
-            self.x, self.value, self.gradient = x, value, gradient
+            self.x = x
+            self.value = value
+            self.gradient = gradient
 
     def _has_moved_from(self, x: FloatArray, loadings: BoolArray | None) -> bool:
         """Whether the information at `x` is out of date. It goes with the square of a small

@@ -141,10 +141,15 @@ def _constant_starts(problem: Problem) -> dict[str, float]:
 def _fit_jointly(problem: Problem) -> Plain:
     """All predictors and the scale together. Ignoring the groups distorts all but the mean, so the
     others are held loosely to their constant starts."""
-    family, columns, p = problem.family, input_columns(problem), problem.n_fixed
-    names, levels, first = input_names(family), _constant_starts(problem), problem.fixed[0].at
+    family = problem.family
+    columns = input_columns(problem)
+    p = problem.n_fixed
+    names = input_names(family)
+    levels = _constant_starts(problem)
+    first = problem.fixed[0].at
     rows = FormulaRows(problem.response, list(range(len(names))), laplace=False)
-    power, centre = family.distribution.power, np.zeros(p + family.has_scale)
+    power = family.distribution.power
+    centre = np.zeros(p + family.has_scale)
     for name, part in zip(names[1:], problem.fixed[1:], strict=False):
         centre[part.at] = (levels[name] - part.offset) @ part.x / len(part.x)
     if family.has_scale:

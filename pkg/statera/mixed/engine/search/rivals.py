@@ -26,8 +26,10 @@ _VARIANCE_RATIO = 1.3
 _NOTABLE_RATIO = 1.1  # from here on, each grouping is also left out in turn
 _HAUSMAN_PER_LEVEL = 0.5
 _VANISHED_LOGIT = -7.0  # a zero-inflation of 1 in 1,000
-_VANISHED_SD, _START_CORRELATIONS = 1e-3, (-0.9, 0.9)
-_NARROW_SHARE, _LEAST_START_SD = 0.1, 0.1
+_VANISHED_SD = 1e-3  # in the engine's scaled columns
+_START_CORRELATIONS = (-0.9, 0.9)  # far from the usual start, on either side
+_NARROW_SHARE = 0.1  # of the dispersion, at a start that gives the zeros to the inflation
+_LEAST_START_SD = 0.1  # a variance of zero is a stationary point, which a search cannot leave
 
 
 def _totals(g: Grouping, weights: FloatArray, x: FloatArray) -> FloatArray:
@@ -37,20 +39,25 @@ def _totals(g: Grouping, weights: FloatArray, x: FloatArray) -> FloatArray:
 
 def _scan(problem: Problem, point: FloatArray, reml: bool) -> list[FloatArray]:
     """The other peaks of the exact profile of a linear model with one variance, on a grid."""
-    g, w, p = problem.groupings[0], problem.response.weights, problem.n_fixed
+    g = problem.groupings[0]
+    w = problem.response.weights
+    p = problem.n_fixed
     both = np.column_stack([problem.x, problem.response.y - problem.fixed_predictor(point)])
     sizes = np.bincount(g.codes, w * g.z[:, 0] ** 2)
-    totals, sizes = _totals(g, w * g.z[:, 0], both)[sizes > 0], sizes[sizes > 0]
+    totals = _totals(g, w * g.z[:, 0], both)[sizes > 0]
+    sizes = sizes[sizes > 0]
     ratios = np.exp(np.arange(np.log(0.02 / sizes.max()), np.log(1e10 / sizes.mean()), _GRID_STEP))
     ratios = np.append(0, ratios)
     growth = 1 + np.outer(ratios, sizes)
     products = (totals[:, :, None] * totals[:, None]).reshape(len(sizes), -1)
     absorbed = ((ratios[:, None] / growth) @ products).reshape(-1, p + 1, p + 1)
     reduced = (both.T * w) @ both - absorbed
-    whole, fixed = np.linalg.slogdet(reduced)[1], np.linalg.slogdet(reduced[:, :p, :p])[1]
+    whole = np.linalg.slogdet(reduced)[1]
+    fixed = np.linalg.slogdet(reduced[:, :p, :p])[1]
     values = -np.log(growth).sum(axis=1) - reml * fixed - (len(w) - reml * p) * (whole - fixed)
     rises = np.append(True, np.diff(values) > 0)
-    scale, starts = problem.scale(point)[0], []
+    scale = problem.scale(point)[0]
+    starts = []
     for k in np.flatnonzero(rises[:-1] & ~rises[1:]).tolist():
         if not ratios[max(k - 1, 0)] <= point[p] ** 2 * scale <= ratios[k + 1]:
             starts.append(point.copy())
@@ -85,14 +92,17 @@ def _working_model(
     problem: Problem, point: FloatArray, modes: list[FloatArray]
 ) -> tuple[FloatArray, FloatArray]:
     """Weights, and the residual from the fixed part, of the first predictor's linear model."""
-    etas, scale = problem.predictors(point, modes), problem.scale(point)[0]
+    etas = problem.predictors(point, modes)
+    scale = problem.scale(point)[0]
     if problem.family.has_kernel:
         terms = np.empty((4, len(etas[0])))
         problem.density(etas[0], scale, terms)
-        score, weight = terms[0], np.abs(terms[2])
+        score = terms[0]
+        weight = np.abs(terms[2])
     else:
         _, scores, weights = row_derivatives(problem.response, etas, scale)
-        score, weight = scores[0], np.abs(weights[0, 0])
+        score = scores[0]
+        weight = np.abs(weights[0, 0])
     weight = weight.clip(1e-6 * weight.mean())
     return weight, etas[0] - problem.fixed_predictor(point) + score / weight
 
@@ -109,11 +119,14 @@ class _Screen:
     """The first predictor's working linear model, solved with groupings left free or left out."""
 
     def __init__(self, problem: Problem, point: FloatArray, modes: list[FloatArray]) -> None:
-        self.problem, self.point, self.loadings = problem, point, problem.loadings(point)
+        self.problem = problem
+        self.point = point
+        self.loadings = problem.loadings(point)
         self.each = each = range(problem.owners.count(0))
         weight, residual = _working_model(problem, point, modes)
         self.weights = np.zeros((len(problem.random), len(problem.random), len(weight)))
-        self.weights[0, 0], both = weight, np.column_stack([problem.x, residual])
+        self.weights[0, 0] = weight
+        both = np.column_stack([problem.x, residual])
         self.weighted = both * weight[:, None]
         self.gram = both.T @ self.weighted
         self.sizes = [
@@ -143,7 +156,8 @@ class _Screen:
 
     def _free(self, free: list[int], without: int | None = None) -> FloatArray:
         """Adds a candidate, and returns the modes that each column of [X, residual] calls for."""
-        system, loadings = self.problem.system, enumerate(self.loadings)
+        system = self.problem.system
+        loadings = enumerate(self.loadings)
         system.load(
             [np.diag(self.wide[k]) if k in free else m * (k != without) for k, m in loadings]
         )
@@ -156,7 +170,8 @@ class _Screen:
 
     def _spreads(self, k: int, moves: FloatArray) -> FloatArray:
         """The mean square of grouping k's free effects after each move in beta: moves x effects."""
-        trust, effects = 1 / (self.variances[k] + 1 / self.sizes[k]), self.effects[k]
+        trust = 1 / (self.variances[k] + 1 / self.sizes[k])
+        effects = self.effects[k]
         left = effects[:, :, -1:] - effects[:, :, :-1] @ moves.T
         return np.einsum("je,jem->me", trust / trust.sum(axis=0), left**2)
 
@@ -165,17 +180,20 @@ class _Screen:
         p = self.problem.x.shape[1]
         moves = np.array([np.zeros(p), *(each.move for each in self.candidates)])
         spreads = [self._spreads(k, moves) for k in self.each]
-        gains, far = np.array([each.gain for each in self.candidates]), False
+        gains = np.array([each.gain for each in self.candidates])
+        far = False
         for spread, sizes in zip(spreads, self.sizes, strict=True):
             worth = gains[:, None] > _HAUSMAN_PER_LEVEL * max(len(sizes) - p, 1)
             lower = spread[0] > _VARIANCE_RATIO * spread[1:]
             higher = spread[1:] > _VARIANCE_RATIO * spread[0]
             far |= (lower | higher & worth).any(axis=1)
         for m in np.flatnonzero(far).tolist():
-            start, candidate = self.point.copy(), self.candidates[m]
+            start = self.point.copy()
+            candidate = self.candidates[m]
             start[:p] += candidate.move
             for k, loading in zip(self.each, self.problem.loadings(start), strict=False):
-                now, then = spreads[k][0], spreads[k][m + 1]
+                now = spreads[k][0]
+                then = spreads[k][m + 1]
                 variance = np.maximum(self.variances[k] + then - now, 0.05 * then)
                 least = 1 / self.sizes[k].mean(axis=0)
                 loading[:] = np.diag(np.sqrt(least if k == candidate.without else variance))
@@ -222,7 +240,9 @@ def _inflated(problem: Problem, point: FloatArray) -> list[FloatArray]:
     k = family.predictors.index("zi")
     if problem.fixed_predictor(point, k).max() > _VANISHED_LOGIT:
         return []
-    start, part, share = point.copy(), problem.fixed[k], (y == 0).mean()
+    start = point.copy()
+    part = problem.fixed[k]
+    share = (y == 0).mean()
     start[part.at] = (np.log(share / (1 - share)) - part.offset) @ part.x / len(y)
     start[-1] = family.scale_parameter(_NARROW_SHARE * problem.scale(point)[0])
     for loading in problem.loadings(start):  # a variance of zero is a stationary point
@@ -236,7 +256,8 @@ def _recorrelated(problem: Problem, point: FloatArray) -> Iterator[FloatArray]:
         if np.abs(point[block.entries]).max() < _VANISHED_SD:
             roots = block.structure.roots(np.full(block.structure.q, _LEAST_START_SD**2))
             for correlation in _START_CORRELATIONS:
-                start, angle = point.copy(), block.structure.angle(correlation)
+                start = point.copy()
+                angle = block.structure.angle(correlation)
                 start[block.entries] = block.structure.loading(np.append(roots, angle))
                 yield start
 
@@ -265,7 +286,8 @@ def other_starts(
     deviations: Sequence[float] = (),
 ) -> list[FloatArray]:
     """Points from which a search may reach another maximum than `point`. Usually there are none."""
-    groupings, p = problem.groupings, problem.x.shape[1]
+    groupings = problem.groupings
+    p = problem.x.shape[1]
     one_variance = [len(g.columns) for g in groupings] == [1] and problem.has_only_groups
     is_scanned = one_variance and problem.family.is_linear
     if is_scanned and len(groupings[0].levels) * max(p + 1, 4) ** 2 < _LARGEST_SCAN:

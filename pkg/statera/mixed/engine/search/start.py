@@ -69,7 +69,8 @@ def term_deviations(problem: Problem, plain: Plain) -> list[float]:
 def starting_point(problem: Problem, plain: Plain) -> FloatArray:
     """Each variance starts at the excess spread of its levels' mean scores, and never at zero,
     which is always a stationary point. Terms start at their first candidate."""
-    family, n = problem.family, len(problem.x)
+    family = problem.family
+    n = len(problem.x)
     precisions = _precisions(problem, plain.weight)
     totals = _level_sums(problem, plain.score, 1)
     spreads = [t**2 / s * (s > _TINY) for t, s in zip(totals, precisions, strict=True)]
@@ -135,7 +136,8 @@ def _absorbed(
 ) -> tuple[FloatArray, FloatArray]:
     """X'WA H^-1 A'WX, the information on the inputs' coefficients that the random effects take
     away. It comes with the weights, made definite if H needed that."""
-    random, effects = problem.random, problem.effects()
+    random = problem.random
+    effects = problem.effects()
     effects.load(problem.loadings(point), problem.term_parameters(point))
     if not effects.prepare(weight[np.ix_(random, random)]):
         weight = definite_part(weight)
@@ -165,7 +167,8 @@ def _mean_information(problem: Problem, point: FloatArray, weight: FloatArray) -
 
 def _joint_information(problem: Problem, point: FloatArray, weight: FloatArray) -> FloatArray:
     """On all coefficients and the scale, in a family without a kernel."""
-    family, columns = problem.family, input_columns(problem)
+    family = problem.family
+    columns = input_columns(problem)
     absorbed: FloatArray | float = 0.0
     if problem.random:
         absorbed, weight = _absorbed(problem, point, weight, columns)
@@ -212,7 +215,8 @@ def rough_information(
     if family.scale_can_vanish and weight.ndim == 1:
         alpha = max(point[-1] ** 2, 0.01)
         diagonal[-1] = _LEAST_INFORMATION + 2 * alpha * (np.minimum(weight, 1 / alpha) ** 2).sum()
-    loadings, sums = problem.loadings(point), _precisions(problem, weight)
+    loadings = problem.loadings(point)
+    sums = _precisions(problem, weight)
     for out, loading, s in zip(problem.loadings(diagonal), loadings, sums, strict=True):
         # Each level gives one estimate of its effects, whose variance is 1 / s + their own.
         least = 0.1 / np.maximum(s.mean(axis=1), 1e-2 * family.is_discrete)
@@ -246,7 +250,8 @@ def information_at(
     problem: Problem, point: FloatArray, modes: list[FloatArray], edf: Sequence[float] = ()
 ) -> FloatArray:
     """`rough_information` with the row weights at the point and these modes."""
-    etas, scale = problem.predictors(point, modes), problem.scale(point)[0]
+    etas = problem.predictors(point, modes)
+    scale = problem.scale(point)[0]
     if problem.family.has_kernel:
         terms = np.empty((4, len(problem.x)))
         problem.density(etas[0], scale, terms)

@@ -359,7 +359,8 @@ class Effects:
         found = []
         on_priors = dict(zip(self._spans, self._on_priors, strict=True))
         for k, rows in enumerate(self.terms):
-            pattern, precision = rows.term.pattern, self.priors[k].precision
+            pattern = rows.term.pattern
+            precision = self.priors[k].precision
             inverse = on_priors.get(k, 0.0)
             if self.n_border:
                 own = self._directions[self.ranges[k], : self._n_counted]
@@ -369,7 +370,8 @@ class Effects:
 
     def _on_rows(self, left: FloatArray, right: FloatArray) -> FloatArray:
         """left @ right.T at the stored entries of the sparse part of A."""
-        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+        left = np.ascontiguousarray(left)
+        right = np.ascontiguousarray(right)
         return mixed_pairs.row_dots(self.system.columns, self.system.predictor_of, left, right)
 
     def _by_loadings(self, by_entries: FloatArray) -> list[FloatArray]:
@@ -384,7 +386,8 @@ class Effects:
         found = []
         on_priors = dict(zip(self._spans, self._on_priors, strict=True))
         for k, rows in enumerate(self.terms):
-            term, own = rows.term, self.ranges[k]
+            term = rows.term
+            own = self.ranges[k]
             is_matrix = np.ndim(self.priors[k].loading) == 2
             if rows.columns is None:
                 totals = rows.z.T @ left[self.term_predictors[k]]

@@ -26,10 +26,11 @@ from statera.mixed.engine.threads import cuts, run_pieces
 
 Out = TypeVar("Out")
 
-_SOLVE_TOLERANCE = 1e-10
+_SOLVE_TOLERANCE = 1e-10  # relative; modes and predictions then agree with the exact path
 _PROBE_TOLERANCE = 1e-8  # differences of the gradient give the standard errors
 _INVERSE_TOLERANCE = 2e-3  # root mean square of the relative errors on the diagonal of H^-1
-_LEAST_INVERSE_DRAWS, _MOST_INVERSE_DRAWS = 4, 128
+_LEAST_INVERSE_DRAWS = 4  # to estimate that error
+_MOST_INVERSE_DRAWS = 128
 
 
 def _aligned(rows: int, width: int) -> FloatArray:
@@ -44,7 +45,9 @@ class _Scaling:
     definite. `shapes` are the groupings' levels and effects."""
 
     def __init__(self, blocks: FloatArray, shapes: list[tuple[int, int]]) -> None:
-        self._shapes, self._width, self.log_determinant = shapes, blocks.shape[1], 0.0
+        self._shapes = shapes
+        self._width = blocks.shape[1]
+        self.log_determinant = 0.0
         self._ends = np.cumsum([levels * q for levels, q in shapes])[:-1]
         self._roots: list[FloatArray] = []
         for part, (levels, q) in zip(np.split(blocks, self._ends), shapes, strict=True):
@@ -115,10 +118,12 @@ class Iterative(NaturalOrder):
     def __init__(
         self, columns: NDArray[np.int32], pattern: Pattern, slots: list[NDArray[np.int32]]
     ) -> None:
-        self._lead, size = slots[0].size, sum(s.size for s in slots)
+        self._lead = slots[0].size
+        size = sum(s.size for s in slots)
         self._shapes = [(len(s), s.shape[1]) for s in slots[1:]]
         self._strands = [strand - self._lead for s in slots[1:] for strand in s.T]
-        self._rest, self._diagonal = size - self._lead, pattern.starts[:-1]
+        self._rest = size - self._lead
+        self._diagonal = pattern.starts[:-1]
         self.entries = entries = mixed_sparse.Entries(columns, *pattern, size)
         own = [np.tile(np.arange(s.shape[1], 0, -1, dtype=np.int32), len(s)) for s in slots]
         counts = np.concatenate(own)
@@ -129,7 +134,9 @@ class Iterative(NaturalOrder):
         self._pieces = list(zip(levels[at[:-1]].tolist(), levels[at[1:]].tolist(), strict=True))
         self._outputs: dict[int, list[FloatArray]] = {}
         self.probes: Probes | None = None
-        self.draw, self.settled, self.inverse_error = 0, True, np.nan
+        self.draw = 0
+        self.settled = True
+        self.inverse_error = np.nan
         self.on_determinant: Callable[[], object] = lambda: None
 
     def _each(self, kernel: Callable[..., Out], *arguments: FloatArray) -> list[Out]:
@@ -172,7 +179,8 @@ class Iterative(NaturalOrder):
         rest += self._summed(self._schur.forward, right.shape[1], right)[0]
         width = 1 if right.shape[1] < 3 else BATCH
         for first in range(0, right.shape[1], width):
-            part, batch = rest[:, first : first + width], np.zeros((self._rest, width))
+            part = rest[:, first : first + width]
+            batch = np.zeros((self._rest, width))
             batch[:, : part.shape[1]] = part
             krylov = Krylov(self._multiply, self._scaling.collect(batch), _SOLVE_TOLERANCE)
             solved = self._scaling.spread(krylov.apply(1 / np.abs(krylov.values)))
@@ -191,7 +199,9 @@ class Iterative(NaturalOrder):
 
     def _remainder(self, batches: Iterator[FloatArray]) -> float:
         """tr(log C - C + I) by these probes. Also sets the inverse, while the bases are at hand."""
-        scaling, total, self.settled = self._scaling, 0.0, True
+        scaling = self._scaling
+        total = 0.0
+        self.settled = True
         products = np.zeros((self._rest, max(q for _, q in self._shapes)))
         np.asarray(self.entries.inverse)[:] = 0
         for batch in batches:
@@ -214,8 +224,10 @@ class Iterative(NaturalOrder):
         """`factorise` has left one draw's inverse; a precise one is the mean of many."""
         if not precise:
             return
-        inverse, probes = np.asarray(self.entries.inverse), self._probes()
-        total, squares = np.zeros_like(inverse), np.zeros(len(self._diagonal))
+        inverse = np.asarray(self.entries.inverse)
+        probes = self._probes()
+        total = np.zeros_like(inverse)
+        squares = np.zeros(len(self._diagonal))
         for count in range(1, _MOST_INVERSE_DRAWS + 1):
             self._remainder(probes.batches(count))
             total += inverse
@@ -230,4 +242,5 @@ class Iterative(NaturalOrder):
                 self._remainder(probes.units())  # cheaper than the draws still to come
                 self.inverse_error = 0.0
                 return
-        inverse[:], self.inverse_error = total / count, float(np.sqrt(np.abs(relative).max()))
+        inverse[:] = total / count
+        self.inverse_error = float(np.sqrt(np.abs(relative).max()))

@@ -1,4 +1,7 @@
-"""Functions of a symmetric matrix C, applied to a few vectors by Lanczos's method."""
+"""Functions of a symmetric matrix C, applied to a few vectors by Lanczos's method.
+
+See Ubaru, Chen and Saad (2017), Fast estimation of tr(f(A)) via stochastic Lanczos quadrature.
+"""
 
 from collections.abc import Callable
 
@@ -7,7 +10,7 @@ import numpy as np
 from statera._core.memory import require_memory
 from statera._core.types import FloatArray
 
-MOST_STEPS = 1000
+MOST_STEPS = 1000  # about 8 are usual, and dozens where the factors are weakly linked
 
 
 class Krylov:
@@ -25,7 +28,9 @@ class Krylov:
         basis = np.empty((16, count, size))
         diagonal, beside = np.zeros((2, MOST_STEPS + 1, count))
         beside[0] = np.sqrt(np.einsum("mn,mn->m", vectors, vectors))
-        following, residual, pivot = vectors, np.ones(count), np.full(count, np.inf)
+        following = vectors
+        residual = np.ones(count)
+        pivot = np.full(count, np.inf)
         for k in range(MOST_STEPS):
             if k == len(basis):
                 require_memory(3.0 * basis.nbytes, "The iterative solver", "Use fewer terms.")
@@ -45,7 +50,8 @@ class Krylov:
             if residual.max() < tolerance:
                 break
         self.settled = bool(residual.max() < tolerance)
-        self._basis, at = basis[: k + 1].transpose(1, 0, 2), np.arange(k + 1)
+        self._basis = basis[: k + 1].transpose(1, 0, 2)
+        at = np.arange(k + 1)
         tridiagonal = np.zeros((count, k + 1, k + 1))
         tridiagonal[:, at, at] = diagonal[: k + 1].T
         tridiagonal[:, at[1:], at[:-1]] = beside[1 : k + 1].T

@@ -57,7 +57,8 @@ class Ordered:
         self._prior_places = self._factor.places(prior.rows, prior.columns)
         self.entries = self.entries_of(columns)
         if coupled is not None:
-            first, second = columns[coupled.rows], columns[coupled.columns]
+            first = columns[coupled.rows]
+            second = columns[coupled.columns]
             self._pair_places = self._factor.places(first[:, :, None], second[:, None, :])
 
     def entries_of(self, columns: NDArray[np.int32]) -> mixed_sparse.Rows:

@@ -46,7 +46,8 @@ def _slow_directions(
 
 
 class Probes:
-    """The slow directions themselves, and random signs projected off them, as in Hutch++.
+    """The slow directions themselves, and random signs projected off them, as in Hutch++ (Meyer,
+    Musco, Musco and Woodruff 2021).
 
     `strands` list their columns by level, so that fits to the same groups share their probes.
     """
@@ -54,7 +55,8 @@ class Probes:
     def __init__(
         self, strands: list[NDArray[np.int32]], multiply: Callable[[FloatArray], FloatArray]
     ) -> None:
-        self._strands, self._size = strands, sum(map(len, strands))
+        self._strands = strands
+        self._size = sum(map(len, strands))
         slow = _slow_directions(multiply, np.concatenate(strands))
         self._fixed: list[FloatArray] = []
         for strand in strands:
@@ -78,14 +80,17 @@ class Probes:
 
     def batches(self, draw: int) -> Iterator[FloatArray]:
         """The probes of that draw, BATCH rows at a time; the last rows may be zero."""
-        batch, used = np.zeros((BATCH, self._size)), 0
+        batch = np.zeros((BATCH, self._size))
+        used = 0
         for k, (strand, fixed) in enumerate(zip(self._strands, self._fixed, strict=True)):
             signs = _signs(self._counts[k], len(strand), draw, k, 1)
             signs = (signs - signs @ fixed.T @ fixed) / np.sqrt(max(len(signs), 1))
             for probe in (*fixed, *signs):
-                batch[used, strand], used = probe, used + 1
+                batch[used, strand] = probe
+                used = used + 1
                 if used == BATCH:
                     yield batch
-                    batch, used = np.zeros((BATCH, self._size)), 0
+                    batch = np.zeros((BATCH, self._size))
+                    used = 0
         if used:
             yield batch

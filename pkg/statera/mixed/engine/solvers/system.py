@@ -96,7 +96,7 @@ class System:
         self.groupings = groupings
         self.terms = terms
         self.coupled = coupled
-        self._lay_out(len([*groupings, *terms][0].z) if n_rows is None else n_rows)
+        self._lay_out(len(groupings[0].z) if n_rows is None else n_rows)
         self.predictor_of = np.zeros(self.columns.shape[1], dtype=np.int64)
         for span, predictor in zip(self.spans, predictors or (), strict=False):
             self.predictor_of[span] = predictor
