@@ -17,6 +17,9 @@ from statera.mixed.engine.solvers.effects import Effects
 # The last Newton step squares this, and value and gradient are corrected for what is then left.
 _LAST_DECREMENT = 3e-7
 _HIDDEN_DECREMENT = 1e-6  # below this, rounding can hide the gain of a step
+# That correction is far below 1e-3 at a true mode. A large one means that the search stopped on the
+# edge of the support, or where the curvature vanishes, and the approximation is worthless there.
+_LARGEST_CORRECTION = 1.0
 # Passes over the rows in one search for the mode, which usually takes three to five. Many more mean
 # that the steps are being halved against the edge of the support, where there is no mode to find.
 MOST_PASSES = 80
@@ -192,7 +195,10 @@ class Laplace:
         pull = effects.solve(effects.slope(by_eta, self.mode))
         moved = effects.shifts(pull)
         # This corrects for what is left of the distance to the mode.
-        value += float(np.vdot(rows.score, moved) - effects.prior_times(self.mode) @ pull)
+        correction = float(np.vdot(rows.score, moved) - effects.prior_times(self.mode) @ pull)
+        if not abs(correction) < _LARGEST_CORRECTION:
+            return -np.inf, gradient
+        value += correction
         by_eta -= np.einsum("rsi,si->ri", rows.weight, moved)
         problem.fill_gradient(gradient, point, *rows.by_inputs(by_eta, leverage, moved))
         slopes = effects.laplace_slopes(by_eta, rows.score, rows.curvature, self.mode, pull)
