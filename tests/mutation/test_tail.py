@@ -1,7 +1,8 @@
 import numpy as np
 
 import statera as st
-from statera.tail import Backtest, GroupwiseResult, TailResult, simulate_tail
+from r_compare.cases.tail_maxima import wind_maxima
+from statera.tail import Backtest, GevResult, GroupwiseResult, TailResult, simulate_tail
 from tests.mutation.mutants import Subject, assert_no_survivor, each
 
 PACKAGES = ("lme4",)
@@ -25,7 +26,19 @@ def _fit(name, formula, **options):
     return Subject(name, TailResult, make, PACKAGES, calls)
 
 
+def _gev(name, formula, **options):
+    calls = {
+        "quantile": (0.99,),
+        "exceedance_probability": (30.0,),
+        "return_level": (50,),
+        "return_period": (30.0,),
+    }
+    make = lambda: st.tail.gev_regression(formula, wind_maxima()[:90], **options)  # noqa: E731
+    return Subject(name, GevResult, make, (*PACKAGES, "evd"), calls)
+
+
 SUBJECTS = [
+    _gev("gev-clusters", "value ~ lat + (1 | station)", scale="~ 1", link="log", cluster="year"),
     _fit("quadrature-slopes", "y ~ x + (x | group)", threshold=0.5, cov_type="theorem"),
     _fit("default", "y ~ x + (1 | group)"),
     _fit("scale-cluster", "y ~ (1 | group)", scale="~ x", cluster="date"),

@@ -22,7 +22,8 @@ SIGMA = [[0.3, 0.1], [0.1, 0.2]]
 
 def test_crypto_case_equals_the_reference():
     reference = json.loads(external_path("../reference/crypto-tail.json").read_text())
-    fit = st.tail_regression(CRYPTO_FORMULA, crypto(), quantile=0.9, cluster="date")
+    with pytest.warns(st.DataWarning, match="misses the most extreme"):  # as a plain power law does
+        fit = st.tail_regression(CRYPTO_FORMULA, crypto(), quantile=0.9, cluster="date")
     assert (fit.nobs, len(fit.groups)) == (reference["exceedances"], reference["groups"])
     assert list(fit.params.index) == list(reference["params"])
     np.testing.assert_allclose(fit.params, list(reference["params"].values()), rtol=0, atol=1e-4)
@@ -107,6 +108,7 @@ def test_boundary_test_halves_the_chi_square_tail():
     assert larger.lr_test(fit).pvalue == pytest.approx(stats.chi2.sf(2 * (larger.llf - fit.llf), 1))
 
 
+@pytest.mark.filterwarnings("ignore:The fitted tail misses")
 def test_theorem_1_and_eq_13_literally():
     data = simulate_tail(12, 40, variance=SIGMA, seed=1).assign(v=lambda d: np.cos(3 * d["x"]))
     fit = st.tail_regression(

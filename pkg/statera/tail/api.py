@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from time import perf_counter
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,7 @@ def tail_regression(
     n_jobs: int | None = None,
     progress: bool | None = None,
     time: Hashable | None = None,
+    structures: Mapping[str, Any] | None = None,
 ) -> TailResult:
     """Regress the tail index on covariates, with random effects by group.
 
@@ -53,8 +54,8 @@ def tail_regression(
     ----------
     formula : str
         An lme4 formula for the log of the index, such as "loss ~ year + (1 | coin)". Each level
-        of the first random term's grouping factor has its own threshold. Without a random term,
-        the data is one series.
+        of the first grouping factor has its own threshold. It may also hold spatial(), car() and
+        s(); each place of a field then has a threshold. Otherwise the data is one series.
     data : table
         Rows with a missing value in a used column are dropped, and counted in the summary.
     model : {"pareto", "gpd"}
@@ -62,7 +63,8 @@ def tail_regression(
         formula is then for its shape, which may be zero or negative.
     scale : str, optional
         A formula such as "~ log(volatility)", by which the threshold and the scale move. For
-        "gpd" it may have random terms; without any, groups get a random intercept.
+        "gpd" it may have random terms; without any, it gets the groups and fields of `formula`.
+        Its covariates and fields also predict the threshold at a site without data.
     cluster : column name, optional
         Rows with one value, such as a date, may be dependent, and so may those with neighbouring
         values. Standard errors and tests allow for it. Without it, the fit warns if the rows'
@@ -96,6 +98,8 @@ def tail_regression(
     time : column name, optional
         The rows' dates. Return levels take from them how many rows make a year, and how extremes
         cluster into storms. By default they are an index of dates, or else `cluster`.
+    structures : dict, optional
+        The network or covariance behind a term such as car(area), as in `glmer`.
 
     Returns
     -------
@@ -117,7 +121,18 @@ def tail_regression(
     automatic = "discrepancy" if by_theorem else "share"
     rule = ThresholdArguments(threshold, quantile, top, candidates, automatic)
     chosen = select(
-        formula, data, tail, rule, n_jobs, progress, model, scale, cluster, censored, time
+        formula,
+        data,
+        tail,
+        rule,
+        n_jobs,
+        progress,
+        model,
+        scale,
+        cluster,
+        censored,
+        time,
+        structures,
     )
     sample = chosen.sample
     if sample.grouping and np.count_nonzero(sample.counts(chosen.rows)) < 2:
@@ -127,11 +142,11 @@ def tail_regression(
         )
     excesses = chosen.model()
     notes = _misfits(chosen, excesses)
-    if excesses.response.family != EXPONENTIAL or not sample.grouping:
+    if excesses.response.family != EXPONENTIAL or not sample.grouping or excesses.matrices.terms:
         if sample.grouping and points not in (None, 1):
             notes.append(
-                f"nAGQ={points} was not used: only an exact power law without censoring has "
-                "quadrature. For that, give threshold=, quantile= or top=."
+                f"nAGQ={points} was not used: only an exact power law without censoring or fields "
+                "has quadrature. For that, give threshold=, quantile= or top=."
             )
         points = 1
     for note in notes:

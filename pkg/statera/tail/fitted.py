@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, listing, warn
@@ -22,36 +22,44 @@ from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import Columns, read_columns, read_table
 from statera.mixed.formula.design import FormulaDesign, Matrices, level_positions
 from statera.mixed.model import MixedModel
+from statera.mixed.prediction.conditional import Conditional
+from statera.mixed.terms.base import TermRows
 from statera.tail.diagnostics.sample_checks import far_outside
 from statera.tail.distributions import BURR, RHO
+from statera.tail.effects import new_matrices
 from statera.tail.inference import clusters
 from statera.tail.inference.predictors import FIRST, derivatives, predictors
 from statera.tail.inference.sandwich import Sandwich
 from statera.tail.inputs import Selection
 from statera.tail.prediction import storms
+from statera.tail.prediction.new_sites import SiteModel
 from statera.tail.prediction.tails import Tails
 from statera.tail.sample import read_group
 from statera.tail.thresholds.anchors import pooled_anchors
 from statera.tail.thresholds.body import Body
 from statera.tail.thresholds.rules import BIAS_LEFT
+from statera.tail.thresholds.trend import trend_matrices
 
 TREND = "threshold"
 
 
 class Targets(NamedTuple):
     """What to predict for. `rows` has the matrices of each predictor, and of the trend, for the
-    `complete` positions in `index`; `codes` gives their groups, or -1 for a new one."""
+    `complete` positions in `index`; `codes` gives their groups, or -1 for a new one. `columns` are
+    their data, if any is in a new group."""
 
     index: pd.Index
     complete: IntArray
     codes: IntArray
     rows: dict[str, Matrices]
+    columns: Columns | None = None
 
     def take(self, positions: IntArray) -> "Targets":
         """Some of the complete ones."""
         rows = {name: matrices.take(positions) for name, matrices in self.rows.items()}
         index = self.index[self.complete[positions]]
-        return Targets(index, np.arange(len(index)), self.codes[positions], rows)
+        columns = None if self.columns is None else self.columns.take(positions)
+        return Targets(index, np.arange(len(index)), self.codes[positions], rows, columns)
 
 
 class FittedTail(Fitted):
@@ -144,7 +152,13 @@ class FittedTail(Fitted):
             codes = level_positions(g.levels, everyone, g.name) if own else 0 * everyone.codes - 1
             groupings.append(replace(g, codes=codes, z=sample.means(g.z, rows) * own))
         offset = sample.means(fitted.offset[:, None], rows)[:, 0]
-        return Matrices(sample.means(fitted.x, rows), fitted.columns, offset, groupings)
+        codes = sample.group.codes[rows]
+        shares = 1 / sample.counts(rows)[codes]
+        averaging = sparse.csr_array(
+            (shares, (codes, np.arange(len(codes)))), (len(offset), len(codes))
+        )
+        terms = [TermRows.of(each.term, averaging @ each.matrix) for each in fitted.terms]
+        return Matrices(sample.means(fitted.x, rows), fitted.columns, offset, groupings, terms)
 
     @cached_property
     def exceedances(self) -> Targets:
@@ -152,7 +166,7 @@ class FittedTail(Fitted):
         rows = {name: part.matrices for name, part in self.parts.items()}
         columns = self.sample.columns.take(self.selection.rows)
         if (trend := self.selection.trend) is not None:
-            rows[TREND] = trend.design.matrices(trend.design.evaluate(columns, False), False)
+            rows[TREND] = trend_matrices(trend.design, trend.design.evaluate(columns, False))
         codes = self.sample.group.codes[self.selection.rows]
         return Targets(columns.index, np.arange(len(codes)), codes, rows)
 
@@ -191,6 +205,8 @@ class FittedTail(Fitted):
     def column_names(self, index_only: bool = False) -> list[str]:
         """The data columns behind them."""
         designs = [*self.designs(index_only).values()]
+        if not index_only:  # for the thresholds of new sites
+            designs.append(FormulaDesign(self.sample.site_formula()))
         return list(dict.fromkeys(name for each in designs for name in each.column_names()))
 
     def targets(self, data: Table | None, allow_new: bool, index_only: bool = False) -> Targets:
@@ -211,21 +227,28 @@ class FittedTail(Fitted):
         complete = Columns(columns.variables | every, columns.index).complete_rows()
         if len(complete) == 0:
             raise InputError("Every row of newdata has a missing value.")
-        rows = {k: d.matrices(values[k].take(complete), k != TREND) for k, d in designs.items()}
-        for name in rows.keys() - {TREND}:
-            rows[name] = rows[name].keep_columns(self.parts[name].estimate.kept)
+        rows = {}
+        for name, design in designs.items():
+            own = values[name].take(complete)
+            if name == TREND:
+                rows[name] = trend_matrices(design, own)
+            else:
+                rows[name] = new_matrices(design, own, self.parts[name].estimate)
         self._warn_if_far(rows)
         codes = np.zeros(len(complete), dtype=np.int64)
-        if self.sample.formula.bars or not index_only:
-            group = read_group(self.sample.grouping, columns.take(complete))
+        if self.sample.grouping is self.sample.formula or not index_only:
+            group = read_group(
+                self.sample.grouping, self.sample.group_labels, columns.take(complete)
+            )
             codes = level_positions(self.sample.group.levels, group, "the group")
-            if (codes < 0).any() and not allow_new:
+            if (codes < 0).any() and not (allow_new or rows[FIRST].terms):
                 unseen = [group.levels[k] for k in np.unique(group.codes[codes < 0])]
                 raise InputError(
                     f"The fit has not seen the group(s) {listing(unseen)}. "
                     "Pass allow_new_levels=True to give them a random effect of zero."
                 )
-        return Targets(columns.index, complete, codes, rows)
+        of_new = columns.take(complete) if (codes < 0).any() else None
+        return Targets(columns.index, complete, codes, rows, of_new)
 
     def _warn_if_far(self, rows: dict[str, Matrices]) -> None:
         xs = {name: part.matrices.x for name, part in self.parts.items()}
@@ -263,13 +286,9 @@ class FittedTail(Fitted):
         first = parts.pop(FIRST)
         return replace(self.estimate, loadings=first.loadings, modes=first.modes, others=parts)
 
-    def _model_covariance(self, rows: dict[str, Matrices]) -> FloatArray:
-        conditional, ones = self.model.conditional(self._cautious), np.ones(len(rows[FIRST].x))
-        own = [conditional.combination_variance(rows, {name: ones}) for name in rows]
-        if len(own) == 1:
-            return own[0][:, None, None]
-        cross = (conditional.combination_variance(rows, dict.fromkeys(rows, ones)) - sum(own)) / 2
-        return np.column_stack([own[0], cross, cross, own[1]]).reshape(-1, 2, 2)
+    @cached_property
+    def _conditional(self) -> Conditional:
+        return self.model.conditional(self._cautious)
 
     @one_blas_thread()
     def predict(self, targets: Targets, errors: bool = True) -> tuple[FloatArray, FloatArray]:
@@ -278,7 +297,7 @@ class FittedTail(Fitted):
         eta = np.array([self.parts[name].at(each) for name, each in rows.items()])
         if not errors:
             return eta, np.zeros((1, eta.shape[1], len(eta), len(eta)))
-        covariances = self._model_covariance(rows)[None]
+        covariances = self._conditional.predictor_covariance(rows)[None]
         if self.sample.cluster is not None:
             robust = self.sandwich.prediction_covariances(rows, targets.codes)
             covariances = np.concatenate([covariances, robust])
@@ -292,30 +311,53 @@ class FittedTail(Fitted):
         means = self.sample.means(local[:, None], self.selection.rows)[:, 0]
         return pooled_anchors(self.body, np.exp(means))
 
+    @cached_property
+    def _site_model(self) -> SiteModel:
+        return SiteModel(self.selection)
+
+    def _starts(self, targets: Targets) -> FloatArray:
+        """Each row's anchor with its standard error, and its rate with the variance of its log."""
+        anchors, left = self._anchors
+        by_group = np.array([anchors, 0 * left, self.body.rates, left * self.body.rate_variances])
+        found, new = by_group[:, targets.codes], np.flatnonzero(targets.codes < 0)
+        if len(new) and targets.columns is not None:
+            columns = targets.columns.take(new)
+            if np.nanmin(anchors) > 0:
+                logs, variance = self._site_model.predict(np.log(anchors), columns)
+                found[:2, new] = np.exp(logs), np.exp(logs) * np.sqrt(variance)
+            else:
+                predicted, variance = self._site_model.predict(anchors, columns)
+                found[:2, new] = predicted, np.sqrt(variance)
+            logs, variance = self._site_model.predict(np.log(self.body.rates), columns)
+            found[2:, new] = np.exp(logs.clip(None, 0)), variance
+        return found
+
     def tails(self, targets: Targets, critical: float) -> tuple[Tails, IntArray]:
-        """The tails of the targets whose group has exceedances, and their places in its index."""
+        """The tails of the targets that have one, and their places in its index."""
         trend, codes = self.selection.trend, targets.codes
         shift: FloatArray = np.zeros(len(codes))
         variance = shift
         if trend is not None:
             rows = targets.rows[TREND]
             shift, variance = trend.shift(rows), trend.shift_variance(rows, codes)
-        known = (codes >= 0) & ~np.isnan(self.body.rates[codes])
+        anchors, anchor_errors, rates, rate_variances = self._starts(targets)
+        known = ~np.isnan(anchors + rates)
         if not known.all():
-            count = np.count_nonzero(~known)
-            warn(f"{count:,} row(s) are NaN, as their group has no exceedance to start from.")
+            warn(
+                f"{np.count_nonzero(~known):,} row(s) are NaN: their group has no exceedance, or "
+                "it is new and too few other groups have one to predict its threshold."
+            )
         eta, covariances = self.predict(targets, errors=critical > 0)
         if self.selection.rule.kind == "fit":  # intervals must cover the bias that is left, too
             covariances = covariances * (1 + BIAS_LEFT**2)
-        anchors, left = self._anchors
         tails = Tails(
             distribution=self.distribution,
             body=self.body,
             codes=codes,
-            anchors=anchors[codes],
-            anchor_errors=np.zeros(len(codes)),
-            rates=self.body.rates[codes],
-            rate_variances=(left * self.body.rate_variances)[codes],
+            anchors=anchors,
+            anchor_errors=anchor_errors,
+            rates=rates,
+            rate_variances=rate_variances,
             eta=eta,
             covariances=covariances,
             multiplies=trend is None or trend.multiplies,

@@ -1,7 +1,8 @@
 """Reading the data, and the exceedances that a fit uses."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from statera._core.storage import stored
 from statera._core.types import BoolArray, FloatArray, IntArray
 from statera._inputs.times import is_time, label_times, reads_as_time
 from statera._inputs.types import Table
+from statera.mixed.building import read_structures
 from statera.mixed.formula.columns import (
     Columns,
     Factor,
@@ -23,12 +25,18 @@ from statera.mixed.formula.columns import (
 from statera.mixed.formula.design import FormulaDesign
 from statera.mixed.formula.functions import Evaluator
 from statera.mixed.formula.syntax import column_names
-from statera.mixed.formula.terms import Formula, read_formula, read_side_formula
+from statera.mixed.formula.terms import (
+    Formula,
+    read_formula,
+    read_side_formula,
+    with_carried_contrasts,
+    with_known_covariances,
+)
 from statera.mixed.model import MixedModel
 from statera.tail.diagnostics import sample_checks as diagnostics
 from statera.tail.distributions import BURR, GPD, PARETO, TailDistribution
 from statera.tail.inference import clusters
-from statera.tail.sample import Sample, grouping_formula, read_group
+from statera.tail.sample import Sample, formula_with, read_group, site_labels
 from statera.tail.thresholds.rules import (
     Rule,
     ThresholdArguments,
@@ -139,14 +147,24 @@ def complete_columns(raw: dict[str, pd.Series]) -> tuple[Columns, list[str]]:
     return columns.take(complete), [f"Dropped {dropped:,} row(s) with a missing value."]
 
 
+def prepared_formulas(
+    formulas: list[Formula], data: Table, structures: Mapping[str, Any] | None
+) -> tuple[list[Formula], dict[str, Any]]:
+    """The formulas with the data's own contrasts and with known covariances, and the checked
+    entries of `structures`."""
+    records = read_structures(structures, formulas)
+    formulas = with_carried_contrasts(formulas, data)
+    return [with_known_covariances(each, records) for each in formulas], records
+
+
 def _read_scale(text: str | None, formula: Formula, logarithmic: bool) -> Formula | None:
     if text is None:
         return None
     scale = read_side_formula(text, formula)
     if set(column_names(formula.response)) & set(FormulaDesign(scale).column_names()):
         raise InputError(f"scale={text!r} uses the response; it can only use covariates.")
-    own = set((grouping_formula(formula, scale) or scale).bars[0].group) if scale.bars else set()
-    if logarithmic and any(bar.effects.terms or set(bar.group) != own for bar in scale.bars):
+    first = next((bar.group for each in (formula, scale) for bar in each.bars), ())
+    if logarithmic and any(bar.effects.terms or set(bar.group) != set(first) for bar in scale.bars):
         raise InputError(
             "In the Pareto model each group has its own scale already, and scale= takes no other "
             'random term. model="gpd" takes any.'
@@ -166,6 +184,7 @@ def select(
     cluster: Hashable | None = None,
     censored: Hashable | None = None,
     time: Hashable | None = None,
+    structures: Mapping[str, Any] | None = None,
 ) -> Selection:
     """Read the data, and set the thresholds."""
     parsed = read_formula(formula, data, need_random=False)
@@ -174,21 +193,26 @@ def select(
     if parsed.response.function == "cbind":
         raise InputError("Tail regression takes one response column, not cbind().")
     side = _read_scale(scale, parsed, logarithmic)
+    formulas, records = prepared_formulas([parsed, side] if side else [parsed], data, structures)
+    parsed, side = formulas[0], formulas[1] if side else None
     cluster, censored = column_name(cluster, "cluster"), column_name(censored, "censored")
     time = column_name(time, "time")
     named = [name for name in (cluster, censored, time) if name is not None]
     raw = copy_columns(data, [*parsed.columns, *(side.columns if side else ()), *named])
     columns, notes = complete_columns(raw)
+    labels = site_labels(formulas, columns)
     sample = Sample(
         parsed,
         columns,
         sign * Evaluator(columns, {}).numbers(parsed.response),
         sign,
-        read_group(grouping_formula(parsed, side), columns),
+        read_group(formula_with(formulas, labels), labels, columns),
         logarithmic,
         side,
         None if censored is None else read_flags(columns.variables[censored], censored),
         None if cluster is None else in_order(columns.variables[cluster], cluster).codes,
+        labels=labels,
+        structures=records,
     )
     if sample.cluster is not None and clusters.too_few(sample.cluster):
         raise InputError(

@@ -38,15 +38,15 @@ def qq_plot(
     at = np.arange(len(hazards)) if len(hazards) <= _MOST_POINTS else at
     k, x, y = shares[at] * (n + 1), shares[at], np.exp(-hazards[at])
     low, high = (special.betaincinv(k, n + 1 - k, p) for p in (alpha / 2, 1 - alpha / 2))
-    labels = "Uniform quantile", "Fitted chance of a larger excess"
+    expected = "Uniform quantile"
     if exponential:
         x, y, low, high = -np.log(x), hazards[at], -np.log(high), -np.log(low)
-        labels = "Exponential quantile", "Excess, on the fit's exponential scale"
-    ax.fill_between(x, low, high, color=BAND_COLOUR, label=f"{1 - alpha:.0%} pointwise band")
+        expected = "Exponential quantile"
+    ax.fill_between(x, low, high, color=BAND_COLOUR, label=f"{1 - alpha:.0%} band")
     ends = [0, x.max() if exponential else 1]
     ax.plot(ends, ends, color=GUIDE_COLOUR, linewidth=0.8)
     ax.plot(x, y, ".", color=DATA_COLOUR, markersize=5 if n < 200 else 3 if exponential else 1.5)
-    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="auto" if exponential else "equal")
+    ax.set(xlabel=expected, ylabel="Observed", aspect="auto" if exponential else "equal")
     ax.set_title(plain(title))
     ax.legend(frameon=False, loc="upper left")
     return ax

@@ -66,6 +66,8 @@ class TailResult(MixedResult):
         The fixed effects, under R's names.
     cov_re, random_effects : dict of DataFrame
         By grouping factor, the covariance of the random effects and their conditional modes.
+    term_params, term_effects : dict of Series
+        The parameters of each field, network term or smooth, and the effects by site or area.
     llf : float
         The log-likelihood.
     nobs, n_parameters : int
@@ -120,7 +122,9 @@ class TailResult(MixedResult):
         selection: Selection,
         cov_type: str,
     ) -> None:
-        super().__init__(model, estimate, selection.notes + notes, selection.raw)
+        super().__init__(
+            model, estimate, list(dict.fromkeys(selection.notes + notes)), selection.raw
+        )
         self._selection = selection
         self._facts = selection.facts()
         self.groups = selection.groups()
@@ -471,11 +475,13 @@ class TailResult(MixedResult):
             variances = pd.concat(parts)
             table = pd.DataFrame({"Variance": variances, "Std.Dev.": np.sqrt(variances)})
             shown["Random effects (log scale)"] = table
+        if self.term_params:
+            shown["Other terms"] = pd.DataFrame(dict(self.term_params)).T
         return shown
 
     def summary(self) -> Summary:
         """The thresholds, the tail index, the variances and the coefficients."""
-        grouped = bool(self.cov_re or self.scale_cov_re)
+        grouped = bool(self.cov_re or self.scale_cov_re or self.term_params)
         method = f"ML, {self._method()}" if grouped else "ML"
         facts = self._facts | {"Method": method, "Standard errors": _SOURCES[self.cov_type]}
         if self.curvature is not None:

@@ -60,8 +60,8 @@ def fit_alone(
 
 def single_grouping(matrices: Matrices, purpose: str) -> Grouping:
     """The one grouping factor, which `purpose` needs."""
-    if len(matrices.groupings) != 1:
-        raise InputError(f"{purpose} needs a formula with one grouping factor.")
+    if len(matrices.groupings) != 1 or matrices.terms:
+        raise InputError(f"{purpose} needs a formula with one grouping factor and no other term.")
     return matrices.groupings[0]
 
 
@@ -135,7 +135,7 @@ def _newton_with_own_columns(
     def propose(point: FloatArray) -> Step:
         ratio = z * np.exp(-point[-len(z) :] - offset)
         move = least_squares(1 - 1 / ratio, ratio)
-        return Step(move, is_last=(ratio - 1) @ move[-len(z) :] < _LAST_DECREMENT)
+        return Step(move, is_last=bool((ratio - 1) @ move[-len(z) :] < _LAST_DECREMENT))
 
     # The log of a standard exponential variable has the mean -0.577, Euler's constant.
     start = least_squares(np.log(z) + np.euler_gamma - offset, np.ones(len(z)))

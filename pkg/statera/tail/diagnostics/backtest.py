@@ -25,6 +25,7 @@ from statera.mixed.formula.syntax import column_names
 from statera.tail.fitted import FittedTail
 from statera.tail.inference import clusters
 from statera.tail.inputs import column_name, complete_columns, in_order, read_flags
+from statera.tail.sample import read_group
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,13 +160,16 @@ def backtest(
     columns, notes = complete_columns(raw)
     targets = fitted.targets_of(columns, True)
     tails, places = fitted.tails(targets, 0.0)
+    beyond = 1 - p if sample.sign > 0 else p
+    usable = (tails.codes >= 0) | (tails.rates >= beyond)  # a new site has only a tail
+    tails, places = tails.take(usable), places[usable]
     if len(places) == 0:
         raise InputError("No row of newdata is in a group that the fit has exceedances for.")
     if len(places) < len(columns.index):
         notes.append(f"Left out {len(columns.index) - len(places):,} row(s) without a forecast.")
     columns = columns.take(places)
     with np.errstate(over="ignore", invalid="ignore"):
-        forecast = sample.sign * tails.quantile(1 - p if sample.sign > 0 else p)[0]
+        forecast = sample.sign * tails.quantile(beyond)[0]
     observed = Evaluator(columns, {}).numbers(sample.formula.response)
     if selection.censored in columns.variables:
         limited = read_flags(columns.variables[selection.censored], selection.censored)
@@ -176,6 +180,8 @@ def backtest(
             )
             warn(notes[-1])
     groups = Factor(tails.codes, sample.group.levels).without_unused()
+    if (tails.codes < 0).any():
+        groups = read_group(sample.grouping, sample.group_labels, columns)
     strata = groups if by is None else _strata(columns.variables[by])
     time = time or (selection.cluster if selection.cluster in columns.variables else None)
     times = None if time is None else in_order(columns.variables[time], time).codes

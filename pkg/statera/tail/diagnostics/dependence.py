@@ -77,7 +77,9 @@ class _Exceedances:
     def _is_sorted(self) -> bool:
         """By the response or its size, at least in long stretches, or by something close to it."""
         # The first groups stand for all, so that the cost does not grow with the data.
-        end = self.starts[min(np.searchsorted(self.starts, _ENOUGH_ROWS), len(self.starts) - 1)]
+        end = self.starts[
+            min(int(np.searchsorted(self.starts, _ENOUGH_ROWS)), len(self.starts) - 1)
+        ]
         sample = self.sample.take(self.order[:end])
         y = sample.response()
         for steps in (np.diff(y), np.diff(np.abs(y))):

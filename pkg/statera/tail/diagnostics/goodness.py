@@ -12,6 +12,9 @@ from statera.tail.fitted import FittedTail
 
 # Gauss-Laguerre nodes, for means under the standard exponential distribution.
 _NODES, _WEIGHTS = special.roots_laguerre(40)
+# Of log(1 + H), H^1.5 and H^2, this power followed the bias of far quantiles most closely, in
+# simulated Weibull, lognormal and normal series.
+_POWER = 1.5
 
 # The largest values are judged at these ranks. A warning needs a count that is off by this factor,
 # at this p-value, so that it appears on about 1 in 200 data sets where the model is right.
@@ -24,7 +27,7 @@ _FOR_CLUMPS = 100  # of the largest values show how many share a cluster
 def misfit_score(fitted: FittedTail) -> float:
     """A score test of the generalised Pareto distribution, as a standard normal z value.
 
-    The alternative multiplies the hazard by (1 + H)^a, where H is the cumulative hazard. So the
+    The alternative adds a * H^1.5 to the log hazard, where H is the cumulative hazard. So the
     local shape drifts as one goes out, as it does above too low a threshold (compare Northrop and
     Coleman 2014). A change f(H) of the log hazard has the score f(H) - F(H), where F is the
     integral of f, and the variance E f(H)^2. What the scale and the shape can do is projected out.
@@ -35,10 +38,12 @@ def misfit_score(fitted: FittedTail) -> float:
 
     def changes(h: FloatArray) -> FloatArray:
         """Of the log hazard: two that the scale and the shape span, then the alternative's."""
-        return np.array([np.ones_like(h), -np.expm1(-shape * h) / shape, np.log1p(h)])
+        return np.array([np.ones_like(h), -np.expm1(-shape * h) / shape, h**_POWER])
 
     def integrals(h: FloatArray) -> FloatArray:
-        return np.array([h, (h + np.expm1(-shape * h) / shape) / shape, (1 + h) * np.log1p(h) - h])
+        return np.array(
+            [h, (h + np.expm1(-shape * h) / shape) / shape, h ** (_POWER + 1) / (_POWER + 1)]
+        )
 
     information = (changes(_NODES) * _WEIGHTS) @ changes(_NODES).T
     contrast = np.append(-np.linalg.solve(information[:2, :2], information[:2, 2]), 1)

@@ -49,6 +49,7 @@ def spread_by(codes: IntArray, values: FloatArray) -> sparse.csr_array:
 
 def envelope(covariances: Sequence[FloatArray]) -> FloatArray:
     """Each variance is the largest of its estimates, and the correlations are their sum's."""
-    total, largest = np.sum(covariances, axis=0), np.einsum("kaa->ka", covariances).max(axis=0)
-    factor = np.sqrt(largest / total.diagonal())
-    return np.asarray(total * np.outer(factor, factor))
+    total = np.sum(covariances, axis=0)
+    largest = np.einsum("k...aa->k...a", covariances).max(axis=0)
+    factor = np.sqrt(largest / np.einsum("...aa->...a", total).clip(1e-300))
+    return np.asarray(total * factor[..., :, None] * factor[..., None, :])

@@ -12,9 +12,9 @@ from statera.mixed.inference import lrtest
 from statera.mixed.inference.lrtest import LRTest
 from statera.mixed.rank import independent_columns
 from statera.tail.distributions import BURR
+from statera.tail.effects import by_level
 from statera.tail.fitted import FittedTail
 from statera.tail.inference import clusters
-from statera.tail.inference.sandwich import by_level
 
 _RUNS_PER_SPELL = 10  # runs within a tenth of the record of each other may share a spell
 
@@ -78,6 +78,8 @@ def _by_cluster(small: FittedTail, large: FittedTail, noise: float) -> tuple[flo
     alike = np.array_equal(small.model.response.y, large.model.response.y) and all(
         set(a.columns) <= set(b.columns) and np.array_equal(a.offset, b.offset) for a, b in pairs
     )
+    if any(len(a.terms) != len(b.terms) for a, b in pairs):
+        raise InputError("With cluster=, there is no test of an added field or smooth.")
     if not alike or fixed.any() == bool(random):
         raise InputError(
             "With cluster=, the larger fit must add either fixed terms or random ones to the "

@@ -1,7 +1,7 @@
 """Standard errors of the fixed and random effects, when rows of one cluster are dependent.
 
-With u standardised, the joint mode errs by H^-1 (scores - u), where H is the curvature of the
-penalised likelihood. The scores' variance is taken from their sums over runs of clusters.
+With the prior precision Q, the joint mode errs by H^-1 (scores - Q u), where H is the curvature
+of the penalised likelihood. The scores' variance is that of their sums over runs of clusters.
 """
 
 import numpy as np
@@ -9,23 +9,27 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from statera._core.types import FloatArray, IntArray
-from statera.mixed.formula.design import Grouping, Matrices
+from statera.mixed.formula.design import Matrices
 from statera.mixed.response import Response
+from statera.tail.effects import by_level, variance_left
 from statera.tail.inference.clusters import MIDDLE
 from statera.tail.inference.predictors import Predictor, derivatives
 
 _GROUPS_PER_PASS = 64
 
 
-def by_level(g: Grouping, values: FloatArray) -> sparse.csr_array:
-    """Each row's values in the columns of its level; an unseen level has none."""
-    seen, q = np.flatnonzero(g.codes >= 0), values.shape[1]
-    places = seen.repeat(q), (g.codes[seen, None] * q + np.arange(q)).ravel()
-    return sparse.csr_array((values[seen].ravel(), places), (len(values), len(g.levels) * q))
-
-
 def _weighted(weights: FloatArray, matrix: sparse.csr_array) -> sparse.csr_array:
     return sparse.diags_array(weights) @ matrix
+
+
+def _prior_precision(parts: dict[str, Predictor], n_fixed: int) -> sparse.csr_array:
+    """Of all effects: zero for the fixed ones, the identity for groups, and each term's own."""
+    blocks = [sparse.csr_array((n_fixed, n_fixed))]
+    for _, rows, fit in parts.values():
+        blocks += [sparse.eye_array(modes.size) for modes in fit.modes]
+        for each, found in zip(rows.terms, fit.terms, strict=True):
+            blocks.append(each.term.pattern.sparse(each.term.prior(found.parameters).precision))
+    return sparse.csr_array(sparse.block_diag(blocks))
 
 
 class Sandwich:
@@ -39,7 +43,7 @@ class Sandwich:
         self.rows = self.jacobians({name: part.matrices for name, part in parts.items()})
         self.scores, self.information = derivatives(response, parts)
         self.size = self.rows[0].shape[1]
-        prior = sparse.diags_array(1.0 * (np.arange(self.size) >= self.n_fixed))
+        self.prior = prior = _prior_precision(parts, self.n_fixed)
         curvature = sum((self._cross(k, rows) for k, rows in enumerate(self.rows)), prior)
         self.factor = splu(sparse.csc_array(curvature), "MMD_AT_PLUS_A")
         by_row = sum(map(_weighted, self.scores, self.rows))
@@ -71,6 +75,13 @@ class Sandwich:
                         if mine
                         else sparse.csr_array((n, part.estimate.modes[k].size))
                     )
+                for k, fit in enumerate(part.estimate.terms):
+                    term = part.matrices.terms[k].term
+                    loading = term.loading_matrix(term.prior(fit.parameters).loading)
+                    shape = n, len(fit.modes)
+                    random.append(
+                        sparse.csr_array(own.terms[k].matrix @ loading if mine else shape)
+                    )
             found.append(sparse.hstack(fixed + random, format="csr"))
         return found
 
@@ -84,8 +95,9 @@ class Sandwich:
         units = np.zeros((self.size, len(columns)))
         units[columns, np.arange(len(columns))] = 1
         inverse = self.factor.solve(units)
-        prior, influences = inverse[self.n_fixed :], (sums @ inverse for sums in self.sums)
-        return [prior.T @ prior + each.T @ each for each in influences]
+        from_prior = inverse.T @ (self.prior @ inverse)
+        influences = (sums @ inverse for sums in self.sums)
+        return [from_prior + each.T @ each for each in influences]
 
     def prediction_covariances(self, rows: dict[str, Matrices], codes: IntArray) -> FloatArray:
         """Lengths of run x rows x predictors x predictors. `codes` keeps like rows together."""
@@ -100,8 +112,7 @@ class Sandwich:
                     for b, part in enumerate(taken):
                         out[run, at, a, b] = part.multiply(spread).sum(axis=1)
         for a, (name, own) in enumerate(rows.items()):
-            for g, loading in zip(own.groupings, self.parts[name].estimate.loadings, strict=True):
-                out[:, :, a, a] += (g.codes < 0) * ((g.z @ loading) ** 2).sum(axis=1)
+            out[:, :, a, a] += variance_left(own, self.parts[name].estimate.loadings)
         return out
 
     def efficient_scores(self, extra: dict[int, sparse.csr_array]) -> FloatArray:
@@ -109,8 +120,10 @@ class Sandwich:
 
         There is a row for each run of middle length, and one for the random effects' own density.
         """
-        modes = [mode.ravel() for part in self.parts.values() for mode in part.estimate.modes]
-        prior = -np.concatenate([np.zeros(self.n_fixed), *modes])
+        modes = [np.zeros(self.n_fixed)]
+        for _, _, fit in self.parts.values():
+            modes += [*(each.ravel() for each in fit.modes), *(each.modes for each in fit.terms)]
+        prior = -(self.prior @ np.concatenate(modes))
         influence = self.factor.solve(np.vstack([self.sums[MIDDLE].toarray(), prior]).T).T
         found = []
         for k, columns in extra.items():

@@ -4,20 +4,26 @@ One storm or one hot summer sets the maxima of many stations, so the stations' s
 correlated, and more so where they are close. A fit that takes them as independent mistakes that
 shared error for a real spatial pattern.
 
-Here each row's three scores are rotated into three uncorrelated *components* with variance 1. Each
-component has a working correlation between the rows of one cluster, which falls with distance. This
-is one step of generalised estimating equations (Liang and Zeger 1986), taken from the fit under
-independence. It reduces the data to *pseudo-observations*, about one for each station and
-predictor, with a known covariance matrix. `smoothing.py` then fits the model's terms to them.
+Here the data are reduced to *pseudo-observations*: estimates without any shrinkage, about one for
+each station and predictor, from one scoring step away from the fit under independence. Their
+covariance is a sandwich (Liang and Zeger 1986). A few dozen years cannot fill so large a matrix,
+so its middle comes from a model: each row's three scores are rotated into three uncorrelated
+*components*, and each component has a correlation between the rows of one cluster that falls with
+distance. `smoothing.py` then fits the model's terms to the pseudo-observations.
+
+The correlations do not weight the rows. If they did, a few early years with one or two stations,
+which often record only famous floods, would move the estimates of every station.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, sparse, special
+from scipy import optimize, sparse, special
 
 from statera._core.types import FloatArray, IntArray
+from statera._numerics.sandwich import cluster_totals
 from statera.mixed.families.family import Family
+from statera.tail.effects import inverse
 from statera.tail.maxima.distribution import Parameters, standard_scores
 
 # The information on the shape grows without bound as the shape nears -0.5 (Smith 1985).
@@ -25,6 +31,7 @@ _LOWEST_SHAPE = -0.35
 _NORMAL_NODES, _NORMAL_WEIGHTS = special.roots_hermitenorm(60)
 _LARGEST_COMPONENT = 3.0  # scores have heavy tails, so they are clipped for the correlations
 _LARGEST_CORRELATION = 0.95  # keeps the matrices well conditioned where two gauges coincide
+_MOST_OVERSTATED = 2.0  # a site's scale in the weights, over its own
 _N_RANGES = 6  # exponential correlations, which are mixed with a constant one
 _N_BINS = 25  # of distance
 
@@ -51,12 +58,20 @@ class Layout(NamedTuple):
 class PseudoData(NamedTuple):
     """Estimates of the coefficients of some basis columns, without any shrinkage.
 
-    `covariance` is theirs under the working correlations. `influence` has a column for each
-    cluster, and `influence @ influence.T` estimates that covariance without those correlations.
+    Attributes
+    ----------
+    covariance
+        Theirs, under the fitted correlations.
+    working
+        The covariance by which they are weighted; see `Linearised.even_slopes`.
+    influence
+        A column for each cluster. `influence @ influence.T` estimates the covariance too, without
+        assuming the correlations.
     """
 
     values: FloatArray
     covariance: FloatArray
+    working: FloatArray
     influence: FloatArray
 
 
@@ -94,6 +109,22 @@ class Linearised:
             chain[0, 0] *= fitted.location
             chain[1, 0] = 1
         self.slopes = np.einsum("ac,aki->cki", rotation, chain)
+        self._through_scale = np.outer(rotation[1], chain[1, 0])
+
+    @property
+    def even_slopes(self) -> FloatArray:
+        """The slopes if all rows told equally much about their location.
+
+        A shared error moves each site's location in proportion to its scale. Weights that knew this
+        would take any real link between location and scale for a shared error, and remove it from
+        every site. So the weights assume one scale for all, except where it is far too large.
+        """
+        sizes = np.linalg.norm(self.slopes[:, 0] - self._through_scale, axis=0)
+        usual = np.exp(np.log(sizes).mean())
+        even = self.slopes.copy()
+        factors = np.maximum(usual / sizes, 1 / _MOST_OVERSTATED)
+        even[:, 0] = (even[:, 0] - self._through_scale) * factors + self._through_scale
+        return even
 
     def correlations(self, layout: Layout) -> list[Correlation]:
         """Each component's, fitted to its correlogram."""
@@ -105,47 +136,39 @@ class Linearised:
         eta: FloatArray,
         layout: Layout,
         correlations: list[Correlation],
-    ) -> PseudoData:
-        """Generalised least squares on each predictor's basis. `eta` is without the offsets."""
-        size, n_clusters = sum(basis.shape[1] for basis in bases), layout.cluster.max() + 1
-        information, total = np.zeros((size, size)), np.zeros(size)
-        by_cluster = np.zeros((size, n_clusters))
-        order = np.lexsort((layout.site, layout.cluster))
-        members = np.split(order, np.bincount(layout.cluster).cumsum()[:-1])
-        for slopes, component, correlation in zip(
-            self.slopes, self.components, correlations, strict=True
-        ):
-            design = _design(slopes, bases)
-            response = component + (slopes * eta).sum(axis=0)
-            between_sites = correlation.at(layout.distances)
-            for k, rows in enumerate(members):
-                precision = _precision(between_sites, layout.site[rows])
-                columns = np.unique(design[rows].indices)
-                own = design[rows][:, columns].T
-                weighted = own @ precision
-                information[np.ix_(columns, columns)] += own @ weighted.T
-                total[columns] += weighted @ response[rows]
-                by_cluster[columns, k] += weighted @ component[rows]
-        covariance = inverse(information)[0]
-        influence = covariance @ by_cluster * np.sqrt(n_clusters / (n_clusters - 1))
-        return PseudoData(covariance @ total, covariance, influence)
-
-    def if_independent(self, bases: list[sparse.csr_array], eta: FloatArray) -> PseudoData:
-        """The same with no correlation, and so with no clusters."""
-        design = sparse.vstack([_design(slopes, bases) for slopes in self.slopes], format="csr")
-        response = self.components + (self.slopes * eta).sum(axis=1)
-        covariance = inverse((design.T @ design).toarray())[0]
-        values = covariance @ (design.T @ response.ravel())
-        return PseudoData(values, covariance, np.zeros((len(values), 0)))
+    ) -> tuple[PseudoData, PseudoData]:
+        """Least squares on each predictor's basis: for dependent rows, and as if they were
+        independent. `eta` is without the offsets."""
+        between_sites = [each.at(layout.distances) for each in correlations]
+        designs = [_design(slopes, bases) for slopes in self.slopes]
+        bread, covariance = _sandwich(designs, between_sites, layout)
+        even = [_design(slopes, bases) for slopes in self.even_slopes]
+        working = _sandwich(even, between_sites, layout)[1]
+        stacked = sparse.vstack(designs, format="csr")
+        values = bread @ (stacked.T @ (self.components + (self.slopes * eta).sum(axis=1)).ravel())
+        totals = cluster_totals(np.tile(layout.cluster, 3), int(layout.cluster.max()) + 1)
+        influence = (
+            bread @ (totals @ sparse.diags_array(self.components.ravel()) @ stacked).toarray().T
+        )
+        return (
+            PseudoData(values, covariance, working, influence),
+            PseudoData(values, bread, bread, influence),
+        )
 
 
-def inverse(matrix: FloatArray) -> tuple[FloatArray, float]:
-    """Of a positive definite matrix, with the log of its determinant."""
-    root = linalg.cholesky(matrix, lower=True, check_finite=False)
-    half = linalg.lapack.dpotri(root, lower=True)[0]
-    whole = half + half.T
-    np.fill_diagonal(whole, half.diagonal())
-    return whole, 2 * float(np.log(root.diagonal()).sum())
+def _sandwich(
+    designs: list[sparse.csr_array], between_sites: list[FloatArray], layout: Layout
+) -> tuple[FloatArray, FloatArray]:
+    """The covariance of least-squares estimates for independent rows, and for correlated ones."""
+    grams = [design.T @ design for design in designs]
+    bread = inverse(sum(grams).toarray())[0]
+    # The products of pairs give a row the correlation of two rows of one site, and not 1.
+    middle = sum(
+        (1 - each[0, 0]) * gram for each, gram in zip(between_sites, grams, strict=True)
+    ).toarray()
+    for design, between in zip(designs, between_sites, strict=True):
+        middle += _pair_products(design, between, layout)
+    return bread, bread @ middle @ bread
 
 
 def _design(slopes: FloatArray, bases: list[sparse.csr_array]) -> sparse.csr_array:
@@ -153,11 +176,24 @@ def _design(slopes: FloatArray, bases: list[sparse.csr_array]) -> sparse.csr_arr
     return sparse.hstack(parts, format="csr")
 
 
-def _precision(between_sites: FloatArray, sites: IntArray) -> FloatArray:
-    """Of the rows of one cluster."""
-    matrix = between_sites[np.ix_(sites, sites)]
-    np.fill_diagonal(matrix, 1)
-    return inverse(matrix)[0]
+def _pair_products(design: sparse.csr_array, between: FloatArray, layout: Layout) -> FloatArray:
+    """The sum of between[site i, site j] * outer(row i, row j) over all pairs in one cluster."""
+    columns = sparse.csc_array(design)
+    shape = len(between), int(layout.cluster.max()) + 1
+    owners = np.repeat(np.arange(design.shape[1]), np.diff(columns.indptr))
+    home = np.zeros(design.shape[1], dtype=np.int64)
+    home[owners] = layout.site[columns.indices]
+    # Most columns belong to one site, and for two such columns the correlation is one number.
+    sums = sparse.coo_array(
+        (columns.data, (layout.cluster[columns.indices], owners)), (shape[1], len(home))
+    ).toarray()
+    found = between[np.ix_(home, home)] * (sums.T @ sums)
+    for k in np.unique(owners[home[owners] != layout.site[columns.indices]]):
+        own = slice(columns.indptr[k], columns.indptr[k + 1])
+        places = layout.site[columns.indices[own]], layout.cluster[columns.indices[own]]
+        spread = between @ sparse.coo_array((columns.data[own], places), shape).toarray()
+        found[k] = found[:, k] = design.T @ spread[layout.site, layout.cluster]
+    return found
 
 
 def _fit_correlation(component: FloatArray, layout: Layout) -> Correlation:

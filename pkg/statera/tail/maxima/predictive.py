@@ -50,7 +50,8 @@ def _lattice(halvings: int, widening: int) -> tuple[FloatArray, FloatArray]:
 
 
 @cache
-def _sobol_points() -> FloatArray:
+def sobol_points() -> FloatArray:
+    """Evenly spread standard normal points, 3 x points."""
     points = qmc.Sobol(3, scramble=False).random_base2(_LOG2_POINTS)
     return np.asarray(special.ndtri(points + 0.5 ** (_LOG2_POINTS + 1)).T)
 
@@ -71,8 +72,12 @@ class Predictive:
     def __init__(self, family: Family, eta: FloatArray, covariances: FloatArray) -> None:
         self.family = family
         self.eta = eta
+        self.covariances = covariances
         self.roots = _upper_roots(covariances)
         self.at_estimate = Parameters.of(family, eta)
+
+    def take(self, rows: IntArray) -> "Predictive":
+        return Predictive(self.family, self.eta[:, rows], self.covariances[rows])
 
     def _at(self, rows: IntArray, nodes: FloatArray) -> Parameters:
         """Rows x nodes."""
@@ -124,7 +129,7 @@ class Predictive:
     ) -> FloatArray:
         """The lower and upper bound of a function of each row's parameters. `widening` multiplies
         the standard errors."""
-        found, nodes = np.empty((2, self.eta.shape[1])), widening * _sobol_points()
+        found, nodes = np.empty((2, self.eta.shape[1])), widening * sobol_points()
         for rows in _blocks(np.arange(self.eta.shape[1]), nodes.shape[1]):
             values = quantity(self._at(rows, nodes))
             found[:, rows] = np.quantile(values, [alpha / 2, 1 - alpha / 2], 1, method="hazen")

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from statera._core.types import FloatArray
 from statera._numerics.newton import Step, newton
-from statera.tail.maxima.dependence import PseudoData, inverse
+from statera.tail.effects import inverse
+from statera.tail.maxima.dependence import PseudoData
 
 _DIFFERENCE = 1e-5
 # The search moves in logs of standard deviations and of ranges. A normal prior with this standard
@@ -40,8 +41,8 @@ class Solution:
 
     Attributes
     ----------
-    beta, cov_beta
-        Generalised least squares.
+    beta
+        By generalised least squares.
     weights
         The residuals times the inverse of their covariance M.
     llf
@@ -52,15 +53,15 @@ class Solution:
         self, data: PseudoData, fixed: FloatArray, blocks: list[Block], priors: list[FloatArray]
     ) -> None:
         self.data, self.blocks, self.priors = data, blocks, priors
-        total = data.covariance.copy()
+        total = data.working.copy()
         for block, prior in zip(blocks, priors, strict=True):
             rows = np.flatnonzero(np.diff(block.loads.indptr))
             span = slice(rows.min(), rows.max() + 1)
             total[span, span] += block.loads[span] @ (block.loads[span] @ prior).T
         precision, log_determinant = inverse(total)
         weighted = precision @ fixed
-        self.cov_beta, log_information = inverse(fixed.T @ weighted)
-        self._estimator = weighted @ self.cov_beta  # beta is its transpose times the data
+        self._cov_beta, log_information = inverse(fixed.T @ weighted)
+        self._estimator = weighted @ self._cov_beta  # beta is its transpose times the data
         self.beta = data.values @ self._estimator
         self.projector = precision - self._estimator @ weighted.T
         residuals = data.values - fixed @ self.beta
@@ -71,17 +72,18 @@ class Solution:
         """The predicted effects of one block."""
         return self.priors[k] @ (self.blocks[k].loads.T @ self.weights)
 
-    def robust_cov_beta(self) -> FloatArray:
-        """`cov_beta`, with the clusters' own variation in place of the working correlations."""
-        by_cluster = self._estimator.T @ self.data.influence
-        assumed = self._estimator.T @ self.data.covariance @ self._estimator
-        return self.cov_beta - assumed + by_cluster @ by_cluster.T
+    def beta_covariances(self) -> FloatArray:
+        """Two estimates: under the fitted correlations, and from the clusters' own variation."""
+        data, estimator = self.data, self._estimator
+        from_effects = self._cov_beta - estimator.T @ data.working @ estimator
+        by_cluster = estimator.T @ data.influence
+        return from_effects + [estimator.T @ data.covariance @ estimator, by_cluster @ by_cluster.T]
 
     def prediction_covariances(
         self, x: list[FloatArray], z: list[dict[int, sparse.csr_array]]
-    ) -> tuple[FloatArray, FloatArray]:
-        """Of the errors of several predictors (rows x predictors x predictors): under the working
-        correlations, and from the clusters' own variation.
+    ) -> FloatArray:
+        """The same two estimates for the errors of several predictors, each rows x predictors x
+        predictors.
 
         Each predictor has its rows of all fixed effects in `x`, and those of its own blocks in `z`.
         """
@@ -94,12 +96,21 @@ class Solution:
                 crosses[a] += self.blocks[k].loads @ spread.T
                 model[:, a, a] += rows.multiply(spread).sum(axis=1)
         kriging = self.projector @ crosses + self._estimator @ np.swapaxes(x, 1, 2)
-        unexplained = np.swapaxes(crosses, 1, 2) @ self._estimator - np.array(x) @ self.cov_beta
-        model -= np.einsum("ami,bmi->iab", kriging, crosses)
+        unexplained = np.swapaxes(crosses, 1, 2) @ self._estimator - np.array(x) @ self._cov_beta
+        model -= _products(kriging, crosses)
         model -= np.einsum("aip,bip->iab", unexplained, x)
+        # So far the sampling errors have their working covariance, which is now replaced.
+        model -= _products(kriging, self.data.working @ kriging)
         by_cluster = self.data.influence.T @ kriging
-        assumed = np.einsum("ami,bmi->iab", kriging, self.data.covariance @ kriging)
-        return model, model - assumed + np.einsum("ati,bti->iab", by_cluster, by_cluster)
+        return model + [
+            _products(kriging, self.data.covariance @ kriging),
+            _products(by_cluster, by_cluster),
+        ]
+
+
+def _products(left: FloatArray, right: FloatArray) -> FloatArray:
+    """For each row, the inner products of its vectors. Both are predictors x entries x rows."""
+    return np.einsum("ami,bmi->iab", left, right)
 
 
 class Smoothed(NamedTuple):
@@ -163,7 +174,7 @@ def smooth(data: PseudoData, fixed: FloatArray, blocks: list[Block]) -> Smoothed
         gradient += is_deviation - (point - start) / _LOOSE**2
         move = np.linalg.solve(information, gradient)
         shortened = move / max(np.abs(move).max() / _LONGEST_STEP, 1)
-        return Step(shortened, is_last=gradient @ move < _LAST_DECREMENT)
+        return Step(shortened, is_last=bool(gradient @ move < _LAST_DECREMENT))
 
     found = newton(objective, propose, start, most_steps=_MOST_STEPS)
     return Smoothed(last[0], np.split(found.point, ends), found.converged)

@@ -117,5 +117,5 @@ def return_curve(
     observed, shares = plotting_positions(sample.sign * sample.response()[in_group], seen)
     points = pd.Series(sample.sign * observed, 1 / (shares * yearly))[shares <= chances[0]]
     unit = "rows" if per_year is None and fitted.per_year is None else "years"
-    name = sample.levels[code] if sample.grouping else None
+    name = f"{sample.levels.name}: {sample.levels[code]}" if sample.grouping else None
     return ReturnCurve(curve, points, unit, fitted.distribution.logarithmic, name)

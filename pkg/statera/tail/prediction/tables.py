@@ -53,6 +53,8 @@ def _table(
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         for found, key in zip(values, keys.values, strict=True):
             found[:, places] = compute(tails, key)
+    if np.isnan(values[:, 0, places[tails.codes < 0]]).any():
+        warn("Some rows are NaN: at a new site, only values beyond the threshold can be predicted.")
     return keys.table(name, values, targets.index)
 
 

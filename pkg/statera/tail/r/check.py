@@ -91,7 +91,9 @@ def compare(fit: TailFit, gamma_recipe: bool, stability: bool) -> Comparison:
     """See `TailResult.compare_r`."""
     record = fit.record()
     by_lme4 = record.model.response.family == EXPONENTIAL and bool(fit.cov_re)
-    if gamma_recipe and not (fit.cov_re and fit.model == "pareto"):
+    has_terms = bool(record.estimate.all_terms)
+    by_lme4 = by_lme4 and not has_terms
+    if gamma_recipe and not (fit.cov_re and fit.model == "pareto" and not has_terms):
         raise InputError("The Gamma recipe is for the Pareto model with a random term.")
     left = NOT_CHECKED | {"cross_validate": "random splits", "backtest": "it has its own compare_r"}
     with silenced(StateraWarning):  # about questions that the user did not ask
@@ -119,9 +121,12 @@ def compare(fit: TailFit, gamma_recipe: bool, stability: bool) -> Comparison:
             "likelihood; signs and constants are converted in R."
         )
     notes.append(
-        f"No R package has {'the predictions' if by_lme4 else 'this model'}: they are checked "
-        "against this project's literal transcription, at our estimate."
+        f"No R package has {'the predictions' if by_lme4 else 'this model'}. The check is this "
+        "project's literal transcription, at our estimate."
     )
+    if has_terms:
+        left |= dict.fromkeys(("term_params", "term_effects"), "R takes the terms as given")
+        notes.append("R takes the bases and covariances of fields and smooths as given.")
     if len(fit.groups) > MOST_GROUPS:
         notes.append(f"Predictions are compared for {MOST_GROUPS} of the groups.")
     if gamma_recipe:

@@ -28,12 +28,25 @@ penalty_terms <- function(a) {
   cbind(c(x), attr(x, "gradient"), matrix(attr(x, "hessian"), length(x)))
 }
 
+single_bars <- function(right) findbars(make_formula(quote(.z), do.call(substitute, list(right, list(`||` = quote(`|`))))))
+
+# A field or a smooth comes with its columns, scaled so that its effects are standard normal. It is
+# then a grouping with one level and no parameter to estimate.
+given_term <- function(term) {
+  size <- ncol(term$z)
+  list(
+    z = term$z, factor = factor(rep("all", nrow(term$z))), whitening = diag(size), root = diag(size),
+    start = matrix(term$modes), free = integer(), given = TRUE
+  )
+}
+
 # A predictor's design on the exceedances, with our estimate of it.
 read_part <- function(ours, data) {
   right <- as_language(ours$right)
   design <- covariates(right, data)
+  design$x <- cbind(design$x, ours$unpenalised)
   design$x <- design$x[, independent(design$x), drop = FALSE]
-  bars <- findbars(make_formula(quote(.z), do.call(substitute, list(right, list(`||` = quote(`|`))))))
+  bars <- single_bars(right)
   design$beta <- ours$beta
   design$groups <- lapply(ours$groups, function(g) {
     group <- as_language(g$group)
@@ -47,6 +60,7 @@ read_part <- function(ours, data) {
     g$start <- MASS::ginv(g$whitening %*% g$root) %*% t(g$effects[match(levels(g$factor), g$levels), , drop = FALSE])
     g
   })
+  design$groups <- c(design$groups, lapply(ours$terms, given_term))
   design
 }
 
@@ -150,7 +164,7 @@ examine <- function(ours, data, weight = 1) {
   roots <- abs(as.numeric(unlist(lapply(all_groups(parts), function(g) g$root[g$free]))))
   reach <- 0.1 * sqrt(diag(near$covariance))[p + seq_along(roots)]
   if (isTRUE(any(roots > 0 & reach > roots / 2))) near <- settled(near, identity)
-  errors <- lapply(seq_along(parts[[1]]$groups), function(k) {
+  errors <- lapply(seq_along(ours$parts[[1]]$groups), function(k) {
     entries <- function(step) with(moved(step)[[1]]$groups[[k]], tcrossprod(whitening %*% root))
     jacobian <- matrix(apply(diag(steps, size), 2, function(d) (entries(d) - entries(-d)) / 2 / sum(d)), ncol = size)
     sqrt(rowSums((jacobian %*% near$covariance) * jacobian))
@@ -167,9 +181,10 @@ examine <- function(ours, data, weight = 1) {
 # Each grouping's conditional modes and covariances.
 random_effects <- function(fit) {
   first <- 0
-  lapply(fit$parts, function(part) lapply(part$groups, function(g) {
+  lapply(fit$parts, function(part) Filter(length, lapply(part$groups, function(g) {
     at <- first + seq_along(g$start)
     first <<- first + length(at)
+    if (isTRUE(g$given)) return(NULL)
     loading <- g$whitening %*% g$root
     inverse <- Matrix::solve(fit$mode$precision, placed(at, seq_along(at), 1, c(length(fit$mode$u), length(at))))[at, , drop = FALSE]
     places <- asplit(matrix(seq_along(at), ncol(g$z)), 2)
@@ -178,7 +193,7 @@ random_effects <- function(fit) {
       modes = signif(t(loading %*% matrix(fit$mode$u[at], ncol(g$z))), 8),
       conditional = signif(matrix(sapply(places, function(i) loading %*% as.matrix(inverse[i, i, drop = FALSE]) %*% t(loading)), nlevels(g$factor), byrow = TRUE), 8)
     )
-  }))
+  })))
 }
 
 # The fit with each variance a standard error higher, for the intervals of predictions.
@@ -186,6 +201,7 @@ cautious <- function(fit) {
   terms <- fit$mode$terms
   fit$parts <- Map(function(part, k) {
     part$groups <- lapply(part$groups, function(g) {
+      if (isTRUE(g$given)) return(g)
       share <- sqrt(2 / nlevels(g$factor))
       bend <- outer(g$blocks, g$blocks, "==") * crossprod(g$z, -terms[, 1 + 3 * k] * g$z) / nlevels(g$factor)
       noise <- with(eigen(bend, symmetric = TRUE), vectors %*% (t(vectors) / abs(values)))

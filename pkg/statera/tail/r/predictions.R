@@ -102,6 +102,7 @@ target_parts <- function(parts, data, groups, rows) {
     part$x <- stacked(part$x)
     part$offset <- drop(stacked(part$offset))
     part$groups <- lapply(part$groups, function(g) {
+      if (isTRUE(g$given)) return(modifyList(g, list(z = stacked(g$z), factor = factor(rep("all", length(groups) + length(rows))))))
       g$z <- stacked(g$z) * rep(c(g$sets_thresholds, TRUE), c(length(groups), length(rows)))
       g$factor <- factor(c(levels(data$.group)[groups], as.character(g$factor[rows])), levels(g$factor))
       g

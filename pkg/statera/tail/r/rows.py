@@ -37,16 +37,19 @@ def group_rows(groups: pd.DataFrame, sign: int, value: Value) -> list[Row]:
 
 def estimate_rows(fit: TailFit, value: Value) -> list[Row]:
     """The likelihood, the distance from its maximum, and all coefficients with their errors."""
-    record, size, llf = fit.record(), value["size"].item(), value["llf"].item()
+    record, llf = fit.record(), value["llf"].item()
+    terms = record.estimate.all_terms  # whose parameters R takes as given
+    size = value["size"].item() + sum(len(term.parameters) for term in terms)
     names, first = FormulaInR(record.sample.formula, record.raw), len(fit.params)
     theirs = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
+    named = [(a, b) for a, b in zip(theirs, fit.params.index, strict=True) if a]  # not a smooth's
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
     covariance = value["theorem"]["covariance"] if "theorem" in value else value["covariance"]
     rows = [
         weigh(
             "coefficient names that differ",
             0,
-            sum(np.array(theirs, dtype=object) != fit.params.index),
+            sum(a != b for a, b in named),
         ),
         weigh("log-likelihood, from its formula", fit.llf, llf, atol=1e-4),
         weigh("distance to R's maximum, in standard errors", 0, value["distance"], atol=NEAR),
@@ -54,14 +57,14 @@ def estimate_rows(fit: TailFit, value: Value) -> list[Row]:
         weigh("information criteria", [fit.aic, fit.bic], criteria, atol=2e-4),
         weigh("coefficients, as R received them", fit.params, value["wald"][:, 0], rtol=1e-9),
         weigh_covariance(
-            "inverse information", record.estimate.cov_fixed, value["cov_fixed"], 5e-3
-        ),
-        weigh_covariance(
             "covariance of the coefficients", fit.cov_params(), covariance[:first, :first], 1e-5
         ),
         *weigh_wald(fit, value["wald"]),
         weigh("uniform residuals, largest gap", 0, value["uniform_gap"], atol=1e-5),
     ]
+    if not terms:
+        inverse = record.estimate.cov_fixed
+        rows.append(weigh_covariance("inverse information", inverse, value["cov_fixed"], 5e-3))
     further = np.column_stack([value["beta"], np.sqrt(value["covariance"].diagonal())])[first:]
     sides: Value = {}
     if fit.curvature is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 from statera.mixed.inference.lrtest import LRTest
 from statera.mixed.r.subject import SharedFit
 from statera.tail.fitted import FittedTail
+from statera.tail.maxima.fitted import FittedMaxima
 
 
 class TailFit(SharedFit, Protocol):
@@ -41,6 +42,33 @@ class TailFit(SharedFit, Protocol):
     def lr_test(self) -> LRTest: ...
     def stability(self) -> pd.DataFrame: ...
     def uniform_residuals(self) -> pd.Series: ...
+
+
+class GevFit(Protocol):
+    """A `GevResult`. The check calls its predictions by name."""
+
+    link: str
+    tail: str
+    params: pd.Series
+    scale_params: pd.Series
+    scale_bse: pd.Series
+    shape_params: pd.Series
+    shape_bse: pd.Series
+    nobs: int
+    n_parameters: int
+    seconds: float
+
+    @property
+    def llf(self) -> float: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+    @property
+    def bse(self) -> pd.Series: ...
+    def record(self) -> FittedMaxima: ...
+    def cov_params(self) -> pd.DataFrame: ...
+    def variance_components(self) -> pd.DataFrame: ...
 
 
 class GroupwiseFit(Protocol):

@@ -164,6 +164,7 @@ read_sample <- function(left, data, rule) {
   if (is.null(rule$scale) || rule$kind == "given") return(sample)
   share <- switch(rule$kind, quantile = 1 - rule$value, top = min(rule$value / mean(table(group)), 0.5), sample$share)
   design <- covariates(as_language(rule$scale), data)
+  design$x <- cbind(design$x, rule$splines)
   fits <- Filter(length, lapply(unique(c(TRUE, rule$logarithmic)), fit_trend, y, group, design, share, sample$runs))
   sample$trend <- fits[[which.min(sapply(fits, `[[`, "pinball"))]]
   sample$y <- sample$trend$y

@@ -1,9 +1,10 @@
 """Raising the generalised Pareto model's automatic threshold until the distribution fits.
 
 Above too low a threshold the fit is biased. For the usual tails, the bias of a far quantile in
-standard errors is about the z value of `misfit_score`, and both halve when the share of rows that
-is kept halves. So one z value says how far to go, and a refit confirms it. Murphy, Tawn and Varty
-(2025) also choose by fit, but bootstrap every candidate, which a mixed model cannot afford.
+standard errors is once or twice the z value of `misfit_score`, and both about halve when the share
+of rows that is kept halves. So one z value says how far to go, and a refit confirms it. Murphy,
+Tawn and Varty (2025) also choose by fit, but they bootstrap every candidate, which a mixed model
+cannot afford.
 
 The z values below were set on simulated Weibull, gamma, lognormal, normal and generalised Pareto
 series. r_compare/trials/tail_rain.py measures the coverage that results, on other seeds.

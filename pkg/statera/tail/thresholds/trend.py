@@ -14,10 +14,13 @@ from statera._core.errors import InputError
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera._numerics.newton import Step, newton
+from statera.mixed.formula.columns import Columns
 from statera.mixed.formula.design import FormulaDesign, Matrices
 from statera.mixed.rank import independent_columns
+from statera.mixed.terms.base import TermCall
+from statera.mixed.terms.registry import term_class
 from statera.tail.inference import clusters
-from statera.tail.sample import Sample, build
+from statera.tail.sample import Sample
 
 BANDWIDTH = 0.35  # of the median excess
 _LONGEST_STEP = 4.0  # bandwidths, beyond which the logistic kernel has almost no weight
@@ -50,8 +53,32 @@ class Trend:
         return sum(terms, self.multiplies * rows.offset - self.centre)
 
     def shift_variance(self, rows: Matrices, codes: IntArray) -> FloatArray:
-        away = rows.x[:, self.kept] - self.means[codes]
+        means = np.vstack([self.means, self.means.mean(axis=0)])  # the last is for a new group
+        away = rows.x[:, self.kept] - means[codes]
         return ((away @ self.covariance) * away).sum(axis=1)
+
+
+def _is_smooth(call: TermCall) -> bool:
+    kind = term_class(call.function, bool(call.group))
+    return kind is not None and kind.is_population
+
+
+def trend_matrices(design: FormulaDesign, values: Columns) -> Matrices:
+    """The threshold's columns. A smooth enters with its whole basis and no penalty, which all the
+    rows can afford."""
+    rows = design.matrices(values, False)
+    x, names = [rows.x], list(rows.columns)
+    for term in design.population_terms:
+        x.append(term.design(values) @ np.eye(term.size))
+        names += [f"{term.name}.{k + 1}" for k in range(term.size)]
+    return replace(rows, x=np.hstack(x), columns=names) if len(x) > 1 else rows
+
+
+def spline_columns(design: FormulaDesign, columns: Columns) -> FloatArray:
+    """The threshold's columns that come from smooths."""
+    values = design.evaluate(columns, False)
+    size = sum(term.size + len(term.fixed(values)[1]) for term in design.population_terms)
+    return trend_matrices(design, values).x[:, -size:]
 
 
 def _group_sums(codes: IntArray, x: FloatArray, weights: FloatArray) -> FloatArray:
@@ -150,7 +177,10 @@ def remove_trend(sample: Sample, share: float) -> tuple[Sample, Trend]:
     A generalised Pareto threshold may also move by addition; the lower pinball loss decides.
     """
     assert sample.scale is not None
-    design, rows = build(sample.scale, sample.columns, with_groups=False)
+    smooths = [call for call in sample.scale.calls if _is_smooth(call)]
+    design = FormulaDesign(replace(sample.scale, bars=(), calls=tuple(smooths)))
+    design.build_terms(design.evaluate(sample.columns), sample.structures or {})
+    rows = trend_matrices(design, design.evaluate(sample.columns))
     ways = (True,) if sample.logarithmic else (True, False)
     trends = (_fit(sample, design, rows, share, multiplies) for multiplies in ways)
     fits = [(_standardised(sample, trend, rows), trend) for trend in trends if trend is not None]

@@ -1,0 +1,1 @@
+"""GEV regression in R."""
