@@ -19,7 +19,7 @@ from statera.changepoint import changepoints
 from statera.mixed import glmer, lmer
 from statera.network import Network, auto_forecast, gnar, pnar
 from statera.pointprocess import count_acf, point_acf
-from statera.tail import block_maxima, tail_regression
+from statera.tail import block_maxima, gev_regression, tail_regression
 
 __version__ = "0.3.0"
 
@@ -40,6 +40,7 @@ __all__ = [
     "changepoints",
     "count_acf",
     "datasets",
+    "gev_regression",
     "glmer",
     "gnar",
     "lmer",
