@@ -13,7 +13,7 @@ from statera.mixed.engine.likelihoods.rows import FormulaRows, row_derivatives
 from statera.mixed.families.family import Family
 from statera.mixed.prediction.moments import RowDistributions
 from statera.mixed.response import Response
-from tests.mixed.twins import omits_slope
+from tests.mixed.twins import grouped, omits_slope
 
 pytestmark = [omits_slope, pytest.mark.filterwarnings("ignore:.* has only .* levels")]
 LATENT = {
@@ -257,3 +257,20 @@ def test_an_empty_category_is_left_out_with_a_warning():
     data = drawn("ordinal").assign(y=lambda d: pd.Categorical(d["y"], range(1, 7), ordered=True))
     with pytest.warns(st.DataWarning, match="categories 6"):
         assert len(st.glmer("y ~ x + (1 | g)", data, "ordinal").thresholds) == 4
+
+
+def test_separation_at_a_middle_threshold_warns():
+    with pytest.warns(st.ConvergenceWarning, match="Separation"):
+        st.glmer("y ~ I(y > 3) + (1 | g)", drawn("ordinal"), "ordinal")
+
+
+def test_the_interval_of_a_mean_rating_stays_within_the_ratings():
+    fit = st.glmer("I(y - 3) ~ x + (1 | g)", drawn("ordinal"), "ordinal")
+    table = fit.predict({"x": [-9, 0, 9]}, type="response", se=True, group_effects=False)
+    steps = np.diff(table[["lower", "fit", "upper"]], prepend=-2, append=2)
+    assert (steps > 0).all()
+
+
+def test_counts_have_no_tweedie_fit():
+    with pytest.warns(st.ConvergenceWarning, match="nbinom2"):
+        st.glmer("y ~ x + (1 | g)", grouped(), "tweedie")

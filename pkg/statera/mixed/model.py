@@ -230,7 +230,7 @@ def _remedy(model: MixedModel) -> str:
             "means become invalid; choose another link, such as the log or the logit."
         )
     advice = (rows.term.advice for each in model.all_matrices.values() for rows in each.terms)
-    return next(filter(None, advice), "Try fewer random effects.")
+    return next(filter(None, advice), family.distribution.advice)
 
 
 def _failure(model: MixedModel, fit: Estimate, determined: list[str]) -> str | None:

@@ -49,6 +49,7 @@ class Distribution:
     scale_can_vanish: ClassVar[bool] = False
     has_sigma: ClassVar[bool] = False  # the scale divides the variance, and sigma = scale^-0.5
     weights_are_precisions: ClassVar[bool] = False  # otherwise they multiply the log-density
+    advice: ClassVar[str] = "Try fewer random effects."  # for a fit that does not converge
     etas: Mapping[str, FloatArray]  # set by `given`
 
     @property
@@ -395,6 +396,10 @@ class StudentT(Distribution):
     has_sigma = True
     links = "identity", "log", "inverse"
     constants = ("log(df)",)
+    advice = (
+        "Laplace's approximation can fail for the t family where a small group has outliers. Try "
+        "fewer random effects, or family='gaussian' with cluster=."
+    )
 
     def log_density(self, row: Row) -> Expression:
         log_d = row.further["disp"]
@@ -437,6 +442,10 @@ class Tweedie(Distribution):
     power = 1
     links = "log", "identity", "sqrt", "inverse"
     constants = ("logit(power - 1)",)
+    advice = (
+        "For counts or coarsely rounded amounts, the Tweedie likelihood has no maximum; use "
+        "family='nbinom2'. Otherwise try fewer random effects."
+    )
 
     def log_density(self, row: Row) -> Expression:
         log_d = row.further["disp"]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from statera._core.arguments import check_choice, check_flag
 from statera._core.errors import InputError, listing
@@ -309,6 +309,11 @@ def with_errors(
         ends = np.sort(
             [rows.distributions({**by_row.etas, name: end}).predict(kind) for end in moved], axis=0
         )
+    elif by_row.family.categories and kind != "disp":  # a mean rating, on the logit of its range
+        low, high = by_row.family.ratings.scores[[0, -1]]
+        share = (value - low) / (high - low)
+        half = critical_value(alpha, df) * se / ((value - low) * (1 - share)).clip(1e-300)
+        ends = low + (high - low) * special.expit(special.logit(share) + signs * half)
     else:  # several predictors move a positive mean
         ends = value * np.exp(signs * critical_value(alpha, df) * se / value)
     columns = dict(zip(("fit", "se", "lower", "upper"), (value, se, *ends), strict=True))

@@ -155,6 +155,8 @@ def _fit_jointly(problem: Problem) -> Plain:
     if family.has_scale:
         centre[-1] = levels["disp"]
     hold = np.where(np.arange(len(centre)) < first.stop, 0, _HOLD)
+    if family.categories:  # under separation, a gap between thresholds runs off with the mean
+        hold[len(hold) - len(family.distribution.constants) :] = 0
 
     def scale_at(at: FloatArray) -> float:
         return float(np.exp(power * at[-1])) if family.has_scale else family.held_scale
