@@ -44,6 +44,12 @@ class Part(NamedTuple):
     directions: list[Operator]
     sets: IntArray
 
+    def touches(self) -> tuple[IntArray, IntArray]:
+        """The row and the set of each entry of Z that is not zero."""
+        z = self.z if isinstance(self.z, sparse.csr_array) else sparse.csr_array(self.z)
+        used = z.data != 0
+        return np.arange(z.shape[0]).repeat(np.diff(z.indptr))[used], self.sets[z.indices[used]]
+
 
 def _connected(graph: sparse.sparray) -> IntArray:
     from scipy.sparse.csgraph import connected_components
@@ -141,12 +147,14 @@ class Marginal:
     def precision_between(self, z: sparse.csr_array) -> Operator:
         """The product with Z'V^-1 Z. Once made, its cost does not depend on the number of rows."""
         if self._coupled is None:
-            weighted = sparse.csr_array(sparse.diags_array(self._weights) @ z)
+            weighted = z.copy()
+            weighted.data *= self._weights.repeat(np.diff(z.indptr))
         else:
             weighted = self._coupled.sparse(self._weights) @ z
-        gram = sparse.csr_array(z.T @ weighted)
-        cross = sparse.csr_array(self.effects.matrix().T @ weighted)
-        return lambda x: gram @ x - cross.T @ self.effects.solve(cross @ x)
+        transposed = weighted.T.tocsr()
+        gram, cross = transposed @ z, transposed @ self.effects.matrix()
+        back = cross.T
+        return lambda x: gram @ x - cross @ self.effects.solve(back @ x)
 
     def times_covariance(self, x: FloatArray) -> FloatArray:
         """V times a matrix."""
@@ -187,16 +195,18 @@ class Marginal:
         identity = sparse.eye_array(len(sets), format="csr")
         return Part("Residual", identity, covariance, directions, sets)
 
-    def row_sets(self) -> IntArray:
-        """A label for each row. V is zero between rows whose labels differ."""
-        n_rows = len(self.weight)
-        links = []
-        for part in [*self.parts, self.residual]:
-            members = padded_matrix(
-                np.ones((len(part.sets), 1)),
-                part.sets[:, None].astype(np.int32),
-                part.sets.max() + 1,
-            )
-            links.append(sparse.csr_array(abs(part.z) @ members))
-        touches = sparse.hstack(links)
-        return _connected(sparse.block_array([[None, touches], [touches.T, None]]))[:n_rows]
+    def connected_effects(self, parts: list[Part]) -> list[IntArray]:
+        """For each part, a label for each effect. Z'V^-1 Z and G are zero between effects whose
+        labels differ. `parts` must hold all that have a variance."""
+        linking = parts if self._model.correlation is None else [*parts, self.residual]
+        firsts = np.cumsum([0, *(part.sets.max() + 1 for part in linking)])
+        touches = [part.touches() for part in linking]
+        rows = np.concatenate([each[0] for each in touches])
+        sets = np.concatenate(
+            [first + each[1] for first, each in zip(firsts, touches, strict=False)]
+        )
+        some_set = np.zeros(len(self.weight), dtype=np.int64)  # each row links its sets to this
+        some_set[rows] = sets
+        links = np.ones(len(rows), dtype=bool), (some_set[rows], sets)
+        labels = _connected(sparse.csr_array(links, (firsts[-1], firsts[-1])))
+        return [labels[first + part.sets] for first, part in zip(firsts, parts, strict=False)]

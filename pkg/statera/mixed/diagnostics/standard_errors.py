@@ -44,8 +44,13 @@ def too_small_errors(fitted: Fitted, score: FloatArray, weight: FloatArray) -> l
     to_errors = (cov / np.sqrt(cov.diagonal()))[:, slopes]
     scores = level_totals(g.codes, count, score, matrices.x)
     squares = ((scores - scores.mean(axis=0)) @ to_errors) ** 2
-    # Most fits stop here. The correction below rarely adds as much as the ratio again.
-    suspects = np.flatnonzero(squares.sum(axis=0) > MATERIAL_RATIO)
+    # Most fits stop here. The correction below rarely multiplies a ratio by more than this factor,
+    # and an effect within groups has fewer degrees of freedom than there are groups.
+    roughly = MATERIAL_RATIO * squares.sum(axis=0)
+    suspects = np.flatnonzero(roughly > MATERIAL_RATIO**2)
+    between = g.constant_within(matrices.x[:, slopes[suspects]]) if len(suspects) else suspects > 0
+    possible = between | (special.chdtrc(count, count * roughly[suspects]) < ALPHA / len(slopes))
+    suspects, between = suspects[possible], between[possible]
     if not len(suspects):
         return []
 
@@ -57,7 +62,6 @@ def too_small_errors(fitted: Fitted, score: FloatArray, weight: FloatArray) -> l
     ratios /= variances.sum(axis=0)
     # The ratio is a weighted sum of chi-squares. For an effect between groups, the model's
     # variance is estimated from the same squares, and their common part cancels.
-    between = g.constant_within(matrices.x[:, slopes[suspects]])
     df = 1 / ((shares**2).sum(axis=0) - between / count).clip(1e-6)
     beyond_chance = special.chdtrc(df, df * ratios) < ALPHA / len(slopes)
     ratios = np.sqrt(ratios * beyond_chance)

@@ -49,14 +49,6 @@ class _Directions:
                 next(outputs)[span] = direction(values[span])
         return products
 
-    def _ranks(self, part: Part, row_sets: IntArray) -> IntArray:
-        """Each effect's rank among the effects of its part that V connects it to."""
-        entries = sparse.coo_array(part.z)
-        used = entries.data != 0
-        connected = -1 - np.arange(part.sets.max() + 1)  # a set without rows stands alone
-        connected[part.sets[entries.col[used]]] = row_sets[entries.row[used]]
-        return ranks_within(connected[part.sets])
-
     def traces(self) -> tuple[FloatArray, FloatArray]:
         """tr(M E_r) and tr(M E_r M E_s).
 
@@ -64,8 +56,7 @@ class _Directions:
         connect, so the units of one rank, one from each connected set, can be added into one probe.
         """
         size = self.z.shape[1]
-        row_sets = self.marginal.row_sets()
-        ranks = [self._ranks(part, row_sets) for part in self.parts]
+        ranks = list(map(ranks_within, self.marginal.connected_effects(self.parts)))
         n_probes = sum(int(rank.max()) + 1 for rank in ranks)
         if n_probes * size * self.count > _MOST_ENTRIES:
             raise TooLargeError(_TOO_LARGE)
@@ -79,32 +70,36 @@ class _Directions:
                 if stride > (width := int(np.bincount(part.sets).max())):
                     stride -= stride % width  # so that a level's effects stay together
                 for first in range(0, rank.max() + 1 if part.directions else 0, stride):
-                    probes = np.zeros((size, min(stride, rank.max() + 1 - first)))
                     chosen = np.flatnonzero((first <= rank) & (rank < first + stride))
-                    probes[span.start + chosen, rank[chosen] - first] = 1
-                    singles, pairs = self._probe(part, span, probes)
+                    singles, pairs = self._probe(part, span, chosen, rank[chosen] - first)
                     single[own] += singles
                     pair[own] += pairs
-                    bar.update(probes.shape[1])
+                    bar.update(min(stride, rank.max() + 1 - first))
         return single, (pair + pair.T) / 2
 
-    def _probe(self, part: Part, span: slice, probes: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """These probes' share of the traces, for the directions of their own part."""
+    def _probe(
+        self, part: Part, span: slice, effects: IntArray, columns: IntArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """Some probes' share of the traces, for the directions of their own part. Each of these
+        `effects` has its unit in the probe that `columns` gives."""
+        probes = np.zeros((self.z.shape[1], columns.max() + 1))
+        probes[span.start + effects, columns] = 1
         solved = self.times_m(probes)
-        units = sparse.csr_array(probes[span])
-        singles = []
-        lefts = []
+        examples = np.empty(probes.shape[1], dtype=np.int64)
+        examples[columns] = effects
+        singles, lefts = [], []
         for direction in part.directions:
-            moved = direction(probes[span])
-            singles.append(np.vdot(moved, solved[span]))
+            moved = np.zeros_like(probes)
+            moved[span] = direction(probes[span])
+            singles.append(np.vdot(moved, solved))
             # A grouping's direction only mixes the probes, and M then needs no further solve.
-            mixing = units.T @ moved / units.sum(axis=0)[:, None]
-            if np.abs(units @ mixing - moved).max() <= 1e-12 * np.abs(moved).max():
-                lefts.append(solved @ sparse.csr_array(mixing))
+            mixing, own = moved[span][examples], moved[span][effects]
+            if (own != mixing[columns]).any() or np.count_nonzero(own) != np.count_nonzero(moved):
+                lefts.append(self.times_m(moved))
+            elif np.count_nonzero(mixing) == np.count_nonzero(mixing.diagonal()):
+                lefts.append(solved * mixing.diagonal())
             else:
-                lefts.append(
-                    self.times_m(np.pad(moved, [(span.start, len(probes) - span.stop), (0, 0)]))
-                )
+                lefts.append(solved @ mixing)
         rights = self.times_each(solved).reshape(self.count, -1)
         return np.array(singles), np.reshape(lefts, (len(lefts), -1)) @ rights.T
 

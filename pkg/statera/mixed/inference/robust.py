@@ -18,7 +18,6 @@ from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from statera._core.blas import one_blas_thread
 from statera._core.errors import InputError, TooLargeError, listing
@@ -301,10 +300,8 @@ def read_clusters(fitted: Fitted, name: str, rows: IntArray) -> Clusters:
 
 def _spans_clusters(part: Part, clusters: Clusters) -> bool:
     """Whether some set of dependent effects has rows in two clusters."""
-    entries = sparse.coo_array(part.z)
-    used = entries.data != 0
-    sets = part.sets[entries.col[used]]
-    codes = clusters.codes[entries.row[used]]
+    rows, sets = part.touches()
+    codes = clusters.codes[rows]
     some_cluster = np.zeros(part.sets.max() + 1, dtype=np.int64)
     some_cluster[sets] = codes
     return bool((some_cluster[sets] != codes).any())
