@@ -12,6 +12,7 @@ from tests.released.test_stored import RELEASES, REMADE, current
 
 # Defaults that gave wrong answers; docs/upgrading.md says how to restore each.
 CORRECTED_DEFAULTS = {
+    "changepoints": ("min_length", "trend"),
     "point_acf": ("bins", "n_boot"),
     "count_acf": ("n_boot",),
     "return_level": ("per_year",),

@@ -77,7 +77,20 @@ def test_format_1_still_computes(name):
 # Not estimates, but records of how the work went.
 RECORDS = ("seconds", "optimiser")
 # Results whose defaults gave wrong answers; docs/upgrading.md explains each.
+_CHANGE_TEST = [
+    "changes",
+    "conf_int",
+    "local_changes",
+    "fittedvalues",
+    "min_length",
+    "pvalue",
+    "step_pvalues",
+]
 CORRECTED = {
+    "changepoints": _CHANGE_TEST,
+    "changepoints_local": _CHANGE_TEST,
+    "changepoints_one_series": _CHANGE_TEST,
+    "changepoints_trend": [*_CHANGE_TEST, "bse", "criterion", "segments"],
     "pnar_rolling": ["baselines"],
     "acf_space": ["portmanteau"],
     "acf_counts": ["portmanteau"],
