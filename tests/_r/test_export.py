@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import statera as st
+from statera._core.errors import silenced
 from statera._core.results import Result
 from statera._r import session
 from statera._r.exportable import Exportable
@@ -53,6 +54,11 @@ def pnar_fit():
     return st.pnar(*network_series(), p=2, covariates=np.arange(12.0) % 3)
 
 
+def quietly(function, *arguments, **options):
+    with silenced(st.DataWarning):
+        return function(*arguments, **options)
+
+
 def with_gaps():
     data = grouped("gamma", "log")
     return data.assign(
@@ -85,6 +91,11 @@ MIXED = {
         "glmmTMB",
         lambda: st.glmer("y ~ x + (1 | g)", grouped(), "gaussian", weights="w", dispformula="~ f"),
     ),
+    "collinear": (
+        "glmmTMB",
+        lambda: quietly(st.glmer, "y ~ x + I(2 * x) + f + (1 | g)", grouped(), "nbinom2", theta=9),
+    ),
+    "joint mode": ("glmerMod", lambda: st.glmer("y ~ x + (1 | g)", grouped(), "poisson", nAGQ=0)),
     "fixed size": (
         "glmmTMB",
         lambda: st.glmer("y ~ x + (1 | g)", grouped(), "negative_binomial", theta=3),
@@ -103,6 +114,7 @@ def test_a_mixed_model_is_held_by_its_package(r, name, tmp_path):
       sqrt(diag(as.matrix(if (isS4(m)) vcov(m) else vcov(m)$cond))), na.omit(fitted(m))
     )""")
     made = fit.to_r()
+    assert "Random effects" in str(r("summary")(made))
     llf, beta, errors, fitted = map(np.asarray, read(made))
     assert made.rclass[0] == kind and llf[0] == pytest.approx(fit.llf, abs=1e-4)
     np.testing.assert_allclose(beta, fit.params, rtol=1e-5, atol=1e-8)

@@ -140,7 +140,7 @@ def counterpart(subject: Subject, portable: bool) -> Counterpart:
     random, contrasts = _random(subject, spelling, None), subject.contrasts(spelling)
     if contrasts is not None and random is None:
         raise _refuse("gls takes no contrasts; write them in the formula, as in C(f, sum)")
-    if len(subject.params) < subject.record.estimate.kept.max(initial=-1) + 1:
+    if subject.has_dropped_columns():
         raise _refuse("some of its fixed effects are collinear")
     arguments: dict[str, Any] = {
         "model" if random is None else "fixed": shared["formula"],

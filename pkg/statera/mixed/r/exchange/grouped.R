@@ -90,6 +90,7 @@ lme4_object <- function(call, home, ours) {
     # The deviance function looks for lme4's own functions in the environment that made it.
     parts <- list(design$fr, design$X, design$reTrms, design$family, nAGQ = 0L, control = control)
     deviance <- do.call(lme4::mkGlmerDevfun, parts, envir = asNamespace("lme4"))
+    environment(deviance)$nAGQ <- points
     if (points == 0) return(lme4_finish(call, home, design, deviance, theta))
     deviance(theta)  # finds the modes, from which the second stage starts
     deviance <- lme4::updateGlmerDevfun(deviance, design$reTrms, nAGQ = points)
@@ -168,20 +169,23 @@ glmmTMB_object <- function(call, home, ours) {
 
   unit <- if (ours$family == "t") 0.5 else 1  # see _GAUSSIAN_UNIT in grouped.py
   if (ours$family == "gaussian") unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(9), 1)
-  set <- function(names, value) {
+  # Some versions drop collinear columns only later, so `kept` gives the places of the others.
+  set <- function(names, value, kept = NULL) {
     name <- intersect(names, names(model$parameters))
-    need_columns(rbind(model$parameters[[name]]), value)
+    all <- model$parameters[[name]]
+    if (length(kept) && length(all) > length(value)) value <- replace(all, kept, value)
+    need_columns(rbind(all), value)
     model$parameters[[name]] <<- as.numeric(value)
   }
   for (name in names(ours$parts)) {
     suffix <- switch(name, mean = "", zi = "zi", disp = "disp")
-    if (name != "disp") set(paste0("beta", suffix), ours$parts[[name]]$beta)
+    if (name != "disp") set(paste0("beta", suffix), ours$parts[[name]]$beta, ours$parts[[name]]$kept)
     terms <- model[[paste0(sub("mean", "cond", name), "List")]]
     if (length(terms$ss)) set(paste0("theta", suffix), glmmTMB_thetas(terms, ours$parts[[name]], if (name == "disp") unit else 1))
   }
   if (length(ours$shape)) set(c("psi", "thetaf"), ours$shape)
   dispersion <- glmmTMB_dispersion(ours, unit)
-  if (length(dispersion)) set(c("betad", "betadisp"), dispersion)
+  if (length(dispersion)) set(c("betad", "betadisp"), dispersion, ours$parts$disp$kept)
 
   fit <- glmmTMB::fitTMB(model)
   if (!isTRUE(fit$sdr$pdHess)) {

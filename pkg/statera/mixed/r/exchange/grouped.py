@@ -189,6 +189,8 @@ def _glmmtmb_call(subject: Subject, spelling: Spelling, arguments: dict[str, Any
         spelling.helpers["dispersion"] = _DISPERSION_NAME
         for name, value in (("start", call("log", family.theta)), ("map", call("factor", np.nan))):
             arguments[name] = call("setNames", call("list", value), Symbol("dispersion"))
+    if subject.has_dropped_columns():
+        arguments["control"] = call("glmmTMB::glmmTMBControl", rank_check="adjust")
     is_hurdle = family.name == "gamma" and "zi" in sides
     name = "glmmTMB::ziGamma" if is_hurdle else _GLMMTMB_FAMILIES[family.name]
     arguments["family"] = call(name, link=family.link)
@@ -231,7 +233,7 @@ def predictor_estimate(record: Fitted, name: str, spelling: Spelling) -> dict[st
         for columns, each in blocks.items()
     ]
     terms = [_term_estimate(x, formula, spelling) for x in record.terms() if x.predictor == name]
-    return {"beta": estimate.beta, "groups": groups, "terms": terms}
+    return {"beta": estimate.beta, "kept": estimate.kept + 1, "groups": groups, "terms": terms}
 
 
 def _coefficients(subject: Subject, package: str) -> tuple[pd.Series, str]:

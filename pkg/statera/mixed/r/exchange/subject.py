@@ -13,6 +13,7 @@ from statera._core.types import FloatArray
 from statera._r.counterpart import Builder, NoCounterpart
 from statera._r.language import Symbol, call
 from statera.mixed.fitted import Fitted
+from statera.mixed.formula.columns import read_columns
 from statera.mixed.inputs import Specification
 from statera.mixed.r.exchange.spelling import DATA, Spelling
 
@@ -73,6 +74,19 @@ class Subject(NamedTuple):
         """Raise `NoCounterpart` if the model has a feature that is not known."""
         if unknown := [name for name in self.features() if name not in known]:
             raise NoCounterpart(f"This model is beyond {package}, with its {listing(unknown)}.")
+
+    def has_dropped_columns(self) -> bool:
+        """Whether the fit left out collinear columns of some predictor."""
+        columns, first = read_columns(self.spec.raw), np.zeros(1, dtype=np.int64)
+        for name in ("mean", *self.spec.others):
+            part = self.record.model.parts[name]
+            row = part.design.evaluate(columns).take(first)
+            for label, factor in part.design.factors.items():  # the row's own level may be unused
+                if factor is not None:
+                    row.variables[label] = dataclasses.replace(factor, codes=first)
+            if len(part.design.fixed_matrix(row)[1]) > len(part.matrices.columns):
+                return True
+        return False
 
     def spelling(self, package: str, portable: bool) -> Spelling:
         formulas = [self.spec.formula, *self.spec.others.values()]
