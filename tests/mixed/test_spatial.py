@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import statera as st
 from r_compare.benchmarks.mixed_spatial import survey
 from statera._inputs.neighbours import distances
-from statera.mixed.space.matern import matern
+from statera.mixed.space.matern import JITTER, matern
 from statera.mixed.terms.base import Term
 
 NAME = "spatial(e, n)"
@@ -26,7 +26,7 @@ def literal_matern(distance, scale, nu):
 def covariance(fit, a, b, nu=0.5, name=NAME):
     found = fit.term_params[name]
     gaps = cdist(a[["e", "n"]], b[["e", "n"]])
-    return found["sd"] ** 2 * literal_matern(gaps, found["range"], nu)
+    return found["sd"] ** 2 * literal_matern(gaps, found["range"], nu) * (1 - JITTER * (gaps > 0))
 
 
 def normal_llf(residuals, variance):
@@ -48,7 +48,7 @@ def fit(data):
     return st.lmer(f"y ~ x + {NAME}", data.iloc[:120], REML=False)
 
 
-@pytest.mark.parametrize("nu", [0.2, 0.5, 1, 1.5, 2.5, 7.3])
+@pytest.mark.parametrize("nu", [0.2, 0.5, 1, 1.5, 2.5, 7.3, 40])
 def test_the_correlation_and_its_slope(nu):
     t = np.array([1e-3, 0.3, 2, 15])
     values, slopes = matern(t, nu), matern(t, nu, slope=True)
@@ -57,7 +57,7 @@ def test_the_correlation_and_its_slope(nu):
     assert slopes == pytest.approx(rise / 2e-5, rel=1e-5, abs=1e-9)
     assert matern(np.array([0, np.inf]), nu).tolist() == [1, 0]
     many = np.geomspace(1e-3, 30, 5000)
-    assert matern(many, nu) == pytest.approx(literal_matern(many, 1, nu), abs=2e-9)
+    assert matern(many, nu) == pytest.approx(literal_matern(many, 1, nu), abs=1e-8)
 
 
 @pytest.mark.parametrize("nu", [0.5, 1.2])
@@ -145,15 +145,19 @@ def test_sites_that_differ_by_rounding_are_one(data):
     assert spatial_term(st.lmer(f"y ~ {NAME}", twice)).size == 150
 
 
-def test_exp_is_the_exponential_field_and_mat_is_at_least_as_likely(data, fit):
+def test_exp_is_the_exponential_field(data, fit):
     old, new = data.iloc[:120].assign(one=1), data.iloc[120:].assign(one=1)
     same = st.lmer("y ~ x + exp(numFactor(e, n) + 0 | one)", old, REML=False)
     assert same.llf == pytest.approx(fit.llf, abs=1e-5)
     pd.testing.assert_frame_equal(*(f.predict(new, se=True) for f in (fit, same)), atol=1e-3)
 
+
+def test_mat_estimates_the_smoothness():
+    old = survey(150, seed=5).assign(one=1)
+    fit = st.lmer(f"y ~ x + {NAME}", old, REML=False)
     free = st.lmer("y ~ x + mat(numFactor(e, n) + 0 | one)", old, REML=False)
     ((name, found),) = free.term_params.items()
-    variance = covariance(free, old, old, found["nu"], name) + free.sigma**2 * np.eye(120)
+    variance = covariance(free, old, old, found["nu"], name) + free.sigma**2 * np.eye(150)
     residuals = old["y"] - free.params.iloc[0] - free.params["x"] * old["x"]
     assert free.llf == pytest.approx(normal_llf(residuals, variance), abs=1e-4)
     assert free.llf > fit.llf

@@ -1067,11 +1067,19 @@ class GlmerResult(MixedResult, CheckedInference):
 
     def compare_r(self) -> Comparison:
         """Refit with tightly converged lme4 or glmmTMB, and weigh the tests and marginal means
-        against lmerTest, pbkrtest, car and emmeans, where R has them."""
+        against lmerTest, pbkrtest, car and emmeans, where R has them.
+
+        A model with smooths, other structured terms or `correlation=` is rebuilt in R from its
+        definition, and refitted by mgcv, nlme, glmmTMB or metafor if one of them can.
+        """
         from statera.mixed.r.inference import compare
+        from statera.mixed.r.terms.check import compare_structured, is_structured
 
         with unchecked():
-            found = compare(self, self._spec, self._rows, self._fixed, fit_specification)
+            if is_structured(self.record()):
+                found = compare_structured(self, self._spec, self._rows)
+            else:
+                found = compare(self, self._spec, self._rows, self._fixed, fit_specification)
         return self._with_script(found)
 
     def _counterpart(self, portable: bool) -> Counterpart:

@@ -74,8 +74,15 @@ class OneTerm:
         if isinstance(term, Smooth) and term.is_centred:
             # The error of the overall mean, which is independent of the smooth's. Without it, a
             # band covers too seldom (Marra and Wood 2012, Scand J Statist 39, 53-74).
-            variance += 1 / row_weights(conditional, predictor).sum()
+            variance += 1 / self._information_on_mean(row_weights(conditional, predictor))
         return np.sqrt(variance.clip(0))
+
+    def _information_on_mean(self, weights: FloatArray) -> float:
+        correlation = self.fitted.model.correlation
+        if correlation is None:
+            return float(weights.sum())
+        entries = correlation.weights(self.fitted.estimate.correlation_parameters, weights)
+        return float(entries @ correlation.sites.blocks.pattern.counts)
 
     def table(
         self, rows: NewRows, free: FloatArray | None, index: pd.Index, alpha: float
@@ -93,7 +100,7 @@ def smooth_rows(term: Smooth, x: FloatArray) -> tuple[NewRows, FloatArray]:
 def _grid(term: Smooth) -> tuple[FloatArray, pd.Index]:
     if term.graph is not None:
         return np.arange(len(term.graph.labels), dtype=float)[:, None], term.graph.labels
-    axes = np.linspace(*term.span, _GRID_POINTS[term.span.shape[1] - 1]).T
+    axes = np.linspace(term.span[0], term.span[1], _GRID_POINTS[term.span.shape[1] - 1]).T
     index = pd.MultiIndex.from_product(axes, names=term.call.variables)
     return index.to_frame().to_numpy(), index if len(axes) > 1 else index.get_level_values(0)
 

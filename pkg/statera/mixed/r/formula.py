@@ -59,7 +59,10 @@ class FormulaInR:
         """Whether the column serves only to label groups or levels."""
         formula = self.formula
         effects = [label for bar in formula.bars for label in bar.effects.labels]
-        labels = [*formula.fixed.labels, *formula.offsets, *effects]
+        measured = [
+            label for call in formula.calls for label in call.inputs if label not in call.group
+        ]
+        labels = [*formula.fixed.labels, *formula.offsets, *effects, *measured]
         trees = [formula.response, *(formula.variables[label] for label in labels)]
         return all(t.function in FACTORS for t in trees if name in column_names(t))
 

@@ -9,6 +9,7 @@ from scipy import special
 from statera._r import session
 from statera._r.comparison import Row, weigh
 from statera.mixed.components import Component
+from statera.mixed.families.family import Family
 from statera.mixed.fitted import Fitted
 from statera.mixed.formula.columns import level_text
 from statera.mixed.inputs import Specification
@@ -110,11 +111,11 @@ def call_arguments(spec: Specification, names: FormulaInR) -> Value:
     return arguments
 
 
-def run(spec: Specification, record: Fitted | None, options: Value) -> session.RRun:
-    """Fit in R and, given our fit, work out everything afresh at its estimate."""
-    family, names, disp = spec.family, _names_by_predictor(spec), spec.others.get("disp")
-    family = family if record is None else record.model.response.family
-    options = options | {
+def family_options(spec: Specification, family: Family, mean: FormulaInR) -> Value:
+    """What R needs to know of the response's distribution. An ordinal `family` that has been
+    fitted knows its categories."""
+    disp = spec.others.get("disp")
+    return {
         "constants": np.array(family.distribution.constants, dtype=object),
         "thresholds": family.thresholds,
         "scores": family.ratings.scores if family.categories else None,
@@ -125,8 +126,15 @@ def run(spec: Specification, record: Fitted | None, options: Value) -> session.R
         "joint": family.is_linear or spec.points == 0,
         "expected": _uses_expected_weights(spec),
         "no_variance": disp is not None and not (disp.fixed.intercept or disp.variables),
-        "contrasts": names["mean"].contrasts(),
+        "contrasts": mean.contrasts(),
     }
+
+
+def run(spec: Specification, record: Fitted | None, options: Value) -> session.RRun:
+    """Fit in R and, given our fit, work out everything afresh at its estimate."""
+    names = _names_by_predictor(spec)
+    family = spec.family if record is None else record.model.response.family
+    options = options | family_options(spec, family, names["mean"])
     ours = None
     if record is not None:
         fit, matrices = record.estimate, record.model.all_matrices

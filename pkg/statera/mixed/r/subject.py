@@ -4,7 +4,7 @@ The check reads each number as a user would, through the result's public names, 
 on the way from the estimate to the user is caught too. These protocols list those names.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -94,3 +94,18 @@ class GlmerFit(SharedFit, Protocol):
     def coef(self) -> dict[str, pd.DataFrame]: ...
     def r2(self) -> pd.Series: ...
     def icc(self) -> float | pd.Series: ...
+
+
+class StructuredFit(GlmerFit, Protocol):
+    """A result of glmer with terms other than groupings, or with correlated residuals."""
+
+    correlation: pd.Series | None
+
+    @property
+    def term_params(self) -> Mapping[str, pd.Series]: ...
+    @property
+    def term_effects(self) -> Mapping[str, pd.Series]: ...
+    @property
+    def smooths(self) -> pd.DataFrame: ...
+    @property
+    def predict_term(self) -> Callable[..., pd.DataFrame]: ...

@@ -32,8 +32,8 @@ def _tail(statistic: float, weights: FloatArray, residual_df: float) -> float:
         return distribution.sf(statistic)
     # The trapezoid rule in the log of the estimate. Small ones matter most for a large statistic.
     half = residual_df / 2
-    ends = special.gammaincinv(half, 1e-14), special.gammainccinv(half, 1e-9)
-    logs = np.linspace(*np.log(ends), _NODES)
+    low, high = np.log([special.gammaincinv(half, 1e-14), special.gammainccinv(half, 1e-9)])
+    logs = np.linspace(low, high, _NODES)
     density = np.exp(half * logs - np.exp(logs) - special.gammaln(half))
     tails = [distribution.sf(statistic * scale) for scale in np.exp(logs) / half]
     return float(density @ tails / density.sum())
@@ -75,7 +75,7 @@ def zero_variance(
     """For effects that are all penalised. `covariance` is their posterior covariance, and
     `sampling` that of their estimates where the true effects are zero."""
     whitening = np.linalg.inv(np.linalg.cholesky(covariance))
-    weights = np.linalg.eigvalsh(whitening @ sampling @ whitening.T)
+    weights = np.asarray(np.linalg.eigvalsh(whitening @ sampling @ whitening.T), float)
     weights = weights[weights > _NEGLIGIBLE]
     if len(weights) == 0:
         return Test(len(effects), 0.0, 1.0)

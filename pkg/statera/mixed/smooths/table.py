@@ -59,13 +59,14 @@ class _Tests:
         self.fitted, self.conditional = fitted, conditional
         self.covariance = conditional.joint_covariance([(x.predictor, x.number) for x in smooths])
         self.places: dict[str, IntArray] = {}
-        # Random effects are part of the noise, so they count as no penalty.
         self.penalty = np.zeros(len(self.covariance))
+        self.is_curve = np.zeros(len(self.covariance), dtype=bool)
         first = len(fitted.estimate.all_beta)
         for each in smooths:
             self.places[each.name] = first + np.arange(each.term.size)
             first += each.term.size
-            if isinstance(each.term, Smooth) and (sd := each.describe()["sd"]):
+            self.is_curve[self.places[each.name]] = isinstance(each.term, Smooth)
+            if sd := each.describe()["sd"]:
                 self.penalty[self.places[each.name]] = sd**-2
 
     def _shrunk(self, at: IntArray, penalty: FloatArray) -> FloatArray:
@@ -80,7 +81,7 @@ class _Tests:
         if len(free) == 0:
             if sd == 0:
                 return Test(len(own), 0.0, 1.0)
-            penalty = self.penalty.copy()
+            penalty = self.penalty * self.is_curve  # other random effects are part of the noise
             penalty[own] = sd**-2
             covariance = self.covariance[np.ix_(own, own)]
             sampling = covariance - self._shrunk(own, penalty)

@@ -18,16 +18,13 @@ from scipy.spatial.distance import cdist
 
 from statera._core.types import FloatArray, IntArray
 from statera._kernels import mixed_kriging
-from statera.mixed.space.matern import matern
+from statera.mixed.space.matern import JITTER, matern
 from statera.mixed.terms.base import Matrix, padded_matrix
 from statera.mixed.terms.pattern import SymmetricPattern
 
 # The knots that give a site its value. Six is the mean number around a point of a triangulation.
 KNOTS_PER_SITE = 6
 
-# This share of the variance is independent between sites. It keeps the correlation matrix of a
-# smooth field invertible in double precision, however close the sites are.
-_JITTER = 1e-8
 _CHUNK_ROWS = 20_000
 
 
@@ -43,7 +40,7 @@ class FieldValues(NamedTuple):
 def correlation(distances: FloatArray, scale: float, nu: float) -> tuple[FloatArray, FloatArray]:
     """At the range `scale`, with its derivative by the log of that."""
     values, slopes = matern(distances / scale, nu), matern(distances / scale, nu, slope=True)
-    return np.where(distances > 0, (1 - _JITTER) * values, 1.0), (1 - _JITTER) * slopes
+    return np.where(distances > 0, (1 - JITTER) * values, 1.0), (1 - JITTER) * slopes
 
 
 def knots_first(points: FloatArray, count: int) -> IntArray:
@@ -116,8 +113,8 @@ class SparseField:
         self._tree = KDTree(self._knots)
         own = np.arange(n_knots)
         axes = np.ascontiguousarray(self._knots.T)
-        earlier = mixed_kriging.earlier_neighbours(axes, self._neighbours)
-        self._chain = chain = _Systems(self._knots, np.column_stack([earlier, own]))
+        self.earlier = mixed_kriging.earlier_neighbours(axes, self._neighbours)
+        self._chain = chain = _Systems(self._knots, np.column_stack([self.earlier, own]))
         rows, columns = np.append(chain.first, own), np.append(chain.second, own)
         self.pattern = SymmetricPattern(rows, columns, n_knots)
 

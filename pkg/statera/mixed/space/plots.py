@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CELLS = 100  # along a map's longer side
-_FARTHEST = 0.12  # of a map's side: places further from every site are left blank
+# Places are left blank beyond both this share of a map's side from every site, and this many
+# times the usual distance from a site to its second neighbour.
+_FARTHEST, _FARTHEST_SPACINGS = 0.08, 1.5
 _MOST_SHOWN_SITES = 1_500
 
 
@@ -57,7 +59,9 @@ def surface_map(
     cells = (_CELLS * sides * stretch / longer).astype(int).clip(10)
     x, y = (low[k] + sides[k] * np.linspace(-0.02, 1.02, cells[k]) for k in (0, 1))
     grid = np.column_stack([each.ravel() for each in np.meshgrid(x, y)])
-    near = KDTree(sites * stretch).query(grid * stretch)[0] < _FARTHEST * longer
+    tree = KDTree(sites * stretch)
+    spacing = np.median(tree.query(tree.data, [min(3, len(sites))])[0])
+    near = tree.query(grid * stretch)[0] < max(_FARTHEST * longer, _FARTHEST_SPACINGS * spacing)
     values = np.full(len(grid), np.nan)
     values[near] = surface(grid[near])
     drawn = ax.pcolormesh(x, y, values.reshape(len(y), -1), rasterized=True, **_colours(signed))
@@ -80,7 +84,8 @@ def area_map(
     ax = get_axes(ax)
     size = float(np.clip(0.05 * ax.bbox.width * ax.bbox.height / len(sites), 2, 150))
     look = {"s": size, "edgecolors": "grey", "linewidths": 0.3, **_colours(signed)}
-    return _finish(ax, ax.scatter(*sites.T, c=values, **look), names, title, _aspect(sites, metric))
+    discs = ax.scatter(sites[:, 0], sites[:, 1], c=values, **look)
+    return _finish(ax, discs, names, title, _aspect(sites, metric))
 
 
 def shape_map(
@@ -95,7 +100,11 @@ def shape_map(
 def variogram_plot(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """The semivariance by distance, in the band of shuffled residuals."""
     ax, distance = get_axes(ax), table["distance"]
-    band = {"color": BAND_COLOUR, "linewidth": 0, "label": "95% band if independent"}
+    band: dict[str, Any] = {
+        "color": BAND_COLOUR,
+        "linewidth": 0,
+        "label": "95% band if independent",
+    }
     ax.fill_between(distance, table["lower"], table["upper"], **band)
     ax.plot(distance, table["semivariance"], "-o", color=DATA_COLOUR, markersize=4)
     ax.set(xlabel="Distance", ylabel="Semivariance of residuals", xlim=(0, None), ylim=(0, None))

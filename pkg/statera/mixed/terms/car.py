@@ -118,7 +118,7 @@ class _Areal(LevelTerm):
     kind: str
 
     @property
-    def levels(self) -> pd.Index:  # type: ignore[override]
+    def levels(self) -> pd.Index:
         return self.graph.labels
 
     @property
@@ -189,7 +189,8 @@ class Car(_Areal):
         self, parameters: FloatArray, by_loading: FloatArray, by_precision: FloatArray
     ) -> FloatArray:
         _, deviation_of, _, unit = self._parts
-        return np.bincount(deviation_of.ravel(), (by_loading * unit.loading).ravel())
+        by_entry = (by_loading * unit.loading).ravel()
+        return np.asarray(np.bincount(deviation_of.ravel(), by_entry), float)
 
     def describe(self, parameters: FloatArray) -> dict[str, float]:
         total = float(np.linalg.norm(parameters))
@@ -244,7 +245,7 @@ class Autoregression(_Areal):
         """One for each thread, as refits that run side by side share the term."""
         if not hasattr(self._factors, "own"):
             self._factors.own = _Factor(self.pattern)
-        return self._factors.own  # type: ignore[no-any-return]
+        return self._factors.own
 
     def _precision(self, rho: float) -> FloatArray:
         return np.array([1, rho, rho**2]) @ self._polynomial[1]

@@ -12,7 +12,7 @@ import pandas as pd
 from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera.mixed.formula.columns import Columns, Factor, Numbers
-from statera.mixed.space.matern import MOST_SMOOTHNESS, matern
+from statera.mixed.space.matern import JITTER, MOST_SMOOTHNESS, matern
 from statera.mixed.terms.base import NewRows, Term, TermCall
 from statera.mixed.terms.correlated import Correlated, distinct_sites
 from statera.mixed.terms.correlations import Correlation, Exponential
@@ -41,7 +41,7 @@ class Matern(Correlation):
 
     def at(self, parameters: FloatArray, separations: FloatArray) -> FloatArray:
         found = self.describe(parameters)
-        return matern(separations / found["range"], found["nu"])
+        return (1 - JITTER) * matern(separations / found["range"], found["nu"])
 
     def starts(self, separations: FloatArray) -> list[FloatArray]:
         ranges = np.exp(Exponential().starts(separations)).ravel()

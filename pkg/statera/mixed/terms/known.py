@@ -96,7 +96,7 @@ class Known(LevelTerm):
         return [cls(call, label, call.group, call.variables, structure, (size or 1) ** -0.5)]
 
     @property
-    def levels(self) -> pd.Index:  # type: ignore[override]
+    def levels(self) -> pd.Index:
         return self.structure.labels
 
     @cached_property

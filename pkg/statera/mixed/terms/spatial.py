@@ -148,6 +148,11 @@ class Spatial(Term):
         """Between all sites; in kilometres under the geodesic metric."""
         return np.asarray(cdist(self._sites, self._sites))
 
+    def earlier_knots(self) -> IntArray:
+        """Those that each knot of a sparse field depends on; -1 where there are too few."""
+        assert isinstance(self._field, SparseField)
+        return self._field.earlier
+
     def _locate(self, places: FloatArray) -> IntArray:
         gaps, nearest = KDTree(self._sites).query(places)
         return np.where(gaps <= 10 * _SAME_SITE * np.ptp(self._sites), nearest, -1)
