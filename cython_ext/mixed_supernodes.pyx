@@ -323,6 +323,33 @@ cdef class Supernodes:
                     invert_large(&values[at], width, height, &square[0], &inverse[at], &work[0])
 
 
+def invert_blocks(double[:, :, ::1] blocks):
+    """Invert each dense symmetric block in place, as a factor with a single supernode.
+
+    Returns their log determinants, with NaN for one that is not positive definite.
+    """
+    cdef int size = blocks.shape[1]
+    result = np.zeros(blocks.shape[0])
+    cdef double[::1] log_determinants = result
+    cdef double[:, ::1] root = np.empty((size, size))
+    cdef Py_ssize_t k, i, j
+    with nogil:
+        for k in range(blocks.shape[0]):
+            memcpy(&root[0, 0], &blocks[k, 0, 0], <Py_ssize_t>size * size * sizeof(double))
+            if not factor_panel(&root[0, 0], size, size, NULL):
+                log_determinants[k] = NAN
+                continue
+            if <double>size * size * size < 2 * SMALL_WORK:
+                invert_small(&root[0, 0], size, size, NULL, &blocks[k, 0, 0])
+            else:
+                invert_large(&root[0, 0], size, size, NULL, &blocks[k, 0, 0], NULL)
+            for i in range(size):
+                log_determinants[k] += 2 * log(root[i, i])
+                for j in range(i):
+                    blocks[k, i, j] = blocks[k, j, i]
+    return result
+
+
 cdef bint factor_panel(double* panel, int width, int height, double* square) noexcept nogil:
     """Turn a panel into (L11; L21), and set `square` to L21 L21'. False at a bad pivot."""
     cdef int below = height - width, failed = 0, i, j, k

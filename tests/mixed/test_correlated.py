@@ -1,6 +1,8 @@
 """Time terms and correlated residuals, against dense covariances written from their definitions."""
 
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,8 @@ import statera as st
 from statera.mixed.building import build_model, specify
 from statera.mixed.engine.fit import Profiled, make_likelihood
 from statera.mixed.engine.likelihoods.laplace import JointMode, Laplace
+from statera.mixed.families.distributions import DISTRIBUTIONS
+from statera.mixed.terms import registry
 from statera.mixed.terms.cholesky import SparseCholesky
 from statera.mixed.terms.correlations import Arma
 from statera.mixed.terms.pattern import SymmetricPattern
@@ -358,6 +362,8 @@ def test_a_form_without_a_bar_takes_the_innermost_groups():
         ("y ~ x", "corAR2()", "corAR1"),
         ("y ~ x", 0.5, "must be text"),
         ("y ~ x", "corAR1(form = ~ e | g)", "corCAR1"),
+        ("y ~ x", "corAR1(form = ~ I(86400 * t) | g)", "86,400 apart"),
+        ("y ~ x", "corARMA(form = ~ I(2 * t) | g, q = 1)", "Divide the time"),
         ("y ~ x", "corAR1(form = ~ t)", "same t"),
         ("y ~ x", "corAR1(1.2, form = ~ t | g)", "no valid correlation"),
         ("y ~ x", "corAR1(c(0.1, 0.2), form = ~ t | g)", "Phi"),
@@ -386,8 +392,52 @@ def test_a_correlation_that_repeats_an_intercept_warns():
     assert both.llf == pytest.approx(st.lmer("y ~ x + (1 | g)", visits()).llf)
 
 
+@pytest.mark.parametrize("step", [7, 30, 365])
+def test_the_unit_of_a_whole_time_does_not_change_the_fit(step):
+    data = visits()
+    for formula, text in (("y ~ x", "corAR1(form = ~ t | g)"), ("y ~ x + ar1(0 + t | g)", None)):
+        fine = st.lmer(formula, data.assign(t=data.t * step), correlation=text)
+        assert fine.llf == pytest.approx(st.lmer(formula, data, correlation=text).llf, abs=1e-4)
+
+
+def test_what_the_times_cannot_show_is_said():
+    data = visits()
+    with pytest.warns(st.DataWarning, match="equally spaced and in order"):  # "week 10" is third
+        st.lmer("y ~ ar1(0 + t | g)", data.assign(t="week " + (2 * data.t).astype(str)))
+    apart = data[(data.t < 3) & (data.t != 2 * data.arm)]
+    with pytest.warns(st.DataWarning, match="never occur in one group"):
+        st.lmer("y ~ x", apart, correlation="corSymm(form = ~ t | g)")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("x + (1 | g)", {"REML": True}), ("x + (1 | g)", {"nAGQ": 0}), ("s(x)", {})],
+)
+def test_separation_is_named_where_beta_is_found_with_the_modes(formula, options):
+    with pytest.warns(st.ConvergenceWarning, match="Separation"):
+        assert not st.glmer(f"I(x > 0) ~ {formula}", visits(), **options).converged
+
+
 def test_other_families_are_sent_to_a_term():
     with pytest.raises(st.InputError, match="ar1\\(0 \\+ time"):
         st.glmer("count ~ x", visits(), "poisson", correlation="corAR1(form = ~ t | g)")
     with pytest.raises(st.InputError, match="structures names 'area'"):
         st.lmer("y ~ (1 | g)", visits(), structures={"area": np.eye(2)})
+
+
+def test_the_examples_for_contributors_work(monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text("utf-8")
+    monkeypatch.setitem(DISTRIBUTIONS, "geometric", None)  # so that it is removed afterwards
+    monkeypatch.setattr("statera._core.storage.stored", lambda name: lambda cls: cls)
+    made = {}
+    for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL):
+        exec(code, made)
+    monkeypatch.setattr(registry, "TERMS", (*registry.TERMS, made["Walk"]))
+    data = visits(range(20), 3)
+    fit = st.lmer("y ~ x + walk(t)", data)
+    t = data.t.to_numpy()
+    walk = fit.term_params["walk(t)"]["sd"] ** 2 * (np.minimum.outer(t, t) + 1)
+    assert_is_gls(fit, data, walk + fit.sigma**2 * np.eye(len(data)))
+    counts = "count ~ x + walk(t)"
+    same = st.glmer(counts, data, "negative_binomial", theta=1)
+    assert st.glmer(counts, data, "geometric").llf == pytest.approx(same.llf)

@@ -229,6 +229,8 @@ def _remedy(model: MixedModel) -> str:
             f"The optimum lies at the edge of the {family.link} link's range, where some fitted "
             "means become invalid; choose another link, such as the log or the logit."
         )
+    if model.correlation is not None:
+        return "Try a correlation with fewer parameters, or fewer random effects."
     advice = (rows.term.advice for each in model.all_matrices.values() for rows in each.terms)
     return next(filter(None, advice), family.distribution.advice)
 

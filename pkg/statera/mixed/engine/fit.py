@@ -214,7 +214,17 @@ class _Climber:
 
     def first(self) -> Peak:
         """The maximum that the usual start leads to."""
-        return self.climb(starting_point(self.problem, self.plain), is_first=True)
+        start = starting_point(self.problem, self.plain)
+        try:
+            return self.climb(start.copy(), is_first=True)
+        except InputError:
+            if self.plain.runaway is None or not (self.reml or self.ladder == (0,)):
+                raise
+        # Under separation the coefficients have no joint mode. Laplace's method over u alone still
+        # ends somewhere, and the fit then reports the separation.
+        self.reml = False
+        self.ladder = (1,)
+        return self.climb(start, is_first=True)
 
     def climb(self, start: FloatArray, is_first: bool = False) -> Peak:
         """The first climb also chooses among the candidate starts of the terms."""

@@ -159,9 +159,11 @@ class Arma(Correlation):
         return np.array([*known, 0.0]).take(lags, mode="clip")
 
     def starts(self, separations: FloatArray) -> list[FloatArray]:
-        start = np.zeros(self.p + self.q)
-        start[0] = np.arcsin(_START_CORRELATION)
-        return [start]
+        """A mild correlation at the shortest gap, or at a middling one. At a start whose powers
+        vanish over the gaps, the likelihood would be flat."""
+        gaps = np.unique(separations[[0, (len(separations) - 1) // 2]])[: 2 if self.p else 1]
+        first = np.eye(self.p + self.q)[0]
+        return [np.arcsin(_START_CORRELATION ** (1 / gap)) * first for gap in gaps]
 
     def parameters_of(self, values: FloatArray) -> FloatArray:
         partial = np.append(_partial(values[: self.p]), -_partial(-values[self.p :]))

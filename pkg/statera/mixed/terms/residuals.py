@@ -19,7 +19,12 @@ from statera.mixed.terms.correlations import Correlation, Decaying
 from statera.mixed.terms.levels import factor_of
 from statera.mixed.terms.options import check_options, whole_option
 from statera.mixed.terms.sites import Sites
-from statera.mixed.terms.times import continuous_times, warn_of_uneven_steps, whole_times
+from statera.mixed.terms.times import (
+    check_steps,
+    continuous_times,
+    warn_of_uneven_steps,
+    whole_times,
+)
 
 _SPATIAL: dict[str, type[Decaying]] = {
     "corExp": correlations.Exponential,
@@ -197,6 +202,20 @@ def _warn_of_intercept(function: str, codes: IntArray, groupings: list[Grouping]
             )
 
 
+def _check_separations(function: str, correlation: Correlation, separations: FloatArray) -> None:
+    if not (separations > 0).any():
+        raise InputError(f"{function} needs rows at different places within a group.")
+    if isinstance(correlation, correlations.Arma):
+        check_steps(separations, function, correlation == correlations.Arma(1, 0), "corCAR1")
+    if isinstance(correlation, correlations.Unstructured):
+        n_pairs = len(correlation.visits) * (len(correlation.visits) - 1) // 2
+        if len(separations) < n_pairs:
+            warn(
+                f"{n_pairs - len(separations)} pair(s) of visits never occur in one group, so "
+                "corSymm's correlations for them are arbitrary. corCAR1 has no such need."
+            )
+
+
 def build_correlation(
     call: TermCall, values: Columns, groupings: list[Grouping]
 ) -> ResidualCorrelation:
@@ -218,8 +237,7 @@ def build_correlation(
             f"Two rows have the same {' and '.join(call.variables)} {where}, so {function} would "
             f"make their residuals equal. {remedy}, or use a random term such as ou() or spatial()."
         )
-    if not (sites.blocks.separations > 0).any():
-        raise InputError(f"{function} needs rows at different places within a group.")
+    _check_separations(function, correlation, sites.blocks.separations)
     given = _given(call, sites)
     is_fixed = check_flag(call.options.get("fixed", False), f"fixed in {function}")
     if is_fixed and given is None:

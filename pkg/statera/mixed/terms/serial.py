@@ -19,7 +19,12 @@ from statera.mixed.terms.correlations import Arma, Exponential, Toeplitz
 from statera.mixed.terms.levels import factor_of, level_codes
 from statera.mixed.terms.options import check_options, plain_name
 from statera.mixed.terms.sites import Sites
-from statera.mixed.terms.times import continuous_times, warn_of_uneven_steps, whole_times
+from statera.mixed.terms.times import (
+    check_steps,
+    continuous_times,
+    warn_of_uneven_steps,
+    whole_times,
+)
 
 _MOST_TOEPLITZ_TIMES = 60  # each time brings two parameters
 
@@ -105,7 +110,9 @@ class Autoregressive(Correlated):
         is_factor = isinstance(values.variables[_time_label(call)], Factor)
         times = _levels_as_steps(call, values) if is_factor else None
         groups, codes, steps = distinct_sites(call, values, _steps(call, values, times))
-        return [cls(call, _name(call), groups, Sites(Arma(), codes, steps), times)]
+        sites = Sites(Arma(), codes, steps)
+        check_steps(sites.blocks.separations, call.label, True, continuous_remedy(call.group))
+        return [cls(call, _name(call), groups, sites, times)]
 
     def positions(self, values: Columns) -> FloatArray:
         return _steps(self.call, values, self.times)

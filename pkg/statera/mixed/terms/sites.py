@@ -13,15 +13,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
+from statera._kernels.mixed_supernodes import invert_blocks
 from statera.mixed.terms.correlations import Correlation
 from statera.mixed.terms.pattern import SymmetricPattern
 
-_LARGE_BLOCK = 24  # from about here on, a call of LAPACK for each block beats NumPy's batches
+_LARGE_BLOCK = 24  # from about here on, a call of BLAS for each block beats NumPy's batches
 _DIFFERENCE_STEP = 1e-6
 _BYTES_PER_PAIR = 200  # of sites in a block: its indices, and temporary copies while building
 
@@ -40,33 +41,12 @@ def _sums(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArray:
     return np.asarray(np.bincount(codes, values, count), dtype=np.float64)
 
 
-def _inverses(blocks: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """And the blocks' log determinants. Raises LinAlgError unless all are positive definite."""
-    if blocks.shape[1] < _LARGE_BLOCK:
-        pivots = np.einsum("kaa->ka", np.linalg.cholesky(blocks))
-        return np.asarray(np.linalg.inv(blocks)), 2 * np.log(pivots).sum(axis=1)
-    log_determinants = np.empty(len(blocks))
-    for k, block in enumerate(blocks):  # LAPACK sees the transpose, and fills our lower triangle
-        root, failed = lapack.dpotrf(block.T, clean=False, overwrite_a=True)
-        if failed:
-            raise np.linalg.LinAlgError
-        log_determinants[k] = 2 * np.log(root.diagonal()).sum()
-        block[:] = lapack.dpotri(root, overwrite_c=True)[0].T
-    return blocks, log_determinants
-
-
-def _symmetric(blocks: FloatArray) -> FloatArray:
-    """From their lower triangles."""
-    return np.where(np.tri(blocks.shape[1], dtype=bool), blocks, blocks.transpose(0, 2, 1))
-
-
 def _sandwiches(inverses: FloatArray, halves: FloatArray) -> FloatArray:
-    """K (B + B') K for each block, where B is lower triangular. Only the lower triangles of K and
-    of the result count."""
+    """The lower triangle of K (B + B') K for each block, where B is lower triangular."""
     if inverses.shape[1] < _LARGE_BLOCK:
         return np.asarray(inverses @ (halves + halves.transpose(0, 2, 1)) @ inverses)
     out = np.empty(inverses.shape)
-    for k, (inverse, half) in enumerate(zip(_symmetric(inverses), halves, strict=True)):
+    for k, (inverse, half) in enumerate(zip(inverses, halves, strict=True)):
         whole = inverse.T  # in the order that BLAS wants
         out[k] = blas.dsyr2k(1.0, whole, blas.dtrmm(1.0, half.T, whole), trans=1).T
     return out
@@ -146,13 +126,9 @@ class Blocks:
         correlations = np.append(self._correlation.at(parameters, self.separations), 1.0)
         flat = np.zeros(self._n_stored)
         total = 0.0
-        try:
-            for codes, counts, part in self._layouts:
-                inverses, log_determinants = _inverses(correlations[codes])
-                flat[part] = inverses.ravel()
-                total -= float(counts @ log_determinants)
-        except np.linalg.LinAlgError:
-            total = np.nan
+        for codes, counts, part in self._layouts:
+            blocks = correlations.take(codes, out=flat[part].reshape(codes.shape), mode="clip")
+            total -= float(counts @ invert_blocks(blocks))
         self._last = parameters.tobytes(), flat, float(total)
         return flat, float(total)
 
@@ -175,7 +151,7 @@ class Blocks:
             change = np.append(moved - self._correlation.at(parameters, self.separations), 0.0)
             total = 0.0
             for codes, counts, part in self._layouts:
-                inverses = _symmetric(self._invert(parameters)[0][part].reshape(codes.shape))
+                inverses = self._invert(parameters)[0][part].reshape(codes.shape)
                 product = inverses @ change[codes]
                 total += counts @ np.einsum("kab,kba->k", product, product)
             found.append(total / 2 / _DIFFERENCE_STEP**2)

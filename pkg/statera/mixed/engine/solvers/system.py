@@ -105,7 +105,7 @@ class System:
         self.factor: Exact | Iterative | Ordered
         if groupings and not terms and coupled is None:
             self.factor = self._choose_factor(self.columns, solver)
-        elif solver == "iterative":
+        elif solver == "iterative" and (terms or coupled is not None):
             raise InputError("solver='iterative' is for groups and smooths; use solver='auto'.")
         else:
             self.factor = Ordered(self.columns, self._prior_pattern, coupled)
