@@ -295,7 +295,7 @@ class _Climber:
             )
         search = self._feasible_search(form, start, free, is_first)
         likelihood = search.likelihood
-        is_loading = np.isin(free, problem.variance_entries())
+        is_loading = (problem.n_fixed <= free) & (free < problem.correlation_slice.stop)
         self._leave_if_known(search)
         # Under REML, the mean's standard errors do not come from the search.
         for_errors = not self.reml or problem.n_fixed > problem.fixed[0].at.stop
