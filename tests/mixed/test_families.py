@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import statera as st
+from r_compare.trials.mixed_structured import corpus_entries, corpus_inputs
 from statera.mixed.engine.fit import make_likelihood
 from statera.mixed.engine.likelihoods.rows import FormulaRows, row_derivatives
 from statera.mixed.families.family import Family
@@ -274,3 +275,35 @@ def test_the_interval_of_a_mean_rating_stays_within_the_ratings():
 def test_counts_have_no_tweedie_fit():
     with pytest.warns(st.ConvergenceWarning, match="nbinom2"):
         st.glmer("y ~ x + (1 | g)", grouped(), "tweedie")
+
+
+_SLEEP = "Reaction ~ Days + (Days | Subject)"
+_WINE = "rating ~ temp + contact + (1 | judge)"
+_SOUP = "SURENESS ~ PROD + (1 | RESP) + (1 | RESP:PROD)"
+CORPUS = {
+    "wine-clmm": (_WINE, {"family": "ordinal"}),
+    "wine-clmm-agq": (_WINE, {"family": "ordinal", "nAGQ": 10}),
+    "soup-probit-equidistant": (
+        _SOUP,
+        {"family": "ordinal", "link": "probit", "thresholds": "equidistant"},
+    ),
+    "pcod-tweedie": ("density ~ depth_scaled + depth_scaled2 + (1 | year)", {"family": "tweedie"}),
+    "sleepstudy-t": (_SLEEP, {"family": "t"}),
+    "sleepstudy-cr2": (_SLEEP, {"family": "gaussian", "cluster": "Subject"}),
+    "sleepstudy-cr2-intercept": (
+        "Reaction ~ Days + (1 | Subject)",
+        {"family": "gaussian", "cluster": "Subject"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CORPUS)
+def test_published_models_agree_with_r(name):
+    entry, (formula, options) = corpus_entries()[name], CORPUS[name]
+    fit, r = st.glmer(formula, corpus_inputs(entry)[0], **options), entry["reference"]
+    assert fit.params.to_dict() == pytest.approx(r["fixef"], rel=1e-3)
+    assert list(fit.bse) == pytest.approx(list(pd.Series(r["se"])), rel=1e-3)
+    if fit.cluster:
+        assert list(fit.df) == pytest.approx(r["df"], rel=1e-3)
+    else:
+        assert fit.llf == pytest.approx(r["logLik"], abs=1e-3)
