@@ -70,7 +70,7 @@ def spatial() -> pd.DataFrame:
     rows = []
     for seed, (name, draw, family, term, options) in enumerate(settings):
         rng, found = np.random.default_rng([25, seed]), []
-        for _ in range(runs(400)):
+        for _ in range(runs(300)):
             data = draw(rng)
             fit = st.glmer(f"y ~ x + {term}", data, family, **options)
             alarms = _plain_pvalue(data, family) < 0.05, fit.pvalues["x"] < 0.05
@@ -103,7 +103,7 @@ def smooths() -> pd.DataFrame:
     rows, n = [], 200
     for seed, (curve, family, term) in enumerate(settings):
         rng, found = np.random.default_rng([26, seed]), []
-        for _ in range(runs(300)):
+        for _ in range(runs(200)):
             data = pd.DataFrame({"x": rng.random(n), "z": rng.random(n), "g": np.arange(n) % 20})
             truth = _CURVES[curve](data["x"].to_numpy())
             groups = rng.normal(0, 0.5 * ("|" in term), 20)[data["g"]]

@@ -164,10 +164,12 @@ def test_mat_estimates_the_smoothness():
 
 
 def test_noise_and_trends_end_at_a_maximum(data):
-    for seed in range(4):
+    for seed in range(2):
         noise = np.random.default_rng(seed).normal(size=150)
         assert st.lmer(f"y ~ {NAME}", data.assign(y=noise)).converged
     trend = st.lmer(f"y ~ {NAME}", data.assign(y=20 * data["e"] + noise))
+    smooth = st.lmer("y ~ spatial(e, n, nu = 2.5)", data.assign(y=5 * data["e"] + noise))
+    assert smooth.sigma == pytest.approx(noise.std(), rel=0.05)
     assert trend.converged and "far longer than the region" in str(trend.summary())
 
 

@@ -162,7 +162,8 @@ class MixedResult(RegressionResult, Exportable):
 
     def _grouping_name(self, group: str | None) -> str:
         if not self.cov_re:
-            raise InputError("The mean of this fit has no random effects.")
+            hint = " For its other terms, see term_effects." if self.term_effects else ""
+            raise InputError(f"The mean of this fit has no random effects of plain groups.{hint}")
         return (
             next(iter(self.cov_re)) if group is None else check_choice(group, "group", self.cov_re)
         )

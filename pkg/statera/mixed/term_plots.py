@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from matplotlib.ticker import MaxNLocator
 
 from statera._core.errors import InputError, listing
 from statera._core.plotting import BAND_COLOUR, DATA_COLOUR, GUIDE_COLOUR, get_axes, plain
@@ -53,6 +54,8 @@ def smooth_plot(fitted: Fitted, name: str | None, alpha: float, ax: "Axes | None
     ax.axhline(0, color=GUIDE_COLOUR, linewidth=0.8, linestyle="--")
     ax.plot(table.index, table["estimate"], color=DATA_COLOUR)
     marks = _fitted_inputs(fitted, chosen)[:, 0]
+    if (marks % 1 == 0).all():
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     marks = marks[:: -(-len(marks) // _MOST_RUG_MARKS)]
     ax.vlines(marks, 0, 0.025, GUIDE_COLOUR, linewidth=0.5, transform=ax.get_xaxis_transform())
     ax.set(

@@ -220,6 +220,8 @@ def glmer(
     package = r_predictors.choose_package(spec)
     if spec.points > 1 and package != "lme4":
         raise InputError("R has no quadrature for this family; use nAGQ=1.")
+    if any(each.calls for each in (spec.formula, *spec.others.values())):
+        raise InputError("For terms such as s(), fit with statera.glmer and call compare_r().")
     if spec.family.name == "ordinal":
         raise InputError("For an ordinal model, fit with statera.glmer and call compare_r().")
     if package == LITERAL:

@@ -316,6 +316,7 @@ def compare(
     """See `GlmerResult.compare_r`. `rows` are the positions of the rows in use."""
     found = compare_fit(fit, spec)
     found.not_checked.update(check_residuals="random", update="a fit, with its own check")
+    found.not_checked.update(variogram="random", predict_term="the fit has no such term")
     if len(fit.params) and np.isfinite(fit.record().estimate.cov_beta).all():
         with silenced(StateraWarning):  # they belong to the calls themselves
             _Check(Questions(fit, spec, rows, part), found).weigh_all(refit)

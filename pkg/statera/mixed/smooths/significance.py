@@ -12,7 +12,9 @@ from scipy import special
 from statera._core.types import FloatArray
 from statera._numerics.chisquare import WeightedChiSquare
 
-_NODES = 64  # of the integral over an estimated scale, which then has about five digits
+# The integral over an estimated scale has nodes this many of its widths apart, which gives about
+# five digits.
+_STEP, _MOST_NODES = 0.8, 200
 _NEGLIGIBLE = 1e-12  # of the largest eigenvalue
 
 
@@ -33,7 +35,8 @@ def _tail(statistic: float, weights: FloatArray, residual_df: float) -> float:
     # The trapezoid rule in the log of the estimate. Small ones matter most for a large statistic.
     half = residual_df / 2
     low, high = np.log([special.gammaincinv(half, 1e-14), special.gammainccinv(half, 1e-9)])
-    logs = np.linspace(low, high, _NODES)
+    widths = (high - low) * np.sqrt(half + weights.sum() / weights.max() / 2 + 1)
+    logs = np.linspace(low, high, min(int(widths / _STEP), _MOST_NODES))
     density = np.exp(half * logs - np.exp(logs) - special.gammaln(half))
     tails = [distribution.sf(statistic * scale) for scale in np.exp(logs) / half]
     return float(density @ tails / density.sum())

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _CELLS = 100  # along a map's longer side
 # Places are left blank beyond both this share of a map's side from every site, and this many
 # times the usual distance from a site to its second neighbour.
-_FARTHEST, _FARTHEST_SPACINGS = 0.08, 1.5
+_FARTHEST, _FARTHEST_SPACINGS = 0.12, 1.5
 _MOST_SHOWN_SITES = 1_500
 
 
@@ -30,7 +30,8 @@ def _colours(signed: bool) -> dict[str, Any]:
 def _finish(ax: "Axes", drawn: Any, names: Sequence[str], title: str, aspect: Any) -> "Axes":
     ax.figure.colorbar(drawn, ax=ax, label=plain(title), shrink=0.8)
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), aspect=aspect)
-    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=2))
+    long_labels = max(map(abs, ax.get_xlim())) >= 1e4
+    ax.xaxis.set_major_locator(MaxNLocator(2 if long_labels else "auto", min_n_ticks=2))
     return ax
 
 
@@ -103,10 +104,11 @@ def variogram_plot(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     band: dict[str, Any] = {
         "color": BAND_COLOUR,
         "linewidth": 0,
-        "label": "95% band if independent",
+        "label": "95% if independent",
     }
     ax.fill_between(distance, table["lower"], table["upper"], **band)
     ax.plot(distance, table["semivariance"], "-o", color=DATA_COLOUR, markersize=4)
-    ax.set(xlabel="Distance", ylabel="Semivariance of residuals", xlim=(0, None), ylim=(0, None))
-    ax.legend(frameon=False, loc="lower right")
+    top = 1.25 * max(table["semivariance"].max(), table["upper"].median())
+    ax.set(xlabel="Distance", ylabel="Semivariance of residuals", xlim=(0, None), ylim=(0, top))
+    ax.legend(frameon=False, loc="lower right", fontsize="small", handlelength=1)
     return ax

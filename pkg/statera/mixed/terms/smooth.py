@@ -47,8 +47,8 @@ _THIN_PLATE_SIZES = (8, 27, 100)  # mgcv's defaults by dimension, besides the fr
 _CUBIC_SIZE = 10
 
 # The first basis function dominates a smooth's variance, so a wiggly one needs a far larger
-# deviation than independent effects do.
-_START_FACTORS = (0.3, 3.0, 30.0)
+# deviation than independent effects do. The last is for a variable with a long tail.
+_START_FACTORS = (0.3, 3.0, 30.0, 1000.0)
 
 
 def _size(call: TermCall, default: int, least: int, most: int, what: str) -> int:
@@ -221,10 +221,6 @@ class Smooth(Term):
     def starts(self, deviation: float) -> list[FloatArray]:
         return [np.array([factor * deviation]) for factor in _START_FACTORS]
 
-    def other_starts(self, parameters: FloatArray, deviation: float) -> list[FloatArray]:
-        """A straight line can be a local maximum beside a wiggly curve."""
-        return self.starts(deviation)[-1:] if parameters[0] == 0 else []
-
 
 def _known_codes(values: Columns, label: str, known: pd.Index) -> FloatArray:
     codes = level_codes(values, (label,), known)
@@ -239,11 +235,12 @@ def _inputs(call: TermCall, values: Columns, graph: Graph | None) -> FloatArray:
     """What a basis takes: the variables, or the areas' positions."""
     if graph is not None:
         return _known_codes(values, call.variables[0], graph.labels)[:, None]
-    if factors := [x for x in call.variables if isinstance(values.variables[x], Factor)]:
-        raise InputError(
-            f"{call.label} needs numbers, but {factors[0]} holds labels or dates. For a curve in "
-            f"each level, write s(x, by = {factors[0]}); for random effects, (1 | {factors[0]})."
-        )
+    for label in call.variables:
+        if isinstance(variable := values.variables[label], Factor):
+            remedy = f"For a curve in each level, write s(x, by = {label})"
+            if variable.kind == "date":
+                remedy = "Turn dates into numbers, such as days since the first"
+            raise InputError(f"{call.label} needs numbers, which {label} does not hold. {remedy}.")
     return numeric_columns(call, values, call.variables)
 
 

@@ -96,7 +96,7 @@ class Spatial(Term):
 
         n_knots, neighbours = cls._approximation(call, len(sites))
         order = knots_first(sites, n_knots) if neighbours else np.arange(len(sites))
-        ranges = Ranges.of(sites[order[:n_knots]])
+        ranges = Ranges.of(sites[order[:n_knots]], nu)
         name = f"spatial({', '.join(call.variables)})"
         return [cls(call, name, metric, nu, coordinates[order], n_knots, neighbours, ranges)]
 
