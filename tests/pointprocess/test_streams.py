@@ -138,6 +138,12 @@ def test_a_season_warns_until_it_is_adjusted_for():
     assert lower < 3 < upper < 3 * lower
 
 
+def test_a_time_of_day_needs_its_date():
+    events = pd.DataFrame({"date": ["2020-01-01", "2020-01-02"], "time": ["12:27:54", "9:10"]})
+    with pytest.raises(st.InputError, match="times of day without a date"):
+        st.point_acf(events)
+
+
 def test_a_drift_has_no_upper_limit():
     fit = st.count_acf(counts_from(np.linspace(-2, 2, 400)), n_boot=19)
     with pytest.warns(st.DataWarning, match="upper limit"):

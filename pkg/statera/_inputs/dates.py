@@ -13,6 +13,7 @@ from statera._inputs.types import TimeZone
 _YEAR_LAST = r"^(\d{1,2})[/.-](\d{1,2})[/.-](\d{4})(?!\d)"
 _YEAR_FIRST = r"^\d{4}(?:[/.-]\d{1,2}[/.-]\d{1,2}(?!\d)|\d{4}(?:T|$)|-\d\d$)"
 _MONTH_NAME = r"(?i)^(?=.*\d{4})(?=.*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))"
+_TIME_OF_DAY = r"\d\d?:\d\d(?::[\d.]+)?"
 _OFFSET = r"(?<=:\d\d)(\.\d+)?\s?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 
 
@@ -38,6 +39,11 @@ def _parse(text: pd.Series, name: str, to_utc: bool) -> pd.Series:
     if not known.all():
         text = _year_first(text, name)
         known |= text.str.contains(_YEAR_FIRST, na=False) | text.str.contains(_MONTH_NAME, na=False)
+    if not known.all() and text[~known].str.fullmatch(_TIME_OF_DAY).all():
+        raise InputError(
+            f"{name} has times of day without a date, such as {text[~known].iloc[0]!r}. Join it to "
+            'the column of dates, as in data["date"] + " " + data["time"].'
+        )
     if not known.all():
         raise InputError(
             f"{name} has {text[~known].iloc[0]!r}, which is not an unambiguous date: it may be "

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing
+from statera._core.memory import require_memory
 from statera._inputs import containers, r_objects
 from statera._inputs.containers import is_xarray, numpy_backed, plain_frame
 from statera._inputs.fill_values import warn_of_fill_values
@@ -94,7 +95,7 @@ def _from_mapping(data: Any, names: list[Any], name: str) -> pd.DataFrame:
 
 
 def _read(data: Any, names: list[Any], name: str, whole: bool) -> pd.DataFrame:
-    data = r_objects.from_rpy2(data, name)
+    data = r_objects.from_rpy2(data, name, None if whole else names)
     if isinstance(data, pd.DataFrame):
         return data
     if is_xarray(data, "Dataset"):
@@ -156,6 +157,9 @@ def as_columns(
     another order each time. Fill values, and categories that look alike, give a warning.
     """
     found, index = _select(data, name, columns, optional)
+    # The least that a model needs: the measured peak of tail regression, which is the leanest.
+    n_bytes = len(index) * (50.0 + 10 * len(found))
+    require_memory(n_bytes, f"A model of {len(index):,} rows", "Use fewer rows.")
     for label, column in found.items():
         _warn_of_odd_values(column, f"Column {label!r} of {name}")
     return found, index

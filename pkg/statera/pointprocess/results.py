@@ -268,12 +268,12 @@ class Correlogram(Result, Exportable):
         """
         check_n_jobs(n_jobs)
         max_lag = len(self.acf) if max_lag is None else max_lag
-        sides = (
-            self._with_series(other)
-            if isinstance(other, Correlogram)
-            else self._with_covariate(other)
-        )
-        return CrossCorrelogram(*sides, max_lag, n_jobs, progress)
+        second: Source | Covariate
+        if isinstance(other, Correlogram):
+            first, second = self._with_series(other)
+        else:
+            first, second = self._with_covariate(other)
+        return CrossCorrelogram(first, second, max_lag, n_jobs, progress)
 
     def _with_series(self, other: Self) -> tuple[Source, Source]:
         name = "the second (give both the same start and end)"

@@ -65,7 +65,8 @@ def _slope(
     weights = mean * own_part
     in_time = (spread_over(plan.observed, each[:, None]) for each in (weights, residuals))
     variance = weights**2 @ (latent_variance + 1 / divisor) * bartlett_factor(*in_time)
-    return weights @ np.log(divisor / plan.lengths) / information, np.sqrt(variance) / information
+    slope = weights @ np.log(divisor / plan.lengths) / information
+    return float(slope), float(np.sqrt(variance) / information)
 
 
 def effects(source: Source) -> pd.DataFrame:

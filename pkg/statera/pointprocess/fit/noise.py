@@ -85,8 +85,8 @@ class _Renewal:
         self.grid = np.arange(0, _HORIZON + _STEP / 2, _STEP)
         size = len(self.grid)
         # Each interval is shared between its two nearest grid points, which keeps the mean.
-        below, share = np.divmod(np.minimum(intervals / _STEP, size), 1)
-        below = below.astype(np.int64)
+        steps, share = np.divmod(np.minimum(intervals / _STEP, size), 1)
+        below = steps.astype(np.int64)
         mass = np.bincount(below, 1 - share, size + 2) + np.bincount(below + 1, share, size + 2)
         mass = mass[:size] / len(intervals)
         # The renewal equation: later events = next event + next event convolved with later events.

@@ -142,7 +142,7 @@ def jackknife(moments: Moments, signed: FloatArray) -> Precision:
     without = _Jackknife(moments)
     traces = np.full((len(without.starts), len(signed)), np.nan)
     split = np.full((len(signed), 3), np.nan)
-    for row in np.flatnonzero(np.isfinite(signed)):
+    for row in np.flatnonzero(np.isfinite(signed)).tolist():
         matrices = without.correlations(row + 1)
         traces[:, row] = np.trace(matrices, 0, 1, 2)
         split[row] = _split_error(matrices)

@@ -47,7 +47,7 @@ class TimeScale(NamedTuple):
     upper: float
 
 
-def _curves(moments: Moments, lags: IntArray, scales: FloatArray) -> FloatArray:
+def _curves(moments: Moments, lags: IntArray, pairs: IntArray, scales: FloatArray) -> FloatArray:
     """The expected correlogram for each time scale, as scales by lags, up to its height.
 
     Fitting the mean takes from lag k the sum over j of the autocovariance at j times the hat
@@ -59,14 +59,13 @@ def _curves(moments: Moments, lags: IntArray, scales: FloatArray) -> FloatArray:
     diagonals = np.append(np.fft.irfft(spectrum.sum(axis=1))[:n], np.zeros(n))
     steps = np.arange(1, min(n, _MOST_MEMORY))[:, None]
     lost = diagonals[steps + lags] + diagonals[np.abs(steps - lags)]
-    pairs = np.array([moments.pairs(k) for k in lags])
     decay = np.exp(-steps.T / scales[:, None])
     curves = np.exp(-lags / scales[:, None]) - decay @ lost / pairs
     return np.asarray(curves / decay[:, :1])
 
 
 def _gaussian_covariance(
-    moments: Moments, lags: IntArray, first_lag: float, scale: float
+    moments: Moments, lags: IntArray, pairs: IntArray, first_lag: float, scale: float
 ) -> FloatArray:
     """Bartlett's covariance of the traces of Gamma_k, for a Gaussian series with this time scale
     and this autocorrelation of the counts at lag 1."""
@@ -76,7 +75,6 @@ def _gaussian_covariance(
     correlations = np.concatenate([one_side[::-1], [1.0], one_side])
     products = np.correlate(correlations, correlations, "full")[2 * size :]
     covariance = products[np.abs(lags[:, None] - lags)] + products[lags[:, None] + lags]
-    pairs = np.array([moments.pairs(k) for k in lags])
     return np.asarray(white_noise_variance(moments) * covariance / np.sqrt(np.outer(pairs, pairs)))
 
 
@@ -106,10 +104,12 @@ class _Fit:
 
     def __init__(self, moments: Moments, lags: IntArray, traces: FloatArray) -> None:
         self.traces = traces
+        pairs = np.array([moments.pairs(k) for k in lags])
         longest = min(len(moments.observed) / 4, _MOST_MEMORY / 4)
         self.log_scales = np.linspace(np.log(_SHORTEST), np.log(longest), _GRID_POINTS)
-        self.curves = _curves(moments, lags, np.exp(self.log_scales))
+        self.curves = _curves(moments, lags, pairs, np.exp(self.log_scales))
         self.errors = _block_errors(moments, lags)
+        self.white_variances = white_noise_variance(moments) / pairs
         self.df = len(self.errors) - 1
         self.weighted = self.curves
         for _ in range(2):  # each fit sets the weights of the next, starting from equal ones
@@ -117,7 +117,7 @@ class _Fit:
             height = self.weighted[at] @ traces / self.squares()[at]
             first_lag = max(height, 0) / np.log1p(np.diag(moments.covariance)).sum()
             scale = float(np.exp(self.log_scales[at]))
-            self.covariance = _gaussian_covariance(moments, lags, first_lag, scale)
+            self.covariance = _gaussian_covariance(moments, lags, pairs, first_lag, scale)
             self.factor = linalg.cho_factor(self.covariance)
             self.weighted = linalg.cho_solve(self.factor, self.curves.T).T
 
@@ -140,6 +140,14 @@ class _Fit:
     def standardise(self, contrasts: FloatArray) -> FloatArray:
         """Each row's product with the traces, over its standard error."""
         return np.asarray(contrasts @ self.traces / np.sqrt(self.variances(contrasts)[0]))
+
+    def has_height(self, at: int, critical: float) -> bool:
+        """Whether the curve's height is clearly positive. A slow curve has an uncertain height even
+        when the dependence is plain, so it is also compared with what white noise would give."""
+        curve = self.curves[at]
+        against_white = curve @ self.traces / np.sqrt(curve**2 @ self.white_variances)
+        own = self.standardise(self.weighted[at])
+        return bool(own > 0 and max(own, against_white) >= critical)
 
     def directions(self) -> FloatArray:
         """For each time scale, the contrast of the traces that tells it from a longer one."""
@@ -198,7 +206,7 @@ def fit_time_scale(
     fit = _Fit(moments, lags, signed[lags - 1] * moments.trace)
     at = int(fit.explained().argmax())
     critical = critical_value(alpha, fit.df)
-    if fit.standardise(fit.weighted[at]) < critical:
+    if not fit.has_height(at, critical):
         note = "The series shows no clear positive autocorrelation, so it has no time scale."
         return TimeScale(np.nan, 0.0, np.inf), [note]
     profile = fit.profile(at)

@@ -193,6 +193,8 @@ def _not_checked(source: Source, dropped: Mapping[str, int]) -> dict[str, str]:
     reasons = {}
     if source.events is None and dropped:
         reasons["dropped"] = "R has only the counts"
+    if not source.plan.centred:
+        reasons["time_scale"] = "the paper's estimator has none"
     if _lost_its_seed(source):
         reasons |= dict.fromkeys(("bound", "bounds"), "random, and the seed was not stored")
     return reasons

@@ -53,7 +53,9 @@ time_scale <- function(m, signed) {
   variance <- function(w) max(sum((errors %*% w)^2), gaussian(w))
   statistic <- function(w) sum(w * traces) / sqrt(variance(w))
   critical <- qt(0.975, nrow(errors) - 1)
-  if (statistic(weighted[at, ]) < critical) return(c(NA, 0, Inf))
+  own <- statistic(weighted[at, ])
+  against_white <- sum(curves[at, ] * traces) / sqrt(white_noise_variance(m) * sum(curves[at, ]^2 / pairs))
+  if (own <= 0 || max(own, against_white) < critical) return(c(NA, 0, Inf))
   directions <- sapply(1:400, function(g) {
     slope <- weighted[min(g + 1, 400), ] - weighted[max(g - 1, 1), ]
     slope - sum(slope * curves[g, ]) / sum(weighted[g, ] * curves[g, ]) * weighted[g, ]
