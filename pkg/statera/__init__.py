@@ -15,7 +15,7 @@ from statera._core.errors import (
 from statera._core.storage import publish_stored_paths as _publish_stored_paths
 from statera._inputs.reshape import panel
 from statera._r.reticulate import welcome_r as _welcome_r
-from statera.changepoint import changepoints
+from statera.changepoint import changepoints, homogenise
 from statera.mixed import glmer, lmer
 from statera.network import Network, auto_forecast, gnar, pnar
 from statera.pointprocess import count_acf, point_acf
@@ -43,6 +43,7 @@ __all__ = [
     "gev_regression",
     "glmer",
     "gnar",
+    "homogenise",
     "lmer",
     "mixed",
     "network",

@@ -11,6 +11,7 @@ from statera.changepoint import (
     Model,
     fourier_terms,
     grid_coords,
+    homogenise,
     simulate_field,
     standardise_seasons,
 )
@@ -72,7 +73,14 @@ def one_series() -> Comparison:
     return st.changepoints(y, trend=True, seed=7).compare_r()
 
 
+def homogenised() -> Comparison:
+    speeds, _ = load_irish_wind()
+    monthly = speeds.resample("MS").mean().iloc[:120, 4:]
+    return homogenise(monthly.mask(np.eye(120, 8, -30, bool)), ratio=True).compare_r()
+
+
 RUNS = {
+    "homogenised": homogenised,
     "stations": stations,
     "one-series": one_series,
     "whole-search": whole_search,
@@ -91,7 +99,7 @@ CASES = [
     Case(
         f"changepoint-{name}",
         run,
-        ("mvtnorm",),
+        ("Matrix",) if run is homogenised else ("mvtnorm",),
         slow=name in SLOW,
         recorded=name != "precipitation",
     )

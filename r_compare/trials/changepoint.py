@@ -1,11 +1,12 @@
 """The default change-point call: false alarms, power beside its rivals, placement and coverage.
 
-Name parts to run only those: alarms, rivals, table, lockdown. With --quick, a tenth of the runs.
+Name parts to run only those: alarms, detection, many, table, lockdown, rivals.
+With --quick, a tenth of the runs.
 """
 
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,8 +32,8 @@ from statera._core.types import BoolArray, FloatArray
 from statera.changepoint import ChangePoints, fourier_terms, grid_coords
 
 BACKGROUNDS = ("Simulated", "Midwest", "Irish wind", "Colorado")
-N_BOOT, GRID = 299, grid_coords(5)
-SLOW_RIVAL = "changeforest"  # it sees the first records of each row
+GRID = grid_coords(5)
+SLOW_RIVAL = "changeforest"  # it sees fewer records
 SLOW_RUNS, SLOW_NULL_RUNS = 25, 100
 SCORES = ("Median error, rows", "Coverage, %", "Sites right, %")
 
@@ -45,7 +46,7 @@ def fit(y: Any, coords: Any, seed: Any, **options: Any) -> tuple[ChangePoints, b
     """The fit, and whether it warned."""
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", st.StateraWarning)
-        return st.changepoints(y, coords, seed=seed, n_boot=N_BOOT, **options), bool(said)
+        return st.changepoints(y, coords, seed=seed, **options), bool(said)
 
 
 def alarm_row(name: str, draw: Callable[..., Any], coords: Any, count: int, **options: Any) -> dict:
@@ -64,14 +65,14 @@ def covariate_rows() -> list[dict]:
         "Fourier terms for drift": {"time_covariates": fourier_terms(N_TIMES, 3)},
     }
     return [
-        alarm_row(f"AR(1), {phi}, with {name}", partial(field, ar=(phi,)), GRID, runs(200), **given)
+        alarm_row(f"AR(1), {phi}, with {name}", partial(field, ar=(phi,)), GRID, runs(150), **given)
         for name, given in means.items()
         for phi in (0.3, 0.7)
     ]
 
 
 def alarms() -> None:
-    rows = [alarm_row(name, draw, GRID, runs(250)) for name, draw in NULLS.items()]
+    rows = [alarm_row(name, draw, GRID, runs(150)) for name, draw in NULLS.items()]
     rows += covariate_rows()
     for phi, rho in SETTINGS:
         coords, params = grid_coords(8), {"phi": phi, "rho": rho}
@@ -80,7 +81,7 @@ def alarms() -> None:
             return st.changepoint.simulate_field(100, coords, params, seed=rng)  # noqa: B023
 
         name = f"φ = {phi}, ρ = {rho}, 100 × 64"
-        rows.append(alarm_row(name, draw, coords, runs(200), max_distance=2))
+        rows.append(alarm_row(name, draw, coords, runs(150), max_distance=2))
     for name in BACKGROUNDS[1:]:
         try:
             draw_real, coords, options = background(name)
@@ -88,7 +89,7 @@ def alarms() -> None:
             print(f"Skipped {name}: it {error}")
             continue
         label = f"{name}, years shuffled, 180 × {len(coords)}"
-        rows.append(alarm_row(label, draw_real, coords, runs(200), **options))
+        rows.append(alarm_row(label, draw_real, coords, runs(150), **options))
     publish("changepoint-alarms", pd.DataFrame(rows))
 
 
@@ -138,46 +139,71 @@ def _overlap(named: Any, moved: BoolArray) -> float:
     return max(np.sum(named & side) / np.sum(named | side) for side in (moved, ~moved))
 
 
-def power_row(name: str, kind: str, size: float, count: int, limits: dict[str, float]) -> dict:
-    """A rival detects a change when its statistic passes its limit. Its gaps are filled with 0."""
+def power_row(name: str, kind: str, size: float, count: int) -> dict:
     ground, rng = background(name), stream(f"{name} {kind} {size}")
-    theirs, errors, covered, overlaps = [], [], [], []
-    for run in range(count):
+    errors, covered, overlaps = [], [], []
+    for _ in range(count):
         y, position, moved = with_change(ground, kind, size, rng)
-        tried, filled = [x for x in limits if x != SLOW_RIVAL or run < SLOW_RUNS], np.nan_to_num(y)
-        theirs.append([RIVALS[x](filled) > limits[x] if x in tried else np.nan for x in limits])
-        change = clearest(fit(y, ground.coords, rng, **ground.options)[0])
+        change = clearest(fit(y, ground.coords, 0, **ground.options)[0])
         if change is not None:
             errors.append(abs(change["position"] - position))
             covered.append(100 * (change["lower"] <= position <= change["upper"]))
             if not moved.all():
                 overlaps.append(100 * _overlap(change.get("sites", []), moved))
-    row = {"Record": name, "Change": kind, "statera": 100 * len(errors) / count}
-    row |= dict(zip(limits, 100 * np.nanmean(theirs, axis=0), strict=True))
+    row = {"Record": name, "Change": kind, "Found, %": 100 * len(errors) / count}
     errors, covered, overlaps = (pd.Series(x, dtype=float) for x in (errors, covered, overlaps))
     return row | dict(zip(SCORES, (errors.median(), covered.mean(), overlaps.mean()), strict=True))
 
 
-def _with_average(rows: list[dict]) -> pd.DataFrame:
+def _with_average(rows: list[dict], averaged: Sequence[str]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    average = {"Record": "Average", "Change": ""} | dict(table[["statera", *RIVALS]].mean())
+    average = {"Record": "Average", "Change": ""} | dict(table[list(averaged)].mean())
     return pd.DataFrame([*rows, average]).round({name: 0 for name in table if "error" not in name})
 
 
+def detection() -> None:
+    rows = [power_row(name, kind, 1, runs(60)) for name in BACKGROUNDS for kind in CHANGES]
+    publish("changepoint-detection", _with_average(rows, ["Found, %"]))
+
+
 def rivals() -> None:
+    """A rival detects a change when its statistic passes its limit. Its gaps are filled with 0."""
     rows = []
     for name in BACKGROUNDS:
-        try:
-            ground, rng, limits = background(name), stream(f"{name} limits"), {}
-        except MissingData as error:
-            print(f"Skipped {name}: it {error}")
-            continue
+        ground, rng = background(name), stream(f"{name} limits")
+        found: dict[str, dict] = {kind: {"Record": name, "Change": kind} for kind in CHANGES}
         for rival, statistic in RIVALS.items():
-            count = runs(SLOW_NULL_RUNS if rival == SLOW_RIVAL else 500)
-            nulls = [statistic(np.nan_to_num(ground.draw(rng))) for _ in range(count)]
-            limits[rival] = np.quantile(nulls, 0.95)
-        rows += [power_row(name, kind, 1, runs(100), limits) for kind in CHANGES]
-    publish("changepoint-rivals", _with_average(rows))
+            n_null, n_runs = (SLOW_NULL_RUNS, SLOW_RUNS) if rival == SLOW_RIVAL else (500, 100)
+            nulls = [statistic(np.nan_to_num(ground.draw(rng))) for _ in range(runs(n_null))]
+            for kind in CHANGES:
+                changed = (with_change(ground, kind, 1, rng).y for _ in range(runs(n_runs)))
+                values = [statistic(np.nan_to_num(y)) for y in changed]
+                found[kind][rival] = 100 * np.mean(np.greater(values, np.quantile(nulls, 0.95)))
+        rows += found.values()
+    publish("changepoint-rivals", _with_average(rows, list(RIVALS)))
+
+
+def many() -> None:
+    """Steps of 3 standard deviations in one series of white noise."""
+    rows = []
+    for n_rows, is_even in ((480, True), (1000, False)):
+        steps = "evenly spaced, up and down" if is_even else "at random, of either sign"
+        for count in (1, 2, 5, 10, 20):
+            rng, hits, extra = stream(f"many {n_rows} {count}"), [], []
+            for _ in range(runs(20)):
+                truth = np.arange(1, count + 1) * n_rows // (count + 1)
+                jumps = 3.0 * (-1) ** np.arange(count)
+                if not is_even:  # at least 10 rows apart
+                    truth = np.sort(rng.integers(n_rows - 10 * (count + 1), size=count))
+                    truth += 10 * np.arange(1, count + 1)
+                    jumps = rng.choice([-3.0, 3.0], count)
+                y = rng.normal(size=n_rows) + (np.arange(n_rows)[:, None] >= truth) @ jumps
+                near = np.abs(fit(y, None, 0)[0].positions[:, None] - truth) <= 5
+                hits.append(near.any(axis=0).mean())
+                extra.append(np.sum(~near.any(axis=1)))
+            rows.append((n_rows, steps, count, 100 * np.mean(hits), np.mean(extra)))
+    columns = ["Rows", "Steps", "Number", "Found within 5 rows, %", "False changes a record"]
+    publish("changepoint-many", pd.DataFrame(rows, columns=columns))
 
 
 def table() -> None:
@@ -186,7 +212,7 @@ def table() -> None:
         row: dict[str, object] = {"T": n_times, "δφ": d_phi, "δρ": d_rho}
         for side in SIDES:
             coords = grid_coords(side)
-            data = records("trials", runs(40), n_times, coords, shifted(d_phi, d_rho))
+            data = records("trials", runs(20), n_times, coords, shifted(d_phi, d_rho))
             fits = [fit(y, coords, seed, **OPTIONS)[0] for y, seed in data]
             found = np.array([(len(x.mdl_positions), len(x.positions)) for x in fits])
             row[f"S = {side**2}"] = "{:.0f} / {:.0f}".format(*100 * np.mean(found > 0, axis=0))
@@ -213,7 +239,7 @@ def lockdown() -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (alarms, rivals, table, lockdown)}
+    parts = {each.__name__: each for each in (alarms, detection, many, table, lockdown, rivals)}
     for name in named(parts):
         try:
             parts[name]()

@@ -24,7 +24,7 @@ def fit(y=Y, coords=POINTS, **options):
 
 def assert_same(one, other):
     assert one.positions.tolist() == other.positions.tolist()
-    assert one.step_pvalues.tolist() == other.step_pvalues.tolist()
+    np.testing.assert_allclose(one.step_pvalues, other.step_pvalues, 1e-8)
     pd.testing.assert_frame_equal(one.segments, other.segments, rtol=1e-9)
 
 
@@ -60,7 +60,7 @@ def test_units_do_not_matter(unit, origin, length, model):
     scaled = fit((Y + origin) * unit, moved, model=model, max_lag=2, covariates=moved)
     assert scaled.positions.tolist() == plain.positions.tolist()
     assert scaled.mdl_positions.tolist() == plain.mdl_positions.tolist()
-    assert scaled.step_pvalues.tolist() == plain.step_pvalues.tolist()
+    np.testing.assert_allclose(scaled.step_pvalues, plain.step_pvalues, 1e-4)
     reach = "range" if model == "cressie-huang" else "rho"
     for name, factor in {"sigma2": unit**2, reach: length, "x1": unit / length}.items():
         np.testing.assert_allclose(scaled.segments[name] / factor, plain.segments[name], rtol=1e-4)
@@ -155,17 +155,24 @@ def test_the_default_distance_is_reported():
         ),
         ({"y": Y[:1]}, "too short"),
         ({"y": Y[:5]}, "too short"),
-        ({"y": Y[:15]}, "too short"),
+        ({"y": Y[:15], "min_length": 0.1}, "too short"),
         ({"min_length": 26}, "too short for a change"),
         ({"min_length": 2.5}, "count of rows or a share"),
         ({"y": np.ones((50, 9))}, "at least two sites"),
-        ({"y": np.repeat([0, 1], 225).reshape(50, 9)}, "Every allowed change leaves"),
+        (
+            {"y": np.repeat([0, 1], 225).reshape(50, 9), "penalty": "mdl"},
+            "Every allowed change leaves",
+        ),
         ({"y": Y * 1e200}, "Rescale"),
         ({"y": Y.astype(str)}, "holds text"),
         ({"y": np.where(Y > 4, np.inf, Y)}, "infinite"),
         ({"y": pd.DataFrame(Y, DAYS[[0, *range(49)]])}, "one row per time"),
         (
-            {"y": np.tile(np.arange(50.0), (9, 1)).T, "time_covariates": np.arange(50)},
+            {
+                "y": np.tile(np.arange(50.0), (9, 1)).T,
+                "time_covariates": np.arange(50),
+                "penalty": "mdl",
+            },
             "none that v",
         ),
         ({"covariates": np.ones(9)}, "'x1' is constant"),
@@ -183,7 +190,6 @@ def test_the_default_distance_is_reported():
         ({"fixed": {"mu": 0, "phi": 0, "rho": 1, "sigma2": 1}}, "nothing to calibrate"),
         ({"positions": [30, 20]}, "must rise"),
         ({"step": 49}, "leaves no row"),
-        ({"level": 0.001}, "needs n_boot of at least 3,999"),
         ({"n_boot": 10**9}, "the limit is"),
         ({"max_lag": 10**6}, "the limit is 100"),
         ({"n_jobs": 0}, "n_jobs"),

@@ -119,3 +119,30 @@ def test_slow_covariates_make_no_local_changes(phi):
     assert sum(len(found(y, time_covariates=terms, n_boot=99)[1]) for y in records) <= 2
     moved = records[0] + 6 * (ROWS >= 47) * (SITES == 12)
     assert found(moved, time_covariates=terms)[1] == [[47, [12]]]
+
+
+@pytest.mark.parametrize("coords", [COORDS, None])
+def test_half_the_sites_step_at_their_own_times(coords):
+    rng = np.random.default_rng(7)
+    rows = rng.integers(15, 105, 32)
+    y = rng.normal(size=(120, 64))
+    y[:, ::2] += 3 * (rows <= ROWS)
+    changes = st.changepoints(y, coords).local_changes.explode("sites")
+    dated = changes.groupby("sites")["position"].first().reindex(SITES[::2])
+    assert np.mean(abs(dated - rows) <= 3) > 0.9 and len(changes) <= 35
+
+
+@pytest.mark.parametrize("strength", [1, 5])
+def test_steady_uneven_warming_has_no_local_steps(strength):
+    rates = 5 + 2 * strength * np.sin(COORDS[:, 0] / 2) * np.cos(COORDS[:, 1] / 3)
+    fit, changes = found(noise(8, rho=30) + ROWS / 120 * rates)
+    assert len(changes) <= 1 and "trend" in fit.segments
+
+
+def test_a_relative_shift_says_what_the_site_itself_did():
+    y = noise(9)[:, :5] - 4 * (ROWS >= 80) * (np.arange(5) > 0)
+    fit = st.changepoints(y)
+    change = fit.local_changes.squeeze()
+    assert change["sites"] == [0] and change["shift"] == pytest.approx(4, abs=0.6)
+    assert abs(change["own_shift"]) < 0.6 and "relative" in repr(fit)
+    assert fit.positions.tolist() == [80]

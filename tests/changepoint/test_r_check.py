@@ -6,7 +6,7 @@ import pytest
 
 import statera as st
 from statera.changepoint import grid_coords, simulate_field
-from statera.changepoint.calibrated import calibration
+from statera.changepoint.calibrated.steps import StepModel
 
 pytestmark = pytest.mark.live_r("mvtnorm")
 
@@ -50,10 +50,10 @@ def test_a_wrong_position_fails_on_a_record_too_large_to_search(position):
 
 
 def test_a_wrong_calibrated_position_fails(monkeypatch):
-    heights = calibration.joint_heights
-    monkeypatch.setattr(calibration, "joint_heights", lambda *x: np.roll(heights(*x), 2))
-    fit = st.changepoints(Y, COORDS, min_length=5, seed=1)
-    assert "changes: positions" in failures(fit)
+    relocated = StepModel.relocated
+    monkeypatch.setattr(StepModel, "relocated", lambda *x: relocated(*x) + 1)
+    fit = st.changepoints(Y + 5 * (np.arange(24) >= 12)[:, None], COORDS, max_changes=1)
+    assert "positions of the changes" in failures(fit)
 
 
 def test_names_stay_text_and_r_leaves_out_the_same_sites():

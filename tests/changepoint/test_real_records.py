@@ -66,7 +66,7 @@ def test_a_trend_is_no_change_but_a_bend_is():
 
 
 @pytest.mark.parametrize("penalty", ["calibrated", "mdl"])
-@pytest.mark.parametrize("columns", [0, [0, 24], [0, 4, 20, 24]])
+@pytest.mark.parametrize("columns", [0, [0, 24], [0, 4, 12, 24]])
 def test_series_without_coordinates(columns, penalty):
     fit = st.changepoints((Y + 4 * (ROWS >= 50))[:, columns], penalty=penalty, seed=1)
     assert fit.positions.tolist() == [50] and fit.changes.loc[0, "changed"] == "mean"
@@ -97,11 +97,11 @@ def test_a_season_warns_until_it_is_described(period):
     assert st.changepoints(y, COORDS, time_covariates=terms, seed=1).positions.size == 0
 
 
-def test_a_short_episode_warns_and_the_remedy_finds_it():
-    y = Y + 6 * ((ROWS >= 60) & (ROWS < 65))
-    with pytest.warns(st.DataWarning, match="Rows 60 to 65 .* min_length=5"):
-        st.changepoints(y, COORDS, seed=1)
-    assert st.changepoints(y, COORDS, min_length=5, seed=1).positions.tolist() == [60, 65]
+def test_a_short_episode_is_a_segment():
+    assert st.changepoints(Y + 6 * ((ROWS >= 60) & (ROWS < 65)), COORDS).positions.tolist() == [
+        60,
+        65,
+    ]
 
 
 def test_a_random_walk_is_too_persistent_to_decide():

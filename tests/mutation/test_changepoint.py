@@ -1,10 +1,19 @@
 """No wrong number in a change-point result gets past compare_r()."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 import statera as st
-from statera.changepoint import ChangePoints, fourier_terms, grid_coords, simulate_field
+from statera.changepoint import (
+    ChangePoints,
+    Homogenised,
+    fourier_terms,
+    grid_coords,
+    homogenise,
+    simulate_field,
+)
 from tests.mutation.mutants import Subject, assert_no_survivor, each
 
 GRID, CALM = grid_coords(3), {"phi": 0.3, "rho": 1.0}
@@ -46,9 +55,25 @@ def given():
     return st.changepoints(record(), GRID, "matern", nu=1.5, positions=[30], site_effects=True)
 
 
+def homogenised(ratio):
+    rng = np.random.default_rng(2)
+    y = rng.normal(size=(96, 1)) + 0.2 * rng.normal(size=(96, 5))
+    y[40:, 1] += 1.5
+    y[60:, 3] -= 1
+    y[:20, 2] = np.nan
+    y[70, 0] += 9
+    dated = pd.DataFrame(
+        np.exp(y) if ratio else y, pd.period_range("2001-01", periods=96, freq="M")
+    )
+    return homogenise(dated, ratio=ratio)
+
+
 SUBJECTS = [
     Subject(make.__name__, ChangePoints, make, ("mvtnorm",))
     for make in (stations, series, regression, whole_search, given)
+] + [
+    Subject(name, Homogenised, partial(homogenised, ratio), ("Matrix",))
+    for name, ratio in (("homogenised", False), ("ratios", True))
 ]
 
 

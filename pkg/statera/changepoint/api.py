@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -23,15 +23,13 @@ from statera._core.types import IntArray
 from statera._inputs.sites import METRICS
 from statera._inputs.types import Matrix, Metric
 from statera.changepoint import settings as rules
-from statera.changepoint.calibrated.calibration import FURTHER_CHANGE_SHARE
 from statera.changepoint.fitting import Found, calibrate, minimise_criterion, segment_fits
-from statera.changepoint.inputs import Record, read_record, shared_places
+from statera.changepoint.inputs import Record, as_table, read_record, shared_places
 from statera.changepoint.likelihood.nuggets import twins_need_nugget
 from statera.changepoint.likelihood.penalties import PENALTIES
 from statera.changepoint.likelihood.search import SEARCHES
 from statera.changepoint.local.adjustments import Adjustments, fit_site_effects, sites_differ
 from statera.changepoint.models import CovarianceName, Mean, Model, resolve_models
-from statera.changepoint.resampling import Resampling
 from statera.changepoint.results import ChangePoints
 from statera.changepoint.settings import Settings
 
@@ -47,14 +45,14 @@ def changepoints(
     max_lag: int = 1,
     max_distance: float | None = None,
     metric: Metric = "euclidean",
-    min_length: float = 0.1,
+    min_length: float | None = None,
     penalty: Literal["calibrated", "mdl", "infill", "none"] = "calibrated",
     level: float = 0.05,
     seed: Seed = 0,
     *,
     alpha: float | None = None,
     local: bool = True,
-    trend: bool = False,
+    trend: bool | None = None,
     nugget: bool | None = None,
     site_effects: bool | None = None,
     time_covariates: Matrix | None = None,
@@ -78,9 +76,10 @@ def changepoints(
 
     Parameters
     ----------
-    y : array or DataFrame, T x S
+    y : array or DataFrame, T x S; or array or DataArray, time x lat x lon
         One row per time and one column per site; NaN marks a missing value. Rows indexed by
-        time are sorted. Sites that are empty or constant are left out, with a warning.
+        time are sorted. Sites that are empty or constant are left out, with a warning. The cells
+        of a grid are its sites, and it brings its own `coords`.
     coords : array or DataFrame, S x 2, optional
         Where the sites are. A labelled index is matched to the columns of `y`. Leave it out for
         one series, or a few that have no place.
@@ -98,22 +97,25 @@ def changepoints(
         neighbours, or twelve when `nu` is estimated.
     metric : {"euclidean", "geodesic"}
         With "geodesic", `coords` is longitude and latitude, and distances are km on WGS84.
-    min_length : int or float
-        The shortest segment, as a count of rows or a share of T.
+    min_length : int or float, optional
+        The shortest segment, as a count of rows or a share of T. By default it is 5 rows, and one
+        more for each of `time_covariates`; between local changes, a tenth of T up to 24 rows; and
+        under the paper's penalties, a tenth of T.
     penalty : {"calibrated", "mdl", "infill", "none"}
         What decides the changes. "calibrated" holds the chance of a false change at `alpha`.
         The others are the paper's equations 8, S.12 and 12.
     level : float
         Another name for `alpha`.
     seed : int, Generator or None
-        Seeds the calibration and the intervals.
+        Seeds the paper's simulated intervals. The default test draws no random numbers.
     alpha : float, optional
         The chance of reporting a change of the whole network when there is none, 0.05 by default;
         and, separately, that of reporting a local change.
     local : bool
         Under "calibrated", also look for changes in the mean of one site or one region.
-    trend : bool
-        Give each segment's mean a slope, `trend`, per row; `mu` is then its value at row 0.
+    trend : bool, optional
+        Give each segment's mean a slope, `trend`, per row; `mu` is then its value at row 0. By
+        default, under "calibrated", if lines describe the record better than steps do.
     nugget : bool, optional
         Whether a share `nugget` of each value's variance is white noise. By default, only if sites
         share a place or, under "calibrated", if near twins would otherwise shorten the range.
@@ -143,10 +145,9 @@ def changepoints(
     positions : list of int, optional
         Fit the segments that these changes define, without a search; `[]` fits one segment.
     n_boot : int
-        Bootstrap replicates in each test of the calibration (at most 1,000,000). A test stops
-        after 99 or 299 if its p-value is plainly large.
+        Has no effect. It is accepted so that programs written for the bootstrap test still run.
     n_jobs : int, optional
-        Cores to use; -1 for all. Results do not depend on it.
+        Cores for the paper's search; -1 for all. Results do not depend on it.
     progress : bool, optional
         Show a progress bar; by default on a terminal, once a run takes two seconds.
 
@@ -173,9 +174,11 @@ def changepoints(
     check_choice(metric, "metric", METRICS)
     check_choice(penalty, "penalty", PENALTIES)
     max_lag = check_int(max_lag, "max_lag", 0, rules.MOST_LAG)
-    local, trend = check_flag(local, "local"), check_flag(trend, "trend")
+    local = check_flag(local, "local")
+    trend = None if trend is None else check_flag(trend, "trend")
     site_effects = None if site_effects is None else check_flag(site_effects, "site_effects")
-    record = read_record(y, coords, covariates, time_covariates, metric, trend)
+    y, coords, metric, grid = as_table(y, coords, metric)
+    record = read_record(y, coords, covariates, time_covariates, metric, bool(trend), bool(grid))
     if not record.spatial and (max_distance, n_neighbours) != (None, None):
         raise InputError("max_distance and n_neighbours need coords.")
     used = record.used
@@ -199,20 +202,26 @@ def changepoints(
     most = n_times if max_changes is None else check_int(max_changes, "max_changes")
     if most == 0 and given is None:
         given = np.zeros(0, dtype=np.int64)
+    paper_min_length = None
+    if min_length is None:
+        own, paper_min_length = rules.default_min_lengths(
+            n_times, max_lag, len(record.time_covariate_names) - bool(trend)
+        )
+        min_length = own if penalty == "calibrated" else paper_min_length
     shortest = rules.read_min_length(min_length, n_times, max_lag, given is None)
     if n_neighbours is not None:
         n_neighbours = check_int(n_neighbours, "n_neighbours", 1)
     elif penalty == "infill":
         n_neighbours = rules.INFILL_NEIGHBOURS
     if max_distance is None:
-        reach = rules.choose_distance(record, metric, candidates, n_neighbours)
+        distance = rules.choose_distance(record, metric, candidates, n_neighbours)
     else:
-        reach = check_float(max_distance, "max_distance", 0)
+        distance = check_float(max_distance, "max_distance", 0)
     settings = Settings(
         candidates=candidates,
         metric=metric,
         max_lag=max_lag,
-        max_distance=reach,
+        max_distance=distance,
         distance_is_default=max_distance is None,
         n_neighbours=n_neighbours,
         same_time_pairs=check_choice(same_time_pairs, "same_time_pairs", ("once", "twice")),
@@ -225,26 +234,32 @@ def changepoints(
         step=check_int(step, "step", 1),
         searched=given is None,
         local=local if given is None and penalty == "calibrated" else None,
-        trend=trend,
+        trend=bool(trend),
+        paper_min_length=paper_min_length if given is None else None,
     )
+    open_choices = _Open(trend=trend is None, nugget=nugget is None, site_effects=site_effects)
     with one_blas_thread():
-        resampling = Resampling(settings.n_boot, rng, n_jobs, progress)
-        result = _fit(record, settings, given, nugget is None, site_effects, resampling)
+        result = _fit(
+            record, settings, given, open_choices, int(rng.integers(2**63)), n_jobs, progress
+        )
     result.seconds = time.perf_counter() - began
     return result
+
+
+class _Open(NamedTuple):
+    """Whether the calibration may add a trend or a nugget; and `site_effects` as it was given."""
+
+    trend: bool
+    nugget: bool
+    site_effects: bool | None
 
 
 def _check_search(settings: Settings, n_times: int) -> None:
     first = -(-settings.min_length // settings.step) * settings.step
     if first > n_times - settings.min_length:
         raise InputError(f"step={settings.step} leaves no row at which a change is allowed.")
-    if settings.penalty != "calibrated":
-        return
-    if not any(each.free_names for each in settings.candidates):
+    if settings.is_calibrated and not any(each.free_names for each in settings.candidates):
         raise InputError('Every parameter is fixed, so there is nothing to calibrate. Use "mdl".')
-    needed = int(np.ceil(1 / (settings.level * FURTHER_CHANGE_SHARE) - 1 - 1e-9))
-    if settings.n_boot < needed:
-        raise InputError(f"alpha={settings.level:g} needs n_boot of at least {needed:,}.")
 
 
 def _leaves_sites_open(record: Record, settings: Settings) -> bool:
@@ -257,11 +272,13 @@ def _fit(
     record: Record,
     settings: Settings,
     positions: IntArray | None,
-    may_add_nugget: bool,
-    site_effects: bool | None,
-    resampling: Resampling,
+    open_choices: _Open,
+    seed: int,
+    n_jobs: int | None,
+    progress: bool | None,
 ) -> ChangePoints:
-    pairs, seed = rules.pairs_of(record, settings), int(resampling.rng.integers(2**63))
+    pairs = rules.pairs_of(record, settings)
+    site_effects = open_choices.site_effects
     for candidate in settings.candidates:
         rules.check_identified(record, pairs, candidate)
     if site_effects and record.covariate_names:
@@ -271,23 +288,27 @@ def _fit(
         _check_search(settings, len(record.values))
     found = Found(np.zeros(0, np.int64) if positions is None else positions)
     if settings.is_calibrated:
-        found = calibrate(record, settings, pairs, resampling)
+        found = calibrate(record, settings, pairs, open_choices.trend)
+        if found.has_trend and not settings.trend:
+            record, settings = rules.with_added_trend(record, settings)
     adjustments = found.adjustments
     values = adjustments.removed_from(record).values[:, record.used]
     if site_effects is None and settings.is_calibrated and _leaves_sites_open(record, settings):
         site_effects = sites_differ(values)
     if site_effects:
         adjustments = Adjustments(adjustments.local, *fit_site_effects(values))
+    del values
     fits = segment_fits(adjustments.removed_from(record), settings, pairs)
-    if may_add_nugget and settings.is_calibrated and twins_need_nugget(fits, found.positions):
+    if open_choices.nugget and settings.is_calibrated and twins_need_nugget(fits, found.positions):
         settings = settings.with_added_nugget(True)
         fits = segment_fits(fits.record, settings, pairs)
     if settings.searched and not settings.is_calibrated:
-        found = minimise_criterion(fits, settings, resampling.n_jobs, resampling.progress)
+        found = minimise_criterion(fits, settings, n_jobs, progress)
     chosen = fits.chosen(found.positions)
     for each in chosen:
-        each.require_finite()
-    if unconverged := found.n_unconverged + sum(not each.optimum.converged for each in chosen):
+        if not (settings.is_calibrated and each.is_exact):
+            each.require_finite()
+    if unconverged := found.n_unconverged + sum(not each.converged for each in chosen):
         warn(
             f"{unconverged:,} of {found.n_fits + len(chosen):,} segment fits stopped short of "
             "their optimum. Raise min_length or max_distance, or choose a simpler model.",

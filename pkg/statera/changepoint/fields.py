@@ -14,7 +14,7 @@ from statera.changepoint.geometry import tie_ranks
 from statera.changepoint.likelihood.covariances import covariance_of
 from statera.changepoint.models import Candidate
 
-_MOST_PADDING = 8
+_MOST_PADDING = 8  # times the record's length; beyond that a warning gives the error that is left
 
 
 def _root(matrix: FloatArray) -> tuple[FloatArray, float]:
@@ -32,7 +32,9 @@ class Field:
     def __init__(
         self, candidate: Candidate, params: Mapping[str, float], coords: FloatArray, metric: str
     ) -> None:
-        self.candidate, self.params, self.n_sites = candidate, dict(params), len(coords)
+        self.candidate = candidate
+        self.params = dict(params)
+        self.n_sites = len(coords)
         require_memory(100.0 * self.n_sites**2, "Simulating so many sites", "Use fewer.")
         first, second = np.triu_indices(self.n_sites, 1)
         apart = np.full(len(first), 1e100)
@@ -46,8 +48,10 @@ class Field:
         self.variance = params["sigma2"]  # of the field without its nugget
         if candidate.covariance != "cressie-huang":
             rho, total = correlations_at(candidate, params, self.distance, 9)
-            rho, self.variance = rho / (1 - nugget), total * (1 - nugget)
-            self.autocorrelation, rho[0, 0] = np.append(1.0, rho[1:, 0]), 1
+            rho = rho / (1 - nugget)
+            self.variance = total * (1 - nugget)
+            self.autocorrelation = np.append(1.0, rho[1:, 0])
+            rho[0, 0] = 1
             self.spatial_root = _root(rho[0][self.rank])[0]
         self.noise = np.sqrt(self.variance * nugget / (1 - nugget))
 
@@ -74,7 +78,8 @@ class Field:
     def _cressie_huang(self, lags: FloatArray) -> FloatArray:
         """Equation 23 by (lag, distance), over sigma2."""
         a, b, c, nu = (self.params[name] for name in ("a", "b", "c", "nu"))
-        first, second = (a * lags) ** 2 + 1, (a * lags) ** 2 + c
+        first = (a * lags) ** 2 + 1
+        second = (a * lags) ** 2 + c
         out = b * np.sqrt(first / second)[:, None] * self.distance
         for row in out:
             matern_in_place(row, nu)
@@ -96,7 +101,8 @@ class Field:
         from scipy.fft import dct
 
         spectrum = dct(self._cressie_huang(np.arange(half + 1.0)), type=1, axis=0, overwrite_x=True)
-        waves, dropped = np.empty((half + 1, count, self.n_sites), dtype=complex), 0.0
+        waves = np.empty((half + 1, count, self.n_sites), dtype=complex)
+        dropped = 0.0
         for frequency, by_distance in enumerate(spectrum):
             root, lost = _root(by_distance[self.rank])
             real, imaginary = rng.standard_normal((2, count, self.n_sites)) @ root.T

@@ -7,22 +7,22 @@ import numpy as np
 
 from statera._core.arguments import check_int
 from statera._core.errors import InputError
-from statera._core.types import IntArray
-from statera.changepoint import diagnostics
-from statera.changepoint.calibrated.calibration import Calibration, Change, allowed_rows
+from statera._core.types import FloatArray, IntArray
+from statera.changepoint.calibrated.changes import Change, find_changes
+from statera.changepoint.calibrated.cycles import network_period, seasonal_terms
 from statera.changepoint.calibrated.evidence import MEAN, Evidence, aspects_of, close_pairs
-from statera.changepoint.calibrated.placement import what_changed
-from statera.changepoint.inputs import Record
+from statera.changepoint.calibrated.steps import rows_needed
+from statera.changepoint.diagnostics import warn_of_evidence
+from statera.changepoint.inputs import TREND, Record
 from statera.changepoint.likelihood.means import mean_surface
 from statera.changepoint.likelihood.pairs import PairSet
 from statera.changepoint.likelihood.penalties import Penalty, effective_sites
 from statera.changepoint.likelihood.search import Search, SegmentCosts
 from statera.changepoint.likelihood.segments import Regime, SegmentFits
 from statera.changepoint.local.adjustments import Adjustments
-from statera.changepoint.local.regions import build_regions
-from statera.changepoint.local.search import LocalSearch
-from statera.changepoint.resampling import Resampling
+from statera.changepoint.local.search import find_local_changes
 from statera.changepoint.settings import Settings, pairs_of
+from statera.changepoint.sites import independent_columns
 
 MOST_SEGMENTS = 2_000_000_000
 _NO_ROOM = (
@@ -40,6 +40,7 @@ class Found(NamedTuple):
     adjustments: Adjustments = Adjustments()
     n_fits: int = 0
     n_unconverged: int = 0
+    has_trend: bool = False
 
 
 class Analysis(NamedTuple):
@@ -54,7 +55,8 @@ class Analysis(NamedTuple):
 
 def segment_fits(record: Record, settings: Settings, pairs: PairSet | None = None) -> SegmentFits:
     """The pairs and the penalty that the settings define, ready to fit segments."""
-    pairs, n_sites = pairs or pairs_of(record, settings), len(record.used)
+    pairs = pairs or pairs_of(record, settings)
+    n_sites = len(record.used)
     n_params = tuple(len(each.free_names) for each in settings.candidates)
     penalty = Penalty(float(pairs.uses.mean()), n_sites, n_params)
     if settings.penalty == "infill":
@@ -88,41 +90,68 @@ def minimise_criterion(
     return Found(search.best(), n_fits=search.n_fits, n_unconverged=search.n_unconverged)
 
 
+def _free_values(record: Record, settings: Settings) -> FloatArray:
+    """The sites used, less the terms of the mean that the last candidate holds fixed."""
+    values = record.values[:, record.used]
+    values -= mean_surface(record, settings.candidates[-1].fixed, slice(None))
+    return values
+
+
 def evidence_of(record: Record, settings: Settings, pairs: PairSet) -> Evidence:
-    """Of the record less the terms of its mean that the last candidate holds fixed."""
-    held = mean_surface(record, settings.candidates[-1].fixed, slice(None))
-    aspects = aspects_of(record, settings.candidates)
-    return Evidence(
-        record, record.values[:, record.used] - held, aspects, close_pairs(record, pairs)
+    aspects = aspects_of(record, settings.candidates, settings.trend)
+    return Evidence(record, _free_values(record, settings), aspects, close_pairs(record, pairs))
+
+
+def _trend_to_fit(record: Record, settings: Settings, may_add_trend: bool) -> bool | None:
+    """Whether segments have slopes; None if the data may decide."""
+    if settings.trend:
+        return any(TREND in each.free_names for each in settings.candidates)
+    given = independent_columns(record.time_covariates)
+    with_time = independent_columns(np.column_stack([given, np.arange(len(given))]))
+    is_new = with_time.shape[1] > given.shape[1] and TREND not in settings.candidates[0].names
+    has_level = all("mu" in each.free_names for each in settings.candidates)
+    return None if may_add_trend and is_new and has_level else False
+
+
+def _local_changes(record: Record, settings: Settings, drift: bool | None) -> Adjustments:
+    aspects = aspects_of(record, settings.candidates, settings.trend)
+    values = _free_values(record, settings)
+    time_terms = record.time_covariates[:, aspects.time_terms]
+    # Sites follow a season unequally, so each gets its own.
+    if (period := network_period(values)) is not None:
+        time_terms = np.hstack([time_terms, seasonal_terms(period, np.ones(len(values), bool))])
+    local = find_local_changes(
+        values,
+        record.coords[record.used],
+        settings.metric,
+        record.covariates[record.used][:, aspects.site_terms],
+        time_terms,
+        settings.local_min_length,
+        settings.level,
+        drift,
     )
+    return Adjustments(local)
 
 
-def calibrate(record: Record, settings: Settings, pairs: PairSet, resampling: Resampling) -> Found:
+def calibrate(record: Record, settings: Settings, pairs: PairSet, may_add_trend: bool) -> Found:
     """Local changes come first, so that they are not taken for changes of the whole network."""
-    evidence, adjustments = evidence_of(record, settings, pairs), Adjustments()
-    allowed = allowed_rows(evidence.values, settings.min_length)
-    if allowed.start >= allowed.stop:
-        raise InputError(_NO_ROOM)
+    n_rows = int(np.sum(~np.isnan(record.values[:, record.used]).all(axis=1)))
+    if n_rows < (
+        needed := rows_needed(settings.min_length, record.time_covariates.shape[1] - settings.trend)
+    ):
+        raise InputError(
+            f"The record is too short to test for a change: y has {n_rows} row(s) with values, and "
+            f"needs {needed}."
+        )
+    trend = _trend_to_fit(record, settings, may_add_trend)
+    adjustments = Adjustments()
     if settings.local and len(record.used) > 1:
-        regions = build_regions(record.coords[record.used], settings.metric)
-        search = LocalSearch(evidence, regions, settings.min_length)
-        adjustments = Adjustments(local := search.run(settings.level, resampling))
-        if local.steps:
-            evidence.values = evidence.values - local.surface(len(record.values))
-    calibration = Calibration(evidence, settings.min_length, settings.max_changes, resampling)
-    whole = calibration.series(0, len(record.values))
-    changes, pvalues = calibration.choose(settings.level)
+        adjustments = _local_changes(record, settings, trend)
+    evidence = evidence_of(adjustments.removed_from(record), settings, pairs)
+    changes, pvalues, steps = find_changes(
+        evidence, settings.min_length, settings.level, trend, settings.max_changes
+    )
+    warn_of_evidence(steps)
     positions = np.array([each.position for each in changes], dtype=np.int64)
-    diagnostics.warn_of_persistence(calibration.test(0, len(record.values)).worth)
-    if whole and whole[0].name == MEAN:
-        diagnostics.warn_of_what_is_left(whole[0], positions, settings.min_length)
-    return Found(positions, changes, tuple(pvalues), adjustments)
-
-
-def describe_changes(evidence: Evidence, positions: IntArray, has_trend: bool) -> list[str]:
-    """What differs between the segments on either side of each change."""
-    bounds = [0, *positions.tolist(), len(evidence.values)]
-    return [
-        what_changed(evidence.series(start, end, row), row - start, has_trend)
-        for start, row, end in zip(bounds, bounds[1:], bounds[2:], strict=False)
-    ]
+    has_trend = MEAN in steps and steps[MEAN].slopes
+    return Found(positions, changes, pvalues, adjustments, has_trend=has_trend)

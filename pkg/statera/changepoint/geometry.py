@@ -13,8 +13,8 @@ def default_distance(coords: FloatArray, metric: str, rank: int) -> float:
     """The smallest distance within which half the sites have `rank` neighbours."""
     if len(places := np.unique(coords, axis=0)) > 1:
         coords = places  # sites at one place say nothing of the range
-    reach = np.sort(nearest(coords, min(rank, len(coords) - 1), metric)[1])
-    return float(reach[(len(reach) - 1) // 2])
+    distances = np.sort(nearest(coords, min(rank, len(coords) - 1), metric)[1])
+    return float(distances[(len(distances) - 1) // 2])
 
 
 def closest_sites(coords: FloatArray, metric: str) -> tuple[IntArray, FloatArray]:

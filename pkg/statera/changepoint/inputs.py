@@ -1,6 +1,6 @@
 """Checking the record, its coordinates and its covariates, and lining them up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,12 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.labels import align, is_numbered
-from statera._inputs.panels import Panel, as_panel, as_site_table
+from statera._inputs.panels import Panel, as_panel, as_site_table, warn_of_undated_rows
 from statera._inputs.sites import read_sites
 from statera._inputs.times import time_order
-from statera._inputs.types import Matrix
+from statera._inputs.types import Matrix, Metric
 from statera.changepoint.geometry import closest_sites
+from statera.changepoint.grids import Grid, read_grid
 
 TREND = "trend"
 
@@ -73,8 +74,10 @@ def _time_covariates(data: Matrix | None, rows: pd.Index) -> tuple[FloatArray, t
     return table.values[matched], _named(table, "w")
 
 
-def _varying_sites(values: FloatArray, sites: pd.Index, spatial: bool) -> IntArray:
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+def _varying_sites(values: FloatArray, sites: pd.Index, spatial: bool, is_grid: bool) -> IntArray:
+    """Empty cells are normal in a grid, where they mask the sea or the land."""
+    low = np.fmin.reduce(values)
+    high = np.fmax.reduce(values)
     used = np.flatnonzero(high > low)
     if not spatial and len(used) == 0:
         raise InputError("y has no series (column) whose values vary over time.")
@@ -83,13 +86,60 @@ def _varying_sites(values: FloatArray, sites: pd.Index, spatial: bool) -> IntArr
             f"y needs at least two sites (columns) whose values vary over time; it has {len(used)}."
             + " For a single series, leave coords out." * len(used)
         )
-    for left_out, reason in ((np.isnan(low), "with no values"), (low == high, "that never vary")):
+    for left_out, reason in (
+        (np.isnan(low) & (not is_grid), "with no values"),
+        (low == high, "that never vary"),
+    ):
         if left_out.any():
             warn(f"Left out {left_out.sum():,} site(s) {reason}: {listing(sites[left_out])}.")
     spread = (high[used] / 2 - low[used] / 2).max()
     if not 1e-140 < spread < 1e140:
         raise InputError(f"y varies by about {spread:.0e}, too far from 1 to square. Rescale it.")
     return used
+
+
+def with_trend(record: Record) -> Record:
+    """With the row's number as the first covariate of time."""
+    by_time = np.column_stack([np.arange(len(record.values)), record.time_covariates])
+    names = (TREND, *record.time_covariate_names)
+    return replace(record, time_covariates=by_time, time_covariate_names=names)
+
+
+def without_trend(record: Record) -> Record:
+    """The inverse of `with_trend`."""
+    by_time = record.time_covariates[:, 1:]
+    return replace(
+        record, time_covariates=by_time, time_covariate_names=record.time_covariate_names[1:]
+    )
+
+
+def as_table(
+    y: Matrix, coords: Matrix | None, metric: Metric
+) -> tuple[Matrix, Matrix | None, Metric, Grid | None]:
+    """A grid as a table of cells, with their coordinates and metric unless `coords` is given."""
+    grid = read_grid(y)
+    if grid is None:
+        return y, coords, metric, None
+    if coords is not None:
+        return grid.table, coords, metric, grid
+    return grid.table, grid.coords, "geodesic" if grid.in_degrees else metric, grid
+
+
+def record_of(
+    panel: Panel, order: IntArray, coords: Matrix | None, metric: str, is_grid: bool
+) -> Record:
+    """A copy of the panel with its rows in `order`, and without covariates."""
+    sites = panel.columns
+    values = panel.values[order]
+    points = np.zeros((len(sites), 0))
+    if coords is not None:
+        points = read_sites(coords, metric, sites, "the columns of y", planar=True).points
+    used = _varying_sites(values, sites, coords is not None, is_grid)
+    if coords is not None:  # sorted, so that the order of the columns cannot matter
+        used = used[np.lexsort([np.nansum(values[:, used], axis=0), *points[used].T[::-1]])]
+    by_site = np.zeros((len(sites), 0))
+    by_time = np.zeros((len(values), 0))
+    return Record(values, panel.rows[order], sites, points, by_site, (), by_time, (), used)
 
 
 def read_record(
@@ -99,27 +149,26 @@ def read_record(
     time_covariates: Matrix | None,
     metric: str,
     trend: bool,
+    is_grid: bool = False,
 ) -> Record:
     """Everything that the user passed as data, checked and copied."""
     panel = as_panel(y, "y", series=True)
+    warn_of_undated_rows(y, "y", {"time_covariates": time_covariates})
     if len(panel.values) < 4:
         raise InputError(
             f"The record is too short: y has {len(panel.values)} row(s), one per time."
         )
-    order, sites = time_order(panel.rows, "y"), panel.columns
-    points = np.zeros((len(sites), 0))
-    if coords is not None:
-        points = read_sites(coords, metric, sites, "the columns of y", planar=True).points
-    by_site, site_names = _site_covariates(covariates, sites)
+    order = time_order(panel.rows, "y")
+    by_site, site_names = _site_covariates(covariates, panel.columns)
     by_time, time_names = _time_covariates(time_covariates, panel.rows)
-    values, times, by_time = panel.values[order], panel.rows[order], by_time[order]
-    if trend:
-        by_time = np.column_stack([np.arange(len(times)), by_time])
-        time_names = (TREND, *time_names)
-    names = pd.Index(site_names + time_names)
+    names = pd.Index(site_names + (TREND,) * trend + time_names)
     if names.has_duplicates:
         raise InputError(f"Covariates repeat a name: {listing(names[names.duplicated()])}.")
-    used = _varying_sites(values, sites, coords is not None)
-    if coords is not None:  # sorted, so that column order cannot matter
-        used = used[np.lexsort([np.nansum(values[:, used], axis=0), *points[used].T[::-1]])]
-    return Record(values, times, sites, points, by_site, site_names, by_time, time_names, used)
+    record = replace(
+        record_of(panel, order, coords, metric, is_grid),
+        covariates=by_site,
+        covariate_names=site_names,
+        time_covariates=by_time[order],
+        time_covariate_names=time_names,
+    )
+    return with_trend(record) if trend else record

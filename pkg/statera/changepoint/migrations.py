@@ -1,10 +1,17 @@
-"""Results stored in format 1."""
+"""Results stored by earlier releases."""
 
 from statera._core.storage import State, migration
 from statera.changepoint.likelihood.segments import Regime
 from statera.changepoint.local.adjustments import Adjustments
+from statera.changepoint.local.search import LocalChanges
 from statera.changepoint.results import ChangePoints
 from statera.changepoint.tables import record_facts
+
+
+@migration(LocalChanges, 2)
+def _without_drafts(state: State) -> State:
+    """The drafts were working copies of the steps, which only the old R check read."""
+    return {"steps": state["steps"], "scales": state["scales"]}
 
 
 @migration(ChangePoints, 1)

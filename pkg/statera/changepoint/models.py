@@ -116,7 +116,8 @@ def _resolve(model: Model, shared: Model, covariates: tuple[str, ...], spatial: 
     if nugget is None:
         held = [*check_parameters(model.fixed, "fixed", covariates), *(shared.fixed or {})]
         nugget = "nugget" in held and "nugget" not in covariates
-    nugget, order = check_flag(nugget, "nugget"), 0
+    nugget = check_flag(nugget, "nugget")
+    order = 0
     if covariance != "cressie-huang":
         asked = shared.ar_order if model.ar_order is None else model.ar_order
         order = check_int(asked, "ar_order", 0, MOST_AR_ORDER)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from statera._core.plotting import (
     ACCENT_COLOUR,
@@ -16,18 +17,63 @@ from statera._core.types import FloatArray, IntArray
 from statera.changepoint.inputs import Record
 
 _MOST_LABELS = 12
+_INCHES_PER_ENTRY = 1.15
 
 
 def _time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
     """Dates and rising numbers are the axis; other labels go on ticks at their rows."""
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     if isinstance(times, pd.DatetimeIndex):
+        locator = AutoDateLocator(minticks=3, maxticks=6)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         return times.tz_localize(None).to_numpy("datetime64[us]")
     if times.dtype.kind in "iuf" and times.is_monotonic_increasing:
         return times.to_numpy(float)
-    ticks = np.unique(np.linspace(0, len(times) - 1, 7).round().astype(int))
+    ticks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int))
     ax.set_xticks(ticks, [plain(label) for label in times[ticks]])
     return np.arange(len(times), dtype=float)
+
+
+def _legend(ax: Axes) -> None:
+    """Above the axes, with each label once, in as many columns as fit."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    inches = ax.get_window_extent().width / ax.figure.dpi
+    ax.legend(
+        entries.values(),
+        entries,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=int(np.clip(inches / _INCHES_PER_ENTRY, 1, len(entries))),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0.1,
+        columnspacing=0.8,
+        handlelength=1.0,
+    )
+
+
+def plot_station(
+    ax: Axes | None,
+    times: pd.Index,
+    contrast: FloatArray,
+    levels: FloatArray,
+    breaks: pd.DataFrame,
+    name: str,
+) -> Axes:
+    """See `Homogenised.plot`."""
+    ax = get_axes(ax, (8.0, 3.4))
+    x = _time_axis(ax, times)
+    ax.plot(x, contrast, color=DATA_COLOUR, lw=0.9 if len(x) < 400 else 0.4, label="Difference")
+    levels = np.where(np.isnan(contrast), np.nan, levels)
+    ax.plot(x, levels, color=ACCENT_COLOUR, lw=2, drawstyle="steps-mid", label="Fitted level")
+    for lower, upper in breaks[["lower", "upper"]].to_numpy():
+        ax.axvspan(x[lower - 1], x[upper], color=BAND_COLOUR, lw=0, zorder=0, label="95% interval")
+    _legend(ax)
+    ax.set(xlabel=plain(times.name or "Time"), ylabel=plain(name))
+    ax.margins(x=0.01)
+    return ax
 
 
 def plot_changes(
@@ -44,7 +90,7 @@ def plot_changes(
     between = x[:-1] + (x[1:] - x[:-1]) / 2  # a change after row r is at between[r - 1]
     observed = pd.DataFrame(record.values[:, record.used])
     fitted = pd.DataFrame(fitted.to_numpy()[:, record.used]).where(observed.notna())
-    name = "Average over sites" if len(record.used) > 1 else "Series"
+    name = "Sites' mean" if len(record.used) > 1 else "Series"
     width = 0.9 if len(x) < 400 else 0.5
     ax.plot(x, observed.mean(axis=1), color=DATA_COLOUR, lw=width, label=name)
     level = fitted.mean(axis=1).to_numpy()
@@ -53,7 +99,8 @@ def plot_changes(
     for row in positions:
         ax.axvline(between[row - 1], color="black", lw=1.2, label="Change")
     if len(local_positions):
-        at, foot = between[local_positions - 1], ax.get_xaxis_transform()
+        at = between[local_positions - 1]
+        foot = ax.get_xaxis_transform()
         ax.plot(
             at, np.full(len(at), 0.03), "^", c=GUIDE_COLOUR, transform=foot, label="Local change"
         )
@@ -61,25 +108,21 @@ def plot_changes(
         label = f"{100 * (1 - intervals[1]):g}% interval"
         for lower, upper in intervals[0][["lower", "upper"]].to_numpy():
             ax.axvspan(x[lower - 1], x[upper], color=BAND_COLOUR, lw=0, zorder=0, label=label)
-    handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
-    ax.legend(
-        entries.values(),
-        entries,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=len(entries),
-        frameon=False,
-        fontsize="small",
-    )
+    _legend(ax)
     ax.set(xlabel=plain(record.times.name or "Time"), ylabel="Value")
     ax.margins(x=0.01)
     return ax
 
 
 def _shifts(ax: Axes, x: np.ndarray, y: np.ndarray, shifts: FloatArray) -> None:
-    reach = np.abs(shifts).max()
-    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "edgecolors": "black", "zorder": 3}
+    largest = np.abs(shifts).max()
+    style = {
+        "cmap": "RdBu_r",
+        "vmin": -largest,
+        "vmax": largest,
+        "edgecolors": "black",
+        "zorder": 3,
+    }
     marks = ax.scatter(x, y, 70, shifts, linewidths=0.6, **style)
     ax.figure.colorbar(marks, ax=ax, label="Shift against the sites around", shrink=0.8)
 
@@ -94,7 +137,8 @@ def plot_map(ax: Axes | None, record: Record, changes: pd.DataFrame, metric: str
     shifts = changes["shift"].to_numpy()
     ax.set_title(f"{len(changes) or 'No'} local change{'s' * (len(changes) != 1)}", loc="left")
     if not record.spatial:
-        x, rows = _time_axis(ax, record.times), changes["position"].to_numpy()
+        x = _time_axis(ax, record.times)
+        rows = changes["position"].to_numpy()
         for site in record.used:
             ax.plot(x[[0, -1]], [site, site], color=BAND_COLOUR)
         ax.set_yticks(record.used, [plain(label) for label in record.sites[record.used]])

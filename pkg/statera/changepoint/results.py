@@ -15,12 +15,13 @@ from statera._core.seeds import Seed
 from statera._core.storage import stored
 from statera._core.summary import Summary
 from statera._core.types import IntArray
+from statera._r.exportable import Exportable
 from statera.changepoint import tables
-from statera.changepoint.calibrated.placement import interval
+from statera.changepoint.calibrated.changes import what_changed
+from statera.changepoint.calibrated.scan import interval
 from statera.changepoint.fitting import (
     Analysis,
     Found,
-    describe_changes,
     evidence_of,
     minimise_criterion,
     segment_fits,
@@ -30,7 +31,7 @@ from statera.changepoint.likelihood.intervals import location_errors, walk_inter
 from statera.changepoint.likelihood.means import mean_surface
 from statera.changepoint.likelihood.pairs import PairSet
 from statera.changepoint.likelihood.segments import SegmentFits
-from statera.changepoint.settings import Settings, pairs_of
+from statera.changepoint.settings import Settings, as_published, pairs_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +42,7 @@ MOST_SIM = 1_000_000
 
 
 @stored("changepoint.result", was="changepoint.results.ChangePoints")
-class ChangePoints(Result):
+class ChangePoints(Result, Exportable):
     """Changes in a spatio-temporal record, and the model fitted between them.
 
     Attributes
@@ -53,7 +54,7 @@ class ChangePoints(Result):
     pvalue : float
         For the hypothesis that the whole network never changes. NaN unless "calibrated".
     step_pvalues : Series
-        The calibration's p-value for a first, second, ... change, up to the one it rejected.
+        The changes' p-values from the smallest up, and last that for one change more.
     segments : DataFrame
         `start` and `end` (rows `start:end` of the record), `model`, the parameters by name, and
         `cl`, the maximised composite log-likelihood. Local changes and site effects are taken
@@ -78,39 +79,49 @@ class ChangePoints(Result):
     def __init__(
         self, record: Record, settings: Settings, fits: SegmentFits, found: Found, seed: int
     ) -> None:
-        positions, chosen = found.positions, fits.chosen(found.positions)
-        self._record, self._settings, self._interval_seed = record, settings, seed
-        self._adjustments, self._placed = found.adjustments, found.changes
+        positions = found.positions
+        chosen = fits.chosen(found.positions)
+        self._record = record
+        self._settings = settings
+        self._interval_seed = seed
+        self._adjustments = found.adjustments
+        self._placed = found.changes
         self._regimes = [fit.regime() for fit in chosen]
         neighbours = len(fits.pairs.lagged.first) / len(record.used) - 1
         self._record_facts = tables.record_facts(record, settings, neighbours)
         self._errors: dict[int, IntArray] = {}
         self._tables: dict[str, pd.DataFrame] = {}
         self._mdl_positions = positions if settings.searched and settings.penalty == "mdl" else None
-        self.positions, self.times = positions, record.times[positions - 1]
+        self.positions = positions
+        self.times = record.times[positions - 1]
         self.pvalue = found.pvalues[0] if found.pvalues else np.nan
         changes = pd.RangeIndex(1, len(found.pvalues) + 1, name="change")
         self.step_pvalues = pd.Series(found.pvalues, changes, dtype=float, name="pvalue")
-        self.criterion, self.penalty_weight = fits.criterion(positions), fits.penalty.weight
-        self.max_distance, self.min_length = settings.max_distance, settings.min_length
+        self.criterion = fits.criterion(positions)
+        self.penalty_weight = fits.penalty.weight
+        self.max_distance = settings.max_distance
+        self.min_length = settings.min_length
         self.nobs = int(np.sum(~np.isnan(record.values[:, record.used])))
-        self.n_fits, self.seconds = found.n_fits, 0.0
-        self.converged = not found.n_unconverged and all(fit.optimum.converged for fit in chosen)
+        self.n_fits = found.n_fits
+        self.seconds = 0.0
+        self.converged = not found.n_unconverged and all(fit.converged for fit in chosen)
         self.segments, self.bse = tables.segment_tables(chosen, settings.candidates)
 
     @property
     def changes(self) -> pd.DataFrame:
         """One row per change of the whole network.
 
-        The columns are `position` and `time`; the 95% interval of `conf_int`; `pvalue`, for the
-        hypothesis that the two segments it parts hold no change (NaN unless "calibrated"); and
+        The columns are `position` and `time`; the 95% interval of `conf_int`; `pvalue`, which
+        allows for every row and kind of change having been tried (NaN unless "calibrated"); and
         `changed`, which names what differs between them.
         """
         if "changes" not in self._tables:
-            record, settings = self._adjustments.removed_from(self._record), self._settings
+            record = self._adjustments.removed_from(self._record)
+            settings = self._settings
             with one_blas_thread():
                 evidence = evidence_of(record, settings, self._pairs())
-                changed = describe_changes(evidence, self.positions, settings.trend)
+                found_by = [x.names for x in self._placed or []] or [()] * len(self.positions)
+                changed = what_changed(evidence, self.positions, found_by, settings.trend)
             pvalues = [each.pvalue for each in self._placed or []] or [np.nan] * len(changed)
             table = tables.placed(self._record.times, self.positions, *self._bounds(0.05))
             self._tables["changes"] = table.assign(
@@ -124,7 +135,8 @@ class ChangePoints(Result):
 
         The columns are `position` and `time`; `sites`, a list of labels; `shift`, how far they
         moved against the sites around them, in the units of y; `pvalue`, which allows for every
-        region and row having been tried; and a 95% interval, as in `conf_int`.
+        region and row having been tried; a 95% interval, as in `conf_int`; and `own_shift`, how
+        far their own values moved.
         """
         if "local" not in self._tables:
             self._tables["local"] = tables.local_table(self._record, self._adjustments.local)
@@ -146,10 +158,10 @@ class ChangePoints(Result):
 
         After a calibrated fit, the paper's search runs when this is first read.
         """
-        settings = self._settings.with_added_nugget(False)
-        if self._mdl_positions is None and settings.is_calibrated:
+        if self._mdl_positions is None and self._settings.is_calibrated:
+            record, settings = as_published(self._record, self._settings)
             with one_blas_thread():
-                fits = segment_fits(self._record, settings)
+                fits = segment_fits(record, settings)
                 self._mdl_positions = minimise_criterion(fits, settings, None, None).positions
         return self._mdl_positions
 
@@ -255,7 +267,8 @@ class ChangePoints(Result):
 
     def summary(self) -> Summary:
         """The changes, how they were chosen, and each segment's estimates and errors."""
-        settings, has_data = self._settings, "_record" in vars(self)
+        settings = self._settings
+        has_data = "_record" in vars(self)
         dated = has_data and not self._record.times.equals(pd.RangeIndex(len(self._record.times)))
         facts = tables.search_facts(
             settings, self.step_pvalues, self.penalty_weight, self.n_fits, len(self.local_changes)
@@ -272,7 +285,9 @@ class ChangePoints(Result):
             "Segments": self.segments,
             "Sandwich standard errors": self.bse.drop(columns=held),
         }
-        notes = tables.notes(settings, held, self.segments, self.bse, self.site_effects)
+        notes = tables.notes(
+            settings, held, self.segments, self.bse, self.site_effects, len(self.local_changes)
+        )
         return Summary("Spatio-temporal change points", facts, shown, notes)
 
     def plot(self, ax: Axes | None = None, *, alpha: float | None = 0.05) -> Axes:

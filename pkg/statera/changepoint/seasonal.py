@@ -13,22 +13,33 @@ from statera._core.memory import require_memory
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.labels import per_label
 from statera._inputs.panels import Panel, as_panel
+from statera._inputs.seasons import Seasons, cycle_length, cycle_places, is_cycle, split_seasons
 from statera._inputs.times import label_times, time_order
 from statera._inputs.types import Frame, LabelledArray, Matrix, Vector
 
+_MOST_CYCLES = 3  # a day, a week and a year; a longer list holds one label per row
 
-def _season_codes(season: int | Vector | None, panel: Panel) -> IntArray:
+
+def _season_codes(season: Seasons | Vector, panel: Panel) -> IntArray:
+    """A number for each row, equal for the rows of one season."""
     times = panel.rows
     if season is None:
-        dates = label_times(times, "y")
-        if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex):
+        if not isinstance(label_times(times, "y"), pd.DatetimeIndex | pd.PeriodIndex):
             raise InputError(
                 "y has no dates in its index to take months from. Pass season=12 for monthly rows, "
                 "or one label per row."
             )
-        return np.asarray(dates.month, np.int64)
-    if not pd.api.types.is_list_like(season) and not hasattr(season, "__len__"):
-        return time_order(times, "y").argsort() % check_int(season, "season", 1, len(times))
+        season = "year"
+    entries = split_seasons(season)
+    is_single = isinstance(season, str) or not hasattr(season, "__len__")
+    is_list = isinstance(season, list | tuple) and 0 < len(entries) <= _MOST_CYCLES < len(times)
+    if is_single or (is_list and all(map(is_cycle, entries))):
+        order = time_order(times, "y")
+        for entry in entries:
+            if not isinstance(entry, str) and not 1 <= cycle_length(entry, times) <= len(times):
+                raise InputError(f"season must be from 1 to {len(times):,} rows, not {entry}.")
+        places = np.column_stack([cycle_places(entry, times[order]) for entry in entries])
+        return np.unique(places, axis=0, return_inverse=True)[1].ravel()[order.argsort()]
     codes = pd.factorize(per_label(season, times, "season", "the rows of y"))[0]
     if (codes < 0).any():
         raise InputError(f"The season of row {int(codes.argmin()):,} is missing.")
@@ -47,18 +58,18 @@ def _warn_of_one_cycle(codes: IntArray, times: pd.Index) -> None:
 
 @overload
 def standardise_seasons(
-    y: np.ndarray, *, season: int | Vector | None = None, log1p: bool = False
+    y: np.ndarray, *, season: Seasons | Vector = None, log1p: bool = False
 ) -> FloatArray: ...
 @overload
 def standardise_seasons(
-    y: Frame | LabelledArray, *, season: int | Vector | None = None, log1p: bool = False
+    y: Frame | LabelledArray, *, season: Seasons | Vector = None, log1p: bool = False
 ) -> pd.DataFrame: ...
 @overload
 def standardise_seasons(
-    y: Matrix, *, season: int | Vector | None = None, log1p: bool = False
+    y: Matrix, *, season: Seasons | Vector = None, log1p: bool = False
 ) -> FloatArray | pd.DataFrame: ...
 def standardise_seasons(
-    y: Matrix, *, season: int | Vector | None = None, log1p: bool = False
+    y: Matrix, *, season: Seasons | Vector = None, log1p: bool = False
 ) -> FloatArray | pd.DataFrame:
     """Give every site, in every season, a mean of 0 and a sample standard deviation of 1.
 
@@ -66,8 +77,9 @@ def standardise_seasons(
     ----------
     y : array or DataFrame, T x S
         One row per time and one column per site.
-    season : int or one label per row, optional
-        A period in rows, or each row's season. By default, the calendar month of a date index.
+    season : float, "day", "week", "year", a list of these, or one label per row, optional
+        A cycle by its length in rows or by its name, or each row's season. By default it is
+        "year", whose seasons are the calendar months.
     log1p : bool
         First take log(y + 1), as section 4.2 of the paper does for precipitation.
 
@@ -119,7 +131,8 @@ def fourier_terms(n_times: int, order: int, *, period: float | None = None) -> p
     DataFrame
         Columns `cos1`, `sin1`, `cos2`, ...
     """
-    n_times, order = check_int(n_times, "n_times", 1), check_int(order, "order", 1)
+    n_times = check_int(n_times, "n_times", 1)
+    order = check_int(order, "order", 1)
     period = n_times if period is None else check_float(period, "period", 0)
     if 2 * order >= period:
         raise InputError(f"order must be below half the period, {period / 2:g}, not {order}.")

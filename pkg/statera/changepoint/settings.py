@@ -11,13 +11,20 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.storage import stored
 from statera._core.types import IntArray
 from statera.changepoint.geometry import default_distance, neighbourhoods
-from statera.changepoint.inputs import Record
+from statera.changepoint.inputs import Record, with_trend, without_trend
 from statera.changepoint.likelihood.means import build_design
 from statera.changepoint.likelihood.pairs import PairSet, build_pairs
 from statera.changepoint.models import Candidate
 
 MOST_LAG = 100
-INFILL_NEIGHBOURS = 4
+INFILL_NEIGHBOURS = 4  # as in the paper's simulations of infill
+PAPER_MIN_LENGTH = 0.1  # the paper's epsilon
+# The default test's shortest segment. Three values set the running median of five, so anything
+# shorter is hard to tell from a run of outliers.
+SHORTEST_BY_DEFAULT = 5
+# Real stations stray from their neighbours for a year now and then. So by default a local change
+# must last a tenth of the record, or two years of monthly rows if that is less.
+_LONGEST_LOCAL = 24
 
 
 @stored("changepoint.settings", was="changepoint.settings.Settings")
@@ -25,7 +32,8 @@ INFILL_NEIGHBOURS = 4
 class Settings:
     """Every option of a fit, with defaults worked out. `searched` is False for given positions.
 
-    `local` is None unless the changes are placed by the calibration's evidence.
+    `local` is None unless the changes are placed by the calibration's evidence. The fields
+    from `added_nugget` on record where the calibration departs from the paper's setting.
     """
 
     candidates: list[Candidate]
@@ -46,6 +54,8 @@ class Settings:
     local: bool | None = None
     trend: bool = False
     added_nugget: bool = False
+    added_trend: bool = False
+    paper_min_length: int | None = None  # None if the user chose min_length
 
     def with_added_nugget(self, added: bool) -> "Settings":
         """With the nugget that near twins call for, or as the user gave them."""
@@ -55,8 +65,38 @@ class Settings:
         return replace(self, candidates=candidates, added_nugget=added)
 
     @property
+    def local_min_length(self) -> int:
+        """The shortest segment between two local changes."""
+        longer = min(self.paper_min_length or 0, _LONGEST_LOCAL)
+        return max(self.min_length, longer)
+
+    @property
     def is_calibrated(self) -> bool:
         return self.searched and self.penalty == "calibrated"
+
+
+def _with_terms_of(record: Record, candidates: list[Candidate]) -> list[Candidate]:
+    terms = record.covariate_names + record.time_covariate_names
+    return [replace(x, mean_names=("mu",) * (x.mean == "constant") + terms) for x in candidates]
+
+
+def with_added_trend(record: Record, settings: Settings) -> tuple[Record, Settings]:
+    """With the trend that the calibration has found."""
+    record = with_trend(record)
+    candidates = _with_terms_of(record, settings.candidates)
+    return record, replace(settings, candidates=candidates, trend=True, added_trend=True)
+
+
+def as_published(record: Record, settings: Settings) -> tuple[Record, Settings]:
+    """What the same call would have used under one of the paper's penalties."""
+    settings = settings.with_added_nugget(False)
+    if settings.added_trend:
+        record = without_trend(record)
+        candidates = _with_terms_of(record, settings.candidates)
+        settings = replace(settings, candidates=candidates, trend=False, added_trend=False)
+    shortest = settings.paper_min_length or settings.min_length
+    most = min(settings.max_changes, len(record.values) // shortest - 1)
+    return record, replace(settings, min_length=shortest, max_changes=most)
 
 
 def pairs_of(record: Record, settings: Settings) -> PairSet:
@@ -91,7 +131,8 @@ def shortest_segment(max_lag: int) -> int:
 
 def read_min_length(value: object, n_times: int, max_lag: int, needs_two: bool) -> int:
     """A count of rows, from a count or a share of the record."""
-    least, share = shortest_segment(max_lag), check_float(value, "min_length", 0)
+    least = shortest_segment(max_lag)
+    share = check_float(value, "min_length", 0)
     if n_times < least * (1 + needs_two):
         raise InputError(
             f"The record is too short: with max_lag={max_lag} a segment needs {least} rows, and y "
@@ -116,6 +157,13 @@ def read_min_length(value: object, n_times: int, max_lag: int, needs_two: bool) 
             f"{2 * rows:,}. Lower min_length."
         )
     return rows
+
+
+def default_min_lengths(n_times: int, max_lag: int, n_terms: int) -> tuple[int, int]:
+    """For the default test, with so many covariates of time; and for the paper's penalties."""
+    least = shortest_segment(max_lag)
+    own = min(SHORTEST_BY_DEFAULT + n_terms, n_times // 2)
+    return max(own, least), max(math.ceil(PAPER_MIN_LENGTH * n_times - 1e-9), least)
 
 
 def read_positions(positions: object, n_times: int, max_lag: int) -> IntArray:

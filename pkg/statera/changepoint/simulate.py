@@ -113,7 +113,8 @@ def simulate_field(
     points, sites, _ = read_sites(coords, metric, planar=True)
     if len(points) < 2:
         raise InputError("coords must hold at least two sites.")
-    parts, shared = [], shared_places(points, sites, metric)
+    parts = []
+    shared = shared_places(points, sites, metric)
     with one_blas_thread():
         for n_times, name, values in zip(rows, models, stated, strict=True):
             candidate = specify(name, values)

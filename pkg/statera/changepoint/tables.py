@@ -5,12 +5,11 @@ import pandas as pd
 
 from statera._core.errors import listing
 from statera._core.types import IntArray
-from statera.changepoint.calibrated.calibration import FURTHER_CHANGE_SHARE
-from statera.changepoint.calibrated.placement import interval
+from statera.changepoint.calibrated.scan import interval
 from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood.segments import SegmentFit
 from statera.changepoint.local.adjustments import Adjustments
-from statera.changepoint.local.search import LocalChanges
+from statera.changepoint.local.search import LocalChanges, Step
 from statera.changepoint.models import Candidate
 from statera.changepoint.settings import Settings
 
@@ -27,11 +26,11 @@ def segment_tables(
     names = list(dict.fromkeys(names))
     rows = [
         {"start": fit.start, "end": fit.end, "model": fit.likelihood.candidate.name}
-        | fit.scores.estimates()
-        | {"cl": fit.optimum.cl}
+        | fit.estimates()
+        | {"cl": fit.cl}
         for fit in chosen
     ]
-    errors = [fit.scores.standard_errors() for fit in chosen]
+    errors = [fit.standard_errors() for fit in chosen]
     return (
         pd.DataFrame(rows, columns=["start", "end", "model", *names, "cl"]),
         pd.DataFrame([[row.get(name, np.nan) for name in names] for row in errors], None, names),
@@ -46,7 +45,8 @@ def placed(times: pd.Index, positions: IntArray, lower: IntArray, upper: IntArra
 
 
 def local_table(record: Record, local: LocalChanges | None) -> pd.DataFrame:
-    steps, scales = ([], np.zeros(0)) if local is None else (local.steps, local.scales)
+    steps = [] if local is None else local.steps
+    scales = np.zeros(0) if local is None else local.scales
     rows = [
         (x.position, *np.add(x.start, interval(x.heights, x.position - x.start, 0.05)))
         for x in steps
@@ -56,7 +56,15 @@ def local_table(record: Record, local: LocalChanges | None) -> pd.DataFrame:
     table.insert(2, "sites", pd.Series(sites, dtype=object))
     table.insert(3, "shift", np.array([x.shift * scales[x.sites].mean() for x in steps], float))
     table.insert(4, "pvalue", np.array([x.pvalue for x in steps], float))
-    return table
+    return table.assign(own_shift=np.array([_own_shift(record, x) for x in steps], float))
+
+
+def _own_shift(record: Record, step: Step) -> float:
+    """The mean of the sites' own changes in level, whatever their neighbours did."""
+    values = np.ma.masked_invalid(record.values[:, record.used[step.sites]])
+    after = values[step.position : step.end].mean(axis=0)
+    before = values[step.start : step.position].mean(axis=0)
+    return float(np.ma.filled((after - before).mean(), np.nan))
 
 
 def site_table(record: Record, adjustments: Adjustments) -> pd.DataFrame:
@@ -85,7 +93,8 @@ def describe(positions: IntArray, times: pd.Index | None) -> str:
 
 
 def record_facts(record: Record, settings: Settings, neighbours: float) -> dict[str, object]:
-    n_times, n_sites = len(record.values), len(record.used)
+    n_times = len(record.values)
+    n_sites = len(record.used)
     missing = np.isnan(record.values[:, record.used]).sum()
     unit = "sites" if record.spatial else "series"
     facts: dict[str, object] = {
@@ -118,12 +127,10 @@ def search_facts(
     facts: dict[str, object] = {
         "Local changes": (n_local or "none") if settings.local else "not sought",
         "Penalty": f"calibrated at alpha = {settings.level:g}; {lengths}",
-        "p-value, no change": f"{pvalues.iloc[0]:.3g} (up to {settings.n_boot:,} replicates)",
+        "p-value, no change": float(pvalues.iloc[0]),
     }
-    if len(pvalues) > 1:
-        further = ", ".join(f"{p:.3g}" for p in pvalues.iloc[1:])
-        share = settings.level * FURTHER_CHANGE_SHARE
-        facts["p-values, one more"] = f"{further} (each must be at most {share:g})"
+    if len(pvalues) > 1 and pvalues.iloc[-1] > settings.level:
+        facts["p-value, one change more"] = float(pvalues.iloc[-1])
     return facts
 
 
@@ -133,8 +140,16 @@ def notes(
     segments: pd.DataFrame,
     bse: pd.DataFrame,
     sites: pd.DataFrame,
+    n_local: int,
 ) -> list[str]:
     found = []
+    if n_local:
+        found.append(
+            "A local shift is relative to the other sites, so it can also mean that they moved the "
+            "other way. own_shift is the change in the named sites' own values."
+        )
+    if settings.added_trend:
+        found.append("Lines fit better than steps, so each segment has a trend (see trend=).")
     if settings.searched and settings.penalty != "calibrated":
         found.append(
             "This penalty does not control false changes when values are strongly "
@@ -147,7 +162,7 @@ def notes(
     errors = bse.drop(columns=held)
     if (errors.isna() & segments[errors.columns].notna()).any(axis=None):
         found.append(
-            "An estimate without an error is fixed, at the edge of its space, or not "
+            "An estimate without a standard error is fixed, at the edge of its space, or not "
             "determined on its own."
         )
     return found

@@ -1,42 +1,52 @@
-"""Finding a season in a series."""
+"""Finding a season that the user has not removed, so that it can be fitted beside the changes."""
 
 import numpy as np
 
-from statera._core.types import FloatArray
+from statera._core.types import BoolArray, FloatArray
 
-_FINER = 4  # frequencies tried, for each that the record can tell apart
-_REACH = 8
-_SHARP = 25.0  # times the geometric mean of the frequencies around
+_FINER = 16  # frequencies tried, for each that the record can tell apart
+_LEAST_CYCLES = 3  # fewer look like steps
+_AROUND = 8  # frequencies on each side of a peak, against which it is judged
+# The periodogram of noise is exponential, so one ordinate in 2**20 exceeds 20 times its median.
+_SHARP = 20.0
+MOST_HARMONICS = 6  # enough for any pattern of months
 
 
-def sharpest_cycle(series: FloatArray, least_cycles: float) -> tuple[float, FloatArray] | None:
-    """The period and the fitted wave of a peak that stands out of the spectrum around it.
+def sharpest_period(values: FloatArray, seen: BoolArray) -> float | None:
+    """The period, in rows, of the strongest peak that stands out of the spectrum around it.
 
-    Steps and persistent noise are strong at all low frequencies alike, and make no peak.
+    The series is differenced first, which leaves steps and trends a flat spectrum.
     """
-    n_rows, first = len(series), int(least_cycles * _FINER)
-    if n_rows < 24 or not series.any():
+    if seen.sum() < 2 * _AROUND:
         return None
-    transform = np.fft.rfft(series, _FINER * n_rows)
-    power = np.abs(transform) ** 2
-    logs = np.log(power + 1e-20 * power.max())
-    if logs[first:].max() - logs.mean() < np.log(_SHARP):
+    moves = np.diff(np.interp(np.arange(len(values)), np.flatnonzero(seen), values[seen]))
+    power = np.abs(np.fft.rfft(moves - moves.mean(), _FINER * len(moves))) ** 2
+    windows = np.pad(power[::_FINER], _AROUND, "reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(windows, 2 * _AROUND + 1)
+    around = np.repeat(np.sort(windows, axis=1)[:, _AROUND], _FINER)[: len(power)]
+    peaks = np.flatnonzero(power > _SHARP * around + 1e-12 * power.max())
+    peaks = peaks[peaks >= _LEAST_CYCLES * _FINER]
+    if len(peaks) == 0:
         return None
-    places, sums = np.arange(first, len(logs)), np.append(0, logs.cumsum())
+    # Dividing by the gain of differencing gives back the series' own power.
+    gain = np.sin(np.pi * peaks / (_FINER * len(moves))) ** 2
+    near = peaks[np.abs(peaks - peaks[np.argmax(power[peaks] / gain)]) <= _FINER]
+    period = float(_FINER * len(moves) / near[power[near].argmax()])
+    # A whole number is taken if the two waves part by less than a quarter turn over the record.
+    return (
+        float(round(period)) if abs(1 / period - 1 / round(period)) * len(moves) < 0.25 else period
+    )
 
-    def side(low: np.ndarray, high: np.ndarray) -> FloatArray:
-        low, high = np.clip(low, _FINER // 2, len(logs)), np.clip(high, 0, len(logs))
-        return np.where(high > low, (sums[high] - sums[low]) / np.maximum(high - low, 1), -np.inf)
 
-    below = side(places - _REACH * _FINER, places - _FINER)
-    around = np.maximum(below, side(places + _FINER, places + _REACH * _FINER))
-    stands_out = logs[first:] - around > np.log(_SHARP)
-    if not stands_out.any():
-        return None
-    peak = first + int(np.argmax(power[first:] * stands_out))
-    angles = 2 * np.pi * peak / (_FINER * n_rows) * np.arange(n_rows)
-    waves = np.column_stack([np.cos(angles), np.sin(angles)])
-    wave = waves @ np.linalg.lstsq(waves, series, 1e-6)[0]
-    # Evenly spaced steps make peaks too, but taking a wave out of them leaves a rougher series.
-    before, after, own = (np.abs(np.diff(x)).sum() for x in (series, series - wave, wave))
-    return None if after - before > 0.1 * own else (_FINER * n_rows / peak, wave)
+def network_period(values: FloatArray) -> float | None:
+    """`sharpest_period` of the average over sites. `values` is rows x sites, with NaN."""
+    counts = np.sum(~np.isnan(values), axis=1)
+    totals = np.nansum(values - np.nanmean(values, axis=0), axis=1)
+    return sharpest_period(totals / np.maximum(counts, 1), counts > 0)
+
+
+def seasonal_terms(period: float, seen: BoolArray, most: int = MOST_HARMONICS) -> FloatArray:
+    """Rows x terms: the first harmonics, with at least four values for each term."""
+    count = min(int(period // 2), most, int(seen.sum()) // 8)
+    angles = 2 * np.pi / period * np.outer(np.arange(len(seen)), np.arange(1, count + 1))
+    return np.round(np.hstack([np.cos(angles), np.sin(angles)]), 12)  # sin(pi t) is exactly 0

@@ -1,68 +1,54 @@
 """The series in which a change of the whole network shows as a step.
 
-Each is an average over sites, or pairs of sites, of something that has mean zero at every one of
-them. So it does not move when stations of different levels or scales come and go.
+Each is an average over sites, or over pairs of close sites, of something that has the same mean at
+all of them. So it does not move when stations of different levels or scales come and go.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
+from statera.changepoint.calibrated.noise import mixture_shares, residual_fits, spectra_for
+from statera.changepoint.calibrated.steps import Series
 from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood.pairs import PairSet
 from statera.changepoint.models import Candidate
+from statera.changepoint.sites import comparable, independent_columns, site_residuals
 
 MEAN, SLOPE = "mean", "slope"
-SPREAD, CORRELATION, PERSISTENCE = "spread", "correlation", "persistence"
+VARIANCE, CORRELATION, PERSISTENCE = "variance", "correlation", "persistence"
 
-_NEIGHBOURS = 4
-_MOST_SERIES_PAIRED = 30
-_ENOUGH_PAIRS = 8
-
-
-class Series(NamedTuple):
-    """`units` is rows x units, and zero where `seen` is. Its mean is a regression on `design`.
-
-    If the units are sites with places, `pairs` holds those that are neighbours.
-    """
-
-    name: str
-    units: FloatArray
-    seen: FloatArray
-    design: FloatArray
-    pairs: IntArray | None = None
-
-    @property
-    def kind(self) -> str:
-        return self.name.partition(" ")[0]
-
-    def averaged(self) -> tuple[FloatArray, FloatArray]:
-        """Each row's mean and weight. Units are correlated, so a few weigh nearly as all do."""
-        counts = self.seen.sum(axis=1)
-        return self.units.sum(axis=1) / np.maximum(counts, 1), counts / (counts + 4)
+_NEIGHBOURS = 4  # as on a square grid
+_MOST_SERIES_PAIRED = 30  # without coordinates all pairs are used, and their number grows fast
+_ENOUGH_PAIRS = 8  # about five sites; the differences of fewer say less than their values do
+_CELLS_AT_ONCE = 2**16  # of pairs, which are more than the sites
+# The prior probability that a series has the same spectrum as its units' departures from it. The
+# rest allows for slow noise that all sites share. Trials change little from 0.25 to 0.5.
+_TRUST_IN_UNITS = 0.4
+_SAMPLE = 100  # units that are enough to show their spectrum
 
 
-@stored("changepoint.aspects")
 class Aspects(NamedTuple):
     """What the candidates leave free to change. Covariates are given by their column."""
 
     mean: bool
     time_terms: IntArray
     site_terms: IntArray
-    spread: bool
+    variance: bool
     correlation: bool
     lags: int
 
 
-def aspects_of(record: Record, candidates: list[Candidate]) -> Aspects:
+def aspects_of(record: Record, candidates: list[Candidate], has_trend: bool) -> Aspects:
+    """With `has_trend`, the first covariate of time is the trend, which the search fits itself."""
     free = {name for each in candidates for name in each.free_names}
-    by_time, by_site = (
-        np.flatnonzero([name in free for name in names])
-        for names in (record.time_covariate_names, record.covariate_names)
-    )
+    by_time = np.flatnonzero([name in free for name in record.time_covariate_names])
+    by_site = np.flatnonzero([name in free for name in record.covariate_names])
     mean = "mu" in free or len(by_time) > 0
+    by_time = by_time[by_time >= has_trend]
     free -= {*record.time_covariate_names, *record.covariate_names}
     lags = max(each.ar_order * bool(free.intersection(each.ar_names)) for each in candidates)
     lags = lags or int(bool(free & {"a", "c"}))
@@ -77,155 +63,180 @@ def close_pairs(record: Record, pairs: PairSet) -> IntArray:
         return np.array(np.triu_indices(n_sites * (n_sites <= _MOST_SERIES_PAIRED), 1))
     first, second, distance, _ = (part[n_sites:] for part in pairs.lagged)
     order = np.lexsort((second, distance, first))
-    first, second = first[order], second[order]
+    first = first[order]
+    second = second[order]
     near = np.arange(len(first)) - np.searchsorted(first, first) < _NEIGHBOURS
     keys = np.minimum(first, second) * n_sites + np.maximum(first, second)
     return np.array(np.divmod(np.unique(keys[near]), n_sites))
 
 
-def clipped(values: FloatArray) -> FloatArray:
-    """Each site's wild values are pulled in, to its central range beyond that range's ends."""
-    ordered, sites = np.sort(values, axis=0), np.arange(values.shape[1])
-    last = np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
-    cut = -(-last // 20)
-    low, high = ordered[cut, sites], ordered[last - cut, sites]
-    room = np.where(high > low, high - low, np.inf)
-    return np.clip(values, low - room, high + room)
+def _mean(values: FloatArray, axis: int = 0) -> FloatArray:
+    """The mean of the values that are not NaN, or NaN if there are none."""
+    seen = ~np.isnan(values)
+    counts = seen.sum(axis=axis)
+    return np.asarray(np.sum(values, axis=axis, where=seen) / np.where(counts, counts, np.nan))
 
 
-def centred(units: FloatArray, seen: FloatArray) -> FloatArray:
-    units = units - units.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
-    units *= seen
-    return units
+def _over(values: FloatArray, sizes: FloatArray) -> FloatArray:
+    """Columns over their sizes. One whose size is only rounding error becomes NaN."""
+    return values / np.where(sizes > 1e-7, sizes, np.nan)
 
 
-def site_residuals(units: FloatArray, seen: FloatArray, design: FloatArray) -> FloatArray:
-    """What each site's own regression on `design`, which spans a constant, leaves."""
-    units = centred(units, seen)
-    if design.shape[1] == 1:
-        return units
-    basis, sizes, _ = np.linalg.svd(design, full_matrices=False)
-    basis = basis[:, sizes > 1e-9 * sizes[0]]
-    coef, size = units.T @ basis, basis.shape[1]
-    if not seen.all():
-        grams = seen.T @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-        grams = grams.reshape(-1, size, size) + 1e-12 * np.eye(size)
-        coef = np.linalg.solve(grams, coef[..., None])[..., 0]
-    return (units - basis @ coef.T) * seen
+def _standardised(values: FloatArray) -> FloatArray:
+    return _over(values, np.sqrt(_mean(values**2)))
 
 
-def with_constant(covariates: FloatArray) -> FloatArray:
-    """A constant, and the covariates that vary, standardised."""
-    covariates = covariates[:, np.ptp(covariates, axis=0) > 0]
-    scaled = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
-    return np.column_stack([np.ones(len(covariates)), scaled])
+def _magnitudes(values: FloatArray) -> FloatArray:
+    return _over(np.abs(values), _mean(np.abs(values)))
 
 
-def _relative(
-    units: FloatArray, seen: FloatArray, sizes: FloatArray, floor: FloatArray | float
-) -> tuple[FloatArray, FloatArray]:
-    """Units over their sizes. One whose size is only rounding error counts as not seen."""
-    varies = sizes > floor
-    return units * (varies / np.where(varies, sizes, 1)), seen * varies
+def _lagged(values: FloatArray, lag: int) -> FloatArray:
+    return np.vstack([np.full_like(values[:lag], np.nan), values[:-lag]])
 
 
-def _standardised(
-    units: FloatArray, seen: FloatArray, floor: FloatArray | float
-) -> tuple[FloatArray, FloatArray]:
-    squares = np.einsum("ts,ts->s", units, units) / np.maximum(seen.sum(axis=0), 1)
-    return _relative(units, seen, np.sqrt(squares), floor)
+def _innovations(z: FloatArray) -> FloatArray:
+    """What a first-order autoregression, the same for all columns, leaves. It is standardised."""
+    follows = ~np.isnan(z[1:] + z[:-1])
+    squares = np.sum(z[1:] ** 2 + z[:-1] ** 2, where=follows) / 2
+    phi = np.clip(np.sum(z[1:] * z[:-1], where=follows) / max(squares, 1e-300), -0.99, 0.99)
+    fresh = z.copy()
+    np.copyto(fresh[1:], (z[1:] - phi * z[:-1]) / np.sqrt(1 - phi**2), where=follows)
+    return _standardised(fresh)
 
 
-def _magnitudes(units: FloatArray, seen: FloatArray) -> tuple[FloatArray, FloatArray]:
-    sizes = np.abs(units) * seen
-    sizes, seen = _relative(sizes, seen, sizes.sum(axis=0) / np.maximum(seen.sum(axis=0), 1), 1e-7)
-    return sizes - seen, seen
+def _prior_from_units(units: FloatArray, terms: FloatArray) -> FloatArray | None:
+    """One short series cannot tell slow noise from a step. But its units' departures from it often
+    have the same memory, and no change of the whole network touches them.
 
-
-def _relevelled(z: FloatArray, seen: FloatArray) -> FloatArray:
-    """Each site is given the network's level at the times it reports.
-
-    Centring took a change for the level of a site that saw only one side of it. This gives most
-    of that back; repeating it would let the levels' errors add up as stations replace each other.
+    `terms` holds the series and its covariates. Units follow it unequally, so each is regressed.
     """
-    if seen.all():
-        return z
-    by_row = z.sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
-    return z + seen * (by_row @ seen / np.maximum(seen.sum(axis=0), 1))
+    if units.shape[1] < 3 or len(units) < 4:
+        return None
+    departures = site_residuals(units[:, :: -(-units.shape[1] // _SAMPLE)], terms).T
+    n_values = np.sum(~np.isnan(departures), axis=1)
+    loglik = residual_fits(np.nan_to_num(departures), n_values, independent_columns(terms))[0]
+    prior = spectra_for(len(units)).prior
+    return (
+        _TRUST_IN_UNITS * mixture_shares(special.softmax(loglik, axis=1), prior)
+        + (1 - _TRUST_IN_UNITS) * prior
+    )
+
+
+class _Average:
+    """The mean of units by row. They are added a few at a time, to save memory."""
+
+    def __init__(self, units: FloatArray) -> None:
+        self.sample = units
+        self.totals = np.nansum(units, axis=1)
+        self.counts = np.sum(~np.isnan(units), axis=1)
+
+    def add(self, units: FloatArray) -> None:
+        self.totals += np.nansum(units, axis=1)
+        self.counts += np.sum(~np.isnan(units), axis=1)
+
+    def series(self, name: str, covariates: FloatArray | None = None) -> Series:
+        values = self.totals / np.maximum(self.counts, 1)
+        covariates = np.zeros((len(values), 0)) if covariates is None else covariates
+        # Units are correlated, so a row with a few of them weighs nearly as much as one with all.
+        weights = self.counts / (self.counts + _NEIGHBOURS)
+        rows = self.counts > 0
+        prior = None
+        if name in (MEAN, VARIANCE):  # the units of the others are too noisy to help
+            terms = np.column_stack([values, covariates])
+            prior = _prior_from_units(self.sample[rows], terms[rows])
+        if name == VARIANCE:  # Wilson and Hilferty's power makes it nearly normal
+            values = values ** (2 / 3)
+        return Series(name, values, weights, covariates, prior)
 
 
 class Evidence:
-    """The series of any stretch of a record. `values` has one column per site used."""
+    """The series of a record. `values` is rows x sites used, less any fixed terms of the mean."""
 
     def __init__(
         self, record: Record, values: FloatArray, aspects: Aspects, pairs: IntArray
     ) -> None:
-        self.values, self.aspects, self.pairs = values, aspects, pairs
-        self.time_covariates = record.time_covariates[:, aspects.time_terms]
-        self.slopes = {
+        self.aspects = aspects
+        self.pairs = pairs
+        self.by_pairs = record.spatial and pairs.shape[1] >= _ENOUGH_PAIRS
+        self.time_terms = {
+            record.time_covariate_names[j]: record.time_covariates[:, j] for j in aspects.time_terms
+        }
+        self.site_terms = {
             record.covariate_names[j]: record.covariates[record.used, j] for j in aspects.site_terms
         }
-        self.by_pairs = record.spatial and pairs.shape[1] >= _ENOUGH_PAIRS
+        self.time_covariates = record.time_covariates[:, aspects.time_terms]
+        self.z = comparable(values)[0]
 
-    def series(self, start: int, end: int, split: int | None = None) -> list[Series]:
-        """With `split`, each series is freed of the others' changes at that row."""
-        values = clipped(self.values[start:end])
-        seen = 1.0 * ~np.isnan(values)
-        values = np.where(seen > 0, values, 0.0)
-        floor = 1e-13 * np.abs(values).max(axis=0)
-        z, seen = _standardised(centred(values, seen), seen, floor)
-        design = with_constant(self.time_covariates[start:end])
-        pairs = self.pairs if self.by_pairs else None
-        found = [Series(MEAN, _relevelled(z, seen), seen, design, pairs)] * self.aspects.mean
-        for name, covariate in self.slopes.items():
-            slope = (covariate - covariate.mean()) / (covariate.std() or 1.0)
-            found.append(Series(f"{SLOPE} on {name}", z * slope, seen, design[:, :1]))
-        if split is not None:
-            design = np.hstack([design, design * (np.arange(start, end) >= split)[:, None]])
-        if design.shape[1] > 1:
-            z, seen = _standardised(site_residuals(z, seen, design), seen, 1e-7)
-        second = self._second_moments(z, seen, split is None)
-        if split is not None:
-            sides = np.split(z, [split - start]), np.split(seen, [split - start])
-            z, seen = np.hstack([_standardised(*side, 1e-7) for side in zip(*sides, strict=True)])
-            unscaled = [
-                each for each in self._second_moments(z, seen, False) if each.name != SPREAD
-            ]
-            second = second[: self.aspects.spread] + unscaled
-        found += second
-        return [each for each in found if each.seen.any(axis=1).sum() > each.design.shape[1] + 2]
-
-    def _second_moments(self, z: FloatArray, seen: FloatArray, may_pair: bool) -> list[Series]:
-        """From each site's innovations. Differences between neighbours cancel what they share, and
-        so measure spread and persistence far better than single values do.
-        """
-        constant, follows = np.ones((len(z), 1)), seen[1:] * seen[:-1]
-        squares = float(np.vdot(z[1:] ** 2 + z[:-1] ** 2, follows)) / 2
-        phi = float(np.clip(np.vdot(z[1:], z[:-1]) / max(squares, 1e-300), -0.99, 0.99))
-        fresh = z.copy()
-        fresh[1:] += follows * ((z[1:] - phi * z[:-1]) / np.sqrt(1 - phi**2) - z[1:])
-        fresh, seen = _standardised(fresh, seen, 1e-7)
-        (first, second), found = self.pairs, []
-        sizes = _magnitudes(fresh, seen)
-        apart, paired = fresh[:, first] - fresh[:, second], seen[:, first] * seen[:, second]
-        gaps, both = _magnitudes(apart, paired)
-        if self.aspects.spread:
-            found.append(
-                Series(SPREAD, *((gaps, both) if self.by_pairs and may_pair else sizes), constant)
+    def first_moments(self) -> list[Series]:
+        """The network's mean, and its slope on each covariate of the sites."""
+        mean = _Average(self.z).series(MEAN, self.time_covariates)
+        found = [mean] if self.aspects.mean else []
+        for name, covariate in self.site_terms.items():
+            units = (
+                (self.z - mean.values[:, None]) * (covariate - covariate.mean()) / covariate.std()
             )
-        if self.aspects.correlation:
-            unlike = (gaps - (sizes[0][:, first] + sizes[0][:, second]) / 2) * both
-            found.append(Series(CORRELATION, centred(unlike, both), both, constant))
-        if self.by_pairs and self.aspects.lags:
-            fresh, seen = _standardised(apart * paired, paired, 1e-7)
-            z, follows = (
-                _standardised((z[:, first] - z[:, second]) * seen, seen, 1e-7)[0],
-                seen[1:] * seen[:-1],
-            )
-        for lag in range(1, min(self.aspects.lags + 1, len(z))):
-            products, both = np.zeros((2, *z.shape))
-            both[lag:] = seen[lag:] * seen[:-lag] * follows[lag - 1 :]
-            products[lag:] = fresh[lag:] * z[:-lag] * both[lag:]
-            name = PERSISTENCE if lag == 1 else f"{PERSISTENCE} at lag {lag}"
-            found.append(Series(name, centred(products, both), both, constant))
+            found.append(_Average(units).series(f"{SLOPE} on {name}"))
         return found
+
+    def second_moments(
+        self, fitted: FloatArray, rows: slice = slice(None), split: int = 0
+    ) -> list[Series]:
+        """The series for the variance, the correlation and the persistence; and for the mean's
+        slope on each covariate of time. `fitted` holds the changes of the first moments.
+
+        With `split`, each is freed of the others' changes after so many of the rows.
+        """
+        z = site_residuals(self.z[rows], np.hstack([fitted, self.time_covariates[rows]]))
+        z = _standardised(z)
+        averages: dict[str, _Average] = {}
+        for name, units in self._units(z, split):
+            if name in averages:
+                averages[name].add(units)
+            else:
+                averages[name] = _Average(units)
+        found = [each.series(name) for name, each in averages.items()]
+        for name, covariate in self.time_terms.items() if not split else ():
+            units = z * ((covariate - covariate.mean()) / covariate.std())[:, None]
+            found.append(_Average(units).series(f"{SLOPE} on {name}"))
+        return found
+
+    def _units(self, z: FloatArray, split: int) -> Iterator[tuple[str, FloatArray]]:
+        """Rows x units for each series, a few units at a time.
+
+        Differences between neighbours cancel the weather that they share, and so measure variance
+        and persistence far better than single values do.
+        """
+        fresh = _innovations(_innovations(z))  # twice, which also whitens a smooth series
+        if self.aspects.variance and (split or not self.by_pairs):
+            yield VARIANCE, _magnitudes(fresh)
+        if split:
+            z, fresh = (
+                np.vstack([_standardised(x[:split]), _standardised(x[split:])]) for x in (z, fresh)
+            )
+        if not self.by_pairs:
+            yield from self._persistence(z, fresh)
+        size = max(_CELLS_AT_ONCE // len(z), 1)
+        for start in range(0, self.pairs.shape[1], size):
+            first, second = self.pairs[:, start : start + size]
+            apart = fresh[:, first] - fresh[:, second]
+            gaps = _magnitudes(apart)
+            if self.aspects.variance and self.by_pairs and not split:
+                yield VARIANCE, gaps
+            if self.aspects.correlation:
+                unlike = gaps - (_magnitudes(fresh[:, first]) + _magnitudes(fresh[:, second])) / 2
+                yield CORRELATION, unlike - _mean(unlike)
+            if self.by_pairs:
+                yield from self._persistence(
+                    _standardised(z[:, first] - z[:, second]), _standardised(apart)
+                )
+
+    def _persistence(self, z: FloatArray, fresh: FloatArray) -> Iterator[tuple[str, FloatArray]]:
+        """The scores of the autoregression: each innovation times an earlier value."""
+        for lag in range(1, min(self.aspects.lags + 1, len(z))):
+            # Bounding the earlier value keeps a long excursion from dominating the series.
+            products = fresh * np.clip(_lagged(z, lag), -1, 1)
+            products[np.isnan(_lagged(z, 1))] = np.nan
+            yield (
+                PERSISTENCE if lag == 1 else f"{PERSISTENCE} at lag {lag}",
+                products - _mean(products),
+            )

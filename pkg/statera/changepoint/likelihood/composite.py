@@ -1,4 +1,8 @@
-"""One candidate's composite likelihood on a stretch of the record."""
+"""One candidate's composite likelihood on a stretch of the record.
+
+This is the edge-corrected pairwise likelihood of Zhao, Ma, Ng and Yau (arXiv:1904.06340, equation
+5). Equation and table numbers throughout this folder are theirs.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +18,8 @@ from statera.changepoint.likelihood.moments import Moments, build_moments
 from statera.changepoint.likelihood.pairs import PairSet
 from statera.changepoint.models import Candidate
 
-# A fit stops when its next step promises less than this, per use of a value.
+# A fit stops when its next step promises less than this, per use of a value. The search
+# only compares segments; a reported fit goes on to the limit of double precision.
 _SEARCH_TOLERANCE, _FINAL_TOLERANCE = 1e-10, 1e-15
 _SEARCH_STEPS, _FINAL_STEPS = 1000, 2000
 
@@ -60,7 +65,8 @@ class Likelihood:
         return 5e-7 + n_nodes * (n_lags * (1e-7 + 1e-9 * n_sums) + quadrature)
 
     def _fitter(self, theta: FloatArray, tolerance: float, steps: int) -> SegmentFitter:
-        covariance, design = self.covariance, self.design
+        covariance = self.covariance
+        design = self.design
         return SegmentFitter(
             *self.moments,
             self.nodes / covariance.unit,

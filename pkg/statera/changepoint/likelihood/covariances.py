@@ -25,7 +25,7 @@ class Axis(NamedTuple):
     upper: float
     start_lower: float
     start_upper: float
-    reach: float
+    longest_step: float
     starts: tuple[float, ...]
 
 
@@ -51,9 +51,11 @@ class Covariance(ABC):
     family: int
 
     def __init__(self, candidate: Candidate, unit: float) -> None:
-        self.candidate, self.unit = candidate, unit
+        self.candidate = candidate
+        self.unit = unit
         given = dict.fromkeys(candidate.covariance_names, np.nan) | candidate.fixed
-        self.axes, self.held = self.own_axes(), self.own_point(given)
+        self.axes = self.own_axes()
+        self.held = self.own_point(given)
         if candidate.nugget:
             self.axes.append(_SIGNAL)
             self.held = np.append(self.held, 1 - given["nugget"])
@@ -131,14 +133,18 @@ class CressieHuang(Covariance):
         return [_LOG_RATE, _LOG_NU, share, share]
 
     def own_point(self, params: Mapping[str, float]) -> FloatArray:
-        a, b, c = params["a"], params["b"], params["c"]
+        a = params["a"]
+        b = params["b"]
+        c = params["c"]
         rate = b * self.unit / np.sqrt(c)
         return np.array([np.log(rate), np.log(params["nu"]), 1 / np.hypot(1, a), c / (c + a * a)])
 
     def own_params(self, theta: FloatArray) -> dict[str, float]:
         a_squared = 1 / theta[2] ** 2 - 1
-        c, rate = a_squared / (1 / theta[3] - 1), np.exp(theta[0]) / self.unit
-        a, nu = np.sqrt(a_squared), np.exp(theta[1])
+        c = a_squared / (1 / theta[3] - 1)
+        rate = np.exp(theta[0]) / self.unit
+        a = np.sqrt(a_squared)
+        nu = np.exp(theta[1])
         return {"a": a, "b": rate * np.sqrt(c), "c": c, "nu": nu, "range": 1 / rate}
 
 

@@ -1,6 +1,6 @@
-"""How far an estimated change may lie from the true one (Theorem 4)."""
+"""How far an estimated change may lie from the true one (Theorem 4 of Zhao and others)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,18 +14,20 @@ from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood.means import mean_surface
 from statera.changepoint.likelihood.pairs import PairSet
 from statera.changepoint.likelihood.segments import Regime
-from statera.changepoint.resampling import Task
 from statera.changepoint.settings import Settings, pairs_of
 
-_FIRST_REACH = 32
-_VALUES_PER_TASK = 2_000_000
+_FIRST_WINDOW = 32  # rows simulated on each side of a change; it triples while that is too few
+_VALUES_PER_TASK = 2_000_000  # 16 MB for each array of a task
+
+Task: TypeAlias = tuple[np.random.SeedSequence, int]  # a seed, and how many walks to draw
 
 
 class RowLikelihood:
     """The composite likelihood at fixed parameters, row by row, of many records at once."""
 
     def __init__(self, regime: Regime, pairs: PairSet) -> None:
-        self.uses, self.terms = pairs.uses, []
+        self.uses = pairs.uses
+        self.terms = []
         n_sites = len(pairs.uses)
         for lag in range(pairs.max_lag + 1):
             first, second, distance, weight = pairs.at_lag(lag)
@@ -51,7 +53,8 @@ class RowLikelihood:
         forward = -(single + np.tensordot(self.uses, squares, 1) / self.variance) / 2
         backward = forward.copy()
         for lag, (constant, square, cross) in enumerate(self.terms[:n_times]):
-            early, late = slice(0, n_times - lag), slice(lag, n_times)
+            early = slice(0, n_times - lag)
+            late = slice(lag, n_times)
             paired = (cross @ residuals[:, early].reshape(n_sites, -1)).reshape(
                 n_sites, n_times - lag, -1
             )
@@ -77,11 +80,13 @@ class Walk(NamedTuple):
 
 def _peaks(walk: Walk, task: Task) -> IntArray:
     """Where each simulated walk of equation 18 is highest."""
-    rng, count = np.random.default_rng(task[0]), task[1]
+    seed, count = task
+    rng = np.random.default_rng(seed)
     lengths = walk.split, walk.seen.shape[1] - walk.split
     draws = [field.draw(n, count, rng).T for field, n in zip(walk.fields, lengths, strict=True)]
     truth = np.hstack([walk.means[0][:, : walk.split], walk.means[1][:, walk.split :]])
-    noise, seen = np.ascontiguousarray(np.concatenate(draws, axis=1)), walk.seen
+    noise = np.ascontiguousarray(np.concatenate(draws, axis=1))
+    seen = walk.seen
     before, after = (
         likelihood.by_row((noise + (truth - mean)[..., None]) * seen[..., None], seen)[side]
         for side, (likelihood, mean) in enumerate(zip(walk.likelihoods, walk.means, strict=True))
@@ -103,19 +108,21 @@ def location_errors(
 
     Only rows near a change are simulated; the window grows while peaks come close to its ends.
     """
-    errors, rng = np.zeros((len(regimes) - 1, n_sim), dtype=np.int64), make_rng(seed)
+    errors = np.zeros((len(regimes) - 1, n_sim), dtype=np.int64)
+    rng = make_rng(seed)
     if len(errors) == 0:
         return errors
-    pairs, coords = pairs_of(record, settings), record.coords[record.used]
+    pairs = pairs_of(record, settings)
+    coords = record.coords[record.used]
     with one_blas_thread():
         fields = [Field(r.candidate, r.params, coords, settings.metric) for r in regimes]
     likelihoods = [RowLikelihood(regime, pairs) for regime in regimes]
     margin = settings.max_lag + 1
     for j, (left, right) in enumerate(zip(regimes[:-1], regimes[1:], strict=True)):
         room = left.end - left.start - margin, right.end - right.start - margin
-        reach = _FIRST_REACH
+        window = _FIRST_WINDOW
         while True:
-            back, ahead = (min(reach, side) for side in room)
+            back, ahead = (min(window, side) for side in room)
             rows = slice(left.end - back - margin, left.end + ahead + margin)
             seen = np.ascontiguousarray(~np.isnan(record.values[rows][:, record.used].T), float)
             means = [mean_surface(record, each.params, rows).T for each in (left, right)]
@@ -137,9 +144,9 @@ def location_errors(
                 threads=True,
             )
             errors[j] = np.concatenate(parts)
-            if reach >= max(room) or np.mean(np.abs(errors[j]) > 0.75 * reach) <= 0.005:
+            if window >= max(room) or np.mean(np.abs(errors[j]) > 0.75 * window) <= 0.005:
                 break
-            reach *= 3
+            window *= 3
     return errors
 
 
@@ -147,7 +154,8 @@ def walk_interval(
     record: Record, regimes: list[Regime], errors: IntArray, alpha: float
 ) -> tuple[IntArray, IntArray]:
     """Each change's first and last plausible position, from its simulated errors."""
-    ordered, tail = np.sort(errors, axis=1), int(alpha / 2 * errors.shape[1])
+    ordered = np.sort(errors, axis=1)
+    tail = int(alpha / 2 * errors.shape[1])
     starts, ends = np.array([each[:2] for each in regimes], np.int64).T
     positions = starts[1:]
     lower = np.clip(positions - ordered[:, -1 - tail], starts[:-1] + 1, positions)

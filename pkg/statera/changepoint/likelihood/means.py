@@ -38,6 +38,16 @@ class MeanDesign:
         """A constant mean is fitted with the covariance; any other before it."""
         return self.has_intercept and len(self.names) == 1
 
+    def surface(self, coef: FloatArray) -> FloatArray:
+        """The mean by row and site."""
+        n_site = self.site.shape[1]
+        return np.asarray(self.site @ coef[:n_site] + (self.time @ coef[n_site:])[:, None], float)
+
+    def least_squares(self) -> FloatArray:
+        rows, sites = np.nonzero(~np.isnan(self.values))
+        columns = np.hstack([self.site[sites], self.time[rows]])
+        return np.linalg.lstsq(columns, self.values[rows, sites], rcond=None)[0]
+
 
 def mean_surface(record: Record, params: Mapping[str, float], rows: slice) -> FloatArray:
     """The mean at the given rows and every site used. Absent and aliased terms are zero."""
@@ -54,13 +64,15 @@ def _orthonormalise(columns: FloatArray, centre: bool) -> tuple[FloatArray, Floa
     """basis = (columns - means) @ transform, by Gram-Schmidt; aliased columns are passed over."""
     n_rows, size = columns.shape
     means = columns.mean(axis=0) if centre else np.zeros(size)
-    basis, transform = np.zeros((n_rows, 0)), np.zeros((size, 0))
+    basis = np.zeros((n_rows, 0))
+    transform = np.zeros((size, 0))
     for column, mean, recipe in zip(columns.T, means, np.eye(size), strict=True):
         rest = column - mean
         floor = max(_ALIASED * np.sqrt(np.mean(rest**2)), 1e-13 * abs(mean))
         for _ in range(2):
             shares = rest @ basis / n_rows
-            rest, recipe = rest - basis @ shares, recipe - transform @ shares
+            rest = rest - basis @ shares
+            recipe = recipe - transform @ shares
         length = np.sqrt(np.mean(rest**2))
         if length > floor:
             basis = np.column_stack([basis, rest / length])
@@ -70,14 +82,16 @@ def _orthonormalise(columns: FloatArray, centre: bool) -> tuple[FloatArray, Floa
 
 def build_design(record: Record, candidate: Candidate, start: int, end: int) -> MeanDesign:
     """The design of the candidate's free mean terms on rows `start` to `end`."""
-    rows, fixed = slice(start, end), candidate.fixed
+    rows = slice(start, end)
+    fixed = candidate.fixed
     values = record.values[rows][:, record.used] - mean_surface(record, fixed, rows)
     intercept = candidate.mean == "constant" and "mu" not in fixed
     observed = values[~np.isnan(values)]
     centre = float(observed.mean()) if intercept and observed.size else 0.0
     scale = float(np.abs(observed - centre).max(initial=0.0)) or 1.0
 
-    site_names, time_names = record.covariate_names, record.time_covariate_names
+    site_names = record.covariate_names
+    time_names = record.time_covariate_names
     free_site, free_time = ([n not in fixed for n in names] for names in (site_names, time_names))
     site, site_map, site_means = _orthonormalise(
         record.covariates[record.used][:, free_site], intercept
@@ -91,7 +105,8 @@ def build_design(record: Record, candidate: Candidate, start: int, end: int) -> 
     origin = np.zeros(len(to_natural))
     names = tuple(name for name in site_names + time_names if name not in fixed)
     if intercept:
-        site, names = np.column_stack([np.ones(len(site)), site]), ("mu", *names)
+        site = np.column_stack([np.ones(len(site)), site])
+        names = ("mu", *names)
         first_row = np.append(1.0, -np.append(site_means, time_means) @ to_natural)
         to_natural = np.vstack([first_row, np.column_stack([origin, to_natural])])
         origin = np.append(centre, origin)

@@ -70,22 +70,27 @@ def build_moments(design: MeanDesign, pairs: PairSet) -> Moments:
     missing = np.isnan(design.values.T)
     seen = np.ascontiguousarray(~missing, dtype=float) if missing.any() else None
     values = np.ascontiguousarray(np.where(missing, 0.0, design.values.T))
-    site, time = design.site, design.time
-    table, gram = np.zeros(shape), np.zeros((size, 1, n_times + 1))
+    site = design.site
+    time = design.time
+    table = np.zeros(shape)
+    gram = np.zeros((size, 1, n_times + 1))
 
     _add_products(gram[:, :, 1:], values, seen, site, time, np.ones((1, n_sites)))
     table[0, 0, :1, 1:] = _count(seen, pairs.uses[None])
     _add_products(table[0, 1:, :1, 1:], values, seen, site, time, pairs.uses[None])
     chunk = max(128, 2**15 // n_times)
     for lag in range(min(pairs.max_lag + 1, n_times)):
-        chosen, kept = pairs.at_lag(lag), n_times - lag
+        chosen = pairs.at_lag(lag)
+        kept = n_times - lag
         for low in range(0, len(chosen.first), chunk):
             first, second, distance, weight = Pairs._make(x[low : low + chunk] for x in chosen)
             weights = pairs.spread(distance).T * weight
             touched = np.flatnonzero(weights.any(axis=1))
             nodes = slice(touched[0], touched[-1] + 1)
-            weights, out = weights[nodes], table[lag, :, nodes, lag + 1 :]
-            early, late = values[first, :kept], values[second, lag:]
+            weights = weights[nodes]
+            out = table[lag, :, nodes, lag + 1 :]
+            early = values[first, :kept]
+            late = values[second, lag:]
             both = None if seen is None else seen[first, :kept] * seen[second, lag:]
             out[0] += _count(both, weights)
             for combine, part in ((np.add, out[1:]), (np.subtract, out[1 + size :])):

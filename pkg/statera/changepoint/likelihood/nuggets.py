@@ -8,8 +8,8 @@ from statera._core.types import IntArray
 from statera.changepoint.likelihood.covariances import covariance_of
 from statera.changepoint.likelihood.segments import SegmentFits
 
-_NEAR = 0.25  # of the typical distance within a pair
-_SHORTENED = 1.25
+_NEAR = 0.25  # twins are closer than this share of the typical distance within a pair
+_SHORTENED = 1.25  # a nugget is added if the range would otherwise be a fifth too short
 
 
 def twins_need_nugget(fits: SegmentFits, positions: IntArray) -> bool:
@@ -17,7 +17,8 @@ def twins_need_nugget(fits: SegmentFits, positions: IntArray) -> bool:
 
     True if there are such twins, and a nugget would lengthen the longest segment's range.
     """
-    pairs, candidates = fits.pairs, fits.candidates
+    pairs = fits.pairs
+    candidates = fits.candidates
     if len(pairs.nodes) < 4 or pairs.nodes[1] > _NEAR * pairs.typical_distance:
         return False
     if any(each.nugget or "nugget" in each.mean_names for each in candidates):

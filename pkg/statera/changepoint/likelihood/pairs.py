@@ -9,7 +9,9 @@ from statera._core.types import FloatArray, IntArray
 from statera._inputs.neighbours import Neighbours
 from statera.changepoint.geometry import tie_ranks
 
-_PANEL_WIDTH = 2.0  # in log distance
+# The width of a panel in log distance, and its nodes. With these, the tests find the likelihood
+# within 1e-10 of the sum over all pairs.
+_PANEL_WIDTH = 2.0
 _NODES_PER_PANEL = {False: 24, True: 36}  # smooth Matern correlations fall more abruptly
 
 
@@ -63,7 +65,8 @@ def _place_nodes(distinct: FloatArray, size: int) -> tuple[FloatArray, list[tupl
         cut = np.searchsorted(distinct, distinct[-1] * np.exp(-_PANEL_WIDTH))
         groups.append(distinct[cut:])
         distinct = distinct[:cut]
-    nodes, panels = np.zeros(1), []
+    nodes = np.zeros(1)
+    panels = []
     for group in reversed(groups):
         if len(group) > size:
             panels.append((len(nodes), len(nodes) + size))
@@ -78,12 +81,14 @@ def build_pairs(
 ) -> PairSet:
     """Equation 4's pairs. Counted once, a same-time pair takes half a weight from each side."""
     order = np.argsort(neighbours.distance, kind="stable")
-    first, second = neighbours.first[order], neighbours.second[order]
+    first = neighbours.first[order]
+    second = neighbours.second[order]
     apart = neighbours.distance[order][neighbours.distance[order] > 0]
     typical = float(apart[len(apart) // 2]) if len(apart) else 1.0
     # Node 0 is a site with itself, so two sites at one place are kept a rounding error apart.
     distinct, rank = tie_ranks(np.maximum(neighbours.distance[order], 1e-16 * typical), 1e-12)
-    distance, sites = distinct[rank], np.arange(n_sites)
+    distance = distinct[rank]
+    sites = np.arange(n_sites)
     lagged = Pairs(
         np.append(sites, first),
         np.append(sites, second),

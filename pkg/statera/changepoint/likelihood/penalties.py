@@ -28,7 +28,8 @@ class Penalty:
 
     def pruning_constant(self, n_times: int) -> float:
         """K of Lemma S.1."""
-        least, most = min(self.n_params), max(self.n_params)
+        least = min(self.n_params)
+        most = max(self.n_params)
         return self.weight * float(
             (least / 2 - most) * np.log(self.n_sites * n_times)
             + (2 + most) * np.log(2)
@@ -40,5 +41,6 @@ class Penalty:
 def effective_sites(values: FloatArray) -> float:
     """S tr(V) / 1'V1 for the sites' sample covariance V, and at most S (Remark S.1)."""
     centred = np.nan_to_num(values - np.nanmean(values, axis=0))
-    trace, total = np.sum(centred**2), np.sum(centred.sum(axis=1) ** 2)
+    trace = np.sum(centred**2)
+    total = np.sum(centred.sum(axis=1) ** 2)
     return float(values.shape[1] * trace / max(total, trace))

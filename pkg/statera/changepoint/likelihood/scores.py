@@ -1,4 +1,7 @@
-"""Each row's influence on a segment's estimates, and the sandwich errors that follow."""
+"""Each row's influence on a segment's estimates, and the sandwich standard errors that follow.
+
+This is equation 19 of Zhao and others, with the long-run variance of the rows' scores.
+"""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -10,7 +13,7 @@ from statera._numerics.sandwich import long_run_covariance
 from statera.changepoint.likelihood.composite import Likelihood, Optimum
 from statera.changepoint.likelihood.moments import triangle
 
-_STEP = 1e-5
+_STEP = 1e-5  # for central differences: the cube root of the machine's precision
 
 
 class Sums(NamedTuple):
@@ -35,8 +38,10 @@ class Scores:
     """
 
     def __init__(self, likelihood: Likelihood, optimum: Optimum) -> None:
-        self.likelihood, self.optimum = likelihood, optimum
-        self.covariance, self.design = likelihood.covariance, likelihood.design
+        self.likelihood = likelihood
+        self.optimum = optimum
+        self.covariance = likelihood.covariance
+        self.design = likelihood.design
         self.n_lags = likelihood.moments.pairs.shape[1]
         self.has_scale = "sigma2" not in likelihood.candidate.fixed
         self.at = self.covariance.correlations(optimum.theta, likelihood.nodes, self.n_lags)
@@ -45,7 +50,8 @@ class Scores:
             self.residual[i] * self.residual[j] * (1 if i == j else 2)
             for i, j in triangle(len(self.residual))
         ]
-        table, size = likelihood.moments.pairs, len(weights)
+        table = likelihood.moments.pairs
+        size = len(weights)
         parts = (
             table[:, :, 0],
             weights @ table[:, :, 1 : 1 + size],
@@ -56,7 +62,8 @@ class Scores:
 
     def _moved(self, shift: FloatArray) -> tuple[FloatArray, float]:
         """Theta and sigma2, a step away from the optimum."""
-        theta, free = self.optimum.theta.copy(), self.covariance.free
+        theta = self.optimum.theta.copy()
+        free = self.covariance.free
         theta[free] += shift[: free.sum()]
         scale = np.exp(shift[-1]) if self.has_scale else 1.0
         return theta, self.optimum.variance * self.at.share * scale
@@ -70,7 +77,9 @@ class Scores:
         rho, slopes, share, share_slopes = self.covariance.correlations(
             theta, self.likelihood.nodes, self.n_lags
         )
-        up, down, precision = 1 / (1 + rho), 1 / (1 - rho), share / sigma2
+        up = 1 / (1 + rho)
+        down = 1 / (1 - rho)
+        precision = share / sigma2
         by_rho = sums.pairs * (rho * up * down)
         by_rho += (sums.plus * up**2 - sums.minus * down**2) * (precision / 2)
         squares = sums.plus[:, 0, 0] + (rho * (down * sums.minus - up * sums.plus)).sum(axis=(1, 2))
@@ -88,10 +97,14 @@ class Scores:
     def covariance_information(self) -> FloatArray:
         """Expected information."""
         rho, slopes, share, share_slopes = self.at
-        count, up, down = self.totals.pairs.ravel(), 1 / (1 + rho.ravel()), 1 / (1 - rho.ravel())
-        slopes, scale = slopes.reshape(-1, rho.size), -share_slopes / share
+        count = self.totals.pairs.ravel()
+        up = 1 / (1 + rho.ravel())
+        down = 1 / (1 - rho.ravel())
+        slopes = slopes.reshape(-1, rho.size)
+        scale = -share_slopes / share
         if self.has_scale:
-            slopes, scale = np.vstack([slopes, np.zeros(rho.size)]), np.append(scale, 1.0)
+            slopes = np.vstack([slopes, np.zeros(rho.size)])
+            scale = np.append(scale, 1.0)
         cross = np.outer(slopes @ (count * (up - down)), scale)
         own = (slopes * count * (up**2 + down**2)) @ slopes.T
         return (own + cross + cross.T + count[0] * np.outer(scale, scale)) / 2
@@ -124,7 +137,8 @@ class Scores:
 
     def _room(self) -> FloatArray:
         """How far each coordinate can move; 0 at a bound, or where nothing depends on it."""
-        theta, free = self.optimum.theta, self.covariance.free
+        theta = self.optimum.theta
+        free = self.covariance.free
         lower, upper = self.covariance.limits[:2]
         room = np.minimum(np.minimum(theta - lower, upper - theta), 1.0)[free]
         room = np.append(room, [1.0] * self.has_scale)

@@ -1,4 +1,9 @@
-"""The best segmentation for every number of changes."""
+"""The best segmentation for every number of changes.
+
+The criterion's log(m) is not a sum over segments, so optimal partitioning (Jackson and others 2005)
+is run for each number m. Pruning is that of PELT (Killick, Fearnhead and Eckley 2012), with the
+constant of Lemma S.1 of Zhao and others.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +20,8 @@ from statera.changepoint.likelihood.penalties import Penalty
 SEARCHES = ("exact", "pelt")
 
 _TILE_SECONDS = 0.03  # short enough for Ctrl-C and for sharing out, long enough to keep warm
+# A wave is the segments whose costs are held at once: enough tiles to keep the cores busy, in at
+# most 32 MB.
 _TILES_PER_WAVE = 48
 _CELLS_PER_WAVE = 4_000_000
 
@@ -55,7 +62,8 @@ class Partitions:
 
 def _tile_costs(costs: SegmentCosts, tile: Tile) -> tuple[FloatArray, int]:
     lengths = np.maximum(tile.ends[:, None] - tile.starts, 1)
-    least, unconverged = np.full(lengths.shape, np.inf), 0
+    least = np.full(lengths.shape, np.inf)
+    unconverged = 0
     for index, likelihood in enumerate(costs.likelihoods):
         cl, failed = likelihood.table(*tile, costs.thetas[index])
         np.minimum(least, costs.penalty.of_segment(index, lengths) - cl, out=least)
@@ -98,12 +106,15 @@ class Search:
 
     def _solve(self, rows: IntArray, prune: bool) -> Partitions:
         """Optimal partitioning with changes allowed after `rows`, in waves of segment ends."""
-        shortest, n_times = self.min_length, self.n_times
+        shortest = self.min_length
+        n_times = self.n_times
         inner = rows[(rows >= shortest) & (rows <= n_times - shortest) & (self.max_changes > 0)]
         bounds = np.concatenate([[0], inner, [n_times]]).astype(np.int64)
-        size, counts = len(bounds), np.arange(min(self.max_changes, len(inner)) + 1)
+        size = len(bounds)
+        counts = np.arange(min(self.max_changes, len(inner)) + 1)
         require_memory(32.0 * size * len(counts), "The search", "Set max_changes or step.")
-        best, last = np.full((len(counts), size), np.inf), np.zeros((len(counts), size), np.int64)
+        best = np.full((len(counts), size), np.inf)
+        last = np.zeros((len(counts), size), np.int64)
         of_count = self.costs.penalty.of_count(counts)
         dropped_at = np.full(size, np.inf)  # the first end that a start no longer serves
 
@@ -117,7 +128,8 @@ class Search:
                 high = min(low + height, size)
                 if prune:  # pruning takes effect min_length rows on, so these ends are independent
                     high = min(high, int(np.searchsorted(bounds, bounds[low] + shortest)))
-                starts, ends = bounds[: usable[high - 1]], bounds[low:high, None]
+                starts = bounds[: usable[high - 1]]
+                ends = bounds[low:high, None]
                 wanted = (ends - starts >= shortest) & (ends < dropped_at[: len(starts)])
                 if self.max_changes < 2:
                     wanted[:] = False

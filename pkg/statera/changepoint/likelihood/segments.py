@@ -42,8 +42,39 @@ class SegmentFit:
     def scores(self) -> Scores:
         return Scores(self.likelihood, self.optimum)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the mean fits the values exactly, as when they are constant."""
+        if np.isfinite(self.optimum.cl):
+            return False
+        design = self.likelihood.design
+        rest = design.values - design.surface(design.least_squares())
+        return bool(np.isfinite(rest).any() and np.nanmax(np.abs(rest)) < 1e-5)
+
+    @property
+    def cl(self) -> float:
+        return np.inf if self.is_exact else self.optimum.cl
+
+    @property
+    def converged(self) -> bool:
+        return self.optimum.converged or self.is_exact
+
+    def estimates(self) -> dict[str, float]:
+        """An exact fit has a variance of 0, and says nothing of the correlations."""
+        if not self.is_exact:
+            return self.scores.estimates()
+        candidate = self.likelihood.candidate
+        design = self.likelihood.design
+        coef = design.origin + design.to_natural @ design.least_squares()
+        found = dict.fromkeys(candidate.names, np.nan) | {"sigma2": 0.0}
+        return found | dict(zip(design.names, coef.tolist(), strict=True)) | candidate.fixed
+
+    def standard_errors(self) -> dict[str, float]:
+        return {} if self.is_exact else self.scores.standard_errors()
+
     def regime(self) -> Regime:
-        candidate, estimates = self.likelihood.candidate, self.scores.estimates()
+        candidate = self.likelihood.candidate
+        estimates = self.estimates()
         return Regime(self.start, self.end, candidate, {n: estimates[n] for n in candidate.names})
 
     def require_finite(self) -> None:
@@ -70,7 +101,10 @@ class SegmentFits:
     def __init__(
         self, record: Record, pairs: PairSet, candidates: list[Candidate], penalty: Penalty
     ) -> None:
-        self.record, self.pairs, self.candidates, self.penalty = record, pairs, candidates, penalty
+        self.record = record
+        self.pairs = pairs
+        self.candidates = candidates
+        self.penalty = penalty
         self._made: dict[tuple[int, int, int], SegmentFit] = {}
 
     def fit(self, start: int, end: int, index: int) -> SegmentFit:
@@ -81,7 +115,7 @@ class SegmentFits:
         return self._made[start, end, index]
 
     def cost(self, fit: SegmentFit) -> float:
-        return float(self.penalty.of_segment(fit.index, fit.end - fit.start)) - fit.optimum.cl
+        return float(self.penalty.of_segment(fit.index, fit.end - fit.start)) - fit.cl
 
     def spans(self, positions: IntArray) -> list[tuple[int, int]]:
         bounds = [0, *positions.tolist(), len(self.record.values)]

@@ -7,12 +7,14 @@ import numpy as np
 
 from statera._core.storage import stored
 from statera._core.types import FloatArray
-from statera.changepoint.calibrated.evidence import clipped
 from statera.changepoint.inputs import Record
-from statera.changepoint.local.search import LocalChanges, site_scales
+from statera.changepoint.local.search import LocalChanges
+from statera.changepoint.sites import roughness, site_scales
 
-_UNEQUAL_LEVELS = 0.5  # their variance, over that within sites
-_PASSES = 100
+# Levels plainly differ when their variance is this share of that within sites. One level for all
+# would then overstate the variance by half.
+_UNEQUAL_LEVELS = 0.5
+_PASSES = 100  # of matching sites with gaps to the network
 
 
 @stored("changepoint.adjustments")
@@ -24,6 +26,8 @@ class Adjustments(NamedTuple):
     scales: FloatArray | None = None
 
     def removed_from(self, record: Record) -> Record:
+        if self.levels is None and not (self.local and self.local.steps):
+            return record
         values = record.values.copy()
         if self.local is not None and self.local.steps:
             values[:, record.used] -= self.local.surface(len(values))
@@ -39,9 +43,11 @@ class Adjustments(NamedTuple):
 
 def sites_differ(values: FloatArray) -> bool:
     """Whether one mean and one variance would plainly misdescribe the sites."""
-    values = clipped(values)
-    between, within = np.nanmean(values, axis=0).var(), np.nanvar(values, axis=0).mean()
-    return bool(between > _UNEQUAL_LEVELS * within or np.ptp(site_scales(values)) > 0)
+    rough = roughness(values)
+    values = values - rough.excess
+    between = np.nanmean(values, axis=0).var()
+    within = np.nanvar(values, axis=0).mean()
+    return bool(between > _UNEQUAL_LEVELS * within or np.ptp(site_scales(values, rough)) > 0)
 
 
 def fit_site_effects(values: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -50,16 +56,23 @@ def fit_site_effects(values: FloatArray) -> tuple[FloatArray, FloatArray]:
     They give each site the mean and variance that the network has at the times it reports. So a
     station that opens after a change does not take the change for its own level.
     """
-    seen, means, spreads = 1.0 * ~np.isnan(values), np.nanmean(values, 0), np.nanstd(values, 0)
+    seen = 1.0 * ~np.isnan(values)
+    means = np.nanmean(values, axis=0)
+    spreads = np.nanstd(values, axis=0)
     spreads = np.maximum(spreads, 1e-12 * spreads.max())
     z = np.nan_to_num((values - means) / spreads)
-    by_row, by_site = np.maximum(seen.sum(axis=1), 1), seen.sum(axis=0)
-    mean, spread, squares = np.zeros(len(means)), np.ones(len(means)), z**2
+    squares = z**2
+    by_row = np.maximum(seen.sum(axis=1), 1)
+    by_site = seen.sum(axis=0)
+    # The network's mean and spread over each site's own rows.
+    mean = np.zeros(len(means))
+    spread = np.ones(len(means))
     for _ in range(0 if seen.all() else _PASSES):
         first = (seen @ mean + z @ spread) / by_row
         second = (seen @ mean**2 + z @ (2 * mean * spread) + squares @ spread**2) / by_row
         mean = first @ seen / by_site
         spread = np.sqrt(np.maximum(second @ seen / by_site - mean**2, 1e-12))
     scales = spreads / spread
-    levels, scales = means - scales * mean, scales / np.exp(np.log(scales).mean())
+    levels = means - scales * mean
+    scales /= np.exp(np.log(scales).mean())
     return levels - scales * levels.mean() / scales.mean(), scales

@@ -1,39 +1,46 @@
-"""Which sites moved, given each one's move and a region that stood out.
+"""Which sites moved, given each one's move and a disc of sites that stood out.
 
-Weather moves near sites alike, so a set is judged by the jumps across the links that it cuts.
+Weather moves near sites alike, so a set is judged by the jumps across the links that it cuts. The
+best set is sought as in image segmentation: greedily, with a penalty on the length of its border.
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from statera._core.types import BoolArray, FloatArray, IntArray
 
-_EDGE_PENALTY = 1.5  # for each link that an outline cuts, in units of the noise
-_MEDIAN_SQUARE = 0.455  # of a standard normal value
-_LEAST_FOR_NOISE = 9  # sites
+# For each link that an outline cuts, in variances of the noise. Set in the detection trials.
+_BORDER_PENALTY = 1.5
+_LEAST_FOR_NOISE = 9  # among fewer sites, most lie on the border of any region
 
 
 class _Cuts:
-    """Sets of sites, on the links from `first` to `second`, when the set has risen."""
+    """Sets of sites that have risen, on the links from `first` to `second`."""
 
     def __init__(self, first: IntArray, second: IntArray, moves: FloatArray) -> None:
-        self.first, self.second, self.moves = first, second, moves
-        self.degree, self.pull, self.penalty = self._by_site(first >= 0), self.pulls(moves), 0.0
+        self.first = first
+        self.second = second
+        self.moves = moves
+        self.degree = self._by_site(np.ones(len(first)))
+        self.pull = self._pulls(moves)
+        self.penalty = 0.0
 
     def _by_site(self, by_link: np.ndarray) -> FloatArray:
         return np.asarray(np.bincount(self.first, by_link, len(self.moves)), float)
 
-    def pulls(self, moves: np.ndarray) -> FloatArray:
+    def _pulls(self, moves: np.ndarray) -> FloatArray:
         """By how much each site exceeds those that it is linked to, in all."""
         return self._by_site(1.0 * moves[self.first] - moves[self.second])
 
     def noise(self, inside: BoolArray) -> float:
         """The variance of a jump across a link, once the set's own is taken out."""
-        edge, linked = self.pulls(inside), self.degree > 0
-        rest = self.pull - edge * (self.pull @ inside) / max(float(edge @ inside), 1)
-        return float(np.median(rest[linked] ** 2 / self.degree[linked])) / _MEDIAN_SQUARE
+        border = self._pulls(inside)
+        linked = self.degree > 0
+        rest = self.pull - border * (self.pull @ inside) / max(float(border @ inside), 1)
+        return float(np.median(rest[linked] ** 2 / self.degree[linked]) / special.chdtri(1, 0.5))
 
     def _worth(self, pulls: np.ndarray, cuts: np.ndarray) -> FloatArray:
+        """The squares that one jump explains on so many links, less their penalty."""
         gain = np.maximum(pulls, 0) ** 2 / np.maximum(cuts, 1) - self.penalty * cuts
         return np.where((cuts > 0) & (pulls > 0), gain, -np.inf)
 
@@ -48,45 +55,52 @@ class _Cuts:
     def improved(self, inside: BoolArray) -> tuple[float, BoolArray]:
         """Its worth and itself, after adding or dropping single sites while that helps."""
         while True:
-            inward, way = self._by_site(inside[self.second]), 1 - 2 * inside
-            pulls, cuts = self.pull @ inside, (self.degree - inward) @ inside
+            inward = self._by_site(inside[self.second])
+            way = 1 - 2 * inside
+            pulls = self.pull @ inside
+            cuts = (self.degree - inward) @ inside
+            now = float(self._worth(pulls, cuts))
             flipped = self._worth(pulls + way * self.pull, cuts + way * (self.degree - 2 * inward))
-            if not flipped.max() > (now := float(self._worth(pulls, cuts))) + 1e-9 * abs(now):
+            if not flipped.max() > now + 1e-9 * abs(now):
                 return now, inside
             inside = inside ^ (np.arange(len(inside)) == flipped.argmax())
 
+    def joined_to(self, seeds: BoolArray, inside: BoolArray) -> BoolArray:
+        """The sites inside that can be reached from the seeds without leaving the set."""
+        reached = inside & seeds
+        before = 0
+        while reached.sum() > before:
+            before = reached.sum()
+            reached[self.second[reached[self.first] & inside[self.second]]] = True
+        return reached
 
-def outline(
-    links: sparse.csr_array, moves: FloatArray, disc: IntArray, ring: IntArray
-) -> BoolArray:
-    """The disc, and the sites that moved most near it or anywhere, are each improved site by site.
 
-    A move is NaN where it is unknown.
+def outline(links: sparse.csr_array, rises: FloatArray, disc: IntArray) -> BoolArray:
+    """The sites that rose with the disc. A rise is NaN where it is unknown.
+
+    The search starts from the disc, from those of its sites that rose most, and from the sites that
+    rose most anywhere.
     """
-    known, sites = ~np.isnan(moves), np.arange(len(moves))
-    first, second = links.nonzero()
-    first, second = np.array([first, second])[:, known[first] & known[second]]
-    in_disc, near = np.isin(sites, disc) & known, np.isin(sites, [*disc, *ring]) & known
-    moves = np.nan_to_num(moves)
-    outward = in_disc[first] & (near & ~in_disc)[second]
-    sign = np.sign(np.sum(moves[first[outward]] - moves[second[outward]]))
-    if sign == 0:
-        return np.isin(sites, disc)
-    cuts = _Cuts(first, second, sign * moves)
+    known = ~np.isnan(rises)
+    first = np.repeat(np.arange(len(rises)), np.diff(links.indptr))
+    both = known[first] & known[links.indices]
+    cuts = _Cuts(first[both], links.indices[both].astype(np.int64), np.nan_to_num(rises))
+    in_disc = np.isin(np.arange(len(rises)), disc) & known
+    if not in_disc.any() or not both.any():
+        return in_disc
 
     def best() -> BoolArray:
-        found = [cuts.improved(x) for x in (in_disc, cuts.highest(near), cuts.highest(known))]
-        found = [each for each in found if each[1][disc].mean() > each[1][ring].mean() + 0.1]
-        return max(found, key=lambda each: each[0], default=(0, in_disc))[1] & known
+        starts = (in_disc, cuts.highest(in_disc), cuts.highest(known))
+        # A far site that happened to rise then is another change, if it is one at all.
+        found = [
+            cuts.improved(cuts.joined_to(in_disc, start))
+            for start in starts
+            if (start & in_disc).any()
+        ]
+        return cuts.joined_to(in_disc, max(found, key=lambda each: each[0])[1] & known)
 
     inside = best()
-    if len(sites) >= _LEAST_FOR_NOISE:
-        # Among few sites most lie on the edge of a wide change, which must not count as noise.
-        cuts.penalty = _EDGE_PENALTY * cuts.noise(inside)
+    if len(rises) >= _LEAST_FOR_NOISE:
+        cuts.penalty = _BORDER_PENALTY * cuts.noise(inside)
         inside = best()
-    # A far site that happened to move then is another change, if it is one at all.
-    reached, before = inside & near, 0
-    while reached.sum() > before:
-        before = reached.sum()
-        reached[second[reached[first] & inside[second]]] = True
-    return reached
+    return inside

@@ -1,38 +1,41 @@
-"""Changes in the mean of one site or one region, against the sites around it."""
+"""Changes in the mean of one site or one region, against the sites around it.
+
+The breaks of single sites come from the search that `homogenise` uses. A change of a region shows
+either among those breaks or, if it is weak, in the contrast of a disc or band with its
+surroundings. Each such step is outlined site by site. If several sites moved, they are taken out
+as one change, and the search is repeated.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from statera._core.errors import ConvergenceWarning, warn
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
-from statera.changepoint.calibrated.evidence import (
-    Evidence,
-    centred,
-    clipped,
-    site_residuals,
-    with_constant,
-)
-from statera.changepoint.calibrated.placement import step_profile
+from statera._kernels.changepoint_partition import optimal_partitions
+from statera.changepoint.calibrated.scan import CLEAR, Profile, interval
+from statera.changepoint.calibrated.steps import Series, StepModel
+from statera.changepoint.local.neighbours import neighbour_links
 from statera.changepoint.local.outline import outline
-from statera.changepoint.local.regions import Regions, difference
-from statera.changepoint.local.scan import LocalScan, flip_replicates, scan_regions, step_rows
-from statera.changepoint.resampling import Resampling, block_edges
+from statera.changepoint.local.regions import Regions, build_regions, difference, marked
+from statera.changepoint.local.stations import Break, StationSearch, gain_of_drift, search_stations
+from statera.changepoint.local.thresholds import Searched, contrast_noise
+from statera.changepoint.sites import comparable, site_residuals
 
-_MOST_ROWS = 240  # a longer record is scanned in averages of rows
-_MOST_PASSES = 60
-_UNEQUAL_SCALES = 0.25  # the standard deviation of their logs
-_LEAST_HEIGHT = 6.0
-_WIDE = 0.1  # the share of the sites from which a region moves the network's mean
+_NEARLY_HALF = 0.4  # of two parts so alike in size, the one that moved more is named
+# Each pass takes out regional changes that do not overlap. Any that are left after the last are
+# reported site by site.
+_MOST_PASSES = 6
 
 
 @stored("changepoint.step")
 class Step(NamedTuple):
     """After `position` rows, `sites` move by `shift` against `ring`, in units of their scales.
 
-    It is measured within rows `start:end`. Every site moves by `offset` as well: the contrast
-    cannot tell whether the sites rose or their ring fell.
+    Every site moves by `offset` as well: a contrast cannot tell whether the sites rose or their
+    ring fell. `heights` is twice the log-likelihood of the step at the rows `start` to `end`, and
+    comes from `profile`. That is None in results of release 0.2.0.
     """
 
     position: int
@@ -44,201 +47,246 @@ class Step(NamedTuple):
     pvalue: float
     offset: float = 0.0
     heights: FloatArray = np.zeros(0)
+    profile: Profile | None = None
 
 
 @stored("changepoint.local")
 class LocalChanges(NamedTuple):
-    """Each of `steps` was measured with the others taken out as they stand in `drafts`."""
+    """The steps in order of time, and the scales of the sites used."""
 
     steps: list[Step]
-    drafts: list[Step]
     scales: FloatArray
 
     def surface(self, n_times: int) -> FloatArray:
         """What the steps add to each site, on the data's scale."""
-        jumps = np.zeros((n_times, len(self.scales)))
-        for step in self.steps:
-            jumps[step.position] += step.offset
-            jumps[step.position, step.sites] += step.shift
-        return jumps.cumsum(axis=0) * self.scales
+        return _surface(self.steps, n_times, len(self.scales)) * self.scales
 
 
-def site_scales(values: FloatArray) -> FloatArray:
-    """Each site's mean move from row to row, if those plainly differ; otherwise one for all.
+def _surface(steps: list[Step], n_times: int, n_sites: int) -> FloatArray:
+    jumps = np.zeros((n_times, n_sites))
+    for step in steps:
+        jumps[step.position] += step.offset
+        jumps[step.position, step.sites] += step.shift
+    return np.cumsum(jumps, axis=0, out=jumps)
 
-    A change of the whole network cancels exactly between sites that share a scale.
+
+def _step(profile: Profile, position: int, shift: float, pvalue: float, *groups: IntArray) -> Step:
+    """`groups` are the sites and their ring."""
+    sites, ring = groups
+    return Step(
+        position,
+        shift,
+        sites,
+        ring,
+        profile.start,
+        profile.end,
+        pvalue,
+        0.0,
+        profile.heights(),
+        profile,
+    )
+
+
+class _Lead(NamedTuple):
+    """A step of `disc` within rows start:end, which may be part of a region's.
+
+    `height` is twice its log-likelihood, and has the sign of the step.
     """
-    moves = np.sort(np.abs(np.diff(values, axis=0)), axis=0)
-    counts = np.sum(~np.isnan(moves), axis=0)
-    # Capped at their 90th percentile, so that a change does not count as a move.
-    cap = moves[np.maximum(counts - 1, 0) * 9 // 10, np.arange(len(counts))]
-    totals = np.nansum(np.minimum(moves, cap), axis=0)
-    known = (totals > 0) & (counts >= 10)
-    if not known.any():
-        return np.full(len(totals), np.nanstd(values) or 1.0)
-    logs = np.log(totals[known] / counts[known])
-    scales = np.full(len(totals), np.exp(logs.mean()))
-    if logs.var() > _UNEQUAL_SCALES**2 + np.mean(1 / counts[known]):
-        scales[known] = np.exp(logs)
-    return scales
+
+    pvalue: float
+    height: float
+    start: int
+    row: int
+    end: int
+    disc: IntArray
 
 
-def without_levels(values: FloatArray, seen: FloatArray) -> FloatArray:
-    """Less each site's level, which is fitted beside an effect for every row.
+class _RegionSearch:
+    """Works on what a search of single sites has left. Arrays are sites x rows."""
 
-    A site's own mean would depend on the years in which it happens to report.
-    """
-    values = centred(values, seen)
-    if seen.all():
-        return values
-    by_row, by_site = np.maximum(seen.sum(axis=1), 1), np.maximum(seen.sum(axis=0), 1)
-    totals, levels = values.sum(axis=1), np.zeros(len(by_site))
-    for _ in range(50):
-        levels = -((totals - seen @ levels) / by_row) @ seen / by_site
-    return (values - levels) * seen
-
-
-class LocalSearch:
-    """Takes out the clearest changes that do not overlap, and scans again until none is left."""
-
-    def __init__(self, evidence: Evidence, regions: Regions, min_length: int) -> None:
-        values, time_covariates = clipped(evidence.values), evidence.time_covariates
-        self.slopes = list(evidence.slopes.values())
-        self.scales, self.seen = site_scales(values), 1.0 * ~np.isnan(values)
-        self.scaled = centred(np.where(self.seen > 0, values / self.scales, 0.0), self.seen)
-        self.covariates, self.regions, self.min_length = time_covariates, regions, min_length
-        self.links = regions.links()
-        self.edges = block_edges(len(values), _MOST_ROWS)
-        self.steps: list[Step] = []
-        self.scanned = self.rest = without_levels(self.scaled, self.seen)
-
-    def _take_out(self, steps: list[Step]) -> None:
-        surface = LocalChanges(steps, [], np.ones(len(self.scales))).surface(len(self.seen))
-        self.steps, self.rest = steps, without_levels(self.scaled - surface * self.seen, self.seen)
-
-    def _scan(self) -> LocalScan:
-        values, seen = self.rest, self.seen
-        if self.slopes:  # a change in these is one of the whole network
-            values = site_residuals(values.T, seen.T, with_constant(np.transpose(self.slopes))).T
-        design = with_constant(self.covariates)
-        if self.covariates.size:
-            values = site_residuals(values, seen, design)
-        self.scanned = values
-        if len(seen) > _MOST_ROWS:
-            values, seen, design = (
-                np.add.reduceat(x, self.edges[:-1]) for x in (values, seen, design)
+    def __init__(self, search: StationSearch, regions: Regions) -> None:
+        self.regions = regions
+        self.basis = search.basis
+        self.min_length = search.min_length
+        self.breaks = search.breaks()
+        self.rest = search.values - search.levels
+        self.seen = ~np.isnan(self.rest)
+        self.row_weights = search.row_weights
+        np.nan_to_num(self.rest, copy=False)
+        self.rest -= self.rest.sum(axis=0) / np.maximum(self.seen.sum(axis=0), 1)
+        self.rest *= self.seen
+        # The rows at which each break may really lie.
+        spans = [
+            np.add(
+                x.profile.start, interval(x.profile.heights(), x.position - x.profile.start, CLEAR)
             )
-            values, seen = values / np.maximum(seen, 1), np.sign(seen)
-            design = design / design[:, :1]
-        basis = np.linalg.qr(design)[0][:, 1:]
-        return scan_regions(values, seen, basis, self.regions, self.min_length / len(self.seen))
-
-    def _measured(self, step: Step, others: list[Step]) -> Step:
-        """The step placed and sized afresh, between the `others` that touch its sites."""
-        rows = [x.position for x in others if not set(x.sites).isdisjoint(step.sites)]
-        n_times = len(self.seen)
-        gap = min(max(self.min_length // 2, 3), n_times // 2)
-        near = min(max(step.position, gap), n_times - gap)
-        start = max([0, *(row for row in rows if row <= near - gap)])
-        end = min([n_times, *(row for row in rows if row >= near + gap)])
-        rest, seen = self.rest[start:end], self.seen[start:end]
-        groups = (
-            x[:, group].sum(axis=1) for group in (step.sites, step.ring) for x in (rest, seen)
-        )
-        contrast, weights = difference(*groups)
-        index, design = np.arange(start, end), with_constant(self.covariates[start:end])
-        own = step.shift * (index >= step.position)
-        allowed = slice(gap, end - start - gap + 1)
-        heights = step_profile(contrast + own, weights, design, 1, allowed).heights
-        at = gap + int(heights[allowed].argmax())
-        columns = np.column_stack([index >= start + at, design])
-
-        def jump(series: FloatArray, weights: FloatArray) -> float:
-            root = np.sqrt(weights)
-            return float(np.linalg.lstsq(columns * root[:, None], series * root, 1e-9)[0][0])
-
-        shift, offset, share = jump(contrast + own, weights), 0.0, len(step.sites) / seen.shape[1]
-        if share >= _WIDE:  # it accounts for as much of the network's own step as it can
-            counts, taken = seen.sum(axis=1), share * own + step.offset * (index >= step.position)
-            network = jump(rest.sum(axis=1) / np.maximum(counts, 1) + taken, counts)
-            offset = float(np.clip(network, *sorted([0.0, share * shift]))) - share * shift
-        return Step(
-            start + at, shift, step.sites, step.ring, start, end, step.pvalue, offset, heights
-        )
-
-    def _outline(self, region: int, start: int, row: int, end: int) -> tuple[IntArray, IntArray]:
-        """The sites that moved at `row`, near a disc that stood out, and those around them."""
-        parts = [
-            (self.scanned[a:b].sum(0), self.seen[a:b].sum(0)) for a, b in ((row, end), (start, row))
+            for x in self.breaks
         ]
-        moves, weights = difference(*parts[0], *parts[1])
-        (disc, ring), links = self.regions.members(region), self.links
-        known = (weights > 0) & (weights >= np.median(weights[disc]) / 4)
-        inside = outline(links, np.where(known, moves, np.nan), disc, ring)
-        outside = known & ~inside
-        if inside.any() and outside.any():
-            # Of two parts of like size, the one that changed is the one that moved more.
-            is_alike = 2 / 3 < inside.sum() / outside.sum() < 3 / 2
-            sizes = [abs(moves[x].mean()) if is_alike else -x.sum() for x in (inside, outside)]
-            inside = inside if sizes[0] >= sizes[1] else outside
-        near = links @ inside > 0
-        near = near if inside.sum() < 3 else links @ (near | inside) > 0
-        return np.flatnonzero(inside), np.flatnonzero(near & ~inside)
+        self.spans = np.reshape(spans, (-1, 2))
 
-    def _new_steps(self, scan: LocalScan, pvalues: FloatArray, alpha: float) -> list[Step]:
-        found: list[Step] = []
-        busy, significant = np.zeros(len(self.scales), bool), pvalues <= alpha
-        for region in np.flatnonzero(significant)[np.argsort(-scan.strength[significant])]:
-            if busy[np.concatenate(self.regions.members(region))].any():
+    def leads(self, alpha: float) -> tuple[list[_Lead], float]:
+        """The significant steps, clearest first; and `gain_of_drift` summed over the regions."""
+        found = []
+        for site, row, shift, pvalue, profile in self.breaks:
+            height = np.copysign(profile.heights().max(), shift)
+            found.append(_Lead(pvalue, height, profile.start, row, profile.end, np.array([site])))
+        discs, rings, _ = self.regions
+        seen = 1.0 * (self.seen[:, :1] if self.seen.all() else self.seen)
+        contrasts, weights = difference(
+            discs @ self.rest, discs @ seen, rings @ self.rest, rings @ seen
+        )
+        weights = weights * self.row_weights
+        searched = Searched(len(contrasts), int(np.count_nonzero(weights)), self.min_length)
+        noise = contrast_noise(contrasts, weights, self.basis, searched)
+        penalties = noise.gain_at(searched.pointwise_for(alpha))
+        levels, steps = optimal_partitions(contrasts, weights, penalties, self.min_length)
+        drift = 0.0
+        for region in np.flatnonzero(steps.any(axis=1)).tolist():
+            rows = np.flatnonzero(steps[region])
+            drift += gain_of_drift(
+                contrasts[region], weights[region], self.basis, rows, penalties[region]
+            )
+            bounds = [0, *rows.tolist(), steps.shape[1]]
+            for start, row, end in zip(bounds, bounds[1:], bounds[2:], strict=False):
+                gain = (
+                    Profile(start, contrasts[region, start:end], weights[region, start:end])
+                    .heights()
+                    .max()
+                )
+                pvalue = float(searched.false_steps(noise.pointwise(region, gain)))
+                height = np.copysign(
+                    gain / noise.variance[region], levels[region, row] - levels[region, start]
+                )
+                found.append(_Lead(pvalue, height, start, row, end, marked(discs, region)))
+        return sorted(found, key=lambda lead: -abs(lead.height)), drift
+
+    def _breaks_at(self, row: int) -> list[Break]:
+        near = (self.spans[:, 0] <= row) & (row <= self.spans[:, 1])
+        return [self.breaks[j] for j in np.flatnonzero(near)]
+
+    def outlined(self, lead: _Lead) -> tuple[IntArray, IntArray]:
+        """The sites that moved with a lead, and those around them."""
+        after = slice(lead.row, lead.end)
+        before = slice(lead.start, lead.row)
+        sums = (x[:, rows].sum(axis=1) for rows in (after, before) for x in (self.rest, self.seen))
+        moves, weights = difference(*sums)
+        for each in self._breaks_at(lead.row):
+            moves[each.site] += each.shift
+        # A site with few values on one side has a move too uncertain to compare with the disc's.
+        known = (weights > 0) & (weights >= np.median(weights[lead.disc]) / 4)
+        links = self.regions.links
+        inside = outline(links, np.where(known, np.sign(lead.height) * moves, np.nan), lead.disc)
+        outside = known & ~inside
+        if outside.any() and inside.sum() > outside.sum():
+            inside = outside
+        ring = (links @ (links @ inside + inside) > 0) & ~inside
+        return np.flatnonzero(inside), np.flatnonzero(ring)
+
+    def measured(self, step: Step, restored: list[Break]) -> Step:
+        """The step placed and sized by its sites' contrast with its ring, within its rows.
+
+        Its own shift has been taken out, and so have the `restored` breaks: both are put back.
+        """
+        index = np.arange(step.start, step.end)
+        sums = []
+        for group in (step.sites, step.ring):
+            total = self.rest[group, step.start : step.end].sum(axis=0)
+            for each in restored:
+                if each.site in group:
+                    total += each.shift * (index >= each.position) * self.seen[each.site, index]
+            sums += [total, self.seen[group, step.start : step.end].sum(axis=0)]
+        contrast, weights = difference(*sums)
+        contrast += step.shift * (index >= step.position)
+        series = Series("region", contrast, weights * self.row_weights[index], self.basis[index])
+        if np.count_nonzero(weights) < max(2 * self.min_length, self.basis.shape[1] + 4):
+            return step
+        model = StepModel(series, False, self.min_length)
+        row = np.searchsorted(model.observed, [step.position - step.start])
+        rows = model.relocated(np.clip(row, 1, model.n_rows - 1))
+        tests = model.test(rows, model.judge_noise(rows))
+        (profile,) = model.profiles(rows, tests.variances)
+        position = step.start + int(model.positions(rows)[0])
+        profile = profile._replace(start=step.start)
+        shift = float(model.coefficients(rows)[-1])
+        return _step(profile, position, shift, step.pvalue, step.sites, step.ring)
+
+    def new_steps(self, leads: list[_Lead]) -> list[Step]:
+        """The regional changes that the leads point to, as far as they do not overlap."""
+        found = []
+        busy = np.zeros(len(self.rest), bool)
+        for lead in leads:
+            if busy[lead.disc].any():
                 continue
-            bounds = [0, *self.edges[step_rows(scan, region)].tolist(), len(self.seen)]
-            drafts = [
-                Step(span[1], 0.0, *self._outline(region, *span), 0, 0, float(pvalues[region]))
-                for span in zip(bounds, bounds[1:], bounds[2:], strict=False)
-            ]
-            if any(busy[x.sites].any() or not len(x.sites) * len(x.ring) for x in drafts):
+            sites, ring = self.outlined(lead)
+            if len(sites) < 2 or len(ring) == 0 or busy[sites].any():
                 continue
-            for draft in drafts:
-                step = self._measured(draft, self.steps + drafts)
-                if _stands(step) and not any(_repeats(step, x) for x in self.steps + found):
-                    found.append(step)
-                    busy[step.sites] = busy[step.ring] = True
+            draft = Step(lead.row, 0.0, sites, ring, lead.start, lead.end, lead.pvalue)
+            step = self.measured(draft, self._breaks_at(lead.row))
+            if step.profile is not None and special.chdtrc(1, step.heights.max()) < CLEAR:
+                found.append(step)
+                busy[sites] = busy[ring] = True
         return found
 
-    def run(self, alpha: float, resampling: Resampling) -> LocalChanges:
-        scan = self._scan()
-        maxima = resampling.replicates(
-            flip_replicates, scan.flips, scan.flips.blocks.size, lambda x: scan.pvalues(x).min()
-        )
-        for _ in range(_MOST_PASSES):
-            limit = alpha / 2 if self.steps else alpha  # each scan is another chance of an error
-            if not (new := self._new_steps(scan, scan.pvalues(maxima), limit)):
-                break
-            earlier, touched = self.steps, {site for step in new for site in step.sites}
-            self._take_out(earlier + new)
-            if any(stale := [not touched.isdisjoint(step.sites) for step in earlier]):
-                pairs = zip(earlier, stale, strict=True)
-                self._take_out([self._measured(x, self.steps) if s else x for x, s in pairs] + new)
-            scan = self._scan()
+
+def _with_offset(step: Step, network: FloatArray, n_sites: int) -> Step:
+    """A region's step accounts for as much of the network's own step as it can, and no more."""
+    after = np.nanmean(network[step.position : step.end])
+    before = np.nanmean(network[step.start : step.position])
+    share = len(step.sites) / n_sites
+    # The network steps by share * shift if the sites moved, and (share - 1) * shift if others did.
+    if share > _NEARLY_HALF and (after - before) / step.shift < share - 0.5:
+        rest = np.setdiff1d(np.arange(n_sites), step.sites)
+        step = step._replace(sites=rest, ring=step.sites, shift=-step.shift)
+        share = 1 - share
+    whole = share * step.shift
+    accounted = float(np.median([0.0, after - before, whole]))
+    return step._replace(offset=accounted - whole)
+
+
+def find_local_changes(
+    values: FloatArray,
+    coords: FloatArray,
+    metric: str,
+    site_terms: FloatArray,
+    time_terms: FloatArray,
+    min_length: int,
+    alpha: float,
+    drift: bool | None,
+) -> LocalChanges:
+    """`values` is rows x sites. With `drift`, each site may drift steadily from its neighbours."""
+    z, scales = comparable(values)
+    if site_terms.size:  # a change in the slope on these is one of the whole network
+        z = site_residuals(z.T, site_terms).T
+    counts = np.sum(~np.isnan(z), axis=1)
+    network = np.nansum(z, axis=1) / np.where(counts, counts, np.nan)
+    links = neighbour_links(z.T, coords, metric)
+    regions = build_regions(coords, metric)
+    if regions is not None:
+        alpha /= 2  # for sites, and for regions
+
+    regional: list[Step] = []
+    for passes_left in reversed(range(_MOST_PASSES)):
+        search, has_drift = search_stations(z.T, links, min_length, alpha, time_terms, drift)
+        if regions is None:
+            breaks = search.breaks()
+            break
+        rest = _RegionSearch(search, regions)
+        del search
+        breaks = rest.breaks
+        leads, gain = rest.leads(alpha)
+        if passes_left and drift is None and not has_drift and gain > 0:
+            drift = True
+        elif passes_left and (new := rest.new_steps(leads)):
+            regional += new
+            z -= _surface(new, *z.shape)
         else:
-            warn(
-                f"The search for local changes stopped after {len(self.steps):,} of them, with "
-                "more to find. Raise min_length, or pass local=False.",
-                ConvergenceWarning,
-            )
-        while True:
-            steps = [self._measured(step, self.steps) for step in self.steps]
-            if all(stand := [_stands(step) for step in steps]):
-                break
-            self._take_out([step for step, ok in zip(self.steps, stand, strict=True) if ok])
-        order = np.argsort([step.position for step in steps], kind="stable")
-        drafts = [self.steps[j]._replace(heights=np.zeros(0)) for j in order]
-        return LocalChanges([steps[j] for j in order], drafts, self.scales)
-
-
-def _stands(step: Step) -> bool:
-    return bool(step.heights[step.position - step.start] >= _LEAST_HEIGHT)
-
-
-def _repeats(step: Step, other: Step) -> bool:
-    return abs(step.position - other.position) < 3 and np.array_equal(step.sites, other.sites)
+            regional = [rest.measured(step._replace(start=0, end=len(z)), []) for step in regional]
+            break
+        del rest
+    steps = [_with_offset(step, network, len(scales)) for step in regional]
+    for site, position, shift, pvalue, profile in breaks:
+        ring = marked(links, site)
+        steps.append(_step(profile, position, shift, pvalue, np.array([site]), ring))
+    share = 1 if regions is None else 2
+    steps = [step._replace(pvalue=min(share * step.pvalue, 1.0)) for step in steps]
+    return LocalChanges(sorted(steps, key=lambda step: step.position), scales)

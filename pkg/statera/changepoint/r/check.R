@@ -136,16 +136,13 @@ best_positions <- function(problem, models, segments, effort) {
 }
 
 check_fit <- function(y, coords, covariates, time_covariates, options, models, segments, searched, calibrated, effort) {
+  given <- y
   raw <- problem <- prepare(y, coords, covariates, time_covariates, options)
   found <- list(surface = 0, effects = cbind(rep(0, ncol(raw$y)), 1))
   if (!is.null(calibrated)) {
-    last <- models[[length(models)]]
-    free <- raw$y - c(design_of(raw, last, seq_len(nrow(y))) %*% replace(last$coef, is.na(last$coef), 0))
-    if (length(calibrated$drafts)) {
-      found[c("local", "surface")] <- local_changes(raw, free, calibrated$aspects, calibrated$drafts)
-    }
-    places <- lapply(calibrated$changes, function(change) place(raw, free - found$surface, calibrated$aspects, change))
-    found$places <- do.call(rbind, places)
+    found$surface <- step_surface(calibrated$steps, raw$y, raw$used)
+    found$own_shifts <- vapply(calibrated$steps, own_shift, 0, y)
+    found$places <- as.numeric(unlist(lapply(calibrated$places, place)))
   }
   if (options$site_effects) found$effects <- site_effects(raw$y - found$surface)
   if (!is.null(calibrated) || options$site_effects) {
@@ -173,13 +170,17 @@ check_fit <- function(y, coords, covariates, time_covariates, options, models, s
     matrix(design_of(problem, models[[segment$index]], rows) %*% result$mean, length(rows))
   }, segments, checked))
   fitted <- t(t(fitted) * found$effects[, 2] + found$effects[, 1]) + found$surface
-  paper <- if (is.null(calibrated)) problem else raw
+  paper <- problem
+  if (!is.null(calibrated) && !is.null(searched)) {
+    options$min_length <- searched$min_length
+    paper <- prepare(given, coords, covariates, searched$time_covariates, options)
+  }
   list(
     segments = checked, criterion = criterion, weight = problem$weight, used = problem$used,
     max_distance = problem$max_distance, nobs = sum(!is.na(problem$y)), effects = unname(found$effects),
     fitted_by_row = rowMeans(fitted), fitted_by_site = unname(colMeans(fitted)),
-    local = found$local, places = found$places,
+    own_shifts = found$own_shifts, places = found$places,
     positions = if (!is.null(searched)) best_positions(paper, searched$models, searched$segments, effort),
-    search = if (effort$search) enumerate(paper, searched$models, options$min_length, options$max_changes)
+    search = if (effort$search) enumerate(paper, searched$models, options$min_length, searched$max_changes)
   )
 }

@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 
 from statera._core.blas import one_blas_thread
+from statera._core.errors import InputError
 from statera._core.types import IntArray
 from statera._r import session
 from statera._r.comparison import Comparison, Row, weigh
-from statera.changepoint.calibrated.evidence import aspects_of
+from statera.changepoint.calibrated.changes import Change
 from statera.changepoint.fitting import Analysis, minimise_criterion, segment_fits
 from statera.changepoint.inputs import Record
 from statera.changepoint.likelihood.segments import Regime
 from statera.changepoint.models import Candidate
-from statera.changepoint.settings import Settings, default_rank, pairs_of
+from statera.changepoint.r.profiles import label_row
+from statera.changepoint.settings import Settings, as_published, default_rank, pairs_of
 
-SCRIPT = [Path(__file__).with_name(f"{part}.R") for part in ("likelihood", "evidence", "check")]
+SCRIPT = [
+    Path(__file__).with_name(f"{part}.R") for part in ("likelihood", "profiles", "sites", "check")
+]
 COUNTERPART = "statera's pair-by-pair R transcription of the method (mvtnorm)"
 
 # These count pairs of series, times the segments that R would fit.
@@ -25,7 +29,14 @@ _FULL_OPTIMISATION_PAIRS = 300
 _WHOLE_SEARCH_PAIRS = 2_000
 _SHORT_CLIMB, _FULL_CLIMB = 2, 300
 
-_BOOTSTRAP = "from a random bootstrap"
+_MAIN = (
+    "positions of the changes",
+    "intervals of the changes",
+    "segment 0: estimates",
+    "segment 0: standard errors",
+    "criterion",
+)
+_SEARCH = "from the search, which R does not repeat"
 _WALK = "from simulated walks, so random"
 
 
@@ -71,7 +82,7 @@ def _model(candidate: Candidate) -> dict[str, Any]:
 def problem_of(record: Record, settings: Settings, site_effects: bool = False) -> dict[str, Any]:
     """The raw data and the options, from which R works out sites, pairs and designs itself."""
     names = ("metric", "max_lag", "n_neighbours", "same_time_pairs", "penalty", "min_length")
-    options = {name: getattr(settings, name) for name in (*names, "max_changes")}
+    options = {name: getattr(settings, name) for name in names}
     options["max_distance"] = None if settings.distance_is_default else settings.max_distance
     options["default_rank"] = default_rank(settings.candidates, settings.n_neighbours)
     return {
@@ -97,31 +108,48 @@ def _segments(regimes: list[Regime], settings: Settings) -> list[dict[str, Any]]
     ]
 
 
+def _has_profiles(analysis: Analysis) -> bool:
+    """Whether the calibration placed the changes, and kept the series from which it did so."""
+    changes = analysis.placed
+    local = analysis.adjustments.local
+    steps = local.steps if local else []
+    return (
+        changes is not None and all(x.profiles for x in changes) and all(x.profile for x in steps)
+    )
+
+
+def _place(change: Change) -> dict[str, Any]:
+    first, last = change.allowed
+    profiles = [each._asdict() for each in change.profiles]
+    return {"position": change.position, "first": first, "last": last, "profiles": profiles}
+
+
 def _calibrated(analysis: Analysis) -> dict[str, Any] | None:
-    """What the tests chose: the series behind each change, and the sites of each local one."""
-    record, local = analysis.record, analysis.adjustments.local
-    if analysis.placed is None:
+    """What the search chose: the series behind each change, and what each local change adds."""
+    record, _, _, adjustments, changes = analysis
+    if changes is None:
         return None
-    aspects = aspects_of(record, analysis.settings.candidates)
-    slopes = {f"slope on {x}": f"slope {j}" for j, x in enumerate(record.covariate_names, 1)}
-    terms = {"time_terms": aspects.time_terms + 1, "site_terms": aspects.site_terms + 1}
-    return {
-        "aspects": terms | {"lags": aspects.lags},
-        "changes": [
-            {"start": x.start, "end": x.end, "names": np.array([slopes.get(n, n) for n in x.names])}
-            for x in analysis.placed
-        ],
-        "drafts": [
-            {"position": x.position, "shift": x.shift, "offset": x.offset}
-            | {"sites": record.used[x.sites] + 1, "ring": record.used[x.ring] + 1}
-            for x in (local.drafts if local else [])
-        ],
-    }
+    steps, scales = adjustments.local or ([], np.zeros(0))
+    described = []
+    for step in steps:
+        jumps = np.zeros(len(record.sites))
+        jumps[record.used] = step.offset * scales
+        jumps[record.used[step.sites]] += step.shift * scales[step.sites]
+        rows = {"position": step.position, "start": step.start, "end": step.end}
+        described.append(rows | {"sites": record.used[step.sites] + 1, "jumps": jumps})
+    places = []
+    if _has_profiles(analysis):
+        places = [_place(each) for each in changes]
+        for step in steps:
+            assert step.profile is not None
+            rows = dict.fromkeys(("position", "first", "last"), step.position)
+            places.append(rows | {"profiles": [step.profile._asdict()]})
+    return {"steps": described, "places": places}
 
 
 def _papers_search(analysis: Analysis) -> tuple[list[Regime] | None, int]:
     """The segments that the paper's criterion chooses, and about how many there are to try."""
-    record, settings = analysis.record, analysis.settings.with_added_nugget(False)
+    record, settings = as_published(analysis.record, analysis.settings)
     inner = len(record.values) - 2 * settings.min_length + 1
     more = max(inner - settings.min_length, 0) * (settings.max_changes > 1)
     count = (1 + 2 * inner + more * (more + 1) // 2) * len(settings.candidates)
@@ -167,8 +195,10 @@ def _segment_rows(fit: Shown, regimes: list[Regime], theirs: Any, terms: float) 
 
 
 def _record_rows(fit: Shown, analysis: Analysis, theirs: dict[str, Any]) -> list[Row]:
-    used, bounds = theirs["used"] - 1, np.array([each[:2] for each in analysis.regimes])
-    fitted, effects = fit.fittedvalues.to_numpy()[:, used], fit.site_effects.to_numpy()[used]
+    used = theirs["used"] - 1
+    bounds = np.array([each[:2] for each in analysis.regimes])
+    fitted = fit.fittedvalues.to_numpy()[:, used]
+    effects = fit.site_effects.to_numpy()[used]
     slack = (
         1e-8 * np.abs(theirs["fitted_by_site"]).max() + 1e-8 * np.abs(theirs["fitted_by_row"]).max()
     )
@@ -178,9 +208,9 @@ def _record_rows(fit: Shown, analysis: Analysis, theirs: dict[str, Any]) -> list
         weigh("rows of the segments", fit.segments[["start", "end"]], bounds),
         weigh("positions, as the segments have them", positions, [bounds[1:, 0]] * 2),
         weigh("values used", fit.nobs, theirs["nobs"]),
-        weigh("min_length", fit.min_length, analysis.settings.min_length),
-        weigh("max_distance", fit.max_distance, theirs["max_distance"], rtol=1e-8),
-        weigh("penalty factor C", fit.penalty_weight, theirs["weight"], rtol=1e-9),
+        weigh("shortest segment allowed", fit.min_length, analysis.settings.min_length),
+        weigh("largest distance in a pair", fit.max_distance, theirs["max_distance"], rtol=1e-8),
+        weigh("penalty weight", fit.penalty_weight, theirs["weight"], rtol=1e-9),
         weigh("site levels", effects[:, 0], levels, atol=1e-7 * np.abs(levels).max()),
         weigh("site scales", effects[:, 1], theirs["effects"][:, 1], rtol=1e-7),
         weigh("fitted means, by row", fitted.mean(axis=1), theirs["fitted_by_row"], atol=slack),
@@ -188,29 +218,31 @@ def _record_rows(fit: Shown, analysis: Analysis, theirs: dict[str, Any]) -> list
     ]
 
 
-def _placement_rows(fit: Shown, theirs: dict[str, Any]) -> list[Row]:
-    rows, ends = [], ["lower", "upper"]
-    for name, table, found in (
-        ("changes", fit.changes, theirs["places"]),
-        ("local changes", fit.local_changes, theirs["local"]),
-    ):
-        found = np.zeros((0, 4)) if found is None else found
-        rows.append(weigh(f"{name}: positions", table["position"], found[:, 0]))
-        rows.append(weigh(f"{name}: intervals", table[ends], found[:, 1:3]))
-        if "shift" in table:
-            rows.append(weigh(f"{name}: shifts", table["shift"], found[:, 3], rtol=1e-7))
-    return [*rows, weigh("conf_int", fit.conf_int()[ends], fit.changes[ends])]
-
-
-def _label_row(fit: Shown, record: Record) -> Row:
-    """Every time that is shown must be the label of the row before its position."""
-    shown = [(fit.times, fit.positions)]
-    for table in (fit.changes, fit.local_changes, fit.conf_int()):
-        names = {"time": "position", "lower_time": "lower", "upper_time": "upper"}
-        shown += [(table[time], table[rows]) for time, rows in names.items() if time in table]
-    labels = dict(enumerate(record.times, 1))
-    wrong = sum(labels.get(row) != time for pair in shown for time, row in zip(*pair, strict=True))
-    return weigh("times that are not their rows' labels", wrong, 0)
+def _placement_rows(fit: Shown, analysis: Analysis, theirs: dict[str, Any]) -> list[Row]:
+    ends = ["lower", "upper"]
+    changes = fit.changes
+    local = fit.local_changes
+    steps, scales = analysis.adjustments.local or ([], np.zeros(0))
+    given = [(step.position, step.shift * scales[step.sites].mean()) for step in steps]
+    rows = [
+        weigh(
+            "local changes, as R was given them",
+            local[["position", "shift"]],
+            np.reshape(given, (-1, 2)),
+        ),
+        weigh("conf_int", fit.conf_int()[ends], changes[ends]),
+    ]
+    if "own_shift" in local:
+        slack = 1e-9 * np.nanmax(np.abs(analysis.record.values))
+        rows.append(weigh("own shifts", local["own_shift"], theirs["own_shifts"], atol=slack))
+    if _has_profiles(analysis):
+        whole, single = np.split(np.reshape(theirs["places"], (-1, 3)), [len(analysis.regimes) - 1])
+        rows += [
+            weigh("positions of the changes", changes["position"], whole[:, 0]),
+            weigh("intervals of the changes", changes[ends], whole[:, 1:]),
+            weigh("intervals of the local changes", local[ends], single[:, 1:]),
+        ]
+    return rows
 
 
 def _search_rows(fit: Shown, settings: Settings, theirs: dict[str, Any], slack: float) -> list[Row]:
@@ -235,7 +267,10 @@ def _not_checked(analysis: Analysis) -> dict[str, str]:
     reasons = {"n_fits": "a count of work"}
     if analysis.settings.is_calibrated:
         names = ["pvalue", "step_pvalues", "changes.pvalue", "local_changes.pvalue"]
-        reasons |= dict.fromkeys(names, _BOOTSTRAP)
+        reasons |= dict.fromkeys(names, _SEARCH)
+    if analysis.placed is not None and not _has_profiles(analysis):
+        names = [f"{x}.{end}" for x in ("changes", "local_changes") for end in ("lower", "upper")]
+        reasons |= dict.fromkeys(names, "from the test of release 0.2.0")
     if analysis.placed is None:
         ends = ("lower", "upper", "lower_time", "upper_time")
         reasons |= dict.fromkeys(["conf_int", *(f"changes.{end}" for end in ends)], _WALK)
@@ -245,11 +280,16 @@ def _not_checked(analysis: Analysis) -> dict[str, str]:
 def compare(fit: Shown, analysis: Analysis) -> Comparison:
     """See `ChangePoints.compare_r`. R is asked about `analysis`; `fit` is read as a user would."""
     record, settings, regimes, adjustments, placed = analysis
-    pairs, (searched, n_segments) = pairs_of(record, settings), _papers_search(analysis)
-    n_pairs, terms = len(pairs.lagged.first) * (1 + settings.max_lag), float(pairs.uses.sum())
+    if np.isinf(fit.segments["cl"]).any():
+        raise InputError("A segment is fitted exactly, so it has no likelihood that R could check.")
+    pairs = pairs_of(record, settings)
+    searched, n_segments = _papers_search(analysis)
+    n_pairs = len(pairs.lagged.first) * (1 + settings.max_lag)
+    terms = float(pairs.uses.sum())
     is_small = n_pairs * len(regimes) <= _FULL_OPTIMISATION_PAIRS
     is_exact = settings.searched and settings.search == "exact" and settings.step == 1
-    paper, slack = settings.with_added_nugget(False), 1e-7 * terms * len(record.values)
+    paper_record, paper = as_published(record, settings)
+    slack = 1e-7 * terms * len(record.values)
     effort = {
         "iterations": _FULL_CLIMB if is_small else _SHORT_CLIMB,
         "restart": is_small,
@@ -261,7 +301,13 @@ def compare(fit: Shown, analysis: Analysis) -> Comparison:
     arguments = problem_of(record, settings, adjustments.levels is not None) | {
         "segments": _segments(regimes, settings),
         "searched": searched
-        and {"segments": _segments(searched, paper), "models": [*map(_model, paper.candidates)]},
+        and {
+            "segments": _segments(searched, paper),
+            "models": [*map(_model, paper.candidates)],
+            "time_covariates": paper_record.time_covariates,
+            "min_length": paper.min_length,
+            "max_changes": paper.max_changes,
+        },
         "calibrated": _calibrated(analysis),
         "effort": effort,
     }
@@ -271,7 +317,10 @@ def compare(fit: Shown, analysis: Analysis) -> Comparison:
         fit, analysis, theirs
     )
     rows.append(weigh("criterion", fit.criterion, theirs["criterion"], atol=slack / 1000))
-    rows += [_label_row(fit, record), *([] if placed is None else _placement_rows(fit, theirs))]
+    own = pd.DataFrame({"position": fit.positions, "time": fit.times.to_flat_index()})
+    rows.append(label_row(record.times, [own, fit.changes, fit.local_changes, fit.conf_int()]))
+    if placed is not None:
+        rows += _placement_rows(fit, analysis, theirs)
     notes = [
         "No R package has this method. R evaluated equations 5, 8 and 19 from the raw data, and "
         + (
@@ -282,8 +331,8 @@ def compare(fit: Shown, analysis: Analysis) -> Comparison:
     ]
     if placed is not None:
         notes.append(
-            "R placed every change from the raw data. How many there are, and which series and "
-            "sites show them, follows from the bootstrap and was given to R."
+            "R did not repeat the search. It was given the series that showed each change, and "
+            "placed the change by least squares at every row. Local shifts were given to it."
         )
     if searched is not None:
         rows += _search_rows(fit, settings, theirs, slack)
@@ -293,4 +342,6 @@ def compare(fit: Shown, analysis: Analysis) -> Comparison:
             else "Under the paper's criterion, R tried each change at the other rows between its "
             "neighbours. It lists every segmentation only for a tiny record."
         )
-    return Comparison(COUNTERPART, rows, [run], fit.seconds, notes, _not_checked(analysis))
+    return Comparison(
+        COUNTERPART, rows, [run], fit.seconds, notes, _not_checked(analysis), main=_MAIN
+    )

@@ -1,0 +1,1 @@
+"""Removing the breaks of single stations from a network of records."""
