@@ -55,6 +55,13 @@ def test_regular_events_agree(form):
     fit.compare_r().raise_if_failed()
 
 
+def test_a_dense_record_agrees_on_its_leading_intervals():
+    times = spike_times("Gamma 2", 500, 50, np.random.default_rng(0), ar=0.5, sd=0.1)
+    fit = st.point_acf(times, period=1, **FEW)
+    assert fit.dispersion == pytest.approx(0.5, abs=0.03)
+    fit.compare_r().raise_if_failed()
+
+
 @pytest.mark.parametrize("options", [{}, {"method": "asymptotic"}, {"trend": 2, "season": 7}])
 def test_capped_outbursts_agree(options):
     fit = st.count_acf(with_outbursts(np.random.default_rng(1), 0.3, 3, 140), **FEW | options)

@@ -1,9 +1,11 @@
 # The counting noise of regular events, and the counts with their outbursts capped.
 
-# The intervals between events, with the observed windows joined end to end.
+# The intervals in the leading periods that hold enough events, with the observed windows joined end to end.
 intervals_of <- function(events, seen) {
   if (is.null(events)) return(NULL)
-  used <- seen[events$period]
+  so_far <- cumsum(seen * tabulate(events$period, length(seen)))
+  last <- min(which(so_far >= max(20000, 20 * length(seen))), length(seen))
+  used <- seen[events$period] & events$period <= last
   list(lengths = diff(sort(cumsum(seen)[events$period[used]] + events$share[used])), unbroken = events$unbroken)
 }
 
