@@ -33,7 +33,7 @@ def outcome(entry: dict[str, Any]) -> tuple[str, str, float]:
         made = fit.to_r()
     kind, last = made.rclass[0], str(said[-1].message) if said else ""
     if kind == "list":
-        return "data frames", last.partition(" to_r()")[0], np.nan
+        return "data frames", last.partition(". ")[0] + ".", np.nan
     gap = abs(robjects.r(_LLF)(made)[0] - fit.llf)
     if gap <= TOLERANCE:
         return kind, f"Within {TOLERANCE:g}", gap

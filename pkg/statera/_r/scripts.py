@@ -20,6 +20,11 @@ _FIND_FOLDER = [
     'script <- grep("^--file=.*refit[.]R$", commandArgs(), value = TRUE)  # the data is beside it',
     'if (length(script)) setwd(dirname(gsub("~+~", " ", substring(script, 8), fixed = TRUE)))',
 ]
+# Some packages turn a formula into text and back, which garbles its accents in other locales.
+_USE_UTF8 = (
+    'for (name in c("C.UTF-8", "en_US.UTF-8")) if (!l10n_info()[["UTF-8"]]) '
+    'Sys.setlocale("LC_CTYPE", name)'
+)
 _FAST_COMPRESSION = 1  # higher levels take several times as long, and save little on numbers
 
 
@@ -32,7 +37,9 @@ def refit_script(model: Counterpart) -> str:
     purpose = f"It refits the model with {model.packages[0]}, and prints both results."
     lines = [_FIRST_LINE, *_comments([purpose, *model.notes]), *_FIND_FOLDER, ""]
     lines += [f'{name} <- readRDS("{name}.rds")' for name in model.inputs]
-    lines += [*model.setup, statement("fit <- ", model.call), ""]
+    fit = statement("fit <- ", model.call)
+    lines += [_USE_UTF8] * ("\\U{" in fit)
+    lines += [*model.setup, fit, ""]
     lines += [
         f'statera <- readRDS("{RESULTS}")',
         "both <- statera$estimates",

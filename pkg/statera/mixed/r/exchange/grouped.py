@@ -57,7 +57,7 @@ _CANONICAL = (("binomial", "logit"), ("poisson", "log"))
 # The Gaussian dispersion predictor is the log of the variance in early versions of glmmTMB, and the
 # log of the standard deviation in later ones. A fit to four numbers of variance 9 tells which.
 _GAUSSIAN_UNIT = (
-    "unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(9), "
+    ".unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(9), "
     "1)  # 1 if glmmTMB models the log variance, 0.5 if the log standard deviation"
 )
 _DISPERSION_NAME = (
@@ -183,7 +183,7 @@ def _glmmtmb_call(subject: Subject, spelling: Spelling, arguments: dict[str, Any
     if family.name == "gaussian" and arguments["weights"] is not None:
         # Gaussian weights are precisions, as in lme4. glmmTMB's would count rows several times.
         spelling.helpers["unit"] = _GAUSSIAN_UNIT
-        spread = call("*", call("-", Symbol("unit")), call("log", arguments.pop("weights")))
+        spread = call("*", call("-", Symbol(".unit")), call("log", arguments.pop("weights")))
         sides["disp"] = call("+", sides.get("disp", 1), call("offset", spread))
     if family.theta is not None:
         spelling.helpers["dispersion"] = _DISPERSION_NAME

@@ -62,10 +62,10 @@ class Subject(NamedTuple):
         "dispformula", and kinds of term such as "ar1()". A new setting shows up here by itself."""
         found = _set_fields(self.spec) + _set_fields(self.spec.family)
         found += [f"{name}formula" for name in self.spec.others]
+        found += [f"{each.term.call.function}()" for each in self.record.terms()]
         for part in self.record.model.parts.values():
             formula = part.design.formula
-            found += [name for name in _set_fields(formula) if name != "calls"]
-            found += [f"{each.function}()" for each in formula.calls]
+            found += [name for name in _set_fields(formula) if name != "calls"]  # those terms
             for bar in formula.bars:
                 found += _set_fields(bar) + [f"{bar.structure}()"] * (bar.structure != "us")
         return [name for name in dict.fromkeys(found) if name not in _USUAL]
