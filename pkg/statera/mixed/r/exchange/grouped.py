@@ -57,8 +57,8 @@ _CANONICAL = (("binomial", "logit"), ("poisson", "log"))
 # The Gaussian dispersion predictor is the log of the variance in early versions of glmmTMB, and the
 # log of the standard deviation in later ones. A fit to four numbers of variance 9 tells which.
 _GAUSSIAN_UNIT = (
-    ".unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] / log(9), "
-    "1)  # 1 if glmmTMB models the log variance, 0.5 if the log standard deviation"
+    ".unit <- round(glmmTMB::glmmTMB(y ~ 1, data.frame(y = c(-3, 3, -3, 3)))$fit$par[[2]] "
+    "/ log(9), 1)  # 1 if glmmTMB models the log variance, 0.5 if the log standard deviation"
 )
 _DISPERSION_NAME = (
     "dispersion <- names(glmmTMB::glmmTMB(y ~ 1, data.frame(y = 1:3))$fit$par)[2]"
