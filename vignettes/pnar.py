@@ -45,14 +45,14 @@ fit.stage_weights
 # To judge the borders, we give the model last week's mean over all districts.
 
 # %%
-st.pnar(past, net, selection.p, exog=past.mean(axis=1).shift(), **options)
+st.pnar(past, net, selection.p, overall=True, **options)
 
 # %% [markdown]
 # The lag coefficients are averages over the year, and summer says little about them. The second
 # table has the effects in the influenza season. The neighbours' effect is clear, though far smaller
 # than a district's own, and it now falls quickly with the number of borders (`decay`).
 #
-# Forecasts do not need the two causes told apart, and next week's overall mean is not known. So we
+# Forecasts do not need the two causes told apart, so we
 # go on with the first fit.
 
 # %% [markdown]

@@ -254,7 +254,7 @@ def network_test(truth: str, runs: int, first_seed: int = 0) -> dict[str, Any]:
     for seed in range(first_seed, first_seed + runs):
         y, net = TRUTHS[truth](seed)
         found, warned = _finds_effect(st.pnar(y, net))
-        full = _finds_effect(st.pnar(y, net, exog=y.mean(axis=1).shift(), **FULL))
+        full = _finds_effect(st.pnar(y, net, overall=True, **FULL))
         tally.append([found, warned, found and not warned, *full])
     columns = "Default", "It warns", "Found unwarned", "Full", "Full warns"
     shares = zip(columns, 100 * np.mean(tally, axis=0), strict=True)

@@ -55,7 +55,8 @@ def align_panel(
     Dated rows are picked by date. Rows without labels stand beside those of y as it was given,
     and `order` is what sorted those.
     """
-    n, rows = network.n_nodes, _rows(panel, name, times, order)
+    n = network.n_nodes
+    rows = _rows(panel, name, times, order)
     if rows is None or len(panel.columns) not in (1, n):
         raise InputError(
             f"{name} has {len(panel.rows):,} rows and {len(panel.columns):,} column(s); it needs "

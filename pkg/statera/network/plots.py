@@ -21,6 +21,7 @@ from statera.network.graph.matching import per_node
 
 _MOST_LAID_OUT = 2_000
 _MOST_LABELS = 40
+_LONGEST_LABEL = 18  # characters, of which two fit side by side above narrow axes
 _SWEEPS = 60
 _SCORES = {
     "rmse": "Root mean squared error",
@@ -29,6 +30,20 @@ _SCORES = {
     "crps": "CRPS",
     "coverage": "Coverage",
 }
+
+
+def legend_above(ax: Axes) -> None:
+    """A legend that covers no data, and is narrow enough for half-width axes."""
+    spacing: dict[str, Any] = {"columnspacing": 0.8, "handlelength": 1.5, "handletextpad": 0.4}
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderpad": 0}
+    ax.legend(frameon=False, ncols=2, fontsize="small", **spacing, **place)
+
+
+def label_dates(ax: Axes) -> None:
+    """Few and short date labels."""
+    locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def _layout(distances: sparse.csr_array) -> FloatArray:
@@ -79,7 +94,8 @@ def draw_network(
     ax = get_axes(ax, (5.6, 5.2))
     links = distances.tocoo()
     once = directed | (links.row < links.col)
-    start, end = points[links.col[once]], points[links.row[once]]
+    start = points[links.col[once]]
+    end = points[links.row[once]]
     ax.add_collection(LineCollection(list(np.stack([start, end], 1)), color=GUIDE_COLOUR, lw=0.6))
     if directed and links.nnz:
         arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.001}
@@ -109,7 +125,8 @@ def draw_network(
 def _positions(past: pd.Index, future: pd.Index) -> tuple[Any, Any, str]:
     """Dates or numbers where the forecast continues them, and otherwise steps."""
     if isinstance(future, pd.PeriodIndex):
-        past, future = past.to_timestamp(), future.to_timestamp()
+        past = past.to_timestamp()
+        future = future.to_timestamp()
     if isinstance(future, pd.DatetimeIndex):
         return past.tz_localize(None).to_numpy(), future.tz_localize(None).to_numpy(), ""
     if future.dtype.kind == "i" and past.dtype.kind in "iuf" and future.name != "step":
@@ -128,15 +145,16 @@ def draw_forecast(
     ax.plot(after, mean.to_numpy(), ".-", color=ACCENT_COLOUR, label="Forecast")
     for k, (coverage, bounds) in enumerate(sorted(bands.items(), reverse=True)):
         lower, upper = (bound.to_numpy() for bound in bounds)
-        name, shade = f"{100 * coverage:g}% interval", 0.15 + 0.12 * k
+        name = f"{100 * coverage:g}% interval"
+        shade = 0.15 + 0.12 * k
         if len(after) > 1:
             ax.fill_between(after, lower, upper, color=ACCENT_COLOUR, alpha=shade, lw=0, label=name)
         else:
             ax.vlines(after, lower, upper, ACCENT_COLOUR, alpha=shade, lw=8, label=name)
     if after.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        label_dates(ax)
     ax.set(xlabel=label, ylabel=plain(mean.name))
-    ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
+    legend_above(ax)
     return ax
 
 
@@ -146,11 +164,18 @@ def draw_scores(
     """A score by step, beside those of the baselines."""
     check_choice(score, "score", _SCORES)
     ax = get_axes(ax)
-    ax.plot(table.index, table[score], "o-", color=ACCENT_COLOUR, label=plain(model), zorder=3)
+    ax.plot(
+        table.index,
+        table[score],
+        "o-",
+        color=ACCENT_COLOUR,
+        label=plain(model) if len(model) <= _LONGEST_LABEL else "The model",
+        zorder=3,
+    )
     styles = {
         "naive": ("Last value", "s:", GUIDE_COLOUR),
         "mean": ("Node's mean", "^--", GUIDE_COLOUR),
-        "autoregression": ("Node's own autoregression", "x-", DATA_COLOUR),
+        "autoregression": ("Autoregression", "x-", DATA_COLOUR),
         "seasonal_naive": ("One cycle ago", "v-.", GUIDE_COLOUR),
     }
     for name, values in baselines[score].groupby(level="baseline", sort=False):
@@ -158,5 +183,5 @@ def draw_scores(
         ax.plot(table.index, values.to_numpy(), line, color=colour, label=label)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Steps ahead", ylabel=_SCORES[score])
-    ax.legend(frameon=False)
+    legend_above(ax)
     return ax

@@ -44,7 +44,8 @@ class Season(NamedTuple):
 
     def columns(self, first: int, stop: int) -> FloatArray:
         """The terms of rows `first` to `stop` - 1, one column for each of `names`."""
-        rows, waves = np.arange(first, stop), self._waves()
+        rows = np.arange(first, stop)
+        waves = self._waves()
         out = np.empty((len(rows), len(waves)))
         for column, (wave, k, period) in zip(out.T, waves, strict=True):
             column[:] = (np.sin if wave == "sin" else np.cos)(2 * np.pi * (k * rows / period % 1))

@@ -67,7 +67,8 @@ def unlinked(nodes: pd.Index) -> Network:
 
 
 def _refuse_transposed(panel: Panel, network: Network) -> None:
-    (n_rows, n_columns), nodes = panel.values.shape, network.nodes
+    n_rows, n_columns = panel.values.shape
+    nodes = network.nodes
     if n_rows != len(nodes):
         return
     by_row = panel.labelled and network.labelled and (locate(panel.rows, nodes) >= 0).all()
@@ -81,7 +82,8 @@ def _refuse_transposed(panel: Panel, network: Network) -> None:
 
 def _beside(panel: Panel, network: Network) -> Network:
     """The network, with its nodes in the order of the columns."""
-    columns, nodes = panel.columns.to_flat_index(), network.nodes
+    columns = panel.columns.to_flat_index()
+    nodes = network.nodes
     if panel.labelled and columns.equals(nodes):
         return network
     _refuse_transposed(panel, network)

@@ -51,8 +51,8 @@ def _overdispersion(actual: FloatArray, mean: FloatArray) -> float:
 class Baselines:
     """The last value, the node's mean, its own autoregression, and its value one cycle ago.
 
-    The first three are autoregressions with an intercept and the model's season, of which only the
-    third is estimated. The last is left out if `cycle` is 0.
+    The first three are held as autoregressions, of which only the third is estimated. It has an
+    intercept and the model's season. The last is left out if `cycle` is 0.
     """
 
     def __init__(
@@ -78,7 +78,8 @@ class Baselines:
         """The autoregressions on rows `first` to `stop` - 1; NaN for a node with too few values."""
         p = self.lags
         known = self.series[:, first:stop]
-        n_nodes, n_terms = len(known), self.terms.shape[1]
+        n_nodes = len(known)
+        n_terms = self.terms.shape[1]
         count = (~np.isnan(known)).sum(axis=1)
         level = np.nansum(known, axis=1) / np.where(count > 0, count, np.nan)
         floor = _LEAST_SHARE * (level + 0.5 / np.maximum(count, 1))
@@ -112,14 +113,17 @@ class Baselines:
                 mean = np.maximum(centre + level[:, None], floor[:, None])
                 excess = _overdispersion(known[:, p:][kept], mean[kept])
             variance = np.einsum("ij,ij->i", errors, errors) / df
-            trend, slopes = weights[:, :n_terms], weights[:, n_terms:]
+            trend = weights[:, :n_terms]
+            slopes = weights[:, n_terms:]
             out.append(Baseline(level, trend, slopes, variance, df, excess, floor))
         return out
 
     def predict(self, baseline: Baseline, origins: range, steps: int) -> Distribution:
         """Origin by step by node. Steps beyond the data repeat the last row's season."""
-        level, slopes = baseline.level, baseline.slopes
-        at, p = np.array(origins), self.lags
+        level = baseline.level
+        slopes = baseline.slopes
+        at = np.array(origins)
+        p = self.lags
         path = [np.nan_to_num(self.carried[:, at - lag].T - level) for lag in range(p, 0, -1)]
         impulse = [*np.zeros((p - 1, len(level))), np.ones(len(level))]
         for step in range(steps):

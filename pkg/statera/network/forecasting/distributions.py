@@ -69,7 +69,8 @@ class Student(NamedTuple):
 
     def crps(self, actual: FloatArray) -> FloatArray:
         """E|X - y| - E|X - X'| / 2 in closed form."""
-        df, error = self.df, actual - self.mean
+        df = self.df
+        error = actual - self.mean
         with np.errstate(all="ignore"):
             z = error / self.scale
             spread = np.exp(special.betaln(0.5, df - 0.5) - 2 * special.betaln(0.5, df / 2))
@@ -92,7 +93,8 @@ class Counts(NamedTuple):
 
     def cdf(self, counts: FloatArray) -> FloatArray:
         """P(X <= counts)."""
-        (size, poisson), whole = self._finite_size(), np.maximum(counts, 0) + 1
+        size, poisson = self._finite_size()
+        whole = np.maximum(counts, 0) + 1
         if poisson.all():
             below = special.gammaincc(whole, self.mean)
         else:
@@ -137,11 +139,13 @@ class Counts(NamedTuple):
         while (above - below > np.maximum(1, 1e-15 * above)).any():
             middle = np.ceil((below + above) / 2)
             reached = self.cdf(middle) >= probability
-            below, above = np.where(reached, below, middle), np.where(reached, middle, above)
+            below = np.where(reached, below, middle)
+            above = np.where(reached, middle, above)
         return above
 
     def log_score(self, actual: FloatArray) -> FloatArray:
-        (size, poisson), mean = self._finite_size(), self.mean
+        size, poisson = self._finite_size()
+        mean = self.mean
         plain = special.xlogy(actual, mean) - mean - special.gammaln(actual + 1)
         if poisson.all():
             return -plain
@@ -156,7 +160,8 @@ class Counts(NamedTuple):
         tan(theta) = exp(u) the integrand falls off exponentially, so that the trapezoid rule
         converges fast.
         """
-        (size, poisson), variance = self._finite_size(), self.mean + self.mean**2 / self.size
+        size, poisson = self._finite_size()
+        variance = self.mean + self.mean**2 / self.size
         lowest = -9 - np.log(np.nanmax(variance, initial=1.0)) / 2
         total = np.full(variance.shape, np.exp(lowest) / np.expm1(_LOG_STEP))  # below, it is exp(u)
         for u in np.arange(lowest, 8.5, _LOG_STEP):

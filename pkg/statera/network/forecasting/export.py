@@ -61,7 +61,8 @@ def long_table(
     node, target = np.nonzero(~np.isnan(means.T))
     values = quantiles[:, target, node]
     if hub:
-        node, target = node.repeat(len(levels)), target.repeat(len(levels))
+        node = node.repeat(len(levels))
+        target = target.repeat(len(levels))
         return pd.DataFrame(
             {
                 "origin_date": targets.origins[target],

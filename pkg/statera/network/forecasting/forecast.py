@@ -46,9 +46,11 @@ class Forecast(Exportable):
     def __init__(
         self, distributions: Sequence[Distribution], paths: FloatArray, past: NetworkSeries
     ) -> None:
-        self._distributions, self._paths = list(distributions), paths
+        self._distributions = list(distributions)
+        self._paths = paths
         shown = past.values[-max(4 * len(distributions), _SHOWN_ROWS) :].copy()
-        self._shown, self._times = shown, past.times
+        self._shown = shown
+        self._times = past.times
         future = forecast_index(past.times, len(distributions))
         self.mean = pd.DataFrame(
             np.array([distribution.mean for distribution in distributions]),
@@ -142,7 +144,8 @@ class Forecast(Exportable):
         alpha : float
             `coverage` is that of the 1 - alpha intervals.
         """
-        panel, times = as_panel(actual, "actual", series=True), self.mean.index
+        panel = as_panel(actual, "actual", series=True)
+        times = self.mean.index
         values = node_columns(panel, self.mean.columns, "actual")
         by_label = panel.rows.is_unique and not is_numbered(panel.rows) and times.name != "step"
         at = locate(times, panel.rows) if by_label else np.arange(len(values))

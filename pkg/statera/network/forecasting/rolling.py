@@ -146,7 +146,8 @@ class RollingForecast(Result, Exportable):
     _notes: tuple[str, ...] = ()
 
     def __init__(self, job: _Job, judged: FloatArray, quantiles: FloatArray) -> None:
-        plan, actual = job.plan, job.actual
+        plan = job.plan
+        actual = job.actual
         model = plan.forecaster.description
         self._plan = plan
         self._quantiles = quantiles

@@ -44,7 +44,9 @@ class _Estimator:
     """NACF of any series on one model's network, with weights to a given depth."""
 
     def __init__(self, model: GNARModel, depth: int) -> None:
-        self.model, self.depth, self.links = model, depth, model.network.distances()
+        self.model = model
+        self.depth = depth
+        self.links = model.network.distances()
         self.complete = None if model.gaps else self._bounds(np.ones((len(model.series), 1), bool))
 
     def _bounds(self, present: BoolArray) -> FloatArray:
@@ -55,9 +57,11 @@ class _Estimator:
             if not len(node):
                 continue
             new = (np.diff(node, prepend=-1) != 0) | (np.diff(stage, prepend=0) != 0)
-            starts, inverse = np.flatnonzero(new), 1 / distance
+            starts = np.flatnonzero(new)
+            inverse = 1 / distance
             shares = inverse / np.add.reduceat(inverse, starts)[np.cumsum(new) - 1]
-            shape, indptr = (len(starts), n), np.append(starts, len(node))
+            shape = (len(starts), n)
+            indptr = np.append(starts, len(node))
             weights = sparse.csr_array((shares, source, indptr), shape)  # a row per node and stage
             squared = sparse.csr_array((shares**2, source, indptr), shape).T
             for block in node_blocks(present.shape[1], n + len(starts), len(node)):
@@ -70,7 +74,8 @@ class _Estimator:
         sums = np.zeros((len(stages), max_lag))
         degree = sum(w.nnz for w in self.model.weights) / len(c)
         for nodes in node_blocks(len(c), 4 * c.shape[1], c.shape[1] * (max_lag + degree)):
-            own, means = c[nodes], np.empty_like(c[nodes])
+            own = c[nodes]
+            means = np.empty_like(c[nodes])
             for r, out in zip(stages, sums, strict=True):
                 if r:
                     neighbour_means(self.model.weights[r - 1], c, nodes, False, means)
@@ -81,14 +86,17 @@ class _Estimator:
 
     def _with_gaps(self, c: FloatArray, lag: int, stages: list[int]) -> FloatArray:
         """Each time has its own weights, without the nodes missing then or `lag` times later."""
-        present, filled = ~np.isnan(c), np.nan_to_num(c)
+        present = ~np.isnan(c)
+        filled = np.nan_to_num(c)
         present[:, :-lag] &= ~np.isnan(c[:, lag:])
         packed = np.ascontiguousarray(np.packbits(present, axis=0).T)
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-        bounds, energy = self._bounds(present[:, first])[pattern], (filled**2).sum(axis=0)
+        bounds = self._bounds(present[:, first])[pattern]
+        energy = (filled**2).sum(axis=0)
         masked = np.ascontiguousarray(np.where(present, c, np.nan)[:, :-lag])
-        later, values = filled[:, lag:], []
+        later = filled[:, lag:]
+        values = []
         for r in stages:
             means = np.zeros_like(masked)
             if r:
@@ -158,7 +166,9 @@ class NetworkACF(Result, Exportable):
     def __init__(
         self, estimator: _Estimator, values: FloatArray, partial: bool, started: float
     ) -> None:
-        self._model, self._depth, self.partial = estimator.model, estimator.depth, partial
+        self._model = estimator.model
+        self._depth = estimator.depth
+        self.partial = partial
         self._facts = acf_facts(estimator.model, estimator.depth)
         lags = pd.RangeIndex(1, len(values) + 1, name="lag")
         self.own = pd.Series(values[:, 0], lags, name="own")
@@ -201,7 +211,8 @@ def _prepare(
         depth = check_int(depth, "depth", minimum=max_stage, limit=MOST_STAGES)
     model = inputs.build_model(y, as_network(net), [max_stage], True, None, None, None, *calendar)
     check_depth(model.weights)
-    series, network = model.series, model.network
+    series = model.series
+    network = model.network
     if series.shape[1] <= max_lag + lost:
         raise InputError(
             f"y is too short for max_lag={max_lag}: it has {series.shape[1]} times, and needs "
@@ -254,10 +265,12 @@ def nacf(
     >>> int(st.network.nacf(y, net, max_lag=5).acf[1].idxmax())
     1
     """
-    started, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
+    started = time.perf_counter()
+    max_lag = check_int(max_lag, "max_lag", 1, MOST_LAGS)
     calendar = "node" if intercept is None and season is not None else intercept, season, harmonics
     estimator = _prepare(y, net, max_lag, max_stage, depth, calendar, lost=0)
-    lags, stages = range(1, max_lag + 1), list(range(max_stage + 1))
+    lags = range(1, max_lag + 1)
+    stages = list(range(max_stage + 1))
     values = estimator.values(_residuals(estimator.model, ()), lags, stages)
     return NetworkACF(estimator, values, False, started)
 
@@ -293,7 +306,8 @@ def pnacf(
     -------
     NetworkACF
     """
-    started, max_lag = time.perf_counter(), check_int(max_lag, "max_lag", 1, MOST_LAGS)
+    started = time.perf_counter()
+    max_lag = check_int(max_lag, "max_lag", 1, MOST_LAGS)
     width = (max_lag - 1) * check_int(max_stage, "max_stage", minimum=1)
     check_int(width, "(max_lag - 1) * max_stage", limit=inputs.MOST_TERMS)
     calendar = intercept, season, harmonics

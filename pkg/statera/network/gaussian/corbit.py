@@ -59,7 +59,8 @@ def _dots(ax: Axes, places: np.ndarray, values: FloatArray, largest: float, labe
 def draw(result: Autocorrelations, kind: str, ax: Axes | None) -> Axes:
     """One series' autocorrelations."""
     check_choice(kind, "kind", ("corbit", "lines", "grid"))
-    table, values = result.acf, result.acf.to_numpy().ravel()
+    table = result.acf
+    values = result.acf.to_numpy().ravel()
     ax = get_axes(ax, (6.4, 5.4) if kind == "corbit" else (6.4, 4.2))
     largest = min(300, 5000 / len(table))
     if kind == "corbit":

@@ -49,7 +49,8 @@ def _acf(state: State) -> State:
 @migration(RollingForecast, 1)
 def _rolling(state: State) -> State:
     """Format 1 has no intervals or scores, and does not say how often the model was refitted."""
-    (model, singular, steps, window), start = state["_plan"], state.pop("_start")
+    model, singular, steps, window = state["_plan"]
+    start = state.pop("_start")
     plan = Plan(GNARForecaster(model, singular, False), start, steps, window, UNKNOWN, 0.05)
     facts = {
         "Model": model.title,

@@ -15,6 +15,7 @@ from statera._core.plotting import (
 )
 
 _MOST_TICKS = 40
+_MOST_LABELLED = 6  # numbers of lags; with more, their stages would run into each other
 
 
 def coefficients(params: pd.Series, bounds: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -41,11 +42,11 @@ def selection(table: pd.DataFrame, criterion: str, ax: Axes | None) -> Axes:
     ax.plot(best["lags"], best[criterion], "o-", color=DATA_COLOUR)
     ax.plot(table["lags"].iloc[0], table[criterion].iloc[0], "o", color=ACCENT_COLOUR, ms=9)
     for stages, lags, value in best[["stages", "lags", criterion]].itertuples(index=False):
-        label = ",".join(map(str, stages))
+        label = ",".join(map(str, stages)) if len(best) <= _MOST_LABELLED else ""
         ax.annotate(label, (lags, value), (0, -15), textcoords="offset points", ha="center")
     ax.margins(0.12)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Lags (the best stages are labelled)", ylabel=criterion.upper())
+    ax.set(xlabel="Lags, with the best stages", ylabel=criterion.upper())
     return ax
 
 
@@ -74,7 +75,8 @@ def active_nodes(table: pd.DataFrame, ax: Axes | None) -> Axes:
 
 def node_relevance(values: pd.Series, ax: Axes | None) -> Axes:
     """Nodes in order of relevance."""
-    ranked, ranks = values.sort_values(kind="stable"), np.arange(1, len(values) + 1)
+    ranked = values.sort_values(kind="stable")
+    ranks = np.arange(1, len(values) + 1)
     named = len(values) <= _MOST_TICKS
     ax = get_axes(ax, (6.4, 1.6 + 0.22 * len(values) if named else 4.2))
     ax.plot(ranked.to_numpy(), ranks, "o" if named else ".", color=DATA_COLOUR)

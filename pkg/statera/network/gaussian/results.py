@@ -271,7 +271,8 @@ class GNARResult(CheckedInference, Exportable):
     @property
     def llf(self) -> float:  # type: ignore[override]
         """The GNAR package's log-likelihood, which lets the noise have any covariance."""
-        n, n_times = self.network.n_nodes, self._n_times
+        n = self.network.n_nodes
+        n_times = self._n_times
         return -n_times / 2 * (n * np.log(2 * np.pi) + self.information_criterion(0) + n)
 
     @property
@@ -451,7 +452,8 @@ class GNARResult(CheckedInference, Exportable):
             The noise's standard deviation; by default the pooled one.
         seed : int or Generator, optional
         """
-        model, rng = self._data, make_rng(seed)
+        model = self._data
+        rng = make_rng(seed)
         scale = check_scale(self.sigma if sigma is None else sigma, self.network)
         predictor = self._predictor(significance, None)
         if check_flag(future, "future"):
@@ -510,7 +512,9 @@ class GNARResult(CheckedInference, Exportable):
 
     def summary(self) -> Summary:
         """Orders, sizes, criteria and coefficients."""
-        model, n, n_times = self._model, self.network.n_nodes, self._n_times
+        model = self._model
+        n = self.network.n_nodes
+        n_times = self._n_times
         facts: dict[str, object] = {
             "Nodes": n,
             "Times": n_times,

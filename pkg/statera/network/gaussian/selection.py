@@ -58,8 +58,11 @@ class _Search(NamedTuple):
 
 def _score(search: _Search, candidates: Sequence[Order]) -> list[tuple[int, float]]:
     """The number of coefficients and the log determinant of each candidate."""
-    model, terms, depth = search.model, search.model.terms.tolist(), len(search.model.weights)
-    (n, n_times), scores = model.series.shape, []
+    model = search.model
+    terms = search.model.terms.tolist()
+    depth = len(search.model.weights)
+    n, n_times = model.series.shape
+    scores = []
     for stages in candidates:
         kept = [
             k
@@ -103,7 +106,9 @@ class GNARSelection(Result, Exportable):
     def __init__(
         self, model: GNARModel, table: pd.DataFrame, criterion: str, covariance: str
     ) -> None:
-        self._model, self.criterion, self.covariance = model, criterion, covariance
+        self._model = model
+        self.criterion = criterion
+        self.covariance = covariance
         self._common_times = len(model.times) - model.start
         self.table = table.sort_values(criterion, kind="stable", ignore_index=True)
         self.stages = self.table["stages"].iloc[0]

@@ -136,7 +136,8 @@ def simulate_gnar(
         raise InputError(f"exog has {len(named)} series, but lambdas has {len(loadings)}.")
     names = [f"exog {key!r}" for key in named]
     panels = [as_panel(x, name, series=True) for x, name in zip(named.values(), names, strict=True)]
-    times, order = pd.RangeIndex(n_times), None
+    times = pd.RangeIndex(n_times)
+    order = None
     if panels and len(panels[0].rows) == n_times:
         order = time_order(panels[0].rows, names[0])
         times = in_order(panels[0].rows, order)

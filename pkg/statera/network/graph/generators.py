@@ -39,7 +39,8 @@ def block_graph(
     n = check_int(n_nodes, "n_nodes", minimum=1, limit=MOST_NODES)
     if check_int(n_blocks, "n_blocks", minimum=1) > n:
         raise InputError(f"n_blocks is {n_blocks}, more than the {n} nodes.")
-    directed, rng = check_flag(directed, "directed"), make_rng(seed)
+    directed = check_flag(directed, "directed")
+    rng = make_rng(seed)
     node = np.arange(n, dtype=np.int64)
     block = node * n_blocks // n
     block_end = np.searchsorted(block, block, side="right")

@@ -46,7 +46,8 @@ def _checked(edges: Edges, drop_self_loops: bool, drop_zeros: bool) -> Edges:
             f"The network has self-loops at {listing(edges.nodes[np.unique(edges.source[loops])])}"
             ". A node's own past is always in the model, so pass drop_self_loops=True."
         )
-    values, kind = edges.values, edges.kind
+    values = edges.values
+    kind = edges.kind
     for bad, fault, remedy in (
         (np.isnan(values), "missing", ""),
         (values < 0, "negative", ""),
@@ -66,7 +67,8 @@ def _refuse_clashes(edges: Edges, again: BoolArray, directed: bool) -> None:
     values = edges.values
     clash = again & ~np.isclose(values, np.roll(values, 1), rtol=1e-12, atol=0)
     if clash.any():
-        k, rule = clash.argmax(), "min" if edges.kind == "distance" else "sum"
+        k = clash.argmax()
+        rule = "min" if edges.kind == "distance" else "sum"
         raise InputError(
             f"Two different {edges.kind}s, {values[k - 1]:g} and {values[k]:g}, are given for "
             f'{_link(edges, k)}. Keep one, or combine them with repeats="{rule}"'
@@ -76,11 +78,14 @@ def _refuse_clashes(edges: Edges, again: BoolArray, directed: bool) -> None:
 
 def _merged(edges: Edges, directed: bool, repeats: Repeats) -> Edges:
     """Each link once. Listing an undirected link from both its ends is no repeat."""
-    n, source, target = len(edges.nodes), edges.source.astype(np.int64), edges.target
+    n = len(edges.nodes)
+    source = edges.source.astype(np.int64)
+    target = edges.target
     flipped = (source > target) & (not directed)
     pair = np.where(flipped, source * n + target, target.astype(np.int64) * n + source)
     order = np.argsort(2 * pair + flipped, kind="stable")
-    edges, again = _take(edges, order), np.diff(pair[order], prepend=-1) == 0
+    edges = _take(edges, order)
+    again = np.diff(pair[order], prepend=-1) == 0
     if not again.any():
         return edges
     if repeats in _COMBINE:
@@ -124,7 +129,8 @@ def assemble(
     lengths = edges.values if edges.kind == "distance" else 1 / edges.values
     ends = edges.target, edges.source
     if directed is False:
-        lengths, ends = np.tile(lengths, 2), (np.concatenate(ends), np.concatenate(ends[::-1]))
+        lengths = np.tile(lengths, 2)
+        ends = (np.concatenate(ends), np.concatenate(ends[::-1]))
     distances = sparse.csr_array((lengths, ends), shape=(len(edges.nodes),) * 2)
     directed = not _is_symmetric(distances) if directed is None else directed
     return Links(distances, edges.nodes, directed, edges.order)

@@ -64,7 +64,8 @@ class Network(Reported):
                 "from_networkx or from_coords."
             )
         self._distances, self.nodes, self.directed, order = parts
-        self.labelled, self.sorted_labels = order != "numbered", order == "sorted"
+        self.labelled = order != "numbered"
+        self.sorted_labels = order == "sorted"
 
     @classmethod
     def from_edges(

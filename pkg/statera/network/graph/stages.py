@@ -49,7 +49,8 @@ def stage_distances(links: sparse.csr_array, depth: int) -> list[sparse.csr_arra
     if depth <= 1:
         return [links.copy()][:depth]
     n = links.shape[0]
-    blocks, pairs = [], 0
+    blocks = []
+    pairs = 0
     for block in reach_blocks(links, depth):
         blocks.append(block)
         pairs += len(block.node)
@@ -74,7 +75,8 @@ def row_of_entry(matrix: sparse.csr_array) -> IntArray:
 
 def shares(distances: sparse.csr_array) -> sparse.csr_array:
     """Inverse distances, scaled so that each non-empty row sums to one."""
-    rows, inverse = row_of_entry(distances), 1 / distances.data
+    rows = row_of_entry(distances)
+    inverse = 1 / distances.data
     weights = distances.copy()
     weights.data = inverse / np.bincount(rows, inverse)[rows]
     return weights

@@ -85,8 +85,8 @@ def pnar(
         One row per node, at most 200 columns. They must be non-negative for the identity link.
     constrained : bool
         Hold the sum of the absolute lag coefficients to at most 1, the bound of stationarity.
-        The sum includes those of `overall` and `averages`.
-        With the identity link all coefficients are non-negative in any case.
+        The sum includes those of `overall` and `averages`. With the identity link all
+        coefficients are non-negative in any case.
     family : {"poisson", "negative_binomial"}
         The negative binomial has variance ``mean + overdispersion * mean ** 2``. Most real counts
         need it for their forecast intervals to hold.
@@ -169,10 +169,10 @@ def pnar(
 
 
 class Trouble(NamedTuple):
-    """What is wrong with a fit, if anything; and the `strain` of its `Sandwich`."""
+    """What is wrong with a fit, if anything; and the `largest_move` of its `Sandwich`."""
 
     message: str
-    strain: float
+    largest_move: float
 
 
 def estimate(data: CountData, spec: Specification, skip: int) -> tuple[PNARResult, Trouble]:
@@ -183,11 +183,11 @@ def estimate(data: CountData, spec: Specification, skip: int) -> tuple[PNARResul
     errors = sandwich(design, found, region.at_zero(found.point.params))
     result = PNARResult(data, design, region, found, errors)
     result.seconds = time.perf_counter() - started
-    return result, Trouble(found.failure or errors.caveat, errors.strain)
+    return result, Trouble(found.failure or errors.caveat, errors.largest_move)
 
 
 def warn_of_trouble(result: PNARResult, trouble: Trouble) -> None:
-    """Warn of a fit that did not converge, or whose errors cannot be trusted."""
+    """Warn of a fit that did not converge, or whose standard errors cannot be trusted."""
     if not result.converged:
         warn(f"PNAR({result.p}) did not converge: {trouble.message}.", ConvergenceWarning)
     elif trouble.message:
@@ -200,7 +200,7 @@ def warn_of_lost_effects(
     """Warn if stationarity holds at zero a lag that is clearly there without it."""
     if "stationarity" not in result.active_constraints or not result.converged:
         return
-    if trouble.strain < _WORTH_A_REFIT:
+    if trouble.largest_move < _WORTH_A_REFIT:
         return
     lags = result.params.iloc[1 : 2 * spec.p + 1]
     free = estimate(data, spec._replace(constrained=False), spec.p)[0]

@@ -16,7 +16,7 @@ from statera.network.poisson.forecasting.variance import CountVariance
 from statera.network.terms.extras import LEARNED_NETWORK
 
 _LEAST_EXCESS = 0.15  # of the variance, at which 95% intervals cover 93%
-_LEAST_Z = 4.0
+_LEAST_Z = 4.0  # standard errors by which the variance must exceed the Poisson's
 _FALSE_ALARMS = 1e-3  # of each test of the residuals
 _MOST_LAGS = 12  # of the portmanteau test
 _LEAST_SPREAD = 1.25  # of the nodes' sums of residuals, as a ratio of variances
@@ -35,7 +35,8 @@ def excess(counts: FloatArray, means: FloatArray) -> float:
 
     The statistic is Dean's, which tiny means do not disturb as they do Pearson's.
     """
-    total, terms = np.nansum(means), np.nansum((counts - means) ** 2 - counts, axis=1)
+    total = np.nansum(means)
+    terms = np.nansum((counts - means) ** 2 - counts, axis=1)
     # Nodes may be dependent within a time, so the larger of two standard errors is taken.
     error = max(np.sqrt(2 * np.nansum(means**2)), 0.5 * np.linalg.norm(terms - terms.mean()))
     clear = terms.sum() > max(_LEAST_EXCESS * total, _LEAST_Z * error)

@@ -64,7 +64,8 @@ class CountData(NamedTuple):
 
     def window(self, first: int, stop: int) -> Self:
         """The rows from `first` up to `stop`."""
-        rows, exposure = slice(first, stop), self.exposure
+        rows = slice(first, stop)
+        exposure = self.exposure
         return self._replace(
             counts=self.counts[rows],
             times=self.times[rows],
@@ -87,7 +88,8 @@ def read_counts(
     check_counts(series, "y")
     if not (series.values > 0).any():
         raise InputError("y is all zero or missing, so it has no intensity to model.")
-    network, named = series.network, split_exog(exog)
+    network = series.network
+    named = split_exog(exog)
     if network.n_edges == 0 and net is not None and not isinstance(net, str):
         raise InputError(
             "The network has no links, so no network effect can be estimated. Pass net=None."

@@ -20,6 +20,7 @@ from statera._core.plotting import (
 from statera._core.types import FloatArray
 from statera._inputs.times import label_times
 from statera.network.graph.matching import node_position
+from statera.network.plots import label_dates
 from statera.network.poisson.diagnostics import residual_correlations
 from statera.network.poisson.fit.fitting import Fitted
 
@@ -30,7 +31,8 @@ def fitted(fit: Fitted, node: Hashable, ax: Axes | None) -> Axes:
     counts = pd.DataFrame(fit.response).where(means.notna())
     if node is not None:
         at = [node_position(node, fit.data.network.nodes)]
-        means, counts = means[at], counts[at]
+        means = means[at]
+        counts = counts[at]
     times = label_times(fit.data.times, "y", "UTC")[fit.skip :]
     times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
     if times.dtype.kind not in "iufM":
@@ -40,7 +42,10 @@ def fitted(fit: Fitted, node: Hashable, ax: Axes | None) -> Axes:
     ax.plot(times, means.sum(axis=1, min_count=1), color=ACCENT_COLOUR, lw=1.1, label="fitted")
     where = "all nodes" if node is None else plain(node)
     ax.set(xlabel=plain(times.name or "Time"), ylabel="Count", title=f"PNAR({fit.spec.p}), {where}")
-    ax.legend(frameon=False)
+    if times.dtype.kind == "M":
+        label_dates(ax)
+    ax.set_ylim(top=1.15 * ax.get_ylim()[1])
+    ax.legend(frameon=False, ncols=2, loc="upper center", fontsize="small", columnspacing=0.8)
     return ax
 
 
@@ -54,13 +59,14 @@ def residuals(
     ax = get_axes(ax)
     lags = table.index[1:]
     for name, shift, colour in (("own", -0.2, DATA_COLOUR), ("neighbours", 0.2, ACCENT_COLOUR)):
-        shown, half = table[name][int(name == "own") :], 1.96 * table[f"{name}_se"][1:]
+        shown = table[name][int(name == "own") :]
+        half = 1.96 * table[f"{name}_se"][1:]
         ax.bar(shown.index + shift, shown, 0.24, color=colour, label=name, zorder=2)
         label = None if name == "own" else "95% band"
         ax.bar(lags + shift, 2 * half, 0.4, -half, color=BAND_COLOUR, label=label, zorder=1)
     ax.axhline(0, color=GUIDE_COLOUR, lw=0.8)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel="Lag", ylabel="Correlation", title="Pearson residuals against earlier ones")
+    ax.set(xlabel="Lag", ylabel="Correlation", title="Pearson residuals")
     ax.legend(frameon=False)
     return ax
 
@@ -90,10 +96,10 @@ def profile(
     ax.plot(*supremum, "o", color=ACCENT_COLOUR, label="supremum")
     if len(replicates):
         critical = np.quantile(replicates, 0.95)
-        ax.axhline(critical, color=GUIDE_COLOUR, ls="--", label="5% critical value")
+        ax.axhline(critical, color=GUIDE_COLOUR, ls="--", label="5% level")
     ax.set(xlabel=r"$\gamma$", ylabel="Score statistic", title=title)
-    ax.set_ylim(0, 1.2 * ax.get_ylim()[1])
-    ax.legend(frameon=False, ncols=3, loc="upper center")
+    ax.set_ylim(0, 1.35 * ax.get_ylim()[1])
+    ax.legend(frameon=False, ncols=2, loc="upper center", fontsize="small", columnspacing=0.8)
     return ax
 
 
@@ -105,7 +111,7 @@ def chi_square(statistic: float, df: int, title: str, ax: Axes | None) -> Axes:
     ax.axvline(statistic, color=ACCENT_COLOUR, label="observed")
     ax.axhline(0.05, color=GUIDE_COLOUR, ls="--", label="5%")
     ax.set(xlabel="Score statistic", ylabel="Chance of a larger one", title=title)
-    ax.legend(frameon=False)
+    ax.legend(fontsize="small")
     return ax
 
 

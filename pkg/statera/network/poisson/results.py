@@ -98,25 +98,38 @@ class PNARResult(CheckedInference, Exportable):
         found: Solution,
         errors: Sandwich,
     ) -> None:
-        spec, (params, effects, _), names = design.spec, found.point, design.layout.names
-        self._data, self._spec, self._exog_names = data, spec, data.exog_names
-        self._network, self._n_times = data.network, len(data.counts)
+        spec = design.spec
+        params, effects, _ = found.point
+        names = design.layout.names
+        self._data = data
+        self._spec = spec
+        self._exog_names = data.exog_names
+        self._network = data.network
+        self._n_times = len(data.counts)
         self._skip = self._n_times - len(design.response)
-        self.p, self.link, self.constrained = spec.p, spec.link, spec.constrained
-        self.family, self.stages = spec.family, spec.stages
+        self.p = spec.p
+        self.link = spec.link
+        self.constrained = spec.constrained
+        self.family = spec.family
+        self.stages = spec.stages
         self.covariate_names = data.covariate_names
         self.params = pd.Series(params, names)
-        self.node_effects, self.node_sd, self.node_df = None, found.point.node_sd, found.edf
+        self.node_effects = None
+        self.node_sd = found.point.node_sd
+        self.node_df = found.edf
         if spec.node_effects:
             self.node_effects = pd.Series(0.0 if effects is None else effects, data.network.nodes)
         self._typical_waves = np.empty(0)
         if spec.seasonal:
             self._typical_waves = design.response.sum(axis=1) @ design.waves / design.total
         self._score = found.at.scores.sum(axis=0)
-        self.llf, self.nobs = found.at.llf, design.nobs
+        self.llf = found.at.llf
+        self.nobs = design.nobs
         self.n_dropped = design.response.size - design.nobs
-        self.iterations, self.optimality = found.iterations, found.optimality
-        self.converged, self._failure = not found.failure, found.failure
+        self.iterations = found.iterations
+        self.optimality = found.optimality
+        self.converged = not found.failure
+        self._failure = found.failure
         on_bound = (region.at_zero(params) | found.held) & ~design.layout.absent
         held = [names[j] for j in np.flatnonzero(on_bound)]
         self.active_constraints = tuple(["stationarity"] * region.on_budget(params) + held)
@@ -146,7 +159,8 @@ class PNARResult(CheckedInference, Exportable):
 
     def remove_data(self) -> Self:
         """Drop the counts, their times and the covariates, in place; the network stays."""
-        self._dispersion, self._misfits = self.dispersion, self._caveats
+        self._dispersion = self.dispersion
+        self._misfits = self._caveats
         return super().remove_data()
 
     def cov_params(self) -> pd.DataFrame:
@@ -358,7 +372,8 @@ class PNARResult(CheckedInference, Exportable):
         steps, history, exog, exposure, copula, n_sim, seed, n_jobs, progress
             As in `forecast_distribution`.
         """
-        fit, tail = self._fitted(), check_probability(alpha, "alpha") / 2
+        fit = self._fitted()
+        tail = check_probability(alpha, "alpha") / 2
         paths = Paths(copula, n_sim, seed, n_jobs, progress).checked(fit.data.network.nodes)
         news = News(history, exog, exposure)
         origin, past = prediction.prepare(fit, steps, news, self.forecast_variance)
@@ -567,7 +582,8 @@ class PNARResult(CheckedInference, Exportable):
         }
         if self.node_effects is not None:
             facts |= {"Node effects, sd": self.node_sd, "Node effects, df": self.node_df}
-        layout, table = self._layout(), self.coef_table()
+        layout = self._layout()
+        table = self.coef_table()
         terms = np.array(layout.terms, dtype=object)
         terms[layout.covariates + layout.exog] = [
             *self.covariate_names,

@@ -66,7 +66,10 @@ class PNARSelection(Result, Exportable):
     def __init__(
         self, data: CountData, spec: Specification, fits: list[PNARResult], criterion: str
     ) -> None:
-        self._data, self._spec, self._fits, self.criterion = data, spec, fits, criterion
+        self._data = data
+        self._spec = spec
+        self._fits = fits
+        self.criterion = criterion
         columns = {c: [getattr(fit, c) for fit in fits] for c in ("llf", *CRITERIA, "converged")}
         self.table = pd.DataFrame(columns, pd.RangeIndex(fits[0].p, spec.p + 1, name="p"))
         candidates = self.table.loc[self.table["converged"], criterion].dropna()

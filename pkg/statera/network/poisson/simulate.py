@@ -124,7 +124,8 @@ def simulate_pnar(
     shared = check_float(shared_overdispersion, "shared_overdispersion")
     if phi < 0 or not 0 <= shared <= 1:
         raise InputError("overdispersion must be 0 or more, and shared_overdispersion 0 to 1.")
-    linear, base = values[: 2 * p + 1], node_values @ values[2 * p + 1 :]
+    linear = values[: 2 * p + 1]
+    base = node_values @ values[2 * p + 1 :]
     variance = CountVariance(phi, shared=shared * phi)
     dynamics = Dynamics(network.weights(), link == "log", linear, base, nonlinear, variance)
     frames = _run(dynamics, network.nodes, *_check_lengths(n_times, burn_in), copula, seed)
@@ -135,8 +136,10 @@ def simulate_fit(
     fit: Fitted, n_times: int, copula: Copula | None, burn_in: int, seed: Seed
 ) -> pd.DataFrame:
     """A series from a fit. Seasons run on through the burn-in; other inputs stay at their first."""
-    (n_times, burn_in), data = _check_lengths(n_times, burn_in), fit.data
-    lead, gaps = burn_in + fit.spec.p, any(np.isnan(x[:n_times]).any() for x in data.exog)
+    n_times, burn_in = _check_lengths(n_times, burn_in)
+    data = fit.data
+    lead = burn_in + fit.spec.p
+    gaps = any(np.isnan(x[:n_times]).any() for x in data.exog)
     if gaps or (n_times > len(data.counts) and (data.exog or data.varying_exposure)):
         raise InputError(
             f"The model's exog or exposure is not known at all of the first {n_times:,} times, so "
@@ -170,19 +173,22 @@ def _run(
     copula: Copula | None,
     seed: Seed,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    shape, rng = (n_times, len(nodes)), make_rng(seed)
+    shape = (n_times, len(nodes))
+    rng = make_rng(seed)
     require_memory(
         32.0 * (n_times + dynamics.p) * len(nodes), "This simulation", "Use fewer times."
     )
     sampler = CountSampler(copula, nodes, rng)
     process = Process(dynamics, sampler.counts(np.ones((dynamics.p, len(nodes)))))
-    counts, intensity = np.empty(shape, dtype=np.int64), np.empty(shape)
+    counts = np.empty(shape, dtype=np.int64)
+    intensity = np.empty(shape)
     for t in range(-burn_in, n_times):
         means = process.means()
         drawn = sampler.counts(dynamics.variance.mix(means, rng))
         process.record(drawn)
         if t >= 0:
-            counts[t], intensity[t] = drawn[0], means[0]
+            counts[t] = drawn[0]
+            intensity[t] = means[0]
     return tuple(pd.DataFrame(x, columns=nodes, copy=False) for x in (counts, intensity))
 
 

@@ -49,7 +49,8 @@ def season_arguments(season: Season) -> dict[str, Any]:
 
 def extras_arguments(extras: Extras) -> dict[str, Any]:
     """The `added` of a model in R, which computes these terms itself."""
-    windows, periods = np.array(extras.averages), np.array(extras.profile)
+    windows = np.array(extras.averages)
+    periods = np.array(extras.profile)
     return {"overall": extras.overall, "averages": windows, "profile": periods}
 
 
@@ -66,13 +67,18 @@ def plan_arguments(plan: Plan) -> dict[str, Any]:
 
 def rolling_rows(result: RollingForecast, found: dict[str, Any], rtol: float = 1e-6) -> list[Row]:
     """Every frame, score and baseline, at the steps for which R has at least the mean."""
-    rows, steps = [], len(result.table)
+    rows = []
+    steps = len(result.table)
     frames = {name: getattr(result, name).to_numpy() for name in ("errors", *FRAMES)}
-    table, rivals = result.table, result.baselines[_SCORES].to_numpy()
-    own, naive = table[_SCORES].to_numpy(), table[["rmse_naive", "n"]].to_numpy()
+    table = result.table
+    rivals = result.baselines[_SCORES].to_numpy()
+    own = table[_SCORES].to_numpy()
+    naive = table[["rmse_naive", "n"]].to_numpy()
     for k, step in enumerate(found["steps"]):
-        distribution, mean = found["has_law"][k], found["has_mean"][k]
-        label, scores = f"step {k + 1}", step["scores"].T
+        distribution = found["has_law"][k]
+        mean = found["has_mean"][k]
+        label = f"step {k + 1}"
+        scores = step["scores"].T
         close: dict[str, Any] = {"rtol": rtol, "atol": rtol * 1e-3 * np.nan_to_num(scores[2, 0])}
         known = list(frames.items())[: len(frames) if distribution else 2 * mean]
         for (name, frame), theirs in zip(known, step["frames"], strict=False):

@@ -37,7 +37,8 @@ def compare_fit(fit: Checked, combination: Combination, values: FloatArray) -> C
         "support": combination.support._asdict(),
     }
     run = session.run_script(_SCRIPTS, "combine", arguments)
-    means, bounds = run.value["mean"], [run.value["lower"], run.value["upper"]]
+    means = run.value["mean"]
+    bounds = [run.value["lower"], run.value["upper"]]
     close: dict[str, Any] = {"atol": 1e-9 * np.nanstd(values), "rtol": 1e-9}
     distribution = fit.forecast_distribution(n_sim=1)
     rows = [

@@ -39,9 +39,12 @@ def influences(
 
     The shared parameters come first, all together.
     """
-    local, codes = model.n_local, model.codes
+    local = model.n_local
+    codes = model.codes
     shape = (*solution.shared_inverse.shape[:2], model.series.shape[1] - model.start)
-    require_memory(16.0 * np.prod(shape, dtype=float), "Robust errors", "Use fewer groups.")
+    require_memory(
+        16.0 * np.prod(shape, dtype=float), "Robust standard errors", "Use fewer groups."
+    )
     totals = np.zeros(shape)
     for nodes, scores in _scores(model, solution):
         net = scores[:, local:] - solution.gain[nodes].transpose(0, 2, 1) @ scores[:, :local]
@@ -60,7 +63,9 @@ def influences(
 def root(model: GNARModel, solution: Solution, positions: IntArray) -> FloatArray:
     """Parameters by times; times its transpose, it is the covariance clustered by time."""
     shape = int(positions.max()) + 1, model.series.shape[1] - model.start
-    require_memory(16.0 * shape[0] * shape[1], "The coefficients' errors", "Use a smaller model.")
+    require_memory(
+        16.0 * shape[0] * shape[1], "The coefficients' covariance", "Use a smaller model."
+    )
     out = np.empty(shape)
     for at, influence in influences(model, solution, positions):
         out[at] = influence
@@ -76,7 +81,8 @@ def variances(
         for at, influence in influences(model, solution, positions):
             out[at] = (influence**2).sum(axis=2)
         return out * clusters / (clusters - 1)
-    gain, shared = solution.gain, solution.shared_inverse
+    gain = solution.gain
+    shared = solution.shared_inverse
     out[_group_positions(model, positions)] = np.diagonal(shared, axis1=1, axis2=2)
     if model.n_local:
         own = np.diagonal(solution.local_inverse, axis1=1, axis2=2)
@@ -93,7 +99,8 @@ def matrix(
     if clusters is not None:
         shares = root(model, solution, positions)
         return shares @ shares.T * (clusters / (clusters - 1))
-    own, out = positions[:, : model.n_local], np.zeros((size, size))
+    own = positions[:, : model.n_local]
+    out = np.zeros((size, size))
     for group, shared in enumerate(_group_positions(model, positions)):
         members = model.codes == group
         at = np.concatenate([own[members].ravel(), shared])

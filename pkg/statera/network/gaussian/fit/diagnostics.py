@@ -38,7 +38,8 @@ SMALL_STANDARD_ERRORS = "small_standard_errors"  # the kind of caveat that warns
 
 def _batch_means(model: GNARModel) -> FloatArray:
     """Node by batch of consecutive times. An empty batch takes the node's mean."""
-    series, n_times = model.series, model.series.shape[1]
+    series = model.series
+    n_times = model.series.shape[1]
     count = min(_BATCHES, n_times)
     cuts = np.arange(count + 1) * n_times // count
     if not model.gaps:
@@ -56,14 +57,16 @@ def _means_pvalue(batches: FloatArray) -> float:
     means = batches.sum(axis=1) / count
     about = batches - means[:, None]
     gram = about.T @ about
-    spread, size = gram.trace(), count * (means @ means)
+    spread = gram.trace()
+    size = count * (means @ means)
     if size * (count - 1) <= 2 * spread:  # F is at most 2
         return 1.0
     if spread == 0:
         return 0.0
     memory = (count * gram.trace(1) / spread + 1) / (count - 3)  # less its bias
     memory = min(max(memory, 0.0), _MOST_MEMORY)
-    kept, df = (1 - memory) / (1 + memory), count - 1
+    kept = (1 - memory) / (1 + memory)
+    df = count - 1
     # Satterthwaite: how many independent nodes the correlated ones are worth.
     overlap = (np.vdot(gram, gram) / spread**2 - 1 / df) * df**2 / ((df - 1) * (df + 2))
     nodes = 1 / min(max(overlap, 1 / n), 1.0)
@@ -131,16 +134,17 @@ def warn_of_bias(model: GNARModel, solution: Solution) -> None:
 
 
 def _understatement(model: GNARModel, solution: Solution) -> float:
-    """The largest ratio of clustered to classical errors, among those that are clearly too high.
+    """The largest ratio of clustered to classical standard errors, if it is clearly too high.
 
-    Under heavy tails a few times can make up a clustered error, though the classical one holds.
+    Under heavy tails a few times can inflate the clustered one, though the classical one holds.
     So a ratio counts only if it stays high without the excess of those.
     """
     n, n_times = model.series.shape
     if (rows := model.start + max(_ENOUGH_TIMES, _MOST_VALUES // n)) < n_times:
         model = model.window(n_times - rows, n_times)
         solution = solve(factorise(model), model.codes)
-    clusters, positions = covariance.count_clusters(model, solution), model.layout()[1]
+    clusters = covariance.count_clusters(model, solution)
+    positions = model.layout()[1]
     if clusters < _LEAST_TIMES or solution.df_resid < 1 or solution.rss == 0:
         return 1.0
     shared, influence = next(covariance.influences(model, solution, positions))

@@ -10,7 +10,9 @@ from statera.network.graph.stages import check_depth
 
 def checked_solution(model: GNARModel, factor: Factor, singular: str) -> Solution:
     """The solution, or an error that names what the data cannot determine."""
-    rows, local, n = int(factor.counts.sum()), model.n_local, len(model.series)
+    rows = int(factor.counts.sum())
+    local = model.n_local
+    n = len(model.series)
     needed = n * local + model.n_groups * (len(model.terms) - local)
     if singular == "raise":
         check_depth(model.weights)

@@ -1,4 +1,8 @@
-"""Pooled least squares from one small triangular factor per node; no design is stacked."""
+"""Pooled least squares from one small triangular factor per node; no design is stacked.
+
+The factors come from QR decompositions. A node's own coefficients are eliminated within its factor
+(the Frisch-Waugh theorem), and what remains of all the nodes is merged by a further QR.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -71,12 +75,17 @@ class Solution:
 def factorise(model: GNARModel, terms: IntArray | None = None) -> Factor:
     """One pass over the data."""
     columns = np.vstack([model.terms if terms is None else terms, [0, 0]]).astype(np.int64)
-    (n, n_times), width, local = model.series.shape, len(columns), model.n_local
-    shared, start = width - local, model.start
+    n, n_times = model.series.shape
+    width = len(columns)
+    local = model.n_local
+    shared = width - local
+    start = model.start
     needed = 32.0 * (n * (local + 1) * width + model.n_groups * shared**2)
     require_memory(needed, "This model", "Use fewer lags, stages or groups.")
-    head, tail = np.empty((n, local, width)), np.zeros((model.n_groups, shared, shared))
-    counts, work = np.empty(n, dtype=np.int64), np.empty((width, n_times))
+    head = np.empty((n, local, width))
+    tail = np.zeros((model.n_groups, shared, shared))
+    counts = np.empty(n, dtype=np.int64)
+    work = np.empty((width, n_times))
     for nodes, channels in model.blocks():
         out = np.zeros((channels.shape[1], width, width))
         gnar_regression.triangles(
@@ -116,7 +125,8 @@ def _invert_triangles(triangles: FloatArray) -> FloatArray:
 
 def solve(factor: Factor, codes: IntArray) -> Solution:
     """Shared coefficients first, then each node's own by back-substitution."""
-    head, local = factor.head, factor.head.shape[1]
+    head = factor.head
+    local = factor.head.shape[1]
     squares = (factor.tail**2).sum(axis=1)
     if local:
         by_node = np.einsum("nls,nls->sn", head[:, :, local:], head[:, :, local:])
@@ -143,7 +153,8 @@ def solve(factor: Factor, codes: IntArray) -> Solution:
 
 def half_estimates(model: GNARModel, positions: IntArray) -> FloatArray:
     """The average of the estimates from the two halves of the fitted times."""
-    n_times, total = len(model.times), np.zeros(positions.max() + 1)
+    n_times = len(model.times)
+    total = np.zeros(positions.max() + 1)
     middle = (model.start + n_times) // 2
     if middle - model.start < model.n_local + 2:
         raise InputError("y is too short to be fitted in two halves.")

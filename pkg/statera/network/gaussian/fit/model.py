@@ -31,7 +31,8 @@ def neighbour_means(
     """The weighted means of the neighbours of `nodes`, written to `out` (nodes by times)."""
     indptr = weights.indptr[nodes.start : nodes.stop + 1].astype(np.int64)
     links = slice(indptr[0], indptr[-1])
-    indices, scratch = weights.indices[links].astype(np.int64), np.empty(series.shape[1])
+    indices = weights.indices[links].astype(np.int64)
+    scratch = np.empty(series.shape[1])
     gnar_regression.neighbour_means(
         indptr - indptr[0], indices, weights.data[links], series, gaps, scratch, out
     )
@@ -242,7 +243,8 @@ class GNARModel:
 
     def layout(self) -> tuple[pd.Index, IntArray]:
         """R's names in R's order, and the position among them of each node's terms (N x K)."""
-        n, local = len(self.series), self.n_local
+        n = len(self.series)
+        local = self.n_local
         named = sorted((*self._name(*term), k) for k, term in enumerate(self.terms.tolist()))
         names: list[str] = []
         positions = np.empty((n, len(named)), dtype=np.int64)
@@ -263,7 +265,8 @@ class GNARModel:
 
     def channels(self, nodes: slice) -> FloatArray:
         """Channel by node by time, for a run of nodes."""
-        depth, own = len(self.weights), self.series[nodes]
+        depth = len(self.weights)
+        own = self.series[nodes]
         out = np.empty((1 + depth + len(self.drivers) + len(self.summaries), *own.shape))
         out[0] = own
         for r, weights in enumerate(self.weights, 1):
@@ -280,13 +283,15 @@ class GNARModel:
     def blocks(self) -> Iterator[tuple[slice, FloatArray]]:
         """Runs of nodes with their channels."""
         n, n_times = self.series.shape
-        width, degree = len(self.terms) + 1, sum(w.nnz for w in self.weights) / n
+        width = len(self.terms) + 1
+        degree = sum(w.nnz for w in self.weights) / n
         for nodes in node_blocks(n, width * max(n_times, width), n_times * (width**2 + degree)):
             yield nodes, self.channels(nodes)
 
     def columns(self, channels: FloatArray, terms: IntArray | None = None) -> FloatArray:
         """Node by term by time: the regressors of the rows from `start` on."""
-        start, stop = self.start, channels.shape[2]
+        start = self.start
+        stop = channels.shape[2]
         chosen = self.terms if terms is None else terms
         return np.stack([channels[c, :, start - lag : stop - lag] for c, lag in chosen], axis=1)
 
@@ -308,7 +313,8 @@ class GNARModel:
     def design(self) -> pd.DataFrame:
         """The stacked design, node by node, under R's column names."""
         names, positions = self.layout()
-        n, span = len(self.series), self.series.shape[1] - self.start
+        n = len(self.series)
+        span = self.series.shape[1] - self.start
         require_memory(8.0 * n * span * len(names), "The design matrix", "The fit does without it.")
         out = np.zeros((n, len(names), span))
         for nodes, channels in self.blocks():

@@ -132,12 +132,14 @@ class AdaptiveSpread(Predictor):
     @cached_property
     def _inflation(self) -> float:
         """Errors on new rows exceed those on the fitted ones: Akaike's final prediction error."""
-        rows, rank = int(self.solution.counts.sum()), self.solution.rank
+        rows = int(self.solution.counts.sum())
+        rank = self.solution.rank
         return float(np.sqrt((rows + rank) / (rows - rank))) if self.estimation_error else 1.0
 
     def _forecasts(self, track: Track, origins: IntArray, steps: list[int]) -> Iterator[FloatArray]:
         """For each of `steps`, origin by node: the recursion from all the origins at once."""
-        p, n_nodes = len(self.model.stages), len(self.model.series)
+        p = len(self.model.stages)
+        n_nodes = len(self.model.series)
         past = [track.states[origins - lag].T for lag in range(p, 0, -1)]
         for step in range(1, steps[-1] + 1):
             rows = origins + step - 1

@@ -128,7 +128,8 @@ class ConstantSpread(Predictor):
         return self._distributions(outlook, variances), paths
 
     def _outlook(self, track: Track, origin: int, steps: int) -> Outlook:
-        series, p = track.model.series, len(track.model.stages)
+        series = track.model.series
+        p = len(track.model.stages)
         states = self.dynamics.run(track.states[:origin], track.forcing[origin : origin + steps])
         missing = np.empty((0, len(series)), bool)
         if np.isnan(series[:, origin - p : origin]).any():
@@ -188,7 +189,8 @@ class ConstantSpread(Predictor):
     def _gap_variances(self, outlook: Outlook) -> FloatArray:
         """Steps by node, from the values that were predicted because they are missing."""
         shocks = self._noise[0]
-        steps, span = len(outlook.states), shocks.shape[1]
+        steps = len(outlook.states)
+        span = shocks.shape[1]
         total = np.zeros((steps, len(shocks)))
         for block in self._blocks(shocks) if len(outlook.missing) else ():
             columns = np.arange(span)[block]  # each time takes other columns as its noise
@@ -211,7 +213,8 @@ class ConstantSpread(Predictor):
     def _distributions(self, outlook: Outlook, variances: FloatArray) -> list[Distribution]:
         """One for each step. `variances` lacks only the part of the missing values."""
         scales = np.sqrt(variances + self._gap_variances(outlook))
-        df, transform = self._noise[1], self.model.transform
+        df = self._noise[1]
+        transform = self.model.transform
         students = [Student(*each, df) for each in zip(outlook.means, scales, strict=True)]
         return [t if transform == IDENTITY else Transformed(t, transform) for t in students]
 

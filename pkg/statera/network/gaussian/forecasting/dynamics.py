@@ -127,7 +127,8 @@ class Dynamics:
 
         The first p rows have no prediction, and take the nodes' values from `unknown`.
         """
-        p, n = len(self.matrices), self.n_nodes
+        p = len(self.matrices)
+        n = self.n_nodes
         states = np.hstack([part.T for part in (model.series, *model.summaries)])
         if not model.gaps:
             return states
@@ -170,7 +171,8 @@ class Dynamics:
 
     def stationarity(self) -> Stationarity:
         """The spectral radius and the sufficient bound."""
-        n, p = self.matrices[0].shape[0], len(self.matrices)
+        n = self.matrices[0].shape[0]
+        p = len(self.matrices)
         companion = sparse.vstack([sparse.hstack(self.matrices), sparse.eye(n * p).tocsr()[:-n]])
         radius = _spectral_radius(companion.tocsr())
         return Stationarity(radius < 1 - _ROUNDING, radius, self.bound)
@@ -194,7 +196,8 @@ def _spectral_radius(matrix: sparse.csr_array) -> float:
     from scipy.sparse import csgraph, linalg
 
     # One-way links between parts leave the eigenvalues as they are, but make them ill-conditioned.
-    part, entries = csgraph.connected_components(matrix, connection="strong")[1], matrix.tocoo()
+    part = csgraph.connected_components(matrix, connection="strong")[1]
+    entries = matrix.tocoo()
     inside = part[entries.row] == part[entries.col]
     matrix = sparse.csr_array((entries.data * inside, (entries.row, entries.col)), matrix.shape)
     if matrix.shape[0] <= _DENSE_STATES:

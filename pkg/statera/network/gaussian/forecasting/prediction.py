@@ -96,7 +96,8 @@ class Predictor(ABC):
 
     def latest(self, past: GNARModel, exog: Sequence[FloatArray], steps: int) -> Track:
         """The track of only those rows on which the recursion after the last depends."""
-        p, n_times = len(past.stages), len(past.times)
+        p = len(past.stages)
+        n_times = len(past.times)
         needed = len(unresolved(np.isnan(past.series).T, p)) if past.gaps else p
         recent = past.window(max(n_times - needed - past.start, 0), n_times)
         return self.checked(self.track(recent, exog, steps))

@@ -23,7 +23,8 @@ def compare_acf(result: Checked, model: GNARModel, depth: int) -> Comparison:
     faults = applying((_GAPS, model.gaps), (_PLAIN, result.partial and weighted))
     options = {"max_lag": len(result.acf), "depth": depth, "partial": result.partial}
     run = run_with_package("autocorrelations", model, False, **options)
-    literal, package = run.value["literal"].T, run.value.get("package")
+    literal = run.value["literal"].T
+    package = run.value.get("package")
     theirs = [None] * len(literal) if package is None else [None, *package.T]
     ours = [result.own, *result.acf.to_numpy().T]
     rows = [

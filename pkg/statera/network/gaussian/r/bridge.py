@@ -69,7 +69,8 @@ def run(
     **arguments: Any,
 ) -> session.RRun:
     """Call a function of the scripts with the raw model."""
-    n, width = len(model.series), len(model.layout()[0])
+    n = len(model.series)
+    width = len(model.layout()[0])
     needed = 8.0 * (
         8 * model.series.size * width
         + (8 + len(model.weights)) * ((1 + len(model.summaries)) * n) ** 2

@@ -33,7 +33,8 @@ _ITERATED = 1e-6
 _MOST_CANDIDATES = 500
 _DENSE_RADIUS = 500  # states; beyond them the radius may come from the growth rate
 _P_TOLERANCE = 1e-4  # relative, as a p-value may be tiny; it magnifies an error in t by t squared
-_LOG_SMALLEST, _LOG_LARGEST = np.log(np.finfo(float).tiny), np.log(np.finfo(float).max)
+_LOG_SMALLEST = np.log(np.finfo(float).tiny)
+_LOG_LARGEST = np.log(np.finfo(float).max)
 
 _GROUPS = "GNARfit gives fact.var's labels to the wrong rows of its design"
 _DETERMINANT = "GNAR takes the determinant before its logarithm, and does not check its rank"
@@ -45,8 +46,10 @@ _NO_GAPS = "GNAR's predict spreads a missing value in the last rows to every nod
 
 def _estimate_rows(fit: Checked, model: GNARModel, found: dict[str, Any]) -> list[Row]:
     """What the package reports too."""
-    plain, package = found["lm"], found.get("package", {})
-    grouping, errors = applying((_GROUPS, model.groups is not None)), np.nan_to_num(plain["se"])
+    plain = found["lm"]
+    package = found.get("package", {})
+    grouping = applying((_GROUPS, model.groups is not None))
+    errors = np.nan_to_num(plain["se"])
     residuals, allowed = digest(fit.resid, TOLERANCE)
     pairs = zip(fit.params.index, package.get("names", plain["names"]), strict=False)
     rows = [weigh("names that differ", sum(a != b for a, b in pairs), 0)]
@@ -73,7 +76,9 @@ def _estimate_rows(fit: Checked, model: GNARModel, found: dict[str, Any]) -> lis
 
 def _derived_rows(fit: Checked, model: GNARModel, plain: dict[str, Any]) -> list[Row]:
     """What only base R has."""
-    table, se, stationarity = fit.coef_table().to_numpy(), plain["se"], fit.stationarity()
+    table = fit.coef_table().to_numpy()
+    se = plain["se"]
+    stationarity = fit.stationarity()
     errors = np.nan_to_num(se)
     unit = float(errors[errors > 0].min(initial=1.0))
     scales = np.column_stack([errors, errors, np.ones(len(se))]).ravel()
@@ -92,7 +97,8 @@ def _derived_rows(fit: Checked, model: GNARModel, plain: dict[str, Any]) -> list
         )
     ]
     if fit.intercepts.size:
-        ours, theirs = fit.intercepts, plain["intercepts"]
+        ours = fit.intercepts
+        theirs = plain["intercepts"]
         rows.append(
             weigh("intercepts by node", ours, theirs, atol=TOLERANCE * fit.sigma, rtol=1e-7)
         )
@@ -112,7 +118,8 @@ def _derived_rows(fit: Checked, model: GNARModel, plain: dict[str, Any]) -> list
 def _forecast_rows(
     fit: Checked, model: GNARModel, future: list[Any], found: dict[str, Any]
 ) -> list[Row]:
-    plain, package = found["lm"], found.get("package", {})
+    plain = found["lm"]
+    package = found.get("package", {})
     gaps = np.isnan(model.series[:, -len(model.stages) :]).any()
     faults = applying(
         (_NO_GROUPS, model.groups is not None), (_NO_EXOG, model.exog), (_NO_GAPS, gaps)
@@ -126,7 +133,8 @@ def _forecast_rows(
     path = fit.simulate(_STEPS, sigma=0, exog=future)
     rows = [weigh("path without noise", path, plain["path"], **close)]
     if "forecast" in plain:
-        ours, means = fit.forecast(_STEPS, exog=future), plain["forecast"]
+        ours = fit.forecast(_STEPS, exog=future)
+        means = plain["forecast"]
         rows += [
             weigh_both("forecasts", ours, means, package.get("forecast"), faults, **close),
             weigh("means of the forecast distribution", distribution.mean, means, **close),
@@ -153,9 +161,11 @@ def compare_fit(fit: Checked, model: GNARModel, estimation_error: bool) -> Compa
     run = r_bridge.run_with_package(
         "check_fit", model, robust, estimation_error=estimation_error, **options
     )
-    plain, with_package = run.value["lm"], "package" in run.value
+    plain = run.value["lm"]
+    with_package = "package" in run.value
     rows = _estimate_rows(fit, model, run.value) + _derived_rows(fit, model, plain)
-    notes, not_checked = [], {"simulate": "random; the path without noise is compared"}
+    notes = []
+    not_checked = {"simulate": "random; the path without noise is compared"}
     if debiased is not None:
         allowed = 1e-7 * fit.bse[debiased.index].fillna(0).to_numpy()
         rows.append(
@@ -181,7 +191,8 @@ def compare_fit(fit: Checked, model: GNARModel, estimation_error: bool) -> Compa
 @unchecked()
 def compare_selection(result: Checked, model: GNARModel) -> Comparison:
     """Refit the candidates by lm.fit, on columns of the largest model's design."""
-    table, notes = result.table, []
+    table = result.table
+    notes = []
     if len(table) > _MOST_CANDIDATES:
         notes.append(f"R refitted {_MOST_CANDIDATES} candidates, from the best to the worst.")
         table = table.iloc[np.linspace(0, len(table) - 1, _MOST_CANDIDATES).astype(int)]
@@ -190,7 +201,8 @@ def compare_selection(result: Checked, model: GNARModel) -> Comparison:
     run = r_bridge.run("check_selection", model, False, (), candidates=candidates, **options)
     theirs = dict(zip(("lags", "n_params", "aic", "bic"), run.value["table"].T, strict=True))
     close: dict[str, Any] = {"atol": TOLERANCE, "rtol": TOLERANCE}
-    ranked, best = theirs[result.criterion], result.best
+    ranked = theirs[result.criterion]
+    best = result.best
     rows = [weigh(column, table[column], values, **close) for column, values in theirs.items()]
     rows += [
         weigh("criterion in the order of the ranking", ranked, np.sort(ranked), **close),
@@ -221,9 +233,12 @@ class RGNARFit(Reported):
         self.resid = pd.DataFrame(
             found["residuals"], model.times[model.start :], model.network.nodes
         )
-        self.sigma, self.nobs = float(found["sigma"][0]), int(found["rows"][0])
+        self.sigma = float(found["sigma"][0])
+        self.nobs = int(found["rows"][0])
         self.llf, self.aic, self.bic = map(float, found["criteria"])
-        self.seconds, self.versions, self.r_warnings = run.seconds, run.versions, list(run.warnings)
+        self.seconds = run.seconds
+        self.versions = run.versions
+        self.r_warnings = list(run.warnings)
         faults = applying((_GROUPS, model.groups is not None), (_UNCOUNTED, model.exog))
         self._faults = [] if model.calendar_names else faults
 

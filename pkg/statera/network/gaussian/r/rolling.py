@@ -41,7 +41,8 @@ def _compare_first_origin(result: RollingForecast, plan: Plan, model: GNARModel)
     ours = result.forecasts.iloc[: plan.steps].dropna().to_numpy()
     if not len(ours):
         raise InputError("The first origin has no forecasts, as exog is missing there.")
-    start, steps = plan.start, len(ours)
+    start = plan.start
+    steps = len(ours)
     training = model.window(max(start - (plan.window or start), 0), start)
     future = [x.T[start : start + steps] for x in model.exog]
     options = {"estimation_error": False, "halves": False, "with_package": False}

@@ -20,10 +20,13 @@ class Adjustment:
 
     def __init__(self, layout: Layout, params: FloatArray, leverage: FloatArray) -> None:
         """`leverage` is parameters x nodes."""
-        self.params, self.gradient = params, (layout.parts > BASELINE) * leverage.sum(axis=1)
-        self.hessian, self.parts = np.zeros((layout.size, layout.size)), []
+        self.params = params
+        self.gradient = (layout.parts > BASELINE) * leverage.sum(axis=1)
+        self.hessian = np.zeros((layout.size, layout.size))
+        self.parts = []
         for part in (NETWORK, OWN):
-            linear, rates = self.gradient * layout.linear * (layout.parts == part), 0 * params
+            linear = self.gradient * layout.linear * (layout.parts == part)
+            rates = 0 * params
             if (size := linear @ params) and (at := layout.shape_of(part)):
                 rates[at] = np.clip(self.gradient[at] / size, -_STEEPEST, _STEEPEST)
                 self.parts.append((linear, rates))

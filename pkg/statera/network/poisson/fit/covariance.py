@@ -1,4 +1,7 @@
-"""The sandwich covariance, clustered by time."""
+"""The sandwich covariance, clustered by time (Armillotta and Fokianos 2024).
+
+With node effects it has further terms, which docs/pnar-theory.md sets out.
+"""
 
 from typing import NamedTuple
 
@@ -16,18 +19,19 @@ from statera.network.poisson.specification import PARTS
 class Sandwich(NamedTuple):
     """The covariance H^-1 B H^-1, with NaN for what was not estimated, and trace(H^-1 B).
 
-    `strain` is the most standard errors by which one free Newton step moves a parameter off zero.
+    `largest_move` is how far one free Newton step moves a parameter off zero, in standard errors.
     """
 
     covariance: FloatArray
     effective_size: float
     caveat: str
-    strain: float = 0.0
+    largest_move: float = 0.0
 
 
 def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwich:
     """Bounds are ignored, except where the likelihood is not concave across them."""
-    (params, effects, _), m = found.point, design.layout.size
+    params, effects, _ = found.point
+    m = design.layout.size
     _, _, information, leverage, _ = reduce(design.layout, found.point, found.at)
     scores = found.at.scores
     if effects is not None:
@@ -38,7 +42,8 @@ def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwi
     def block(kept: BoolArray) -> tuple[slice | BoolArray, ...]:
         return (slice(None), slice(None)) if kept.all() else np.ix_(kept, kept)
 
-    covariance, kept = np.full((m, m), np.nan), ~found.held & (design.layout.linear | ~at_zero)
+    covariance = np.full((m, m), np.nan)
+    kept = ~found.held & (design.layout.linear | ~at_zero)
     flat = flat_directions(information[block(kept)]).size
     if flat and not design.spec.concave:
         kept &= ~at_zero
@@ -50,9 +55,10 @@ def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwi
         )
         return Sandwich(covariance, np.nan, caveat)
     scaled, scale = unit_diagonal(information[block(kept)])
-    inverse, scores = np.linalg.inv(scaled) * scale * scale[:, None], scores[:, kept]
+    inverse = np.linalg.inv(scaled) * scale * scale[:, None]
+    scores = scores[:, kept]
     influence = scores @ inverse
-    strain = _strain(influence[:, at_zero[kept]])
+    largest_move = _largest_t(influence[:, at_zero[kept]])
     if effects is None:
         covariance[block(kept)] = influence.T @ influence
     else:
@@ -66,10 +72,10 @@ def sandwich(design: CountDesign, found: Solution, at_zero: BoolArray) -> Sandwi
             f"The standard errors rest on {design.n_times} times, too few for {m} coefficients; "
             "do not rely on them."
         )
-    return Sandwich(covariance, float((influence * scores).sum()), caveat, strain)
+    return Sandwich(covariance, float((influence * scores).sum()), caveat, largest_move)
 
 
-def _strain(influence: FloatArray) -> float:
+def _largest_t(influence: FloatArray) -> float:
     """The largest t statistic of the mean of a column."""
     ratios = np.abs(influence.mean(axis=0)) / (influence.std(axis=0) + 1e-300)
     return float(ratios.max(initial=0.0) * len(influence) ** 0.5)
@@ -109,12 +115,13 @@ def _with_effects(
 def lag_effects(
     layout: Layout, params: FloatArray, covariance: FloatArray, waves: FloatArray
 ) -> pd.DataFrame:
-    """Each part's sum of lags in the season of `waves`, with its error by the delta method."""
+    """Each part's sum of lags in the season of `waves`, with its delta-method standard error."""
     rows = {}
     for part in (NETWORK, OWN):
         lags = np.flatnonzero(layout.parts[: 2 * layout.spec.p + 1] == part).tolist()
         season = layout.seasons.get(part, [])
-        terms, total = waves[: len(season)], params[lags].sum()
+        terms = waves[: len(season)]
+        total = params[lags].sum()
         factor = np.exp(terms @ params[season])
         block = covariance[np.ix_(lags + season, lags + season)]
         slope = factor * np.append(np.ones(len(lags)), total * terms)

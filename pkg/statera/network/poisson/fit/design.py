@@ -53,7 +53,8 @@ def network_means(weights: sparse.csr_array, values: FloatArray) -> FloatArray:
 
 def _weighted_sums(weights: sparse.csr_array, values: FloatArray) -> FloatArray:
     links = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
-    out, step = np.empty(values.shape), max(4, int(_TERMS_PER_CALL / (weights.nnz + 1)))
+    out = np.empty(values.shape)
+    step = max(4, int(_TERMS_PER_CALL / (weights.nnz + 1)))
     for start in range(0, len(values), step):
         network_sums(*links, values[start : start + step], out[start : start + step])
     return out
@@ -70,7 +71,9 @@ class CountDesign:
         n_times, n_nodes = data.counts.shape
         if n_times < skip + 2:
             raise InputError(f"y has {n_times} times, but order {skip} needs at least {skip + 2}.")
-        self.spec, self.p, self.logarithmic = spec, spec.p, spec.logarithmic
+        self.spec = spec
+        self.p = spec.p
+        self.logarithmic = spec.logarithmic
         self.layout = layout = layout_of(spec, data.covariates.shape[1], len(data.exog))
         tables = 7 + spec.stages + len(data.exog) + 2 * len(layout.low + layout.extras)
         jacobians = 2 * bool(spec.seasonal) * layout.size * len(layout.owner)
@@ -90,7 +93,8 @@ class CountDesign:
             for x in exog:
                 self.used &= ~np.isnan(x)
             self.response = np.where(self.used, self.response, 0.0)
-            own, stages = np.nan_to_num(own), [np.nan_to_num(x) for x in stages]
+            own = np.nan_to_num(own)
+            stages = [np.nan_to_num(x) for x in stages]
             exog = [np.nan_to_num(x) for x in exog]
         self.nobs = int(np.count_nonzero(self.used))
         self.total = float(self.response.sum())
@@ -137,10 +141,13 @@ class CountDesign:
 
     def bend(self, params: FloatArray) -> None:
         """Give a non-linear model the columns of this gamma, and the derivative in it."""
-        layout, change = self.layout, self.layout.nonlinearity(params)
+        layout = self.layout
+        change = self.layout.nonlinearity(params)
         assert change is not None
-        driver, columns = self.network_lag(change.delay), list(self._plain)
-        weight, shifts = change.weight(driver), change.shifts(params[: 2 * self.p + 1])
+        driver = self.network_lag(change.delay)
+        columns = list(self._plain)
+        weight = change.weight(driver)
+        shifts = change.shifts(params[: 2 * self.p + 1])
         for j in layout.split:
             columns.append(self._plain[j] * weight)
             columns[j] = self._plain[j] - columns[-1]
@@ -180,11 +187,14 @@ class CountDesign:
         effects: FloatArray | None,
         by_count: FloatArray | None,
     ) -> Evaluation:
-        layout, (n_times, n_nodes), m = self.layout, self.response.shape, len(params)
+        layout = self.layout
+        n_times, n_nodes = self.response.shape
+        m = len(params)
         coefficients = Coefficients(layout, params, self.waves)
         phi = params[layout.phi] if layout.phi is not None and loss == Loss.LIKELIHOOD else -1.0
         width = len(layout.owner) + m - layout.n_mean
-        by_column, lower = np.zeros((n_times, width)), np.zeros((m, m))
+        by_column = np.zeros((n_times, width))
+        lower = np.zeros((m, m))
         by_node = None if effects is None else np.zeros((m + 2, n_nodes))
         sums = Pass(
             self._likelihood,

@@ -111,12 +111,14 @@ def _best_phase(design: CountDesign) -> Solution:
 
 def _at_gamma(design: CountDesign, gamma: float) -> Solution:
     """For a given gamma the model is linear. A regressor that is always zero is held at zero."""
-    layout, guess = design.layout, first_guess(design)
+    layout = design.layout
+    guess = first_guess(design)
     guess[layout.gamma] = gamma
     design.bend(guess)
     held = np.zeros(layout.size, bool)
     held[layout.low] = design.moments(guess)[0].diagonal()[layout.low] == 0
-    guess[held], held[layout.gamma] = 0, True
+    guess[held] = 0
+    held[layout.gamma] = True
     return Ascent(design, guess, held).run()
 
 

@@ -95,11 +95,13 @@ def reduce(layout: Layout, point: Point, at: Evaluation) -> Reduced:
     score = at.scores.sum(axis=0)
     if at.nodes is None or point.effects is None:
         return Reduced(score, score, at.information, np.empty((0, 0)), None)
-    leverage, adjustment = at.nodes.cross / pivots(at.nodes, point.precision), None
+    leverage = at.nodes.cross / pivots(at.nodes, point.precision)
+    adjustment = None
     hessian = at.information - leverage @ at.nodes.cross.T
     if layout.spec.adjusted:
         adjustment = Adjustment(layout, point.params, leverage)
-        score, hessian = score + adjustment.gradient, hessian - adjustment.hessian
+        score = score + adjustment.gradient
+        hessian = hessian - adjustment.hessian
     gradient = score - leverage @ (at.nodes.score - point.precision * point.effects)
     return Reduced(score, gradient, hessian, leverage, adjustment)
 
@@ -118,7 +120,8 @@ def newton_step(
     if held is not None:
         target[held] = params[held]
     step = target - params
-    slope, length = float(score @ step), float(step @ hessian @ step)
+    slope = float(score @ step)
+    length = float(step @ hessian @ step)
     if at.nodes is None or point.effects is None:
         return Step(point._replace(params=target), slope, length)
     pivot = pivots(at.nodes, point.precision)

@@ -35,7 +35,8 @@ class Layout:
     """The names and places of a model's parameters. Absent ones have the place None."""
 
     def __init__(self, spec: Specification, n_covariates: int, n_exog: int) -> None:
-        self.spec, p = spec, spec.p
+        self.spec = spec
+        p = spec.p
         self.names: list[str] = []
         self.terms: list[str] = []
         self._parts: list[int] = []
@@ -67,7 +68,8 @@ class Layout:
         self.phi = None
         if spec.family != "poisson":
             self.phi = self._add(-1, ["overdispersion"], ["variance"])[0]
-        self.size, self.parts = len(self.names), np.array(self._parts)
+        self.size = len(self.names)
+        self.parts = np.array(self._parts)
         self.n_mean = self.size - (self.phi is not None)
 
         further = np.arange(p * (spec.stages - 1))
@@ -117,7 +119,8 @@ class Layout:
         """The fitted change to the linear model."""
         if self.gamma is None:
             return None
-        gamma, delay = float(params[self.gamma]), self.spec.delay
+        gamma = float(params[self.gamma])
+        delay = self.spec.delay
         if not self.split:
             return InterceptDrift(gamma, delay=delay)
         kind = Threshold if self.spec.nonlinear == "threshold" else SmoothTransition
@@ -135,14 +138,17 @@ class Coefficients:
     """
 
     def __init__(self, layout: Layout, params: FloatArray, waves: FloatArray) -> None:
-        self.layout, self.waves = layout, waves
+        self.layout = layout
+        self.waves = waves
         self.own = params[layout.owner]
         if layout.gamma is not None:
             self.own[layout.gamma] = 0  # its column is a derivative at the present gamma
-        self.values, self.jacobian = self.own[None, :], None
+        self.values = self.own[None, :]
+        self.jacobian = None
         if layout.n_mean == layout.n_linear:
             return
-        parts, columns = layout.column_parts, np.arange(len(layout.owner))
+        parts = layout.column_parts
+        columns = np.arange(len(layout.owner))
         terms = layout.seasonal_terms(params, waves if layout.seasons else waves[:1])
         factors = np.exp(terms)
         if layout.spec.logarithmic:  # the baseline's season is added, as that is its logarithm
@@ -165,8 +171,10 @@ class Coefficients:
         """Each time's score in the parameters. `information` gains the second derivatives."""
         if self.jacobian is None:
             return by_column
-        layout, n = self.layout, len(self.own)
-        raw, bend = by_column[:, :n], np.zeros(information.shape)
+        layout = self.layout
+        n = len(self.own)
+        raw = by_column[:, :n]
+        bend = np.zeros(information.shape)
         scores = np.hstack([(self.jacobian @ raw[:, :, None])[:, :, 0], by_column[:, n:]])
         if layout.decay is not None:
             first, second = (raw * self.factors[1:]).sum(axis=1)

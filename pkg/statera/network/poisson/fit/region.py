@@ -40,7 +40,8 @@ class Region(NamedTuple):
         """By how much each score misses the Karush-Kuhn-Tucker conditions of a maximum."""
         if self.slack(params) < -_ON_BOUND or (params[self.non_negative] < 0).any():
             return np.full(len(params), np.inf)
-        sign, price = np.sign(params), np.zeros(len(params))
+        sign = np.sign(params)
+        price = np.zeros(len(params))
         if self.on_budget(params):
             price[self.budgeted] = max(0.0, (params * gradient)[self.budgeted].sum())
         pull = np.where(self.non_negative, gradient, np.abs(gradient))
@@ -48,7 +49,8 @@ class Region(NamedTuple):
 
     def maximise(self, start: FloatArray, gradient: FloatArray, hessian: FloatArray) -> FloatArray:
         """The allowed x that maximises g'd - d'Hd/2, where d = x - start."""
-        x, bounds = start.copy(), (self.budgeted.view(np.uint8), self.non_negative.view(np.uint8))
+        x = start.copy()
+        bounds = (self.budgeted.view(np.uint8), self.non_negative.view(np.uint8))
         search = ActiveSet(x, gradient, hessian, *bounds, self.on_budget(x))
         for _ in range(len(x)):  # in short runs, for Ctrl-C; a cycle by rounding ends here too
             if search.run(10):

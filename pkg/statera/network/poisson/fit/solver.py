@@ -1,4 +1,8 @@
-"""Newton's method over the allowed region.
+"""The quasi-maximum-likelihood estimate of Armillotta and Fokianos (2024), by Newton's method.
+
+Each step maximises the local quadratic over the allowed region. The loop is not the shared one of
+`_numerics.newton`, because between steps it updates the variance of the node effects, and fixes
+parameters that have no finite maximum.
 
 The plain Poisson models are concave, so a point that meets the optimality conditions is their
 global maximum. For the others it is a local one.
@@ -24,10 +28,10 @@ from statera.network.poisson.fit.region import Region
 from statera.network.poisson.fit.start import check_rank, from_node_means, moment_overdispersion
 
 MOST_ITERATIONS = 200
-_MOST_VIOLATION = 1e-8
+_MOST_VIOLATION = 1e-8  # of the optimality conditions, relative to the size of each score
 _LONGEST_MOVE = 2.0  # of anything on a log scale, in one step
 _LARGEST_WAVE = {BASELINE: 15.0, NETWORK: 6.0, OWN: 6.0}  # beyond it, a season is a spike
-_LEAST_PRECISION = 0.01
+_LEAST_PRECISION = 0.01  # of the log node effects: a standard deviation of 10
 _VANISHED = 1e4  # a precision this many times the nodes' information leaves no effects
 _RUNAWAY_DECAY = 4.0  # on the way, the decay may pass its bound of 1 up to here
 _PATIENCE = 40  # iterations, after which a season that has not settled is given up
@@ -48,12 +52,17 @@ class Solution(NamedTuple):
 
 
 class Ascent:
-    """The climb from a guess. `held` parameters keep their values there."""
+    """The search from a guess. `held` parameters keep their values there."""
 
     def __init__(self, design: CountDesign, guess: FloatArray, held: BoolArray) -> None:
-        self.design, self.layout, self.region = design, design.layout, Region.of(design.layout)
-        self.concave, self.held, self.iterations = design.spec.concave, held, 1
-        self.pace, self.last_moves = 1.0, np.zeros(design.response.shape[1])
+        self.design = design
+        self.layout = design.layout
+        self.region = Region.of(design.layout)
+        self.concave = design.spec.concave
+        self.held = held
+        self.iterations = 1
+        self.pace = 1.0
+        self.last_moves = np.zeros(design.response.shape[1])
         self.gram, cross = design.moments(guess)
         self.linear = self.layout.linear & ~held
         if design.logarithmic:
@@ -67,7 +76,9 @@ class Ascent:
 
     def _start(self, guess: FloatArray, cross: FloatArray) -> None:
         """One step of Fisher scoring in the linear parameters, for which the moments suffice."""
-        design, gram, self.point = self.design, self.gram, Point(guess)
+        design = self.design
+        gram = self.gram
+        self.point = Point(guess)
         if design.spec.node_effects:
             self.point = from_node_means(design, guess)
         elif not design.logarithmic:
@@ -77,7 +88,8 @@ class Ascent:
             mixed = 0.99 * target + 0.01 * guess  # every mean is then positive
             self.point = Point(np.where(self.linear, mixed, guess))
         elif self.concave and design.exposure is None:
-            gradient, llf = cross - design.level * gram[0], design.total * (guess[0] - 1)
+            gradient = cross - design.level * gram[0]
+            llf = design.total * (guess[0] - 1)
             target = self.region.maximise(guess, gradient, design.level * gram)
             if self._search_line(Step(Point(target), gradient @ (target - guess), 0.0), llf):
                 return
@@ -87,7 +99,8 @@ class Ascent:
 
     def _search_line(self, step: Step, llf: float, share: float = 1.0) -> bool:
         """Move by the first of the halved steps that gains enough (Armijo's rule), if any does."""
-        here, rounding = self.point, 1e-13 * (abs(llf) + self.design.total)
+        here = self.point
+        rounding = 1e-13 * (abs(llf) + self.design.total)
         target = step.target
         for _ in range(60):
             trial = target
@@ -103,13 +116,16 @@ class Ascent:
             if step.adjustment is not None:
                 gain += step.adjustment.gain(trial.params)
             if gain >= 1e-4 * share * step.slope - rounding:
-                self.point, self.at = trial, there
+                self.point = trial
+                self.at = there
                 return True
             share /= 2
         return False
 
     def _move(self, step: Step) -> bool:
-        here, target, share = self.point, step.target, 1.0
+        here = self.point
+        target = step.target
+        share = 1.0
         if self.concave and not self.design.logarithmic:
             scaled = self._rescale(target.params)
             if (gain := self.at.scores.sum(axis=0) @ (scaled - here.params)) >= 0.5 * step.slope:
@@ -125,7 +141,8 @@ class Ascent:
     def _damp(self, moves: FloatArray) -> float:
         """The adjustment and the precision follow the effects, which can make steps swing to and
         fro. The secant through two steps says what share of one to take."""
-        last, self.last_moves = self.last_moves, moves
+        last = self.last_moves
+        self.last_moves = moves
         ratio = float(moves @ last / (last @ last + 1e-300))
         if ratio < -0.6 or self.pace < 1:
             self.pace = float(np.clip(self.pace / max(1 - ratio, 0.5), 0.2, 1))
@@ -140,7 +157,8 @@ class Ascent:
 
     def _idle(self) -> BoolArray:
         """The held parameters, and the seasons and decay of a part that is zero."""
-        idle, active = self.held.copy(), self.layout.linear & (self.point.params != 0)
+        idle = self.held.copy()
+        active = self.layout.linear & (self.point.params != 0)
         for part in (BASELINE, NETWORK, OWN):
             if not active[self.layout.parts == part].any():
                 idle[self.layout.shape_of(part)] = True
@@ -148,8 +166,11 @@ class Ascent:
 
     def _hold_runaways(self, settled: bool) -> bool:
         """Fix what has no finite or allowed maximum, and say whether there was any."""
-        layout, (params, effects, precision) = self.layout, self.point
-        params, held, idle = params.copy(), self.held.copy(), self._idle()
+        layout = self.layout
+        params, effects, precision = self.point
+        params = params.copy()
+        held = self.held.copy()
+        idle = self._idle()
         waves = {part: at for part, at in layout.seasons.items() if layout.shape_of(part)}
         sizes = {part: np.linalg.norm(params[at]) for part, at in waves.items()}
         stuck = not settled and self.iterations % _PATIENCE == 0
@@ -159,23 +180,28 @@ class Ascent:
                 params[layout.linear & (layout.parts == part)] *= self._mean_factor(part)
             elif not (settled and idle[at].all()):
                 continue
-            params[at], held[at] = 0, True
+            params[at] = 0
+            held[at] = True
         if (j := layout.decay) is not None:
             if params[j] > (1 if settled else _RUNAWAY_DECAY):
-                params[j], held[j] = 1, True
+                params[j] = 1
+                held[j] = True
             elif settled and not params[1 : layout.spec.p + 1].any():
-                params[j], held[j] = 0, True
+                params[j] = 0
+                held[j] = True
             elif settled and held[j] and reduce(layout, self.point, self.at).score[j] < 0:
                 held[j] = False
         if self.at.nodes is not None and precision > _VANISHED * (
             1 + self.at.nodes.information.mean()
         ):
-            effects, precision = None, 0.0
+            effects = None
+            precision = 0.0
         same = (held == self.held).all() and (params == self.point.params).all()
         if same and effects is self.point.effects:
             return False
         params[self.region.budgeted] /= max(1, 1 - self.region.slack(params))
-        self.held, self.point = held, Point(params, effects, precision)
+        self.held = held
+        self.point = Point(params, effects, precision)
         self.at = self.design.evaluate(params, effects)
         return True
 
@@ -184,7 +210,8 @@ class Ascent:
         return float(np.exp(terms[:, part]).mean())
 
     def _optimality(self) -> float:
-        gradient, sizes = reduce(self.layout, self.point, self.at).score, self.sizes
+        gradient = reduce(self.layout, self.point, self.at).score
+        sizes = self.sizes
         if not self.concave:
             gradient[self.held] = 0
             sizes = np.sqrt(self.design.nobs * np.abs(self.at.information.diagonal())) + 1e-300
@@ -202,7 +229,9 @@ class Ascent:
     def run(self) -> Solution:
         """Maximise the likelihood, and check the result."""
         # A millionth of a standard error, or what rounding allows for very large counts.
-        close, edf, settled = 1e-12 + 1e-22 * self.design.total, 0.0, False
+        close = 1e-12 + 1e-22 * self.design.total
+        edf = 0.0
+        settled = False
         near = False  # the local quadratic is good enough to tell the node effects' variance
         while self.iterations < MOST_ITERATIONS:
             idle = None if self.concave else self._idle()
@@ -212,7 +241,8 @@ class Ascent:
                 drift = abs(precision / self.point.precision - 1)
                 self.point = self.point._replace(precision=max(precision, _LEAST_PRECISION))
             step = newton_step(self.layout, self.region, self.point, self.at, idle)
-            edf, allowed = step.edf, close * max(1, step.edf)
+            edf = step.edf
+            allowed = close * max(1, step.edf)
             near = step.length < 4 + max(step.edf, 0)
             settled = step.length <= allowed and drift < 1e-6
             settled = settled and self._optimality() <= _MOST_VIOLATION
@@ -221,7 +251,8 @@ class Ascent:
                 break
             self.iterations += 1
 
-        optimality, failure = self._optimality(), ""
+        optimality = self._optimality()
+        failure = ""
         if self.design.logarithmic and self._runs_away():
             failure = (
                 "the maximum is at infinity, as a regressor singles out counts that are all zero"

@@ -1,4 +1,4 @@
-"""Whether a PNAR can be fitted, and where its climb starts."""
+"""Whether a PNAR can be fitted, and where its search starts."""
 
 import numpy as np
 
@@ -36,7 +36,8 @@ def check_rank(design: CountDesign, gram: FloatArray, among: BoolArray) -> None:
 
 def first_guess(design: CountDesign) -> FloatArray:
     """A constant rate for the log link; for the linear model, middling dynamics."""
-    layout, guess = design.layout, np.zeros(design.layout.size)
+    layout = design.layout
+    guess = np.zeros(design.layout.size)
     if design.logarithmic:
         guess[0] = np.log(design.level)
     else:
@@ -53,7 +54,9 @@ def from_node_means(design: CountDesign, guess: FloatArray) -> Point:
     """Node effects that explain the nodes' levels. A pooled fit would give those to the lags."""
     expected = design.level * (design.used * (1 if design.exposure is None else design.exposure))
     effects = np.log((design.response.sum(axis=0) + 0.5) / (expected.sum(axis=0) + 0.5))
-    params, p, centre = guess.copy(), design.p, effects.mean()
+    params = guess.copy()
+    p = design.p
+    centre = effects.mean()
     if design.logarithmic:
         params[0] += centre
     else:
@@ -66,7 +69,8 @@ def from_node_means(design: CountDesign, guess: FloatArray) -> Point:
 def moment_overdispersion(design: CountDesign, point: Point) -> float:
     """A rough estimate, from a share of the counts if they are many."""
     every = design.response.size // _COUNTS_FOR_START | 1
-    counts, means = design.response.ravel()[::every], design.means(*point[:2]).ravel()[::every]
+    counts = design.response.ravel()[::every]
+    means = design.means(*point[:2]).ravel()[::every]
     weights = 1 / (1 + means) ** 2
     excess = np.nansum(weights * ((counts - means) ** 2 - counts))
     return float(np.clip(excess / (np.nansum(weights * means**2) + 1e-300), 0, 2))

@@ -66,13 +66,15 @@ class Copula:
             raise InputError("The Clayton copula has one parameter, and no correlation structure.")
         if is_matrix and structure == "toeplitz":
             raise InputError('structure="toeplitz" needs a single rho, not a matrix.')
-        self._labels, self._root = None, None
+        self._labels = None
+        self._root = None
         self.rho: float | FloatArray
         if is_matrix:
             self.rho, self._labels = _read_correlations(given)
             self._root = _square_root(self.rho)
             return
-        self.rho, largest = check_float(rho, "rho"), 1e6 if family == "clayton" else 1
+        self.rho = check_float(rho, "rho")
+        largest = 1e6 if family == "clayton" else 1
         if not -1 <= self.rho <= largest:
             raise InputError(f"rho must lie between -1 and {largest:g}, not {rho}.")
 
@@ -141,15 +143,19 @@ class CountSampler:
     def __init__(self, copula: Copula | None, nodes: pd.Index, rng: np.random.Generator) -> None:
         if copula is not None and not isinstance(copula, Copula):
             raise InputError(f'copula must be like Copula("gaussian", 0.5), not {copula!r}.')
-        self.rng, self.n_nodes = rng, len(nodes)
+        self.rng = rng
+        self.n_nodes = len(nodes)
         self.arrivals: Arrivals | None = None
         if copula is None:
             return
-        self.dof, self.root = copula.dof or 0.0, copula.root(nodes)
+        self.dof = copula.dof or 0.0
+        self.root = copula.root(nodes)
         if self.root is not None:
-            self.dependence, rho = Dependence.GIVEN, 0.0
+            self.dependence = Dependence.GIVEN
+            rho = 0.0
         elif copula.structure == "toeplitz":
-            self.dependence, rho = Dependence.TOEPLITZ, float(copula.rho)
+            self.dependence = Dependence.TOEPLITZ
+            rho = float(copula.rho)
         else:
             rho = float(copula.rho)
             clayton = copula.family == "clayton" and abs(rho) > 1e-100  # 0 is independence
@@ -172,13 +178,15 @@ class CountSampler:
             )
         if self.arrivals is None:
             return self.rng.poisson(means).astype(float)
-        arrivals, out = self.arrivals, np.empty(means.shape)
+        arrivals = self.arrivals
+        out = np.empty(means.shape)
         return self._fill(out, lambda row: arrivals.count(means, out, row))
 
     def waits(self, rows: int) -> FloatArray:
         """Rows of dependent unit-exponential waiting times."""
         assert self.arrivals is not None
-        arrivals, out = self.arrivals, np.empty((rows, self.n_nodes))
+        arrivals = self.arrivals
+        out = np.empty((rows, self.n_nodes))
         return self._fill(out, lambda row: arrivals.fill_waits(out, row))
 
     def _fill(self, out: FloatArray, resume: Callable[[int], int]) -> FloatArray:

@@ -79,7 +79,10 @@ class Dynamics(NamedTuple):
     @classmethod
     def of(cls, fit: Fitted, n_rows: int, variance: CountVariance) -> Self:
         """A fit's dynamics over `n_rows` times from the first of its data."""
-        data, spec, params, layout = fit.data, fit.spec, fit.params, fit.layout
+        data = fit.data
+        spec = fit.spec
+        params = fit.params
+        layout = fit.layout
         shares = layout.shares(params)[0]
         by_stage = data.weights(spec.stages)
 
@@ -143,11 +146,13 @@ class Process:
         self.row = row
         self.memory = Memory([], [])
         p, n_nodes = history.shape
-        weights, change = dynamics.weights, dynamics.nonlinear
+        weights = dynamics.weights
+        change = dynamics.nonlinear
         self.shifts = None if change is None else change.shifts(dynamics.linear)
         self.intercept = 0.0 if isinstance(change, InterceptDrift) else dynamics.linear[0]
         self.varying = dynamics.seasons is not None or dynamics.forcing is not None
-        self.base, self.slopes = np.empty(n_nodes), np.empty(2 * p)
+        self.base = np.empty(n_nodes)
+        self.slopes = np.empty(2 * p)
         self.lags = np.zeros((2 * p, n_paths, n_nodes))
         self.predictor = np.zeros((n_paths, n_nodes))
         links = weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data
@@ -167,7 +172,8 @@ class Process:
         base = self.intercept + model.base
         base = base if model.forcing is None else base + self._now(model.forcing)
         level = season[BASELINE] + model.effects
-        self.scale, self.factors = np.exp(level), np.exp(season[[NETWORK, OWN]]).repeat(model.p)
+        self.scale = np.exp(level)
+        self.factors = np.exp(season[[NETWORK, OWN]]).repeat(model.p)
         self.base[:] = base + level if model.logarithmic else base * self.scale
         self.slopes[:] = model.linear[1:] * self.factors
 
@@ -197,7 +203,8 @@ class Process:
         self.memory = Memory(overall[: len(summaries.overall)], averages)
 
     def _summary_terms(self, summaries: Summaries) -> FloatArray:
-        logarithmic, averages = self.dynamics.logarithmic, self.memory.averages
+        logarithmic = self.dynamics.logarithmic
+        averages = self.memory.averages
         if summaries.moves:
             pairs = zip(averages, summaries.moves, strict=True)
             averages = [terms.moved(x, self._now(move), logarithmic) for x, move in pairs]

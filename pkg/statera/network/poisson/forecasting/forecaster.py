@@ -33,7 +33,8 @@ class CountForecaster(NamedTuple):
     @property
     def description(self) -> Description:
         """The model's name, series and cycles."""
-        data, spec = self.data, self.spec
+        data = self.data
+        spec = self.spec
         periods = spec.season.periods + spec.extras.profile
         given = ("exog",) * bool(data.exog) + ("exposure",) * data.varying_exposure
         return Description(spec.title, data.series, spec.p, spec.season, True, periods, given)

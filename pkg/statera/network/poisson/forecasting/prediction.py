@@ -74,7 +74,8 @@ class Origin(NamedTuple):
 
 def fill_gaps(fit: Fitted, dynamics: Dynamics, level: float) -> FloatArray:
     """The fit's counts, each missing one replaced by its forecast, or by `level` if it has none."""
-    counts, p = fit.data.counts.copy(), dynamics.p
+    counts = fit.data.counts.copy()
+    p = dynamics.p
     counts[:p][np.isnan(counts[:p])] = level
     process = Process(dynamics, counts[:p])
     for row, memory in zip(counts[p:], memories(fit, range(p, len(counts))), strict=True):
@@ -97,7 +98,8 @@ def _future_exposure(
         return exposure
     if exposure is None:
         raise InputError("exposure is given, but the model was fitted without one.")
-    n_nodes, new = exposure.shape[1], read_exposure(given, fit.data.network, times, None)
+    n_nodes = exposure.shape[1]
+    new = read_exposure(given, fit.data.network, times, None)
     parts = np.broadcast_to(exposure[:known], (known, n_nodes)), new
     return np.vstack(parts)
 
@@ -106,10 +108,13 @@ def prepare(
     fit: Fitted, steps: int, news: News, variance: CountVariance
 ) -> tuple[Origin, NetworkSeries]:
     """The origin after the fit's data or the newer history, and the series up to there."""
-    steps, data, p = check_int(steps, "steps", minimum=1, limit=MOST_STEPS), fit.data, fit.spec.p
+    steps = check_int(steps, "steps", minimum=1, limit=MOST_STEPS)
+    data = fit.data
+    p = fit.spec.p
     require_memory(16.0 * steps * data.network.n_nodes, "This forecast", "Use fewer steps.")
     series, known = extend(data.series, news.history)
-    counts, times = series.values, ahead(series.times, known, steps)
+    counts = series.values
+    times = ahead(series.times, known, steps)
     if news.history is not None:
         check_counts(series, "history")
     if len(counts) < p:
@@ -134,7 +139,8 @@ def prepare(
 
 
 def _recursion(origin: Origin) -> FloatArray:
-    process, means = origin.start(), np.empty((origin.steps, len(origin.nodes)))
+    process = origin.start()
+    means = np.empty((origin.steps, len(origin.nodes)))
     for step in range(origin.steps):
         means[step] = process.means()[0]
         if not means[step].max() <= LARGEST_MEAN:
@@ -162,7 +168,8 @@ def first_distribution(origin: Origin) -> Counts:
 def distributions(origin: Origin, paths: Paths) -> tuple[list[Distribution], FloatArray]:
     """The distribution of each step, and the simulated counts, steps x paths x N."""
     counts, intensities = np.concatenate(_simulate(origin, paths, keep=2), axis=2)
-    first, size = first_distribution(origin), origin.dynamics.variance.size
+    first = first_distribution(origin)
+    size = origin.dynamics.variance.size
     expected = _recursion(origin) if origin.exact_means else intensities.mean(axis=1)
     later = zip(intensities[1:], counts[1:], expected[1:], strict=True)
     return [first, *(SampledCounts(given, size(given), *rest) for given, *rest in later)], counts
@@ -182,7 +189,8 @@ def from_origins(
 
     They end at a missing exogenous value. An origin's paths are seeded by `entropy` and its row.
     """
-    p, nodes = fit.spec.p, data.network.nodes
+    p = fit.spec.p
+    nodes = data.network.nodes
     along = fit._replace(data=data._replace(network=fit.data.network, profile=fit.data.profile))
     n_rows = origins[-1] + steps
     dynamics = Dynamics.of(along, n_rows, variance)
@@ -205,10 +213,8 @@ def from_origins(
 
 def quantiles(origin: Origin, paths: Paths, levels: FloatArray) -> FloatArray:
     """Those of `distributions`, levels x steps x N, in a quarter of the memory."""
-    first, out = (
-        first_distribution(origin),
-        np.empty((len(levels), origin.steps, len(origin.nodes))),
-    )
+    first = first_distribution(origin)
+    out = np.empty((len(levels), origin.steps, len(origin.nodes)))
     out[:, 0] = first.quantiles(levels)
     parts = _simulate(origin, paths, keep=1) if origin.steps > 1 else []
     for step in range(1, origin.steps):
@@ -242,9 +248,13 @@ def _run_paths(
     shared: tuple[Origin, Copula | None, int], task: tuple[int, np.random.SeedSequence]
 ) -> FloatArray:
     """By step, the first `keep` of every path's counts and intensities; or the latter's sum."""
-    (origin, copula, keep), (n_paths, seed) = shared, task
-    rng, steps, n_nodes = make_rng(seed), origin.steps, len(origin.nodes)
-    process, sampler = origin.start(n_paths), CountSampler(copula, origin.nodes, rng)
+    origin, copula, keep = shared
+    n_paths, seed = task
+    rng = make_rng(seed)
+    steps = origin.steps
+    n_nodes = len(origin.nodes)
+    process = origin.start(n_paths)
+    sampler = CountSampler(copula, origin.nodes, rng)
     out = np.empty((keep, steps, n_paths, n_nodes) if keep else (steps, n_nodes))
     for step in range(steps):
         intensities = process.means()

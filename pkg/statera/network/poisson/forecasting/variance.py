@@ -54,8 +54,10 @@ def _likelihood(
     counts: FloatArray, means: FloatArray, size: FloatArray
 ) -> tuple[float, FloatArray]:
     """The terms that depend on the size, and each count's derivative in the log size."""
-    logs, some = np.log1p(means / size), counts > 0
-    y, k = counts[some], size[some]
+    logs = np.log1p(means / size)
+    some = counts > 0
+    y = counts[some]
+    k = size[some]
     llf = (-special.betaln(k, y) - y * np.log(k)).sum() - (counts + size) @ logs
     slopes = (means - counts) / (means + size) - logs
     slopes[some] += special.digamma(y + k) - special.digamma(k)
@@ -67,7 +69,8 @@ def _curve(counts: FloatArray, means: FloatArray, phi: float, power: float | Non
     from scipy.optimize import minimize
 
     used = ~np.isnan(means)
-    counts, means = counts[used], np.maximum(means[used], _LEAST_MEAN)
+    counts = counts[used]
+    means = np.maximum(means[used], _LEAST_MEAN)
     logs = np.log(means)
     slopes = _likelihood(counts, means, np.full(len(means), 1 / phi))[1]
     total = slopes @ slopes
@@ -81,8 +84,10 @@ def _curve(counts: FloatArray, means: FloatArray, phi: float, power: float | Non
         llf, slopes = _likelihood(counts, means, np.exp(x[0] + x[1] * logs))
         return float(-llf / total), -np.array([slopes.sum(), slopes @ logs]) / total
 
-    start, rise = -np.log(phi), (0, 1) if power is None else (2 - power, 2 - power)
-    bounds, options = [(start - 10, start + 10), rise], {"ftol": 0, "gtol": 1e-7}
+    start = -np.log(phi)
+    rise = (0, 1) if power is None else (2 - power, 2 - power)
+    bounds = [(start - 10, start + 10), rise]
+    options = {"ftol": 0, "gtol": 1e-7}
     found = minimize(loss, [start, rise[0]], jac=True, bounds=bounds, options=options).x
     return CountVariance(float(np.exp(found[1] * centre - found[0])), float(2 - found[1]))
 
@@ -100,9 +105,11 @@ def _shared(counts: FloatArray, means: FloatArray, variance: CountVariance) -> f
 
 def forecast_variance(fit: Fitted) -> CountVariance:
     """The variance that a fit's forecasts and simulations use."""
-    phi, power = fit.overdispersion, fit.spec.variance_power
+    phi = fit.overdispersion
+    power = fit.spec.variance_power
     if not phi:
         return CountVariance()
-    counts, means = fit.response, fit.means()
+    counts = fit.response
+    means = fit.means()
     variance = CountVariance(phi) if power == 2 else _curve(counts, means, phi, power)
     return variance._replace(shared=min(_shared(counts, means, variance), phi))

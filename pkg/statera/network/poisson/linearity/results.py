@@ -56,12 +56,17 @@ class LinearityTest(Result, Exportable):
     def __init__(
         self, fit: Fitted, alternative: str, delay: int, statistic: float, df: int, options: Options
     ) -> None:
-        self._fitted, self._options, self._p = fit, options, fit.spec.p
+        self._fitted = fit
+        self._options = options
+        self._p = fit.spec.p
         region = Region.of(fit.layout)
         self._on_bound = bool(region.on_budget(fit.params) or region.at_zero(fit.params).any())
-        self.alternative, self.delay = alternative, int(delay)
-        self.statistic, self.df = float(statistic), df
-        self.pvalue, self.method = np.nan, "no replicates"
+        self.alternative = alternative
+        self.delay = int(delay)
+        self.statistic = float(statistic)
+        self.df = df
+        self.pvalue = np.nan
+        self.method = "no replicates"
         self.gamma: float | None = None
         self.gamma_range: tuple[float, float] | None = None
         self.davies_bound: float | None = None
@@ -102,8 +107,8 @@ class LinearityTest(Result, Exportable):
         """
         from statera.network.poisson import plots
 
-        pvalue = "" if np.isnan(self.pvalue) else f", p = {self.pvalue:.3g}"
-        title = f"Linearity against {self.alternative}{pvalue}"
+        pvalue = "" if np.isnan(self.pvalue) else f", p = {self.pvalue:.2g}"
+        title = f"{self.alternative.capitalize()}{pvalue}"
         if self.gamma is None or self.gamma_range is None:
             return plots.chi_square(self.statistic, self.df, title, ax)
         curve = pd.concat([self.profile, pd.Series({self.gamma_range[1]: self.profile.iloc[-1]})])

@@ -26,7 +26,8 @@ class NullModel:
     """The fitted linear model. Scores are whitened by `whiten`, which makes H11 the identity."""
 
     def __init__(self, design: CountDesign, params: FloatArray, delay: int) -> None:
-        self.design, self.intercept = design, params[0]
+        self.design = design
+        self.intercept = params[0]
         self.driver = design.network_lag(delay)
         means = np.fmax(design.means(params), LEAST_MEAN)
         self.slope = design.response / means - design.used
@@ -53,7 +54,8 @@ class NullModel:
 def drift_root(null: NullModel, second_derivative: bool) -> float:
     """The signed square root of LM for g = -beta0 log(1 + X); positive points to gamma > 0."""
     logs = np.log1p(null.driver)
-    by_time, weighted = (null.slope * logs).sum(axis=1), null.curvature * logs
+    by_time = (null.slope * logs).sum(axis=1)
+    weighted = null.curvature * logs
     cross = -null.intercept * np.array([(weighted * x).sum() for x in null.design.regressors()])
     if second_derivative:  # the intensity's own, in (beta0, gamma); its term has mean zero
         cross[0] += by_time.sum()
@@ -75,10 +77,12 @@ def _blocks(shape: tuple[int, ...], width: int) -> Iterator[tuple[slice, slice]]
 
 def smooth_basis(null: NullModel, gammas: FloatArray) -> FloatArray:
     """`NullModel.basis` at each gamma, for g = exp(-gamma X^2) times the network lags."""
-    regressors, p = null.design.regressors(), null.design.p
+    regressors = null.design.regressors()
+    p = null.design.p
     n_times, m = null.scores.shape
     require_memory(56.0 * len(gammas) * n_times * p, "This test", "Use a smaller n_grid.")
-    added, cross = np.zeros((len(gammas), n_times, p)), np.zeros((len(gammas), p * m))
+    added = np.zeros((len(gammas), n_times, p))
+    cross = np.zeros((len(gammas), p * m))
     for block in _blocks(null.driver.shape, len(gammas) + p * m):
         x = np.stack([regressor[block] for regressor in regressors])
         lags = x[1 : p + 1]
@@ -105,7 +109,8 @@ class SortedSample:
 
     def __init__(self, null: NullModel, lower: float, upper: float) -> None:
         design = null.design
-        self.scores, self.k = null.scores, 2 * design.p + 1
+        self.scores = null.scores
+        self.k = 2 * design.p + 1
         times, nodes = np.nonzero(design.used & (null.driver <= upper * (1 + TIE)))
         size = 8.0 * len(times) * (2 * design.layout.size + 8)
         require_memory(size, "This test", "Narrow gamma_range.")
@@ -116,14 +121,17 @@ class SortedSample:
         self.closes = following > np.maximum(driver, lower) * (1 + TIE)
         self.gammas = np.clip(driver[self.closes], lower, upper)
         self.x = np.column_stack([x[at] for x in design.regressors()]) @ null.whiten.T
-        self.slope, self.curvature = null.slope[at], null.curvature[at]
+        self.slope = null.slope[at]
+        self.curvature = null.curvature[at]
         self.time = at[0].astype(np.int64)
 
     def sweep(self, multipliers: FloatArray) -> tuple[FloatArray, FloatArray]:
         """LM at each of `gammas` for the first column of multipliers, and each column's maximum."""
-        (n, m), count = self.x.shape, multipliers.shape[1]
+        n, m = self.x.shape
+        count = multipliers.shape[1]
         sums = Sweep(self.scores, np.ascontiguousarray(multipliers), self.k)
-        first, largest = np.zeros(n), np.zeros(count)
+        first = np.zeros(n)
+        largest = np.zeros(count)
         step = max(1, int(_TERMS_PER_CALL / (2 * self.k * m * (count + 4 * m))))
         for start in range(0, n, step):
             rows = slice(start, start + step)

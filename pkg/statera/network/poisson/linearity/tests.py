@@ -35,7 +35,8 @@ class Bootstrap(NamedTuple):
 
     def batches(self) -> tuple[Multipliers, ...]:
         """The replicates in batches that do not depend on `n_jobs`."""
-        n_boot, size = check_int(self.n_boot, "n_boot", limit=MOST_REPLICATES), _REPLICATES_PER_TASK
+        n_boot = check_int(self.n_boot, "n_boot", limit=MOST_REPLICATES)
+        size = _REPLICATES_PER_TASK
         sizes = [min(size, n_boot - done) for done in range(0, n_boot, size)]
         pairs = zip(spawn_seeds(self.seed, len(sizes)), sizes, strict=True)
         return tuple(
@@ -73,7 +74,8 @@ def smooth_transition(
     n_grid = check_int(n_grid, "n_grid", minimum=2, limit=MOST_GRID_POINTS)
     null = _null_model(fit, delay, fit.spec.p)
     lower, upper = _range(fit, gamma_range, "smooth_transition")
-    grid, ones = np.linspace(lower, upper, n_grid), np.ones((len(null.scores), 1))
+    grid = np.linspace(lower, upper, n_grid)
+    ones = np.ones((len(null.scores), 1))
     basis = scores.smooth_basis(null, grid)
     profile = scores.smooth_statistics(basis, ones)[:, 0]
     _require_signal(profile, lower, upper)
@@ -98,7 +100,8 @@ def threshold(fit: Fitted, delay: int, gamma_range: object, bootstrap: Bootstrap
     options = Options(gamma_range is None, batches=bootstrap.batches())
     null = _null_model(fit, delay, 2 * fit.spec.p + 1)
     lower, upper = _range(fit, gamma_range, "threshold")
-    sample, n_times = scores.SortedSample(null, lower, upper), len(null.scores)
+    sample = scores.SortedSample(null, lower, upper)
+    n_times = len(null.scores)
     profile = sample.sweep(np.ones((n_times, 1)))[0]
     _require_signal(profile, lower, upper)
     best = profile.argmax()
@@ -112,14 +115,16 @@ def threshold(fit: Fitted, delay: int, gamma_range: object, bootstrap: Bootstrap
 
 def davies_bound(profile: FloatArray, df: int) -> float:
     """Davies' (1987) upper bound on the p-value of the maximum of a chi-square process."""
-    top, variation = profile.max(), np.abs(np.diff(np.sqrt(profile))).sum()
+    top = profile.max()
+    variation = np.abs(np.diff(np.sqrt(profile))).sum()
     log_rate = special.xlogy((df - 1) / 2, top) - (top + df * np.log(2)) / 2
     crossings = variation * np.exp(log_rate - special.gammaln(df / 2))
     return min(1.0, float(special.chdtrc(df, top) + crossings))
 
 
 def _null_model(fit: Fitted, delay: int, df: int) -> scores.NullModel:
-    delay, design = check_delay(delay, fit.spec.p), fit.design()
+    delay = check_delay(delay, fit.spec.p)
+    design = fit.design()
     if design.n_times <= df + 1:
         raise InputError(
             f"A test of {df} coefficient(s) needs more than {df + 1} fitted times, and this fit "
@@ -169,7 +174,8 @@ def _record_search(
     grid: FloatArray,
     profile: FloatArray,
 ) -> None:
-    test.gamma, test.gamma_range = float(gamma), (float(ends[0]), float(ends[1]))
+    test.gamma = float(gamma)
+    test.gamma_range = (float(ends[0]), float(ends[1]))
     test.profile = pd.Series(profile, pd.Index(grid, name="gamma"), name="LM")
 
 
@@ -194,7 +200,8 @@ def _run_bootstrap(
     test.replicates = np.concatenate(parts)
     # Replicates are maxima over the profile's gammas, so the data's maximum over them is the match.
     exceeding = int((test.replicates >= test.profile.max()).sum())
-    test.pvalue, test.method = (exceeding + 1) / (how.n_boot + 1), "bootstrap"
+    test.pvalue = (exceeding + 1) / (how.n_boot + 1)
+    test.method = "bootstrap"
 
 
 def _replicates(

@@ -64,7 +64,8 @@ def run(function: str, arguments: dict[str, Any], more: Sequence[Path] = ()) -> 
 
 def credit(done: session.RRun, used: dict[str, Any]) -> tuple[session.RRun, str | None, list[str]]:
     """The run with the version of the package that R `used`, its name, and why others failed."""
-    package, reasons = used.get("package", [None])[0], list(used.get("reasons", ()))
+    package = used.get("package", [None])[0]
+    reasons = list(used.get("reasons", ()))
     if package is not None:
         done = replace(done, versions=done.versions | {package: used["version"][0]})
     return done, package, reasons

@@ -92,7 +92,8 @@ def pnar(
     run = session.run_script(SCRIPTS, "fit_alone", {"model": model}, ["PNAR"])
     found = run.value
     params, bse, score = (pd.Series(found[key], found["names"]) for key in ("coef", "se", "score"))
-    llf, (aic, bic, qic) = found["llf"].item(), found["ic"].tolist()
+    llf = found["llf"].item()
+    aic, bic, qic = found["ic"].tolist()
     return RPnarFit(params, bse, score, llf, aic, bic, qic, run.versions, run.warnings, run.seconds)
 
 
@@ -123,7 +124,9 @@ _MAIN = ("coefficients", "log-likelihood", "standard errors", "AIC, BIC and QIC"
 @unchecked()
 def compare_fit(fit: Checked, model: Fitted) -> Comparison:
     """Refit in R, and have R recompute every number at the native estimate."""
-    data, spec, not_checked = model.data, model.spec, dict(_NOT_CHECKED)
+    data = model.data
+    spec = model.spec
+    not_checked = dict(_NOT_CHECKED)
     steps = 1 if spec.logarithmic or spec.nonlinear or spec.extras else 3
     gammas = np.empty(0)
     if spec.nonlinear:
@@ -156,7 +159,11 @@ def compare_selection(
     selection: Checked, data: CountData, spec: Specification, fits: Sequence[Checked]
 ) -> Comparison:
     """Compare every order on the common sample, and the choice among them."""
-    rows, runs, notes, packages, table = [], [], [], set(), {}
+    rows = []
+    runs = []
+    notes = []
+    packages = set()
+    table = {}
     for fit in fits:
         order = spec._replace(p=fit.p)
         arguments = {"model": describe(data, order, spec.p), "ours": _estimate(fit, data, order)}
@@ -178,7 +185,8 @@ def compare_selection(
         weigh("criteria of every order", selection.table[columns], theirs, atol=1e-3, rtol=1e-9),
         weigh("chosen order", [selection.p, selection.best.p], [chosen, chosen]),
     ]
-    counterpart, notes = " and ".join(sorted(packages)), [*notes, _BY_FORMULA]
+    counterpart = " and ".join(sorted(packages))
+    notes = [*notes, _BY_FORMULA]
     return Comparison(
         counterpart,
         rows,

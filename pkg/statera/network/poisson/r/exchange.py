@@ -22,7 +22,8 @@ def pnar_counterpart(
     fit: Fitted, coefficients: pd.DataFrame, score: pd.Series, criteria: dict[str, float]
 ) -> Counterpart:
     """`coefficients` is the table of tests, and `criteria` has "loglik", "AIC", "BIC" and "QIC"."""
-    data, spec = fit.data, fit.spec
+    data = fit.data
+    spec = fit.spec
     if not is_plain(data, spec):
         raise NoCounterpart(
             "The package PNAR fits only the linear and log-linear Poisson models with covariates "

@@ -44,15 +44,23 @@ def compare_test(test: Checked, fit: Fitted, options: Options) -> Comparison:
         "multipliers": _multipliers(options, len(fit.response)),
     }
     if test.alternative == "intercept drift":
-        name, function, df, rows_of = "drift", "score_test_nonlinpq_h0", 1, _drift_rows
+        name = "drift"
+        function = "score_test_nonlinpq_h0"
+        df = 1
+        rows_of = _drift_rows
         arguments["second_derivative"] = options.second_derivative
     elif test.alternative == "smooth transition":
-        name, function, df = "smooth", "global_optimise_LM_stnarpq", fit.spec.p
+        name = "smooth"
+        function = "global_optimise_LM_stnarpq"
+        df = fit.spec.p
         rows_of = _smooth_rows
         arguments |= search | {"n_grid": len(test.profile), "gamma": test.gamma}
     else:
-        name, function, df = "threshold", "global_optimise_LM_tnarpq", 2 * fit.spec.p + 1
-        arguments, rows_of = arguments | search, _threshold_rows
+        name = "threshold"
+        function = "global_optimise_LM_tnarpq"
+        df = 2 * fit.spec.p + 1
+        arguments = arguments | search
+        rows_of = _threshold_rows
     done = r_bridge.run(f"compare_{name}", arguments, [SCRIPT])
     found = done.value
     done, package, notes = credit(done, found["package"])
@@ -75,7 +83,8 @@ def compare_test(test: Checked, fit: Fitted, options: Options) -> Comparison:
 
 
 def _search_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
-    redone, pvalue = found["replicates"], np.nan
+    redone = found["replicates"]
+    pvalue = np.nan
     if len(test.replicates):
         replicates = np.append(redone, test.replicates[len(redone) :])
         pvalue = (1 + (replicates >= found["profile"].max()).sum()) / (1 + len(replicates))
@@ -105,7 +114,8 @@ def _bound_proof(ours: float, found: dict[str, Any], key: str) -> str:
 
 
 def _drift_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
-    package, proof = found["package"], _bound_proof(test.statistic, found, "statistic")
+    package = found["package"]
+    proof = _bound_proof(test.statistic, found, "statistic")
     chi_square = test.method == "chi-square"
     two_sided = test.pvalue if chi_square else 2 * min(test.pvalue, 1 - test.pvalue)
     expected = found["formula"]["pvalue"] if chi_square else found["one_sided"]
@@ -118,10 +128,13 @@ def _drift_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
 
 
 def _smooth_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
-    package, formula, on_grid = found["package"], found["formula"], test.profile.max()
+    package = found["package"]
+    formula = found["formula"]
+    on_grid = test.profile.max()
     proof = _bound_proof(on_grid, found, "on_grid")
     missed = _same(on_grid, package["on_grid"]) and package["statistic"] < formula["statistic"]
-    bound, corrected = min(package["bound"].item(), 1), min(formula["bound"].item(), 1)
+    bound = min(package["bound"].item(), 1)
+    corrected = min(formula["bound"].item(), 1)
     return [
         _statistic(
             "sup LM", test.statistic, package["statistic"], _MISSED_PEAK if missed else proof
@@ -135,7 +148,8 @@ def _smooth_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
 
 
 def _threshold_rows(test: Checked, found: dict[str, Any]) -> list[Row]:
-    package, proof = found["package"], _bound_proof(test.statistic, found, "at_gamma")
+    package = found["package"]
+    proof = _bound_proof(test.statistic, found, "at_gamma")
     at_gamma = package["at_gamma"]
     missed = _same(test.statistic, at_gamma) and package["statistic"] < at_gamma
     return [

@@ -16,10 +16,12 @@ MOST_VIOLATION = 1e-6
 
 def _proof(found: dict[str, Any]) -> str:
     """R is at fault only if, by the formulas, the native estimate is optimal and better."""
-    ours, theirs = found["ours"], found["allowed"]
+    ours = found["ours"]
+    theirs = found["allowed"]
     gain = (ours["objective"] - theirs["objective"]).item()
     rounding = 1e-13 * abs(ours["llf"].item())
-    miss, their_miss = ours["optimality"].item(), theirs["optimality"].item()
+    miss = ours["optimality"].item()
+    their_miss = theirs["optimality"].item()
     if miss > MOST_VIOLATION or gain < -rounding:
         return ""
     excess = np.abs(found["own"]["coef"]).sum() - np.abs(theirs["coef"]).sum()
@@ -47,7 +49,8 @@ def refit_rows(fit: Checked, found: dict[str, Any], whole_sample: bool) -> list[
     own = found["own"]
     if "coef" not in own:
         return []
-    proof, by_pnar = _proof(found), "at_ours" in own
+    proof = _proof(found)
+    by_pnar = "at_ours" in own
     # hhh4 and SLSQP stop on the likelihood's change, which fixes an estimate to its square root.
     near = 1e-6 if by_pnar else 1e-6 + 1e-3 * np.nan_to_num(found["ours"]["se"])
     gap = 1e-3 if "effects" in own else 1e-6  # with a penalty, llf itself is not at its maximum
@@ -63,7 +66,8 @@ def refit_rows(fit: Checked, found: dict[str, Any], whole_sample: bool) -> list[
         rows.append(weigh("node effects and their sd", *effects, atol=1e-4, proof=proof))
     if by_pnar:
         # R's BIC counts the times it was given, which for a common sample are not all of them.
-        kept, at_ours = [0, 1, 2] if whole_sample else [0, 2], own["at_ours"]
+        kept = [0, 1, 2] if whole_sample else [0, 2]
+        at_ours = own["at_ours"]
         criteria = np.array([fit.aic, fit.bic, fit.qic])[kept]
         rows += [
             weigh("standard errors", fit.bse, own["se"], atol=1e-6, rtol=1e-7, proof=proof),
@@ -112,7 +116,8 @@ def estimate_rows(fit: Checked, found: dict[str, Any]) -> list[Row]:
 
 def reading_rows(fit: Checked, model: Fitted, found: dict[str, Any]) -> list[Row]:
     """Everything else that the user reads from the fit."""
-    r, change = found["ours"], fit.nonlinear
+    r = found["ours"]
+    change = fit.nonlinear
     table = np.column_stack([r["coef"], r["se"], found["z"], found["p"]])
     spread = np.nan_to_num(r["se"], nan=1.0)
     rows = [
@@ -159,7 +164,8 @@ def forecast_rows(fit: Checked, data: CountData, steps: int, found: dict[str, An
         return {"exog": [np.tile(x[-1], (count, 1)) for x in data.exog], "exposure": exposure}
 
     with silenced(DataWarning):
-        means, bounds = fit.forecast(steps, **news(steps)), fit.forecast_interval(**news(1))
+        means = fit.forecast(steps, **news(steps))
+        bounds = fit.forecast_interval(**news(1))
         distribution = fit.forecast_distribution(n_sim=1, **news(1))
     whole = np.column_stack([found["forecast"][:, 0], found["bounds"]])
     return [
