@@ -84,10 +84,12 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.process_time() - started
 
 
-def statera_quantiles(job: Job, levels: np.ndarray) -> dict[int, np.ndarray]:
-    """By step, test row by node by level: the quantiles of the public long table."""
-    whole = st.auto_forecast(job.y, job.net, job.season, max(job.steps))
-    result = whole.rolling_forecast(job.n_training, quantiles=levels)
+def statera_quantiles(job: Job, fit: Any, levels: np.ndarray) -> dict[int, np.ndarray]:
+    """By step, test row by node by level: the quantiles of the public long table.
+
+    The backtest chooses and fits afresh, on the training rows alone.
+    """
+    result = fit.rolling_forecast(job.n_training, quantiles=levels)
     table = result.to_frame(layout="nixtla")
     rows = job.y.index.get_indexer(table["ds"])
     ahead = rows - job.y.index.get_indexer(table["cutoff"])
@@ -137,10 +139,10 @@ def geometric_mean(values: Any) -> float:
 def measure(job: Job, published: pd.Series | None = None) -> tuple[dict[str, Any], np.ndarray]:
     """A row of the table, and which test values lie inside the one-step intervals."""
     crps, levels = scores()["crps"], scores()["LEVELS"]
-    training = job.y[: job.n_training]
-    fit, seconds = timed(lambda: st.auto_forecast(training, job.net, job.season, max(job.steps)))
+    fit, seconds = timed(lambda: st.auto_forecast(job.y, job.net, job.season, max(job.steps)))
+    seconds += timed(fit.forecast)[1]  # the first forecast learns the distribution of the errors
     asked = np.sort([*levels, 0.025, 0.975])
-    ours = statera_quantiles(job, asked)
+    ours = statera_quantiles(job, fit, asked)
     peer, peer_seconds = timed(lambda: lightgbm_quantiles(job, levels))
     actual, seen = job.actual, ~np.isnan(job.actual)
     own = np.array([crps(ours[step][..., np.isin(asked, levels)], actual) for step in job.steps])

@@ -98,6 +98,16 @@ def test_the_profile_is_shrunk_towards_the_common_one_and_to_nothing():
     assert error(0 * own) < 0.1 and error(common + 0 * own) < 0.2 and error(own) < 0.48
 
 
+@pytest.mark.parametrize(
+    ("period", "lags", "n_nodes"), [(7, 8, 3), (4, 3, 1), (2, 3, 5), (12, 12, 1)]
+)
+def test_lags_of_a_profile_do_not_give_away_the_value(period, lags, n_nodes):
+    rng = np.random.default_rng(2)
+    y = np.tile(2 * rng.normal(size=(period, n_nodes)), (168 // period, 1))
+    y += rng.normal(size=y.shape)
+    assert st.gnar(y, None, [0] * lags, intercept="node", profile=period).sigma > 0.85
+
+
 def test_a_profile_does_not_find_noise_in_itself():
     noise = np.random.default_rng(2).normal(size=(105, 30))
     fit = st.gnar(noise, None, [0], profile=26.3)
@@ -186,6 +196,7 @@ def test_no_network_is_a_network_at_stage_0():
         ({"averages": [1]}, "greater than 1"),
         ({"profile": True}, "takes the cycle"),
         ({"profile": 200}, "1.25 whole cycles"),
+        ({"profile": 12, "season": 12}, "in both season and profile"),
         ({"spread": "garch"}, "spread must be"),
         ({"net": "lern"}, "net must be"),
         ({"y": Y[0], "net": "learn"}, "at least 2 nodes"),

@@ -82,33 +82,24 @@ def variations(best: Candidate, setting: Setting) -> list[Candidate]:
     def varied(change: str, network: str | None = None, **options: Any) -> Candidate:
         return best.varied(f"{best.name}, {change}", network, **options)
 
+    harmonics = {"profile": None, **setting.waves([*setting.periods])}
     out = [varied("no network", "none")] if setting.linked else []
     if setting.n_nodes > 2:
         out.append(varied("learned network", "learned"))
     if setting.n_nodes > 1:
         out.append(varied("own lags by node", global_alpha=False))
-        out.append(
-            varied(
-                "common intercept",
-                intercept="common",
-                profile=None,
-                **setting.waves([*setting.periods]),
-            )
-        )
+        # Each node's level then comes from its moving averages, which suits levels that drift.
+        out.append(varied("common intercept", intercept="common", **harmonics))
     if setting.profiled:
-        out.append(varied("harmonics", profile=None, **setting.waves([*setting.periods])))
+        out.append(varied("harmonics", **harmonics))
     if setting.lags(_MANY_LAGS) > _LAGS:
         out.append(varied("more lags", stages=_stages(setting.lags(_MANY_LAGS))))
     out.append(varied("one lag", stages=[1], overall=None, averages=None))
     if setting.support.non_negative and setting.support.whole:
         counts = Candidate("", "pnar", best.network, {"family": "negative_binomial"})
         out.append(counts.varied("counts", p=setting.lags(2), **setting.rich_terms()))
+        seasonal = "baseline" if setting.periods else None
         out.append(
-            counts.varied(
-                "counts, harmonics",
-                node_effects=True,
-                seasonal="baseline" if setting.periods else None,
-                **setting.waves([*setting.periods]),
-            )
+            counts.varied("counts, node effects", node_effects=True, seasonal=seasonal, **harmonics)
         )
     return out

@@ -211,7 +211,9 @@ class AutoForecast(Result, Exportable):
             "These rows also chose the weights, so expect somewhat worse scores on new rows."
         )
         table = self.candidates.loc[failures == "", ["crps", "coverage", "weight"]]
-        table = table.round({"coverage": 3, "weight": 2}).rename_axis(None)
+        table = table.rename_axis(None)
+        table["coverage"] = table["coverage"].map("{:.1%}".format)
+        table["weight"] = table["weight"].map("{:.0%}".format)
         return Summary(TITLE, {**self._facts, **self._backtest}, {"Candidates": table}, notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:

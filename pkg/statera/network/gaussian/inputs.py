@@ -74,7 +74,7 @@ def build_model(
         check_choice(intercept, "intercept", ("node", "common"))
     (values, times, network), order = read_series(y, net, by_node=True)
     waves = check_season(season, harmonics, times)
-    extras = check_extras(overall, averages, profile, net, times)
+    extras = check_extras(overall, averages, profile, net, waves, times)
     named = split_exog(exog)
     warn_of_undated_rows(y, "y", {f"exog {key!r}": x for key, x in named.items()})
     lags = _check_exog_lags(exog_lags, list(named))

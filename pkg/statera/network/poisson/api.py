@@ -143,20 +143,21 @@ def pnar(
     """
     started = time.perf_counter()
     data = read_counts(y, net, covariates, link, exposure, exog)
+    waves = check_season(season, harmonics, data.times)
     spec = specify(
         p,
         link,
         constrained,
         family=family,
         variance_power=variance_power,
-        season=check_season(season, harmonics, data.times),
+        season=waves,
         seasonal=seasonal,
         stages=stages,
         node_effects=node_effects,
         nonlinear=nonlinear,
         delay=delay,
         gamma_range=gamma_range,
-        extras=check_extras(overall, averages, profile, net, data.times),
+        extras=check_extras(overall, averages, profile, net, waves, data.times),
         linked=net is not None,
     )
     data = trained(data, spec)

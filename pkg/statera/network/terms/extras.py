@@ -18,6 +18,7 @@ from statera._core.storage import stored
 from statera._core.types import FloatArray
 from statera._inputs.seasons import Seasons, cycle_length, split_seasons
 from statera.network.graph.matching import as_list
+from statera.network.season import Season
 
 Averages: TypeAlias = float | Sequence[float] | None
 
@@ -57,7 +58,12 @@ LEARNED_NETWORK = Caveat(
 
 
 def check_extras(
-    overall: bool, averages: Averages, profile: Seasons, net: object, times: pd.Index
+    overall: bool,
+    averages: Averages,
+    profile: Seasons,
+    net: object,
+    season: Season,
+    times: pd.Index,
 ) -> Extras:
     """The options as the user gave them, for a series with these `times`."""
     if pd.api.types.is_list_like(averages):
@@ -69,6 +75,11 @@ def check_extras(
     if isinstance(profile, bool):
         raise InputError('profile takes the cycle, as season does: 52, say, or "week".')
     cycles = [cycle_length(cycle, times) for cycle in split_seasons(profile)]
+    if shared := set(cycles) & set(season.periods):
+        raise InputError(
+            f"The cycle of {max(shared):g} rows is in both season and profile. A profile can take "
+            "any shape, so give it to only one of them."
+        )
     return Extras(
         check_flag(overall, "overall"),
         tuple(dict.fromkeys(windows)),

@@ -170,13 +170,16 @@ class GNARModel:
         """The first channel after the calendar's."""
         return 1 + len(self.weights) + len(self.exog) + len(self.calendar_names)
 
-    @property
+    @cached_property
     def extra_terms(self) -> list[tuple[str, int, int]]:
         """The name, channel and lag of each term of the profile and the summaries."""
         p = len(self.stages)
         channels = []
         if self.extras.profile:
-            channels.append({f"profile{lag}": lag for lag in range(p + 1)})
+            # Each row's profile leaves out that row's own value, and the other rows' profiles hold
+            # it. Lags over much of a cycle would let the regression recover it.
+            most = min(p, int((min(self.extras.profile) - 1) // 4))
+            channels.append({f"profile{lag}": lag for lag in range(most + 1)})
         if self.extras.overall:
             channels.append({f"overall{lag}": lag for lag in range(1, p + 1)})
         channels += [{name: 1} for name in self.extras.average_names]

@@ -118,7 +118,7 @@ design_at <- function(model, rows) {
     values <- model$exog[[h]][pmax(rows - l, 1), , drop = FALSE] * (rows > l)
     terms <- c(terms, list(term(paste0("lambda", h, ".", l), values)))
   }
-  for (l in if (!is.null(model$cycles)) 0:length(model$stages)) {
+  for (l in if (!is.null(model$cycles)) 0:min(length(model$stages), (min(model$added$profile) - 1) %/% 4)) {
     values <- sweep(seasonal_level(model, rows - l), 2, model$cycles$level)
     terms <- c(terms, list(term(paste0("profile", l), values)))
   }
