@@ -157,7 +157,7 @@ def measure(job: Job, published: pd.Series | None = None) -> tuple[dict[str, Any
         "CRPS / our LightGBM's": geometric_mean(own / rerun),
         "Coverage (%)": " to ".join(dict.fromkeys(f"{f(coverage):.1f}" for f in (min, max))),
         "Lowest bound": float(min(np.nanmin(each) for each in bounds)),
-        "Network saves (%)": round(100 * fit.network_gain, 1),
+        "Network saves (%)": round(100 * fit.network_gain, 1) + 0.0,  # never "-0"
         "Fit (s)": round(seconds, 1),
         "LightGBM (s)": round(peer_seconds, 1),
     }
