@@ -107,8 +107,9 @@ def awkward():
         Z[[0, 1]][:24] * 1e9,
         (COUNTS[:50] > 15) * 1,
         pd.Series(np.arange(40.0)),
+        Z[0][:57].mask(np.arange(57) % 4 == 1),
     ],
-    ids=["gaps", "one", "two", "rare", "line"],
+    ids=["gaps", "one", "two", "rare", "line", "sparse"],
 )
 def test_small_awkward_data_gets_finite_ordered_intervals(y):
     lower, upper = auto_forecast(y, season=7, steps=2).forecast_interval()

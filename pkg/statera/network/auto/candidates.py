@@ -15,13 +15,20 @@ _LAGS = 3
 _MANY_LAGS = 8  # reaches past a week of days, for a cycle that the user did not name
 _WINDOWS = (4, 16, 64)
 _ROWS_PER_LAG = 10
+_ROWS_PER_COEFFICIENT = 5  # of a node's own; with fewer, one node can make the whole fit explode
 _HARMONICS = 2
 
 
 class Setting(NamedTuple):
-    """What the candidates depend on. `n_rows` is the number that they are first fitted to."""
+    """What the candidates depend on.
+
+    `n_rows` is the number that they are first fitted to. `fewest_values` is the least number that
+    any node has there, unless it has none at all. `observed_share` is that of a typical node.
+    """
 
     n_rows: int
+    fewest_values: int
+    observed_share: float
     n_nodes: int
     linked: bool
     periods: tuple[float, ...]
@@ -38,8 +45,15 @@ class Setting(NamedTuple):
         return {"season": periods or None, "harmonics": harmonics or None}
 
     def lags(self, wanted: int) -> int:
-        """As many of the wanted lags as the rows can support."""
-        return max(min(wanted, self.n_rows // _ROWS_PER_LAG), 1)
+        """As many of the wanted lags as the rows can support. A gap costs a row for each lag."""
+        for lags in range(wanted, 1, -1):
+            if self.n_rows * self.observed_share ** (lags + 1) >= _ROWS_PER_LAG * lags:
+                return lags
+        return 1
+
+    def allows_by_node(self, n_coefficients: int) -> bool:
+        """Whether every node has the values for so many coefficients besides its intercept."""
+        return self.fewest_values >= _ROWS_PER_COEFFICIENT * n_coefficients
 
     def rich_terms(self) -> dict[str, Any]:
         """The terms that both kinds of model start from."""
@@ -61,7 +75,7 @@ def scales(setting: Setting) -> list[Candidate]:
     rich = Candidate("", "gnar", "given" if setting.linked else "none", {}).varied(
         "y",
         stages=_stages(setting.lags(_LAGS)),
-        intercept="node",
+        intercept="node" if setting.allows_by_node(2 * _HARMONICS * len(unprofiled)) else "common",
         **setting.waves(unprofiled),
         **setting.rich_terms(),
         spread="adaptive",
@@ -87,10 +101,11 @@ def variations(best: Candidate, setting: Setting) -> list[Candidate]:
     if setting.n_nodes > 2:
         out.append(varied("learned network", "learned"))
     if setting.n_nodes > 1:
-        out.append(varied("own lags by node", global_alpha=False))
+        if setting.allows_by_node(setting.lags(_LAGS)):
+            out.append(varied("own lags by node", global_alpha=False))
         # Each node's level then comes from its moving averages, which suits levels that drift.
         out.append(varied("common intercept", intercept="common", **harmonics))
-    if setting.profiled:
+    if setting.profiled and setting.allows_by_node(2 * _HARMONICS * len(setting.periods)):
         out.append(varied("harmonics", **harmonics))
     if setting.lags(_MANY_LAGS) > _LAGS:
         out.append(varied("more lags", stages=_stages(setting.lags(_MANY_LAGS))))

@@ -1,6 +1,6 @@
 """GNAR and PNAR fits behind one interface, as the parts of a combined forecast."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -27,6 +27,21 @@ from statera.network.series import NetworkSeries
 
 # Simulated paths behind each forecast of a PNAR. A sample of n adds 1 / n to the expected CRPS.
 COUNT_PATHS = 200
+# A quantile stays within this many times the range of the data, beyond that range. A member that
+# explodes after the backtest would otherwise ruin the combination, however small its weight.
+_FARTHEST = 10
+
+
+def _plausible(
+    tables: Iterable[FloatArray], values: FloatArray, origins: Sequence[int]
+) -> Iterator[FloatArray]:
+    """Each origin's quantiles, limited by the values seen up to it."""
+    lowest = np.fmin.accumulate(np.fmin.reduce(values, axis=1))
+    highest = np.fmax.accumulate(np.fmax.reduce(values, axis=1))
+    margin = _FARTHEST * (highest - lowest)
+    for table, origin in zip(tables, origins, strict=True):
+        row = origin - 1
+        yield np.clip(table, lowest[row] - margin[row], highest[row] + margin[row])
 
 
 @stored("auto.candidate")
@@ -81,8 +96,9 @@ class GaussianMember:
         `values` is time by node, and starts with the fit's first row.
         """
         past = self.model.following(values.T, pd.RangeIndex(len(values)), ())
-        for distributions in self._predictor.from_origins(past, (), origins, steps):
-            yield np.array([each.table for each in distributions])
+        by_origin = self._predictor.from_origins(past, (), origins, steps)
+        tables = (np.array([each.table for each in distributions]) for distributions in by_origin)
+        return _plausible(tables, values, origins)
 
     def ranks(self, steps: int, n_sim: int, rng: np.random.Generator) -> Iterator[FloatArray]:
         """For each step, path by node: uniform numbers that are as dependent as the errors."""
@@ -108,10 +124,11 @@ class CountMember:
         counts = np.maximum(values, 0)  # a stray negative value among later rows does no harm
         data = self.fitted.data._replace(counts=counts, times=pd.RangeIndex(len(values)))
         options = None, COUNT_PATHS, 0
-        for each in prediction.from_origins(
+        by_origin = prediction.from_origins(
             self.fitted, self.variance, data, origins, steps[-1], *options
-        ):
-            yield np.array([each[step - 1].quantiles(LEVELS) for step in steps])
+        )
+        tables = (np.array([each[h - 1].quantiles(LEVELS) for h in steps]) for each in by_origin)
+        return _plausible(tables, values, origins)
 
     def ranks(self, steps: int, n_sim: int, rng: np.random.Generator) -> Iterator[FloatArray]:
         news = prediction.News(None, None, None)

@@ -272,7 +272,17 @@ def choose(
     network = series.network
     seen = tuple(period for period in periods if period <= backtest.n_fitted)
     linked = network.n_edges > 0
-    setting = candidates.Setting(backtest.n_fitted, network.n_nodes, linked, seen, backtest.support)
+    observed = ~np.isnan(series.values)
+    counts = observed[: backtest.n_fitted, observed.any(axis=0)].sum(axis=0)
+    setting = candidates.Setting(
+        n_rows=backtest.n_fitted,
+        fewest_values=int(counts.min()),
+        observed_share=float(np.median(counts) / backtest.n_fitted),
+        n_nodes=network.n_nodes,
+        linked=linked,
+        periods=seen,
+        support=backtest.support,
+    )
     search = _Search(backtest, n_jobs, progress)
     search.run("Choosing the scale", candidates.scales(setting))
     best = min(search.scores, key=search.scores.__getitem__)
