@@ -418,6 +418,12 @@ def test_separation_is_named_where_beta_is_found_with_the_modes(formula, options
         assert not st.glmer(f"I(x > 0) ~ {formula}", visits(), **options).converged
 
 
+def test_the_higher_maximum_between_groups_and_correlation_is_found():
+    text = "corARMA(form = ~ t | g, p = 2)"
+    fit = st.lmer("y ~ x + (1 | g)", visits(), correlation=text, dispformula="~ arm")
+    assert fit.llf == pytest.approx(-92.467569, abs=1e-5)  # nlme's; the other is at -92.708
+
+
 def test_other_families_are_sent_to_a_term():
     with pytest.raises(st.InputError, match="ar1\\(0 \\+ time"):
         st.glmer("count ~ x", visits(), "poisson", correlation="corAR1(form = ~ t | g)")

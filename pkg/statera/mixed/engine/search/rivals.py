@@ -28,6 +28,10 @@ _HAUSMAN_PER_LEVEL = 0.5
 _VANISHED_LOGIT = -7.0  # a zero-inflation of 1 in 1,000
 _VANISHED_SD = 1e-3  # in the engine's scaled columns
 _START_CORRELATIONS = (-0.9, 0.9)  # far from the usual start, on either side
+# With a residual correlation, a second maximum was seen at 9 groups, with nearly three times their
+# deviation. Up to this many groups the further search costs only milliseconds.
+_FEW_GROUPS = 20
+_WIDER = 3.0
 _NARROW_SHARE = 0.1  # of the dispersion, at a start that gives the zeros to the inflation
 _LEAST_START_SD = 0.1  # a variance of zero is a stationary point, which a search cannot leave
 
@@ -262,6 +266,19 @@ def _recorrelated(problem: Problem, point: FloatArray) -> Iterator[FloatArray]:
                 yield start
 
 
+def _regrouped(problem: Problem, point: FloatArray) -> list[FloatArray]:
+    """A slowly fading correlation can stand in for the groups' variance. Where groups are too few
+    to tell the two apart, this start gives the groups the larger part."""
+    if problem.correlation is None or not problem.groupings:
+        return []
+    if min(len(g.levels) for g in problem.groupings) > _FEW_GROUPS:
+        return []
+    start = point.copy()
+    start[problem.all_loadings] *= _WIDER
+    start[problem.correlation_slice] = problem.correlation.starts[0]
+    return [start]
+
+
 def _restarted(
     problem: Problem, point: FloatArray, deviations: Sequence[float]
 ) -> Iterator[FloatArray]:
@@ -296,5 +313,6 @@ def other_starts(
         *distant_starts(problem, point, modes),
         *_inflated(problem, point),
         *_recorrelated(problem, point),
+        *_regrouped(problem, point),
         *_restarted(problem, point, deviations),
     ]
