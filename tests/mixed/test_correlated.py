@@ -377,6 +377,7 @@ def test_a_form_without_a_bar_takes_the_innermost_groups():
         ("y ~ ar1(0 + e | g)", None, "ou\\(0"),
         ("y ~ ou(0 + arm | g)", None, "one time or place"),
         ("y ~ ou(0 + numFactor(e, n) | g)", None, "one variable"),
+        ("y ~ te(e, n)", None, "s\\(x, z\\)"),
         ("y ~ ou(t | g)", None, "no intercept"),
         ("y ~ ou(0 + t | g) + ou(0 + e | g)", None, "twice"),
     ],
@@ -422,6 +423,15 @@ def test_the_higher_maximum_between_groups_and_correlation_is_found():
     text = "corARMA(form = ~ t | g, p = 2)"
     fit = st.lmer("y ~ x + (1 | g)", visits(), correlation=text, dispformula="~ arm")
     assert fit.llf == pytest.approx(-92.467569, abs=1e-5)  # nlme's; the other is at -92.708
+
+
+def test_a_term_that_leaves_no_residual_ends_at_the_same_model_without_one():
+    data = visits(seed=105)
+    fit = st.lmer("y ~ x + (1 | g) + ar1(0 + t | g)", data)
+    without = st.lmer("y ~ x + (1 | g)", data, correlation="corAR1(form = ~ t | g)")
+    assert fit.converged and fit.singular and fit.sigma < 1e-3
+    assert fit.llf == pytest.approx(without.llf, abs=1e-5)
+    np.testing.assert_allclose(fit.df, without.df, rtol=0.02)
 
 
 def test_other_families_are_sent_to_a_term():

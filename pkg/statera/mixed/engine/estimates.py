@@ -10,6 +10,7 @@ from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.problem import Problem
 from statera.mixed.engine.search.monte_carlo import MonteCarlo
 from statera.mixed.engine.search.optimise import Optimum
+from statera.mixed.engine.search.small_sigma import LEAST_SIGMA, rivals_of_sigma
 
 _SINGULAR_RATIO = 1e-5  # of a loading's extreme singular values: a correlation within 1e-10 of 1
 _RUNAWAY_SHARE = 1e-3  # a column with a smaller part in a runaway predictor is not named
@@ -137,6 +138,10 @@ def _is_singular(problem: Problem, point: FloatArray) -> bool:
         return True
     for rows, parameters in zip(problem.terms, problem.term_parameters(point), strict=True):
         if not (rows.term.is_population or parameters[: rows.term.n_deviations].all()):
+            return True
+    if problem.terms and problem.family.is_linear:  # the residual may have vanished
+        largest = np.abs(point[rivals_of_sigma(problem)]).max(initial=0)
+        if problem.scale(point)[0] ** -0.5 < 2 * LEAST_SIGMA * largest:
             return True
     spectra = (np.linalg.svd(point[block.entries], compute_uv=False) for block in problem.shaped)
     return any(values[-1] < _SINGULAR_RATIO * values[0] for values in spectra)

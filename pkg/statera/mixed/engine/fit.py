@@ -25,6 +25,7 @@ from statera.mixed.engine.search.monte_carlo import (
 from statera.mixed.engine.search.optimise import Budget, Likelihood, Optimum, Search
 from statera.mixed.engine.search.plain import Plain, fit_plain
 from statera.mixed.engine.search.rivals import other_starts
+from statera.mixed.engine.search.small_sigma import SMALL_SIGMA, BySigma, rivals_of_sigma
 from statera.mixed.engine.search.start import (
     information_at,
     likeliest_start,
@@ -318,6 +319,32 @@ class _Climber:
             _add_coefficients(form, point, covariance)
         return Peak(point, covariance, modes, llf, optimum, points, error, monte_carlo)
 
+    def _allowing_small_sigma(
+        self, search: Search, profiled: Profiled
+    ) -> tuple[Search, BySigma | None]:
+        """Climb, and go over to other coordinates if a term comes to dwarf the residual."""
+        problem = self.problem
+        entries = rivals_of_sigma(problem)
+
+        def is_small(point: FloatArray) -> bool:
+            return bool(SMALL_SIGMA * np.abs(point[entries]).max() > 1)
+
+        if len(entries):
+            search.climb(until=is_small)
+        if not (len(entries) and is_small(search.point)):
+            return search, None
+        relative = problem.expand(search.point)
+        held = int(entries[np.abs(relative[entries]).argmax()])
+        by_sigma = BySigma(problem, profiled.linear, held)
+        origin = problem.contract(by_sigma.from_relative(relative))
+        likelihood = _contracted(problem, by_sigma)
+        search = Search(likelihood, origin, search.basis, search.covariance, self.budget)
+        variances = 1 / profiled.rough_information(relative)
+        variances[np.isin(profiled.free, problem.deviations)] /= relative[held] ** 2
+        variances[profiled.free == held] = SMALL_SIGMA**2
+        search.covariance = np.diag(variances)
+        return search, by_sigma
+
     def _climb_linear(self, start: FloatArray, is_first: bool) -> Peak:
         problem = self.problem
         response = problem.response
@@ -341,13 +368,17 @@ class _Climber:
                 "The response hardly varies within groups; no residual variance is left."
             )
         search.covariance = np.diag(1 / profiled.rough_information(start))
+        search, by_sigma = self._allowing_small_sigma(search, profiled)
         self._leave_if_known(search)
         optimum = search.maximise(for_errors=problem.n_fixed > mean.stop)  # of a dispformula
-        point, llf, monte_carlo = _finish(problem, profiled.likelihood, optimum, basis)
+        point, llf, monte_carlo = _finish(problem, search.likelihood, optimum, basis)
+        point = problem.expand(point)
+        if by_sigma is not None:
+            point, jacobian = by_sigma.to_relative(point)
+            basis = jacobian @ basis
 
         # Back to the data's units. The search says nothing of sigma's error, so the groupings'
         # variances get no standard errors, and those of the terms' parameters take it as known.
-        point = problem.expand(point)
         sigma = np.sqrt(linear.variance)
         units = np.ones(problem.size)
         units[problem.deviations] = sigma

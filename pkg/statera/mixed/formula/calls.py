@@ -130,6 +130,11 @@ def check_calls(node: Node, text: str, outermost: bool = True) -> None:
     if node.kind == "call":
         if node.function not in PARAMETERS:
             problem = f"{node.value}() is not allowed here; use one of {', '.join(PARAMETERS)}"
+            if node.function in ("te", "ti", "t2"):
+                problem = (
+                    f"Tensor products such as {node.value}() are not offered; write s(x, z) for "
+                    "variables in one unit, or s(x, by = z)"
+                )
             raise formula_error(text, node.at, problem)
         if node.keywords[0] not in ("", "x"):
             raise formula_error(text, node.at, f"The column comes first in {node.value}()")

@@ -10,6 +10,7 @@ information. It is the squared distance to the maximum in standard errors, and t
 log-likelihood that is left, so no tolerance here depends on the units of the data.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -128,8 +129,8 @@ class Search:
         self._for_errors = for_errors
         converged = len(self.x) == 0
         measured_at = self.x
-        for _ in range(0 if converged else _MOST_ROUNDS):
-            before = self.value
+        for round_number in range(0 if converged else _MOST_ROUNDS):
+            before = self.value if round_number else -np.inf  # the caller may have climbed already
             self.climb()
             way_up = self._measure_curvature()
             if way_up is not None and self._leave_saddle(way_up):
@@ -156,9 +157,17 @@ class Search:
             is_last=self._last is self.x,
         )
 
-    def climb(self, tolerance: float = _CLOSE, most_steps: int | None = None) -> None:
-        """Take BFGS steps until its own decrement is below the tolerance, or no step helps."""
+    def climb(
+        self,
+        tolerance: float = _CLOSE,
+        most_steps: int | None = None,
+        until: Callable[[FloatArray], bool] | None = None,
+    ) -> None:
+        """Take BFGS steps until its own decrement is below the tolerance, no step helps, or
+        `until` is true of the point."""
         for _ in range(self.budget.limit if most_steps is None else most_steps):
+            if until is not None and until(self.point):
+                return
             x, gradient = self.x, self.gradient
             if self.decrement < tolerance or not self._line_search(self.covariance @ gradient):
                 return

@@ -266,17 +266,26 @@ def _recorrelated(problem: Problem, point: FloatArray) -> Iterator[FloatArray]:
                 yield start
 
 
-def _regrouped(problem: Problem, point: FloatArray) -> list[FloatArray]:
+def _regrouped(
+    problem: Problem, point: FloatArray, deviations: Sequence[float]
+) -> list[FloatArray]:
     """A slowly fading correlation can stand in for the groups' variance. Where groups are too few
     to tell the two apart, this start gives the groups the larger part."""
-    if problem.correlation is None or not problem.groupings:
+    if problem.has_only_groups or not problem.groupings:
         return []
     if min(len(g.levels) for g in problem.groupings) > _FEW_GROUPS:
         return []
     start = point.copy()
-    start[problem.all_loadings] *= _WIDER
-    start[problem.correlation_slice] = problem.correlation.starts[0]
-    return [start]
+    if problem.correlation is not None:
+        start[problem.all_loadings] *= _WIDER
+        start[problem.correlation_slice] = problem.correlation.starts[0]
+    terms = zip(problem.terms, problem.term_slices, problem.term_owners, deviations, strict=True)
+    for rows, at, owner, deviation in terms:
+        for loading, own in zip(problem.loadings(start), problem.owners, strict=True):
+            if rows.term.call.group and own == owner and not loading.any():
+                np.fill_diagonal(loading, deviation)
+                start[at] = rows.term.starts(deviation / _WIDER)[0]
+    return [start] if (start != point).any() else []
 
 
 def _restarted(
@@ -313,6 +322,6 @@ def other_starts(
         *distant_starts(problem, point, modes),
         *_inflated(problem, point),
         *_recorrelated(problem, point),
-        *_regrouped(problem, point),
+        *_regrouped(problem, point, deviations),
         *_restarted(problem, point, deviations),
     ]
