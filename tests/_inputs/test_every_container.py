@@ -66,6 +66,11 @@ ON_TABLES = {
     "quantile": (ROWS[9:19], lambda d: tail_fit().quantile(0.999, d)["quantile"]),
     "direct_estimates": (ROWS, lambda d: tail.direct_estimates(FORMULA, d, top=20).coefficients),
     "fixed_effects": (ROWS, lambda d: tail.fixed_effects(FORMULA, d, top=20).coefficients),
+    "gev_regression": (ROWS[:120], lambda d: st.gev_regression("log(y) ~ x", d).params),
+    "block_maxima": (
+        LONG[::-1],
+        lambda d: np.sort(st.block_maxima(d, "value", time="date", by="station")["value"]),
+    ),
     "hill": (ROWS[["y"]], lambda d: tail.hill(_column(d, "y"), top=30)),
     "point_acf": (EVENTS, lambda d: st.point_acf(d, coords="east", bins=2, by="kind").acf),
     "panel": (LONG[::-1], lambda d: by_node(st.panel(d, "date", "station", "value"))),
@@ -95,6 +100,7 @@ ON_SERIES = {
     "pnar": (COUNTS, lambda y: by_node(st.pnar(y, NET).forecast(2))),
     "select_pnar": (COUNTS, lambda y: network.select_pnar(y, NET, 2).table["aic"]),
     "changepoints": (WIDE, changes),
+    "homogenise": (WIDE, lambda y: np.sort(st.homogenise(y, season=None).adjusted, axis=None)),
     "standardise_seasons": (
         WIDE,
         lambda y: np.sort(changepoint.standardise_seasons(y, season=5), axis=None),
@@ -168,6 +174,8 @@ def test_forecasts_continue_every_spelling(spelling):
 @pytest.mark.parametrize("name", ON_SERIES)
 @pytest.mark.parametrize("container", ["nullable", "polars-lazy", "duckdb", "indexed", "grid"])
 def test_long_tables_and_grids_are_sent_to_panel(name, container):
+    if (name, container) == ("homogenise", "grid"):
+        pytest.skip("homogenise reads a grid itself")
     others = {
         "indexed": lambda long: long.set_index(["date", "station"]),
         "grid": lambda _: xr.DataArray(WIDE.to_numpy().reshape(72, 2, 4), dims=["time", "y", "x"]),
@@ -196,6 +204,14 @@ def test_a_fill_value_in_a_table_warns(name, container):
     assert any("1 value(s) of -99.9" in str(each.message) for each in caught)
 
 
+@pytest.mark.parametrize("container", ["polars-lazy", "data-array-transposed"])
+def test_auto_forecast(container):
+    """It fits many models, so it meets only two containers; it reads them as gnar does."""
+    frame = WIDE.iloc[:40, :2]
+    found = st.auto_forecast(LABELLED[container](frame[::-1])).forecast(1)
+    np.testing.assert_allclose(found, st.auto_forecast(frame).forecast(1))
+
+
 def test_no_entry_point_is_left_out():
     """The rest take no data, or hand it to one of those above."""
     covered = {name.partition("-")[0] for name in ON_TABLES | ON_SITES | ON_SERIES}
@@ -207,4 +223,4 @@ def test_no_entry_point_is_left_out():
         if inspect.isfunction(item)
         and {"data", "y", "events", "counts"} & set(inspect.signature(item).parameters)
     }
-    assert takes_data - covered <= {"plot_r_corbit"} and len(takes_data) > 12
+    assert takes_data - covered <= {"plot_r_corbit", "auto_forecast"} and len(takes_data) > 12

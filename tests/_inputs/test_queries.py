@@ -38,6 +38,20 @@ def test_which_steps_lose_the_order():
     assert not any(map(has_no_fixed_order, kept)) and all(map(has_no_fixed_order, lost))
 
 
+@pytest.mark.parametrize("query", [POLARS.unique(), DUCKDB.distinct()])
+def test_arrays_beside_a_query_and_predictions_for_it_warn(query):
+    with pytest.warns(st.DataWarning, match="weights may be paired with the wrong rows"):
+        st.lmer("y ~ x + (1 | g)", query, weights=np.ones(60))
+    fit = st.lmer("y ~ x + (1 | g)", query, offset="x")  # a column stays with its row
+    with pytest.warns(st.DataWarning, match="cannot be paired with its rows"):
+        fit.predict(query)
+
+
+def test_undated_covariates_beside_a_series_warn():
+    with pytest.warns(st.DataWarning, match="covariates may be paired with the wrong rows"):
+        st.count_acf(COUNTS.unique(), covariates=DATA["y"].to_numpy(), n_boot=19)
+
+
 def test_a_series_or_a_table_of_sites_needs_labels():
     with pytest.warns(st.DataWarning, match="no column of times"):
         st.count_acf(COUNTS.unique().drop("date"))

@@ -16,7 +16,6 @@ from statera._core.errors import InputError, listing, warn
 from statera._core.types import IntArray
 from statera._inputs.tables import to_pandas
 from statera._inputs.text import label_text
-from statera._inputs.text import warn_of_near_twins as warn_of_near_twins
 from statera._inputs.times import is_time, label_times
 
 # What a row index is called once it has been saved to a file and read again.
