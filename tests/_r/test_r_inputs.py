@@ -201,7 +201,9 @@ def test_undirected_networks(r):
 
 @live("surveillance")
 def test_counts_of_surveillance(r):
-    counts = r("local({ data(measlesWeserEms, package = 'surveillance'); measlesWeserEms })")
+    counts = r(
+        "local({ data(measlesWeserEms, package = 'surveillance', envir = environment()); measlesWeserEms })"
+    )
     borders = r("function(x) 1 * (x@neighbourhood == 1)")(counts)
     labels = list(counts.do_slot("observed").colnames)
     plain = pd.DataFrame(np.asarray(counts.do_slot("observed")), columns=labels)

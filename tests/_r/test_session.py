@@ -57,6 +57,7 @@ def test_errors_and_warnings_come_back():
 def test_the_global_environment_and_seed_are_left_alone():
     rinterface = pytest.importorskip("rpy2.rinterface")
 
+    rinterface.evalr("rm(list = ls(globalenv(), all.names = TRUE), envir = globalenv())")
     call("{made <- runif(1); 1}")
     assert list(rinterface.evalr("ls(globalenv(), all.names = TRUE)")) == []
     before = list(rinterface.evalr("set.seed(1); .Random.seed"))
