@@ -434,6 +434,13 @@ def test_a_term_that_leaves_no_residual_ends_at_the_same_model_without_one():
     np.testing.assert_allclose(fit.df, without.df, rtol=0.02)
 
 
+def test_a_trend_sends_the_range_far_without_a_long_search():
+    data = visits().assign(y=lambda d: d.x + 3 * d.e)
+    fit = st.lmer("y ~ 1", data, correlation="corExp(form = ~ e + n, nugget = TRUE)")
+    assert fit.converged and fit.optimiser["evaluations"] < 80
+    assert "far beyond" in str(fit.summary())
+
+
 def test_other_families_are_sent_to_a_term():
     with pytest.raises(st.InputError, match="ar1\\(0 \\+ time"):
         st.glmer("count ~ x", visits(), "poisson", correlation="corAR1(form = ~ t | g)")

@@ -196,6 +196,8 @@ def _boundary_notes(model: MixedModel, fit: Estimate) -> list[str]:
     for name, each in model.all_matrices.items():
         for rows, found in zip(each.terms, fit.parts[name].terms, strict=True):
             notes += rows.term.remarks(found.parameters)
+    if model.correlation is not None:
+        notes += model.correlation.remarks(fit.correlation_parameters)
     if "zi" in fit.others:
         logits = linear_predictor(fit.others["zi"], model.others["zi"].matrices)
         if count := int((logits < _NEGLIGIBLE_LOGIT).sum()):

@@ -7,7 +7,7 @@ The forms are those of Pinheiro and Bates (2000), Mixed-Effects Models in S and 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import mul
 from typing import ClassVar
 
@@ -283,12 +283,15 @@ class Unstructured(Correlation):
 class Decaying(Correlation):
     """A function of distance / range, times 1 - nugget.
 
-    The parameters are the log of the range and, with a nugget, the root of its odds, so that a
-    nugget of zero can be reached. `metric` is "euclidean", "maximum" or "manhattan".
+    The first parameter is the log of the range. The squared hyperbolic sine of the second is the
+    nugget over the rest of the variogram at the `typical` distance. A nugget of zero can then be
+    reached, and where the range grows without end, the likelihood's ridge is a straight line.
+    `metric` is "euclidean", "maximum" or "manhattan".
     """
 
     has_nugget: bool = False
     metric: str = "euclidean"
+    typical: float = field(default=1.0, kw_only=True)
     METRICS: ClassVar = {"euclidean": 2, "maximum": np.inf, "manhattan": 1}
 
     def decay(self, distance: FloatArray) -> FloatArray:
@@ -300,7 +303,14 @@ class Decaying(Correlation):
 
     def at(self, parameters: FloatArray, separations: FloatArray) -> FloatArray:
         decay = self.decay(separations * np.exp(-parameters[0]))
-        return decay / (1 + parameters[1] ** 2) if self.has_nugget else decay
+        return decay / (1 + self._odds(parameters)) if self.has_nugget else decay
+
+    def _variogram(self, log_range: float) -> float:
+        return float(1 - self.decay(np.array(self.typical * np.exp(-log_range))))
+
+    def _odds(self, parameters: FloatArray) -> float:
+        """Of the nugget."""
+        return float(np.sinh(parameters[1]) ** 2 * self._variogram(parameters[0]))
 
     def starts(self, separations: FloatArray) -> list[FloatArray]:
         """Ranges from the short distances to the long ones. The first has little correlation even
@@ -317,17 +327,19 @@ class Decaying(Correlation):
 
     def other_starts(self, parameters: FloatArray) -> list[FloatArray]:
         """A short range without a nugget can be a local maximum beside a long one with much."""
-        if self.has_nugget and self.describe(parameters)["nugget"] < _START_NUGGET**2:
+        if self.has_nugget and abs(parameters[1]) < _START_NUGGET:
             return [np.array([parameters[0] + np.log(10), 1.0])]
         return []
 
     def parameters_of(self, values: FloatArray) -> FloatArray:
-        return np.append(np.log(values[0]), np.sqrt(values[1:] / (1 - values[1:])))
+        log_range = np.log(values[0])
+        odds = values[1:] / (1 - values[1:])
+        return np.append(log_range, np.arcsinh(np.sqrt(odds / self._variogram(log_range))))
 
     def describe(self, parameters: FloatArray) -> dict[str, float]:
         found = {"range": float(np.exp(parameters[0]))}
         if self.has_nugget:
-            found["nugget"] = float(parameters[1] ** 2 / (1 + parameters[1] ** 2))
+            found["nugget"] = self._odds(parameters) / (1 + self._odds(parameters))
         return found
 
 

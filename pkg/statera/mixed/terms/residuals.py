@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from statera.mixed.terms.times import (
     whole_times,
 )
 
-_SPATIAL: dict[str, type[Decaying]] = {
+_SPATIAL: dict[str, Callable[..., Decaying]] = {
     "corExp": correlations.Exponential,
     "corGaus": correlations.Gaussian,
     "corRatio": correlations.Rational,
@@ -42,6 +43,7 @@ OPTIONS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_SPATIAL, ("nugget", "metric")),
 }
 _MOST_VISITS = 30  # of corSymm, which then has 435 parameters
+_FAR = 10  # times the longest distance; the variogram is then within 5% of its limiting shape
 _MOST_ORDER = 30  # of each part of corARMA
 
 
@@ -96,6 +98,16 @@ class ResidualCorrelation:
     def rough_information(self, parameters: FloatArray) -> FloatArray:
         """See `Blocks.rough_information`."""
         return parameters if self.is_fixed else self.sites.blocks.rough_information(parameters)
+
+    def remarks(self, parameters: FloatArray) -> list[str]:
+        """Notes on the estimate, for the summary."""
+        if self.describe(parameters).get("range", 0) < _FAR * self.sites.blocks.separations[-1]:
+            return []
+        return [
+            f"The range of {self.call.function} lies far beyond the rows' distances, as with a "
+            "trend. The data then show only how differences grow with distance, so the range, "
+            "sigma and the intercept's standard error mean little."
+        ]
 
     def describe(self, parameters: FloatArray) -> dict[str, float]:
         return self.sites.correlation.describe(self._all(parameters))
@@ -169,9 +181,11 @@ def _model(call: TermCall, values: Columns, codes: IntArray) -> tuple[Correlatio
         return correlations.ContinuousAr1(), positions
     has_nugget = check_flag(call.options.get("nugget", False), f"nugget in {function}")
     metric = check_choice(call.options.get("metric", "euclidean"), "metric", Decaying.METRICS)
+    kind = _SPATIAL[function]
     if function == "corExp":
-        return correlations.Exponential(has_nugget, metric, positions.shape[1] == 1), positions
-    return _SPATIAL[function](has_nugget, metric), positions
+        kind = partial(correlations.Exponential, on_line=positions.shape[1] == 1)
+    typical = float(np.linalg.norm(positions.std(axis=0))) or 1.0
+    return kind(has_nugget, metric, typical=typical), positions
 
 
 def _given(call: TermCall, sites: Sites) -> FloatArray | None:
