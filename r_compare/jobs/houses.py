@@ -1,7 +1,8 @@
 """House prices in Lucas County: predict 2,000 sales from 10,000 others, with a spatial term.
 
 The 0/1 response is whether a house sold above the median price. Times are CPU seconds for the fit
-and the predictions with their errors. With --slow, mgcv's bam runs too.
+and the predictions with their errors. With --slow, mgcv's bam runs too, and so does gpboost on the
+0/1 response, where it takes minutes.
 """
 
 import time
@@ -76,12 +77,12 @@ def _row(name: str, method: Method, sales: pd.DataFrame, binary: bool) -> dict[s
     if binary:
         dear = test["dear"].to_numpy()
         loss = -np.log(np.where(dear, mean, 1 - mean)).mean()
-        scores = {"Log loss": loss, "Brier score": np.mean((dear - mean) ** 2)}
+        scores = {"Log loss": f"{loss:.4f}", "Brier score": f"{np.mean((dear - mean) ** 2):.4f}"}
     else:
         truth = np.log(test["price"].to_numpy())
         covered = (ends[0] <= truth) & (truth <= ends[1])
         scores = {
-            "RMSE": np.sqrt(np.mean((truth - mean) ** 2)),
+            "RMSE": f"{np.sqrt(np.mean((truth - mean) ** 2)):.4f}",
             "Coverage, %": 100 * covered.mean(),
         }
     print(name, scores, seconds, flush=True)
@@ -93,13 +94,16 @@ def main() -> None:
     sales["dear"] = 1 * (sales["price"] > sales.loc[sales["test"] == 0, "price"].median())
     methods = {
         "statera, `spatial(x, y)`": _statera("spatial(x, y)"),
+        "statera, `spatial(x, y, knots = 10000)`": _statera("spatial(x, y, knots = 10000)"),
         "statera, `s(x, y, k = 400)`": _statera("s(x, y, k = 400)"),
         "gpboost, exponential covariance, Vecchia": _gpboost,
     }
     if SLOW:
         methods["mgcv, `bam` with `s(x, y, k = 400)`"] = _bam
     for part in named(["price", "binary"]):
-        rows = [_row(name, method, sales, part == "binary") for name, method in methods.items()]
+        binary = part == "binary"
+        chosen = {k: x for k, x in methods.items() if SLOW or not (binary and x is _gpboost)}
+        rows = [_row(name, method, sales, binary) for name, method in chosen.items()]
         publish(f"houses-{part}", pd.DataFrame(rows))
 
 

@@ -121,6 +121,13 @@ def test_knots_give_the_fitted_rows_their_fitted_values(data):
     assert any("50 knots" in note for note in fit.summary().notes)
 
 
+def test_prediction_intervals_do_not_count_what_the_knots_leave_out_twice():
+    data = survey(1500, seed=6)
+    fit = st.lmer("y ~ x + spatial(e, n, knots = 100) + (1 | g)", data.iloc[:500])
+    found, new = fit.predict(data.iloc[500:], interval="prediction"), data.iloc[500:]
+    assert 0.93 < new["y"].between(found["lower"], found["upper"]).mean() < 0.97
+
+
 def test_order_units_and_origin_do_not_matter(data):
     formula = "y ~ x + spatial(e, n, knots = 80)"
     moved = data.assign(e=1000 * data["e"] + 5e5, n=1000 * data["n"] + 6e6).iloc[::-1]

@@ -166,6 +166,12 @@ class SparseField:
         itself[0, :, 0] = 1
         return np.concatenate([itself, weights], axis=1)
 
+    def mean_left(self, scale: float) -> float:
+        """The variance that the knots leave unexplained, averaged over the sites."""
+        if self._others is None:
+            return 0.0
+        return float(self._others.solve(scale, self.nu)[1][0].sum() / len(self.sites))
+
     def krige(self, places: FloatArray, scale: float) -> tuple[Matrix, FloatArray]:
         """The weights of new places on the sites, and the variance that they leave."""
         blocks, left = [], []

@@ -7,7 +7,7 @@ field's values at the distinct sites.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -64,6 +64,8 @@ class Spatial(Term):
         Of the distinct sites, knots first.
     n_knots, neighbours : int
         `neighbours` is 0 for the exact field.
+    has_residual : bool
+        Whether each row has a variance of its own, which then holds what the knots leave out.
     """
 
     call: TermCall
@@ -74,6 +76,7 @@ class Spatial(Term):
     n_knots: int
     neighbours: int
     ranges: Ranges
+    has_residual: bool = False
 
     functions = ("spatial",)
 
@@ -180,9 +183,14 @@ class Spatial(Term):
             return NewRows(z)
         found, variance = self.describe(parameters), np.zeros(len(places))
         weights, left = self._field.krige(places[new], found["range"])
+        if self.has_residual and isinstance(self._field, SparseField):
+            left = (left - self._field.mean_left(found["range"])).clip(0)
         variance[new] = found["sd"] ** 2 * left
         to_rows = sparse.eye_array(len(places), format="csc")[:, new]
         return NewRows(z + to_rows @ weights, variance)
+
+    def beside_residual(self) -> Term:
+        return replace(self, has_residual=True)
 
     def _scales(self, parameter: float) -> tuple[float, float, float]:
         """The range; the sd for each unit of the first parameter; and the derivative of that
