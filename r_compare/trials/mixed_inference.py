@@ -1,7 +1,7 @@
 """Do the default tests, intervals and checks of mixed models hold their level?
 
 `python -m r_compare.trials.mixed_inference [PART ...] [--write]`, with parts size, wrong, slopes,
-robust, few, intervals and residuals.
+robust, arms, few, intervals and residuals.
 """
 
 import warnings
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import statera as st
 from r_compare import options
@@ -209,19 +210,42 @@ def robust(runs: int = 1000, seed: int = 700) -> pd.DataFrame:
         ("0/1, a slope left out, 10 groups of 20", _BINARY._replace(sd=1.0, groups=10)),
     ):
         cases.append((name, case.family, case.draw))
-    formulas = ["y ~ x + (1 | g)"] * len(cases) + ["y ~ x + (0 + factor(x) || g)"]
-    cases.append(("The second row, with `(0 + factor(x) || g)`", "gaussian", _unequal_arms))
     rows = []
     for number, (name, family, draw) in enumerate(cases):
         rng, hits = np.random.default_rng([seed, number]), np.zeros(3)
         for _ in range(count := options.runs(runs)):
             data = draw(rng)
-            plain = st.glmer(formulas[number], data, family)
+            plain = st.glmer("y ~ x + (1 | g)", data, family)
             warned = _warned(plain.coef_table)
-            clustered = st.glmer(formulas[number], data, family, cluster="g")
+            clustered = st.glmer("y ~ x + (1 | g)", data, family, cluster="g")
             hits += plain.pvalues["x"] < 0.05, warned, clustered.pvalues["x"] < 0.05
         rows.append((name, *100 * hits / count))
     return pd.DataFrame(rows, columns=["Data", "Default", "Default warns", '`cluster="g"`'])
+
+
+def arms(runs: int = 400, seed: int = 800) -> pd.DataFrame:
+    """A small arm with three times the spread, in equal groups.
+
+    CR2 is then Welch's statistic of the groups' means, on degrees of freedom that depend only on
+    the arms' sizes. So its true size can be simulated without fitting.
+    """
+    rng, rows, draws = np.random.default_rng(seed), [], 1_000_000
+    for treated, control in ((3, 7), (5, 5)):
+        sizes, variances = np.array([treated, control]), np.array([9 / treated, 1 / control])
+        df = (1 / sizes).sum() ** 2 / (1 / (sizes**2 * (sizes - 1))).sum()
+        estimated = rng.chisquare(sizes - 1, (draws, 2)) / (sizes - 1) @ variances
+        statistics = rng.normal(size=draws) * np.sqrt(variances.sum() / estimated)
+        by_cr2 = np.mean(np.abs(statistics) > stats.t.isf(0.025, df))
+        fit = partial(
+            st.lmer, "y ~ x + (0 + factor(x) || g)", dispformula="~ x", ddf="kenward-roger"
+        )
+        pvalues = [fit(_uneven(rng, treated + control, treated)).pvalues["x"] for _ in range(runs)]
+        rows.append(
+            (f"{treated} and {control}", 100 * by_cr2, 100 * np.mean(np.less(pvalues, 0.05)))
+        )
+    return pd.DataFrame(
+        rows, columns=["Groups in the arms", "CR2", "Variances by arm, Kenward-Roger"]
+    )
 
 
 class FewCase(NamedTuple):
@@ -337,7 +361,8 @@ def residuals(runs: int = 90, seed: int = 500) -> pd.DataFrame:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (size, wrong, slopes, robust, few, intervals, residuals)
+        part.__name__: part
+        for part in (size, wrong, slopes, robust, arms, few, intervals, residuals)
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.StateraWarning)
