@@ -32,11 +32,11 @@ print(f"Median correlation between stations: {np.median(y.corr()):.2f}")
 # ## Fit
 
 # %%
-fit = st.changepoints(y, coords, metric="geodesic", n_boot=4999, seed=1)
+fit = st.changepoints(y, coords, metric="geodesic")
 fit
 
 # %% [markdown]
-# Several single stations step against their neighbours, each at its own time. The whole network's
+# Two stations step against their neighbours, each at its own time. The whole network's
 # mean changes too, in about 1967, though that evidence is much weaker.
 
 # %%
@@ -89,7 +89,7 @@ except st.RUnavailableError as error:
 # ## Conclusion
 #
 # The record is not stationary, and the firm evidence is about stations. Malin Head and Mullingar
-# became windier than their neighbours in the second half of the 1960s, and Clones and Kilkenny
-# calmer. A lasting step at one station suggests its instrument or its surroundings; the stations'
+# became windier than their neighbours in the second half of the 1960s.
+# A lasting step at one station suggests its instrument or its surroundings; the stations'
 # histories could confirm that, and these data cannot. That the whole island grew calmer at about
 # the same time is only just significant.

@@ -1,15 +1,16 @@
-"""Change points: time beside the R transcription, and growth in S and T."""
+"""Change points: the default call's time and memory; and the published search, beside R."""
 
+import time
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import gaussian_filter
 
 import statera as st
-from r_compare.data import MissingData
 from r_compare.figures import publish
-from r_compare.papers._changepoint_data import midwest
+from r_compare.options import named
 from r_compare.timing import median_seconds, peak_bytes
 from statera._r import session
 from statera.changepoint import grid_coords, simulate_field
@@ -48,26 +49,41 @@ def beside_r(case: dict[str, Any], n_sampled: int) -> pd.DataFrame:
     return pd.DataFrame([row])
 
 
-def costs(name: str, case: dict[str, Any]) -> dict[str, Any]:
-    mdl, calibrated = seconds(case), seconds(case, penalty="calibrated")
-    return {
-        "Case": name,
-        '"mdl", s': mdl,
-        '"mdl" on 2 cores, s': seconds(case, n_jobs=2),
-        '"calibrated", s': calibrated,
-        '"calibrated" / "mdl"': calibrated / mdl,
-        "Peak MB": peak_bytes(partial(st.changepoints, **case, seed=1)) / 1e6,
+def _daily() -> dict[str, Any]:
+    """Twelve years at 70 scattered stations, with a change in level and a later one in variance."""
+    coords = np.random.default_rng(1).uniform(0, 8, (70, 2))
+    calm = {"phi": 0.6, "rho": 2.0}
+    regimes = [calm, calm | {"mu": 1.5}, calm | {"mu": 1.5, "sigma2": 1.5}]
+    return {"y": simulate_field([1500, 1700, 1200], coords, regimes, seed=1), "coords": coords}
+
+
+def _warming_grid() -> dict[str, Any]:
+    """240 years of 37 x 49 cells that warm steadily, at uneven rates."""
+    noise = np.random.default_rng(1).normal(size=(240, 37, 49))
+    smooth = gaussian_filter(noise, (0, 2, 2))
+    lat, lon = np.indices((37, 49))
+    rates = 5 + 2 * np.sin(lat / 4) * np.cos(lon / 6)
+    return {"y": smooth / smooth.std() + 0.1 * noise + np.arange(240)[:, None, None] / 240 * rates}
+
+
+def default() -> None:
+    cases = {
+        "100 times, 100 sites; a change after 50": grid_case(10, 100),
+        "100 times, 3,600 sites; a change after 50": grid_case(60, 100),
+        "4,400 days, 70 stations; changes after 1,500 and 3,200": _daily(),
+        "240 years, 1,813 cells; steady, uneven warming": _warming_grid(),
     }
-
-
-def growth_in_sites() -> pd.DataFrame:
-    sides = np.array([10, 20, 30, 45, 60])
-    table = {"S": sides**2}
-    for penalty in ("mdl", "calibrated"):
-        times = np.array([seconds(grid_case(int(side), 100), penalty=penalty) for side in sides])
-        table[f'"{penalty}", s'] = times
-        table[f'"{penalty}", µs a site'] = 1e6 * times / sides**2
-    return pd.DataFrame(table)
+    st.changepoints(**grid_case(3, 30))  # loads SciPy's modules
+    rows = []
+    for name, case in cases.items():
+        began = time.process_time()
+        fit = st.changepoints(**case)
+        spent = time.process_time() - began
+        memory = peak_bytes(partial(st.changepoints, **case)) / case["y"].nbytes
+        found = ", ".join(map(str, fit.positions)) or "none"
+        rows.append((name, spent, memory, found, len(fit.local_changes)))
+    columns = ["Record", "CPU seconds", "Memory / data", "Changes after row", "Local changes"]
+    publish("changepoint-default", pd.DataFrame(rows, columns=columns))
 
 
 def growth_in_time() -> pd.DataFrame:
@@ -87,30 +103,15 @@ def growth_in_time() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def daily_record() -> pd.DataFrame:
-    """Twelve years at 70 scattered stations, with a change in level and a later one in variance."""
-    coords, calm = np.random.default_rng(1).uniform(0, 8, (70, 2)), {"phi": 0.6, "rho": 2.0}
-    regimes = [calm, calm | {"mu": 1.5}, calm | {"mu": 1.5, "sigma2": 1.5}]
-    case = {"y": simulate_field([1500, 1700, 1200], coords, regimes, seed=1), "coords": coords}
-    rows = []
-    for name, penalty in {"Default": "calibrated", 'Exact search, "mdl"': "mdl"}.items():
-        fit = st.changepoints(**case, penalty=penalty, seed=1)
-        found = ", ".join(map(str, fit.positions))
-        rows.append({"Call": name, "Seconds": fit.seconds, "Changes after row": found})
-    return pd.DataFrame(rows)
+def published() -> None:
+    publish("changepoint-beside-r", beside_r(grid_case(10, 100), 4))
+    publish("changepoint-times", growth_in_time())
 
 
 def main() -> None:
-    publish("changepoint-daily", daily_record())
-    publish("changepoint-beside-r", beside_r(grid_case(10, 100), 4))
-    rows = [costs("T = S = 100", grid_case(10, 100))]
-    try:
-        rows.append(costs("Precipitation", midwest()))
-    except MissingData as error:
-        print(f"Skipped the precipitation case: it {error}")
-    publish("changepoint-speed", pd.DataFrame(rows))
-    publish("changepoint-sites", growth_in_sites())
-    publish("changepoint-times", growth_in_time())
+    parts = {each.__name__: each for each in (default, published)}
+    for name in named(parts):
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def noaa() -> None:
 
 def simulated() -> None:
     rows = {
-        f"{rate:g}": mean_scores([simulated_network(1000 + i, rate) for i in range(runs(20))])
+        f"{rate:g}": mean_scores([simulated_network(1000 + i, rate) for i in range(runs(10))])
         for rate in (0.3, 2, 5.3, 10)
     }
     publish("homogenise-simulated", _table(rows, "Breaks a station"))
@@ -113,7 +113,7 @@ def simulated() -> None:
 
 def clean() -> None:
     """NOAA's networks with their true breaks taken out, and simulated ones that never had any."""
-    found = {"Simulated": [simulated_network(2000 + i, 0).values for i in range(runs(200))]}
+    found = {"Simulated": [simulated_network(2000 + i, 0).values for i in range(runs(150))]}
     found["NOAA's, less their breaks"] = []
     for values, breaks in noaa_networks():
         found["NOAA's, less their breaks"].append(values := values.copy())

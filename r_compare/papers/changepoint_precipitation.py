@@ -27,7 +27,7 @@ def describe(name: str, fit: ChangePoints) -> dict[str, str]:
 
 def analyses(case: dict[str, Any]) -> None:
     mdl = st.changepoints(**case, penalty="mdl", seed=1)
-    calibrated = st.changepoints(**case, n_boot=9999, seed=1)
+    calibrated = st.changepoints(**case)
     # Section S.7.2: hold the covariance, then the mean.
     anomalies = case | {"y": case["y"] - mdl.fittedvalues, "covariates": None, "mean": "zero"}
     pooled = st.changepoints(**anomalies, max_changes=0).segments.loc[0, ["a", "b", "c", "sigma2"]]
@@ -39,7 +39,7 @@ def analyses(case: dict[str, Any]) -> None:
         '"infill"': st.changepoints(**case, penalty="infill"),
         '"calibrated"': calibrated,
         'Colorado, "mdl"': st.changepoints(**colorado(), penalty="mdl"),
-        'Colorado, "calibrated"': st.changepoints(**colorado(), n_boot=9999, seed=1),
+        'Colorado, "calibrated"': st.changepoints(**colorado()),
     }
     publish("changepoint-precipitation", pd.DataFrame([describe(*item) for item in fits.items()]))
     likelihoods(case, mdl.positions.tolist())

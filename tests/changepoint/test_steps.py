@@ -150,3 +150,11 @@ def test_a_change_in_the_effect_of_a_covariate_of_time():
     change = st.changepoints(errors + x * np.repeat([1, 3], 150), time_covariates=x).changes
     assert change["position"].tolist() == pytest.approx([150], abs=8)
     assert "slope on w1" in change.loc[0, "changed"]
+
+
+@pytest.mark.filterwarnings("ignore:.*whether its variance")  # the odd row swamps that series
+@pytest.mark.parametrize("between", [0.5, 2.5])
+@pytest.mark.parametrize("size", [20, 1000])
+def test_a_step_that_takes_a_row_or_overshoots(size, between):
+    y = np.random.default_rng(7).normal(size=100) + size * np.repeat([0, between, 1], [50, 1, 49])
+    assert st.changepoints(y).positions.tolist() in ([50], [51])

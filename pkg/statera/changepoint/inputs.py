@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from statera._core.errors import InputError, listing, warn
+from statera._core.memory import require_memory
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.labels import align, is_numbered
@@ -17,6 +18,7 @@ from statera.changepoint.geometry import closest_sites
 from statera.changepoint.grids import Grid, read_grid
 
 TREND = "trend"
+_BYTES_PER_VALUE = 110.0  # the measured peak of a fit is 105 on 2,000 times by 2,000 sites
 
 
 @stored("changepoint.record", was="changepoint.inputs.Record")
@@ -153,6 +155,8 @@ def read_record(
 ) -> Record:
     """Everything that the user passed as data, checked and copied."""
     panel = as_panel(y, "y", series=True)
+    remedy = "Average y in time, or use fewer sites."
+    require_memory(_BYTES_PER_VALUE * panel.values.size, "The search for changes", remedy)
     warn_of_undated_rows(y, "y", {"time_covariates": time_covariates})
     if len(panel.values) < 4:
         raise InputError(

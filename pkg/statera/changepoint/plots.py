@@ -17,7 +17,7 @@ from statera._core.types import FloatArray, IntArray
 from statera.changepoint.inputs import Record
 
 _MOST_LABELS = 12
-_INCHES_PER_ENTRY = 1.15
+_INCHES_PER_ENTRY = 1.05
 
 
 def _time_axis(ax: Axes, times: pd.Index) -> np.ndarray:
@@ -124,7 +124,7 @@ def _shifts(ax: Axes, x: np.ndarray, y: np.ndarray, shifts: FloatArray) -> None:
         "zorder": 3,
     }
     marks = ax.scatter(x, y, 70, shifts, linewidths=0.6, **style)
-    ax.figure.colorbar(marks, ax=ax, label="Shift against the sites around", shrink=0.8)
+    ax.figure.colorbar(marks, ax=ax, label="Relative shift", shrink=0.8)
 
 
 def plot_map(ax: Axes | None, record: Record, changes: pd.DataFrame, metric: str) -> Axes:
@@ -167,5 +167,5 @@ def plot_map(ax: Axes | None, record: Record, changes: pd.DataFrame, metric: str
     ax.set(xlabel="Longitude" if is_degrees else "x", ylabel="Latitude" if is_degrees else "y")
     stretch = np.cos(np.radians(record.coords[record.used, 1].mean())) if is_degrees else 1.0
     ax.set_aspect(1 / max(stretch, 0.1), adjustable="datalim")
-    ax.margins(0.08)
+    ax.margins(0.15)
     return ax

@@ -31,6 +31,7 @@ _GENEROUS_PENALTY = 4.0
 # Limits for time and memory: the changes of one series, and the cells of its design matrix.
 _MOST_CHANGES, _MOST_CELLS = 200, 10_000_000
 _MOST_SWEEPS = 10  # of moving every change in turn; each lowers the squares, and two usually do
+_OUTLIER = 7.0  # times the median residual: 4.7 standard deviations, as for the sites' outliers
 _NEGLIGIBLE = 1e-6  # a spectrum with less of the posterior cannot move a p-value that matters
 
 
@@ -134,7 +135,9 @@ class StepModel:
 
     def coefficients(self, rows: IntArray) -> FloatArray:
         weighted = self.design(rows) * self.root
-        return np.linalg.lstsq(weighted.T, self.values * self.root, rcond=None)[0]
+        gram = weighted @ weighted.T
+        gram[np.diag_indices_from(gram)] *= 1 + 1e-14  # a step may repeat a covariate
+        return np.asarray(np.linalg.solve(gram, weighted @ (self.values * self.root)), float)
 
     def _less_covariates(self, rows: IntArray) -> FloatArray:
         if not self.covariates.size:
@@ -195,8 +198,21 @@ class StepModel:
             rows = rows[~weakest]
         return np.array(removed[::-1][: self.most_changes], np.int64)
 
-    def _products(self, rows: IntArray) -> FloatArray:
-        return band_products(np.vstack([self.design(rows), self.values]) * self.root, self.spectra)
+    def _products(self, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+        """The cross-products of the design and the series by band, and the rows' weights.
+
+        A real change may take a row or two, or overshoot. An outlier beside a change is therefore
+        left out: its size would make a sharp step look like a random walk.
+        """
+        design = self.design(rows)
+        sizes = np.abs(self.values - self.coefficients(rows) @ design) * self.root
+        lengths = np.diff(rows, prepend=0, append=self.n_rows)
+        has_room = lengths > self.width + 2
+        beside = np.append(rows[has_room[:-1]] - 1, rows[has_room[1:]])
+        weights = self.weights.copy()
+        weights[beside[sizes[beside] > _OUTLIER * np.median(sizes)]] = 0
+        series = np.vstack([design, self.values]) * np.sqrt(weights)
+        return band_products(series, self.spectra), weights
 
     def scores(self, path: IntArray) -> FloatArray:
         """Schwarz's criterion, as a log probability, for the first 0, 1, ... changes of a path."""
@@ -220,7 +236,7 @@ class StepModel:
 
     def judge_noise(self, rows: IntArray) -> Noise:
         """The posterior of the noise's spectrum, with these changes left free."""
-        loglik, variance = restricted_fits(self._products(rows), self.spectra)
+        loglik, variance = restricted_fits(self._products(rows)[0], self.spectra)
         posterior = special.softmax(loglik + self.log_prior)
         likely = posterior > _NEGLIGIBLE
         power = self.spectra.power[likely] * variance[likely, None]
@@ -230,7 +246,7 @@ class StepModel:
 
     def test(self, rows: IntArray, noise: Noise) -> Tests:
         """Wald's test of each change, as least squares estimates it, under each spectrum."""
-        products = self._products(rows)
+        products, weights = self._products(rows)
         gram = products.sum(axis=0)
         inverse = np.linalg.inv(gram[:-1, :-1] + 1e-14 * np.diag(np.diag(gram)[:-1]))
         coef = inverse @ gram[:-1, -1]
@@ -241,7 +257,7 @@ class StepModel:
         wald = np.maximum(np.sum(coef[own] * solved, axis=-1), 0)
 
         # Where the residuals beside a change are larger than usual, so is its standard error.
-        squares = self.weights * (self.values - coef @ self.design(rows)) ** 2 + ROUNDING
+        squares = weights * (self.values - coef @ self.design(rows)) ** 2 + ROUNDING
         lengths = np.diff(rows, prepend=0, append=self.n_rows)
         excess = np.add.reduceat(squares, np.append(0, rows)) / lengths / squares.mean()
         spans = lengths[:-1] + lengths[1:]

@@ -27,7 +27,7 @@ from statera.changepoint.inputs import Record, as_table, record_of
 from statera.changepoint.local.neighbours import NEIGHBOURS
 from statera.changepoint.settings import SHORTEST_BY_DEFAULT
 
-_COPIES = 16  # the peak of memory, in copies of the data
+_COPIES = 18  # the measured peak of memory, in copies of the data
 
 
 def homogenise(
@@ -92,7 +92,7 @@ def homogenise(
     >>> y[100:, 2] += 1.5
     >>> fit = homogenise(y)
     >>> fit.breaks[["site", "position", "shift"]].round(1).values.tolist()
-    [[2.0, 100.0, 1.5]]
+    [[2.0, 100.0, 1.4]]
     """
     began = time.perf_counter()
     check_choice(metric, "metric", METRICS)

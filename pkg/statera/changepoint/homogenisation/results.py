@@ -197,7 +197,7 @@ class Homogenised(Result, Exportable):
         rest = (adjusted[:, at] - reference) * network.scales[at]
         rest -= np.nansum(rest) / max(np.sum(~np.isnan(rest)), 1)
         own = self.breaks[self._steps[0] == network.used[at]]
-        name = f"{labels[at]} less its neighbours" + (", in logs" if self._options.ratio else "")
+        name = f"{labels[at]} less neighbours" + (" (log)" if self._options.ratio else "")
         return plot_station(ax, record.times, rest - shifts[:, at], -shifts[:, at], own, name)
 
     def compare_r(self) -> Comparison:
