@@ -72,7 +72,7 @@ def test_without_the_package_the_check_runs_in_base_r(monkeypatch):
     assert "lacks the package GNAR" in repr(comparison)
 
 
-@pytest.mark.filterwarnings("ignore:This backtest gives")
+@pytest.mark.filterwarnings("ignore:This backtest gives", "ignore:y stays above zero")
 def test_a_node_that_starts_late_is_held_at_the_others_level():
     y, net = raw_wind()
     y = y.assign(DUB=y.DUB[-3:])
