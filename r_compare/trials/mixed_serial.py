@@ -14,8 +14,10 @@ import pandas as pd
 import statera as st
 from r_compare.figures import publish
 from r_compare.options import runs
+from statera._core.wald import two_sided
 
-_RUNS = 500
+_RUNS = 400
+_RUNS_WITHOUT = 100  # of the model that leaves the correlation out, whose rates are far from 5%
 
 
 def _series(rng: np.random.Generator, times: np.ndarray, phi: float) -> np.ndarray:
@@ -80,22 +82,30 @@ DESIGNS = [
 ]
 
 
-def _row(number: int, design: Design) -> dict[str, object]:
-    rejections, failures, count = np.zeros(2), 0, runs(_RUNS)
+def _rate(number: int, design: Design, options: dict[str, Any], count: int) -> tuple[float, int]:
+    """The percentage of rejections, and the number of fits that did not converge."""
+    rejections = failures = 0
     for seed in range(count):
         data = design.draw(np.random.default_rng([number, seed]))
-        for k, options in enumerate((design.without, design.model)):
-            fit = st.glmer(data=data, family=design.family, **options)
-            rejections[k] += fit.pvalues["x"] < 0.05
+        fit = st.glmer(data=data, family=design.family, **options)
+        # This is `pvalues`, without the checks of the model that cost as much as the fit.
+        rejections += two_sided(fit.tvalues["x"], fit.df["x"]) < 0.05
         failures += not fit.converged
+    return 100 * float(rejections) / count, failures
+
+
+def _row(number: int, design: Design) -> dict[str, object]:
+    rate, failures = _rate(number, design, design.model, runs(_RUNS))
     added = design.model.get("correlation") or design.model["formula"].rpartition(") + ")[2]
-    return {
+    row = {
         "Design": design.name,
         "Added to the model": f"`{added}`",
-        "Rejected without it, %": 100 * rejections[0] / count,
-        "Rejected with it, %": 100 * rejections[1] / count,
+        "Rejected without it, %": _rate(number, design, design.without, runs(_RUNS_WITHOUT))[0],
+        "Rejected with it, %": rate,
         "Not converged": failures,
     }
+    print(*row.values(), flush=True)
+    return row
 
 
 def main() -> None:
