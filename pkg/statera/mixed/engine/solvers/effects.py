@@ -227,34 +227,47 @@ class Effects:
     def prepare(self, weights: FloatArray) -> bool:
         """Do what `solve` needs; false if H is seen not to be positive definite."""
         self._weights = weights
-        return self.system.prepare(weights) and self._eliminate()
+        return self.system.prepare(weights) and self._eliminate(precise=False)
 
     def factorise(self, weights: FloatArray) -> float:
         """Prepare for all other methods. log det H - log det Q, or NaN."""
         self._weights = weights
         log_determinant = self.system.factorise(weights)
-        if math.isnan(log_determinant) or not self._eliminate():
+        if math.isnan(log_determinant) or not self._eliminate(precise=True):
             return np.nan
         if self.n_border:
             log_determinant += 2 * np.log(self.root.diagonal()[: self._n_counted]).sum()
         return float(log_determinant - self._prior_determinant)
 
-    def _eliminate(self) -> bool:
-        """Set E, (-S; I) and L. False if C is not positive definite."""
+    def _eliminate(self, precise: bool) -> bool:
+        """Set (-S; I) and L, and E if `precise`. False if C is not positive definite.
+
+        Newton's steps do without E: they take C as the difference D'WD - D'WA S + Qd.
+        """
         if not self.n_border:
             return True
         system = self.system
-        self._rest = self._border
         self._basis = np.eye(self.size, self.n_border, -system.size)
+        self._rest = self._border
+        self._weighted_rest = self.weigh(self._border)
+        if not (precise and system.size):
+            prior_part = self.prior_times(self._basis)[system.size :]
         if system.size:
-            solved = system.solve(self._sparse_transposed_times(self.weigh(self._border)))
+            cross = self._sparse_transposed_times(self._weighted_rest)
+            solved = system.solve(cross)
             self._basis[: system.size] = -solved
+            if not precise:
+                gram = _inner(self._border, self._weighted_rest)
+                if self._set_root(gram - cross.T @ solved + prior_part):
+                    return True
             self._rest = self._border.copy()
             for r, part in enumerate(system.parts):
                 self._rest[r] -= part @ solved
-        self._weighted_rest = self.weigh(self._rest)
-        complement = _inner(self._rest, self._weighted_rest)
-        complement += self._basis.T @ self.prior_times(self._basis)
+            self._weighted_rest = self.weigh(self._rest)
+            prior_part = self._basis.T @ self.prior_times(self._basis)
+        return self._set_root(_inner(self._rest, self._weighted_rest) + prior_part)
+
+    def _set_root(self, complement: FloatArray) -> bool:
         self.root, failed = lapack.dpotrf(complement, lower=True)
         return not failed and bool(np.isfinite(self.root.diagonal()).all())
 
