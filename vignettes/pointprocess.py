@@ -54,6 +54,14 @@ fit.plot_gamma(1)
 plt.show()
 
 # %% [markdown]
+# ## How long does it last?
+#
+# The autocorrelation falls by a factor e in about a day, but one year leaves a wide interval.
+
+# %%
+print(fit.time_scale())
+
+# %% [markdown]
 # ## Is it the weather?
 #
 # The number of late flights at LaGuardia stands in for the day's conditions. It is closely tied to

@@ -16,6 +16,7 @@ jobs = {
     "lmer": (400, lambda: st.lmer("y ~ x + (x | g)", rows)),
     "glmer": (300, lambda: st.glmer("y ~ x + (x | g)", rows, "gamma")),
     "tail": (100, lambda: st.tail_regression("y ~ x + (1 | g)", rows)),
+    "changepoints": (400, lambda: st.changepoints(wide, coords)),
     "count_acf": (100, lambda: st.count_acf(wide)),
 }
 for name, (megabytes, job) in jobs.items():
@@ -31,4 +32,4 @@ for name, (megabytes, job) in jobs.items():
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_large_jobs_are_refused_before_they_start():
     refused = subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).split()
-    assert refused == ["lmer", "glmer", "tail", "count_acf"]
+    assert refused == ["lmer", "glmer", "tail", "changepoints", "count_acf"]
