@@ -69,7 +69,7 @@ plt.show()
 # ## Tests
 #
 # Wald and likelihood-ratio tests agree that neither the kind of district nor its size matters. With
-# 140 districts, both can be trusted; with a few, we would use `ddf="kenward-roger"`.
+# 140 districts, both can be trusted; with a few, we would use `ddf="satterthwaite"`.
 
 # %%
 print(fit.anova())

@@ -120,13 +120,13 @@ def test_few_groups_warn_once_and_name_a_remedy_that_does_not_warn():
     def fit(terms="I(g > 4)", **options):
         return st.glmer(f"y ~ {terms} + (1 | g)", grouped(sd=0.2), "poisson", **options)
 
-    with pytest.warns(st.DataWarning, match="only 12 levels.*ddf='kenward-roger'"):
+    with pytest.warns(st.DataWarning, match="only 12 levels.*ddf='satterthwaite'"):
         (plain := fit()).anova()
     name = "I(g > 4)TRUE"
-    assert "kenward-roger" in repr(plain) and "kenward-roger" not in repr(fit("f"))
-    adjusted = fit(ddf="kenward-roger")
+    assert "ddf=" in repr(plain) and "ddf=" not in repr(fit("f"))
+    adjusted = fit(ddf="satterthwaite")
     assert adjusted.params.equals(plain.params) and adjusted.bse[name] > plain.bse[name]
-    assert adjusted.pvalues[name] == fit().coef_table("kenward-roger").loc[name, "Pr(>|t|)"]
+    assert adjusted.pvalues[name] == fit().coef_table("satterthwaite").loc[name, "Pr(>|t|)"]
     assert adjusted.drop1()["Pr(>F)"].item() == pytest.approx(adjusted.pvalues[name])
 
 
@@ -144,10 +144,12 @@ def test_large_counts_give_the_t_test_of_the_groups_logs(ddf):
 
 @omits_slope
 @pytest.mark.live_r("lme4", "glmmTMB", "pbkrtest", "emmeans")
-@pytest.mark.parametrize("family", ["poisson", "gamma"])
-def test_other_families_agree_with_pbkrtest_on_the_working_model(family):
+@pytest.mark.parametrize(
+    ("family", "ddf"), [("poisson", "satterthwaite"), ("gamma", "kenward-roger")]
+)
+def test_other_families_agree_with_pbkrtest_on_the_working_model(family, ddf):
     data = grouped(family, "log", n=90, groups=9).eval("arm = g % 3")
-    fit = st.glmer("y ~ x + factor(arm) + (1 | g)", data, family, link="log", ddf="kenward-roger")
+    fit = st.glmer("y ~ x + factor(arm) + (1 | g)", data, family, link="log", ddf=ddf)
     comparison = fit.compare_r()
     comparison.raise_if_failed()
     assert not {"bse", "df", "anova", "emmeans"} & set(comparison.not_checked)

@@ -70,7 +70,7 @@ def glmer(
         default for a linear model without a dispformula, with `correlation`, and with a smooth.
     ddf : {"satterthwaite", "kenward-roger", "normal"}, optional
         Degrees of freedom of tests and intervals. Linear models default to Satterthwaite's, and
-        the other families to "normal", as in lme4. With few groups, give those "kenward-roger".
+        the other families to "normal", as in lme4. With few groups, give those "satterthwaite".
     contrasts : str or dict, optional
         The coding of factors among the fixed effects: "treatment", "sum", "helmert", "poly" or
         "SAS" for every unordered factor, or a dict that gives a factor one of those or a matrix

@@ -1,7 +1,7 @@
 """Advice where groups are too few for the distribution that a fit's tests use.
 
 The counts come from the trials in docs/glmer-inference-figures.md. Normal tests of an effect
-between groups reject about 8% with 20 groups, and Satterthwaite's are too liberal in singular fits
+between groups reject 7 to 9% with 20 groups, and Satterthwaite's are too liberal in singular fits
 with up to 10.
 """
 
@@ -23,7 +23,7 @@ def too_few_for_normal(fitted: Fitted) -> list[str]:
     model = fitted.model
     if model.response.family.is_linear:  # here the user has asked for the normal distribution
         return []
-    remedy = "REML=True and " * (model.is_linear and not fitted.reml) + "ddf='kenward-roger'"
+    remedy = "REML=True" if model.is_linear and not fitted.reml else "ddf='satterthwaite'"
     return [
         f"{g.name} has only {len(g.levels)} levels, so the p-values of effects that vary between "
         f"them are too small. Pass {remedy}, or use drop1(method='bootstrap')."

@@ -131,13 +131,15 @@ class Questions:
         return {"cluster": ".cluster"}
 
     def _ask_of_working_model(self) -> Value:
-        """Kenward and Roger's tests outside linear models, at our REML estimate."""
+        """Tests with degrees of freedom outside linear models, at our REML estimate."""
         model = self.record.model
-        if self.fit.ddf != "kenward-roger" or model.others or is_shaped(self.spec):
+        if model.others or is_shaped(self.spec):
             return {"untestable": "no R package has these degrees of freedom for this model"}
         if self.fit.nobs > _MOST_ROWS_FOR_PBKRTEST:
             return {"untestable": "pbkrtest would form matrices of rows by rows"}
         restricted = restricted_fit(self.record)
+        if self.fit.ddf == "satterthwaite" and restricted.estimate.singular:
+            return {"untestable": "pbkrtest does not take a variance of zero as known"}
         self.notes.append(
             "pbkrtest is given the working model at our REML estimate. To check that estimate, "
             "call compare_r() on the fit with REML=True."

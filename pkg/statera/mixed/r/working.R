@@ -1,5 +1,5 @@
-# Tests that lmerTest does not have: cluster-robust ones by clubSandwich, and Kenward and Roger's
-# for families other than the Gaussian. The functions here give the covariance of the coefficients
+# Tests that lmerTest does not have: cluster-robust ones by clubSandwich, and those with degrees of
+# freedom for families other than the Gaussian. The functions here give the covariance of the coefficients
 # and `joint`, which tests that the rows of a matrix times the coefficients are all zero.
 
 # The covariance of the working response, given the rows' weights and A = Z Lambda.
@@ -41,6 +41,15 @@ by_pbkrtest <- function(restricted, ours, asked) {
     found <- pbkrtest:::.KR_adjust(adjusted, plain, rows, ours$beta, 0 * ours$beta)
     cbind(nrow(rows), found$ddf, found$Fstat, found$p.value)
   }
+  # For one row, Kenward and Roger's degrees of freedom are Satterthwaite's with the expected
+  # information. Several rows are pooled as in lmerTest.
+  pooled <- function(rows) {
+    each <- apply(crossprod(eigen(rows %*% plain %*% t(rows))$vectors, rows), 1, function(row) joint(rbind(row))[2])
+    df <- if (diff(range(each)) <= 1e-4 * max(each)) mean(each) else if (any(each <= 2)) 2 else 2 + length(each) / sum(1 / (each - 2))
+    f <- chi_square(rows, ours$beta, plain)[1] / nrow(rows)
+    cbind(nrow(rows), df, f, pf(f, nrow(rows), df, lower.tail = FALSE))
+  }
+  if (ours$ddf == "satterthwaite") return(list(covariance = plain, joint = pooled))
   list(covariance = matrix(as.numeric(adjusted), ncol(x)), joint = joint)
 }
 
