@@ -20,8 +20,8 @@ to_clmm <- function(form, parts) {
   rbind(form$reported %*% units[c(1, gaps), , drop = FALSE], units[c(parts$mean$at[-1], parts$disp$at), , drop = FALSE])
 }
 
-# What `row_law` gives for other families. `codes` number each row's category from 1.
-ordinal_law <- function(model, codes, w) {
+# What `row_distribution` gives for other families. `codes` number each row's category from 1.
+ordinal_distribution <- function(model, codes, w) {
   cdf <- switch(model$link, logit = plogis, probit = pnorm, cauchit = pcauchy, cloglog = function(q, ...) pexp(exp(q), ...))
   bounds <- function(etas) {
     gaps <- matrix(as.numeric(unlist(etas[model$constants])), length(codes))

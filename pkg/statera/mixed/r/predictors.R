@@ -214,8 +214,8 @@ check_predictors <- function(left, rights, data, options, ours) {
   if (is_ordinal) out$names <- c(model$form$names, out$names[-1])
   if (!is.null(ours) && count != length(ours$all_beta)) return(out)
 
-  law <- if (is_ordinal) ordinal_law(model, response$y, response$w) else row_law(model, response$y, response$trials, response$w)
-  literal <- literal_laplace(model, law, parts)
+  distribution <- if (is_ordinal) ordinal_distribution(model, response$y, response$w) else row_distribution(model, response$y, response$trials, response$w)
+  literal <- literal_laplace(model, distribution, parts)
   fitted <- switch(model$package,
     glmmTMB = fit_predictors_tmb(model, left, rights, parts, is.null(ours)),
     lme4 = fit_predictors_lme4(model, left, rights$mean, terms),
@@ -264,7 +264,7 @@ check_predictors <- function(left, rights, data, options, ours) {
     wald = wald_tests(ours$all_beta[part$at], ours$cov_fixed[part$at, part$at, drop = FALSE]),
     random = lapply(part$terms, describe_term, part, own, estimate, given)
   ))
-  by_row <- law$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$sigma^2 else 1)
+  by_row <- distribution$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$sigma^2 else 1)
   if (is_ordinal) {
     described$mean <- as_reported(described$mean, model$form, parts, own, cov_fixed, ours)
     by_row$link <- by_row$link - ours$all_beta[1]

@@ -60,15 +60,15 @@ quadrature_of <- function(model, rows, x, slopes) {
   }
 }
 
-# The same for the families of `row_law`, whose predictors without the random effects are `fixed`.
-quadrature_of_law <- function(model, law, fixed, terms, covariances) {
-  log_density <- function(eta, sigma) law$log(replace(fixed, "mean", list(eta)))
+# The same for the families of `row_distribution`, whose predictors without the random effects are `fixed`.
+quadrature_of_distribution <- function(model, distribution, fixed, terms, covariances) {
+  log_density <- function(eta, sigma) distribution$log(replace(fixed, "mean", list(eta)))
   local <- function(eta, sigma) {
     etas <- replace(fixed, "mean", list(eta))
-    step <- law$step(etas, "mean")
+    step <- distribution$step(etas, "mean")
     up <- log_density(eta + step)
     down <- log_density(eta - step)
-    weight <- if (model$expected) law$expected_weight(etas) else (2 * log_density(eta) - up - down) / step^2
+    weight <- if (model$expected) distribution$expected_weight(etas) else (2 * log_density(eta) - up - down) / step^2
     list(score = (up - down) / (2 * step), weight = weight)
   }
   slopes <- lapply(terms, `[[`, "z")

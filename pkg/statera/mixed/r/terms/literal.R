@@ -17,8 +17,8 @@ grouping_term <- function(term, predictor) {
 # The rows' log-likelihood as a function of the predictors, and its derivatives along the columns of
 # `a`. Those of a linear model are exact, and allow for correlated residuals.
 rows_given <- function(model, estimate, fixed) {
-  law <- model$law
-  if (!model$linear) return(list(log = function(etas) sum(law$log(etas)), local = function(etas, a, rough) literal_derivatives(law, etas, a, rough)))
+  distribution <- model$distribution
+  if (!model$linear) return(list(log = function(etas) sum(distribution$log(etas)), local = function(etas, a, rough) literal_derivatives(distribution, etas, a, rough)))
   roots <- Matrix::Diagonal(x = sqrt(model$w / exp(fixed$disp)))
   inner <- list(matrix = Matrix::Diagonal(length(model$y)), log_determinant = 0)
   if (!is.null(model$residuals)) inner <- model$residuals$precision(estimate$correlation)
@@ -84,7 +84,7 @@ structured_laplace <- function(model) {
     }
     if (is.null(start)) start <<- u
     etas <- etas_at(u)
-    if (model$expected) precision <- Matrix::forceSymmetric(Matrix::crossprod(a$mean, model$law$expected_weight(etas) * a$mean) + penalty)
+    if (model$expected) precision <- Matrix::forceSymmetric(Matrix::crossprod(a$mean, model$distribution$expected_weight(etas) * a$mean) + penalty)
     integrated <- if (model$reml) seq_along(u) else effects
     own <- sum(vapply(priors, function(prior) log_determinant(Matrix::forceSymmetric(prior$precision)), 0))
     curvature <- if (length(integrated)) log_determinant(precision[integrated, integrated, drop = FALSE]) else 0
@@ -106,7 +106,7 @@ covariance_with <- function(model, given, cov_fixed) {
   fixed <- length(effects) + seq_len(nrow(cov_fixed))
   if (!length(effects)) return(function(columns) cov_fixed %*% as.matrix(columns))
   a <- Filter(function(m) any(m != 0), given$every)
-  information <- if (model$expected) Matrix::crossprod(a$mean, model$law$expected_weight(given$etas) * a$mean) else given$rows$local(given$etas, a, FALSE)$information
+  information <- if (model$expected) Matrix::crossprod(a$mean, model$distribution$expected_weight(given$etas) * a$mean) else given$rows$local(given$etas, a, FALSE)$information
   root <- Matrix::Cholesky(Matrix::forceSymmetric(methods::as(information[effects, effects] + given$penalty, "CsparseMatrix")))
   solved <- function(right) as.matrix(Matrix::solve(root, as.matrix(right)))
   carried <- rbind(-solved(information[effects, fixed, drop = FALSE]), diag(length(fixed)))
@@ -138,7 +138,7 @@ at_the_modes <- function(model, given, ours, shown) {
     }
     if (isTRUE(term$is_centred)) {  # its band allows for the overall mean too
       one <- setNames(list(matrix(1, length(model$y))), term$predictor)
-      weight <- if (model$expected) model$law$expected_weight(given$etas) else given$rows$local(given$etas, one, TRUE)$information
+      weight <- if (model$expected) model$distribution$expected_weight(given$etas) else given$rows$local(given$etas, one, TRUE)$information
       found$se <- sqrt(found$se^2 + 1 / sum(weight))
     }
     found
@@ -171,7 +171,7 @@ read_structured <- function(left, rights, calls, correlation, data, options, fre
   is_ordinal <- options$family == "ordinal"
   if (is_ordinal) options$form <- threshold_form(levels(y <- factor(y)), options$thresholds == "equidistant")
   model <- c(options, read_response(y, data$.weights[used], options$has_trials), list(data = data, used = used, rights = rights, left = left))
-  model$law <- if (is_ordinal) ordinal_law(model, model$y, model$w) else row_law(model, model$y, model$trials, model$w)
+  model$distribution <- if (is_ordinal) ordinal_distribution(model, model$y, model$w) else row_distribution(model, model$y, model$trials, model$w)
 
   parts <- Map(predictor_design, rights, list(data), list(used), codings)
   if (is_ordinal && !is.null(parts$disp)) parts$disp$x <- parts$disp$x[, -1, drop = FALSE]
@@ -206,7 +206,7 @@ check_structured <- function(left, rights, calls, correlation, data, options, ou
   given <- literal(ours$estimate)
   if (is.na(given$llf)) stop("The likelihood is undefined at statera's estimate.")
   nearby <- lapply(ours$nearby, function(estimate) literal(estimate)[c("llf", "beta", "cov_beta")])
-  by_row <- model$law$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$estimate$sigma^2 else 1)
+  by_row <- model$distribution$by_row(given$etas, if (model$has_scale && model$has_sigma) ours$estimate$sigma^2 else 1)
   if (model$family == "ordinal") by_row$link <- by_row$link - c(given$beta, ours$estimate$beta)[1]
   own <- tryCatch(own_fit(model), error = function(e) list(declined = conditionMessage(e)))
   c(out, given[c("llf", "beta", "cov_beta")], at_the_modes(model, given, ours, options$shown), list(
