@@ -29,7 +29,10 @@ def test_everything_after_the_fit_agrees_with_r(formula, family, options):
     data.loc[:3, "x"] = np.nan
     comparison = st.glmer(formula, data, family, **options).compare_r()
     comparison.raise_if_failed()
-    assert set(comparison.not_checked) - {"solver", "monte_carlo"} == ALWAYS_LEFT
+    assert set(comparison.not_checked) - {"solver", "monte_carlo"} == ALWAYS_LEFT | {
+        "predict_term",
+        "variogram",
+    }
 
 
 def test_type_3_ignores_the_coding_and_tests_the_marginal_means():
