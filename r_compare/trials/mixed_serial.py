@@ -80,6 +80,7 @@ DESIGNS = [
         {"formula": "count ~ x + (1 | g) + ar1(0 + t | g)"},
     ),
 ]
+_SHORT = (1, 3)  # these designs are also tested by Kenward and Roger's method
 
 
 def _rate(number: int, design: Design, options: dict[str, Any], count: int) -> tuple[float, int]:
@@ -104,6 +105,9 @@ def _row(number: int, design: Design) -> dict[str, object]:
         "Rejected with it, %": rate,
         "Not converged": failures,
     }
+    if number in _SHORT:
+        options = design.model | {"ddf": "kenward-roger"}
+        row["With Kenward-Roger, %"] = _rate(number, design, options, runs(_RUNS))[0]
     print(*row.values(), flush=True)
     return row
 
