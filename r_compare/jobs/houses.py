@@ -2,7 +2,7 @@
 
 The 0/1 response is whether a house sold above the median price. Times are CPU seconds for the fit
 and the predictions with their errors. With --slow, mgcv's bam runs too, and so does gpboost on the
-0/1 response, where it takes minutes.
+0/1 response, where it is slow.
 """
 
 import time

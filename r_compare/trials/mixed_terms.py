@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,14 +34,18 @@ def _sites(n: int, family: str, scale: float, nu: float = 0.5, strength: float =
     return draw
 
 
-def _districts(borders: pd.DataFrame) -> Draw:
-    """Counts in real districts. The noise and the covariate are means over nearby districts."""
-    net = st.Network.from_edges(borders)
+def _districts(net: st.Network, smooth: bool) -> Draw:
+    """Counts in real districts. The covariate is a mean over nearby districts. The noise is such a
+    mean too if `smooth`, and otherwise an intrinsic autoregression."""
     spread = np.linalg.matrix_power((np.eye(net.n_nodes) + net.weights().toarray()) / 2, 8)
     spread /= np.linalg.norm(spread, axis=1, keepdims=True)
+    links = net.to_scipy().toarray()
+    values, vectors = np.linalg.eigh(np.diag(links.sum(axis=1)) - links)
+    root = vectors[:, 1:] / np.sqrt(values[1:])
+    root = spread if smooth else root / np.sqrt((root**2).sum(axis=1).mean())
 
     def draw(rng: np.random.Generator) -> pd.DataFrame:
-        x, noise = (spread @ rng.standard_normal((net.n_nodes, 2))).T
+        x, noise = (each @ rng.standard_normal(each.shape[1]) for each in (spread, root))
         eta = 2 + 0.4 * noise + rng.normal(0, 0.15, net.n_nodes)
         return pd.DataFrame({"area": net.nodes, "x": x, "y": rng.poisson(np.exp(eta))})
 
@@ -55,21 +60,12 @@ def _plain_pvalue(data: pd.DataFrame, family: str) -> float:
     return sm.GLM(data["y"], sm.add_constant(data["x"]), kind).fit(scale=scale).pvalues["x"]
 
 
-def spatial() -> pd.DataFrame:
-    borders = st.datasets.load_influenza().borders
-    field, graph = "spatial(e, n)", {"structures": {"area": borders}}
-    settings = [
-        ("Exponential field, 100 sites", _sites(100, "gaussian", 0.2), "gaussian", field, {}),
-        ("Smoother field (nu = 2.5)", _sites(100, "gaussian", 0.07, 2.5), "gaussian", field, {}),
-        ("No field", _sites(100, "gaussian", 0.2, strength=0), "gaussian", field, {}),
-        ("Exponential field, 400 sites", _sites(400, "gaussian", 0.2), "gaussian", field, {}),
-        ("Exponential field, 100 sites", _sites(100, "poisson", 0.2), "poisson", field, {}),
-        ("Exponential field, 150 sites", _sites(150, "binomial", 0.2), "binomial", field, {}),
-        ("Smooth noise in 140 districts", _districts(borders), "poisson", "car(area)", graph),
-    ]
+def _false_alarms(
+    settings: list[tuple[str, Draw, str, str]], stream: int, **options: Any
+) -> pd.DataFrame:
     rows = []
-    for seed, (name, draw, family, term, options) in enumerate(settings):
-        rng, found = np.random.default_rng([25, seed]), []
+    for seed, (name, draw, family, term) in enumerate(settings):
+        rng, found = np.random.default_rng([stream, seed]), []
         for _ in range(runs(300)):
             data = draw(rng)
             fit = st.glmer(f"y ~ x + {term}", data, family, **options)
@@ -79,6 +75,29 @@ def spatial() -> pd.DataFrame:
         print(rows[-1], flush=True)
     columns = ["Noise", "Family", "Term", "Without it, %", "With it, %", "Not converged, %"]
     return pd.DataFrame(rows, columns=columns)
+
+
+def spatial() -> pd.DataFrame:
+    field = "spatial(e, n)"
+    settings = [
+        ("Exponential field, 100 sites", _sites(100, "gaussian", 0.2), "gaussian", field),
+        ("Smoother field (nu = 2.5)", _sites(100, "gaussian", 0.07, 2.5), "gaussian", field),
+        ("No field", _sites(100, "gaussian", 0.2, strength=0), "gaussian", field),
+        ("Exponential field, 400 sites", _sites(400, "gaussian", 0.2), "gaussian", field),
+        ("Exponential field, 100 sites", _sites(100, "poisson", 0.2), "poisson", field),
+        ("Exponential field, 150 sites", _sites(150, "binomial", 0.2), "binomial", field),
+    ]
+    return _false_alarms(settings, 25)
+
+
+def areas() -> pd.DataFrame:
+    net = st.Network.from_edges(st.datasets.load_influenza().borders)
+    settings = [
+        ("Intrinsic autoregression", _districts(net, False), "poisson", "car(area)"),
+        ("As smooth as the covariate", _districts(net, True), "poisson", "car(area)"),
+        ("As smooth as the covariate", _districts(net, True), "poisson", "car(area, type = 'sar')"),
+    ]
+    return _false_alarms(settings, 27, structures={"area": net})
 
 
 _CURVES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -120,7 +139,7 @@ def smooths() -> pd.DataFrame:
 
 def main() -> None:
     warnings.simplefilter("ignore", st.StateraWarning)
-    parts = {"spatial": spatial, "smooths": smooths}
+    parts = {"spatial": spatial, "areas": areas, "smooths": smooths}
     for name in named(parts):
         publish(f"terms-{name}", parts[name]())
 
