@@ -27,8 +27,9 @@ both = st.tail_regression("loss ~ log(volatility) + (1 | stock)", past, **option
 print(both.summary())
 
 # %% [markdown]
-# Only wider. Losses grow like volatility to the power 0.71, and the index's slope is -0.01, with an
-# error of 0.05. Without `scale=` that slope would be 0.32, and the fit would warn. So we drop it.
+# Only wider. Losses grow like volatility to the power 0.71, and the index's slope is -0.01, with a
+# standard error of 0.05. Without `scale=` that slope would be 0.32, and the fit would warn.
+# So we drop it.
 #
 # ## Does the model fit?
 #

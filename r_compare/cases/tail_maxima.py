@@ -1,12 +1,13 @@
 """GEV regression against evd, mgcv and a literal transcription."""
 
-from collections.abc import Callable
+import warnings
 from functools import cache
 
 import pandas as pd
 
 import statera as st
 from r_compare.cases import Case
+from statera.r import Comparison
 
 
 @cache
@@ -16,9 +17,12 @@ def wind_maxima() -> pd.DataFrame:
 
 
 def _case(name: str, formula: str, rows: str = "year > 0", **options: object) -> Case:
-    run: Callable = lambda: st.tail.gev_regression(  # noqa: E731
-        formula, wind_maxima().query(rows), **options
-    ).compare_r()
+    def run() -> Comparison:
+        with warnings.catch_warnings():  # some of these leave out cluster= on purpose
+            warnings.simplefilter("ignore", st.DataWarning)
+            fit = st.tail.gev_regression(formula, wind_maxima().query(rows), **options)
+        return fit.compare_r()
+
     return Case(f"gev-{name}", run, ("lme4", "evd", "mgcv"))
 
 

@@ -105,7 +105,7 @@ def default_table(runs: int) -> pd.DataFrame:
         pairs = {k: f"{ours[k]:.0%} ({paper[k]:.0%})" for k in shown if ours.get(k, np.nan) >= 0}
         cells = dict.fromkeys(shown, "") | pairs
         rows.append(
-            {"Law": law, "Groups": design, "Runs": ours["Runs"]}
+            {"Distribution": law, "Groups": design, "Runs": ours["Runs"]}
             | cells
             | {"Warned": f"{ours['Warned']:.0%}"}
         )

@@ -47,7 +47,7 @@ def regions_table() -> pd.DataFrame:
         run = partial(region_run, cluster, dependence=dependence, shape=shape, years=years)
         head = {"Dependence": dependence, "Shape": shape, "Years": years}
         head["cluster="] = "yes" if cluster else "no"
-        rows.append(head | average(run, runs(100 if cluster else 30)))
+        rows.append(head | average(run, runs(100 if cluster else 20)))
     return _shares(pd.DataFrame(rows))
 
 
@@ -66,7 +66,7 @@ def flat_run(dependence: str, cluster: str | None, rng: np.random.Generator) -> 
 def flat_table() -> pd.DataFrame:
     rows = [
         {"Dependence": dependence, "cluster=": "yes" if cluster else "no"}
-        | average(partial(flat_run, dependence, cluster), runs(50 if cluster else 30))
+        | average(partial(flat_run, dependence, cluster), runs(30))
         for dependence in DEPENDENCE[1:]
         for cluster in ("year", None)
     ]

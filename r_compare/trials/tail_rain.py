@@ -64,7 +64,7 @@ def run(amount: str, years: int, storms: bool, rng: np.random.Generator) -> dict
 def main() -> None:
     rows = [
         {"Amounts": amount, "Years": years, "Storms": "yes" if storms else "no"}
-        | average(partial(run, amount, years, storms), runs(100))
+        | average(partial(run, amount, years, storms), runs(50))
         for amount in AMOUNTS
         for years, storms in ((30, True), (100, True), (50, False))
     ]

@@ -18,6 +18,8 @@ from statera.tail.maxima.distribution import Parameters, gev_family, standard_sc
 from statera.tail.maxima.predictive import Predictive
 
 FORMULA = trials.FORMULA
+# Many tests also fit dependent stations without cluster=.
+pytestmark = pytest.mark.filterwarnings("ignore:Rows with the same year are dependent")
 
 
 @pytest.fixture(scope="module")
@@ -155,6 +157,14 @@ def test_stations_that_repeat_one_record_are_little_better_than_one():
     alone = gev_regression("y ~ 1", {"y": y}).bse.item()
     assert gev_regression("y ~ 1", copies).bse.item() < 0.35 * alone
     assert gev_regression("y ~ 1", copies, cluster="year").bse.item() == pytest.approx(alone, 0.15)
+
+
+def test_dependent_years_warn_and_independent_ones_do_not(small):
+    with pytest.warns(st.DataWarning, match="Give cluster='water_year'"):
+        gev_regression("rain ~ height", small.maxima.rename(columns={"year": "water_year"}))
+    maxima = region(np.random.default_rng(2), "none", stations=14).maxima
+    fit = gev_regression("rain ~ (1 | station)", maxima.assign(year=maxima["year"][5:]))
+    assert "cluster=" not in repr(fit) and fit.nobs == len(maxima)
 
 
 def test_shared_weather_is_not_taken_for_a_field():

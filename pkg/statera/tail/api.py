@@ -165,7 +165,8 @@ def tail_regression(
 
 
 def _misfits(chosen: Selection, model: MixedModel) -> list[str]:
-    sample, response = chosen.sample, model.response
+    sample = chosen.sample
+    response = model.response
     if response.censored is not None and response.censored.all():
         raise InputError("Every exceedance is censored; lower the threshold below the limits.")
     found = [diagnostics.uneven_rate(sample, chosen.rows, chosen.trend is not None)]

@@ -93,7 +93,8 @@ class Burr(TailDistribution):
     further = ("curvature",)
 
     def log_density(self, row: Row) -> sym.Expression:
-        curvature, v = row.further["curvature"], row.y * sym.exp(-row.eta)
+        curvature = row.further["curvature"]
+        v = row.y * sym.exp(-row.eta)
         bend = sym.log1p((sym.exp(curvature) - 1) * (1 - sym.exp(-RHO * v)))
         return -v - bend / RHO + (1 - row.censored) * (curvature - bend - row.eta)
 
@@ -145,4 +146,6 @@ class GeneralisedPareto(TailDistribution):
         return excess + np.maximum(np.exp(eta[1]) + eta[0] * excess, 0) / (1 - eta[0])
 
 
-PARETO, BURR, GPD = Pareto(), Burr(), GeneralisedPareto()
+PARETO = Pareto()
+BURR = Burr()
+GPD = GeneralisedPareto()

@@ -12,7 +12,8 @@ from statera.mixed.terms.base import Term
 
 def by_level(g: Grouping, values: FloatArray) -> sparse.csr_array:
     """Each row's values in the columns of its level; an unseen level has none."""
-    seen, q = np.flatnonzero(g.codes >= 0), values.shape[1]
+    seen = np.flatnonzero(g.codes >= 0)
+    q = values.shape[1]
     places = seen.repeat(q), (g.codes[seen, None] * q + np.arange(q)).ravel()
     return sparse.csr_array((values[seen].ravel(), places), (len(values), len(g.levels) * q))
 
@@ -49,8 +50,12 @@ def term_covariance(term: Term, parameters: FloatArray) -> FloatArray:
 
 def inverse(matrix: FloatArray) -> tuple[FloatArray, float]:
     """Of a positive definite matrix, with the log of its determinant."""
-    root = linalg.cholesky(matrix, lower=True, check_finite=False)
-    half = linalg.lapack.dpotri(root, lower=True)[0]
-    whole = half + half.T
+    # The transpose of a symmetric matrix is itself, in the order that LAPACK need not rearrange.
+    root, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    if failed or not np.isfinite(root.diagonal()).all():
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    log_determinant = 2 * float(np.log(root.diagonal()).sum())
+    half = linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+    whole = half.T + half
     np.fill_diagonal(whole, half.diagonal())
-    return whole, 2 * float(np.log(root.diagonal()).sum())
+    return whole, log_determinant

@@ -94,7 +94,8 @@ class FittedTail(Fitted):
     @cached_property
     def discounted(self) -> "FittedTail":
         """The fit with every row weighted down, so that chance in the thresholds is expected."""
-        null, response = self.without_groups, self.model.response
+        null = self.without_groups
+        response = self.model.response
         weights = response.weights / (1 + null.threshold_noise() / null.information[0, 0].sum())
         model = replace(self.model, response=replace(response, weights=weights))
         return FittedTail(model, estimate(model.problem(), 1), self.selection)
@@ -106,7 +107,8 @@ class FittedTail(Fitted):
         """
         if self.distribution is not BURR:
             return 0.0
-        codes, curvature = self.sample.group.codes, self.estimate.others["curvature"].beta.item()
+        codes = self.sample.group.codes
+        curvature = self.estimate.others["curvature"].beta.item()
         cross = np.bincount(
             codes[self.selection.rows], self.information[0, 1], len(self.sample.levels)
         )
@@ -127,7 +129,8 @@ class FittedTail(Fitted):
 
     def residuals(self, code: int | None = None) -> tuple[FloatArray, BoolArray]:
         """The cumulative hazards in one group or in all, and which of them are not censored."""
-        sample, rows = self.sample, self.selection.rows
+        sample = self.sample
+        rows = self.selection.rows
         seen = np.ones(len(rows), bool) if sample.censored is None else ~sample.censored[rows]
         own = slice(None) if code is None else sample.group.codes[rows] == code
         return self.cumulative_hazards()[own], seen[own]
@@ -144,7 +147,8 @@ class FittedTail(Fitted):
         return critical_value(alpha, clusters.degrees_of_freedom(self.sample.cluster))
 
     def _typical(self, fitted: Matrices) -> Matrices:
-        sample, rows = self.sample, self.selection.rows
+        sample = self.sample
+        rows = self.selection.rows
         everyone = replace(sample.group, codes=np.arange(len(sample.levels)))
         groupings = []
         for g in fitted.groupings:
@@ -319,7 +323,8 @@ class FittedTail(Fitted):
         """Each row's anchor with its standard error, and its rate with the variance of its log."""
         anchors, left = self._anchors
         by_group = np.array([anchors, 0 * left, self.body.rates, left * self.body.rate_variances])
-        found, new = by_group[:, targets.codes], np.flatnonzero(targets.codes < 0)
+        found = by_group[:, targets.codes]
+        new = np.flatnonzero(targets.codes < 0)
         if len(new) and targets.columns is not None:
             columns = targets.columns.take(new)
             if np.nanmin(anchors) > 0:
@@ -334,12 +339,14 @@ class FittedTail(Fitted):
 
     def tails(self, targets: Targets, critical: float) -> tuple[Tails, IntArray]:
         """The tails of the targets that have one, and their places in its index."""
-        trend, codes = self.selection.trend, targets.codes
+        trend = self.selection.trend
+        codes = targets.codes
         shift: FloatArray = np.zeros(len(codes))
         variance = shift
         if trend is not None:
             rows = targets.rows[TREND]
-            shift, variance = trend.shift(rows), trend.shift_variance(rows, codes)
+            shift = trend.shift(rows)
+            variance = trend.shift_variance(rows, codes)
         anchors, anchor_errors, rates, rate_variances = self._starts(targets)
         known = ~np.isnan(anchors + rates)
         if not known.all():

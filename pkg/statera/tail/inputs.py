@@ -86,7 +86,8 @@ class Selection:
         return pd.DataFrame(table, sample.levels)
 
     def facts(self) -> dict[str, object]:
-        sample, side = self.sample, "upper" if self.sample.sign > 0 else "lower"
+        sample = self.sample
+        side = "upper" if self.sample.sign > 0 else "lower"
         facts: dict[str, object] = {"Formula": sample.formula.text}
         if scale := sample.further_formulas(self.distribution).get("scale", sample.scale):
             facts["Scale"] = scale.text
@@ -194,8 +195,10 @@ def select(
         raise InputError("Tail regression takes one response column, not cbind().")
     side = _read_scale(scale, parsed, logarithmic)
     formulas, records = prepared_formulas([parsed, side] if side else [parsed], data, structures)
-    parsed, side = formulas[0], formulas[1] if side else None
-    cluster, censored = column_name(cluster, "cluster"), column_name(censored, "censored")
+    parsed = formulas[0]
+    side = formulas[1] if side else None
+    cluster = column_name(cluster, "cluster")
+    censored = column_name(censored, "censored")
     time = column_name(time, "time")
     named = [name for name in (cluster, censored, time) if name is not None]
     raw = copy_columns(data, [*parsed.columns, *(side.columns if side else ()), *named])
@@ -221,7 +224,9 @@ def select(
         )
     if time is not None:
         _check_times(columns.variables[time], time)
-    rule, trend, given = read_rule(sample, arguments), None, sample
+    rule = read_rule(sample, arguments)
+    trend = None
+    given = sample
     if side is not None and rule.kind != "given":
         sample, trend = remove_trend(sample, rule.share(sample))
     elif side is not None and logarithmic:

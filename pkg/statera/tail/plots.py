@@ -31,12 +31,15 @@ def qq_plot(
     ax: Axes | None,
 ) -> Axes:
     """The k-th of n uniform values has a Beta(k, n + 1 - k) distribution, which gives the band."""
-    ax, n = get_axes(ax, (4.8, 4.6)), len(hazards)
+    ax = get_axes(ax, (4.8, 4.6))
+    n = len(hazards)
     hazards, shares = (values[::-1] for values in plotting_positions(hazards, seen))
     spacing = np.geomspace if exponential else np.linspace
     at = np.unique(spacing(1, len(hazards), _MOST_POINTS).round().astype(int)) - 1
     at = np.arange(len(hazards)) if len(hazards) <= _MOST_POINTS else at
-    k, x, y = shares[at] * (n + 1), shares[at], np.exp(-hazards[at])
+    k = shares[at] * (n + 1)
+    x = shares[at]
+    y = np.exp(-hazards[at])
     low, high = (special.betaincinv(k, n + 1 - k, p) for p in (alpha / 2, 1 - alpha / 2))
     expected = "Uniform quantile"
     if exponential:
@@ -74,7 +77,8 @@ def backtest_plot(table: pd.DataFrame, beyond: float, ax: Axes | None) -> Axes:
     """The bars show where 95% of ratios fall if forecasts are right and rows independent."""
     named = len(table) <= _MOST_LABELS
     ax = get_axes(ax, (6.4, max(2.6, 1.4 + 0.2 * len(table)) if named else 4.8))
-    height, expected = np.arange(len(table))[::-1], beyond * table["rows"]
+    height = np.arange(len(table))[::-1]
+    expected = beyond * table["rows"]
     low, high = stats.binom.interval(0.95, table["rows"], beyond) / expected.to_numpy()
     ax.barh(height, high - low, 0.7, low, color=BAND_COLOUR, label="95% of independent rows")
     ax.axvline(1, color=GUIDE_COLOUR, linewidth=0.8)
@@ -95,7 +99,8 @@ def index_plot(table: pd.DataFrame, ax: Axes | None) -> Axes:
 
 
 def stability_plot(table: pd.DataFrame, n_rows: int, n_used: int, ax: Axes | None) -> Axes:
-    ax, share = get_axes(ax), table["exceedances"] / n_rows
+    ax = get_axes(ax)
+    share = table["exceedances"] / n_rows
     ax.fill_between(share, table["lower"], table["upper"], color=BAND_COLOUR, label="interval")
     ax.plot(share, table["tail_index"], "-o", color=DATA_COLOUR, markersize=3)
     ax.axvline(n_used / n_rows, color=ACCENT_COLOUR, linewidth=1, label="this fit")

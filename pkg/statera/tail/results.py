@@ -150,10 +150,13 @@ class TailResult(MixedResult):
     def _describe_scale(self, errors: FloatArray) -> None:
         _, matrices, fit = self.record().parts["scale"]
         names = pd.Index(matrices.columns, dtype=object)
-        self.scale_params, self.scale_bse = pd.Series(fit.beta, names), pd.Series(errors, names)
-        self.scale_cov_re, self.scale_random_effects = {}, {}
+        self.scale_params = pd.Series(fit.beta, names)
+        self.scale_bse = pd.Series(errors, names)
+        self.scale_cov_re = {}
+        self.scale_random_effects = {}
         for g, loading, modes in zip(matrices.groupings, fit.loadings, fit.modes, strict=True):
-            effects, levels = pd.Index(g.columns, dtype=object), pd.Index(g.levels, name=g.name)
+            effects = pd.Index(g.columns, dtype=object)
+            levels = pd.Index(g.levels, name=g.name)
             self.scale_cov_re[g.name] = pd.DataFrame(loading @ loading.T, effects, effects)
             self.scale_random_effects[g.name] = pd.DataFrame(modes @ loading.T, levels, effects)
 
@@ -238,7 +241,8 @@ class TailResult(MixedResult):
         for an entry that is zero."""
         found = {}
         for k, g in self._by_size():
-            sigma, errors = self.cov_re[g.name], self._estimate.covariance_errors[k]
+            sigma = self.cov_re[g.name]
+            errors = self._estimate.covariance_errors[k]
             if self.cov_type == "theorem":
                 errors = theorem.variance_errors(sigma.to_numpy(), len(g.levels))
             found[g.name] = pd.DataFrame(errors, *sigma.axes).where(sigma != 0)
@@ -452,14 +456,16 @@ class TailResult(MixedResult):
         single_grouping(self._model.matrices, "Cross-validation")
         if self.model == "gpd" or self._selection.sample.censored is not None:
             raise InputError("The comparators fit no GPD and no censored rows; use backtest().")
-        count, chosen = check_int(repeats, "repeats", 1, MOST_REPEATS), self._selection
+        count = check_int(repeats, "repeats", 1, MOST_REPEATS)
+        chosen = self._selection
         return cross_validate(chosen.sample, chosen.rule, self.nAGQ, count, seed, n_jobs, progress)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         shown = {}
         shown["Tail index, with its 95% interval"] = tables.in_brief(self.tail_index())
         if self.cov_re:
-            random, errors = self._random_table(), self.cov_re_errors
+            random = self._random_table()
+            errors = self.cov_re_errors
             random.insert(1, "Std. Error", [errors[g].loc[x, x] for g, x in random.index])
             shown["Random effects"] = random
         acts_on = "shape" if self.model == "gpd" else "log tail index"

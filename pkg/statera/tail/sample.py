@@ -144,7 +144,8 @@ class Sample:
     def means(self, values: FloatArray, rows: IntArray | slice = slice(None)) -> FloatArray:
         """Each group's mean of the columns of `values`, which belong to `rows`. A group with none
         gets the overall mean."""
-        codes, counts = self.group.codes[rows], self.counts(rows)
+        codes = self.group.codes[rows]
+        counts = self.counts(rows)
         means = np.tile(values.mean(axis=0), (len(counts), 1))
         for k, column in enumerate(values.T):
             sums = np.bincount(codes, column, len(counts))
@@ -209,7 +210,8 @@ class Sample:
         self, rows: IntArray, thresholds: FloatArray, distribution: TailDistribution = PARETO
     ) -> MixedModel:
         """The excesses of these rows under the distribution; for the Pareto distribution, eq. 9."""
-        below, columns = thresholds[self.group.codes[rows]], self.columns.take(rows)
+        below = thresholds[self.group.codes[rows]]
+        columns = self.columns.take(rows)
         excess = self.y[rows] - below
         if distribution.logarithmic:
             excess = np.log1p(excess / below)

@@ -62,10 +62,12 @@ def simulate_tail(
     DataFrame
         Columns `y`, `x`, `group` and the true `tail_index`.
     """
-    groups, size = check_int(groups, "groups", 1), check_int(size, "size", 1)
+    groups = check_int(groups, "groups", 1)
+    size = check_int(size, "size", 1)
     require_memory(80.0 * groups * size, "The simulation", "Use fewer groups or rows.")
     check_choice(distribution, "distribution", DISTRIBUTIONS)
-    rng, sigma = make_rng(seed), as_numbers(variance, "variance", allow_missing=False)
+    rng = make_rng(seed)
+    sigma = as_numbers(variance, "variance", allow_missing=False)
     sigma = np.diag([sigma, 0.0]) if sigma.ndim == 0 else sigma
     if sigma.shape != (2, 2) or sigma[0, 1] != sigma[1, 0] or np.linalg.eigvalsh(sigma)[0] < -1e-12:
         raise InputError("variance must be a number of 0 or more, or a 2 x 2 covariance matrix.")

@@ -34,7 +34,8 @@ METHODS = ("mixed", "fixed", "direct")
 
 def discrepancy(ratio: FloatArray, codes: IntArray, n_groups: int) -> FloatArray:
     """Each group's mean of (U - rank(U) / n)^2, for U = exp(-ratio); NaN if it has no rows."""
-    uniform, counts = np.exp(-ratio), np.bincount(codes, minlength=n_groups)
+    uniform = np.exp(-ratio)
+    counts = np.bincount(codes, minlength=n_groups)
     ranks = pd.Series(uniform).groupby(codes).rank().to_numpy()
     squares = np.bincount(codes, (uniform - ranks / counts[codes]) ** 2, n_groups)
     return squares / np.where(counts > 0, counts, np.nan)
@@ -42,8 +43,11 @@ def discrepancy(ratio: FloatArray, codes: IntArray, n_groups: int) -> FloatArray
 
 def _predictors(matrices: Matrices, whole: Response, n_train: int, points: int) -> list[FloatArray]:
     """Each method's log index for the rows after the first `n_train`, which it is fitted to."""
-    first, rest = np.arange(n_train), np.arange(n_train, len(matrices.x))
-    train, test, response = matrices.take(first), matrices.take(rest), whole.take(first)
+    first = np.arange(n_train)
+    rest = np.arange(n_train, len(matrices.x))
+    train = matrices.take(first)
+    test = matrices.take(rest)
+    response = whole.take(first)
     fit = estimate(Problem(response, train), points)
     if not fit.converged:
         raise InputError("The mixed model did not converge.")
@@ -95,7 +99,8 @@ class CrossValidation(Exportable):
     """
 
     def __init__(self, table: pd.DataFrame, repeats: int) -> None:
-        self.discrepancy, self.repeats = table, repeats
+        self.discrepancy = table
+        self.repeats = repeats
 
     def summary(self) -> Summary:
         """Each method's mean discrepancy, and the share of groups where mixed beats it."""
@@ -137,7 +142,8 @@ def cross_validate(
     sample = sample.take(np.lexsort([*keys, sample.y]))
     if rule.kind == "top":
         rule = replace(rule, value=max(rule.value // 2, 1))
-    shared, seeds = (sample, rule, points), spawn_seeds(seed, repeats)
+    shared = (sample, rule, points)
+    seeds = spawn_seeds(seed, repeats)
     pairs = parallel_map(
         _repeat, shared, seeds, n_jobs=n_jobs, progress=progress, label="Cross-validation"
     )

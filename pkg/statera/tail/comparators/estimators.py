@@ -39,7 +39,8 @@ class Groupwise(NamedTuple):
 
 
 def _fit_span(shared: tuple[FloatArray, FloatArray, FloatArray], starts: IntArray) -> Alone:
-    count, p = len(starts) - 1, shared[0].shape[1]
+    count = len(starts) - 1
+    p = shared[0].shape[1]
     out = Alone(np.empty((count, p)), np.empty((count, p, p)), np.empty(count))
     fit_groups(*shared, starts, *out)
     return out
@@ -74,7 +75,8 @@ def all_columns(matrices: Matrices, g: Grouping) -> tuple[FloatArray, list[str]]
 def direct(matrices: Matrices, z: FloatArray, n_jobs: int | None = 1) -> Groupwise:
     """Every coefficient differs between groups."""
     g = single_grouping(matrices, "Fitting each group alone")
-    (x, columns), (order, starts) = all_columns(matrices, g), order_by_group(g.codes, len(g.levels))
+    x, columns = all_columns(matrices, g)
+    order, starts = order_by_group(g.codes, len(g.levels))
     fit = fit_alone(x[order], z[order], matrices.offset[order], starts, n_jobs)
     variances = np.einsum("jaa->ja", fit.covariance)
     means = np.add.reduceat(x[order], starts[:-1]) / np.diff(starts)[:, None]
@@ -89,7 +91,9 @@ class Within:
     """Weighted least squares on each group's own columns; rows are sorted by group."""
 
     def __init__(self, own: FloatArray, starts: IntArray, weights: FloatArray) -> None:
-        self.own, self.firsts, self.counts = own, starts[:-1], np.diff(starts)
+        self.own = own
+        self.firsts = starts[:-1]
+        self.counts = np.diff(starts)
         self.weighted = own * weights[:, None]
         gram = self._sums(own)
         size = np.sqrt(np.einsum("jaa->ja", gram)).clip(1e-150)
@@ -104,7 +108,8 @@ class Within:
 
     def regress(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Coefficients (groups x own columns x columns of `values`) and residuals."""
-        coefficients, residuals = self.inverse @ self._sums(values), values.copy()
+        coefficients = self.inverse @ self._sums(values)
+        residuals = values.copy()
         for k, column in enumerate(self.own.T):
             residuals -= column[:, None] * np.repeat(coefficients[:, k], self.counts, axis=0)
         return coefficients, residuals
@@ -146,9 +151,11 @@ def _newton_with_own_columns(
 def fixed(matrices: Matrices, z: FloatArray) -> Groupwise:
     """The effects before the bar differ between groups, and the others are common (eq. 3)."""
     g = single_grouping(matrices, "Fixed effects per group")
-    (x, columns), (order, starts) = all_columns(matrices, g), order_by_group(g.codes, len(g.levels))
+    x, columns = all_columns(matrices, g)
+    order, starts = order_by_group(g.codes, len(g.levels))
     is_own: BoolArray = np.isin(columns, g.columns)
-    own, candidates = x[order][:, is_own], x[order][:, ~is_own]
+    own = x[order][:, is_own]
+    candidates = x[order][:, ~is_own]
     plain = Within(own, starts, np.ones(len(z)))
     shifts, rest = plain.regress(candidates)
     kept, transform = independent_columns(rest, np.linalg.norm(candidates, axis=0))
@@ -158,13 +165,16 @@ def fixed(matrices: Matrices, z: FloatArray) -> Groupwise:
     )
 
     # The expected information is X'X, inverted by blocks.
-    cov_shared, shifts = transform @ transform.T / len(z), shifts[..., kept]
+    cov_shared = transform @ transform.T / len(z)
+    shifts = shifts[..., kept]
     own_variance = np.einsum("jaa->ja", plain.inverse)
     own_variance = own_variance + ((shifts @ cov_shared) * shifts).sum(axis=2)
     shape = len(g.levels), len(columns)
-    beta, errors = np.zeros(shape), np.full(shape, np.nan)
+    beta = np.zeros(shape)
+    errors = np.full(shape, np.nan)
     at = np.flatnonzero(~is_own)[kept]
-    beta[:, is_own], beta[:, at] = each, transform @ shared
+    beta[:, is_own] = each
+    beta[:, at] = transform @ shared
     determined = plain.ranks[:, None] == own.shape[1]
     errors[:, is_own] = np.where(determined, np.sqrt(own_variance), np.nan)
     errors[:, at] = np.sqrt(cov_shared.diagonal())

@@ -47,17 +47,24 @@ class GroupwiseResult(Result, Exportable):
     def __init__(
         self, method: str, selection: Selection, model: MixedModel, fit: Groupwise
     ) -> None:
-        self.method, self._selection, self._notes = method, selection, list(selection.notes)
+        self.method = method
+        self._selection = selection
+        self._notes = list(selection.notes)
         self._facts = selection.facts()
-        g, self.groups = model.matrices.groupings[0], selection.groups()
-        levels, unknown = pd.Index(g.levels, name=g.name), np.isnan(fit.errors)
+        g = model.matrices.groupings[0]
+        self.groups = selection.groups()
+        levels = pd.Index(g.levels, name=g.name)
+        unknown = np.isnan(fit.errors)
         self.coefficients = pd.DataFrame(np.where(unknown, np.nan, fit.beta), levels, fit.columns)
         self.std_errors = pd.DataFrame(fit.errors, levels, fit.columns)
-        self.llf, self.nobs = float(fit.llf), len(g.codes)
-        self.aic, self.converged = 2 * fit.n_parameters - 2 * self.llf, bool(np.isfinite(fit.llf))
+        self.llf = float(fit.llf)
+        self.nobs = len(g.codes)
+        self.aic = 2 * fit.n_parameters - 2 * self.llf
+        self.converged = bool(np.isfinite(fit.llf))
         eta = np.einsum("ik,ik->i", fit.x, fit.beta[g.codes]) + model.matrices.offset
         self._mean_eta = np.bincount(g.codes, eta) / np.bincount(g.codes)
-        self._mean_variance, self.seconds = fit.mean_variance, 0.0
+        self._mean_variance = fit.mean_variance
+        self.seconds = 0.0
         if unknown.any():
             self._notes.append(
                 f"{listing(self.coefficients.columns[unknown.any(axis=0)])} cannot be estimated "

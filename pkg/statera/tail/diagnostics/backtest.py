@@ -60,12 +60,14 @@ def _g_test(seen: IntArray, expected: FloatArray) -> FloatArray:
 
 
 def _table(outcomes: Outcomes, stratum: IntArray, beyond: float) -> pd.DataFrame:
-    rest, size = outcomes.sign * (outcomes.observed - outcomes.forecast), stratum.max() + 1
+    rest = outcomes.sign * (outcomes.observed - outcomes.forecast)
+    size = stratum.max() + 1
     hit, rows = rest > 0, np.bincount(stratum)
     hits = np.bincount(stratum[hit], minlength=size)
     order = np.lexsort([key for key in (outcomes.time, outcomes.group) if key is not None])
     follows = np.diff(outcomes.group[order]) == 0
-    before, after = order[:-1][follows], order[1:][follows]
+    before = order[:-1][follows]
+    after = order[1:][follows]
     cells = 4 * stratum[after] + 2 * hit[before] + hit[after]
     pairs = np.bincount(cells, minlength=4 * size).reshape(size, 2, 2)
     total = pairs.sum(axis=(1, 2), keepdims=True).clip(1)
@@ -109,7 +111,10 @@ class Backtest(Result, Exportable):
     def __init__(
         self, outcomes: Outcomes, index: pd.Index, strata: pd.Index, p: float, notes: list[str]
     ) -> None:
-        self._outcomes, self._notes, self.p, self.seconds = outcomes, notes, p, 0.0
+        self._outcomes = outcomes
+        self._notes = notes
+        self.p = p
+        self.seconds = 0.0
         self._beyond = 1 - p if outcomes.sign > 0 else p
         self.forecasts = pd.DataFrame(
             {"observed": outcomes.observed, "quantile": outcomes.forecast}, index, copy=True
@@ -148,8 +153,11 @@ def backtest(
     fitted: FittedTail, data: Table, p: float, by: Hashable | None, time: Hashable | None
 ) -> Backtest:
     """See `TailResult.backtest`."""
-    started, sample, selection = perf_counter(), fitted.sample, fitted.selection
-    by, time = column_name(by, "by"), column_name(time, "time")
+    started = perf_counter()
+    sample = fitted.sample
+    selection = fitted.selection
+    by = column_name(by, "by")
+    time = column_name(time, "time")
     needed = [*column_names(sample.formula.response), *fitted.column_names(), by, time]
     optional = ["pi", *(x for x in (selection.cluster, selection.censored) if x is not None)]
     raw, index = as_columns(data, "newdata", [x for x in needed if x not in (None, "pi")], optional)
@@ -162,7 +170,8 @@ def backtest(
     tails, places = fitted.tails(targets, 0.0)
     beyond = 1 - p if sample.sign > 0 else p
     usable = (tails.codes >= 0) | (tails.rates >= beyond)  # a new site has only a tail
-    tails, places = tails.take(usable), places[usable]
+    tails = tails.take(usable)
+    places = places[usable]
     if len(places) == 0:
         raise InputError("No row of newdata is in a group that the fit has exceedances for.")
     if len(places) < len(columns.index):

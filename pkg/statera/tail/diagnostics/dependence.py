@@ -50,7 +50,8 @@ class _Exceedances:
         seen = 1 if sample.censored is None else ~sample.censored[rows]
         residuals[rows] = fitted.cumulative_hazards() - seen
         at = np.flatnonzero(~np.isnan(residuals[self.order]))
-        self.rows, self.counts = self.order[at], np.diff(np.searchsorted(at, self.starts))
+        self.rows = self.order[at]
+        self.counts = np.diff(np.searchsorted(at, self.starts))
         self.firsts = self.counts.cumsum() - self.counts
         self.sizes = self.spread(self.counts)
         self.places = np.arange(len(at)) - self.spread(self.firsts)
@@ -93,7 +94,8 @@ class _Exceedances:
         return bool(abs(off_centre.sum()) > _OFF_CENTRE * len(at))
 
     def _ratio(self, values: FloatArray, blocks: _Blocks) -> float:
-        pairs, expected = blocks.expected @ (blocks.sizes - 1), blocks.expected.sum()
+        pairs = blocks.expected @ (blocks.sizes - 1)
+        expected = blocks.expected.sum()
         if not (pairs > 0 and values.any()):
             return 1.0
         variance = values @ values / (len(values) - np.count_nonzero(self.counts))
@@ -126,7 +128,8 @@ class _Exceedances:
 def _shared_dates(own: _Exceedances) -> Iterator[tuple[str, IntArray]]:
     """Each sign of a date on which extremes coincide, with every row's code. The signs are labels
     that repeat, and positions in groups that start together or end together."""
-    sample, index = own.sample, own.sample.columns.index
+    sample = own.sample
+    index = own.sample.columns.index
     for labels in map(index.get_level_values, range(index.nlevels)):
         if not labels.is_unique:
             dates = pd.factorize(labels, sort=is_time(labels), use_na_sentinel=False)[0]
@@ -137,7 +140,8 @@ def _shared_dates(own: _Exceedances) -> Iterator[tuple[str, IntArray]]:
             if own.inflation(blocks, by_order=not is_time(labels)) > _MATERIAL:
                 yield "label in the index", dates
     sizes = sample.counts()
-    together, to_the_end = 0 * sizes, sizes.max() - sizes
+    together = 0 * sizes
+    to_the_end = sizes.max() - sizes
     for delays in (together, to_the_end) if to_the_end.any() else (together,):
         if own.inflation(own.dates(own.positions + own.spread(delays))) > _MATERIAL:
             dates = np.empty_like(own.order)
@@ -167,7 +171,8 @@ def _message(sign: str, inflation: float) -> str:
 @one_blas_thread()
 def dependent_rows(fitted: FittedTail) -> str:
     """A warning's text, or "", for a fit that takes its rows as independent."""
-    sample, rows = fitted.sample, fitted.selection.rows
+    sample = fitted.sample
+    rows = fitted.selection.rows
     if sample.cluster is not None or len(rows) < _FEWEST or not fitted.estimate.converged:
         return ""
     own = _Exceedances(fitted)

@@ -22,7 +22,9 @@ _UNEVEN = 1.5  # the highest rate of exceedance over the lowest
 def pile_up(sample: Sample, rows: IntArray | slice) -> str:
     """Ties at a maximum, overall or of groups, that rounding does not explain. `rows` holds at
     least each group's largest."""
-    y, codes, size = sample.y[rows], sample.group.codes[rows], len(sample.group.levels)
+    y = sample.y[rows]
+    codes = sample.group.codes[rows]
+    size = len(sample.group.levels)
     highest = np.full(size, -np.inf)
     np.maximum.at(highest, codes, y)
     top = np.flatnonzero(y == highest[codes])
@@ -65,18 +67,22 @@ def light_tail(sample: Sample, rows: IntArray, log_excess: FloatArray) -> str:
     The shape comes from Greenwood's statistic in each group, whose mean for exponential excesses
     is exactly 2 / (count + 1).
     """
-    codes, counts = sample.group.codes[rows], sample.counts(rows)
+    codes = sample.group.codes[rows]
+    counts = sample.counts(rows)
     large = counts >= 10
     large &= (counts * large).cumsum() - counts < _ENOUGH_ROWS / 2
     if not large.any():
         return ""
     used = np.flatnonzero(large[codes])
-    codes, log_excess = codes[used], log_excess[used]
-    excess, total = np.expm1(np.minimum(log_excess, 200)), counts[large].sum()
+    codes = codes[used]
+    log_excess = log_excess[used]
+    excess = np.expm1(np.minimum(log_excess, 200))
+    total = counts[large].sum()
     sums, squares = (np.bincount(codes, v, len(counts))[large] for v in (excess, excess**2))
     ratio = np.average((counts[large] + 1) * squares / sums**2, weights=counts[large])
     shape = (ratio - 2) / (2 * ratio - 2)
-    error, hill = 1 / np.sqrt(total), log_excess.mean()
+    error = 1 / np.sqrt(total)
+    hill = log_excess.mean()
     if shape > min(_LIGHT_SHAPE, 2.5 * error, hill - 4 * error):
         return ""
     return (
@@ -98,11 +104,12 @@ def _strata(variable: Variable) -> list[IntArray]:
 def _rate_spread(strata: IntArray, rates: FloatArray) -> float:
     """The highest rate over the lowest, each moved to the end of its interval. The first rows
     stand for all, and have `rates`; the others are exceedances."""
-    everyone, size = strata[: len(rates)], strata.max() + 1
+    everyone = strata[: len(rates)]
+    size = strata.max() + 1
     rows, seen = (np.bincount(part, minlength=size) for part in (everyone, strata[len(rates) :]))
     expected = np.bincount(everyone, rates, size)
     rows, seen, expected = (each[expected > 0] for each in (rows, seen, expected))
-    # The root of a count has an error of 1/2, to which the sample of rows adds.
+    # The root of a count has a standard error of 1/2, to which the sample of rows adds.
     margin = -special.ndtri(0.005 / len(seen)) / 2 * np.sqrt(1 + seen / rows)
     least = (np.sqrt(seen) - margin).clip(0) ** 2 / expected
     return float(least.max() / ((np.sqrt(seen + 1) + margin) ** 2 / expected).min())
@@ -117,7 +124,8 @@ def _some(count: int) -> IntArray:
 
 def uneven_rate(sample: Sample, rows: IntArray, moves: bool) -> str:
     """A covariate of the index that also decides how often the threshold is passed."""
-    formula, size = sample.formula, len(sample.y)
+    formula = sample.formula
+    size = len(sample.y)
     allowed = set(sample.scale.columns) if sample.scale and moves else set()
     labels = [*formula.fixed.labels, *(x for bar in formula.bars for x in bar.effects.labels)]
     labels = [x for x in labels if not allowed.issuperset(column_names(formula.variables[x]))]

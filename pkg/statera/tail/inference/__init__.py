@@ -1,1 +1,1 @@
-"""Standard errors, tests and extreme quantiles of a tail regression."""
+"""Standard errors and tests of a tail regression."""

@@ -51,9 +51,11 @@ def _score_test(
             )
     scores = sandwich.efficient_scores(added)
     products = scores @ scores.T
-    runs, widening = np.arange(len(scores) - 1), 1 + noise / products.trace()
+    runs = np.arange(len(scores) - 1)
+    widening = 1 + noise / products.trace()
     near = np.abs(runs - runs[:, None]) <= len(runs) // _RUNS_PER_SPELL
-    products[:-1, :-1][near], products[-1, -1] = 0, 0
+    products[:-1, :-1][near] = 0
+    products[-1, -1] = 0
     spread = np.sqrt(2 * (products**2).sum())
     statistic = (products.sum() - noise * (1 - near.mean())) / (widening * spread)
     products /= spread
@@ -66,7 +68,8 @@ def _score_test(
 def _wald_test(large: FittedTail, added: np.ndarray) -> tuple[float, str]:
     beta = np.concatenate([part.estimate.beta for part in large.parts.values()])[added]
     covariance = large.cluster_covariance()[np.ix_(added, added)]
-    size, df = len(beta), clusters.degrees_of_freedom(large.sample.cluster)
+    size = len(beta)
+    df = clusters.degrees_of_freedom(large.sample.cluster)
     statistic = beta @ np.linalg.solve(covariance, beta) / size
     return float(special.fdtrc(size, df, statistic)), f"Wald test by cluster, F({size}, {df:g})"
 
@@ -107,7 +110,8 @@ def lr_test(fit: MixedResult, other: MixedResult | None = None) -> LRTest:
     if other is None:
         if not fit.cov_re:
             raise InputError("The formula has no random term, so there are no groups to compare.")
-        small, large = tails[0].without_groups, tails[0]
+        small = tails[0].without_groups
+        large = tails[0]
         components = fit.variance_components()
         variances = int((components["with"] == "").sum())
         test = lrtest.boundary_test(fit.llf - small.estimate.llf, len(components), variances)
@@ -136,7 +140,8 @@ def anova(*fits: MixedResult) -> pd.DataFrame:
     *fits : TailResult
         Two or more.
     """
-    table, ordered = lrtest.anova(*fits), sorted(fits, key=lambda each: each.n_parameters)
+    table = lrtest.anova(*fits)
+    ordered = sorted(fits, key=lambda each: each.n_parameters)
     tests = [lr_test(a, b) for a, b in zip(ordered[:-1], ordered[1:], strict=True)]
     return table.assign(
         pvalue=[np.nan, *(test.pvalue for test in tests)],

@@ -101,7 +101,8 @@ class Sandwich:
 
     def prediction_covariances(self, rows: dict[str, Matrices], codes: IntArray) -> FloatArray:
         """Lengths of run x rows x predictors x predictors. `codes` keeps like rows together."""
-        jacobians, batch = self.jacobians(rows), codes // _GROUPS_PER_PASS
+        jacobians = self.jacobians(rows)
+        batch = codes // _GROUPS_PER_PASS
         out = np.zeros((len(self.sums), len(codes), len(rows), len(rows)))
         for at in (np.flatnonzero(batch == each) for each in np.unique(batch)):
             taken = [jacobian[at] for jacobian in jacobians]

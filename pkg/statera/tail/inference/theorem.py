@@ -18,7 +18,8 @@ def coefficient_covariance(matrices: Matrices, sigma: FloatArray) -> FloatArray:
     varying = [matrices.columns.index(name) for name in g.columns]
     common = np.delete(np.arange(len(matrices.columns)), varying)
     order, starts = order_by_group(g.codes, len(g.levels))
-    x, weights = matrices.x[order][:, common], np.repeat(1 / np.diff(starts), np.diff(starts))
+    x = matrices.x[order][:, common]
+    weights = np.repeat(1 / np.diff(starts), np.diff(starts))
     rest = Within(g.z[order], starts, weights).regress(x)[1] * np.sqrt(weights)[:, None]
     kept, transform = independent_columns(rest, np.sqrt(weights @ x**2))
     if len(kept) < len(common):
@@ -27,7 +28,9 @@ def coefficient_covariance(matrices: Matrices, sigma: FloatArray) -> FloatArray:
             f"Eq. 13 is singular, because {listing(lost)} does not vary within groups. "
             'Use cov_type="observed".'
         )
-    covariance, n, groups = np.zeros((len(matrices.columns),) * 2), len(x), len(g.levels)
+    covariance = np.zeros((len(matrices.columns),) * 2)
+    n = len(x)
+    groups = len(g.levels)
     covariance[np.ix_(varying, varying)] = sigma / groups
     covariance[np.ix_(common, common)] = transform @ transform.T * groups / n**2
     return covariance

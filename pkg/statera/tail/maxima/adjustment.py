@@ -25,7 +25,7 @@ from statera.tail.effects import inverse, random_columns, term_covariance, varia
 from statera.tail.inference.clusters import envelope
 from statera.tail.maxima.dependence import Layout, Linearised
 from statera.tail.maxima.first_stage import FirstStage
-from statera.tail.maxima.smoothing import Block, Solution, smooth, solve_at
+from statera.tail.maxima.smoothing import Block, Fixed, Solution, smooth, solve_at
 
 _LEAST_START = 0.05  # of a standard deviation, in the units of one row's standard error
 _DENSE_MATRICES = 12  # of the pseudo-observations' size, which are held at one time
@@ -89,7 +89,8 @@ def _blocks(
         covariance = partial(_grouping_covariance, g, _correlation_root(loading))
         yield Block(next(given), covariance, start, len(start))
     for own, found in zip(rows.terms, fit.terms, strict=True):
-        count, candidates = own.term.n_deviations, own.term.starts(least)
+        count = own.term.n_deviations
+        candidates = own.term.starts(least)
         usual = candidates[len(candidates) // 2]
         deviations = np.maximum(np.abs(found.parameters[:count]), np.abs(usual[:count]))
         # A term that has vanished says nothing of its range, and a range at its limit is stuck.
@@ -165,27 +166,28 @@ class Adjusted:
         self.correlations = linear.correlations(self.layout)
         data, if_independent = linear.pseudo_data(bases, eta, self.layout, self.correlations)
 
-        # The engine's fit includes the shape's prior, and Laplace's correction of the bias that
-        # short records give. The working model has neither. So the pseudo-observations are moved
-        # along the fixed effects, until under independence it would agree with the engine.
+        # The engine's fit includes Laplace's correction of the bias that short records give, and
+        # the working model does not. So the pseudo-observations are moved along the fixed effects,
+        # until under independence it would agree with the engine.
         starts = [block.start for block in blocks]
         plain = solve_at(if_independent, fixed, blocks, starts)
         self.at_start = self._as_estimate(first.start, plain, starts)
         gaps = first.eta - list(linear_predictors(self.at_start, model.all_matrices).values())
         moves = [np.linalg.lstsq(rows.x, gap)[0] for rows, gap in zip(matrices, gaps, strict=True)]
-        data = data._replace(values=data.values + fixed @ np.concatenate(moves))
+        data = data._replace(values=data.values + fixed.loads @ np.concatenate(moves))
 
         converged = True
         if parameters is None:
             self.solution, self.parameters, converged = smooth(data, fixed, blocks)
         else:
-            self.solution, self.parameters = solve_at(data, fixed, blocks, parameters), parameters
+            self.solution = solve_at(data, fixed, blocks, parameters)
+            self.parameters = parameters
         estimate = self._as_estimate(first.start, self.solution, self.parameters)
         self.estimate = replace(estimate, converged=converged and first.start.converged)
 
     def _design(
         self, fit: Estimate, linear: Linearised
-    ) -> tuple[list[sparse.csr_array], FloatArray, list[list[Block]]]:
+    ) -> tuple[list[sparse.csr_array], Fixed, list[list[Block]]]:
         """Each predictor's basis; the fixed effects in terms of them; each predictor's blocks."""
         matrices = self.model.all_matrices.values()
         columns = [[sparse.csr_array(rows.x), *random_columns(rows)] for rows in matrices]
@@ -201,7 +203,17 @@ class Adjusted:
             x, *random = (sparse.csr_array(own @ each) for each in loads[k])
             fixed.append(x.toarray())
             blocks.append(list(_blocks(rows, part, random, _LEAST_START * errors[k])))
-        return list(bases), np.hstack(fixed), blocks
+        return list(bases), Fixed(np.hstack(fixed), self._shape_prior()), blocks
+
+    def _shape_prior(self) -> FloatArray:
+        """Its precision on all coefficients. It weighs more here than under independence, as many
+        dependent stations may be worth little more than one."""
+        *others, shape = (rows.x for rows in self.model.all_matrices.values())
+        share = self.model.response.prior_share
+        flat = np.zeros((sum(x.shape[1] for x in others),) * 2)
+        return np.asarray(
+            linalg.block_diag(flat, (shape.T * (0 if share is None else share)) @ shape)
+        )
 
     def _as_estimate(
         self, fit: Estimate, solution: Solution, searched: list[FloatArray]
@@ -209,7 +221,8 @@ class Adjusted:
         cov_fixed = envelope(list(solution.beta_covariances()))
         parts, first, k = [], 0, 0
         for rows, old in zip(self.model.all_matrices.values(), fit.parts.values(), strict=True):
-            at, first = slice(first, first + len(old.beta)), first + len(old.beta)
+            at = slice(first, first + len(old.beta))
+            first = first + len(old.beta)
             loadings, modes, terms = [], [], []
             for loading in old.loadings:
                 loadings.append(np.exp(searched[k])[:, None] * _correlation_root(loading))
@@ -225,7 +238,8 @@ class Adjusted:
                 effects = solution.effects(k)
                 terms.append(replace(found, parameters=parameters, modes=u, effects=effects))
                 k += 1
-            beta, cov_beta = solution.beta[at], cov_fixed[at, at]
+            beta = solution.beta[at]
+            cov_beta = cov_fixed[at, at]
             parts.append(
                 replace(
                     old, beta=beta, cov_beta=cov_beta, loadings=loadings, modes=modes, terms=terms

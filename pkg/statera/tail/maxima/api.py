@@ -7,10 +7,9 @@ from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 
 from statera._core.arguments import check_choice, check_float
-from statera._core.errors import ConvergenceWarning, InputError, listing, warn
+from statera._core.errors import ConvergenceWarning, InputError, warn
 from statera._core.types import FloatArray, IntArray
 from statera._inputs.types import Table
 from statera.mixed.formula.columns import Columns, as_factor, check_size, copy_columns
@@ -22,6 +21,7 @@ from statera.mixed.model import MixedModel, Submodel, fit_model
 from statera.mixed.rank import independent_columns
 from statera.mixed.response import Response
 from statera.tail.inputs import column_name, complete_columns, prepared_formulas
+from statera.tail.maxima import checks
 from statera.tail.maxima.adjustment import Adjusted
 from statera.tail.maxima.distribution import Parameters, gev_family
 from statera.tail.maxima.estimates import term_remarks
@@ -30,9 +30,8 @@ from statera.tail.maxima.fitted import Clusters, FittedMaxima
 from statera.tail.maxima.results import GevResult
 from statera.tail.sample import build
 
-_FEWEST_CLUSTERS = 5  # for a variance between them
-_LONG_RECORD = 8  # equal values in fewer rows can come from rounding
-_IRREGULAR_SHAPE = -0.5  # below it, maximum likelihood loses its usual properties (Smith 1985)
+# A GEV with a positive location can give a negative value, but only rarely at the usual scales.
+_MOST_NEGATIVE = 0.01
 
 
 def gev_regression(
@@ -103,7 +102,11 @@ def gev_regression(
         _read_formulas(formula, data, scale, shape), data, structures
     )
     names = [name for each in formulas for name in each.columns]
-    raw = copy_columns(data, names if cluster is None else [*names, cluster])
+    year = checks.year_column(data) if cluster is None else cluster
+    raw = copy_columns(data, names if year is None else [*names, year])
+    years = None if year is None else raw[year]
+    if cluster is None and year is not None and year not in names:
+        del raw[year]  # it serves only for a warning, so its missing values drop no row
     columns, notes = complete_columns(raw)
     y = _read_response(formulas[0], columns, link)
     codes = None if cluster is None else _read_clusters(columns, cluster)
@@ -113,11 +116,12 @@ def gev_regression(
     response = Response(family, y, np.ones(len(y)), prior_share=share)
     further = dict(zip(family.predictors[1:], others, strict=True))
     model = MixedModel(location.design, response, location.matrices, further)
-    _check_records(model)
+    checks.check_records(model)
     # A single series has one row in each cluster, and so no rows that could be dependent.
     if cluster is None or codes is None or codes.max() + 1 == len(y):
         model, estimate, said = fit_model(model, 1)
         fitted = FittedMaxima(model, estimate, raw, columns, shape_sd)
+        said += [] if years is None else checks.dependence_notes(fitted, str(year), years)
     else:
         model, first, said = fit_first_stage(model)
         fitted = FittedMaxima(model, first.start, raw, columns, shape_sd)
@@ -128,7 +132,7 @@ def gev_regression(
             )
         said = [note for note in said if note not in term_remarks(fitted)]
         said += _allow_for_clusters(fitted, cluster, codes, first)
-    result = GevResult(fitted, list(dict.fromkeys(notes + said + _shape_notes(fitted))))
+    result = GevResult(fitted, list(dict.fromkeys(notes + said + checks.shape_notes(fitted))))
     result.seconds = perf_counter() - started
     return result
 
@@ -152,9 +156,9 @@ def _read_response(formula: Formula, columns: Columns, link: str) -> FloatArray:
     check_size(y, "The response")
     if len(np.unique(y)) < 3:
         raise InputError("The response has fewer than 3 different values, too few for a GEV.")
-    if link == "log" and y.min() < 0:
+    if link == "log" and np.mean(y < 0) > _MOST_NEGATIVE:
         raise InputError(
-            f'link="log" is for values of 0 or more, but the response goes down to {y.min():g}. '
+            f'link="log" is for positive values, but {np.mean(y < 0):.0%} of these are negative. '
             'Use link="identity".'
         )
     return y
@@ -162,25 +166,11 @@ def _read_response(formula: Formula, columns: Columns, link: str) -> FloatArray:
 
 def _read_clusters(columns: Columns, name: str) -> IntArray:
     codes = as_factor(columns.variables[name]).without_unused().codes
-    if codes.max() + 1 < _FEWEST_CLUSTERS:
+    if codes.max() + 1 < checks.FEWEST_CLUSTERS:
         raise InputError(
-            f"cluster={name!r} has {codes.max() + 1} value(s); it needs {_FEWEST_CLUSTERS}."
+            f"cluster={name!r} has {codes.max() + 1} value(s); it needs {checks.FEWEST_CLUSTERS}."
         )
     return codes
-
-
-def _check_records(model: MixedModel) -> None:
-    """A group that has its own scale and only one value would get a scale of zero."""
-    y, rows = model.response.y, model.others["scale"].matrices
-    for g in rows.groupings:
-        values = pd.Series(y).groupby(g.codes)
-        stuck = (values.nunique() == 1) & (values.size() >= _LONG_RECORD)
-        if stuck.any():
-            labels = listing(np.array(g.levels, dtype=object)[stuck])
-            raise InputError(
-                f"Every value is the same for {g.name} {labels}, as from a stuck gauge. "
-                'Leave out those rows, or share one scale with scale="~ 1".'
-            )
 
 
 def _leverages(rows: Matrices) -> FloatArray:
@@ -203,15 +193,3 @@ def _allow_for_clusters(
         notes.append("The allowance for clusters did not converge. Use fewer random terms.")
         warn(notes[-1], ConvergenceWarning)
     return notes
-
-
-def _shape_notes(fitted: FittedMaxima) -> list[str]:
-    shapes = fitted.parameters.shape
-    if fitted.shape_sd is not None or shapes.min() > _IRREGULAR_SHAPE:
-        return []
-    note = (
-        f"The shape goes down to {shapes.min():.2f}. Below {_IRREGULAR_SHAPE} the standard errors "
-        "do not hold. Leave shape_sd at its default, which keeps the shape in a sensible range."
-    )
-    warn(note)
-    return [note]

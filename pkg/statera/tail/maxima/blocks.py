@@ -104,7 +104,8 @@ def block_maxima(
     ((216, 5), ['station', 'year', 'value', 'date', 'coverage'])
     """
     sign = 1 if check_choice(tail, "tail", ("upper", "lower")) == "upper" else -1
-    start_month, season = check_int(start_month, "start_month", 1, 12), _read_months(months)
+    start_month = check_int(start_month, "start_month", 1, 12)
+    season = _read_months(months)
     if not 0 <= check_float(min_coverage, "min_coverage") <= 1:
         raise InputError(f"min_coverage must be a share from 0 to 1, not {min_coverage}.")
     keys = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]

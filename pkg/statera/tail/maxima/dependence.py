@@ -61,7 +61,7 @@ class PseudoData(NamedTuple):
     Attributes
     ----------
     covariance
-        Theirs, under the fitted correlations.
+        Theirs, if every component has the fitted correlation of the first.
     working
         The covariance by which they are weighted; see `Linearised.even_slopes`.
     influence
@@ -141,7 +141,10 @@ class Linearised:
         independent. `eta` is without the offsets."""
         between_sites = [each.at(layout.distances) for each in correlations]
         designs = [_design(slopes, bases) for slopes in self.slopes]
-        bread, covariance = _sandwich(designs, between_sites, layout)
+        # The second and third components are ruled by rare storms that strike many sites, and a
+        # record without such a storm understates their correlation just when its levels are too
+        # low. So for the standard errors, they are taken to be as correlated as the first.
+        bread, covariance = _sandwich(designs, [between_sites[0]] * 3, layout)
         even = [_design(slopes, bases) for slopes in self.even_slopes]
         working = _sandwich(even, between_sites, layout)[1]
         stacked = sparse.vstack(designs, format="csr")
@@ -207,9 +210,11 @@ def _fit_correlation(component: FloatArray, layout: Layout) -> Correlation:
         table = sparse.coo_array((values, (layout.site, layout.cluster))).toarray()
         return (table @ table.T - np.diag(np.bincount(layout.site, values**2))).ravel()
 
-    products, counts = pair_sums(clipped), pair_sums(np.ones(len(clipped)))
+    products = pair_sums(clipped)
+    counts = pair_sums(np.ones(len(clipped)))
     distances = layout.distances.ravel()
-    ranges, bins = np.array([np.inf]), np.zeros(len(distances), dtype=np.int64)
+    ranges = np.array([np.inf])
+    bins = np.zeros(len(distances), dtype=np.int64)
     if distances.any():
         nearest = np.where(layout.distances > 0, layout.distances, np.inf).min(axis=1)
         span = np.median(nearest), distances.max()

@@ -34,7 +34,8 @@ class Maxima(Distribution):
     sign: ClassVar[int] = 1
 
     def log_density(self, row: Row) -> sym.Expression:
-        shape, log_scale = row.further["shape"], row.further["scale"]
+        shape = row.further["shape"]
+        log_scale = row.further["scale"]
         if self.links == ("log",):
             log_scale = log_scale + row.eta
         standardised = self.sign * (row.y - row.mean.value) * sym.exp(-log_scale)

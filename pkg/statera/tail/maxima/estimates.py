@@ -67,7 +67,8 @@ def facts(fitted: FittedMaxima) -> dict[str, object]:
 
 def _correlation(adjusted: Adjusted) -> str:
     """That of the first component, which is close to that of the maxima themselves."""
-    distances, correlation = adjusted.layout.distances, adjusted.correlations[0]
+    distances = adjusted.layout.distances
+    correlation = adjusted.correlations[0]
     if not distances.any():
         return f"{correlation.at(np.zeros(1)).item():.2f}"
     nearest = np.where(distances > 0, distances, np.inf).min(axis=1)

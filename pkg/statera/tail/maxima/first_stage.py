@@ -6,18 +6,24 @@ the same fitted values at a fraction of the cost.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera.mixed.engine.estimates import Estimate, PredictorEstimate, TermEstimate
+from statera.mixed.engine.fit import estimate
+from statera.mixed.engine.problem import Problem
+from statera.mixed.families.family import Family
 from statera.mixed.formula.design import Grouping, Matrices
 from statera.mixed.model import MixedModel, fit_model
 from statera.mixed.prediction.conditional import linear_predictors
+from statera.mixed.response import Response
 from statera.mixed.terms.base import TermRows
 
 _INTERCEPT = ["(Intercept)"]
+_USUAL_SPREAD = 0.1  # between sites, of the log scale or the shape; only a start
 _LEAST_DEVIATION = 1e-8  # a start of zero has no logarithm
 
 
@@ -67,7 +73,9 @@ def _simplified(rows: Matrices) -> Matrices:
 
 def _start(rows: Matrices, simple: Matrices, fit: PredictorEstimate) -> PredictorEstimate:
     """A field starts with most of the variance of its stand-in, as it usually ends with that."""
-    loadings, terms, kept = list(fit.loadings), [], iter(fit.terms)
+    loadings = list(fit.loadings)
+    terms = []
+    kept = iter(fit.terms)
     for each in rows.terms:
         if (codes := _site_codes(each)) is None:
             terms.append(next(kept))
@@ -86,11 +94,39 @@ def _start(rows: Matrices, simple: Matrices, fit: PredictorEstimate) -> Predicto
     )
 
 
+def _moment_start(model: MixedModel, problem: Problem) -> FloatArray:
+    """The engine's own start takes the spread between sites for the scale, and is slow to recover.
+    Here a linear mixed model splits the two, and a Gumbel distribution gets its moments."""
+    family, y = model.response.family, model.response.y
+    # A few values near zero would dominate the logs.
+    linear = np.log(y.clip(np.quantile(y[y > 0], 0.02))) if family.link == "log" else y
+    response = Response(Family("gaussian", "identity"), linear, np.ones(len(y)))
+    location = estimate(Problem(response, model.matrices), 1, seek_rivals=False)
+    log_scale = np.log(np.sqrt(6 / location.scale) / np.pi)
+    _, scale, shape = model.all_matrices.values()
+    scale_x = scale.x[:, problem.fixed[1].kept]
+    betas = location.beta, np.linalg.lstsq(scale_x, log_scale - scale.offset)[0]
+    # A variance of zero is a stationary point, so none may start there.
+    loadings = [
+        loading + np.diag(_USUAL_SPREAD * np.exp(log_scale) / np.sqrt((g.z**2).mean(axis=0)))
+        for g, loading in zip(model.matrices.groupings, location.loadings, strict=True)
+    ]
+    further = [each.parameters for each in location.terms]
+    for rows in (scale, shape):
+        loadings += [
+            np.diag(_USUAL_SPREAD / np.sqrt((g.z**2).mean(axis=0))) for g in rows.groupings
+        ]
+        further += [each.term.starts(_USUAL_SPREAD)[0] for each in rows.terms]
+    beta = np.concatenate([*betas, np.zeros(len(problem.fixed[2].kept))])
+    return problem.to_point(beta, loadings, 1.0, further)
+
+
 def fit_first_stage(model: MixedModel) -> tuple[MixedModel, FirstStage, list[str]]:
     """As `fit_model`: the model without its dependent columns, the fit, and its notes."""
     full = model.all_matrices
     simple = {name: _simplified(rows) for name, rows in full.items()}
-    fitted, fit, notes = fit_model(model.with_matrices(simple), 1)
+    simpler = model.with_matrices(simple)
+    fitted, fit, notes = fit_model(simpler, 1, start=partial(_moment_start, simpler))
     eta = np.array(list(linear_predictors(fit, fitted.all_matrices).values()))
     start, *others = (_start(full[name], simple[name], part) for name, part in fit.parts.items())
     assert isinstance(start, Estimate)

@@ -121,7 +121,8 @@ class FittedMaxima:
         _, first, distinct = np.unique(table, axis=0, return_index=True, return_inverse=True)
         matrices, far = {}, ""
         for name, part in parts.items():
-            own, x = values[name].take(complete[first]), part.matrices.x
+            own = values[name].take(complete[first])
+            x = part.matrices.x
             matrices[name] = new_matrices(part.design, own, self.estimate.parts[name])
             far = far or far_outside(matrices[name], np.array([x.min(axis=0), x.max(axis=0)]))
         if far:

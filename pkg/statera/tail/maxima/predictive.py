@@ -129,7 +129,8 @@ class Predictive:
     ) -> FloatArray:
         """The lower and upper bound of a function of each row's parameters. `widening` multiplies
         the standard errors."""
-        found, nodes = np.empty((2, self.eta.shape[1])), widening * sobol_points()
+        found = np.empty((2, self.eta.shape[1]))
+        nodes = widening * sobol_points()
         for rows in _blocks(np.arange(self.eta.shape[1]), nodes.shape[1]):
             values = quantity(self._at(rows, nodes))
             found[:, rows] = np.quantile(values, [alpha / 2, 1 - alpha / 2], 1, method="hazen")
@@ -146,7 +147,8 @@ def _solve_level(parts: Parameters, weights: FloatArray, beyond: float) -> Float
     The components' own levels bracket the answer, and a step out of the bracket is a bisection."""
     target = gumbel_variate(beyond)
     levels = parts.sign * parts.value(target)
-    low, high = levels.min(axis=1), levels.max(axis=1)
+    low = levels.min(axis=1)
+    high = levels.max(axis=1)
     level = levels[:, weights.argmax()]
     for _ in range(_MOST_STEPS):
         variates = parts.gumbel(parts.sign * level[:, None])
@@ -158,7 +160,8 @@ def _solve_level(parts: Parameters, weights: FloatArray, beyond: float) -> Float
         settled = (np.abs(gap) < 1e-9) | (high - low <= 1e-14 * np.abs(level))
         if settled.all():
             break
-        low, high = np.where(gap > 0, level, low), np.where(gap > 0, high, level)
+        low = np.where(gap > 0, level, low)
+        high = np.where(gap > 0, high, level)
         inside = (low < proposal) & (proposal < high)
         level = np.where(settled, level, np.where(inside, proposal, (low + high) / 2))
     return parts.sign * level

@@ -56,7 +56,8 @@ class GevResult(RegressionResult, Exportable):
     _data_attributes: ClassVar[tuple[str, ...]] = ("_fitted",)
 
     def __init__(self, fitted: FittedMaxima, notes: list[str]) -> None:
-        model, estimate = fitted.model, fitted.estimate
+        model = fitted.model
+        estimate = fitted.estimate
         self._fitted = fitted
         self._notes = notes
         self._facts = estimates.facts(fitted)

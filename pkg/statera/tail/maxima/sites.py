@@ -94,7 +94,8 @@ def typical_rows(fitted: FittedMaxima, codes: IntArray, index: pd.Index) -> Colu
 
 def gauged_sites(fitted: FittedMaxima) -> Columns:
     """A row for each site, under its label."""
-    names, codes = site_columns(fitted), site_codes(fitted)
+    names = site_columns(fitted)
+    codes = site_codes(fitted)
     first = np.unique(codes, return_index=True)[1]
     factors = (as_factor(fitted.columns.variables[name]) for name in names)
     labels = [pd.Index(each.levels)[each.codes[first]] for each in factors]

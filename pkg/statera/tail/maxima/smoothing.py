@@ -17,7 +17,7 @@ from statera._numerics.newton import Step, newton
 from statera.tail.effects import inverse
 from statera.tail.maxima.dependence import PseudoData
 
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-2  # long enough for a second difference; its error is about 1e-5
 # The search moves in logs of standard deviations and of ranges. A normal prior with this standard
 # deviation, a factor of 20 either way, holds a parameter about which the data say nothing.
 _LOOSE = 3.0
@@ -36,6 +36,13 @@ class Block(NamedTuple):
     n_deviations: int
 
 
+class Fixed(NamedTuple):
+    """F, and the precision of a normal prior on beta, which is zero for most coefficients."""
+
+    loads: FloatArray
+    precision: FloatArray
+
+
 class Solution:
     """The model at given covariance matrices of the terms' effects.
 
@@ -50,23 +57,26 @@ class Solution:
     """
 
     def __init__(
-        self, data: PseudoData, fixed: FloatArray, blocks: list[Block], priors: list[FloatArray]
+        self, data: PseudoData, fixed: Fixed, blocks: list[Block], priors: list[FloatArray]
     ) -> None:
-        self.data, self.blocks, self.priors = data, blocks, priors
+        self.data = data
+        self.blocks = blocks
+        self.priors = priors
         total = data.working.copy()
         for block, prior in zip(blocks, priors, strict=True):
             rows = np.flatnonzero(np.diff(block.loads.indptr))
             span = slice(rows.min(), rows.max() + 1)
             total[span, span] += block.loads[span] @ (block.loads[span] @ prior).T
         precision, log_determinant = inverse(total)
-        weighted = precision @ fixed
-        self._cov_beta, log_information = inverse(fixed.T @ weighted)
+        weighted = precision @ fixed.loads
+        self._cov_beta, log_information = inverse(fixed.loads.T @ weighted + fixed.precision)
         self._estimator = weighted @ self._cov_beta  # beta is its transpose times the data
         self.beta = data.values @ self._estimator
         self.projector = precision - self._estimator @ weighted.T
-        residuals = data.values - fixed @ self.beta
+        residuals = data.values - fixed.loads @ self.beta
         self.weights = precision @ residuals
-        self.llf = -0.5 * float(log_determinant + log_information + residuals @ self.weights)
+        squares = residuals @ self.weights + self.beta @ fixed.precision @ self.beta
+        self.llf = -0.5 * float(log_determinant + log_information + squares)
 
     def effects(self, k: int) -> FloatArray:
         """The predicted effects of one block."""
@@ -122,7 +132,7 @@ class Smoothed(NamedTuple):
 
 
 def solve_at(
-    data: PseudoData, fixed: FloatArray, blocks: list[Block], parameters: list[FloatArray]
+    data: PseudoData, fixed: Fixed, blocks: list[Block], parameters: list[FloatArray]
 ) -> Solution:
     """At given parameters of each block."""
     pairs = zip(blocks, parameters, strict=True)
@@ -130,22 +140,31 @@ def solve_at(
 
 
 def _slopes(solution: Solution, parameters: list[FloatArray]) -> tuple[FloatArray, FloatArray]:
-    """The gradient of the restricted log-likelihood, and the average information."""
-    gradient, pulls = [], []
+    """The gradient of the restricted log-likelihood, and its information.
+
+    The average information takes the covariance as linear in the parameters. Where its curving
+    adds information, as it does at the limit of a range, that is added to the diagonal.
+    """
+    gradient, curving, pulls = [], [], []
     for block, prior, own in zip(solution.blocks, solution.priors, parameters, strict=True):
         weights = block.loads.T @ solution.weights
         projected = block.loads.T @ (block.loads.T @ solution.projector).T
+        by_covariance = 0.5 * (np.outer(weights, weights) - projected)
         for k, step in enumerate(_DIFFERENCE * np.eye(len(own))):
-            if k == 0 and block.n_deviations == 1:
-                change = 2 * prior
+            if k == 0 and block.n_deviations == 1:  # its one log standard deviation
+                first, second = 2 * prior, 4 * prior
             else:
-                change = (block.covariance(own + step) - prior) / _DIFFERENCE
-            gradient.append(0.5 * (weights @ change @ weights - np.vdot(projected, change)))
-            pulls.append(block.loads @ (change @ weights))
-    return np.array(gradient), 0.5 * np.array(pulls) @ solution.projector @ np.transpose(pulls)
+                up, down = block.covariance(own + step), block.covariance(own - step)
+                first = (up - down) / (2 * _DIFFERENCE)
+                second = (up + down - 2 * prior) / _DIFFERENCE**2
+            gradient.append(np.vdot(by_covariance, first))
+            curving.append(max(-np.vdot(by_covariance, second), 0))
+            pulls.append(block.loads @ (first @ weights))
+    average = 0.5 * np.array(pulls) @ solution.projector @ np.transpose(pulls)
+    return np.array(gradient), average + np.diag(curving)
 
 
-def smooth(data: PseudoData, fixed: FloatArray, blocks: list[Block]) -> Smoothed:
+def smooth(data: PseudoData, fixed: Fixed, blocks: list[Block]) -> Smoothed:
     """Estimate the terms' parameters.
 
     The log of each standard deviation is added to the likelihood, which keeps its estimate about
@@ -169,8 +188,7 @@ def smooth(data: PseudoData, fixed: FloatArray, blocks: list[Block]) -> Smoothed
 
     def propose(point: FloatArray) -> Step:
         gradient, information = _slopes(last[0], np.split(point, ends))
-        # A variance is the exponential of its parameter, which adds to the curvature.
-        information += np.diag(2 * is_deviation * (-gradient).clip(0) + _LOOSE**-2)
+        information += np.eye(len(point)) / _LOOSE**2
         gradient += is_deviation - (point - start) / _LOOSE**2
         move = np.linalg.solve(information, gradient)
         shortened = move / max(np.abs(move).max() / _LONGEST_STEP, 1)

@@ -128,7 +128,8 @@ def _at_observed(
     rows = fitted.rows(columns)
     y = fitted.response(columns)[rows.complete]
     seen = ~np.isnan(y)
-    distinct, found = rows.distinct[seen], np.full(len(rows.index), np.nan)
+    distinct = rows.distinct[seen]
+    found = np.full(len(rows.index), np.nan)
     if check_flag(average, "average"):
         found[rows.complete[seen]] = averaged(fitted.predictive(rows).take(distinct), y[seen])
     else:
@@ -176,7 +177,8 @@ def return_curve(fitted: FittedMaxima, only: Hashable | None, alpha: float) -> R
     codes = sites.site_codes(fitted)
     code = int(np.bincount(codes).argmax()) if only is None else find_site(fitted, only)
     site = sites.gauged_sites(fitted).take(np.array([code]))
-    found, own = Predictions(fitted, site, alpha, True), codes == code
+    found = Predictions(fitted, site, alpha, True)
+    own = codes == code
     periods = np.geomspace(1.1, max(200, 5 * own.sum()), _CURVE_POINTS)
     levels = [found.level(1 / period)[:, 0] for period in periods]
     curve = pd.DataFrame(levels, periods, ["level", "lower", "upper"])

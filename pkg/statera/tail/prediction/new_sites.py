@@ -28,7 +28,8 @@ class SiteModel:
 
     def __init__(self, selection: Selection) -> None:
         sample = selection.sample
-        columns, codes = sample.columns.take(selection.rows), sample.group.codes[selection.rows]
+        columns = sample.columns.take(selection.rows)
+        codes = sample.group.codes[selection.rows]
         self.design, rows = build(sample.site_formula(), columns, structures=sample.structures)
         self.sites, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
 
@@ -64,7 +65,8 @@ class SiteModel:
     def predict(self, by_group: FloatArray, columns: Columns) -> tuple[FloatArray, FloatArray]:
         """A quantity at new rows, from its value in each group; and the variance of its error.
         Both are NaN if the gauged sites are too few."""
-        y, count = by_group[self.sites], len(columns.index)
+        y = by_group[self.sites]
+        count = len(columns.index)
         if np.ptp(y) <= 1e-9 * np.abs(y).max() and len(y) > 1:
             return np.full(count, y[0]), np.zeros(count)
         response = Response(Family("gaussian", "identity"), y, np.ones(len(y)))

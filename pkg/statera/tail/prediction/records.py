@@ -59,14 +59,16 @@ class Records:
         if len(self.owners) == len(self.places):  # each record is one row
             return self._with_bounds(np.argsort(self.owners)).quantile(beyond)
         own = pd.Series(self.tails.quantile(beyond[self.owners])[0]).groupby(self.owners)
-        low, high = own.min().to_numpy(), own.max().to_numpy().clip(None, 1e300)
+        low = own.min().to_numpy()
+        high = own.max().to_numpy().clip(None, 1e300)
         unit = np.abs(low) + np.abs(own.median().to_numpy()) + 1e-300
         for _ in range(_HALVINGS):
             # Halving on the scale of arsinh also narrows a bracket of many orders of magnitude.
             level = unit * np.sinh((np.arcsinh(low / unit) + np.arcsinh(high / unit)) / 2)
             chances = self.tails.estimated_chance(level[self.owners])
             too_low = self.means(chances) > beyond
-            low, high = np.where(too_low, level, low), np.where(too_low, high, level)
+            low = np.where(too_low, level, low)
+            high = np.where(too_low, high, level)
         rows = self._deciding_rows(chances)
         found = self._with_bounds(rows).quantile(chances[rows].clip(1e-250, 1))
         return level + self._by_record(found - found[0])

@@ -73,7 +73,8 @@ def _storms_per_year(records: Records, asked: Question) -> FloatArray:
 
 def return_levels(fitted: FittedTail, period: ArrayLike, asked: Question) -> pd.DataFrame:
     """See `TailResult.return_level`."""
-    keys, records = read_keys(period, "period", check_float), _records(fitted, asked)
+    keys = read_keys(period, "period", check_float)
+    records = _records(fitted, asked)
     storms = _storms_per_year(records, asked)
     if (keys.values.min() * storms <= 1).any():
         raise InputError(
@@ -88,7 +89,8 @@ def return_levels(fitted: FittedTail, period: ArrayLike, asked: Question) -> pd.
 
 def return_periods(fitted: FittedTail, value: ArrayLike, asked: Question) -> pd.DataFrame:
     """See `TailResult.return_period`."""
-    keys, records = read_keys(value, "value", check_float), _records(fitted, asked)
+    keys = read_keys(value, "value", check_float)
+    records = _records(fitted, asked)
     storms = _storms_per_year(records, asked)
     yearly = np.full((len(keys.values), 3, len(records.index)), np.nan)
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
@@ -101,7 +103,8 @@ def return_curve(
     fitted: FittedTail, only: Hashable | None, per_year: float | None, alpha: float
 ) -> ReturnCurve:
     """See `TailResult.plot_return_levels`."""
-    sample, rows = fitted.sample, fitted.exceedances
+    sample = fitted.sample
+    rows = fitted.exceedances
     counts = sample.counts(fitted.selection.rows)
     code = int(counts.argmax()) if only is None else fitted.group_code(only)
     yearly = _rows_per_year(fitted, np.array([code]), per_year).item()

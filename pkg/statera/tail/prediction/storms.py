@@ -48,9 +48,11 @@ def read_times(selection: Selection) -> Times | None:
 
 def rows_per_year(days: FloatArray, group: IntArray) -> FloatArray | None:
     """For each group. One with a single date gets the others' median; None if all are so."""
-    order, size = np.lexsort((days, group)), group.max() + 1
+    order = np.lexsort((days, group))
+    size = group.max() + 1
     within = np.diff(group[order]) == 0
-    gaps, owners = np.diff(days[order])[within], group[order][1:][within]
+    gaps = np.diff(days[order])[within]
+    owners = group[order][1:][within]
     if not gaps.any():
         return None
     usual = pd.Series(gaps).where(gaps > 0).groupby(owners).transform("median").to_numpy()
@@ -67,8 +69,10 @@ def extremal_index(selection: Selection, times: IntArray, hazards: FloatArray) -
     `hazards` count in a group of n rows. Ranking by hazard keeps a season from passing for a storm.
     The count of storms is divided by the count that independent rows would give.
     """
-    sample, rows = selection.sample, selection.rows
-    codes, sizes = sample.group.codes, sample.counts()
+    sample = selection.sample
+    rows = selection.rows
+    codes = sample.group.codes
+    sizes = sample.counts()
     order = np.lexsort((times, codes))
     if ((np.diff(codes[order]) == 0) & (np.diff(times[order]) == 0)).any():
         return 1.0  # rows that share a time have no order
@@ -76,7 +80,8 @@ def extremal_index(selection: Selection, times: IntArray, hazards: FloatArray) -
     is_extreme = np.zeros(len(codes), dtype=bool)
     is_extreme[rows[ranks <= np.sqrt(sizes)[codes[rows]]]] = True
     places = np.flatnonzero(is_extreme[order])
-    owners, counts = codes[order][places], sample.counts(is_extreme)
+    owners = codes[order][places]
+    counts = sample.counts(is_extreme)
     runs = np.ceil(_CHANCE_OF_JOINING * np.sqrt(sizes))
     joined = (np.diff(owners) == 0) & (np.diff(places) <= runs[owners[1:]])
     expected = counts @ (1 - (counts - 1).clip(0) / sizes) ** runs

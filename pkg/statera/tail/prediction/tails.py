@@ -124,7 +124,8 @@ class Tails:
 
     def quantile(self, beyond: FloatArray | float) -> FloatArray:
         """The value exceeded with this probability; short of the threshold, the sample's own."""
-        values, near = self._value(self._excess(beyond)), self.rates < beyond
+        values = self._value(self._excess(beyond))
+        near = self.rates < beyond
         if near.any():
             part = self.take(near)
             own = self.body.quantile(part.codes, (beyond * np.ones(len(near)))[near], self.critical)
@@ -137,7 +138,8 @@ class Tails:
 
     def shortfall(self, beyond: float) -> FloatArray:
         """The mean beyond the quantile; each bound takes the index at its own bound."""
-        excess, values = self._excess(beyond), np.empty((3, len(self.codes)))
+        excess = self._excess(beyond)
+        values = np.empty((3, len(self.codes)))
         error = self.critical * np.sqrt(self.covariances[:, :, 0, 0].max(axis=0))
         for k, side in enumerate(_SIDES):
             eta = np.vstack([self.eta[0] + side * error, self.eta[1:]])
@@ -146,7 +148,8 @@ class Tails:
             added = self.distribution.mean_beyond(excess[k].clip(0), eta) + excess[k].clip(None, 0)
             values[k] = np.where(infinite, np.inf, self._value(added))
         if (near := self.rates < beyond).any():
-            part, rate = self.take(near), self.rates[near]
+            part = self.take(near)
+            rate = self.rates[near]
             between = self.body.integral(part.codes, rate) - self.body.integral(part.codes, beyond)
             edge = part.quantile(beyond)
             middle = part.moved(between / (beyond - rate)) + edge - edge[0]
@@ -156,7 +159,8 @@ class Tails:
     def _hazards_of_bounds(self, excess: FloatArray) -> FloatArray:
         """The least hazards at which the quantile's lower and upper bounds reach the excess."""
         both = self.take(np.tile(np.arange(len(excess)), 2))
-        sides, target = np.repeat([-1, 1], len(excess)), np.tile(excess, 2)
+        sides = np.repeat([-1, 1], len(excess))
+        target = np.tile(excess, 2)
 
         def gap(hazard: FloatArray) -> FloatArray:
             return (
@@ -165,7 +169,8 @@ class Tails:
                 - target
             )
 
-        high, found = np.full(len(target), 0.25), np.zeros(len(target), dtype=bool)
+        high = np.full(len(target), 0.25)
+        found = np.zeros(len(target), dtype=bool)
         for _ in range(12):  # from below, as a lower bound need not keep rising
             if (found := gap(high) >= 0).all():
                 break
@@ -174,13 +179,16 @@ class Tails:
         for _ in range(6):
             middle = (low + high) / 2
             reached = gap(middle) >= 0
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            low = np.where(reached, low, middle)
+            high = np.where(reached, middle, high)
         short, over = gap(low), gap(high)
         for _ in range(2):  # false position, in a bracket that is now nearly straight
             middle = low + (high - low) * short / (short - over)
             reached = (value := gap(middle)) >= 0
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-            short, over = np.where(reached, short, value), np.where(reached, value, over)
+            low = np.where(reached, low, middle)
+            high = np.where(reached, middle, high)
+            short = np.where(reached, short, value)
+            over = np.where(reached, value, over)
         return np.where(found, middle, np.inf).reshape(2, -1)
 
     def near_chance(self, value: FloatArray | float) -> tuple[FloatArray, FloatArray]:
@@ -201,7 +209,8 @@ class Tails:
 
     def chance(self, value: float) -> FloatArray:
         """The probability of a larger value. Its interval inverts that of the quantile."""
-        out, near = np.empty((3, len(self.codes))), value <= self.moved(self.anchors)
+        out = np.empty((3, len(self.codes)))
+        near = value <= self.moved(self.anchors)
         if near.any():
             chance, variance = self.take(near).near_chance(value)
             out[:, near] = chance * np.exp(_SIDES * self.critical * np.sqrt(variance))

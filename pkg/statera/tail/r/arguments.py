@@ -73,8 +73,10 @@ def _given_term(rows: TermRows, fit: TermEstimate) -> Value:
 
 def run_in_r(selection: Selection, function: str, **more: Any) -> session.RRun:
     """Call a function of the scripts with the raw data and the threshold rule."""
-    sample, rule = selection.sample, selection.rule
-    names, grouping = FormulaInR(sample.formula, selection.raw), sample.grouping
+    sample = selection.sample
+    rule = selection.rule
+    names = FormulaInR(sample.formula, selection.raw)
+    grouping = sample.grouping
     described: Value = {
         "kind": rule.kind,
         "value": np.asarray(rule.value),
@@ -98,7 +100,8 @@ def run_in_r(selection: Selection, function: str, **more: Any) -> session.RRun:
 
 def describe(fitted: FittedTail) -> Value:
     """Our estimate. R builds each predictor's design from its formula."""
-    names, parts = FormulaInR(fitted.sample.formula, fitted.raw), []
+    names = FormulaInR(fitted.sample.formula, fitted.raw)
+    parts = []
     for design, matrices, fit in fitted.parts.values():
         formula, groups = design.formula, []
         bars = {formula.group_name(bar): bar for bar in reversed(formula.bars)}
@@ -120,7 +123,8 @@ def describe(fitted: FittedTail) -> Value:
             part["terms"] = [term for term in terms if len(term["modes"])]
             part["unpenalised"] = unpenalised_columns(design, columns)
         parts.append(part)
-    fit, penalised = fitted.estimate, fitted.model.response.prior_share is not None
+    fit = fitted.estimate
+    penalised = fitted.model.response.prior_share is not None
     whole = {
         "distribution": fitted.distribution.name,
         "points": min(fit.points, 100),

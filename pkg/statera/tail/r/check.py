@@ -44,7 +44,9 @@ _MAIN_ROWS = (
 
 
 def _stability(fit: TailFit) -> tuple[list[Row], session.RRun]:
-    table, selection, refits = fit.stability(), fit.record().selection, []
+    table = fit.stability()
+    selection = fit.record().selection
+    refits = []
     for quantile in table.index:
         fitted = refit_at(selection, fit.nAGQ, quantile)[0]
         below = {"quantile": quantile if selection.sample.sign > 0 else 1 - quantile}
@@ -60,7 +62,8 @@ def _stability(fit: TailFit) -> tuple[list[Row], session.RRun]:
 
 def _gamma_recipe(fit: TailFit) -> tuple[str, session.RRun]:
     run = run_in_r(fit.record().selection, "gamma_recipe")
-    recipe, ours = run.value, next(iter(fit.cov_re.values())).iloc[0, 0]
+    recipe = run.value
+    ours = next(iter(fit.cov_re.values())).iloc[0, 0]
     return (
         f"The paper's Gamma recipe estimates a dispersion ({recipe['dispersion'].item():.4g}) "
         f"that the model fixes at 1. Its first variance is {recipe['variance'].item():.5g} "
@@ -70,9 +73,12 @@ def _gamma_recipe(fit: TailFit) -> tuple[str, session.RRun]:
 
 
 def _literal(fit: TailFit) -> tuple[list[Row], session.RRun]:
-    record, asked, others = fit.record(), questions(fit), {}
+    record = fit.record()
+    asked = questions(fit)
+    others = {}
     with suppress(InputError):  # where there is no test, there is nothing to check
-        test, others["null"] = fit.lr_test(), describe(record.without_groups)
+        test = fit.lr_test()
+        others["null"] = describe(record.without_groups)
         if record.distribution is BURR and record.sample.cluster is None:
             others["discounted"] = describe(record.discounted)
     estimates = {"ours": describe(record), "others": others}
@@ -139,7 +145,8 @@ def compare(fit: TailFit, gamma_recipe: bool, stability: bool) -> Comparison:
 def compare_groupwise(fit: GroupwiseFit, selection: Selection) -> Comparison:
     """See `GroupwiseResult.compare_r`."""
     run = run_in_r(selection, "fit_groupwise", method=fit.method)
-    value, levels = run.value, as_text(fit.coefficients.index)
+    value = run.value
+    levels = as_text(fit.coefficients.index)
     beta, errors, index = (
         pd.DataFrame(value[k], value["used"]).reindex(levels) for k in ("beta", "errors", "index")
     )
@@ -160,7 +167,8 @@ def compare_groupwise(fit: GroupwiseFit, selection: Selection) -> Comparison:
 def compare_backtest(test: BacktestScores, outcomes: Value, p: float) -> Comparison:
     """See `Backtest.compare_r`."""
     run = session.run_script(ALL_SCRIPTS, "score_forecasts", outcomes | {"p": p}, ["lme4"])
-    r, shown = run.value["table"], test.forecasts[["observed", "quantile"]]
+    r = run.value["table"]
+    shown = test.forecasts[["observed", "quantile"]]
     rows = [
         weigh("p, as sent", test.p, p, rtol=1e-12),
         weigh(

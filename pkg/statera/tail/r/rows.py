@@ -36,11 +36,13 @@ def group_rows(groups: pd.DataFrame, sign: int, value: Value) -> list[Row]:
 
 
 def estimate_rows(fit: TailFit, value: Value) -> list[Row]:
-    """The likelihood, the distance from its maximum, and all coefficients with their errors."""
-    record, llf = fit.record(), value["llf"].item()
+    """The likelihood, the distance from its maximum, and the coefficients with standard errors."""
+    record = fit.record()
+    llf = value["llf"].item()
     terms = record.estimate.all_terms  # whose parameters R takes as given
     size = value["size"].item() + sum(len(term.parameters) for term in terms)
-    names, first = FormulaInR(record.sample.formula, record.raw), len(fit.params)
+    names = FormulaInR(record.sample.formula, record.raw)
+    first = len(fit.params)
     theirs = [names.from_r(name) for name in (() if value["names"] is None else value["names"])]
     named = [(a, b) for a, b in zip(theirs, fit.params.index, strict=True) if a]  # not a smooth's
     criteria = np.array([2, np.log(value["rows"].item())]) * size - 2 * llf
@@ -95,7 +97,8 @@ def random_rows(fit: TailFit, value: Value) -> list[Row]:
     for (name, part), found, (cov, modes) in zip(parts, value["random"], shown, strict=False):
         for g, r in zip(part.matrices.groupings, found, strict=True):
             assert cov is not None and modes is not None
-            label, effects = f"{g.name} ({name})".replace(" (mean)", ""), modes[g.name]
+            label = f"{g.name} ({name})".replace(" (mean)", "")
+            effects = modes[g.name]
             floor = 1e-5 * np.tile(np.sqrt(r["covariance"].diagonal()), len(effects))
             rows += [
                 weigh_covariance(
@@ -108,13 +111,19 @@ def random_rows(fit: TailFit, value: Value) -> list[Row]:
 
 def conditional_rows(fit: TailFit, value: Value) -> list[Row]:
     """The uncertainty of the index's random effects, and of their covariance."""
-    rows, groupings, covariances = [], fit.record().model.matrices.groupings, {}
+    rows = []
+    groupings = fit.record().model.matrices.groupings
+    covariances = {}
     errors = [value["theorem"]["errors"]] if "theorem" in value else value["errors"]
-    blocks, deviations = fit.random_effects_cov, fit.random_effects_sd
+    blocks = fit.random_effects_cov
+    deviations = fit.random_effects_sd
     for g, r, error in zip(groupings, value["random"][0], errors, strict=True):
-        name, q, effects = g.name, len(g.columns), fit.random_effects[g.name]
+        name = g.name
+        q = len(g.columns)
+        effects = fit.random_effects[g.name]
         theirs = _by_level(effects, r, "conditional").reshape(-1, q, q)
-        sd, covariances[name] = np.sqrt(np.einsum("jaa->ja", theirs)), r["covariance"]
+        sd = np.sqrt(np.einsum("jaa->ja", theirs))
+        covariances[name] = r["covariance"]
         ends = _by_level(effects, r, "modes")[:, :1] + critical_value(0.05) * sd[:, :1] * [0, -1, 1]
         error = np.where(fit.cov_re[name] != 0, np.reshape(error, (q, q)), np.nan)
         interval = fit.random_effects_interval(name)
@@ -129,7 +138,8 @@ def conditional_rows(fit: TailFit, value: Value) -> list[Row]:
                 rtol=8e-3,
             ),
         ]
-    table, expected = fit.variance_components(), []
+    table = fit.variance_components()
+    expected = []
     for group, effect, other in table[["group", "effect", "with"]].itertuples(index=False):
         r = covariances[group]
         a, b = fit.cov_re[group].index.get_indexer([effect, other or effect])
@@ -154,8 +164,10 @@ def lr_test_rows(test: LRTest, r: FloatArray) -> list[Row]:
 def questions(fit: TailFit) -> Value:
     """Far in the tail and short of the threshold, for groups and for some rows as new data."""
     record = fit.record()
-    sample, count = record.sample, len(record.selection.rows)
-    rate, y = count / len(sample.y), sample.sign * sample.response()
+    sample = record.sample
+    count = len(record.selection.rows)
+    rate = count / len(sample.y)
+    y = sample.sign * sample.response()
     beyond = np.array([rate / 20, min(1.5 * rate, 0.9)])
     groups = np.unique(np.linspace(0, len(sample.levels) - 1, MOST_GROUPS).round().astype(int))
     levels = fit.return_level(1 / beyond[0], per_year=1, decluster=False)
@@ -177,7 +189,8 @@ def questions(fit: TailFit) -> Value:
 def prediction_rows(fit: TailFit, asked: Value, value: Value) -> list[Row]:
     """Our answers to `questions`."""
     r = value["predictions"]["rows"]
-    record, sign = fit.record(), fit.record().sample.sign
+    record = fit.record()
+    sign = fit.record().sample.sign
     raw = pd.DataFrame({name: column.array for name, column in record.raw.items()})
     complete = read_columns(record.raw).complete_rows()
     newdata = raw.iloc[complete[record.selection.rows[asked["rows"] - 1]]]
@@ -188,8 +201,10 @@ def prediction_rows(fit: TailFit, asked: Value, value: Value) -> list[Row]:
         by_group, by_row = (np.hstack(np.split(t, 2 if keys else 1)) for t in tables)
         return np.vstack([by_group[asked["positions"]], by_row])
 
-    beyond, values = asked["beyond"], sign * asked["values"]
-    p, swapped = 1 - beyond if sign > 0 else beyond, [0, 2, 1, 3, 5, 4]
+    beyond = asked["beyond"]
+    values = sign * asked["values"]
+    p = 1 - beyond if sign > 0 else beyond
+    swapped = [0, 2, 1, 3, 5, 4]
     quantile, shortfall = (x if sign > 0 else -x[:, swapped] for x in (r[:, 3:9], r[:, 9:15]))
     floor = 1e-6 * np.nanmedian(np.abs(quantile))
     rows = [
@@ -205,7 +220,8 @@ def prediction_rows(fit: TailFit, asked: Value, value: Value) -> list[Row]:
         ours = fit.per_year.iloc[asked["positions"]]
         rows.append(weigh("rows per year", ours, value["per_year"], rtol=1e-9))
 
-    storms, new = _PER_YEAR * value["extremal_index"], slice(-len(newdata), None)
+    storms = _PER_YEAR * value["extremal_index"]
+    new = slice(-len(newdata), None)
     levels = fit.return_level(1 / (beyond * storms), newdata, per_year=_PER_YEAR)
     periods = fit.return_period(values, newdata, per_year=_PER_YEAR)
     levels, periods = (np.hstack(np.split(each.to_numpy(), 2)) for each in (levels, periods))

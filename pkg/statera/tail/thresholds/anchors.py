@@ -12,7 +12,8 @@ def pooled_anchors(body: Body, local_index: FloatArray) -> tuple[FloatArray, Flo
     """The thresholds, shrunk on the log scale by DerSimonian and Laird's (1986) rule, and the
     share of their sampling variance that is left. `local_index` is each group's tail index at its
     threshold."""
-    anchors, left = body.thresholds.copy(), np.ones(len(local_index))
+    anchors = body.thresholds.copy()
+    left = np.ones(len(local_index))
     used = np.flatnonzero(body.rate_variances > 0)
     if len(used) < 3:
         return anchors, left

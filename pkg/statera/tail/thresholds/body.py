@@ -32,7 +32,9 @@ class Body:
     The methods give NaN for the code -1, which is a group without data."""
 
     def __init__(self, sample: Sample, thresholds: FloatArray, rows: IntArray) -> None:
-        self.sample, self.thresholds, self.sizes = sample, thresholds, sample.counts()
+        self.sample = sample
+        self.thresholds = thresholds
+        self.sizes = sample.counts()
         passing = sample.counts(rows)
         self.rates = np.where(passing > 0, passing / self.sizes, np.nan)
         binomial = (1 - self.rates) / (self.rates * self.sizes)
@@ -55,7 +57,9 @@ class Body:
         sample = self.sample
         seen = np.ones(len(sample.y), bool) if sample.censored is None else ~sample.censored
         order = np.lexsort((~seen, sample.y, sample.group.codes))
-        codes, y, seen = sample.group.codes[order], sample.y[order], seen[order]
+        codes = sample.group.codes[order]
+        y = sample.y[order]
+        seen = seen[order]
         at_risk = self.sizes.cumsum()[codes] - np.arange(len(y))
 
         def running(values: FloatArray) -> "pd.api.typing.SeriesGroupBy":
@@ -90,5 +94,6 @@ class Body:
 
     def integral(self, codes: IntArray, beyond: FloatArray | float) -> FloatArray:
         """Of the quantile function, from the least value to the one exceeded with this chance."""
-        steps, at = self._steps, self._step_at(codes, beyond)
+        steps = self._steps
+        at = self._step_at(codes, beyond)
         return steps.moment[at] - (steps.below[at] - (1 - beyond)) * steps.by_value[at].imag

@@ -60,5 +60,7 @@ def raise_until_it_fits(fitted: FittedTail, notes: list[str]) -> tuple[FittedTai
         refit = FittedTail(model, estimate, higher)
         if not (estimate.converged and _is_same_model(refit, fitted)):
             break
-        fitted, notes, allowed = refit, said, _FURTHER_Z
+        fitted = refit
+        notes = said
+        allowed = _FURTHER_Z
     return fitted, notes

@@ -53,7 +53,8 @@ class ThresholdArguments(NamedTuple):
 def automatic_share(sample: Sample) -> float:
     """The share of each group to keep. It falls as the data grow, so that what bias is left
     shrinks with the standard errors. It aims at five rows a group, and stays clear of zero."""
-    size, usable = len(sample.y), sample.usable_share()
+    size = len(sample.y)
+    usable = sample.usable_share()
     lowest = np.mean(sample.y == sample.y.min())
     # Dry days, and their like, are no part of the distribution whose tail is sought.
     wet = 1 - lowest if _MANY_TIES < lowest < 1 and not sample.logarithmic else 1.0
@@ -154,12 +155,14 @@ def read_rule(sample: Sample, arguments: ThresholdArguments) -> Rule:
 
 def _by_share(sample: Sample, share: float) -> FloatArray:
     """A rounded value stands for all up to midway to the next, so there a tied threshold goes."""
-    counts, codes = sample.counts(), sample.group.codes
+    counts = sample.counts()
+    codes = sample.group.codes
     kept = np.maximum(np.floor(share * counts + 0.5 + 1e-9), 1).astype(np.int64)
     thresholds = sample.at_ranks(counts - kept - 1)[0]
     tied = sample.counts(sample.y == thresholds[codes]) > 1
     if tied.any():
-        above, following = sample.exceeding(thresholds), np.full(len(counts), np.inf)
+        above = sample.exceeding(thresholds)
+        following = np.full(len(counts), np.inf)
         np.minimum.at(following, codes[above], sample.y[above])
         tied &= (following < np.inf) & ((thresholds > 0) | (not sample.logarithmic))
         thresholds[tied] = (thresholds[tied] + following[tied]) / 2
@@ -186,10 +189,12 @@ def _by_discrepancy(
     if len(rows) == 0:
         return np.full(len(counts), np.nan)
     rows = rows[np.lexsort((-sample.y[rows], sample.group.codes[rows]))]
-    y, starts = sample.y[rows], np.append(0, sample.counts(rows).cumsum())
+    y = sample.y[rows]
+    starts = np.append(0, sample.counts(rows).cumsum())
     matrices = build(sample.formula, sample.columns.take(rows), with_groups=False)[1]
     kept, transform = independent_columns(matrices.x)
-    x, offset = np.ascontiguousarray(matrices.x[:, kept] @ transform), matrices.offset
+    x = np.ascontiguousarray(matrices.x[:, kept] @ transform)
+    offset = matrices.offset
     if not 0 < len(kept) <= MOST_OWN_COEFFICIENTS:  # pooled slopes, and the group's own level
         z = np.log(y / y[starts[1:][sample.group.codes[rows]] - 1])
         if len(kept) and (above := z > 0).any():

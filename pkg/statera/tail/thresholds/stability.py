@@ -49,8 +49,10 @@ def _row(shared: tuple[Selection, int], quantile: float) -> tuple[float, float, 
     fitted, count = refit_at(*shared, quantile)
     if fitted is None:
         return np.nan, np.nan, np.nan, count
-    matrices, fit = fitted.model.matrices, fitted.estimate
-    mean, covariance = matrices.x.mean(axis=0), fit.cov_beta
+    matrices = fitted.model.matrices
+    fit = fitted.estimate
+    mean = matrices.x.mean(axis=0)
+    covariance = fit.cov_beta
     if fitted.sample.cluster is not None:
         covariance = fitted.cluster_covariance()[: len(mean), : len(mean)]
     effects = [g.z @ loading for g, loading in zip(matrices.groupings, fit.loadings, strict=True)]

@@ -94,13 +94,15 @@ def smoothed_quantile(
 
     `v` is in bandwidths and may be minus infinity; x is centred within groups.
     """
-    counts, n_groups = np.bincount(codes), len(start)
+    counts = np.bincount(codes)
+    n_groups = len(start)
     rest = v  # the residuals at the last point tried; a point holds the levels, then the slopes
     influence = x
 
     def gain(point: FloatArray) -> float:
         nonlocal rest
-        level, beta = point[:n_groups], point[n_groups:]
+        level = point[:n_groups]
+        beta = point[n_groups:]
         rest = v - level[codes] - x @ beta
         softplus = np.maximum(rest, 0).sum() + np.log1p(np.exp(-np.abs(rest))).sum()
         return float(-softplus - share * (counts @ level))
@@ -132,26 +134,34 @@ def _fit(
     sample: Sample, design: FormulaDesign, rows: Matrices, share: float, multiplies: bool
 ) -> Trend | None:
     y = sample.y * np.exp(-rows.offset) if multiplies else sample.y
-    start, usable = replace(sample, y=y).quantiles(1 - share), sample.counts() > 0
+    start = replace(sample, y=y).quantiles(1 - share)
+    usable = sample.counts() > 0
     if multiplies:
         usable = (start > 0) & (sample.counts(y > 0) >= min(1.2 * share, 1) * sample.counts())
         with np.errstate(divide="ignore"):
-            y, start = np.log(y.clip(0)), np.log(start.clip(0))
+            y = np.log(y.clip(0))
+            start = np.log(start.clip(0))
     used = np.flatnonzero(usable[sample.group.codes])
-    codes, start, y = (usable.cumsum() - 1)[sample.group.codes[used]], start[usable], y[used]
+    codes = (usable.cumsum() - 1)[sample.group.codes[used]]
+    start = start[usable]
+    y = y[used]
     if not (excess := y - start[codes]).max(initial=0) > 0:
         return None
-    width, means = BANDWIDTH * np.median(excess[excess > 0]), sample.means(rows.x)
+    width = BANDWIDTH * np.median(excess[excess > 0])
+    means = sample.means(rows.x)
     within = rows.x[used] - means[usable][codes]
     kept, transform = independent_columns(within, np.linalg.norm(rows.x, axis=0))
-    v, x = (y - start[codes]) / width, within[:, kept] @ transform
+    v = (y - start[codes]) / width
+    x = within[:, kept] @ transform
     if (found := smoothed_quantile(v, x, codes, np.zeros(len(start)), share)) is None:
         return None
-    beta, influence = width * transform @ found[0], width * found[1] @ transform.T
+    beta = width * transform @ found[0]
+    influence = width * found[1] @ transform.T
     sums = [] if sample.cluster is None else clusters.summing(sample.cluster, used)
     covariance = clusters.envelope([s.T @ s for s in [influence, *(m @ influence for m in sums)]])
     centre = float(rows.x.mean(axis=0)[kept] @ beta + multiplies * rows.offset.mean())
-    names, bounds = [rows.columns[k] for k in kept], np.array([rows.x.min(0), rows.x.max(0)])
+    names = [rows.columns[k] for k in kept]
+    bounds = np.array([rows.x.min(0), rows.x.max(0)])
     return Trend(
         design, share, multiplies, kept, names, beta, covariance, centre, means[:, kept], bounds
     )

@@ -166,6 +166,7 @@ linearised <- function(model, eta) {
   by_location <- model$sign * (if (is_log) p$loc else 1) / p$scale
   slopes <- function(by_location) lapply(1:3, function(c) cbind(rotation[1, c] * by_location + is_log * rotation[2, c], rotation[2, c], rotation[3, c]))
   list(
+    share = model$share,
     components = scores(model$sign * (model$y - p$loc) / p$scale, p$shape) %*% t(solve(rotation)),
     slopes = slopes(by_location), even = slopes(model$sign * pmax(exp(mean(log(abs(by_location)))), abs(by_location) / 2))
   )
@@ -179,7 +180,7 @@ working_fit <- function(linear, eta, parts, clusters, correlations) {
   loads <- do.call(rbind, Map(crossprod, bases, columns))
   eta <- eta - sapply(parts, `[[`, "offset")
   designs_of <- function(slopes) lapply(slopes, function(own) do.call(cbind, lapply(1:3, function(k) own[, k] * bases[[k]])))
-  sandwich <- function(designs) {
+  sandwich <- function(designs, correlations) {
     middle <- 0
     for (c in 1:3) for (i in clusters$rows) {
       within <- as.matrix(correlations[[c]])[clusters$site[i], clusters$site[i], drop = FALSE]
@@ -190,13 +191,15 @@ working_fit <- function(linear, eta, parts, clusters, correlations) {
     list(bread = bread, covariance = bread %*% middle %*% bread)
   }
   designs <- designs_of(linear$slopes)
-  own <- sandwich(designs)
+  own <- sandwich(designs, correlations[c(1, 1, 1)])
   summed <- function(term) own$bread %*% Reduce(`+`, lapply(1:3, term))
   values <- summed(function(c) crossprod(designs[[c]], linear$components[, c] + rowSums(linear$slopes[[c]] * eta)))
   influence <- summed(function(c) sapply(clusters$rows, function(i) crossprod(designs[[c]][i, , drop = FALSE], linear$components[i, c])))
-  weighted <- t(solve(sandwich(designs_of(linear$even))$covariance, loads))
+  weighted <- t(solve(sandwich(designs_of(linear$even), correlations)$covariance, loads))
   p <- sum(vapply(parts, function(part) ncol(part$x), 0))
-  prior <- diag(as.numeric(seq_len(ncol(loads)) > p))
+  is_random <- seq_len(ncol(loads)) > p
+  shape <- columns[[3]] %*% diag(as.numeric(!is_random))
+  prior <- diag(as.numeric(is_random)) + crossprod(shape, linear$share * shape)
   inverse <- solve(weighted %*% loads + prior)
   count <- length(clusters$rows)
   errors <- function(covariance) inverse %*% (weighted %*% covariance %*% t(weighted) + prior) %*% inverse

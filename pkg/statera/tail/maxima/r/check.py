@@ -55,9 +55,12 @@ _MAIN_ROWS = (
 
 def _describe(fitted: FittedMaxima, estimate: Estimate, names: FormulaInR) -> Value:
     """An estimate, as `read_predictor` in R takes it."""
-    parts, labels = [], sites.only_labels(fitted)
+    parts = []
+    labels = sites.only_labels(fitted)
     for name, part in fitted.model.parts.items():
-        design, rows, own = part.design, part.matrices, estimate.parts[name]
+        design = part.design
+        rows = part.matrices
+        own = estimate.parts[name]
         blocks: list[Value] = []
         pairs = zip(design.bars_by_group().values(), rows.groupings, strict=True)
         for (bars, g), loading, modes in zip(pairs, own.loadings, own.modes, strict=True):
@@ -86,7 +89,8 @@ def _describe(fitted: FittedMaxima, estimate: Estimate, names: FormulaInR) -> Va
 def _clusters(fitted: FittedMaxima, names: FormulaInR) -> Value | None:
     if fitted.clusters is None:
         return None
-    adjusted, name = fitted.uncertainty, fitted.clusters.name
+    adjusted = fitted.uncertainty
+    name = fitted.clusters.name
     assert isinstance(adjusted, Adjusted)
     return {
         "name": names.aliases.get(name, name),
@@ -107,7 +111,8 @@ def _fitted_predictors(fitted: FittedMaxima, estimate: Estimate) -> tuple[FloatA
 
 
 def _estimate_rows(fit: GevFit, r: Value) -> list[Row]:
-    fitted, first = fit.record(), len(fit.params)
+    fitted = fit.record()
+    first = len(fit.params)
     independent = fitted.independent
     eta, errors = _fitted_predictors(fitted, independent)
     beta = pd.concat([fit.params, fit.scale_params, fit.shape_params])
@@ -164,11 +169,14 @@ def _prediction_rows(fit: GevFit, asked: Value, r: FloatArray) -> list[Row]:
     def ours(name: str, *keys: float, **options: Any) -> FloatArray:
         return np.concatenate([getattr(fit, name)(*keys, rows, **options) for rows in tables])
 
-    p, value = 1 - _BEYOND if fit.tail == "upper" else _BEYOND, asked["value"]
+    p = 1 - _BEYOND if fit.tail == "upper" else _BEYOND
+    value = asked["value"]
     near = np.repeat(NEAR * (r[:, 5] - r[:, 4]), 3)  # of the interval's width
+    with np.errstate(divide="ignore"):
+        periods = 1 / ours("exceedance_probability", value)[:, [0, 2, 1]]
     plain = ours("return_level", 1 / _BEYOND, average=False)[:, 0]
     return [
-        weigh("location, scale and shape", ours("parameters"), r[:, :3], rtol=1e-3, atol=1e-3),
+        weigh("location, scale and shape", ours("parameters"), r[:, :3], rtol=1e-3, atol=2e-4),
         weigh("return levels", ours("return_level", 1 / _BEYOND), r[:, 3:6], atol=near),
         weigh("quantiles", ours("quantile", p), r[:, 3:6], atol=near),
         weigh("return levels without averaging, in evd", plain, r[:, 11], atol=near[::3]),
@@ -176,11 +184,10 @@ def _prediction_rows(fit: GevFit, asked: Value, r: FloatArray) -> list[Row]:
             "probabilities", ours("exceedance_probability", value), r[:, 6:9], rtol=5e-3, atol=2e-5
         ),
         weigh(
-            "return periods",
-            1 / ours("return_period", value),
-            r[:, [6, 8, 7]],
-            rtol=5e-3,
-            atol=2e-5,
+            "return periods, from the probabilities",
+            ours("return_period", value),
+            periods,
+            rtol=1e-9,
         ),
         weigh("log-densities", ours("log_density"), r[:, 9], atol=5e-3),
         weigh("uniform residuals", ours("uniform_residuals"), r[:, 10], atol=1e-3),
@@ -191,7 +198,8 @@ def _package_rows(
     fitted: FittedMaxima, package: str, names: FormulaInR
 ) -> tuple[list[Row], session.RRun]:
     """A second fit of ours, made as the package makes it, beside the package's own."""
-    plain, sign = as_in_packages(fitted), fitted.parameters.sign
+    plain = as_in_packages(fitted)
+    sign = fitted.parameters.sign
     if package == "evd":
         arguments = names.arguments()
     else:
@@ -202,7 +210,8 @@ def _package_rows(
     errors = _fitted_predictors(fitted, fitted.independent)[1]
     rows, proof = [], ""
     if plain.llf is not None:
-        ours, theirs = plain.llf, run.value["llf"].item()
+        ours = plain.llf
+        theirs = run.value["llf"].item()
         if theirs < ours - 1e-4:
             proof = f"{package} stopped at a lower likelihood than ours."
         rows.append(weigh(f"log-likelihood in {package}", ours, theirs, atol=1e-3, proof=proof))
@@ -213,8 +222,10 @@ def _package_rows(
 def compare(fit: GevFit) -> Comparison:
     """See `GevResult.compare_r`."""
     fitted = fit.record()
-    model, sign = fitted.model, fitted.parameters.sign
-    names, y = FormulaInR(model.design.formula, fitted.raw), model.response.y
+    model = fitted.model
+    sign = fitted.parameters.sign
+    names = FormulaInR(model.design.formula, fitted.raw)
+    y = model.response.y
     independent = fitted.independent
     n_effects = sum(each.size for each in independent.all_modes)
     n_effects += sum(each.effects.size for each in independent.all_terms)
@@ -251,7 +262,7 @@ def compare(fit: GevFit) -> Comparison:
             f"With over {_MOST_EFFECTS_FOR_MAXIMUM} random effects, R checks the likelihood's "
             "value but not that it is the maximum."
         )
-    left = {}
+    left = {"record": "the engine's own form of the numbers that are checked"}
     if independent.all_terms:
         left["variance_components"] = "R gets each term's covariance matrix, not its parameters"
         notes.append("R takes the bases and covariances of fields and smooths as given.")

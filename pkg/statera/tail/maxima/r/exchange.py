@@ -18,7 +18,7 @@ from statera.mixed.formula.syntax import Node, deparse
 from statera.mixed.formula.terms import Formula, is_random_term
 from statera.mixed.prediction.conditional import linear_predictors
 from statera.mixed.r.exchange.spelling import Spelling
-from statera.mixed.terms.base import Prior, Term, TermRows
+from statera.mixed.terms.base import Prior, Term, TermCall, TermRows
 from statera.tail.maxima import estimates
 from statera.tail.maxima.fitted import FittedMaxima
 
@@ -56,6 +56,8 @@ class _Diffuse(Term):
     size: int
     deviation: float
     n_deviations = 0
+    name = "fixed effects"
+    call = TermCall("diffuse", name, ())
 
     def starts(self, deviation: float) -> list[FloatArray]:
         return [np.zeros(0)]
