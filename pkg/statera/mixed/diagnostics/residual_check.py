@@ -155,7 +155,9 @@ def _draw_effects(fitted: Fitted, rng: np.random.Generator) -> Estimate:
             model.matrices.terms, fit.terms, shifts[len(modes) :], strict=True
         )
     ]
-    if model.is_linear:
+    # The draw is exact with a dispformula too. The further steps do no harm there, and they keep
+    # the residuals that a given seed gave in earlier releases.
+    if model.response.family.is_linear or model.correlation is not None:
         return replace(fit, modes=modes, terms=terms)
 
     rows = FormulaRows(model.response, [0], laplace=False)
