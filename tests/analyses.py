@@ -20,8 +20,9 @@ def changepoints():
     coords = st.changepoint.grid_coords(4)
     regimes = [{"phi": phi, "rho": 0.6} for phi in (-0.5, 0.3)]
     y = st.changepoint.simulate_field([30, 30], coords, regimes, seed=1)
-    fit = st.changepoints(y, coords, seed=1, n_boot=9999)
-    return fit, np.append([fit.pvalue, *fit.segments["cl"]], fit.conf_int(seed=1, n_sim=2000))
+    fit = st.changepoints(y, coords)
+    walked = fit.conf_int(method="walk", seed=1, n_sim=2000)
+    return fit, np.append([fit.pvalue, *fit.segments["cl"]], walked)
 
 
 def point_acf():
@@ -37,7 +38,8 @@ def _counts():
 
 
 def gnar():
-    fit = st.gnar(*_counts(), stages=[1, 1], intercept="node")
+    counts, net = _counts()
+    fit = st.gnar(counts - 1, net, stages=[1, 1], intercept="node")
     return fit, fit.forecast_interval(3).upper
 
 

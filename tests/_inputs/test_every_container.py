@@ -171,11 +171,16 @@ def test_forecasts_continue_every_spelling(spelling):
         assert str(fit.forecast(1).index[0]).startswith(following)
 
 
-@pytest.mark.parametrize("name", ON_SERIES)
-@pytest.mark.parametrize("container", ["nullable", "polars-lazy", "duckdb", "indexed", "grid"])
+@pytest.mark.parametrize(
+    ("name", "container"),
+    [
+        (name, container)
+        for name in ON_SERIES
+        for container in ("nullable", "polars-lazy", "duckdb", "indexed", "grid")
+        if container != "grid" or name not in ("changepoints", "homogenise")  # these read grids
+    ],
+)
 def test_long_tables_and_grids_are_sent_to_panel(name, container):
-    if (name, container) == ("homogenise", "grid"):
-        pytest.skip("homogenise reads a grid itself")
     others = {
         "indexed": lambda long: long.set_index(["date", "station"]),
         "grid": lambda _: xr.DataArray(WIDE.to_numpy().reshape(72, 2, 4), dims=["time", "y", "x"]),

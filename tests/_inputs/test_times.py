@@ -23,6 +23,7 @@ METHODS = {
 
 
 @pytest.mark.filterwarnings("ignore:Most seasons occur only once")
+@pytest.mark.filterwarnings("ignore:The counts vary less")  # a PNAR is not a Cox process
 @pytest.mark.parametrize("method", METHODS)
 def test_shuffled_date_text_gives_the_result_of_dates_in_order(method):
     shuffled = Y.set_axis(DAYS.strftime("%Y-%m-%d")).sample(frac=1, random_state=1)
