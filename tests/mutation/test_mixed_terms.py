@@ -13,7 +13,7 @@ def subject(name, formula, **options):
 
 
 SUBJECTS = [
-    subject("smooths", "y ~ s(x) + s(e)"),
+    subject("smooths", "y ~ s(x) + s(w)"),  # w has no effect, so its p-value is not tiny
     subject(
         "areas",
         "y ~ x + car(area, type = 'icar')",
