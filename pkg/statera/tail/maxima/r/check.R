@@ -174,7 +174,7 @@ linearised <- function(model, eta) {
 
 # Least squares on an orthonormal basis of each predictor, with a sandwich covariance. These
 # pseudo-observations are then fitted by generalised least squares, with the effects' prior.
-working_fit <- function(linear, eta, parts, clusters, correlations) {
+working_fit <- function(linear, eta, parts, clusters, correlations, moves = numeric()) {
   columns <- all_columns(parts)
   bases <- lapply(columns, function(x) with(svd(x, nv = 0), u[, d > 1e-9 * d[1], drop = FALSE]))
   loads <- do.call(rbind, Map(crossprod, bases, columns))
@@ -194,6 +194,7 @@ working_fit <- function(linear, eta, parts, clusters, correlations) {
   own <- sandwich(designs, correlations[c(1, 1, 1)])
   summed <- function(term) own$bread %*% Reduce(`+`, lapply(1:3, term))
   values <- summed(function(c) crossprod(designs[[c]], linear$components[, c] + rowSums(linear$slopes[[c]] * eta)))
+  values <- values + loads[, seq_along(moves), drop = FALSE] %*% moves
   influence <- summed(function(c) sapply(clusters$rows, function(i) crossprod(designs[[c]][i, , drop = FALSE], linear$components[i, c])))
   weighted <- t(solve(sandwich(designs_of(linear$even), correlations)$covariance, loads))
   p <- sum(vapply(parts, function(part) ncol(part$x), 0))
@@ -209,12 +210,10 @@ working_fit <- function(linear, eta, parts, clusters, correlations) {
 # The fit that allows for clusters, at our variances and working correlations.
 clustered_fit <- function(model, eta, parts, at_start, clusters) {
   linear <- linearised(model, eta)
-  fit <- working_fit(linear, eta, parts, clusters, clusters$correlations)
   plain <- working_fit(`[[<-`(linear, "even", linear$slopes), eta, at_start, clusters, lapply(clusters$correlations, `*`, 0))
   gaps <- Map(function(part, columns, k) eta[, k] - part$offset - columns %*% plain$effects, parts, all_columns(at_start), 1:3)
   moves <- unlist(Map(function(part, gap) qr.coef(qr(part$x), gap), parts, gaps))
-  fit$effects[seq_along(moves)] <- fit$effects[seq_along(moves)] + moves
-  fit
+  working_fit(linear, eta, parts, clusters, clusters$correlations, moves)
 }
 
 # Everything that is predicted for one row, whose predictors are normal.
