@@ -33,7 +33,7 @@ def _gev(name, formula, **options):
         "return_level": (50,),
         "return_period": (30.0,),
     }
-    make = lambda: st.tail.gev_regression(formula, wind_maxima()[:90], **options)  # noqa: E731
+    make = lambda: st.tail.gev_regression(formula, wind_maxima(), **options)  # noqa: E731
     return Subject(name, GevResult, make, (*PACKAGES, "evd"), calls)
 
 
