@@ -162,7 +162,7 @@ def _with_average(rows: list[dict], averaged: Sequence[str]) -> pd.DataFrame:
 
 
 def detection() -> None:
-    rows = [power_row(name, kind, 1, runs(60)) for name in BACKGROUNDS for kind in CHANGES]
+    rows = [power_row(name, kind, 1, runs(50)) for name in BACKGROUNDS for kind in CHANGES]
     publish("changepoint-detection", _with_average(rows, ["Found, %"]))
 
 

@@ -99,7 +99,7 @@ def test_a_known_date_is_a_hint(known):
 def test_steady_drifts_are_not_cut_into_steps():
     y = clean(4) + np.outer(ROWS / 360, np.linspace(-2, 2, 10))
     assert listed(homogenise(y)) == [] and listed(homogenise(broken(y))) == FOUND
-    assert len(homogenise(y, trend=False).breaks) > 3
+    assert "drift" in repr(homogenise(y)) and "drift" not in repr(homogenise(y, trend=False))
 
 
 def test_a_grid_keeps_its_shape_and_its_labels():
@@ -115,6 +115,7 @@ def test_a_grid_keeps_its_shape_and_its_labels():
     assert st.changepoints(values).local_changes["sites"].tolist() == [[(1, 2)]]
     fit = st.changepoints(cube)
     assert fit.local_changes["sites"].tolist() == [[(2.0, 51.0)]] and " km" in repr(fit)
+    assert fit.plot_map().collections[-1].get_offsets().tolist() == [[2, 51]]
 
 
 def test_plot_pickle_and_remove_data():

@@ -36,14 +36,15 @@ def assert_same(one, other):
 )
 def test_order_and_labels_do_not_matter(sites, rows, most):
     z, w = np.arange(9.0) ** 2, np.cos(np.arange(50))
+    y = Y + 3 * (np.arange(50) >= 25)[:, None]
     shuffled = fit(
-        pd.DataFrame(Y, DAYS, NAMES).iloc[rows, sites],
+        pd.DataFrame(y, DAYS, NAMES).iloc[rows, sites],
         pd.DataFrame(GRID, NAMES)[::-1],
         covariates=pd.Series(z, NAMES, name="x1").iloc[sites[::-1]],
         time_covariates=pd.DataFrame({"w1": w}, DAYS),
         n_neighbours=most,
     )
-    assert_same(shuffled, fit(Y, GRID, covariates=z, time_covariates=w, n_neighbours=most))
+    assert_same(shuffled, fit(y, GRID, covariates=z, time_covariates=w, n_neighbours=most))
     assert shuffled.times.tolist() == [DAYS[24]]
 
 

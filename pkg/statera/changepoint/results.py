@@ -113,7 +113,7 @@ class ChangePoints(Result, Exportable):
 
         The columns are `position` and `time`; the 95% interval of `conf_int`; `pvalue`, which
         allows for every row and kind of change having been tried (NaN unless "calibrated"); and
-        `changed`, which names what differs between them.
+        `changed`, which names what differs between the segments on either side.
         """
         if "changes" not in self._tables:
             record = self._adjustments.removed_from(self._record)

@@ -116,10 +116,8 @@ def _prior_from_units(units: FloatArray, terms: FloatArray) -> FloatArray | None
     n_values = np.sum(~np.isnan(departures), axis=1)
     loglik = residual_fits(np.nan_to_num(departures), n_values, independent_columns(terms))[0]
     prior = spectra_for(len(units)).prior
-    return (
-        _TRUST_IN_UNITS * mixture_shares(special.softmax(loglik, axis=1), prior)
-        + (1 - _TRUST_IN_UNITS) * prior
-    )
+    shares = mixture_shares(special.softmax(loglik, axis=1), prior)
+    return _TRUST_IN_UNITS * shares + (1 - _TRUST_IN_UNITS) * prior
 
 
 class _Average:
@@ -141,7 +139,7 @@ class _Average:
         weights = self.counts / (self.counts + _NEIGHBOURS)
         rows = self.counts > 0
         prior = None
-        if name in (MEAN, VARIANCE):  # the units of the others are too noisy to help
+        if name in (MEAN, VARIANCE):  # for the others it lowered the power in trials
             terms = np.column_stack([values, covariates])
             prior = _prior_from_units(self.sample[rows], terms[rows])
         if name == VARIANCE:  # Wilson and Hilferty's power makes it nearly normal
@@ -172,9 +170,8 @@ class Evidence:
         mean = _Average(self.z).series(MEAN, self.time_covariates)
         found = [mean] if self.aspects.mean else []
         for name, covariate in self.site_terms.items():
-            units = (
-                (self.z - mean.values[:, None]) * (covariate - covariate.mean()) / covariate.std()
-            )
+            scores = (covariate - covariate.mean()) / covariate.std()
+            units = (self.z - mean.values[:, None]) * scores
             found.append(_Average(units).series(f"{SLOPE} on {name}"))
         return found
 

@@ -74,6 +74,11 @@ class Profile(NamedTuple):
         fits = np.minimum(before, before[-1] - before) > self.slopes
         return np.where(fits, segments.gains(0, rows, rows[-1]), -np.inf)
 
+    def interval(self, position: int, alpha: float) -> tuple[int, int]:
+        """`interval` for a change at `position`, in rows of the whole record."""
+        first, last = interval(self.heights(), position - self.start, alpha)
+        return self.start + first, self.start + last
+
 
 def expected_exceedances(pointwise: ArrayLike, n_rows: ArrayLike, decay: ArrayLike) -> FloatArray:
     """How many steps with a p-value below `pointwise` noise offers in so many rows, on average.

@@ -16,7 +16,6 @@ from statera._core.types import FloatArray, IntArray
 from statera._inputs.times import label_times
 from statera._r.exportable import Exportable
 from statera.changepoint import tables
-from statera.changepoint.calibrated.scan import interval
 from statera.changepoint.homogenisation.fit import (
     Fitted,
     Options,
@@ -57,7 +56,7 @@ def _elapsed(times: pd.Index) -> tuple[FloatArray, str]:
 
 def _break_table(record: Record, fitted: Fitted, ratio: bool) -> pd.DataFrame:
     ends = [
-        np.add(profile.start, interval(profile.heights(), position - profile.start, 0.05))
+        profile.interval(position, 0.05)
         for profile, position in zip(fitted.network.profiles, fitted.positions, strict=True)
     ]
     table = tables.placed(

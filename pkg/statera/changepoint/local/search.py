@@ -14,7 +14,7 @@ from scipy import special
 from statera._core.storage import stored
 from statera._core.types import FloatArray, IntArray
 from statera._kernels.changepoint_partition import optimal_partitions
-from statera.changepoint.calibrated.scan import CLEAR, Profile, interval
+from statera.changepoint.calibrated.scan import CLEAR, Profile
 from statera.changepoint.calibrated.steps import Series, StepModel
 from statera.changepoint.local.neighbours import neighbour_links
 from statera.changepoint.local.outline import outline
@@ -116,12 +116,7 @@ class _RegionSearch:
         self.rest -= self.rest.sum(axis=0) / np.maximum(self.seen.sum(axis=0), 1)
         self.rest *= self.seen
         # The rows at which each break may really lie.
-        spans = [
-            np.add(
-                x.profile.start, interval(x.profile.heights(), x.position - x.profile.start, CLEAR)
-            )
-            for x in self.breaks
-        ]
+        spans = [each.profile.interval(each.position, CLEAR) for each in self.breaks]
         self.spans = np.reshape(spans, (-1, 2))
 
     def leads(self, alpha: float) -> tuple[list[_Lead], float]:

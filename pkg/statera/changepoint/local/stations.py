@@ -30,7 +30,7 @@ _SETTLED, _MOST_ROUNDS = 0.02, 8
 # networks with five breaks a station, 6% of the breaks are then more than 12 rows from a true one.
 _SHARE_OF_ALPHA = 0.25
 _RESTART = 9.0  # times the threshold, so a large break has three times the size of the smallest
-_PLAIN = 3.0  # times Schwarz's penalty for white noise: enough for AR(1) noise up to 0.4
+_PLAIN = 3.0  # times Schwarz's penalty for white noise: enough for AR(1) noise up to 0.3
 _REFITS = 3  # each leaves a site's error spread over its neighbours, and so many times smaller
 _USUAL_ROW = 8.0  # the weight, in moves, of the belief that a row is as noisy as any other
 _SITES_AT_ONCE = 128  # to save memory

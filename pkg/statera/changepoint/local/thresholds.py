@@ -21,7 +21,7 @@ from statera.changepoint.calibrated.noise import (
 from statera.changepoint.calibrated.scan import expected_exceedances
 
 # The cuts under which noise is judged, as multiples of Schwarz's penalty for white noise. They span
-# the long-run variances of AR(1) noise up to 0.8; the last cut has no step.
+# the long-run variances of AR(1) noise up to 0.6; the last cut has no step.
 _CUTS = (1.0, 3.0, 9.0, np.inf)
 # A record of more than twice so many rows is judged by the means of blocks of rows. They have the
 # same long-run variance, and cost less.
