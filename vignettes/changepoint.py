@@ -36,7 +36,7 @@ fit = st.changepoints(y, coords, metric="geodesic")
 fit
 
 # %% [markdown]
-# Two stations step against their neighbours, each at its own time. The whole network's
+# Several stations step against their neighbours, each at its own time. The whole network's
 # mean changes too, in about 1967, though that evidence is much weaker.
 
 # %%
@@ -91,5 +91,5 @@ except st.RUnavailableError as error:
 # The record is not stationary, and the firm evidence is about stations. Malin Head and Mullingar
 # became windier than their neighbours in the second half of the 1960s.
 # A lasting step at one station suggests its instrument or its surroundings; the stations'
-# histories could confirm that, and these data cannot. That the whole island grew calmer at about
-# the same time is only just significant.
+# histories could confirm that, and these data cannot. The whole island grew calmer at about
+# the same time.

@@ -21,7 +21,7 @@ from statera.changepoint.local.outline import outline
 from statera.changepoint.local.regions import Regions, build_regions, difference, marked
 from statera.changepoint.local.stations import Break, StationSearch, gain_of_drift, search_stations
 from statera.changepoint.local.thresholds import Searched, contrast_noise
-from statera.changepoint.sites import comparable, site_residuals
+from statera.changepoint.sites import comparable, independent_columns, site_residuals
 
 _NEARLY_HALF = 0.4  # of two parts so alike in size, the one that moved more is named
 # Each pass takes out regional changes that do not overlap. Any that are left after the last are
@@ -101,6 +101,26 @@ class _Lead(NamedTuple):
     disc: IntArray
 
 
+def _without_shared_step(
+    contrasts: FloatArray, weights: FloatArray, basis: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The contrasts less a step at the row where they step most in all, and the basis with it.
+
+    One regional change shows in many contrasts at once, and would pass for slow noise in them.
+    """
+    n_rows = contrasts.shape[1]
+    levels = np.einsum("rt,rt->r", contrasts, weights) / np.maximum(weights.sum(axis=1), 1e-300)
+    rest = contrasts - levels[:, None]
+    sums = rest * weights
+    np.cumsum(sums, axis=1, out=sums)
+    rows = np.arange(1, n_rows)
+    row = rows[np.argmax(np.einsum("rt,rt->t", sums, sums)[:-1] / (rows * (n_rows - rows)))]
+    step = site_residuals(1.0 * (np.arange(n_rows) >= row)[:, None], basis)[:, 0]
+    sizes = np.einsum("rt,rt,t->r", rest, weights, step) / np.maximum(weights @ step**2, 1e-12)
+    rest -= np.outer(sizes, step, out=sums)
+    return rest, independent_columns(np.column_stack([basis, step]))
+
+
 class _RegionSearch:
     """Works on what a search of single sites has left. Arrays are sites x rows."""
 
@@ -132,7 +152,9 @@ class _RegionSearch:
         )
         weights = weights * self.row_weights
         searched = Searched(len(contrasts), int(np.count_nonzero(weights)), self.min_length)
-        noise = contrast_noise(contrasts, weights, self.basis, searched)
+        judged, basis = _without_shared_step(contrasts, weights, self.basis)
+        noise = contrast_noise(judged, weights, basis, searched)
+        del judged
         penalties = noise.gain_at(searched.pointwise_for(alpha))
         levels, steps = optimal_partitions(contrasts, weights, penalties, self.min_length)
         drift = 0.0
