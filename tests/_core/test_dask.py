@@ -69,7 +69,7 @@ def test_every_method_gives_its_serial_numbers(cluster, analysis):
     with on(cluster), get_task_stream(cluster) as stream:
         found = analysis()[1]
     np.testing.assert_array_equal(found, analysis()[1])
-    assert stream.data or analysis.__name__ == "gnar"  # which has no repeated work
+    assert stream.data or analysis.__name__ in ("gnar", "changepoints")  # no repeated work
 
 
 def test_a_killed_worker_loses_nothing(cluster, tmp_path):
