@@ -120,6 +120,7 @@ _AFTER_THE_FIT = """after <- function(text, family) {
     ("name", "formula", "family"),
     [("cbpp", CBPP, "binomial"), ("sleepstudy", "Reaction ~ Days + (Days | Subject)", "gaussian")],
 )
+@pytest.mark.filterwarnings("ignore:The cluster-robust standard error")  # cbpp is overdispersed
 def test_what_follows_a_fit_equals_lme4(name, formula, family):
     fit = st.glmer(formula, r_data(f"lme4::{name}"), family)
     r = session.run_code(_AFTER_THE_FIT, "after", {"text": formula, "family": family}).value

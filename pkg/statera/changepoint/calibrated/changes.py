@@ -77,7 +77,7 @@ def _joined(one: Change, other: Change, min_length: int) -> Change | None:
     end = min(one.end, other.end)
     if end - start < 2 * min_length or set(one.names) & set(other.names):
         return None
-    heights = sum(x.heights[start - x.first : end + 1 - x.first] for x in (one, other))
+    heights = np.add(*(x.heights[start - x.first : end + 1 - x.first] for x in (one, other)))
     at = min_length + int(heights[min_length : len(heights) - min_length].argmax())
     apart = sum(x.heights[x.position - x.first] for x in (one, other))
     if not heights[at] >= apart - critical_drop(CLEAR):

@@ -46,7 +46,7 @@ class MeanDesign:
     def least_squares(self) -> FloatArray:
         rows, sites = np.nonzero(~np.isnan(self.values))
         columns = np.hstack([self.site[sites], self.time[rows]])
-        return np.linalg.lstsq(columns, self.values[rows, sites], rcond=None)[0]
+        return np.asarray(np.linalg.lstsq(columns, self.values[rows, sites], rcond=None)[0], float)
 
 
 def mean_surface(record: Record, params: Mapping[str, float], rows: slice) -> FloatArray:

@@ -87,8 +87,8 @@ class _Renewal:
         # Each interval is shared between its two nearest grid points, which keeps the mean.
         steps, share = np.divmod(np.minimum(intervals / _STEP, size), 1)
         below = steps.astype(np.int64)
-        mass = np.bincount(below, 1 - share, size + 2) + np.bincount(below + 1, share, size + 2)
-        mass = mass[:size] / len(intervals)
+        counts = np.bincount(below, 1 - share, size + 2) + np.bincount(below + 1, share, size + 2)
+        mass = counts[:size] / len(intervals)
         # The renewal equation: later events = next event + next event convolved with later events.
         impulse = np.eye(1, size)[0]
         later_events = lfilter([1.0], impulse - mass, mass)
