@@ -29,6 +29,7 @@ _ENOUGH_ROWS = 400
 # With fewer degrees of freedom, Student's t has a far heavier tail than the posterior that it
 # stands for, and no step could be significant.
 _LEAST_DOF = 8
+_SHARE_ROUNDS = 5  # of EM; the share of contrasts with steps is needed only roughly
 _CONTRASTS_AT_ONCE = 128  # enough to learn from each other, and few enough to need little memory
 
 
@@ -111,6 +112,21 @@ def white_variances(contrasts: FloatArray, weights: FloatArray) -> FloatArray:
     return np.maximum(np.pi / 4 * variances, ROUNDING)
 
 
+def _share_with_steps(chances: FloatArray) -> FloatArray:
+    """Each contrast's prior probability of having steps, learned from the other contrasts.
+
+    `chances` are the posterior probabilities at even odds. At those odds, the most extreme of many
+    contrasts would have its slow noise explained by a step, and so seem quiet. Where no other has
+    steps, the prior is that none has any with probability 1/2 (Westfall, Johnson and Utts 1997).
+    """
+    count = len(chances)
+    learned = chances = chances.clip(0, 1)
+    for _ in range(_SHARE_ROUNDS):
+        share = (learned.sum() - learned + 1 - 0.5 ** (1 / count)) / count
+        learned = share * chances / (share * chances + (1 - share) * (1 - chances))
+    return np.asarray(share)
+
+
 def _pooled_noise(
     contrasts: FloatArray, weights: FloatArray, basis: FloatArray, searched: Searched
 ) -> ContrastNoise:
@@ -141,6 +157,10 @@ def _pooled_noise(
     scores -= 1.5 * log_length * n_steps[..., None]
     posterior = special.softmax(scores, axis=(1, 2))
     posterior *= mixture_shares(posterior.sum(axis=1), spectra.prior)
+    posterior /= posterior.sum(axis=(1, 2), keepdims=True)
+    has_steps = n_steps > 0
+    share = _share_with_steps(np.sum(posterior.sum(axis=2) * has_steps, axis=1))[:, None]
+    posterior *= np.where(has_steps, share, 1 - share)[..., None]
     posterior /= posterior.sum(axis=(1, 2), keepdims=True)
 
     # What matters is the variance of one more step, in the middle of a segment of average length.
