@@ -243,7 +243,10 @@ def test_degenerate_records_are_fitted_or_refused(
         intervals = found.conf_int(0.5, n_sim=4)
     except st.InputError:
         return
-    assert np.isfinite(found.criterion) and "Segments" in repr(found)
+    # A constant segment is fitted exactly, so its likelihood is infinite.
+    is_exact = (found.segments["sigma2"] == 0).any()
+    assert found.criterion == -np.inf if is_exact else np.isfinite(found.criterion)
+    assert "Segments" in repr(found)
     assert 0 < found.pvalue <= 1 or penalty != "calibrated"
     assert (intervals["lower"] <= found.positions).all()
     assert (intervals["upper"] >= found.positions).all()

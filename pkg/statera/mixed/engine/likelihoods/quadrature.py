@@ -4,7 +4,9 @@ Each group's integral is taken on nodes that are centred at its conditional mode
 curvature there (Liu and Pierce 1994, Biometrika 81). A single node is Laplace's approximation.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -16,6 +18,9 @@ from statera.mixed.engine.threads import cuts, run_pieces
 
 MOST_NODES_PER_EFFECT = 200
 MOST_NODES = 50_000  # per group; each costs a pass over its rows
+# Rows times nodes that take about a second. Only the main thread sees Ctrl-C, and a group cannot be
+# split, so no other thread is given a longer piece.
+_LONGEST_THREADED_PIECE = 10**8
 
 
 @lru_cache(maxsize=32)
@@ -42,6 +47,8 @@ class GroupIntegrals:
         nodes = len(self.rule[1])
         bounds = np.searchsorted(starts * nodes, cuts(len(y) * nodes)).tolist()
         self._pieces = [(a, b) for a, b in zip(bounds[:-1], bounds[1:], strict=True) if a < b]
+        longest = max((starts[b] - starts[a]) * nodes for a, b in self._pieces)
+        self._run: Callable[..., Any] = run_pieces if longest <= _LONGEST_THREADED_PIECE else map
 
     def __call__(
         self, eta: FloatArray, loading: FloatArray, scale: float
@@ -59,7 +66,7 @@ class GroupIntegrals:
 
         for carried in (1, 0):  # the last point's modes can be a hopeless start
             modes = carried * self.modes
-            (value, by_scale, by_loading), *others = run_pieces(work, self._pieces)
+            (value, by_scale, by_loading), *others = self._run(work, self._pieces)
             for more in others:
                 value += more[0]
                 by_scale += more[1]
