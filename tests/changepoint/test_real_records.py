@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import statera as st
+from r_compare.data import read_external
 from r_compare.trials._changepoint_records import field
 from statera.changepoint import fourier_terms, grid_coords, simulate_field, standardise_seasons
 from tests.changepoint import twins
@@ -112,3 +113,10 @@ def test_a_random_walk_is_too_persistent_to_decide():
 def test_standardising_the_months_of_one_year_warns():
     with pytest.warns(st.DataWarning, match="erases any change"):
         standardise_seasons(pd.DataFrame(Y, pd.date_range("2020-01-01", periods=120)))
+
+
+@pytest.mark.filterwarnings("ignore::statera.DataWarning")
+def test_the_jumps_of_a_bank_balance_are_its_noise():
+    """None of the data set's annotators marked a change in it."""
+    values = read_external("../benchmarks/turing/values.csv.gz")
+    assert not len(st.changepoints(values.query("series == 'bank'")["value"].to_numpy()).positions)

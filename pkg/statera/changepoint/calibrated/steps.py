@@ -203,7 +203,8 @@ class StepModel:
         """The cross-products of the design and the series by band, and the rows' weights.
 
         A real change may take a row or two, or overshoot. An outlier beside a change is therefore
-        left out: its size would make a sharp step look like a random walk.
+        left out: its size would make a sharp step look like a random walk. It must exceed all other
+        residuals, or it may just be part of heavy-tailed noise.
         """
         if rows.tobytes() in self._latest:  # a test usually follows on the judging of its noise
             return self._latest[rows.tobytes()]
@@ -213,7 +214,8 @@ class StepModel:
         has_room = lengths > self.width + 2
         beside = np.append(rows[has_room[:-1]] - 1, rows[has_room[1:]])
         weights = self.weights.copy()
-        weights[beside[sizes[beside] > _OUTLIER * np.median(sizes)]] = 0
+        usual = max(_OUTLIER * np.median(sizes), np.delete(sizes, beside).max(initial=0))
+        weights[beside[sizes[beside] > usual]] = 0
         series = np.vstack([design, self.values]) * np.sqrt(weights)
         self._latest = {rows.tobytes(): (band_products(series, self.spectra), weights)}
         return self._latest[rows.tobytes()]
